@@ -1,0 +1,57 @@
+"""IMCOM coaddition of Roman images. The names in `__all__` are the whole public API."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from mpimcom.errors import MpimcomError
+from mpimcom.version import __version__
+
+if TYPE_CHECKING:
+    from mpimcom.analysis.mosaic import Mosaic
+    from mpimcom.analysis.summary import Analysis, analyse
+    from mpimcom.api import coadd_block, open_block
+    from mpimcom.config.model import Config
+    from mpimcom.geometry.window import Window
+    from mpimcom.inputs.exposure import Exposure
+    from mpimcom.layers.base import Canvas, Layer
+    from mpimcom.pipeline.settings import load_config
+    from mpimcom.products.block import Block
+
+__all__ = [
+    "Analysis",
+    "Block",
+    "Canvas",
+    "Config",
+    "Exposure",
+    "Layer",
+    "Mosaic",
+    "MpimcomError",
+    "Window",
+    "__version__",
+    "analyse",
+    "coadd_block",
+    "load_config",
+    "open_block",
+]
+
+# Loaded on first use, so that the command can limit BLAS threads before numpy starts them.
+_HOMES = {
+    "Analysis": "analysis.summary",
+    "Block": "products.block",
+    "Canvas": "layers.base",
+    "Config": "config.model",
+    "Exposure": "inputs.exposure",
+    "Layer": "layers.base",
+    "Mosaic": "analysis.mosaic",
+    "Window": "geometry.window",
+    "analyse": "analysis.summary",
+    "coadd_block": "api",
+    "load_config": "pipeline.settings",
+    "open_block": "api",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'mpimcom' has no attribute {name!r}")
+    return getattr(import_module(f"mpimcom.{_HOMES[name]}"), name)

@@ -1,0 +1,3 @@
+from mpimcom.cli import main
+
+main()

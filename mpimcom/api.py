@@ -1,0 +1,35 @@
+"""The functions behind `import mpimcom`."""
+
+import os
+from typing import Any
+
+from mpimcom.config.model import Config
+from mpimcom.errors import ConfigError, MpimcomError
+from mpimcom.parallel.team import Team
+from mpimcom.pipeline.mosaic_run import MosaicRun, RunOptions
+from mpimcom.products.block import Block
+from mpimcom.products.paths import Outputs
+
+
+def open_block(path: str | os.PathLike[str]) -> Block:
+    """Open a block that mpimcom or PyIMCOM wrote."""
+    return Block(path)
+
+
+def coadd_block(
+    config: Config, block: int | tuple[int, int] = 0, *, comm: Any = None, overwrite: bool = False, threads: int = 1
+) -> Block:
+    """Coadd one block, given by number or as (bx, by), write it under OUT and return it.
+
+    A finished block is returned as it is, and a half-done one resumes. Every rank of `comm`, an mpi4py
+    communicator, must make the call.
+    """
+    side = config.blocks_per_side
+    bx, by = block if isinstance(block, tuple) else divmod(block, side)
+    if not (0 <= bx < side and 0 <= by < side):
+        raise ConfigError(f"there is no block {block} in a mosaic of {side} × {side} (BLOCK)")
+    options = RunOptions(overwrite=overwrite, threads=threads)
+    (outcome,) = MosaicRun(config, Team(comm), options).run([bx * side + by])
+    if outcome.state not in ("done", "empty", "skipped"):
+        raise MpimcomError(outcome.detail)
+    return Block(Outputs(config).finished()[outcome.number])

@@ -1,0 +1,59 @@
+"""The `mpimcom` command. Each subcommand is a thin module that imports its numerics only when it runs."""
+
+import sys
+import traceback
+from contextlib import suppress
+from importlib import import_module
+from typing import Annotated
+
+import typer
+
+from mpimcom.cli import common
+from mpimcom.errors import ConfigError, MpimcomError
+from mpimcom.parallel import launcher
+from mpimcom.version import __version__
+
+COMMANDS = ("run",)
+
+
+def _version(wanted: bool) -> None:
+    if wanted:
+        print(f"mpimcom {__version__}")
+        raise typer.Exit
+
+
+def _root(
+    version: Annotated[bool, typer.Option("--version", callback=_version, help="Print the version.")] = False,
+) -> None:
+    """Coadd Roman exposures with IMCOM. Start with `mpimcom demo`."""
+
+
+def make_app() -> typer.Typer:
+    app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+    app.callback()(_root)
+    for name in COMMANDS:
+        app.command(name)(getattr(import_module(f"mpimcom.cli.{name}"), name))
+    return app
+
+
+def main() -> None:
+    launcher.single_threaded_blas()
+    for stream in (sys.stdout, sys.stderr):
+        with suppress(AttributeError):
+            stream.reconfigure(errors="backslashreplace", line_buffering=True)  # type: ignore[union-attr]
+    common.start_logging()
+    try:
+        make_app()(prog_name="mpimcom")
+    except MpimcomError as error:
+        # These are raised on every rank together, so all can leave in good order.
+        if common.speaks():
+            print(f"error: {error}", file=sys.stderr)
+        sys.exit(common.REFUSED if isinstance(error, ConfigError) else common.FAILED)
+    except SystemExit as leaving:
+        if leaving.code == common.INTERRUPTED:
+            common.abort_all(common.INTERRUPTED)
+        raise
+    except Exception:
+        traceback.print_exc()
+        common.abort_all(common.FAULT)
+        sys.exit(common.FAULT)

@@ -1,0 +1,104 @@
+"""What the subcommands share: options, exit statuses, logging and the ranks."""
+
+import logging
+import re
+import sys
+from functools import cache
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from mpimcom.errors import ConfigError
+from mpimcom.parallel import launcher
+from mpimcom.parallel.team import Team
+
+if TYPE_CHECKING:
+    from mpimcom.config.model import Config
+
+FAILED, REFUSED, FAULT, UNFINISHED, INTERRUPTED = 1, 2, 70, 75, 130
+
+ConfigPath = Annotated[Path, typer.Argument(metavar="CONFIG", help="A JSON or TOML config.", show_default=False)]
+Assignments = Annotated[
+    list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Replace a key of the config.")
+]
+Blocks = Annotated[
+    str | None,
+    typer.Option("--blocks", help="Only these: 3, 0-7, 01_02, 2/16 (every 16th from 2) or suite, with commas."),
+]
+Threads = Annotated[int, typer.Option(min=1, max=256, help="Threads for each rank, which share its memory.")]
+TargetIndex = Annotated[int, typer.Option("--target", min=0, help="Which target PSF, counted from 0.")]
+
+
+@cache
+def world() -> Team:
+    return Team.world()
+
+
+def speaks() -> bool:
+    """Whether this rank prints what all ranks know."""
+    return world().leads if world.cache_info().currsize else launcher.is_first_rank()
+
+
+def say(text: str) -> None:
+    if speaks():
+        print(text)
+
+
+def abort_all(status: int) -> None:
+    """A rank that leaves alone would hang the rest."""
+    if world.cache_info().currsize:
+        sys.stderr.flush()
+        world().abort(status)
+
+
+class _Handler(logging.Handler):
+    """Says each thing once, on whatever stream is current, so that a progress bar can make room."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._said: set[str] = set()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if (message := record.getMessage()) not in self._said:
+            self._said.add(message)
+            warning = record.levelno >= logging.WARNING
+            (sys.stderr if warning else sys.stdout).write(f"{'warning: ' * warning}{message}\n")
+
+
+def start_logging() -> None:
+    logger = logging.getLogger("mpimcom")
+    logger.setLevel(logging.INFO)
+    logger.propagate = False
+    logger.handlers = [_Handler()]
+
+
+def read_config(path: Path, assignments: list[str] | None) -> "Config":
+    """Collective: one rank reads the file."""
+
+    def read() -> "Config":
+        from mpimcom.config.parsing import parse_assignments
+        from mpimcom.pipeline.settings import load_config
+
+        return load_config(path, **parse_assignments(assignments or []))
+
+    return world().by_leader(read)
+
+
+def parse_duration(text: str, flag: str) -> float:
+    if match := re.fullmatch(r"(\d+\.?\d*|\.\d+)\s*([smh]?)", text.strip().lower()):
+        return float(match[1]) * {"": 1, "s": 1, "m": 60, "h": 3600}[match[2]]
+    if match := re.fullmatch(r"(?:(\d+)-)?(\d+):(\d\d):(\d\d)", text.strip()):
+        return sum(int(part or 0) * unit for part, unit in zip(match.groups(), (86400, 3600, 60, 1)))
+    raise ConfigError(f"{flag}: {text!r} is not a time; write seconds, 90m, 2h, HH:MM:SS or D-HH:MM:SS")
+
+
+def format_duration(seconds: float) -> str:
+    if seconds < 100:
+        return f"{seconds:.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:,.1f} h"
+
+
+def format_bytes(count: float) -> str:
+    power = min(max((int(count).bit_length() - 1) // 10, 2), 5)
+    return f"{count / 1024**power:.1f} {'KMGTP'[power - 1]}iB"

@@ -1,0 +1,1 @@
+"""The validated, frozen settings; reading and writing them."""

@@ -1,0 +1,208 @@
+"""Every setting, with its default, its range and the text that the manual and `mpimcom init` show."""
+
+import json
+from typing import Annotated, Any, Self
+
+from pydantic import BaseModel, ConfigDict, Field, model_validator
+
+from mpimcom.config import values as v
+from mpimcom.instrument import FILTERS
+
+MAX_BLOCK_SIDE = 16384
+MAX_TARGETS = 16
+MAX_EXPOSURES_PER_BLOCK = 2000
+MAX_MOSAIC_DEG = 30
+
+Real = Annotated[float, v.Number]
+Whole = Annotated[int, v.Number]
+Smoothing = Annotated[float, Field(ge=0, le=16), v.Number]
+PsfSource = tuple[v.PathText, v.FormatName, Annotated[int, Field(ge=1, le=32), v.Number]]
+Centre = tuple[Annotated[float, Field(ge=-360, le=360), v.Number], Annotated[float, Field(ge=-90, le=90), v.Number]]
+OutputSize = tuple[
+    Annotated[int, Field(ge=2, le=2048, multiple_of=2), v.Number],
+    Annotated[int, Field(ge=2, le=256), v.Number],
+    Annotated[float, Field(ge=0.001, le=1), v.Number],
+]
+Penalty = Annotated[float, Field(ge=0, le=1000), v.Number]
+
+
+def key(name: str, text: str, default: Any = ..., **limits: Any) -> Any:
+    return Field(default, alias=name, description=text, **limits)
+
+
+class Target(BaseModel):
+    """A target PSF. `sigma` is in native pixels."""
+
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
+    shape: v.Shape = "AIRYOBSC"
+    sigma: Smoothing = 1.5 / 2.355
+
+
+class Config(BaseModel):
+    """The settings of a mosaic. Make one with `mpimcom.load_config`."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, title="mpimcom configuration")
+
+    pointing_table: v.PathText = key(
+        "OBSFILE", "Table of pointings (FITS, CSV or ECSV). Without it, the folder is indexed by its own WCS.", ""
+    )
+    exposures: tuple[v.RequiredPath, v.FormatName] = key(
+        "INDATA", "[folder, format] of the exposures: dc2_imsim, anlsim, L2_2506 or roman_l2."
+    )
+    filter: v.FilterCode = key("FILTER", "The band: a code from 0 to 10, or a name such as H158 or F158.")
+    psf_source: PsfSource = key(
+        "INPSF", "[folder, format, oversampling] of the PSFs: dc2_imsim, anlsim, L2_2506, galsim or piff."
+    )
+    drawing_psf_source: PsfSource | None = key("INPSFDRAW", "Another INPSF, used only to draw injected sources.", None)
+    permanent_mask: v.PathText = key("PMASK", "FITS cube 18 × 4088 × 4088; non-zero is good unless GOODVAL = 0.", "")
+    cosmic_ray_rate: Real = key("CMASK", "Simulated cosmic-ray hits per pixel.", 0.0, ge=0, le=1)
+    extra_layers: Annotated[tuple[v.LayerName, ...], v.Listed] = key(
+        "EXTRAINPUT", "Layers coadded after the science layer.", (), max_length=255
+    )
+    optional_layers: Annotated[tuple[v.LayerName, ...], v.Listed] = key(
+        "ALLOWMISSING", "Layers that are zero, with a warning, where their file is missing.", ()
+    )
+    lab_noise_threshold: Real = key(
+        "LABNOISETHRESHOLD", "With CMASK and a labnoise layer, mask pixels whose lab noise reaches this.", 3.0, gt=0
+    )
+    rejected_flags: Annotated[tuple[Whole | str, ...], v.Listed] = key(
+        "DQREJECT", "roman_l2: the data-quality flags to mask, by name or as bit masks.", ("DO_NOT_USE",)
+    )
+    background: v.Background = key("BACKGROUND", "roman_l2: the sky to subtract: median, meta, none or DN/s.", "median")
+    flux_scale: v.FluxScale = key(
+        "FLUXSCALE",
+        "roman_l2: convert to nJy with pixel areas from the wcs or the nominal one; none keeps DN/s.",
+        "wcs",
+    )
+
+    centre: Centre = key("CTR", "[ra, dec] of the mosaic's centre, degrees.")
+    pole_longitude: Real = key("LONPOLE", "Native longitude of the pole, degrees.", 180.0, ge=-360, le=360)
+    blocks_per_side: Whole = key("BLOCK", "Blocks on a side of the mosaic.", ge=1, le=256)
+    output_size: OutputSize = key(
+        "OUTSIZE", "[stamps on a block's side (even), pixels on a stamp's side, pixel size in arcsec]."
+    )
+    fade: Whole = key("FADE", "Transition pixels on each side of a stamp.", 3, ge=0)
+    pad: Whole = key("PAD", "Padding stamps on each side of a block.", 0, ge=0, le=64)
+    pad_sides: v.PadSides = key(
+        "PADSIDES", "Padding to compute: all, none, auto (the mosaic's outer sides) or letters of BTLR.", "auto"
+    )
+    stop: Whole = key("STOP", "Stop each block after this many stamps; 0 is all.", 0, ge=0)
+    requested_maps: v.MapLetters = key(
+        "OUTMAPS", "Maps: U leakage, S noise, K κ, T total weight, N effective coverage.", "USKTN"
+    )
+    out: v.RequiredPath = key("OUT", "Stem of the output files.")
+    scratch: v.PathText = key("TEMPFILE", "Stem or folder of the scratch store; otherwise $TMPDIR.", "")
+    layer_cache: v.PathText = key("INLAYERCACHE", "Stem of a cache of each exposure's drawn layers.", "")
+
+    target_count: Whole = key(
+        "NOUT", "Target PSFs. Further ones are OUTPSF2 and EXTRASMOOTH2, and so on.", 1, ge=1, le=MAX_TARGETS
+    )
+    target_shape: v.Shape = key("OUTPSF", "Target PSF: a Gaussian, or an Airy disk smoothed by it.", "AIRYOBSC")
+    target_sigma: Smoothing = key("EXTRASMOOTH", "σ of the target's Gaussian, native pixels.", 1.5 / 2.355)
+    further_targets: tuple[Target, ...] = Field((), exclude=True)
+    psf_side: Whole = key("NPIXPSF", "Side of a sampled PSF, native pixels.", 48, ge=8, le=256)
+    psf_circular: bool = key("PSFCIRC", "Cut every PSF to a circle of diameter NPIXPSF.", False)
+    psf_normalised: bool = key("PSFNORM", "Scale every PSF to unit sum.", False)
+    amplitude_penalty: tuple[Penalty, Penalty] = key(
+        "AMPPEN", "[a, w]: weight leakage on scales above w native pixels by 1 + a.", (0.0, 0.0)
+    )
+    flat_penalty: Real = key("FLATPEN", "Penalty on unequal weights between exposures.", 0.0, ge=0, le=1)
+    interpolator: v.Interpolator = key("PSFINTERP", "Either value gets the exact 10-point interpolator.", "D5512")
+
+    acceptance_arcsec: Real = key("INPAD", "Acceptance radius of input pixels, arcsec.", 1.055, ge=0, le=60)
+    kernel: v.Kernel = key("LAKERNEL", "The solver. Sky is the fastest; Cholesky gives PyIMCOM's pixels.", "Cholesky")
+    iterative_tolerance: Real = key("ITERRTOL", "Iterative: relative residual at which to stop.", 1.5e-3, gt=0, lt=1)
+    iterative_steps: Whole = key("ITERMAX", "Iterative: most steps for a pixel.", 30, ge=1, le=10000)
+    skip_quality_control: bool = key("EMPIRNQC", "Empirical: read no PSF, and make no U or S map.", False)
+    kappas: Annotated[tuple[Annotated[float, Field(ge=0, le=1000), v.Number], ...], v.Listed] = key(
+        "KAPPAC", "κ/C, which trades leakage for noise: one value, or rising nodes.", (1e-5, 1e-4, 1e-3),
+        min_length=1, max_length=16,
+    )  # fmt: skip
+    leakage_target: Real = key("UCMIN", "The κ search lowers κ until U/C is this small.", 1e-6, ge=0)
+    noise_ceiling: Real = key("SMAX", "The κ search keeps Σ below this.", 0.5, gt=0)
+    precision: v.Precision = key("PRECISION", "mixed uses float32 where it is checked to be enough.", "mixed")
+    tile_arcsec: Real = key("SKYTILE", "Sky: greatest side of a tile, without margins, arcsec.", 16.0, ge=1, le=120)
+    margin_arcsec: Real = key("SKYMARGIN", "Sky: data used beyond each side of a tile, arcsec.", 3.5, ge=1, le=20)
+    tile_shift: Whole = key("SKYSHIFT", "Sky: move the tile grid by this many stamps, to test for seams.", 0, ge=0)
+    sky_tolerance: Real = key("SKYRTOL", "Sky: error at which to stop, over the noise.", 3e-5, ge=1e-8, le=0.1)
+    sky_steps: Whole = key("SKYMAXITER", "Sky: most iterations; a tile that needs more fails.", 6000, ge=1, le=10**6)
+
+    tile_scheme: v.Label = key("TILESCHM", "A label, copied to the CONFIG header.", "Not_specified")
+    rerun: v.Label = key("RERUN", "A label, copied to the CONFIG header.", "Not_specified")
+    mosaic: Whole = key("MOSAIC", "A number, copied to the CONFIG header.", -1, ge=-(2**31), lt=2**31)
+
+    @model_validator(mode="after")
+    def _check_geometry(self) -> Self:
+        stamps, pixels, arcsec = self.output_size
+        if 2 * self.fade > pixels:
+            raise ValueError(f"FADE {self.fade} is more than half of a stamp's {pixels} pixels (OUTSIZE)")
+        if (side := (stamps + 2 * self.pad) * pixels) > MAX_BLOCK_SIDE:
+            raise ValueError(f"OUTSIZE and PAD give a block {side} pixels wide; the limit is {MAX_BLOCK_SIDE}")
+        if (width := self.blocks_per_side * stamps * pixels * arcsec / 3600) > MAX_MOSAIC_DEG:
+            raise ValueError(f"BLOCK and OUTSIZE give a mosaic {width:.0f}° wide; the limit is {MAX_MOSAIC_DEG}°")
+        if self.out.endswith("/"):
+            raise ValueError(f"OUT is the stem of file names, not a folder; try {self.out}coadd")
+        return self
+
+    @model_validator(mode="after")
+    def _check_solver(self) -> Self:
+        if len(self.kappas) > 1 and self.kernel != "Empirical":
+            if self.kappas[0] <= 0 or any(a >= b for a, b in zip(self.kappas, self.kappas[1:])):
+                raise ValueError(f"KAPPAC nodes must be positive and rising, not {list(self.kappas)}")
+            if self.kernel == "Sky":
+                raise ValueError("KAPPAC must be one value, such as 6e-4: the Sky kernel solves a whole tile at one κ")
+        if self.acceptance_arcsec == 0 and self.kernel in ("Iterative", "Empirical"):
+            raise ValueError(f"INPAD must be above 0 for the {self.kernel} kernel")
+        for number, target in enumerate(self.targets, 1):
+            suffix = str(number) if number > 1 else ""
+            if target.shape == "GAUSSIAN" and target.sigma < 0.1:
+                raise ValueError(f"EXTRASMOOTH{suffix} must be at least 0.1 for a GAUSSIAN target")
+            if target.shape != "GAUSSIAN" and self.filter_name == "DARK":
+                raise ValueError(f"OUTPSF{suffix} {target.shape} needs a wavelength, and FILTER DARK has none")
+        return self
+
+    @model_validator(mode="after")
+    def _check_layers(self) -> Self:
+        for name in self.optional_layers:
+            if not any(name in (layer, layer.split(",")[0]) for layer in self.extra_layers):
+                raise ValueError(f"ALLOWMISSING names {name}, which is not in EXTRAINPUT")
+        return self
+
+    @property
+    def filter_name(self) -> str:
+        return FILTERS[self.filter]
+
+    @property
+    def layers(self) -> tuple[str, ...]:
+        return ("SCI", *self.extra_layers)
+
+    @property
+    def targets(self) -> tuple[Target, ...]:
+        return (Target(shape=self.target_shape, sigma=self.target_sigma), *self.further_targets)
+
+    @property
+    def needs_psf(self) -> bool:
+        """False for Empirical without quality control."""
+        return self.kernel != "Empirical" or (not self.skip_quality_control and bool({*"US"} & {*self.requested_maps}))
+
+    @property
+    def maps(self) -> str:
+        """The requested maps, less those that the kernel leaves uniform or cannot make."""
+        dropped = "K" if len(self.kappas) == 1 else ""
+        if self.kernel == "Empirical":
+            dropped = "KT" if self.needs_psf else "USKT"
+        return "".join(letter for letter in self.requested_maps if letter not in dropped)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return every setting under PyIMCOM's keys and spellings, with defaults filled in."""
+        settings = self.model_dump(mode="json", by_alias=True, exclude_none=True)
+        settings |= {"OUTMAPS": self.maps, "EMPIRNQC": not self.needs_psf}
+        for number, target in enumerate(self.further_targets, 2):
+            settings |= {f"OUTPSF{number}": target.shape, f"EXTRASMOOTH{number}": target.sigma}
+        return settings
+
+    def to_json(self) -> str:
+        return json.dumps(self.to_dict(), indent=4)
+
+
+KEYS = {field.alias: field for field in Config.model_fields.values() if field.alias}

@@ -1,0 +1,94 @@
+"""Published configurations, without their paths."""
+
+from typing import Any
+
+from mpimcom.instrument import FILTERS, LAMBDA_OVER_D, filter_code
+
+_PAPER_SIGMA = {
+    "Y106": 1.0770944649107153,
+    "J129": 0.8879273366647472,
+    "H158": 0.8107162639112908,
+    "F184": 0.7721107275345629,
+}
+_PAPER_KERNELS: dict[str, dict[str, Any]] = {
+    "Cholesky": {"INPAD": 1.25, "KAPPAC": [2e-4], "FADE": 3, "OUTMAPS": "USTN"},
+    "Iterative": {"INPAD": 0.625, "KAPPAC": [0.0], "FADE": 0, "OUTMAPS": "USTN"},
+    "Empirical": {"INPAD": 0.25, "KAPPAC": [0.0], "FADE": 0, "OUTMAPS": "USN"},
+}
+_PRODUCTION_TARGETS = {
+    "Y106": (0.8493218, 2e-4),
+    "J129": (0.8917879, 4e-4),
+    "H158": (0.9342540, 6e-4),
+    "F184": (0.9767201, 8e-4),
+    "K213": (1.0191862, 1e-3),
+}
+PRODUCTION_LAYERS = [
+    "labnoise",
+    "gsstar14",
+    "nstar14,2e5,86,3",
+    "gstrstar14",
+    "gsfdstar14,0.05",
+    "gsext14,seed=100",
+    "gsext14,seed=100,shear=.02:0",
+    "gsext14,seed=100,shear=-.01:.017320508075688773",
+    "gsext14,seed=100,shear=-.01:-.017320508075688773",
+    "1fnoise9",
+    "whitenoise10",
+    "cstar14",
+    "whitenoise11",
+    "1fnoise12",
+]
+
+
+def recommended_target(band: int) -> dict[str, Any]:
+    """Return the production target and κ of the nearest production band in wavelength."""
+    nearest = min(_PRODUCTION_TARGETS, key=lambda name: abs(LAMBDA_OVER_D[filter_code(name)] - LAMBDA_OVER_D[band]))
+    sigma, kappa = _PRODUCTION_TARGETS[nearest]
+    return {"FILTER": FILTERS[band], "OUTPSF": "GAUSSIAN", "EXTRASMOOTH": sigma, "KAPPAC": [kappa]}
+
+
+def _paths(input_format: str, name: str) -> dict[str, Any]:
+    return {
+        "OBSFILE": "in/observations.fits",
+        "INDATA": ["in", input_format],
+        "INPSF": ["in/psf", input_format, 8],
+        "PMASK": "in/permanent_mask.fits",
+        "OUT": f"out/{name}",
+    }
+
+
+def _paper(band: str, kernel: str) -> dict[str, Any]:
+    return _paths("dc2_imsim", f"paper-{band}-{kernel.lower()}") | {
+        "FILTER": filter_code(band),
+        "CTR": [53.0, -40.0],
+        "BLOCK": 16,
+        "OUTSIZE": [48, 50, 0.025],
+        "PAD": 2,
+        "CMASK": 0.00077,
+        "EXTRAINPUT": ["truth", "gsstar14", "whitenoise1", "1fnoise2"],
+        "OUTPSF": "GAUSSIAN",
+        "EXTRASMOOTH": _PAPER_SIGMA[band],
+        "LAKERNEL": kernel,
+        **_PAPER_KERNELS[kernel],
+    }
+
+
+def _production(band: str) -> dict[str, Any]:
+    return _paths("anlsim", f"production-{band}") | {
+        **recommended_target(filter_code(band)),
+        "FILTER": filter_code(band),
+        "CTR": [9.55, -44.1],
+        "BLOCK": 36,
+        "OUTSIZE": [80, 32, 0.0390625],
+        "PAD": 2,
+        "PADSIDES": "all",
+        "INPAD": 1.24,
+        "LAKERNEL": "Cholesky",
+        "EXTRAINPUT": PRODUCTION_LAYERS,
+    }
+
+
+PRESETS: dict[str, dict[str, Any]] = {
+    **{f"paper-{band}-{kernel.lower()}": _paper(band, kernel) for band in _PAPER_SIGMA for kernel in _PAPER_KERNELS},
+    **{f"production-{band}": _production(band) for band in _PRODUCTION_TARGETS},
+}

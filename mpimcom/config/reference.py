@@ -1,0 +1,49 @@
+"""The JSON Schema and the manual's table of keys, both made from the model."""
+
+import json
+from typing import Any
+
+from mpimcom.config.model import KEYS, Config
+from mpimcom.config.validation import FOREIGN_KEYS
+
+
+def json_schema() -> dict[str, Any]:
+    """The schema describes a config in its plain spelling; the loader accepts looser ones too."""
+    schema = Config.model_json_schema(by_alias=True)
+    properties = schema["properties"]
+    del properties["further_targets"], schema["$defs"], schema["description"]
+    bounds = {"ge": "minimum", "le": "maximum", "gt": "exclusiveMinimum", "lt": "exclusiveMaximum"}
+    for name, entry in properties.items():
+        properties[name] = {bounds.get(word, word): value for word, value in entry.items() if word != "title"}
+    for name in ("OBSFILE", "PMASK", "TEMPFILE", "INLAYERCACHE"):
+        properties[name]["type"] = ["string", "null"]
+    properties["$schema"] = {"type": "string"}
+    schema["patternProperties"] = {
+        "^OUTPSF[0-9]+$": properties["OUTPSF"],
+        "^EXTRASMOOTH[0-9]+$": properties["EXTRASMOOTH"],
+        f"^({FOREIGN_KEYS})$": {"description": "Belongs to PyIMCOM's other tools, and is ignored."},
+    }
+    return {"$schema": "https://json-schema.org/draft/2020-12/schema", **schema}
+
+
+def _allowed(entry: dict[str, Any]) -> str:
+    if "enum" in entry:
+        return ", ".join(entry["enum"])
+    if "prefixItems" in entry:
+        parts = [_allowed(item) or "text" for item in entry["prefixItems"]]
+        return f"[{', '.join(parts)}]"
+    if "maxItems" in entry:
+        return f"up to {entry['maxItems']} values"
+    signs = {"minimum": "≥", "exclusiveMinimum": ">", "maximum": "≤", "exclusiveMaximum": "<"}
+    if "minimum" in entry and "maximum" in entry:
+        return f"{entry['minimum']:g} to {entry['maximum']:g}"
+    return ", ".join(f"{sign} {entry[word]:.10g}" for word, sign in signs.items() if word in entry)
+
+
+def key_table() -> str:
+    properties = json_schema()["properties"]
+    rows = ["| key | default | allowed | meaning |", "|---|---|---|---|"]
+    for name, field in KEYS.items():
+        default = "required" if field.is_required() else f"`{json.dumps(field.default)}`"
+        rows.append(f"| {name} | {default} | {_allowed(properties[name])} | {field.description} |")
+    return "\n".join(rows)

@@ -1,0 +1,86 @@
+"""From a dictionary of settings to a Config, with every fault reported at once."""
+
+import logging
+import re
+from collections.abc import Mapping
+from typing import Any
+
+from pydantic import ValidationError
+
+from mpimcom.config.model import KEYS, MAX_TARGETS, Config
+from mpimcom.config.parsing import upper_keys
+from mpimcom.config.values import suggestion
+from mpimcom.errors import ConfigError
+
+log = logging.getLogger(__name__)
+
+FOREIGN_KEYS = r"PSFSPLIT|PORDER_IMSUBTRACT|DS\w*|CGMODEL|GAINDIR|AMPCOLS"
+_TARGET_KEY = re.compile(r"(OUTPSF|EXTRASMOOTH)([2-9]|1\d)")
+_TARGET_FIELDS = {"OUTPSF": "shape", "EXTRASMOOTH": "sigma"}
+
+
+def describe_fault(fault: Mapping[str, Any]) -> str:
+    place = fault["loc"]
+    name = str(place[0]) if place else ""
+    if name == "further_targets":
+        name = f"{'OUTPSF' if place[2] == 'shape' else 'EXTRASMOOTH'}{place[1] + 2}"
+    elif name in KEYS and (fault["type"] in ("tuple_type", "too_long") or (fault["type"] == "missing" and place[1:])):
+        limit = fault.get("ctx", {}).get("max_length")
+        most = f" of at most {limit} values" if limit else ""
+        return f"{name} must be a list{most}: {str(KEYS[name].description).rstrip('.')}"
+    elif len(place) > 1 and isinstance(place[1], int):
+        name += f"[{place[1]}]"
+    if fault["type"] == "missing":
+        return f"{name} is required"
+    if fault["type"] == "value_error":
+        return f"{name}: {fault['ctx']['error']}" if name else str(fault["ctx"]["error"])
+    return f"{name}: {fault['msg'].removeprefix('Input ').lower()}, not {repr(fault['input'])[:60]}"
+
+
+def _further_targets(settings: Mapping[str, Any]) -> tuple[list[dict[str, Any]], list[str]]:
+    """Return the settings of targets 2 to NOUT, and the keys of targets beyond NOUT."""
+    try:
+        count = min(int(float(settings.get("NOUT", 1))), MAX_TARGETS)
+    except (TypeError, ValueError, OverflowError):
+        count = 1  # the model reports the bad NOUT
+    targets: list[dict[str, Any]] = [{} for _ in range(count - 1)]
+    unused = []
+    for name, value in settings.items():
+        if match := _TARGET_KEY.fullmatch(name):
+            if int(match[2]) <= count:
+                targets[int(match[2]) - 2][_TARGET_FIELDS[match[1]]] = value
+            else:
+                unused.append(name)
+    return targets, unused
+
+
+def make_config(settings: Mapping[str, Any], source: str = "config", lenient: bool = False) -> Config:
+    """Validate settings. `lenient` drops unknown keys in silence, for the configs stored in blocks."""
+    settings = upper_keys(settings.items())
+    settings.pop("$SCHEMA", None)
+    targets, unused = _further_targets(settings)
+    foreign = [name for name in settings if re.fullmatch(FOREIGN_KEYS, name)]
+    known = {name: value for name, value in settings.items() if name in KEYS}
+    if known.get("INPSFDRAW") in ("", [], [None, None, None]):
+        del known["INPSFDRAW"]
+    faults = []
+    if not lenient:
+        for name in settings:
+            if name not in KEYS and name not in foreign and not _TARGET_KEY.fullmatch(name):
+                faults.append(f"unknown key {name[:64]!r}{suggestion(name, KEYS)}")
+        if settings.get("PSFSPLIT"):
+            faults.append("PSFSPLIT is on, but mpimcom has no wing subtraction; remove it or leave it empty")
+    try:
+        config = Config.model_validate(known | {"further_targets": targets})
+    except ValidationError as error:
+        found = error.errors()
+        # A list with a bad entry is also reported as too short, which says nothing new.
+        bad_entries = {fault["loc"][0] for fault in found if len(fault["loc"]) > 1}
+        faults += [describe_fault(f) for f in found if f["type"] != "too_short" or f["loc"][0] not in bad_entries]
+    if faults:
+        raise ConfigError(f"{source}: " + " | ".join(dict.fromkeys(faults)))
+    if foreign and not lenient:
+        log.info("%s: ignoring %s, which PyIMCOM's other tools use", source, ", ".join(foreign))
+    if unused and not lenient:
+        log.warning("%s: ignoring %s, because NOUT is %d", source, ", ".join(unused), config.target_count)
+    return config

@@ -1,0 +1,116 @@
+"""The types of config values, and the loose spellings that each accepts."""
+
+import difflib
+import os
+import re
+from collections.abc import Iterable
+from typing import Annotated, Any, Literal, get_args
+
+from pydantic import BeforeValidator, Field
+
+from mpimcom.instrument import filter_code
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    by_lower = {name.lower(): name for name in known}
+    close = difflib.get_close_matches(word.lower()[:64], by_lower, n=1, cutoff=0.6)
+    return f"; did you mean {by_lower[close[0]]}?" if close else ""
+
+
+def spelt(value: Any, choices: Iterable[str]) -> str:
+    """Return the choice that `value` spells in any letter case."""
+    choices = list(choices)
+    for name in choices:
+        if str(value).strip().lower() == name.lower():
+            return name
+    raise ValueError(f"{value!r} is not one of {', '.join(choices)}{suggestion(str(value), choices)}")
+
+
+def any_case(literal: Any) -> BeforeValidator:
+    return BeforeValidator(lambda value: spelt(value, get_args(literal)))
+
+
+def _not_boolean(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError(f"expected a number, not {str(value).lower()}")
+    return value
+
+
+def _path(value: Any) -> str:
+    if value is None:
+        return ""
+    if not isinstance(value, str | os.PathLike):
+        raise ValueError(f"expected a path, not {value!r}")
+    text = str(value).strip()
+    if not text.isprintable():
+        raise ValueError(f"{text!r} holds a control character; write paths with forward slashes")
+    for braced, bare in re.findall(r"\$\{(\w+)\}|\$([A-Za-z_]\w*)", text):
+        if (braced or bare) not in os.environ:
+            raise ValueError(f"the environment variable {braced or bare} in {text!r} is not set")
+    return os.path.expanduser(os.path.expandvars(text))
+
+
+def _as_list(value: Any) -> Any:
+    if value is None or value == "":
+        return []
+    return value if isinstance(value, list | tuple) else [value]
+
+
+def _letters(value: Any, allowed: str, otherwise: str = "") -> str:
+    letters = set(re.sub(r"[\s,]", "", value.upper())) if isinstance(value, str) else {"?"}
+    if not letters <= set(allowed):
+        raise ValueError(f"{value!r} must be {otherwise}letters of {allowed}")
+    return "".join(letter for letter in allowed if letter in letters)
+
+
+def _pad_sides(value: Any) -> str:
+    word = str(value).strip().lower()
+    if word in ("all", "none", "auto"):
+        return word
+    return _letters(value, "BTLR", "all, none, auto or ") or "none"
+
+
+def _layer_name(value: Any) -> str:
+    """Layer names ignore case, except for the label of `noise,LABEL`."""
+    if not isinstance(value, str):
+        raise ValueError(f"expected a layer's name, not {value!r}")
+    family, *options = (part.strip() for part in value.split(","))
+    if family.lower() != "noise":
+        options = [re.sub(r"\s", "", option).lower() for option in options]
+    return ",".join([family.lower(), *options])
+
+
+def _format_name(value: Any) -> str:
+    """Formats from other packages are not known here, so any name passes."""
+    if not isinstance(value, str):
+        raise ValueError(f"expected a format's name, not {value!r}")
+    name = value.strip().lower()
+    return "L2_2506" if name == "l2_2506" else name
+
+
+def _background(value: Any) -> Any:
+    return spelt(value, ("median", "meta", "none")) if isinstance(value, str) else _not_boolean(value)
+
+
+_Shape = Literal["GAUSSIAN", "AIRYOBSC", "AIRYUNOBSC"]
+_Kernel = Literal["Cholesky", "Eigen", "Iterative", "Empirical", "Sky"]
+_Interpolator = Literal["D5512", "G4460"]
+_Precision = Literal["mixed", "float64"]
+_FluxScale = Literal["wcs", "nominal", "none"]
+
+Shape = Annotated[_Shape, any_case(_Shape)]
+Kernel = Annotated[_Kernel, any_case(_Kernel)]
+Interpolator = Annotated[_Interpolator, any_case(_Interpolator)]
+Precision = Annotated[_Precision, any_case(_Precision)]
+FluxScale = Annotated[_FluxScale, any_case(_FluxScale)]
+Background = Annotated[Literal["median", "meta", "none"] | float, BeforeValidator(_background)]
+Number = BeforeValidator(_not_boolean)
+Listed = BeforeValidator(_as_list)
+PathText = Annotated[str, BeforeValidator(_path)]
+RequiredPath = Annotated[str, Field(min_length=1), BeforeValidator(_path)]
+FormatName = Annotated[str, BeforeValidator(_format_name)]
+LayerName = Annotated[str, BeforeValidator(_layer_name)]
+FilterCode = Annotated[int, BeforeValidator(filter_code, json_schema_input_type=int | str)]
+PadSides = Annotated[str, BeforeValidator(_pad_sides)]
+MapLetters = Annotated[str, BeforeValidator(lambda value: _letters("" if value is None else value, "USKTN"))]
+Label = Annotated[str, Field(max_length=256), BeforeValidator(str)]

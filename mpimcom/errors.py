@@ -1,0 +1,54 @@
+"""Errors that a user can mend. Each message is one line that names the file or key and the cause."""
+
+import errno
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+
+class MpimcomError(Exception):
+    """Base of every error that is reported without a traceback."""
+
+
+class ConfigError(MpimcomError):
+    """A setting or a command-line value is wrong."""
+
+
+class InputError(MpimcomError):
+    """An input file is missing, damaged or of the wrong form."""
+
+
+class StorageError(MpimcomError):
+    """An output, checkpoint or scratch file cannot be written."""
+
+
+def one_line(error: BaseException) -> str:
+    return " ".join(str(error).split())[:300] or type(error).__name__
+
+
+@contextmanager
+def reading(path: Path | str) -> Iterator[None]:
+    """Turn whatever a file-format library raises on a bad file into an InputError that names it."""
+    try:
+        yield
+    except MpimcomError:
+        raise
+    except FileNotFoundError:
+        raise InputError(f"{path}: no such file") from None
+    except EOFError:
+        raise InputError(f"{path}: the file is truncated") from None
+    except Exception as error:
+        cause = error.strerror if isinstance(error, OSError) and error.strerror else one_line(error)
+        raise InputError(f"{path}: cannot be read: {cause}") from error
+
+
+@contextmanager
+def writing(path: Path | str) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        # numpy, HDF5 and astropy report a full disk in words of their own, without the errno.
+        signs = ("no space left", "not enough space", "requested and")
+        full = error.errno in (errno.ENOSPC, errno.EDQUOT) or any(sign in str(error).lower() for sign in signs)
+        cause = "the disk is full or over quota" if full else error.strerror or one_line(error)
+        raise StorageError(f"{path}: cannot be written: {cause}") from error

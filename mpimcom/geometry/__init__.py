@@ -1,0 +1,1 @@
+"""Blocks, stamps and windows as small values; projections of the sky."""

@@ -1,0 +1,109 @@
+"""One block of a mosaic. Pixels and stamps count from the padded block's lower left corner."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from mpimcom.arrays import Array
+from mpimcom.config.model import Config
+from mpimcom.geometry.sphere import Projection
+from mpimcom.geometry.window import Window
+from mpimcom.instrument import NATIVE_PIXEL_ARCSEC
+
+Cell = tuple[int, int]  # (row, column) of a stamp or a group
+
+
+def fade_weights(size: int, fade: int) -> Array:
+    """Weights along a patch `size` pixels long. Where two patches overlap they sum to one."""
+    phase = np.arange(1, 2 * fade + 1) / (2 * fade + 1)
+    weights = np.ones(size)
+    weights[: 2 * fade] = phase - np.sin(2 * np.pi * phase) / (2 * np.pi)
+    return weights * weights[::-1]
+
+
+@dataclass(frozen=True)
+class BlockGeometry:
+    config: Config
+    number: int
+
+    @property
+    def index(self) -> tuple[int, int]:
+        """(bx, by)"""
+        return divmod(self.number, self.config.blocks_per_side)
+
+    @property
+    def name(self) -> str:
+        return "{:02d}_{:02d}".format(*self.index)
+
+    @property
+    def stamp_side(self) -> int:
+        return self.config.output_size[1]
+
+    @property
+    def pixel_arcsec(self) -> float:
+        return self.config.output_size[2]
+
+    @property
+    def stamp_arcsec(self) -> float:
+        return self.stamp_side * self.pixel_arcsec
+
+    @property
+    def native_per_pixel(self) -> float:
+        return self.pixel_arcsec / NATIVE_PIXEL_ARCSEC
+
+    @property
+    def stamps(self) -> Window:
+        return Window.square(self.config.output_size[0] + 2 * self.config.pad)
+
+    @property
+    def pixels(self) -> Window:
+        return self.stamps.scaled(self.stamp_side)
+
+    @property
+    def unpadded(self) -> Window:
+        """The stamps that belong to this block alone."""
+        return self.stamps.grown(-self.config.pad)
+
+    @property
+    def mosaic_offset(self) -> Cell:
+        """Stamps from the first block's corner to this one's."""
+        bx, by = self.index
+        return by * self.config.output_size[0], bx * self.config.output_size[0]
+
+    @cached_property
+    def computed(self) -> Window:
+        """The unpadded stamps and the padding that PADSIDES asks for."""
+        (bx, by), last = self.index, self.config.blocks_per_side - 1
+        outer = "B" * (by == 0) + "T" * (by == last) + "L" * (bx == 0) + "R" * (bx == last)
+        sides = {"all": "BTLR", "none": "", "auto": outer}.get(self.config.pad_sides, self.config.pad_sides)
+        bottom, top, left, right = (0 if side in sides else self.config.pad for side in "BTLR")
+        return Window(bottom, self.stamps.y1 - top, left, self.stamps.x1 - right)
+
+    @cached_property
+    def wanted(self) -> Array:
+        """Which stamps to coadd: the computed ones, up to STOP in the order of 2×2 groups."""
+        wanted = np.zeros(self.stamps.shape, bool)
+        wanted[self.computed.slices] = True
+        if self.config.stop:
+            rows, columns = np.indices(self.computed.shape).reshape(2, -1)
+            beyond = np.lexsort((columns, rows, columns // 2, rows // 2))[self.config.stop :]
+            wanted[rows[beyond] + self.computed.y0, columns[beyond] + self.computed.x0] = False
+        return wanted
+
+    @cached_property
+    def projection(self) -> Projection:
+        config = self.config
+        side = config.output_size[0] * self.stamp_side
+        x0, y0 = ((self.pixels.x1 - 1) / 2 - side * (b - (config.blocks_per_side - 1) / 2) for b in self.index)
+        return Projection(*config.centre, self.pixel_arcsec, x0, y0, config.pole_longitude)
+
+    def faded(self, stamps: Window) -> Window:
+        """The pixels of some stamps, with their transition pixels."""
+        return stamps.scaled(self.stamp_side).grown(self.config.fade)
+
+    def fade_image(self, pixels: Window) -> Array:
+        rows, columns = (fade_weights(size, self.config.fade) for size in pixels.shape)
+        return np.outer(rows, columns)

@@ -1,0 +1,1 @@
+"""Pointings, one reader per exposure format, masks and PSF models."""

@@ -1,0 +1,85 @@
+"""Opening ASDF exposures, and what the two ASDF formats share."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cached_property
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mpimcom.arrays import Array
+from mpimcom.errors import ConfigError, InputError, reading
+from mpimcom.geometry.window import Window
+from mpimcom.inputs.exposure import Exposure
+from mpimcom.inputs.fits_images import DETECTOR, require_shape
+
+
+def require_asdf() -> None:
+    if not all(find_spec(package) for package in ("asdf", "gwcs")):
+        raise ConfigError('INDATA: ASDF exposures need the asdf extra: run pip install ".[asdf]" in mpimcom\'s folder')
+
+
+@contextmanager
+def quietly_reading(path: Path) -> Iterator[None]:
+    """Without roman_datamodels, asdf warns about each Roman tag, and reads it as the plain mapping that we want."""
+    with reading(path), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        yield
+
+
+def open_tree(path: Path) -> Any:
+    import asdf
+
+    with quietly_reading(path), asdf.config_context() as settings:
+        settings.validate_on_read = False
+        return asdf.open(path, lazy_load=True, lazy_tree=True, memmap=True, ignore_missing_extensions=True)
+
+
+def node(tree: Any, dotted: str, path: Path, required: bool = True) -> Any:
+    with quietly_reading(path):
+        for name in dotted.split("."):
+            try:
+                tree = tree[name]
+            except (KeyError, TypeError):
+                if required:
+                    raise InputError(f"{path}: has no {dotted}") from None
+                return None
+    return tree
+
+
+class AsdfExposure(Exposure):
+    """Pixels at roman.data, with a GWCS at roman.meta.wcs."""
+
+    @cached_property
+    def _file(self) -> Any:
+        return open_tree(self.path)
+
+    @cached_property
+    def _wcs(self) -> Any:
+        return self.node("roman.meta.wcs")
+
+    def node(self, dotted: str, required: bool = True) -> Any:
+        return node(self._file, dotted, self.path, required)
+
+    def image(self, dotted: str, part: Window | slice) -> Array:
+        """Read a window, or some whole rows, of a detector image in the tree."""
+        image = self.node(dotted)
+        with quietly_reading(self.path):
+            require_shape(self.path, dotted, image.shape, DETECTOR.shape)
+            try:
+                return np.array(image[part.slices if isinstance(part, Window) else part])
+            except (TypeError, ValueError) as error:
+                raise InputError(f"{self.path}: {dotted} is truncated or damaged") from error
+
+    def pixel_to_sky(self, x: Array, y: Array) -> tuple[Array, Array]:
+        with quietly_reading(self.path):
+            ra, dec = self._wcs(x, y, with_bounding_box=False)
+        return np.asarray(ra), np.asarray(dec)
+
+    def close(self) -> None:
+        self.__dict__.pop("_wcs", None)
+        if (opened := self.__dict__.pop("_file", None)) is not None:
+            opened.close()

@@ -1,0 +1,82 @@
+"""The interface of an input format."""
+
+from __future__ import annotations
+
+import os
+import re
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Self
+
+from mpimcom.arrays import Array
+from mpimcom.config.model import Config
+from mpimcom.errors import ConfigError, InputError, reading
+from mpimcom.geometry.window import Window
+from mpimcom.inputs.fits_images import locate, read_detector
+from mpimcom.instrument import DETECTORS
+
+
+@dataclass(eq=False)
+class Exposure(ABC):
+    """One detector's image from one pointing. Subclass it to add an input format."""
+
+    config: Config
+    obsid: int
+    sca: int
+    path: Path
+
+    @classmethod
+    @abstractmethod
+    def find(cls, config: Config) -> list[Self]:
+        """List the exposures in INDATA's folder that are in the config's band, without opening them."""
+
+    @abstractmethod
+    def pixel_to_sky(self, x: Array, y: Array) -> tuple[Array, Array]:
+        """Return RA and Dec in degrees for 0-based pixels, which may lie a little off the detector."""
+
+    @abstractmethod
+    def science(self, window: Window) -> Array:
+        """Return flux per pixel, less the sky."""
+
+    def good_pixels(self, window: Window) -> Array | None:
+        """Return the exposure's own mask, true where a pixel is usable."""
+        return None
+
+    def files(self) -> list[Path]:
+        """The files behind the science layer and its mask."""
+        return [self.path]
+
+    def layer_file(self, family: str) -> Path:
+        """The file of a stored layer: truth, labnoise, skyerr or noise."""
+        if family == "labnoise":
+            return locate(self.folder / "labnoise" / f"slope_{self.obsid}_{self.sca}.fits")
+        raise ConfigError(f"EXTRAINPUT: the format {self.config.exposures[1]} has no {family} layer")
+
+    def layer_pixels(self, family: str, label: str, window: Window) -> Array:
+        return read_detector(self.layer_file(family), 0, window, framed=family == "labnoise")
+
+    def close(self) -> None:  # noqa: B027
+        """Release open files. The exposure can be read again afterwards."""
+
+    @property
+    def folder(self) -> Path:
+        return Path(self.config.exposures[0])
+
+
+def matching_files(folder: Path, pattern: str) -> list[tuple[re.Match[str], Path]]:
+    """Return the files whose whole name fits the pattern, sorted by name."""
+    if not os.path.isdir(folder):
+        raise InputError(f"{folder}: no such folder (INDATA)")
+    with reading(folder):
+        names = sorted(os.listdir(folder))
+    return [(match, folder / name) for name in names if (match := re.fullmatch(pattern, name))]
+
+
+def numbered_files(folder: Path, prefix: str, suffix: str) -> dict[tuple[int, int], Path]:
+    """Return the files PREFIX_OBSID_SCA.SUFFIX by (obsid, sca). A plain file wins over its compressed twin."""
+    found: dict[tuple[int, int], Path] = {}
+    for match, path in matching_files(folder, rf"{prefix}_(\d{{1,9}})_(\d+){suffix}"):
+        if 1 <= int(match[2]) <= DETECTORS:
+            found.setdefault((int(match[1]), int(match[2])), path)
+    return found

@@ -1,0 +1,80 @@
+"""The Cholesky factor of A + κ. Neighbouring stamps share most of their pixels, and that part of the factor."""
+
+from typing import Any
+
+import numpy as np
+
+from mpimcom.arrays import Array
+from mpimcom.kernels import blas
+from mpimcom.kernels.system import System
+from mpimcom.kernels.workspace import Workspace
+
+_EIGENVALUE_TOLERANCE = 1e-4
+
+
+class Factor:
+    """Factors, one after another, the systems of one call of `select`."""
+
+    def __init__(self, workspace: Workspace, capacity: int) -> None:
+        self._workspace, self._capacity = workspace, capacity
+        self._held: tuple[float, Any] | None = None  # the κ and type for which the shared part is factored
+        self.lower = np.empty((0, 0))
+        self.flops = 0.0
+
+    def compute(self, system: System, kappa: float, dtype: Any) -> bool:
+        """Return False if A + κ is not positive definite in this precision."""
+        n = len(system)
+        done = system.selection.shared if self._held == (kappa, dtype) else 0
+        self._held = None
+        stride = -(-self._capacity // 32) * 32 + 16  # never a large power of two, which would thrash the cache
+        storage = self._workspace.array("factor", (self._capacity, stride), dtype)
+        system.fill(storage, skip=done)
+        self.lower = lower = storage.T[:n, :n]
+        with system.watch("factor"):
+            rest = np.arange(done, n)
+            lower[rest, rest] += kappa
+            self.flops += (n**3 - done**3) / 3
+            if 0 < done < n:
+                blas.divide_by_lower(lower[done:, :done], lower[:done, :done], transposed=True)
+                blas.subtract_gram(lower[done:, done:], lower[done:, :done])
+            if done < n and not blas.factor_lower(lower[done:, done:]):
+                return False
+        self._held = (kappa, dtype)
+        return True
+
+    def forward(self, x: Array) -> None:
+        """x ← L⁻¹ x, for C-ordered (input, column)."""
+        blas.divide_by_lower(x.T, self.lower, transposed=True)
+
+    def backward(self, x: Array) -> None:
+        blas.divide_by_lower(x.T, self.lower, transposed=False)
+
+    def solve(self, x: Array) -> Array:
+        x = np.array(x, self.lower.dtype, order="C")
+        self.forward(x)
+        self.backward(x)
+        return x
+
+    def repair(self, system: System, kappa: float) -> float:
+        """After a failure, factor with the diagonal raised by |lowest eigenvalue of A|. Return the new κ.
+
+        Any shift that factors turns that eigenvalue into the largest of the inverse, which Lanczos finds in few steps.
+        """
+        from scipy.sparse.linalg import LinearOperator, eigsh
+
+        def factor_from(shift: float) -> float:
+            while not self.compute(system, shift, np.float64):
+                shift *= 4
+                if not shift < 1e6 * system.norm:
+                    raise FloatingPointError("A is not finite")
+            return shift
+
+        n = len(system)
+        shift = factor_from(max(4 * kappa, 1e-5 * system.norm))
+        with system.watch("solve"):
+            inverse = LinearOperator((n, n), lambda x: self.solve(x.reshape(n, 1)), dtype=np.float64)
+            start = np.random.default_rng(0).standard_normal(n)
+            largest = eigsh(inverse, 1, v0=start, tol=_EIGENVALUE_TOLERANCE)[0][0] if n > 2 else 1 / shift
+        # At κ = 0 the raised matrix would be singular, so the raise errs a little on the high side.
+        lowest = abs(1 / largest - shift)
+        return factor_from(max(kappa + lowest, lowest + 10 * _EIGENVALUE_TOLERANCE * shift))

@@ -1,0 +1,41 @@
+"""Small patches of output pixels. They share most of their inputs, so one matrix product serves a patch."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from mpimcom.arrays import Array
+from mpimcom.kernels.system import System, gather
+from mpimcom.kernels.workspace import Workspace
+
+
+@dataclass(frozen=True)
+class Patch:
+    outputs: Array  # flat indices in the stamp
+    inputs: Array  # those in reach of any of the outputs
+    distance: Array  # (output, input)
+    a: Array
+    b: Array  # (output, input)
+
+
+def patches(system: System, radius: float, workspace: Workspace) -> Iterator[Patch]:
+    """`radius` is in output pixels. A patch's `a` lasts until the next one is made."""
+    matrix = workspace.array("factor", (len(system), len(system)))
+    system.fill(matrix, whole=True)
+    x, y = system.selection.pixels.xy
+    window = system.selection.outputs
+    side = window.shape[0]
+    # Wider patches waste work on inputs that each pixel masks; narrower ones starve the matrix product.
+    runs = np.array_split(np.arange(side), -(-side // int(np.clip(round(0.2 * radius), 4, 10))))
+    for rows in runs:
+        for columns in runs:
+            with system.watch("assemble"):
+                dy, dx = (y - window.rows[rows, None]) ** 2, (x - window.columns[columns, None]) ** 2
+                inputs = np.flatnonzero(dy.min(0) + dx.min(0) < radius**2)
+                outputs = (rows[:, None] * side + columns).ravel()
+                distance = np.sqrt(dy[:, None, inputs] + dx[None, :, inputs]).reshape(len(outputs), len(inputs))
+                a = workspace.array("patch", (len(inputs), len(inputs)))
+                gather(matrix, inputs, inputs, False, a, 0, 0)
+                b = np.ascontiguousarray(system.flat_b[np.ix_(inputs, outputs)].T)
+            yield Patch(outputs, inputs, distance, a, b)

@@ -1,0 +1,75 @@
+"""The input pixels of a block, sorted by the stamp that they fall in."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mpimcom.arrays import Array
+from mpimcom.geometry.window import Window
+
+
+@dataclass(frozen=True)
+class PixelList:
+    """`xy` is (2, n) in output pixels, `values` is (layer, n), and `exposure` is rising."""
+
+    xy: Array
+    values: Array
+    exposure: Array
+
+    def __len__(self) -> int:
+        return len(self.exposure)
+
+
+@dataclass(frozen=True)
+class ExposurePixels:
+    xy: Array
+    values: Array
+    counts: Array  # pixels in each stamp of the area
+
+    @classmethod
+    def sort(cls, x: Array, y: Array, values: Array, area: Window, stamp_side: int) -> "ExposurePixels":
+        """All the pixels must lie in `area`, a window of stamps."""
+        row = np.clip(np.floor((y + 0.5) / stamp_side).astype(np.int64), area.y0, area.y1 - 1) - area.y0
+        column = np.clip(np.floor((x + 0.5) / stamp_side).astype(np.int64), area.x0, area.x1 - 1) - area.x0
+        stamp = row * area.shape[1] + column
+        order = np.argsort(stamp, kind="stable")
+        counts = np.bincount(stamp, minlength=area.shape[0] * area.shape[1]).reshape(area.shape)
+        return cls(np.stack([x[order], y[order]]), values.take(order, axis=1), counts)
+
+
+class BlockPixels:
+    def __init__(self, exposures: Sequence[ExposurePixels], area: Window, layers: int) -> None:
+        self.exposures, self.area, self.layers = exposures, area, layers
+        self.counts = np.array([exposure.counts for exposure in exposures], np.int64).reshape(-1, *area.shape)
+        flat = self.counts.reshape(-1, area.shape[0] * area.shape[1])
+        self._stops = flat.cumsum(axis=1).reshape(self.counts.shape)
+
+    def counts_in(self, stamps: Window) -> Array:
+        """Return shape (exposure, row, column) for stamps inside the area."""
+        return self.counts[stamps.within(self.area)]
+
+    def present(self, stamps: Window) -> Array:
+        """Return the exposures that have pixels in some stamps."""
+        return np.flatnonzero(self.counts_in(stamps & self.area).any(axis=(1, 2)))
+
+    def take(self, stamps: Window, exposures: Sequence[int] | Array | None = None) -> PixelList:
+        """Return the pixels of some stamps, ordered by exposure and then by stamp."""
+        stamps = stamps & self.area
+        stops, counts = self._stops[stamps.within(self.area)], self.counts_in(stamps)
+        xy, values, owners = [np.empty((2, 0))], [np.empty((self.layers, 0), np.float32)], [np.empty(0, np.int64)]
+        for e in self.present(stamps) if exposures is None else exposures:
+            for start, stop in zip(stops[e, :, 0] - counts[e, :, 0], stops[e, :, -1]):
+                xy.append(self.exposures[e].xy[:, start:stop])
+                values.append(self.exposures[e].values[:, start:stop])
+            owners.append(np.full(counts[e].sum(), e))
+        return PixelList(np.hstack(xy), np.hstack(values), np.concatenate(owners))
+
+
+def one_stamp(cell: tuple[int, int]) -> Window:
+    return Window.around(*cell, 0)
+
+
+def effective_coverage(weights: Array) -> Array:
+    """(Σ|w|)² / Σw² over the first axis, which is the exposures'. It is zero where there is no weight."""
+    return np.abs(weights).sum(0) ** 2 / np.maximum((weights**2).sum(0), np.finfo(weights.dtype).tiny)

@@ -1,0 +1,77 @@
+"""The input pixels of an output stamp."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from mpimcom.arrays import Array
+from mpimcom.geometry.window import Window
+from mpimcom.kernels.pixels import PixelList
+
+Cell = tuple[int, int]
+
+
+@dataclass(frozen=True)
+class Selection:
+    """Pixels in segments, each some of one input stamp's. The first `shared` are also the first of its partner."""
+
+    cell: Cell
+    outputs: Window
+    segments: list[tuple[Cell, Array]]
+    shared: int
+    stamps: Mapping[Cell, PixelList]
+
+    @cached_property
+    def starts(self) -> list[int]:
+        return np.cumsum([0, *(len(chosen) for _, chosen in self.segments)]).tolist()
+
+    def __len__(self) -> int:
+        return self.starts[-1]
+
+    @cached_property
+    def pixels(self) -> PixelList:
+        """In the order of the segments, not of the exposures."""
+        parts = [(self.stamps[cell], chosen) for cell, chosen in self.segments or [(self.cell, np.empty(0, int))]]
+        return PixelList(
+            np.hstack([stamp.xy.take(chosen, axis=1) for stamp, chosen in parts]),
+            np.hstack([stamp.values[:, chosen] for stamp, chosen in parts]),
+            np.concatenate([stamp.exposure[chosen] for stamp, chosen in parts]),
+        )
+
+    @cached_property
+    def exposures(self) -> Array:
+        return np.unique(self.pixels.exposure)
+
+    def signals(self) -> Array:
+        """Return (pixel, signal): the layers, then one indicator for each exposure, whose coadd is its weight."""
+        pixels = self.pixels
+        return np.hstack([pixels.values.T, pixels.exposure[:, None] == self.exposures], dtype=np.float64)
+
+
+def _accepted(cell: Cell, stamps: Mapping[Cell, PixelList], side: int, radius: float) -> dict[Cell, Array]:
+    centre = (np.array(cell[::-1])[:, None] + 0.5) * side - 0.5
+    accepted = {}
+    for near in Window.around(*cell, 1).cells():
+        outside = np.maximum(np.abs(stamps[near].xy - centre) - side / 2, 0)
+        accepted[near] = ((outside**2).sum(0) < radius**2) | (near == cell)
+    return accepted
+
+
+def select(
+    cells: Sequence[Cell], stamps: Mapping[Cell, PixelList], side: int, fade: int, radius: float
+) -> list[Selection]:
+    """Select for one output stamp, or for neighbours whose common pixels then come first. `radius` is in pixels."""
+    accepted = [_accepted(cell, stamps, side, radius) for cell in cells]
+    common = {}
+    if len(cells) > 1:
+        near_all = (near for near in accepted[0] if all(near in other for other in accepted))
+        common = {near: np.logical_and.reduce([masks[near] for masks in accepted]) for near in near_all}
+    selections = []
+    for cell, masks in zip(cells, accepted):
+        own = {near: mask & ~common[near] if near in common else mask for near, mask in masks.items()}
+        segments = [(near, np.flatnonzero(mask)) for near, mask in [*common.items(), *own.items()] if mask.any()]
+        outputs = Window.around(*cell, 0).scaled(side).grown(fade)
+        selections.append(Selection(cell, outputs, segments, sum(int(mask.sum()) for mask in common.values()), stamps))
+    return selections

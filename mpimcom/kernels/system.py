@@ -1,0 +1,120 @@
+"""One stamp's linear system, and what a kernel makes of it."""
+
+from collections import Counter, defaultdict
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numba
+import numpy as np
+
+from mpimcom.arrays import Array
+from mpimcom.geometry.window import Window
+from mpimcom.kernels.selection import Selection
+from mpimcom.kernels.submatrices import Cell, group_of
+from mpimcom.psf.interpolate import interpolate_grids
+from mpimcom.stopwatch import Stopwatch
+
+_TILE = 16
+
+
+@numba.njit(
+    [f"void(f8[:, ::1], i8[::1], i8[::1], b1, {kind}[:, ::1], i8, i8)" for kind in ("f4", "f8")], cache=True, nogil=True
+)
+def gather(block: Array, rows: Array, columns: Array, transposed: bool, out: Array, top: int, left: int) -> None:
+    """out[top + i, left + j] = block[rows[i], columns[j]], or block[columns[j], rows[i]] if transposed."""
+    if transposed:
+        for start in range(0, columns.size, _TILE):
+            some = columns[start : start + _TILE]
+            for i in range(rows.size):
+                line, row = out[top + i, left + start :], np.uint64(rows[i])
+                for j in range(some.size):
+                    line[j] = block[np.uint64(some[j]), row]
+    else:
+        for i in range(rows.size):
+            line, source = out[top + i, left:], block[rows[i]]
+            for j in range(columns.size):
+                line[j] = source[np.uint64(columns[j])]
+
+
+@dataclass
+class Solution:
+    """Over the stamp's output pixels, flattened. `signals` holds the coadd of each of Selection.signals."""
+
+    signals: Array
+    leakage: Array  # U/C; NaN where it was not asked for, as is `noise`
+    noise: Array  # Σ
+    kappa: Array
+    events: Counter[str] = field(default_factory=Counter)
+
+
+@dataclass
+class System:
+    """A stays in the submatrices that stamps share. `b` is (input, output row, output column)."""
+
+    selection: Selection
+    blocks: Mapping[tuple[Cell, Cell], Array]
+    b: Array
+    norm: float  # C
+    watch: Stopwatch = field(default_factory=Stopwatch)
+
+    def __len__(self) -> int:
+        return len(self.selection)
+
+    @property
+    def flat_b(self) -> Array:
+        return self.b.reshape(len(self), -1)
+
+    def fill(self, out: Array, skip: int = 0, whole: bool = False) -> None:
+        """Write A's upper triangle, or the whole of it, into a C-ordered array, less its first `skip` columns."""
+        segments, starts = self.selection.segments, self.selection.starts
+        with self.watch("assemble"):
+            for i, (s, rows) in enumerate(segments):
+                for j, (t, columns) in enumerate(segments):
+                    if (whole or j >= i) and starts[j] >= skip:
+                        gather(self.blocks[min(s, t), max(s, t)], rows, columns, s > t, out, starts[i], starts[j])
+
+    def dense(self) -> Array:
+        matrix = np.empty((len(self), len(self)))
+        self.fill(matrix, whole=True)
+        return matrix
+
+    def multiply(self, x: Array) -> Array:
+        """Return A x, straight from the submatrices."""
+        selection = self.selection
+        spread = {cell: np.zeros((len(selection.stamps[cell]), x.shape[1])) for cell, _ in selection.segments}
+        for (cell, chosen), start in zip(selection.segments, selection.starts):
+            spread[cell][chosen] = x[start : start + len(chosen)]
+        sums: defaultdict[Cell, Array] = defaultdict(lambda: np.zeros(()))
+        for s in spread:
+            for t in spread:
+                if s <= t:
+                    sums[s] = sums[s] + self.blocks[s, t] @ spread[t]
+                if s < t:
+                    sums[t] = sums[t] + self.blocks[s, t].T @ spread[s]
+        return np.concatenate([sums[cell][chosen] for cell, chosen in selection.segments])
+
+
+def fill_b(
+    selections: Sequence[Selection],
+    table: Callable[[Cell, int], Array],
+    lags: Window,
+    samples_per_pixel: float,
+    outs: Sequence[Array],
+) -> None:
+    """`table` gives the overlap of a PSF group's exposure with the target, on the window `lags`."""
+    members: defaultdict[tuple[Cell, int], list[tuple[int, Array]]] = defaultdict(list)
+    for k, selection in enumerate(selections):
+        by_group = defaultdict(list)
+        for (cell, chosen), start in zip(selection.segments, selection.starts):
+            by_group[group_of(cell)].append(np.arange(start, start + len(chosen)))
+        for group, parts in by_group.items():
+            rows = np.concatenate(parts)
+            exposures = selection.pixels.exposure[rows]
+            for exposure in np.unique(exposures).tolist():
+                members[group, exposure].append((k, rows[exposures == exposure]))
+    for (group, exposure), users in members.items():
+        overlap = table(group, exposure)
+        for k, rows in users:
+            x, y = selections[k].pixels.xy.take(rows, axis=1) * samples_per_pixel
+            grid = selections[k].outputs.columns * samples_per_pixel, selections[k].outputs.rows * samples_per_pixel
+            interpolate_grids(overlap, x - lags.x0, y - lags.y0, *grid, rows, outs[k])

@@ -1,0 +1,1 @@
+"""One module per family of layers. Each draws a given window of one exposure."""

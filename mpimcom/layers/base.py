@@ -1,0 +1,72 @@
+"""The interface of a layer."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from mpimcom.arrays import Array
+from mpimcom.geometry.window import Window
+from mpimcom.inputs.exposure import Exposure
+from mpimcom.inputs.psf_sources import PsfSource, load_psf
+from mpimcom.psf.model import PsfModel
+
+
+@dataclass
+class Canvas:
+    """The exposure that a layer is drawn for."""
+
+    exposure: Exposure
+
+    @property
+    def psf_source(self) -> PsfSource:
+        return self.exposure.config.drawing_psf_source or self.exposure.config.psf_source
+
+    @cached_property
+    def psf(self) -> PsfModel:
+        """The PSF for injected sources, read on first use."""
+        return load_psf(self.psf_source, self.exposure)
+
+    def seed(self, number: int) -> int:
+        return 1_000_000 * (18 * number + self.exposure.sca) + self.exposure.obsid
+
+    def rng(self, number: int) -> np.random.Generator:
+        return np.random.default_rng(self.seed(number))
+
+
+class Layer(ABC):
+    """A layer called FAMILY[NUMBER][,OPTION…]. Subclass it to add one; raise ValueError for bad options."""
+
+    def __init__(self, family: str, number: int | None, options: list[str]) -> None:
+        self.family, self.number, self.options = family, number, options
+
+    @abstractmethod
+    def draw(self, canvas: Canvas, window: Window) -> Array:
+        """Return the pixels of a detector window. A pixel's value must not depend on the window."""
+
+    def files(self, canvas: Canvas) -> list[Path]:
+        """The files that `draw` reads, so that caches and restarts notice when they change."""
+        return []
+
+    def expect(self, form: str, numbered: bool, *option_counts: int) -> None:
+        if numbered != (self.number is not None) or len(self.options) not in option_counts:
+            raise ValueError(f"expected {form}")
+
+
+def real(text: str, name: str, low: float = -1e30, high: float = 1e30) -> float:
+    try:
+        value = float(text)
+    except ValueError:
+        value = math.nan
+    if not low <= value <= high:
+        raise ValueError(f"{name} is {text!r}, expected a number from {low:g} to {high:g}")
+    return value
+
+
+def whole(text: str, name: str) -> int:
+    if not (text.isascii() and text.isdigit() and len(text) < 19):
+        raise ValueError(f"{name} is {text!r}, expected a whole number")
+    return int(text)

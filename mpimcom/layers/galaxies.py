@@ -1,0 +1,101 @@
+"""gsextN: Sérsic galaxies whose sizes and shapes are fixed by their place on the grid."""
+
+from typing import Any
+
+import ducc0
+import galsim
+import numpy as np
+
+from mpimcom.arrays import Array
+from mpimcom.geometry.window import Window
+from mpimcom.inputs.astrometry import jacobians
+from mpimcom.instrument import NATIVE_PIXEL_ARCSEC
+from mpimcom.layers.base import Canvas, real, whole
+from mpimcom.layers.galsim_stars import psf_radius
+from mpimcom.layers.grid import GridLayer, Source
+
+_TRUNCATION = 8  # half-light radii
+_BAND = 2  # cycles per pixel beyond which a PSF with its pixel response holds nothing
+
+
+def _pair(text: str, name: str) -> complex:
+    first, colon, second = text.partition(":")
+    value = complex(real(first, name, -1, 1), real(second, name, -1, 1)) if colon else complex(1)
+    if abs(value) > 0.9:
+        raise ValueError(f"{name} is {text!r}, expected two numbers such as 0.02:0, of length at most 0.9")
+    return value
+
+
+def _traceless(value: complex) -> Array:
+    return np.array([[value.real, value.imag], [value.imag, -value.real]])
+
+
+class Galaxies(GridLayer):
+    radius = off_detector = 128
+
+    def __init__(self, family: str, number: int | None, options: list[str]) -> None:
+        super().__init__(family, number, options)
+        given = {name: value for name, _, value in (option.partition("=") for option in options)}
+        if len(given) < len(options) or not given.keys() <= {"seed", "n", "hlr", "shape", "rot", "shear"}:
+            raise ValueError("the options are seed=, n=, hlr=, shape=G1:G2, rot= and shear=S1:S2, each at most once")
+        self.seed = whole(given.get("seed", "4096"), "seed")
+        self.sersic_index = real(given.get("n", "1"), "n", 0.3, 6.2)
+        self.half_light_arcsec = real(given["hlr"], "hlr", 0.001, 2) if "hlr" in given else None
+        self.shape = _pair(given["shape"], "shape") if "shape" in given else None
+        self.rotation = np.radians(real(given.get("rot", "0"), "rot"))
+        self.shear = _pair(given.get("shear", "0:0"), "shear")
+
+    def _uniform(self, position: int) -> float:
+        bits = np.random.PCG64(self.seed)
+        bits.advance(position)
+        return float(np.random.Generator(bits).uniform())
+
+    def sky_matrix(self, index: int) -> Array:
+        """The map from a round galaxy of unit half-light radius to arcsec west and north."""
+        size, length, angle = (self._uniform(index + k * 12 * 4**self.order) for k in range(3))
+        g = 0.5 * np.sqrt(length) * np.exp(2j * np.pi * angle) if self.shape is None else self.shape
+        shape = (np.eye(2) + _traceless(g)) / np.sqrt(1 - abs(g) ** 2)
+        cos, sin, s = np.cos(self.rotation), np.sin(self.rotation), abs(self.shear)
+        shear = np.cosh(s) * np.eye(2) + (np.sinh(s) / s if s else 0) * _traceless(self.shear)
+        return (self.half_light_arcsec or 0.5 / 4**size) * shear @ np.array([[cos, -sin], [sin, cos]]) @ shape
+
+    def profile(self, canvas: Canvas, source: Source) -> tuple[Any, float]:
+        """Return the galaxy in detector pixels, before the PSF, and the radius that holds all of it."""
+        jacobian = jacobians(canvas.exposure, np.array(source.x), np.array(source.y))
+        matrix = np.linalg.solve(jacobian, self.sky_matrix(source.index)) / NATIVE_PIXEL_ARCSEC
+        # One unit profile for all sizes lets GalSim reuse its table of the transform.
+        unit = galsim.Sersic(self.sersic_index, half_light_radius=1, trunc=_TRUNCATION)
+        return unit.transform(*matrix.ravel()).withFlux(1), _TRUNCATION * float(np.linalg.norm(matrix, axis=1).max())
+
+    def draw_source(self, canvas: Canvas, source: Source, window: Window) -> tuple[Window, Array] | None:
+        galaxy, extent = self.profile(canvas, source)
+        radius = int(extent) + psf_radius(canvas) + 1
+        place = source.reach(min(radius, self.radius))
+        if not place & window:
+            return None
+        return place, convolved(galaxy, canvas, source, place, ducc0.fft.good_size(radius + place.shape[0] // 2 + 1))
+
+
+def convolved(galaxy: Any, canvas: Canvas, source: Source, place: Window, period: int) -> Array:
+    """Multiply the transforms of galaxy and PSF, and fold them onto the pixel grid.
+
+    The PSF's transform is summed directly, which is far cheaper than GalSim's padded interpolation of it.
+    """
+    psf, scale = canvas.psf.at(source.x, source.y), canvas.psf.oversampling
+    half = min(_BAND * period, (scale * period - 1) // 2)
+    modes = np.arange(-half, half + 1)
+
+    def waves(size: int, shift: float, frequencies: Array) -> Array:
+        return np.exp(-2j * np.pi / period * np.outer(frequencies, (np.arange(size) - (size - 1) / 2) / scale + shift))
+
+    # The image is real, so kx ≥ 0 is enough.
+    along_x = np.ascontiguousarray(waves(psf.shape[1], source.x - place.x0, modes[half:]).T)
+    transform = waves(psf.shape[0], source.y - place.y0, modes) @ (psf @ along_x.view(float)).view(complex)
+    bounds = galsim.BoundsI(-half, half, -half, half)
+    transform *= galaxy.drawKImage(bounds=bounds, scale=2 * np.pi / period).array[:, half:]
+    transform[:, 1:] *= 2
+    span = 2 * _BAND * period
+    padded = np.zeros((span + period, span // 2 + period), complex)
+    padded[span // 2 - half : span // 2 + half + 1, : half + 1] = transform
+    folded = padded.reshape(2 * _BAND + 1, period, _BAND + 1, period).sum((0, 2))
+    return ducc0.fft.c2c(folded, forward=False, inorm=2).real[: place.shape[0], : place.shape[1]]

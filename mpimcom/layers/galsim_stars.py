@@ -1,0 +1,56 @@
+"""Stars drawn by GalSim."""
+
+from typing import Any
+
+import galsim
+import numpy as np
+
+from mpimcom.arrays import Array
+from mpimcom.geometry.window import Window
+from mpimcom.inputs.exposure import Exposure
+from mpimcom.instrument import DETECTOR_CENTRE, DETECTOR_SIDE, FIELD_RADIUS_MM, focal_plane_mm, is_inverted
+from mpimcom.layers.base import Canvas, real
+from mpimcom.layers.grid import GridLayer, Source
+
+
+def psf_radius(canvas: Canvas) -> int:
+    return max(canvas.psf.planes.shape[1:]) // (2 * canvas.psf.oversampling) + 1
+
+
+def psf_profile(canvas: Canvas, source: Source) -> Any:
+    """The PSF at a source, in detector pixels."""
+    image = galsim.Image(canvas.psf.at(source.x, source.y), scale=1 / canvas.psf.oversampling)
+    # Drawing in real space needs neither the padding nor the measured sizes.
+    return galsim.InterpolatedImage(
+        image, x_interpolant="lanczos32", pad_factor=1, calculate_stepk=False, calculate_maxk=False
+    )
+
+
+def draw_at(profile: Any, source: Source, place: Window) -> Array:
+    offset = source.x - (place.x0 + place.x1 - 1) / 2, source.y - (place.y0 + place.y1 - 1) / 2
+    rows, columns = place.shape
+    return profile.drawImage(nx=columns, ny=rows, scale=1.0, offset=offset, method="no_pixel", dtype=float).array
+
+
+def roll_parity(exposure: Exposure) -> int:
+    """Which half of the transients an exposure sees. Opposite rolls see opposite halves."""
+    bottom, top = exposure.pixel_to_sky(np.full(2, DETECTOR_CENTRE), np.array([0.0, DETECTOR_SIDE - 1]))[1]
+    return int(bottom > top) ^ is_inverted(exposure.sca)
+
+
+class GalsimStars(GridLayer):
+    """gsstarN, gstrstarN (transients) and gsfdstarN,A (flux that depends on the place in the field)."""
+
+    radius, off_detector = 64, 16
+
+    def __init__(self, family: str, number: int | None, options: list[str]) -> None:
+        super().__init__(family, number, options)
+        self.expect(f"{family}N,AMPLITUDE" if family == "gsfdstar" else f"{family}N", True, int(family == "gsfdstar"))
+        self.amplitude = real(options[0], "the amplitude") if options else 0.0
+
+    def draw_source(self, canvas: Canvas, source: Source, window: Window) -> tuple[Window, Array] | None:
+        place = source.reach(min(psf_radius(canvas), self.radius))
+        if not place & window or (self.family == "gstrstar" and (source.index + roll_parity(canvas.exposure)) % 2):
+            return None
+        field_radius = np.hypot(*focal_plane_mm(canvas.exposure.sca, source.x, source.y)) / FIELD_RADIUS_MM
+        return place, (1 + self.amplitude * field_radius**2) * draw_at(psf_profile(canvas, source), source, place)

@@ -1,0 +1,74 @@
+"""Sources at the centres of HEALPix pixels, and the layers that draw them."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from pathlib import Path
+
+import hpgeom
+import numpy as np
+
+from mpimcom.arrays import Array
+from mpimcom.geometry.sphere import separation_deg, sky_angles, unit_vectors
+from mpimcom.geometry.window import Window
+from mpimcom.inputs.astrometry import directions, sky_to_detector
+from mpimcom.inputs.exposure import Exposure
+from mpimcom.inputs.fits_images import DETECTOR
+from mpimcom.inputs.psf_sources import psf_files
+from mpimcom.layers.base import Canvas, Layer
+
+MAX_GRID_ORDER = 18  # sources 0.8″ apart
+
+
+@dataclass(frozen=True)
+class Source:
+    index: int  # nested
+    x: float
+    y: float
+
+    def reach(self, radius: int) -> Window:
+        return Window.around(round(self.y), round(self.x), radius)
+
+
+def grid_points(order: int, centre: Array, radius_deg: float) -> tuple[Array, Array, Array]:
+    """Return the rising nested index, RA and Dec of the grid's points within a radius of a unit vector."""
+    ra, dec = sky_angles(centre)
+    indices = np.sort(hpgeom.query_circle(2**order, float(ra), float(dec), radius_deg, nest=True))
+    return (indices, *hpgeom.pixel_to_angle(2**order, indices, nest=True)) if indices.size else (indices,) * 3
+
+
+def sources_in(exposure: Exposure, order: int, window: Window) -> list[Source]:
+    corners = directions(exposure, np.array([[window.x0, window.x1]]), np.array([[window.y0], [window.y1]]))
+    centre = corners.sum((0, 1)) / np.linalg.norm(corners.sum((0, 1)))
+    indices, ra, dec = grid_points(order, centre, 1.05 * float(separation_deg(corners, centre).max()))
+    if not indices.size:
+        return []
+    x, y = sky_to_detector(exposure, unit_vectors(ra, dec))
+    return [Source(int(indices[k]), float(x[k]), float(y[k])) for k in np.flatnonzero(window.holds(y, x))]
+
+
+class GridLayer(Layer):
+    radius: int  # pixels from a source beyond which it is not drawn
+    off_detector: int  # sources further off the detector than this are left out
+
+    def __init__(self, family: str, number: int | None, options: list[str]) -> None:
+        super().__init__(family, number, options)
+        if number is None or number > MAX_GRID_ORDER:
+            raise ValueError(f"expected a grid order from 0 to {MAX_GRID_ORDER} after {family}, such as {family}14")
+        self.order = number
+
+    def files(self, canvas: Canvas) -> list[Path]:
+        return psf_files(canvas.psf_source, canvas.exposure)
+
+    @abstractmethod
+    def draw_source(self, canvas: Canvas, source: Source, window: Window) -> tuple[Window, Array] | None:
+        """Return a source's pixels and their place, or None if it adds nothing to the window."""
+
+    def draw(self, canvas: Canvas, window: Window) -> Array:
+        pixels = np.zeros(window.shape)
+        for source in sources_in(
+            canvas.exposure, self.order, window.grown(self.radius) & DETECTOR.grown(self.off_detector)
+        ):
+            if drawn := self.draw_source(canvas, source, window):
+                place, image = drawn
+                pixels[(place & window).within(window)] += image[(place & window).within(place)]
+        return pixels

@@ -1,0 +1,55 @@
+"""Simulated read noise.
+
+A normal deviate takes a varying number of random bits, so a stream cannot be skipped through: it is drawn,
+a piece at a time, as far as the window's end.
+"""
+
+import ducc0
+import numpy as np
+
+from mpimcom.arrays import Array
+from mpimcom.geometry.window import Window
+from mpimcom.instrument import DETECTOR_SIDE
+from mpimcom.layers.base import Canvas, Layer
+
+_CHANNEL_WIDTH = 128
+_FRAME_SIDE = 4096
+_STREAM_LENGTH = 2 * _CHANNEL_WIDTH * _FRAME_SIDE
+
+
+class NoiseLayer(Layer):
+    def __init__(self, family: str, number: int | None, options: list[str]) -> None:
+        super().__init__(family, number, options)
+        self.expect(f"{family} and a seed, such as {family}1", True, 0)
+
+
+class WhiteNoise(NoiseLayer):
+    def draw(self, canvas: Canvas, window: Window) -> Array:
+        rng = canvas.rng(self.number or 0)
+        pixels, row = np.empty(window.shape, np.float32), np.empty(DETECTOR_SIDE)
+        for y in range(window.y1):
+            rng.standard_normal(out=row)
+            if y >= window.y0:
+                pixels[y - window.y0] = row[window.x0 : window.x1]
+        return pixels
+
+
+class FlickerNoise(NoiseLayer):
+    """1/f noise in each readout channel, with unit variance per logarithmic range of frequency."""
+
+    def draw(self, canvas: Canvas, window: Window) -> Array:
+        rng = canvas.rng(self.number or 0)
+        frame = (_FRAME_SIDE - DETECTOR_SIDE) // 2
+        framed = window.shifted(frame, frame)
+        frequency = np.abs(np.fft.fftfreq(_STREAM_LENGTH, 1 / _STREAM_LENGTH))
+        frequency[0] = np.inf
+        amplitude = frequency**-0.5
+        pixels, deviates = np.empty(window.shape, np.float32), np.empty((2, _STREAM_LENGTH))
+        for channel in range(-(-framed.x1 // _CHANNEL_WIDTH)):
+            rng.standard_normal(out=deviates)
+            strip = Window(0, _FRAME_SIDE, channel * _CHANNEL_WIDTH, (channel + 1) * _CHANNEL_WIDTH)
+            if part := strip & framed:
+                stream = ducc0.fft.c2c((deviates[0] + 1j * deviates[1]) * amplitude)[: _STREAM_LENGTH // 2].real
+                image = ((stream - stream.mean()) / np.sqrt(2)).reshape(strip.shape)
+                pixels[part.within(framed)] = (image[:, ::-1] if channel % 2 else image)[part.within(strip)]
+        return pixels

@@ -1,0 +1,1 @@
+"""Ranks, scheduling, the scratch store and checkpoints. This package knows tasks, not astronomy."""

@@ -1,0 +1,59 @@
+"""What the launcher and the machine say about this process. Importing it loads no numerical library."""
+
+import os
+from contextlib import suppress
+from pathlib import Path
+
+_SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
+_RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "PALS_RANKID", "ALPS_APP_PE")
+_THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
+
+
+def announced_size() -> tuple[str, int] | None:
+    """Return the variable in which a launcher states the number of ranks, and that number."""
+    return next(((name, int(os.environ[name])) for name in _SIZE_VARIABLES if os.environ.get(name, "").isdigit()), None)
+
+
+def was_launched() -> bool:
+    """Whether this process may be one of several ranks. If not, MPI is never loaded."""
+    announced = announced_size()
+    return announced[1] > 1 if announced else any(name in os.environ for name in _RANK_VARIABLES)
+
+
+def is_first_rank() -> bool:
+    """For messages from before MPI starts."""
+    return next((os.environ[name] == "0" for name in (*_RANK_VARIABLES, "SLURM_PROCID") if name in os.environ), True)
+
+
+def single_threaded_blas() -> None:
+    """Call before numpy loads, or each rank starts a thread for every core of the node."""
+    os.environ.update(dict.fromkeys(_THREAD_VARIABLES, "1"))
+
+
+def usable_cores() -> set[int]:
+    return os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set(range(os.cpu_count() or 1))
+
+
+def memory_bytes() -> int:
+    """The node's memory, or the limit of this process's control group if that is lower."""
+    import psutil
+
+    limits = [psutil.virtual_memory().total]
+    with suppress(OSError):
+        for line in Path("/proc/self/cgroup").read_text().splitlines():
+            _, controllers, place = line.split(":", 2)
+            if controllers in ("", "memory"):
+                group = Path("/sys/fs/cgroup", controllers, place.lstrip("/"))
+                for folder in (group, *group.parents):
+                    with suppress(OSError, ValueError):
+                        limits.append(
+                            int((folder / ("memory.limit_in_bytes" if controllers else "memory.max")).read_text())
+                        )
+    return min(limits)
+
+
+def peak_memory_bytes() -> int:
+    import resource
+    import sys
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)

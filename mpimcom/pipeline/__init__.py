@@ -1,0 +1,1 @@
+"""Turns a block into tasks, and their results into products."""

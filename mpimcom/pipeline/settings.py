@@ -1,0 +1,36 @@
+"""Loading a config, with the checks that need to know the formats and layers."""
+
+import logging
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from mpimcom.config.model import Config
+from mpimcom.config.parsing import read_settings, upper_keys
+from mpimcom.config.validation import make_config
+from mpimcom.errors import ConfigError
+from mpimcom.inputs.formats import exposure_class
+from mpimcom.inputs.psf_sources import check_source
+from mpimcom.layers.registry import make_layer
+
+log = logging.getLogger(__name__)
+
+
+def load_config(source: str | os.PathLike[str] | Mapping[str, Any], **overrides: Any) -> Config:
+    """Read and check a config, from a JSON or TOML file or a mapping. Keywords replace its keys."""
+    name = "config" if isinstance(source, Mapping) else str(source)
+    settings = upper_keys(source.items()) if isinstance(source, Mapping) else read_settings(Path(source))
+    config = make_config(settings | upper_keys(overrides.items()), name)
+    try:
+        exposure_class(config.exposures[1])
+        check_source("INPSF", config.psf_source)
+        if config.drawing_psf_source:
+            check_source("INPSFDRAW", config.drawing_psf_source)
+        for layer in config.extra_layers:
+            make_layer(layer)
+    except ConfigError as error:
+        raise ConfigError(f"{name}: {error}") from None
+    if config.kernel == "Sky" and config.flat_penalty:
+        log.warning("%s: the Sky kernel ignores FLATPEN, which is defined on stamps", name)
+    return config

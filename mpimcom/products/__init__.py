@@ -1,0 +1,1 @@
+"""FITS blocks and HDF5 diagnostics, written and read."""

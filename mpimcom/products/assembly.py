@@ -1,0 +1,99 @@
+"""Patches, which are the results of tasks, and the block that they add up to."""
+
+from collections.abc import Iterable
+from dataclasses import astuple, dataclass
+
+import numpy as np
+
+from mpimcom.arrays import Array
+from mpimcom.geometry.block import BlockGeometry, fade_weights
+from mpimcom.geometry.window import Window
+from mpimcom.products.diagnostics import STAMP_ROW, TILE_ROW
+
+
+@dataclass
+class Patch:
+    """The faded coadd of a rectangle of stamps."""
+
+    stamps: Window
+    images: Array  # (target, layer and then map, y, x)
+    weights: Array  # (target, exposure, stamp y, stamp x)
+    stamp_rows: Array
+    tile_rows: Array
+
+    @classmethod
+    def empty(cls, geometry: BlockGeometry, stamps: Window, exposures: int) -> "Patch":
+        config = geometry.config
+        planes = len(config.layers) + len(config.maps)
+        images = np.zeros((config.target_count, planes, *geometry.faded(stamps).shape), np.float32)
+        weights = np.zeros((config.target_count, exposures, *stamps.shape), np.float32)
+        return cls(stamps, images, weights, np.zeros(0, STAMP_ROW), np.zeros(0, TILE_ROW))
+
+    def to_arrays(self) -> dict[str, Array]:
+        return vars(self) | {"stamps": np.array(astuple(self.stamps))}
+
+    @classmethod
+    def from_arrays(cls, arrays: dict[str, Array]) -> "Patch":
+        stamps = Window(*arrays["stamps"].tolist())
+        return cls(stamps, arrays["images"], arrays["weights"], arrays["stamp_rows"], arrays["tile_rows"])
+
+
+@dataclass
+class Coadd:
+    layers: Array  # (target, layer, y, x)
+    maps: dict[str, Array]  # by letter: (target, y, x)
+    weights: Array
+    stamp_rows: Array
+    tile_rows: Array
+
+
+def computed_fade(geometry: BlockGeometry) -> list[Array]:
+    """For rows and for columns, the sum of the fade weights of the computed stamps."""
+    faded, fade, side = geometry.faded(geometry.computed), geometry.config.fade, geometry.pixels.x1
+    sums = []
+    for low, high in ((faded.y0, faded.y1), (faded.x0, faded.x1)):
+        line = np.zeros(side + 2 * fade)
+        line[low + fade : high + fade] = fade_weights(high - low, fade)
+        sums.append(line[fade : side + fade])
+    return sums
+
+
+def faded_sides(geometry: BlockGeometry) -> list[Array]:
+    """As `computed_fade`, but 1 at the array's own edges: the weight that a finished block's layers keep."""
+    computed, last, fade = geometry.computed, geometry.stamps.x1, geometry.config.fade
+    lines = computed_fade(geometry)
+    for line, low, high in zip(lines, (computed.y0, computed.x0), (computed.y1, computed.x1)):
+        if low == 0:
+            line[:fade] = 1
+        if high == last:
+            line[line.size - fade :] = 1
+    return lines
+
+
+def _divide(images: Array, rows: Array, columns: Array) -> None:
+    for view, line in ((images, rows), (images.swapaxes(-1, -2), columns)):
+        for k in np.flatnonzero((line > 0) & (line != 1)):
+            view[..., k, :] /= np.float32(line[k])
+
+
+def assemble(geometry: BlockGeometry, exposures: int, patches: Iterable[Patch]) -> Coadd:
+    """Add the patches in the order given, which fixes the result's bits."""
+    config, pixels = geometry.config, geometry.pixels
+    count = len(config.layers)
+    layers = np.zeros((config.target_count, count, *pixels.shape), np.float32)
+    maps = np.zeros((config.target_count, len(config.maps), *pixels.shape), np.float32)
+    weights = np.zeros((config.target_count, exposures, *geometry.stamps.shape), np.float32)
+    stamp_rows, tile_rows = [np.zeros(0, STAMP_ROW)], [np.zeros(0, TILE_ROW)]
+    for patch in patches:
+        place = geometry.faded(patch.stamps)
+        inside = patch.images[(place & pixels).within(place)]
+        layers[(place & pixels).within(pixels)] += inside[:, :count]
+        maps[(place & pixels).within(pixels)] += inside[:, count:]
+        weights[patch.stamps.within(geometry.stamps)] = patch.weights
+        stamp_rows.append(patch.stamp_rows)
+        tile_rows.append(patch.tile_rows)
+    summed = computed_fade(geometry)
+    _divide(maps, *summed)
+    _divide(layers, *(total / np.where(kept > 0, kept, 1) for total, kept in zip(summed, faded_sides(geometry))))
+    by_letter = {letter: maps[:, k] for k, letter in enumerate(config.maps)}
+    return Coadd(layers, by_letter, weights, np.concatenate(stamp_rows), np.concatenate(tile_rows))

@@ -1,0 +1,65 @@
+"""The names of a run's files."""
+
+import os
+import re
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+from mpimcom.config.model import Config
+from mpimcom.errors import writing
+from mpimcom.geometry.block import BlockGeometry
+
+
+@dataclass(frozen=True)
+class Outputs:
+    config: Config
+
+    def named(self, ending: str) -> Path:
+        return Path(self.config.out + ending)
+
+    def block(self, number: int, ending: str = ".fits") -> Path:
+        return self.named(f"_{BlockGeometry(self.config, number).name}{ending}")
+
+    def diagnostics(self, number: int) -> Path:
+        return self.block(number, ".h5")
+
+    def partial(self, number: int) -> Path:
+        return self.block(number, "_partial.fits")
+
+    @cached_property
+    def state(self) -> Path:
+        return self.named(".state")
+
+    @property
+    def exposure_index(self) -> Path:
+        return self.state / "exposures.json"
+
+    def block_state(self, number: int) -> Path:
+        """The folder of an unfinished block's lease, checkpoint and failure note."""
+        return self.state / BlockGeometry(self.config, number).name
+
+    def _numbered(self, folder: Path, prefix: str, ending: str) -> dict[int, Path]:
+        side, found = self.config.blocks_per_side, {}
+        for name in sorted(os.listdir(folder), reverse=True) if os.path.isdir(folder) else ():
+            match = re.fullmatch(rf"{re.escape(prefix)}(\d\d+)_(\d\d+){ending}", name)
+            if match and max(int(match[1]), int(match[2])) < side:
+                found[int(match[1]) * side + int(match[2])] = folder / name
+        return dict(sorted(found.items()))
+
+    def finished(self) -> dict[int, Path]:
+        """The block files that exist, under their present or their older name."""
+        stem = Path(self.config.out)
+        return self._numbered(stem.parent, stem.name + "_", r"(?:_map)?\.fits(?:\.gz)?")
+
+    def begun(self) -> dict[int, Path]:
+        return self._numbered(self.state, "", "")
+
+    def prepare(self) -> None:
+        """Make the folders, and prove that they can be written."""
+        for folder in (self.state.parent, self.state):
+            with writing(folder):
+                folder.mkdir(parents=True, exist_ok=True)
+                probe = folder / f".probe-{os.urandom(6).hex()}"
+                probe.touch()
+                probe.unlink()

@@ -1,0 +1,115 @@
+"""Writing a block as FITS, in the form that PyIMCOM's readers expect."""
+
+import re
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from astropy.io import fits
+
+from mpimcom.arrays import Array
+from mpimcom.files import atomic
+from mpimcom.geometry.block import BlockGeometry
+from mpimcom.products.assembly import Coadd
+from mpimcom.products.diagnostics import versions
+from mpimcom.products.maps import MAPS
+
+BLOCK_FORMAT = 1
+_ROW_WIDTH = 512
+_SKY_METHODS = {"U": "random skies", "S": "comb samples", "T": "exact", "N": "local density"}
+
+
+def header_text(text: str) -> str:
+    """FITS holds only printable ASCII, so anything else is written as its escape."""
+    return re.sub(r"[^ -~]", lambda match: match[0].encode("unicode_escape").decode(), text)
+
+
+def header(cards: Mapping[str, Any]) -> Any:
+    made = fits.Header()
+    for name, value in cards.items():
+        made[name] = header_text(value) if isinstance(value, str) else value
+    if any(len(str(card)) > 80 for card in made.cards):
+        made["LONGSTRN"] = "OGIP 1.0"
+    return made
+
+
+def config_hdu(config_json: str, cards: Mapping[str, Any]) -> Any:
+    rows = []
+    for line in config_json.split("\n"):
+        if len(line) > _ROW_WIDTH:  # readers strip each row, so no row may end on a space inside a string
+            line = re.sub(r'"(?:\\.|[^"\\])*"', lambda match: match[0].replace(" ", r"\u0020"), line)
+        rows += [line[start : start + _ROW_WIDTH] for start in range(0, len(line), _ROW_WIDTH)]
+    column = fits.Column("text", f"A{_ROW_WIDTH}", array=rows, ascii=True)
+    return fits.TableHDU.from_columns([column], header(cards), name="CONFIG")
+
+
+def exposure_hdus(exposures: Sequence[Mapping[str, Any]], weights: Array, estimated: bool = False) -> list[Any]:
+    """Return INDATA, INWEIGHT and INWTFLAT."""
+    formats = {"obsid": "J", "sca": "I", "ra": "D", "dec": "D", "pa": "D", "valid": "L"}
+    columns = [
+        fits.Column(
+            name, code, unit="degree" if code == "D" else None, array=[row.get(name, True) for row in exposures]
+        )
+        for name, code in formats.items()
+    ]
+    for name in ("file", "digest"):
+        texts = [header_text(str(row.get(name, ""))) for row in exposures]
+        columns.append(fits.Column(name, f"{max(map(len, texts), default=1) or 1}A", array=texts))
+    targets, count, rows, stamps = weights.shape
+    flat = weights.transpose(0, 2, 1, 3).reshape(targets * rows, count * stamps)
+    cards = {"ESTIMATE": True, "METHOD": _SKY_METHODS["N"]} if estimated else {}
+    return [
+        fits.BinTableHDU.from_columns(columns, name="INDATA"),
+        fits.ImageHDU(weights, header(cards), name="INWEIGHT"),
+        fits.ImageHDU(flat, name="INWTFLAT"),
+    ]
+
+
+def write_fits(path: Path, hdus: Sequence[Any]) -> None:
+    """A fixed comment, in place of astropy's time of day, keeps equal HDUs equal byte for byte."""
+    for hdu in hdus:
+        hdu.verify("silentfix")
+    listed = fits.HDUList(list(hdus))
+    listed.update_extend()
+    for hdu in listed:
+        hdu.add_checksum(when="checksum")
+    with atomic(path) as temporary, open(temporary, "wb") as stream:
+        listed.writeto(stream)
+
+
+def write_block(
+    path: Path, geometry: BlockGeometry, coadd: Coadd, exposures: Sequence[Mapping[str, Any]], partial: bool = False
+) -> None:
+    config, wcs = geometry.config, geometry.projection.fits_cards()
+    wcs_cards = {"WCSAXES": 2, **wcs}
+    primary = {
+        **wcs_cards,
+        "MPIMFMT": (BLOCK_FORMAT, "version of the mpimcom block format"),
+        "CREATOR": f"mpimcom {versions()['mpimcom']}",
+        "LAKERNEL": config.kernel,
+        "PARTIAL": (partial, "made from the checkpoint of an unfinished block"),
+        **{f"LAYER{k}": name for k, name in enumerate(config.layers)},
+    }
+    if config.exposures[1] == "roman_l2":
+        primary["FLUXUNIT"] = ("DN/s" if config.flux_scale == "none" else "nJy", "of SCI, per 0.11 arcsec pixel")
+    labels = {
+        "TILESCHM": config.tile_scheme,
+        "RERUN": config.rerun,
+        "MOSAIC": config.mosaic,
+        "FILTER": config.filter_name,
+        **dict(zip(("BLOCKX", "BLOCKY"), geometry.index)),
+        **{f"V{name.upper()}"[:8]: version for name, version in versions().items()},
+    }
+    hdus = [
+        fits.PrimaryHDU(coadd.layers, header(primary)),
+        config_hdu(config.to_json(), labels),
+        *exposure_hdus(exposures, coadd.weights, config.kernel == "Sky"),
+    ]
+    for letter, values in coadd.maps.items():
+        kind = MAPS[letter]
+        cards: dict[str, Any] = {**wcs_cards, "UNIT": (kind.unit, kind.comment)}
+        if config.kernel == "Sky":
+            cards |= {"ESTIMATE": (letter != "T", "see docs/sky.md for the errors"), "METHOD": _SKY_METHODS[letter]}
+        hdus.append(fits.ImageHDU(kind.encode(values), header(cards), name=kind.hdu))
+    write_fits(path, hdus)

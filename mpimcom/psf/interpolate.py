@@ -1,0 +1,110 @@
+"""The 10-point interpolator. Positions are in samples of the table.
+
+The compiled functions return zero where a tap would leave the table. A table whose values run to its edge
+must first be `bordered`, so that samples beyond it count as zero.
+"""
+
+import numba
+import numpy as np
+
+from mpimcom.arrays import Array
+from mpimcom.psf.weights import TAPS, dot_taps, interpolate_at, store_weights
+
+BORDER = TAPS
+_RUN = 12  # about one detector row of a stamp: pixel pairs of two such runs share their cache lines
+
+
+def bordered(image: Array) -> Array:
+    return np.pad(np.asarray(image, np.float64), BORDER)
+
+
+@numba.njit(inline="always")
+def _value(table: Array, x: float, y: float) -> float:
+    if not (4 <= x < table.shape[1] - 5 and 4 <= y < table.shape[0] - 5):
+        return 0.0
+    column, row = int(x), int(y)
+    return interpolate_at(
+        table, (row - 4) * table.shape[1] + column - 4, table.shape[1], x - column - 0.5, y - row - 0.5
+    )
+
+
+@numba.njit("void(f8[:, ::1], f8[::1], f8[:, ::1], f8[:, ::1])", cache=True, nogil=True)
+def interpolate_affine(table: Array, origin: Array, steps: Array, out: Array) -> None:
+    """Fill out[j, i] with the table at (x, y) = origin + steps @ (i, j)."""
+    for j in range(out.shape[0]):
+        for i in range(out.shape[1]):
+            x = origin[0] + steps[0, 0] * i + steps[0, 1] * j
+            out[j, i] = _value(table, x, origin[1] + steps[1, 0] * i + steps[1, 1] * j)
+
+
+@numba.njit(
+    "void(f8[:, ::1], f8, f8, f8, f8[:, ::1], f8[:, ::1], i8[:, ::1], f8[::1])", cache=True, nogil=True
+)  # fmt: skip
+def interpolate_pairs(
+    table: Array, x0: float, y0: float, constant: float, first: Array, second: Array, jobs: Array, out: Array
+) -> None:
+    """Fill blocks of a matrix with the table at first[:, i] - second[:, j] + (x0, y0), plus a constant.
+
+    A row of `jobs` is (i start, i stop, j start, j stop, flat index of the first element, step per i, step per j).
+    """
+    for job in range(jobs.shape[0]):
+        i0, i1, j0, j1, corner, row_step, column_step = jobs[job]
+        for run in range(j0, j1, _RUN):
+            for i in range(i0, i1):
+                x, y = first[0, i] + x0, first[1, i] + y0
+                base = corner + (i - i0) * row_step - j0 * column_step
+                for j in range(run, min(run + _RUN, j1)):
+                    k = np.uint64(j)
+                    out[np.uint64(base + j * column_step)] = (
+                        _value(table, x - second[0, k], y - second[1, k]) + constant
+                    )
+
+
+@numba.njit(inline="always")
+def _prepare_axis(position: float, grid: Array, size: int, starts: Array, weights: Array) -> None:
+    """Find the first tap and the weights for each `position - grid`; -1 marks a point off the table."""
+    for k in range(grid.size):
+        place = position - grid[k]
+        starts[k] = -1
+        if 4 <= place < size - 5:
+            starts[k] = int(place) - 4
+            store_weights(weights, k * TAPS, place - int(place) - 0.5)
+
+
+@numba.njit(
+    "void(f8[:, ::1], f8[::1], f8[::1], f8[::1], f8[::1], i8[::1], f8[:, :, ::1])",
+    cache=True, nogil=True, fastmath={"contract"},
+)  # fmt: skip
+def interpolate_grids(table: Array, x: Array, y: Array, grid_x: Array, grid_y: Array, rows: Array, out: Array) -> None:
+    """Fill out[rows[n], j, i] with the table at (x[n] - grid_x[i], y[n] - grid_y[j]), one axis at a time."""
+    columns, lines = np.empty(grid_x.size, np.int64), np.empty(grid_y.size, np.int64)
+    along_x, along_y = np.empty((grid_x.size, TAPS)), np.empty((grid_y.size, TAPS))
+    blended = np.empty((grid_y.size, table.shape[1]))
+    for n in range(x.size):
+        _prepare_axis(x[n], grid_x, table.shape[1], columns, along_x)
+        _prepare_axis(y[n], grid_y, table.shape[0], lines, along_y)
+        low, high = table.shape[1], 0
+        for start in columns:
+            if start >= 0:
+                low, high = min(low, start), max(high, start + TAPS)
+        for j in range(grid_y.size):
+            if lines[j] >= 0:
+                w0, w1, w2, w3, w4, w5, w6, w7, w8, w9 = along_y[j]
+                t, line = table[lines[j] :], blended[j]
+                for c in range(np.uint64(low), np.uint64(high)):
+                    line[c] = (
+                        (w0 * t[0, c] + w1 * t[1, c] + w2 * t[2, c] + w3 * t[3, c] + w4 * t[4, c])
+                        + (w5 * t[5, c] + w6 * t[6, c] + w7 * t[7, c] + w8 * t[8, c] + w9 * t[9, c])
+                    )  # fmt: skip
+        image = out[rows[n]]
+        for j in range(grid_y.size):
+            for i in range(grid_x.size):
+                inside = lines[j] >= 0 and columns[i] >= 0
+                image[j, i] = dot_taps(blended, j * table.shape[1] + columns[i], along_x, i * TAPS) if inside else 0.0
+
+
+def interpolate_grid(image: Array, x: Array, y: Array) -> Array:
+    """Return the image on the grid of columns `x` and rows `y`."""
+    out, origin = np.empty((1, y.size, x.size)), np.array([float(BORDER)])
+    interpolate_grids(bordered(image), origin, origin, -x.astype(float), -y.astype(float), np.zeros(1, np.int64), out)
+    return out[0]

@@ -1,0 +1,59 @@
+"""Helpers that emit LLVM vector instructions, for numba loops too short for its own vectoriser.
+
+The vector types are generic, so LLVM maps them to AVX-512, AVX2 or NEON as the machine allows.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+from llvmlite import ir
+
+_FAST = ("contract",)
+
+
+class Vectors:
+    """Vector arithmetic on one instruction builder."""
+
+    def __init__(self, context: Any, builder: Any) -> None:
+        self.context, self.builder = context, builder
+
+    def data(self, array_type: Any, array: Any) -> Any:
+        return self.context.make_array(array_type)(self.context, self.builder, array).data
+
+    def at(self, pointer: Any, offset: Any) -> Any:
+        return self.builder.gep(pointer, [ir.IntType(64)(offset) if isinstance(offset, int) else offset])
+
+    def load(self, pointer: Any, lanes: int) -> Any:
+        vector = ir.VectorType(pointer.type.pointee, lanes)
+        return self.builder.load(self.builder.bitcast(pointer, vector.as_pointer()), align=4)
+
+    def store(self, vector: Any, pointer: Any) -> None:
+        self.builder.store(vector, self.builder.bitcast(pointer, vector.type.as_pointer()), align=4)
+
+    def pick(self, first: Any, lanes: Sequence[int], second: Any = None) -> Any:
+        """Return the given lanes of `first` followed by `second`."""
+        mask = ir.Constant(ir.VectorType(ir.IntType(32), len(lanes)), list(lanes))
+        return self.builder.shuffle_vector(first, first if second is None else second, mask)
+
+    def splat(self, scalar: Any, lanes: int) -> Any:
+        empty = ir.Constant(ir.VectorType(scalar.type, 1), ir.Undefined)
+        return self.pick(self.builder.insert_element(empty, scalar, ir.IntType(32)(0)), [0] * lanes)
+
+    def constant(self, values: Sequence[float]) -> Any:
+        return ir.Constant(ir.VectorType(ir.DoubleType(), len(values)), [float(value) for value in values])
+
+    def add(self, a: Any, b: Any) -> Any:
+        return self.builder.fadd(a, b, flags=_FAST)
+
+    def subtract(self, a: Any, b: Any) -> Any:
+        return self.builder.fsub(a, b, flags=_FAST)
+
+    def multiply(self, a: Any, b: Any, plus: Any = None) -> Any:
+        product = self.builder.fmul(a, b, flags=_FAST)
+        return product if plus is None else self.add(product, plus)
+
+    def total(self, vector: Any) -> Any:
+        """Sum the lanes, whose count is a power of two."""
+        while (half := vector.type.count // 2) > 0:
+            vector = self.add(self.pick(vector, range(half)), self.pick(vector, range(half, 2 * half)))
+        return self.builder.extract_element(vector, ir.IntType(32)(0))
