@@ -107,3 +107,12 @@ class BlockGeometry:
     def fade_image(self, pixels: Window) -> Array:
         rows, columns = (fade_weights(size, self.config.fade) for size in pixels.shape)
         return np.outer(rows, columns)
+
+    def summed_fade(self, stamps: Window) -> Array:
+        """The sum of the fade images of those of some stamps that are wanted."""
+        one = fade_weights(self.stamp_side + 2 * self.config.fade, self.config.fade)
+        along_y, along_x = (
+            np.array([np.pad(one, (k * self.stamp_side, (count - 1 - k) * self.stamp_side)) for k in range(count)])
+            for count in stamps.shape
+        )
+        return along_y.T @ self.wanted[stamps.slices] @ along_x

@@ -50,7 +50,7 @@ STAMP_ROW = np.dtype(
 )
 TILE_ROW = np.dtype(
     _columns("i4", "row", "column", "rows", "columns", "target", "rank", "exposures", "input_pixels")
-    + _columns("i4", "iterations", "map_iterations", "float64_solves")
+    + _columns("i4", "iterations", "map_iterations", "float64")
     + _columns("f4", "residual", "error", "seconds")
 )
 RANK_ROW = np.dtype(

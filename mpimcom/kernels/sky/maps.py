@@ -1,0 +1,81 @@
+"""Estimates of the quality maps from a few more solves, whose number does not grow with the exposures.
+
+With N = GᵀG + κ, an output pixel's weights are G N⁻¹ Γ and its PSF's error is κ N⁻¹ Γ.
+"""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+from scipy.ndimage import uniform_filter
+
+from mpimcom.arrays import Array
+from mpimcom.kernels.pixels import effective_coverage
+from mpimcom.kernels.sky.modes import Waves
+from mpimcom.kernels.sky.solver import Solved
+from mpimcom.kernels.sky.tile import Tile
+
+Mapper = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
+
+_TOOTH_SPACING = 7.0  # native pixels: far enough apart that two teeth share little weight
+_COMBS = 3  # along each axis
+_SKIES = 8
+_TOLERANCE = 0.02
+_LEAKAGE_SMOOTHING = 2.5  # native pixels
+
+
+def noise_map(tile: Tile, x: Array, y: Array, seed: int, mapper: Mapper = map) -> tuple[Array, list[Solved]]:
+    """Σ. One solve gives the weights of every tooth of a comb, and each tooth's Σ is the sum of squares around it."""
+    modes = tile.modes
+    teeth = max(round(modes.period / _TOOTH_SPACING), 1)
+    count = teeth * _COMBS
+    step = modes.period / count
+    positions = (np.arange(count) + 0.5) * step - modes.period / 2
+    samples = np.zeros((count, count))
+    gauge = np.sqrt(tile.response)
+
+    def comb(shift: tuple[int, int]) -> Solved:
+        columns, rows = (positions[start::_COMBS] for start in shift)
+        signs = np.random.default_rng([seed, *shift]).choice([-1.0, 1.0], (teeth, teeth))
+        rhs = Waves(modes, columns, rows).transform(signs) * tile.target.conj() / modes.period
+        solved = tile.solve_roughly(rhs, gauge, _TOLERANCE)
+        energy = np.zeros(teeth * teeth)
+        for view, weights in zip(tile.views, tile.rough.forward(solved.sky)):
+            column, row = np.rint((view.xy - [[columns[0]], [rows[0]]]) / (step * _COMBS)).astype(int) % teeth
+            energy += np.bincount(row * teeth + column, weights**2, teeth * teeth)
+        samples[shift[1] :: _COMBS, shift[0] :: _COMBS] = energy.reshape(teeth, teeth)
+        return solved
+
+    solves = list(mapper(comb, np.ndindex(_COMBS, _COMBS)))
+    along_x, along_y = (np.maximum(1 - np.abs(points[:, None] - positions) / step, 0) for points in (x, y))
+    return along_y @ samples @ along_x.T, solves
+
+
+def leakage_map(
+    tile: Tile, outputs: Waves, pixel: float, norm: float, seed: int, mapper: Mapper = map
+) -> tuple[Array, list[Solved]]:
+    """U/C: the mean square error with which white-noise skies come back. `pixel` is the output's, and `norm` is C."""
+    modes = tile.modes
+
+    def random_sky(number: int) -> tuple[Array, Solved]:
+        side = modes.shape[0]
+        white = np.random.default_rng([seed, number]).standard_normal((side, side), np.float32)
+        sky = np.fft.fftshift(np.fft.rfft2(white, norm="ortho"), axes=0)
+        solved = tile.solve_roughly(sky, tile.target, _TOLERANCE)
+        return outputs.image(tile.kappa * tile.target * solved.sky) ** 2, solved
+
+    squares, solves = zip(*mapper(random_sky, range(_SKIES)))
+    beyond_band = max(norm - (modes.norm(tile.target) / modes.period) ** 2, 0)
+    mean = uniform_filter(np.mean(squares, axis=0, dtype=np.float64), int(_LEAKAGE_SMOOTHING / pixel) | 1)
+    return np.clip((mean + beyond_band) / norm, 0, 1), list(solves)
+
+
+def coverage_map(tile: Tile, outputs: Waves) -> Array:
+    """The effective coverage, with each exposure's weight taken as its own pixels' density under Γ."""
+    weights = []
+    for chosen, view in enumerate(tile.views):
+        pixels = (np.ones(view.xy.shape[1]) if k == chosen else None for k in range(len(tile.views)))
+        weights.append(outputs.image(tile.rough.transposed(pixels) * tile.preconditioner * tile.target))
+    # The weights ring about zero where an exposure has no pixels.
+    floor = 0.05 / max(tile.response.max(), 1)
+    return effective_coverage(np.where(np.array(weights) > floor, weights, 0))

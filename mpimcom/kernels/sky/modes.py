@@ -1,0 +1,83 @@
+"""A real sky on a periodic square, as orthonormal Fourier modes of shape (2K + 1, K + 1): |ky| ≤ K, 0 ≤ kx ≤ K."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import ducc0
+import numpy as np
+
+from mpimcom.arrays import Array
+from mpimcom.kernels.sky.gridding import UPSAMPLING, kernel_transform
+from mpimcom.psf.lattice import Lattice
+
+_DROPPED_POWER = 1e-6
+_BAND_STEP = 0.05  # cycles per pixel; coarse, so that neighbouring blocks choose alike
+
+
+def band_limit(samples: Array, oversampling: int) -> float:
+    """The highest frequency that a sampled PSF needs along either axis. PSF files can pass the optical cut-off."""
+    size = ducc0.fft.good_size(len(samples), True)
+    power = np.abs(np.fft.rfft2(samples, (size, size))) ** 2
+    ring = np.maximum.outer(np.minimum(np.arange(size), size - np.arange(size)), np.arange(power.shape[1]))
+    beyond = np.cumsum(np.bincount(ring.ravel(), power.ravel())[::-1])[::-1]
+    highest = (np.count_nonzero(beyond > _DROPPED_POWER * beyond[0]) - 1) * oversampling / size
+    return min(_BAND_STEP * math.ceil(highest / _BAND_STEP + 0.5), oversampling / 2)
+
+
+@dataclass(frozen=True)
+class Modes:
+    period: float
+    highest: int  # K
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return 2 * self.highest + 1, self.highest + 1
+
+    @cached_property
+    def ky(self) -> Array:
+        return np.arange(-self.highest, self.highest + 1) / self.period
+
+    @property
+    def kx(self) -> Array:
+        return self.ky[self.highest :]
+
+    @cached_property
+    def multiplicity(self) -> Array:
+        """A mode with kx > 0 stands for its mirror image too."""
+        return np.where(self.kx > 0, 2.0, 1.0)
+
+    @cached_property
+    def grid_size(self) -> int:
+        return 2 * ducc0.fft.good_size(math.ceil(UPSAMPLING * (self.highest + 1)), True)
+
+    @cached_property
+    def to_grid(self) -> Array:
+        """The factor that undoes the gridding kernel and puts the tile's centre in the middle of the grid."""
+        line = (-1.0) ** np.arange(self.ky.size) / kernel_transform(self.ky * self.period / self.grid_size)
+        return np.outer(line, line[self.highest :]) / self.period
+
+    def norm(self, modes: Array) -> float:
+        return math.sqrt((np.abs(modes) ** 2).sum(0, dtype=np.float64) @ self.multiplicity)
+
+    def transformer(self, lattice: Lattice, dtype: type = np.complex64) -> "Waves":
+        offsets = lattice.offsets / lattice.oversampling
+        return Waves(self, offsets, offsets, dtype)
+
+
+class Waves:
+    """Sums between the modes and a rectangular grid of points, as two matrix products."""
+
+    def __init__(self, modes: Modes, x: Array, y: Array, dtype: type = np.complex64) -> None:
+        self.modes = modes
+        self._along_y = np.exp(2j * np.pi * np.outer(y, modes.ky)).astype(dtype)
+        along_x = np.exp(-2j * np.pi * np.outer(x, modes.kx)).astype(dtype)
+        self._along_x = along_x.view(along_x.real.dtype)
+
+    def image(self, coefficients: Array) -> Array:
+        scaled = (coefficients * (self.modes.multiplicity / self.modes.period)).astype(self._along_y.dtype)
+        return (self._along_y @ scaled).view(self._along_x.dtype) @ self._along_x.T
+
+    def transform(self, values: Array) -> Array:
+        """Return Σ value · exp(−2πi k·r) over the points."""
+        return self._along_y.conj().T @ (values.astype(self._along_x.dtype) @ self._along_x).view(self._along_y.dtype)

@@ -1,0 +1,90 @@
+"""A PSF that varies over a tile, as a Taylor series in the source's position.
+
+G s = Σ Gₐᵦ * (xᵃ yᵇ s). The products xᵃ yᵇ s are the same for every exposure, so the series costs no more FFTs.
+On a periodic square x is a sawtooth; a few harmonics match it except in the margins.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numba
+import numpy as np
+from numpy.polynomial.chebyshev import chebpts1
+from numpy.polynomial.polynomial import polyvander
+
+from mpimcom.arrays import Array
+
+POWERS = ((0, 0), (1, 0), (0, 1), (1, 1), (2, 0), (0, 2))  # of x and y
+_NEGLIGIBLE = 3e-5  # a term's size at the tile's side, over the PSF's
+_HARMONICS = 6
+_MATCHED = 0.84  # of the period
+
+
+def _sawtooth() -> Array:
+    x = np.linspace(0, _MATCHED / 2, 200)
+    return np.linalg.lstsq(np.sin(2 * np.pi * np.outer(x, np.arange(1, _HARMONICS + 1))), x)[0]
+
+
+SAWTOOTH = _sawtooth()  # x / period ≈ Σ SAWTOOTH[h − 1] sin(2π h x / period)
+
+
+@numba.njit(
+    [f"void({k}[:, ::1], {k}[::1], i8, {k}[:, ::1])" for k in ("f4", "f8")],
+    cache=True,
+    nogil=True,
+    fastmath={"contract"},
+)
+def add_times_position(modes: Array, taps: Array, axis: int, out: Array) -> None:
+    """Add the sky times x / period (axis 0) or y / period, on real views of the modes. It is its own transpose."""
+    rows, width = modes.shape
+    reach = 2 * taps.size
+    line = np.zeros(width + 2 * reach, modes.dtype)
+    total = np.empty(width, modes.dtype)
+    for row in range(rows):
+        total[:] = 0
+        if axis == 0:
+            for k in range(width):
+                line[reach + k] = modes[row, k]
+            for h in range(1, min(taps.size + 1, width // 2)):  # kx < 0 is the conjugate of the mirror image
+                line[reach - 2 * h] = modes[rows - 1 - row, 2 * h]
+                line[reach - 2 * h + 1] = -modes[rows - 1 - row, 2 * h + 1]
+        for h in range(1, taps.size + 1):
+            tap = taps[h - 1]
+            if axis == 0:
+                below, above = line[reach - 2 * h :], line[reach + 2 * h :]
+            else:
+                below, above = modes[row - h] if row >= h else line, modes[row + h] if row + h < rows else line
+            for k in range(width):
+                total[k] += tap * (below[k] - above[k])
+        for k in range(width // 2):  # a sine is a difference of shifts, over 2i
+            out[row, 2 * k] += total[2 * k + 1] / 2
+            out[row, 2 * k + 1] -= total[2 * k] / 2
+
+
+@dataclass(frozen=True)
+class NodeGrid:
+    """Points at which an exposure's PSF is transformed, once for the whole block."""
+
+    centre: tuple[float, float]
+    half_size: tuple[float, float]
+    count: int  # along each axis
+
+    def points(self) -> list[tuple[float, float]]:
+        x, y = (middle + half * chebpts1(self.count) for middle, half in zip(self.centre, self.half_size))
+        return [(float(column), float(row)) for row in y for column in x]
+
+    def taylor(self, x: float, y: float, unit: float) -> Array:
+        """Return (term, point): the weights that give the series about (x, y), in steps of `unit`."""
+        weights = []
+        for about, middle, half in zip((x, y), self.centre, self.half_size):
+            nodes = (middle + half * chebpts1(self.count) - about) / unit
+            weights.append(np.linalg.inv(polyvander(nodes, self.count - 1)))
+        return np.array([np.outer(weights[1][b], weights[0][a]).ravel() for a, b in POWERS])
+
+
+def needed_terms(series: Sequence[Array]) -> int:
+    """How many of POWERS matter for any exposure. Each series is (term, ky, kx), in steps of one period."""
+    reach = np.array([(_MATCHED / 2) ** sum(powers) for powers in POWERS])
+    sizes = np.max([(norms := np.linalg.norm(terms[:, ::3, ::3], axis=(1, 2))) / norms[0] for terms in series], axis=0)
+    last = np.flatnonzero(sizes * reach > _NEGLIGIBLE)[-1]
+    return 1 if last == 0 else max(int(last) + 1, 3)
