@@ -1,4 +1,4 @@
-"""Helpers that emit LLVM vector instructions, for numba loops too short for its own vectoriser.
+"""Compiling loops with numba, and emitting LLVM vector instructions where they are too short for its vectoriser.
 
 The vector types are generic, so LLVM maps them to AVX-512, AVX2 or NEON as the machine allows.
 """
@@ -6,9 +6,23 @@ The vector types are generic, so LLVM maps them to AVX-512, AVX2 or NEON as the 
 from collections.abc import Sequence
 from typing import Any
 
+import numba
 from llvmlite import ir
 
 _FAST = ("contract",)
+_TYPES = {"REAL": ("f4", "f8"), "COMPLEX": ("c8", "c16")}
+
+
+def compiled(signature: str, allocates: bool = False, reorder: bool = False) -> Any:
+    """Compile on import, or load from the cache. REAL or COMPLEX in the signature stands for both precisions.
+
+    Unless the loop allocates, reference counting is off: its atomic instructions cost more than the arithmetic.
+    """
+    variants = [signature.replace(word, kind) for word in _TYPES if word in signature for kind in _TYPES[word]]
+    flags = {"contract", "nsz"} | ({"reassoc"} if reorder else set())
+    return numba.njit(
+        variants or [signature], cache=True, nogil=True, fastmath=flags, error_model="numpy", _nrt=allocates
+    )
 
 
 class Vectors:

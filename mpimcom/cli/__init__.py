@@ -13,7 +13,20 @@ from mpimcom.errors import ConfigError, MpimcomError
 from mpimcom.parallel import launcher
 from mpimcom.version import __version__
 
-COMMANDS = ("run",)
+COMMANDS = (
+    "demo",
+    "simulate",
+    "init",
+    "check",
+    "run",
+    "status",
+    "collect",
+    "analyse",
+    "report",
+    "cutout",
+    "picture",
+    "inspect",
+)
 
 
 def _version(wanted: bool) -> None:

@@ -17,12 +17,12 @@ from mpimcom.kernels.search import Goal, mix_nodes
 from mpimcom.kernels.system import Solution, System
 from mpimcom.kernels.workspace import Workspace
 
-_DROPPED_LEAKAGE = 3e-9  # the mean U/C that the basis may cost
-_DROPPED_LEAKAGE_IN_SEARCH = 1e-10  # there U decides κ, and so the image
+_DROPPED_LEAKAGE = 1e-10  # the mean U/C that the basis may cost
+_DROPPED_LEAKAGE_IN_SEARCH = 1e-11  # there U decides κ, and so the image
 _FLOAT32_CONDITION = 2e6  # above this, float32 is not tried
 _REFINED = 2e-6
 _MOST_REFINEMENTS = 4
-_PROBE_LEAKAGE = 0.03, 3e-6  # error over (U/C + the second number)
+_PROBE_LEAKAGE = 0.045, 3e-6  # error over (U/C + the second number)
 _PROBE_NOISE = 1e-3
 
 

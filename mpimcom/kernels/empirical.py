@@ -1,6 +1,5 @@
 """The Empirical kernel: weights that fall linearly with distance and sum to one."""
 
-import numba
 import numpy as np
 
 from mpimcom.arrays import Array
@@ -8,12 +7,12 @@ from mpimcom.kernels.patches import patches
 from mpimcom.kernels.selection import Selection
 from mpimcom.kernels.system import Solution, System
 from mpimcom.kernels.workspace import Workspace
+from mpimcom.simd import compiled
 
 
-@numba.njit("void(f8[:, ::1], f4[:, :], i8[::1], f8, f8[:, :, ::1])", cache=True, nogil=True, fastmath={"contract"})
-def _add_cones(xy: Array, values: Array, slots: Array, radius: float, out: Array) -> None:
+@compiled("void(f8[:, ::1], f4[:, :], i8[::1], f8, f8[::1], f8[:, :, ::1])")
+def _add_cones(xy: Array, values: Array, slots: Array, radius: float, cone: Array, out: Array) -> None:
     """Add each input's cone of weights to the layers, times its values, and to the plane `slots` names."""
-    cone = np.empty(out.shape[2])
     for n in range(xy.shape[1]):
         x, y = xy[0, n], xy[1, n]
         left, right = max(int(np.ceil(x - radius)), 0), min(int(np.floor(x + radius)) + 1, out.shape[2])
@@ -33,7 +32,9 @@ def solve_empirical(selection: Selection, radius: float) -> Solution:
     layers = len(pixels.values)
     sums = np.zeros((layers + len(selection.exposures), *window.shape))
     slots = layers + np.searchsorted(selection.exposures, pixels.exposure)
-    _add_cones(pixels.xy - np.array([[window.x0], [window.y0]]), pixels.values, slots, radius, sums)
+    _add_cones(
+        pixels.xy - np.array([[window.x0], [window.y0]]), pixels.values, slots, radius, np.empty(window.shape[1]), sums
+    )
     sums = sums.reshape(len(sums), -1)
     unknown = np.full((3, sums.shape[1]), np.nan)
     return Solution(sums / np.maximum(sums[layers:].sum(0), 1e-300), *unknown)
@@ -42,7 +43,7 @@ def solve_empirical(selection: Selection, radius: float) -> Solution:
 def solve_empirical_checked(system: System, radius: float, workspace: Workspace) -> Solution:
     with system.watch("solve"):
         solution = solve_empirical(system.selection, radius)
-    for patch in patches(system, radius, workspace):
+    for patch in patches(system, radius, 8, workspace):
         with system.watch("solve"):
             weights = np.maximum(radius - patch.distance, 0)
             weights /= np.maximum(weights.sum(1, keepdims=True), 1e-300)

@@ -3,41 +3,60 @@
 import numpy as np
 
 from mpimcom.arrays import Array
+from mpimcom.kernels import thin_product
 from mpimcom.kernels.patches import patches
 from mpimcom.kernels.search import Goal, mix_nodes
 from mpimcom.kernels.system import Solution, System
 from mpimcom.kernels.workspace import Workspace
+from mpimcom.simd import compiled
 
 _FLOOR = 1e-32
 
 
+@compiled("void(f8, f8[:, ::1], f8[:, ::1], f8[:, ::1], f8[:, ::1], f8[:, ::1], f8[::1], b1[::1], f8[:, ::1])")
+def _advance(
+    kappa: float, mask: Array, product: Array, x: Array, residual: Array, direction: Array,
+    rho: Array, active: Array, scratch: Array,
+) -> None:  # fmt: skip
+    """One step for each active column, given A times its direction."""
+    inputs, columns = x.shape
+    alpha, beta = scratch[0], scratch[1]
+    for c in range(columns):
+        alpha[c] = beta[c] = 0
+    for i in range(inputs):
+        for c in range(columns):
+            product[i, c] = mask[i, c] * product[i, c] + kappa * direction[i, c]
+            alpha[c] += product[i, c] * direction[i, c]
+    for c in range(columns):
+        alpha[c] = rho[c] / alpha[c] if active[c] else 0.0
+    for i in range(inputs):
+        for c in range(columns):
+            x[i, c] += alpha[c] * direction[i, c]
+            residual[i, c] -= alpha[c] * product[i, c]
+            beta[c] += residual[i, c] ** 2
+    for c in range(columns):
+        rho[c], beta[c] = beta[c], beta[c] / rho[c] if active[c] else 0.0
+    for i in range(inputs):
+        for c in range(columns):
+            direction[i, c] = beta[c] * direction[i, c] + residual[i, c]
+
+
 def masked_cg(a: Array, kappa: float, b: Array, mask: Array, tolerance: float, steps: int) -> tuple[Array, int]:
     """Solve for each row of b on its own masked part of A + κ. Also return how many rows ran out of steps."""
-    x = np.zeros_like(b)
-    residual = b * mask
-    direction = residual.copy()
-    rho = np.einsum("ai,ai->a", residual, residual)
-    limit = tolerance**2 * rho
-    rows = np.arange(len(b))
-    for step in range(steps + 1):
-        active = (rho >= limit) & (rho > 0)
-        if not active.all():
-            rows, rho, limit, residual, direction, mask = (
-                v[active] for v in (rows, rho, limit, residual, direction, mask)
-            )
-        if not rows.size or step == steps:
+    vectors = np.zeros((5, len(a), max(len(b), thin_product.COLUMNS)))
+    kept, product, x, residual, direction = vectors
+    kept[:, : len(b)] = mask.T
+    residual[:, : len(b)] = direction[:, : len(b)] = (b * mask).T
+    rho = (residual**2).sum(0)
+    limit, scratch = np.maximum(tolerance**2 * rho, 1e-300), np.empty((2, rho.size))
+    active = rho >= limit
+    for _ in range(steps):
+        if not active.any():
             break
-        product = direction @ a
-        product *= mask
-        if kappa:
-            product += kappa * direction
-        alpha = (rho / np.einsum("ai,ai->a", direction, product))[:, None]
-        x[rows] += alpha * direction
-        residual -= alpha * product
-        previous, rho = rho, np.einsum("ai,ai->a", residual, residual)
-        direction *= (rho / previous)[:, None]
-        direction += residual
-    return x, rows.size
+        thin_product.multiply(a, direction, product)
+        _advance(kappa, kept, product, x, residual, direction, rho, active, scratch)
+        active &= rho >= limit
+    return x[:, : len(b)].T, int(active.sum())
 
 
 def solve_iterative(
@@ -50,7 +69,8 @@ def solve_iterative(
     d = np.empty((outputs, len(kappas)))
     e, n = np.empty((2, outputs, len(kappas), len(kappas)))
     unconverged = 0
-    for patch in patches(system, radius, workspace):
+    # Wider patches waste work on inputs that each pixel masks; narrower ones starve BLAS.
+    for patch in patches(system, radius, 4 if thin_product.HAS_WIDE_VECTORS else 6, workspace):
         with system.watch("solve"):
             mask = (patch.distance < radius).astype(float)
             solved = [masked_cg(patch.a, kappa, patch.b, mask, tolerance, steps) for kappa in kappas]

@@ -19,15 +19,14 @@ class Patch:
     b: Array  # (output, input)
 
 
-def patches(system: System, radius: float, workspace: Workspace) -> Iterator[Patch]:
-    """`radius` is in output pixels. A patch's `a` lasts until the next one is made."""
+def patches(system: System, radius: float, width: int, workspace: Workspace) -> Iterator[Patch]:
+    """`radius` and the patches' `width` are in output pixels. A patch's `a` lasts until the next one is made."""
     matrix = workspace.array("factor", (len(system), len(system)))
     system.fill(matrix, whole=True)
     x, y = system.selection.pixels.xy
     window = system.selection.outputs
     side = window.shape[0]
-    # Wider patches waste work on inputs that each pixel masks; narrower ones starve the matrix product.
-    runs = np.array_split(np.arange(side), -(-side // int(np.clip(round(0.2 * radius), 4, 10))))
+    runs = np.array_split(np.arange(side), -(-side // width))
     for rows in runs:
         for columns in runs:
             with system.watch("assemble"):

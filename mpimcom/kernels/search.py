@@ -36,7 +36,7 @@ def mix_nodes(goal: Goal, norm: float, signals: Array, d: Array, e: Array, n: Ar
     kappa = np.sqrt(nodes[below] * nodes[below + 1])
     step = (nodes[below + 1] / nodes[below]) ** 0.25
     # Nodes can give the same T, or none, and then the mix is not unique.
-    ridge = (1e-15 * np.abs(d).max(1) + 1e-200)[:, None, None] * np.eye(len(nodes))
+    ridge = (1e-13 * np.abs(d).max(1) + 1e-200)[:, None, None] * np.eye(len(nodes))
     for _ in range(_NODE_STEPS):
         mix = np.linalg.solve(e + kappa[:, None, None] * n + ridge, d[..., None])[..., 0]
         noise = np.einsum("ap,apq,aq->a", mix, n, mix)

@@ -37,6 +37,7 @@ class Bundle:
     pixels: BlockPixels
     first: Cell
     second: Cell
+    reach: int = 2  # in stamps; pixels further apart never serve one output pixel
 
     @cached_property
     def places(self) -> dict[tuple[Cell, Cell], tuple[int, int, int]]:
@@ -45,7 +46,7 @@ class Bundle:
         places, start = {}, 0
         for s, rows in zip(group_stamps(self.first).cells(), totals[0]):
             for t, columns in zip(group_stamps(self.second).cells(), totals[1]):
-                if max(abs(s[0] - t[0]), abs(s[1] - t[1])) <= 2 and (s <= t or self.first != self.second):
+                if max(abs(s[0] - t[0]), abs(s[1] - t[1])) <= self.reach and (s <= t or self.first != self.second):
                     places[min(s, t), max(s, t)] = (start, rows, columns) if s <= t else (start, columns, rows)
                     start += rows * columns
         return places
@@ -91,7 +92,7 @@ class Bundle:
         present = [self.pixels.present(group_stamps(group)) for group in (self.first, self.second)]
         xy_i, start_i, offset_i, count_i = self._side(self.first, samples_per_pixel)
         xy_j, start_j, offset_j, count_j = self._side(self.second, samples_per_pixel)
-        spans = {-1: (0, 3), 0: (-2, 2), 1: (-3, 0)}  # of rᵢ − rⱼ, in stamps
+        spans = {-1: (0, self.reach + 1), 0: (-2, 2), 1: (-self.reach - 1, 0)}  # of rᵢ − rⱼ, in stamps
         limits = [span for axis in (0, 1) for span in spans[self.second[axis] - self.first[axis]]]
         lags = overlaps.lags(*np.array(limits) * stamp_side * samples_per_pixel)
         same = self.first == self.second

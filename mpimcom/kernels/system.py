@@ -4,7 +4,6 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 
-import numba
 import numpy as np
 
 from mpimcom.arrays import Array
@@ -12,14 +11,13 @@ from mpimcom.geometry.window import Window
 from mpimcom.kernels.selection import Selection
 from mpimcom.kernels.submatrices import Cell, group_of
 from mpimcom.psf.interpolate import interpolate_grids
+from mpimcom.simd import compiled
 from mpimcom.stopwatch import Stopwatch
 
 _TILE = 16
 
 
-@numba.njit(
-    [f"void(f8[:, ::1], i8[::1], i8[::1], b1, {kind}[:, ::1], i8, i8)" for kind in ("f4", "f8")], cache=True, nogil=True
-)
+@compiled("void(f8[:, ::1], i8[::1], i8[::1], b1, REAL[:, ::1], i8, i8)")
 def gather(block: Array, rows: Array, columns: Array, transposed: bool, out: Array, top: int, left: int) -> None:
     """out[top + i, left + j] = block[rows[i], columns[j]], or block[columns[j], rows[i]] if transposed."""
     if transposed:
@@ -70,8 +68,12 @@ class System:
         with self.watch("assemble"):
             for i, (s, rows) in enumerate(segments):
                 for j, (t, columns) in enumerate(segments):
-                    if (whole or j >= i) and starts[j] >= skip:
-                        gather(self.blocks[min(s, t), max(s, t)], rows, columns, s > t, out, starts[i], starts[j])
+                    if (j < i and not whole) or starts[j] < skip:
+                        continue
+                    if (block := self.blocks.get((min(s, t), max(s, t)))) is None:  # beyond the bundles' reach
+                        out[starts[i] : starts[i + 1], starts[j] : starts[j + 1]] = 0
+                    else:
+                        gather(block, rows, columns, s > t, out, starts[i], starts[j])
 
     def dense(self) -> Array:
         matrix = np.empty((len(self), len(self)))

@@ -13,6 +13,7 @@ from mpimcom.instrument import NATIVE_PIXEL_ARCSEC
 from mpimcom.layers.base import Canvas, real, whole
 from mpimcom.layers.galsim_stars import psf_radius
 from mpimcom.layers.grid import GridLayer, Source
+from mpimcom.psf.model import PsfModel
 
 _TRUNCATION = 8  # half-light radii
 _BAND = 2  # cycles per pixel beyond which a PSF with its pixel response holds nothing
@@ -73,15 +74,17 @@ class Galaxies(GridLayer):
         place = source.reach(min(radius, self.radius))
         if not place & window:
             return None
-        return place, convolved(galaxy, canvas, source, place, ducc0.fft.good_size(radius + place.shape[0] // 2 + 1))
+        return place, convolved(
+            galaxy, canvas.psf, source, place, ducc0.fft.good_size(radius + place.shape[0] // 2 + 1)
+        )
 
 
-def convolved(galaxy: Any, canvas: Canvas, source: Source, place: Window, period: int) -> Array:
+def convolved(galaxy: Any, model: PsfModel, source: Source, place: Window, period: int) -> Array:
     """Multiply the transforms of galaxy and PSF, and fold them onto the pixel grid.
 
     The PSF's transform is summed directly, which is far cheaper than GalSim's padded interpolation of it.
     """
-    psf, scale = canvas.psf.at(source.x, source.y), canvas.psf.oversampling
+    psf, scale = model.at(source.x, source.y), model.oversampling
     half = min(_BAND * period, (scale * period - 1) // 2)
     modes = np.arange(-half, half + 1)
 

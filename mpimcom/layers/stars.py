@@ -7,8 +7,15 @@ from mpimcom.geometry.window import Window
 from mpimcom.layers.base import Canvas, real, whole
 from mpimcom.layers.grid import GridLayer, Source
 from mpimcom.psf.interpolate import interpolate_grid
+from mpimcom.psf.model import PsfModel
 
 _NOISE_TILE = 32
+
+
+def interpolated_star(psf: PsfModel, source: Source, place: Window) -> Array:
+    (rows, columns), scale = psf.planes.shape[1:], psf.oversampling
+    x, y = (place.columns - source.x) * scale + (columns - 1) / 2, (place.rows - source.y) * scale + (rows - 1) / 2
+    return scale**2 * interpolate_grid(psf.at(source.x, source.y), x, y)
 
 
 class InterpolatedStars(GridLayer):
@@ -22,13 +29,9 @@ class InterpolatedStars(GridLayer):
         self.expect(self.form, True, self.option_count)
 
     def draw_source(self, canvas: Canvas, source: Source, window: Window) -> tuple[Window, Array] | None:
-        scale = canvas.psf.oversampling
-        rows, columns = canvas.psf.planes.shape[1:]
-        place = source.reach(min(self.radius, (max(rows, columns) // 2 + 5) // scale + 2))
-        if not place & window:
-            return None
-        x, y = (place.columns - source.x) * scale + (columns - 1) / 2, (place.rows - source.y) * scale + (rows - 1) / 2
-        return place, scale**2 * interpolate_grid(canvas.psf.at(source.x, source.y), x, y)
+        psf = canvas.psf
+        place = source.reach(min(self.radius, (max(psf.planes.shape[1:]) // 2 + 5) // psf.oversampling + 2))
+        return (place, interpolated_star(psf, source, place)) if place & window else None
 
 
 class NoisyStars(InterpolatedStars):

@@ -113,7 +113,9 @@ class BlockRun:
         def save(results: list[Result]) -> None:
             first = not finished
             finished.update(result.number for result in results)
-            progress = {"fraction": sum(units[number] for number in finished) / total}
+            done = sum(units[number] for number in finished)
+            spent = (time.perf_counter() - self._start) * team.size * done / (done - resumed)
+            progress = {"fraction": done / total, "core_seconds": spent}
             if first:  # a part without a manifest would be discarded
                 restart.write_manifest(self.folder, config, records, {"fraction": 0})
             self.checkpoint.add(results)

@@ -7,17 +7,19 @@ import numpy as np
 from mpimcom.arrays import Array
 from mpimcom.geometry.block import BlockGeometry, Cell
 from mpimcom.kernels.selection import Selection
-from mpimcom.kernels.submatrices import Bundle, group_stamps
+from mpimcom.kernels.submatrices import group_stamps
 from mpimcom.kernels.system import System, fill_b
 from mpimcom.parallel.tasks import Fetch, Key, Task
 from mpimcom.pipeline.reading import BlockInputs
+from mpimcom.pipeline.stamp_tasks import bundle
 from mpimcom.pipeline.targets import psf_lattice, sampled_targets
 from mpimcom.pipeline.workers import Workers
 from mpimcom.psf.overlap import Overlaps
 from mpimcom.stopwatch import Stopwatch
 
-_LEAST_DROPPED_POWER = 1e-9
+_LEAST_DROPPED_POWER = 3e-10
 _DROPPED_POWER_PER_KAPPA = 1e-5  # cut power acts as a change in κ
+_DROPPED_WITHOUT_INVERSE = 5e-9  # no exact solve amplifies it
 
 Blocks = Mapping[tuple[Cell, Cell], Array]
 
@@ -29,7 +31,9 @@ class SystemBuilder:
         self.lattice = psf_lattice(config)
         self.samples_per_pixel = geometry.native_per_pixel * self.lattice.oversampling
         dropped = max(_LEAST_DROPPED_POWER, _DROPPED_POWER_PER_KAPPA * min(config.kappas[0], 1e-3))
-        self.overlaps = Overlaps(self.lattice, dropped)
+        self.overlaps = Overlaps(
+            self.lattice, dropped if config.kernel in ("Cholesky", "Eigen") else _DROPPED_WITHOUT_INVERSE
+        )
         targets = sampled_targets(config)
         self.norms = [
             self.overlaps.norm(self.overlaps.spectrum(target, self.overlaps.period // 2)) for target in targets
@@ -58,8 +62,8 @@ class SystemBuilder:
         if key[0] == "A":
             spectra = self._spectra(fetch(("psf", key[1]))), self._spectra(fetch(("psf", key[2])))
             penalty = self.geometry.config.flat_penalty
-            bundle = Bundle(pixels, *key[1:])
-            return bundle.build(spectra, self.overlaps, side, self.samples_per_pixel, penalty, out, self.workers.map)
+            layout = bundle(self.geometry, pixels, *key[1:])
+            return layout.build(spectra, self.overlaps, side, self.samples_per_pixel, penalty, out, self.workers.map)
         y, x = 2 * side * np.array(key[1]) - 0.5  # the corner that the group's four stamps share
         present = pixels.present(group_stamps(key[1]))
 
@@ -77,7 +81,7 @@ class SystemBuilder:
         for key in task.needs:
             assert isinstance(key, tuple)
             if key[0] == "A":
-                blocks |= Bundle(pixels, *key[1:]).blocks(fetch(key))
+                blocks |= bundle(self.geometry, pixels, *key[1:]).blocks(fetch(key))
             else:
                 spectra[key[1]] = dict(zip(pixels.present(group_stamps(key[1])).tolist(), self._spectra(fetch(key))))
         return blocks, spectra

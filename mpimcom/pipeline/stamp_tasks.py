@@ -24,6 +24,12 @@ def snake(groups: Window) -> Iterator[Cell]:
             yield from ((row, column) for column in columns[:: -1 if step % 2 else 1])
 
 
+def bundle(geometry: BlockGeometry, pixels: BlockPixels, first: Cell, second: Cell) -> Bundle:
+    config = geometry.config
+    circles = config.kernel in ("Iterative", "Empirical")
+    return Bundle(pixels, first, second, 1 if circles and 2 * config.acceptance_arcsec <= geometry.stamp_arcsec else 2)
+
+
 class StampTasks:
     """Item keys are ("psf", group) and ("A", group, group). `spectrum_size` is the float64 values in one PSF."""
 
@@ -65,7 +71,7 @@ class StampTasks:
                 self._items[key] = Item(exposures[0] * self.spectrum_size, 5e-3 * exposures[0], 0)
             else:
                 size, tables = (
-                    Bundle(self.pixels, *key[1:]).size,
+                    bundle(self.geometry, self.pixels, *key[1:]).size,
                     exposures[0] * exposures[1] / (1 + (key[1] == key[2])),
                 )
                 self._items[key] = Item(size, costs.bundle_seconds(size, tables), 1)

@@ -2,12 +2,15 @@
 
 import time
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 from mpimcom.config.model import Config
+from mpimcom.errors import InputError
 from mpimcom.files import read_record
 from mpimcom.parallel.lease import is_live, latest_lease
 from mpimcom.pipeline.restart import FAILURE, MANIFEST
+from mpimcom.products.diagnostics import Diagnostics
 from mpimcom.products.paths import Outputs
 
 
@@ -57,3 +60,17 @@ class Pace:
         now = time.monotonic()
         self._first = self._first or (now, fraction)
         return {"fraction": fraction, "rate": (fraction - self._first[1]) / max(now - self._first[0], 1e-3)}
+
+
+def core_seconds_left(config: Config, states: Sequence[BlockStatus]) -> float | None:
+    """At the cost of a few finished blocks, or else of the checkpointed work."""
+    outputs, costs = Outputs(config), []
+    for status in [status for status in states if status.state == "done"][:8]:
+        with suppress(InputError):
+            costs.append(sum(Diagnostics.read(outputs.diagnostics(status.number)).seconds_by_phase().values()))
+    for status in states if not costs else ():
+        if status.fraction and (
+            spent := read_record(outputs.block_state(status.number) / MANIFEST).get("core_seconds")
+        ):
+            costs.append(spent / status.fraction)
+    return sum(costs) / len(costs) * sum(1 - status.fraction for status in states) if costs else None

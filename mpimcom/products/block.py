@@ -126,6 +126,15 @@ class Block:
         with open_hdu(self.path, "INWEIGHT") as hdu:
             return np.array(hdu.data, np.float32) if hdu.size else np.zeros(hdu.shape, np.float32)
 
+    @cached_property
+    def is_shared(self) -> bool:
+        """Whether padding that the block did not compute has been filled in from its neighbours."""
+        if "SHARED" in self.header or "MPIMFMT" in self.header:
+            return bool(self.header.get("SHARED"))
+        weights = self.weights  # PyIMCOM leaves no mark, but the weights show it
+        weights[self.geometry.computed.within(self.geometry.stamps)] = 0
+        return bool(weights.any())
+
     def verify(self, checksums: bool = True) -> None:
         """Raise InputError if an HDU is missing, cut short or fails its checksum."""
         expected = ["INDATA", "INWEIGHT", "INWTFLAT", *(MAPS[letter].hdu for letter in self.config.maps)]

@@ -1,11 +1,11 @@
 """Writing a block as FITS, in the form that PyIMCOM's readers expect."""
 
+import gzip
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from astropy.io import fits
 
 from mpimcom.arrays import Array
@@ -17,7 +17,7 @@ from mpimcom.products.maps import MAPS
 
 BLOCK_FORMAT = 1
 _ROW_WIDTH = 512
-_SKY_METHODS = {"U": "random skies", "S": "comb samples", "T": "exact", "N": "local density"}
+_SKY_METHODS = {"U": "random skies", "S": "combs, or noise frames near holes", "T": "exact", "N": "local density"}
 
 
 def header_text(text: str) -> str:
@@ -74,7 +74,7 @@ def write_fits(path: Path, hdus: Sequence[Any]) -> None:
     listed.update_extend()
     for hdu in listed:
         hdu.add_checksum(when="checksum")
-    with atomic(path) as temporary, open(temporary, "wb") as stream:
+    with atomic(path) as temporary, (gzip.open if path.suffix == ".gz" else open)(temporary, "wb") as stream:
         listed.writeto(stream)
 
 

@@ -8,7 +8,8 @@ import numba
 import numpy as np
 
 from mpimcom.arrays import Array
-from mpimcom.psf.weights import TAPS, dot_taps, interpolate_at, store_weights
+from mpimcom.psf.weights import TAPS, blend_rows, dot_taps, interpolate_at, store_weights
+from mpimcom.simd import compiled
 
 BORDER = TAPS
 _RUN = 12  # about one detector row of a stamp: pixel pairs of two such runs share their cache lines
@@ -28,7 +29,7 @@ def _value(table: Array, x: float, y: float) -> float:
     )
 
 
-@numba.njit("void(f8[:, ::1], f8[::1], f8[:, ::1], f8[:, ::1])", cache=True, nogil=True)
+@compiled("void(f8[:, ::1], f8[::1], f8[:, ::1], f8[:, ::1])")
 def interpolate_affine(table: Array, origin: Array, steps: Array, out: Array) -> None:
     """Fill out[j, i] with the table at (x, y) = origin + steps @ (i, j)."""
     for j in range(out.shape[0]):
@@ -37,9 +38,7 @@ def interpolate_affine(table: Array, origin: Array, steps: Array, out: Array) ->
             out[j, i] = _value(table, x, origin[1] + steps[1, 0] * i + steps[1, 1] * j)
 
 
-@numba.njit(
-    "void(f8[:, ::1], f8, f8, f8, f8[:, ::1], f8[:, ::1], i8[:, ::1], f8[::1])", cache=True, nogil=True
-)  # fmt: skip
+@compiled("void(f8[:, ::1], f8, f8, f8, f8[:, ::1], f8[:, ::1], i8[:, ::1], f8[::1])")
 def interpolate_pairs(
     table: Array, x0: float, y0: float, constant: float, first: Array, second: Array, jobs: Array, out: Array
 ) -> None:
@@ -71,36 +70,39 @@ def _prepare_axis(position: float, grid: Array, size: int, starts: Array, weight
             store_weights(weights, k * TAPS, place - int(place) - 0.5)
 
 
-@numba.njit(
-    "void(f8[:, ::1], f8[::1], f8[::1], f8[::1], f8[::1], i8[::1], f8[:, :, ::1])",
-    cache=True, nogil=True, fastmath={"contract"},
-)  # fmt: skip
-def interpolate_grids(table: Array, x: Array, y: Array, grid_x: Array, grid_y: Array, rows: Array, out: Array) -> None:
-    """Fill out[rows[n], j, i] with the table at (x[n] - grid_x[i], y[n] - grid_y[j]), one axis at a time."""
-    columns, lines = np.empty(grid_x.size, np.int64), np.empty(grid_y.size, np.int64)
-    along_x, along_y = np.empty((grid_x.size, TAPS)), np.empty((grid_y.size, TAPS))
-    blended = np.empty((grid_y.size, table.shape[1]))
+@compiled(
+    "void(f8[:, ::1], f8[::1], f8[::1], f8[::1], f8[::1], i8[::1], f8[:, :, ::1], i8[:, ::1], f8[:, :, ::1], f8[::1])"
+)
+def _grids(
+    table: Array, x: Array, y: Array, grid_x: Array, grid_y: Array, rows: Array, out: Array,
+    starts: Array, weights: Array, blended: Array,
+) -> None:  # fmt: skip
+    width = table.shape[1]
+    columns, lines, along_x, along_y = starts[0, : grid_x.size], starts[1], weights[0], weights[1]
     for n in range(x.size):
-        _prepare_axis(x[n], grid_x, table.shape[1], columns, along_x)
+        _prepare_axis(x[n], grid_x, width, columns, along_x)
         _prepare_axis(y[n], grid_y, table.shape[0], lines, along_y)
-        low, high = table.shape[1], 0
+        low, high = width, 0
         for start in columns:
             if start >= 0:
                 low, high = min(low, start), max(high, start + TAPS)
         for j in range(grid_y.size):
             if lines[j] >= 0:
-                w0, w1, w2, w3, w4, w5, w6, w7, w8, w9 = along_y[j]
-                t, line = table[lines[j] :], blended[j]
-                for c in range(np.uint64(low), np.uint64(high)):
-                    line[c] = (
-                        (w0 * t[0, c] + w1 * t[1, c] + w2 * t[2, c] + w3 * t[3, c] + w4 * t[4, c])
-                        + (w5 * t[5, c] + w6 * t[6, c] + w7 * t[7, c] + w8 * t[8, c] + w9 * t[9, c])
-                    )  # fmt: skip
+                for column in range(low, high, 8):  # the last step moves back, to stay inside the row
+                    first = min(column, high - 8)
+                    blend_rows(table, lines[j] * width + first, width, along_y, j * TAPS, blended, j * width + first)
         image = out[rows[n]]
         for j in range(grid_y.size):
             for i in range(grid_x.size):
                 inside = lines[j] >= 0 and columns[i] >= 0
-                image[j, i] = dot_taps(blended, j * table.shape[1] + columns[i], along_x, i * TAPS) if inside else 0.0
+                image[j, i] = dot_taps(blended, j * width + columns[i], along_x, i * TAPS) if inside else 0.0
+
+
+def interpolate_grids(table: Array, x: Array, y: Array, grid_x: Array, grid_y: Array, rows: Array, out: Array) -> None:
+    """Fill out[rows[n], j, i] with the table at (x[n] - grid_x[i], y[n] - grid_y[j]), one axis at a time."""
+    side = max(grid_x.size, grid_y.size)
+    scratch = np.empty((2, side), np.int64), np.empty((2, side, TAPS)), np.empty(grid_y.size * table.shape[1])
+    _grids(table, x, y, grid_x, grid_y, rows, out, *scratch)
 
 
 def interpolate_grid(image: Array, x: Array, y: Array) -> Array:

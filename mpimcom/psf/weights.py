@@ -103,3 +103,20 @@ def interpolate_at(typing: Any, table: Any, start: Any, stride: Any, tx: Any, ty
         return _emit_dot(v, v.add(*heads), v.add(*tails), _emit_weights(v, arguments[3]))
 
     return types.float64(table, types.int64, types.int64, types.float64, types.float64), emit
+
+
+@intrinsic
+def blend_rows(typing: Any, table: Any, start: Any, stride: Any, weights: Any, first: Any, out: Any, place: Any) -> Any:
+    """Write to `out` at `place` the weighted sum of ten rows of the table, for eight columns."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        v = Vectors(context, builder)
+        pointer, taps, target = (v.at(v.data(signature.args[k], arguments[k]), arguments[k + 1]) for k in (0, 3, 5))
+        sums = [None, None]
+        for row in range(TAPS):
+            sums[row % 2] = v.multiply(v.load(pointer, 8), v.splat(builder.load(v.at(taps, row)), 8), sums[row % 2])
+            pointer = v.at(pointer, arguments[2])
+        v.store(v.add(*sums), target)
+        return context.get_dummy_value()
+
+    return types.void(table, types.int64, types.int64, weights, types.int64, out, types.int64), emit

@@ -6,20 +6,18 @@ GHOST cells on each side, so that no tap has to wrap.
 
 from typing import Any
 
-import numba
 import numpy as np
 from numba import types
 from numba.extending import intrinsic
 
 from mpimcom.arrays import Array
-from mpimcom.simd import Vectors
+from mpimcom.simd import Vectors, compiled
 
 WIDTH = 8
 GHOST = WIDTH // 2
 UPSAMPLING = 1.2
 _BETA = 0.98 * np.pi * WIDTH * (1 - 0.5 / UPSAMPLING)
 _TABLE_STEPS = 1024
-_KINDS = ("f4", "f8")
 
 
 def _kernel(distance: Array) -> Array:
@@ -35,7 +33,7 @@ def kernel_transform(cycles_per_cell: Array) -> Array:
 _TABLE = _kernel(np.linspace(0, 1, _TABLE_STEPS + 1)[:, None] + (GHOST - 1) - np.arange(WIDTH))
 
 
-@numba.njit([f"void(f8[:, ::1], i8, f8[:, ::1], i4[::1], {k}[:, ::1])" for k in _KINDS], cache=True, nogil=True)
+@compiled("void(f8[:, ::1], i8, f8[:, ::1], i4[::1], REAL[:, ::1])")
 def _place(cells: Array, size: int, table: Array, corners: Array, weights: Array) -> None:
     for n in range(cells.shape[1]):
         corner = 0
@@ -95,7 +93,7 @@ def _add(typing: Any, grid: Any, corner: Any, stride: Any, weights: Any, start: 
     return types.void(grid, types.int64, types.int64, weights, types.int64, grid.dtype), emit
 
 
-@numba.njit([f"void({k}[:, ::1], i4[::1], {k}[:, ::1], {k}[::1])" for k in _KINDS], cache=True, nogil=True)
+@compiled("void(REAL[:, ::1], i4[::1], REAL[:, ::1], REAL[::1])")
 def sample(grid: Array, corners: Array, weights: Array, values: Array) -> None:
     """Fill the grid's ghost cells, then interpolate it at the pixels."""
     size = len(grid) - WIDTH
@@ -109,13 +107,13 @@ def sample(grid: Array, corners: Array, weights: Array, values: Array) -> None:
         values[n] = _read(grid, corners[n], len(grid), weights, 2 * WIDTH * n)
 
 
-@numba.njit([f"void({k}[:, ::1], i4[::1], {k}[:, ::1], {k}[::1])" for k in _KINDS], cache=True, nogil=True)
+@compiled("void(REAL[:, ::1], i4[::1], REAL[:, ::1], REAL[::1])")
 def spread(grid: Array, corners: Array, weights: Array, values: Array) -> None:
     """The transpose of `sample`. It overwrites the grid."""
     size = len(grid) - WIDTH
-    flat = grid.reshape(-1)
-    for k in range(flat.size):
-        flat[k] = 0
+    for row in range(len(grid)):
+        for column in range(len(grid)):
+            grid[row, column] = 0
     for n in range(corners.size):
         _add(grid, corners[n], len(grid), weights, 2 * WIDTH * n, values[n])
     for k in range(GHOST):

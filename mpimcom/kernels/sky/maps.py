@@ -3,7 +3,7 @@
 With N = GᵀG + κ, an output pixel's weights are G N⁻¹ Γ and its PSF's error is κ N⁻¹ Γ.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -20,12 +20,13 @@ Mapper = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
 _TOOTH_SPACING = 7.0  # native pixels: far enough apart that two teeth share little weight
 _COMBS = 3  # along each axis
 _SKIES = 8
+_NOISE_FRAMES = 32
 _TOLERANCE = 0.02
-_LEAKAGE_SMOOTHING = 2.5  # native pixels
+_SMOOTHING = 2.5  # native pixels
 
 
-def noise_map(tile: Tile, x: Array, y: Array, seed: int, mapper: Mapper = map) -> tuple[Array, list[Solved]]:
-    """Σ. One solve gives the weights of every tooth of a comb, and each tooth's Σ is the sum of squares around it."""
+def _noise_by_combs(tile: Tile, x: Array, y: Array, seed: int, mapper: Mapper) -> tuple[Array, list[Solved]]:
+    """One solve gives the weights of every tooth of a comb, and each tooth's Σ is the sum of squares around it."""
     modes = tile.modes
     teeth = max(round(modes.period / _TOOTH_SPACING), 1)
     count = teeth * _COMBS
@@ -51,6 +52,30 @@ def noise_map(tile: Tile, x: Array, y: Array, seed: int, mapper: Mapper = map) -
     return along_y @ samples @ along_x.T, solves
 
 
+def _smoothed_mean(squares: Sequence[Array], pixel: float) -> Array:
+    return uniform_filter(np.mean(squares, axis=0, dtype=np.float64), int(_SMOOTHING / pixel) | 1)
+
+
+def noise_map(tile: Tile, x: Array, y: Array, seed: int, mapper: Mapper = map) -> tuple[Array, list[Solved]]:
+    """Σ on a grid of outputs.
+
+    In a hole Σ is a thousand times its usual value, and a tooth there would swamp the comb's others. So such a
+    tile gets the variance of coadded noise frames, which is dearer and noisier but has no bias.
+    """
+    if not tile.holed:
+        return _noise_by_combs(tile, x, y, seed, mapper)
+    outputs = Waves(tile.modes, x, y)
+
+    def noise_frame(number: int) -> tuple[Array, Solved]:
+        rng = np.random.default_rng([seed, _SKIES + number])
+        rhs = tile.rough.transposed(rng.standard_normal(view.xy.shape[1], np.float32) for view in tile.views)
+        solved = tile.solve_roughly(rhs, tile.target, _TOLERANCE)
+        return outputs.image(tile.target * solved.sky) ** 2, solved
+
+    squares, solves = zip(*mapper(noise_frame, range(_NOISE_FRAMES)))
+    return np.maximum(_smoothed_mean(squares, x[1] - x[0]), 0), list(solves)
+
+
 def leakage_map(
     tile: Tile, outputs: Waves, pixel: float, norm: float, seed: int, mapper: Mapper = map
 ) -> tuple[Array, list[Solved]]:
@@ -66,8 +91,7 @@ def leakage_map(
 
     squares, solves = zip(*mapper(random_sky, range(_SKIES)))
     beyond_band = max(norm - (modes.norm(tile.target) / modes.period) ** 2, 0)
-    mean = uniform_filter(np.mean(squares, axis=0, dtype=np.float64), int(_LEAKAGE_SMOOTHING / pixel) | 1)
-    return np.clip((mean + beyond_band) / norm, 0, 1), list(solves)
+    return np.clip((_smoothed_mean(squares, pixel) + beyond_band) / norm, 0, 1), list(solves)
 
 
 def coverage_map(tile: Tile, outputs: Waves) -> Array:

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import ducc0
-import numba
 import numpy as np
 
 from mpimcom.arrays import Array
@@ -14,13 +13,13 @@ from mpimcom.kernels.sky.gridding import GHOST
 from mpimcom.kernels.sky.modes import Modes
 from mpimcom.kernels.sky.variation import SAWTOOTH, add_times_position
 from mpimcom.kernels.workspace import Workspace
+from mpimcom.simd import compiled
 
 # Each term of the PSF's series is an earlier one times x (0) or y (1).
 _RECIPE = {1: (0, 0), 2: (0, 1), 3: (1, 1), 4: (1, 0), 5: (2, 1)}
-_SIGNATURES = [f"void({k}[:, :, ::1], {k}[:, :, ::1], {k}[:, ::1])" for k in ("c8", "c16")]
 
 
-@numba.njit(_SIGNATURES, cache=True, nogil=True, fastmath={"contract", "nsz"})
+@compiled("void(COMPLEX[:, :, ::1], COMPLEX[:, :, ::1], COMPLEX[:, ::1])")
 def _blur(psf: Array, skies: Array, columns: Array) -> None:
     """Sum the terms' products into the FFT's order of rows, with zeros beyond the band."""
     highest = psf.shape[2] - 1
@@ -36,7 +35,7 @@ def _blur(psf: Array, skies: Array, columns: Array) -> None:
                     line[k] += factor[k] * sky[k]
 
 
-@numba.njit(_SIGNATURES, cache=True, nogil=True, fastmath={"contract", "nsz"})
+@compiled("void(COMPLEX[:, :, ::1], COMPLEX[:, :, ::1], COMPLEX[:, ::1])")
 def _add_blur_transposed(psf: Array, sums: Array, columns: Array) -> None:
     highest = psf.shape[2] - 1
     for row in range(psf.shape[1]):

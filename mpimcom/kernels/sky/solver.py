@@ -4,18 +4,16 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import numba
 import numpy as np
 
 from mpimcom.arrays import Array
 from mpimcom.kernels.sky.operator import SkyOperator
+from mpimcom.simd import compiled
 
 _EXHAUSTED = 1e-26
-_KINDS = ("f4", "f8")
-_FAST = {"reassoc", "contract", "nsz"}
 
 
-@numba.njit([f"f8({k}[:, ::1], {k}[:, ::1])" for k in _KINDS], cache=True, nogil=True, fastmath=_FAST)
+@compiled("f8(REAL[:, ::1], REAL[:, ::1])", reorder=True)
 def _dot(a: Array, b: Array) -> float:
     """On real views of the modes."""
     total = 0.0

@@ -52,7 +52,7 @@ class Tile:
         self.preconditioner = 1 / (self.response + kappa)
         # In a hole only κ holds the sky. Those modes are far from the preconditioner's guess: they need float64,
         # and for some √(condition number) steps they hardly move, which would pass for convergence.
-        holed = has_hole(views, modes.period)
+        self.holed = holed = has_hole(views, modes.period)
         self.least_steps = min(int(math.sqrt(self.response.max() / kappa)), most_steps) if holed else 0
         self.float64 = float64 or holed
         self.rough = SkyOperator(modes, views, np.float64 if float64 else np.float32, workspace)

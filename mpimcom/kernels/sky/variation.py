@@ -7,12 +7,12 @@ On a periodic square x is a sawtooth; a few harmonics match it except in the mar
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import numba
 import numpy as np
 from numpy.polynomial.chebyshev import chebpts1
 from numpy.polynomial.polynomial import polyvander
 
 from mpimcom.arrays import Array
+from mpimcom.simd import compiled
 
 POWERS = ((0, 0), (1, 0), (0, 1), (1, 1), (2, 0), (0, 2))  # of x and y
 _NEGLIGIBLE = 3e-5  # a term's size at the tile's side, over the PSF's
@@ -28,12 +28,7 @@ def _sawtooth() -> Array:
 SAWTOOTH = _sawtooth()  # x / period ≈ Σ SAWTOOTH[h − 1] sin(2π h x / period)
 
 
-@numba.njit(
-    [f"void({k}[:, ::1], {k}[::1], i8, {k}[:, ::1])" for k in ("f4", "f8")],
-    cache=True,
-    nogil=True,
-    fastmath={"contract"},
-)
+@compiled("void(REAL[:, ::1], REAL[::1], i8, REAL[:, ::1])", allocates=True)
 def add_times_position(modes: Array, taps: Array, axis: int, out: Array) -> None:
     """Add the sky times x / period (axis 0) or y / period, on real views of the modes. It is its own transpose."""
     rows, width = modes.shape

@@ -1,0 +1,1 @@
+"""What is done with finished blocks: padding, cutouts, noise, stars, pictures and the report."""

@@ -1,0 +1,233 @@
+"""The paper's analysis of a mosaic or a suite of blocks, gathered one block at a time."""
+
+import os
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from astropy.table import Table
+
+from mpimcom.analysis import noise, stars, statistics
+from mpimcom.analysis.cutout import target_image
+from mpimcom.analysis.mosaic import Mosaic
+from mpimcom.arrays import Array
+from mpimcom.config.model import Config
+from mpimcom.errors import ConfigError, InputError
+from mpimcom.geometry.block import BlockGeometry
+from mpimcom.geometry.window import Window
+from mpimcom.layers.grid import MAX_GRID_ORDER
+from mpimcom.layers.registry import split_name
+from mpimcom.parallel.team import Team
+from mpimcom.products.block import Block
+from mpimcom.products.diagnostics import EVENTS, PHASES, RANK_PHASES, Diagnostics
+from mpimcom.products.maps import MAPS, decibels
+
+_STAR_FAMILIES = ("gsstar", "cstar", "nstar", "gsfdstar", "gstrstar")
+_NOISE_FAMILIES = ("whitenoise", "1fnoise", "labnoise", "noise")
+_LEVELS = 65536
+_BLOCK_UNITS = {"fidelity": "dB", "worst_fidelity": "dB", "wall_time": "s", "core_time": "s"}
+
+
+@dataclass
+class Analysis:
+    """Tables are astropy's, with units."""
+
+    mosaic: Mosaic
+    target: int
+    blocks: Any  # a row for each block: mean coverage, medians of the maps, and cost
+    problems: dict[int, str]  # blocks that are missing or damaged
+    histograms: dict[str, Any]  # by map: each stored value, and the unpadded pixels that have it
+    spectra_2d: dict[str, Array]  # by noise layer: the mean over blocks, in arcsec²
+    spectra_1d: dict[str, Any]  # by noise layer: rows for each bin of mean coverage
+    stars: dict[str, Any]  # by layer: the catalogue
+    seconds: dict[int, Array]  # by rank of the run: for each of PHASES and RANK_PHASES
+    events: Counter[str]
+
+    def statistics(self, layer: str) -> Any:
+        """The rms, median and worst of each star error."""
+        return statistics.one_point(self.stars[layer])
+
+    def correlations(self, layer: str) -> Any:
+        """Pearson's and Spearman's coefficients among the star errors and the maps."""
+        labels, pearson, spearman = statistics.correlations(self.stars[layer])
+        labels = [label.replace("Σ", "Sigma") for label in labels]
+        rows = [(labels[i], labels[j], pearson[i, j], spearman[i, j]) for i in range(len(labels)) for j in range(i)]
+        return Table(
+            rows=rows or None, names=("first", "second", "pearson", "spearman"), dtype=(str, str, float, float)
+        )
+
+
+@dataclass
+class _Totals:
+    """One rank's share. Only the rows of blocks and stars grow with the mosaic."""
+
+    blocks: list[dict[str, Any]] = field(default_factory=list)
+    stars: list[tuple[str, Array]] = field(default_factory=list)
+    sums: defaultdict[tuple[Any, ...], Any] = field(default_factory=lambda: defaultdict(int))
+
+
+def quantile(values: Array, counts: Array, level: float) -> float:
+    """Of a histogram whose values rise."""
+    return float(values[np.searchsorted(np.cumsum(counts), level * counts.sum())])
+
+
+def _histogram(letter: str, counts: Array) -> tuple[Array, Array]:
+    kind, used = MAPS[letter], np.flatnonzero(counts)
+    values = kind.decode(used + np.iinfo(kind.dtype).min)
+    return np.sort(values), counts[used][np.argsort(values)]
+
+
+def mean_coverage(block: Block, target: int = 0) -> float:
+    inner = block.geometry.unpadded.within(block.geometry.stamps)
+    return float(np.count_nonzero(block.weights[target][inner], axis=0).mean())
+
+
+def _add_cost(totals: _Totals, mosaic: Mosaic, number: int) -> dict[str, float]:
+    with suppress(InputError):  # PyIMCOM's blocks have no diagnostics
+        found = Diagnostics.read(mosaic.outputs.diagnostics(number))
+        for rows, phases in ((found.stamps, PHASES), (found.ranks, RANK_PHASES)):
+            for rank in np.unique(rows["rank"]).tolist():
+                for phase in phases:
+                    totals.sums["seconds", rank, phase] += float(rows[f"seconds_{phase}"][rows["rank"] == rank].sum())
+        for event in EVENTS:
+            totals.sums["events", event] += int(found.stamps[event].sum())
+        return {"wall_time": found.run["wall_seconds"], "core_time": sum(found.seconds_by_phase().values())}
+    return {"wall_time": np.nan, "core_time": np.nan}
+
+
+def _add_block(totals: _Totals, mosaic: Mosaic, number: int, target: int, coverage: float, coverage_bin: int) -> None:
+    block, own = mosaic.block(number), mosaic.own_pixels(number)
+    row = {"block": number, "name": block.geometry.name, "exposures": len(block.exposures), "mean_coverage": coverage}
+    row |= dict.fromkeys(("fidelity", "worst_fidelity", "noise"), np.nan) | _add_cost(totals, mosaic, number)
+    for letter, kind in MAPS.items():
+        if kind.hdu in block.map_names and coverage:
+            stored = kind.encode(mosaic.read(kind.hdu, own, target)).ravel().astype(np.int32)
+            counts = np.bincount(stored - np.iinfo(kind.dtype).min, minlength=_LEVELS)
+            totals.sums["histogram", letter] += counts
+            median, worst = (quantile(*_histogram(letter, counts), level) for level in (0.5, 0.99))
+            row |= {"U": {"fidelity": decibels(median), "worst_fidelity": decibels(worst)}, "S": {"noise": median}}.get(
+                letter, {}
+            )  # type: ignore[call-overload]
+    totals.blocks.append(row)
+    for layer in dict.fromkeys(block.layer_names):
+        if split_name(layer)[0] in _NOISE_FAMILIES and coverage and own.shape[0] >= 2 * noise.BINNING:
+            power = noise.power_2d(mosaic.read(layer, own, target), mosaic.first.pixel_arcsec)
+            totals.sums["power", layer, coverage_bin] += power
+            totals.sums["powers", layer, coverage_bin] += 1
+
+
+def _star_layers(block: Block, asked: Sequence[str] | None) -> dict[str, int]:
+    """Return the grid order of each star layer. A name may end in @ORDER."""
+    if asked is None:
+        asked = [name for family in _STAR_FAMILIES for name in block.layer_names if split_name(name)[0] == family]
+    chosen = {}
+    for text in asked:
+        name, _, order = text.partition("@")
+        name = block.layer_names[block.layer_index(name)]
+        order = order or str(split_name(name)[1])
+        if not (order.isascii() and order.isdigit() and int(order) <= MAX_GRID_ORDER):
+            raise ConfigError(f"--stars {text}: give a grid order up to {MAX_GRID_ORDER}, as in {name}@14")
+        chosen[name] = int(order)
+    return chosen
+
+
+def _catalogue(mosaic: Mosaic, layer: str, rows: list[Array], target: int) -> Any:
+    table = Table(np.sort(np.concatenate(rows), order=["BLOCK", "INDEX"]), units=stars.UNITS)
+    pixel, (family, _, options) = mosaic.first.pixel_arcsec, split_name(layer)
+    ideal = stars.measure(target_image(mosaic.first, target, 2 * stars.RADIUS + 1), stars.RADIUS, stars.RADIUS, pixel)
+    statistics.add_errors(table, ideal, float(options[0]) if family == "nstar" else 1.0, pixel)
+    return table
+
+
+def _spectra(sums: dict[tuple[Any, ...], Any], layer: str, edges: Array, pixel_arcsec: float) -> tuple[Array, Any]:
+    bins = sorted(key[2] for key in sums if key[:2] == ("power", layer))
+    rows = []
+    for k in bins:
+        count = sums["powers", layer, k]
+        rows += [
+            (k, *edges[k : k + 2], count, *ring)
+            for ring in zip(*noise.power_1d(sums["power", layer, k] / count, pixel_arcsec))
+        ]
+    names = ("coverage_bin", "coverage_low", "coverage_high", "blocks", "frequency", "power", "error")
+    table = Table(rows=rows, names=names, units={"frequency": "1/arcsec", "power": "arcsec2", "error": "arcsec2"})
+    return sum(sums["power", layer, k] for k in bins) / sum(sums["powers", layer, k] for k in bins), table
+
+
+def analyse(
+    source: Mosaic | Config | str | os.PathLike[str],
+    blocks: Sequence[int] | None = None,
+    *,
+    star_layers: Sequence[str] | None = None,
+    target: int = 0,
+    comm: Any = None,
+) -> Analysis:
+    """Analyse a mosaic, or the blocks with the given numbers. Every rank of `comm` must make the call.
+
+    `star_layers` defaults to every injected star layer; write "SCI@14" for stars on grid 14 in another layer.
+    """
+    world = Team(comm)
+    mosaic: Mosaic = world.by_leader(lambda: source if isinstance(source, Mosaic) else Mosaic(source))
+    numbers = list(range(mosaic.config.blocks_per_side**2) if blocks is None else blocks)
+    layers = world.by_leader(lambda: _star_layers(mosaic.any_block(), star_layers))
+    world.by_leader(lambda: mosaic.any_block().layer("SCI", target, Window.square(1)))
+
+    def first_look(number: int) -> float | str:
+        if number not in mosaic.paths:
+            return mosaic.problems.get(number, f"block {BlockGeometry(mosaic.config, number).name} is missing")
+        try:
+            mosaic.block(number).verify()
+            return mean_coverage(mosaic.block(number), target)
+        except InputError as error:
+            return str(error)
+
+    looks = dict(zip(numbers, world.map(first_look, numbers)))
+    problems = {number: look for number, look in looks.items() if isinstance(look, str)}
+    coverages = {number: look for number, look in looks.items() if not isinstance(look, str)}
+    if not coverages:
+        raise InputError(
+            f"{mosaic.config.out}: none of the chosen blocks can be used; {next(iter(problems.values()), '')}"
+        )
+    mosaic = mosaic.without(problems)
+    edges, bins = noise.coverage_bins(np.array([c for c in coverages.values() if c] or [0.0]))
+    bin_of = dict(zip((number for number, coverage in coverages.items() if coverage), bins.tolist()))
+    mine = _Totals()
+
+    def work() -> None:
+        for number in list(coverages)[world.rank :: world.size]:
+            _add_block(mine, mosaic, number, target, coverages[number], bin_of.get(number, 0))
+            mine.stars += [
+                (layer, stars.block_stars(mosaic, number, layer, order, target)) for layer, order in layers.items()
+            ]
+
+    world.together(work)
+    shares = world.gather(mine)
+    return world.by_leader(lambda: _combine(mosaic, target, shares, problems, edges, list(layers)))
+
+
+def _combine(
+    mosaic: Mosaic, target: int, shares: list[_Totals], problems: dict[int, str], edges: Array, star_layers: list[str]
+) -> Analysis:
+    sums: defaultdict[tuple[Any, ...], Any] = defaultdict(int)
+    for share in shares:
+        for key, value in share.sums.items():
+            sums[key] += value
+    rows = sorted((row for share in shares for row in share.blocks), key=lambda row: row["block"])
+    histograms = {
+        MAPS[letter].hdu: Table(_histogram(letter, sums["histogram", letter]), names=("value", "pixels"))
+        for letter in MAPS
+        if ("histogram", letter) in sums
+    }
+    noise_layers = [layer for layer in mosaic.config.layers if any(key[:2] == ("power", layer) for key in sums)]
+    spectra = {layer: _spectra(sums, layer, edges, mosaic.first.pixel_arcsec) for layer in noise_layers}
+    found = [pair for share in shares for pair in share.stars]
+    ranks = sorted({key[1] for key in sums if key[0] == "seconds"})
+    return Analysis(
+        mosaic, target, Table(rows, units=_BLOCK_UNITS), problems, histograms,
+        {layer: pair[0] for layer, pair in spectra.items()}, {layer: pair[1] for layer, pair in spectra.items()},
+        {layer: _catalogue(mosaic, layer, [part for name, part in found if name == layer], target) for layer in star_layers},
+        {rank: np.array([sums["seconds", rank, phase] for phase in PHASES + RANK_PHASES], float) for rank in ranks},
+        Counter({event: sums["events", event] for event in EVENTS}),
+    )  # fmt: skip

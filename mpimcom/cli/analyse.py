@@ -1,0 +1,39 @@
+"""mpimcom analyse"""
+
+import logging
+from enum import StrEnum
+from typing import Annotated
+
+import typer
+
+from mpimcom.cli import common, finished
+
+
+class TableFormat(StrEnum):
+    ecsv = "ecsv"
+    fits = "fits"
+
+
+def analyse(
+    source: finished.Source,
+    blocks: common.Blocks = None,
+    stars: finished.StarLayers = None,
+    target: common.TargetIndex = 0,
+    form: Annotated[TableFormat, typer.Option("--format", case_sensitive=False)] = TableFormat.ecsv,
+    output: finished.Output = None,
+    assignments: common.Assignments = None,
+) -> None:
+    """Write tables of coverage, cost, map histograms, noise spectra, star moments and their statistics."""
+    from mpimcom.analysis import summary
+    from mpimcom.analysis.tables import write_tables
+    from mpimcom.pipeline.survey import choose_blocks
+
+    world, mosaic = common.world(), finished.open_mosaic(source, assignments)
+    analysis = summary.analyse(
+        mosaic, choose_blocks(mosaic.config, blocks), star_layers=stars, target=target, comm=world.comm
+    )
+    if analysis.problems and world.leads:
+        first = next(iter(analysis.problems.values()))
+        logging.getLogger("mpimcom").warning("%d block(s) left out; the first: %s", len(analysis.problems), first)
+    written = world.by_leader(lambda: write_tables(analysis, output or mosaic.outputs.named("_analysis"), form.value))
+    common.say("\n".join(f"wrote {path}" for path in written))

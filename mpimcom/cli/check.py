@@ -1,0 +1,81 @@
+"""mpimcom check"""
+
+import shutil
+import sys
+from pathlib import Path
+
+import typer
+
+from mpimcom.cli import common
+from mpimcom.errors import MpimcomError
+from mpimcom.parallel.launcher import memory_bytes
+
+
+def _mpi_library() -> str:
+    try:
+        import mpi4py
+
+        mpi4py.rc.initialize = False  # a login node may not allow MPI to start
+        from mpi4py import MPI
+    except (ImportError, RuntimeError):
+        return "none loads, so only one rank can run"
+    return " ".join(MPI.Get_library_version().splitlines()[0].split())[:80]
+
+
+def check(
+    config_path: common.ConfigPath,
+    blocks: common.Blocks = None,
+    assignments: common.Assignments = None,
+    threads: common.Threads = 1,
+) -> None:
+    """Check the inputs and the MPI and HDF5 set-up, and estimate what the run will need.
+
+    Start it with your launcher to test that, and the scratch store, as well.
+    """
+    import h5py
+
+    from mpimcom.parallel.store import has_mpio, scratch_place
+    from mpimcom.pipeline import preflight
+    from mpimcom.pipeline.survey import choose_blocks, refuse_oversized, survey
+
+    world, config, size = common.world(), common.read_config(config_path, assignments), common.format_bytes
+    output_folder, scratch = Path(config.out).parent, scratch_place(config.scratch)[0]
+    problems = world.by_leader(lambda: [preflight.unwritable(output_folder, "OUT")])
+    plans = survey(config, choose_blocks(config, blocks), world, keep_index=not problems[0])
+    if not plans:
+        return common.say("no block is chosen")
+    footprints = list({footprint.path: footprint for plan in plans for footprint in plan.footprints}.values())
+    problems += world.map(lambda footprint: preflight.exposure_problem(config, footprint), footprints)
+    problems += world.allgather(preflight.unwritable(scratch, "TEMPFILE"))
+    store = "untested on one rank"
+    try:
+        store = f"{preflight.try_store(config, world)} driver works" if world.size > 1 else store
+        world.together(
+            lambda: refuse_oversized(plans, threads, world.hosts.count(world.hosts[world.rank]), memory_bytes())
+        )
+    except MpimcomError as error:
+        problems.append(str(error))
+    needs = preflight.estimate(plans, threads)
+    free = shutil.disk_usage(preflight.existing_parent(output_folder)).free
+    depths = [plan.coverage.mean() for plan in plans]
+    report = {
+        "blocks": f"{len(plans)}, of which {sum(not plan.footprints for plan in plans)} have no exposure",
+        "exposures": f"{len(footprints)} in {config.filter_name}; blocks are {min(depths):.1f} to {max(depths):.1f} deep",
+        "MPI": f"{_mpi_library()}; {world.size} rank(s)",
+        "HDF5": f"{h5py.version.hdf5_version}, {'parallel' if has_mpio() else 'serial, so each rank gets a store file'}",
+        "time": f"about {needs.core_seconds / 3600:,.3g} core-hours with the {config.kernel} kernel".replace(
+            "e+0", "e"
+        ),
+        "memory": f"about {size(needs.memory_bytes)} a rank",
+        "scratch": f"up to {size(min(needs.scratch_bytes, 2**30))} a rank in {scratch}; {store}",
+        "output": f"{size(needs.output_bytes)} in {output_folder}, which has {size(free)} free",
+    }
+    if needs.output_bytes > free:
+        problems.append(f"{output_folder}: has too little room for the blocks (OUT)")
+    common.say("\n".join(f"{name:10}{text}" for name, text in report.items()))
+    problems = [problem for problem in dict.fromkeys(problems) if problem]
+    for problem in problems if common.speaks() else ():
+        print(f"error: {problem}", file=sys.stderr)
+    common.say(f"{len(problems)} problem(s)" if problems else "ready to run")
+    world.barrier()
+    raise typer.Exit(common.FAILED if problems else 0)

@@ -1,0 +1,33 @@
+"""mpimcom collect"""
+
+import sys
+
+import typer
+
+from mpimcom.cli import common, finished
+
+
+def collect(source: finished.Source, blocks: common.Blocks = None, assignments: common.Assignments = None) -> None:
+    """Verify the blocks, share their padding, and merge their diagnostics. Safe to interrupt and to repeat."""
+    from mpimcom.analysis import collection
+    from mpimcom.geometry.block import BlockGeometry
+    from mpimcom.pipeline.survey import choose_blocks
+
+    mosaic = finished.open_mosaic(source, assignments)
+    numbers = choose_blocks(mosaic.config, blocks)
+    found = collection.collect(mosaic, numbers, common.world())
+
+    def names(numbers: list[int]) -> str:
+        return ", ".join(BlockGeometry(mosaic.config, number).name for number in numbers)
+
+    problems = [f"missing block(s) of {mosaic.config.out}: {names(found.missing)}"] * bool(
+        found.missing
+    ) + found.damaged
+    for problem in problems if common.speaks() else ():
+        print(f"error: {problem}", file=sys.stderr)
+    common.say(f"{len(found.good)} of {len(numbers)} blocks verified; padding shared into {len(found.shared)}")
+    if found.unshared:
+        common.say(f"padding waits for a missing neighbour in {names(found.unshared)}")
+    common.say(f"diagnostics merged into {found.index}" if found.index else "no diagnostics to merge")
+    common.world().barrier()
+    raise typer.Exit(common.FAILED if problems else 0)

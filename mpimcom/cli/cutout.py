@@ -1,0 +1,36 @@
+"""mpimcom cutout"""
+
+from typing import Annotated
+
+import typer
+
+from mpimcom.cli import common, finished
+from mpimcom.errors import ConfigError
+
+
+def cutout(
+    source: finished.Source,
+    ra: finished.Ra = None,
+    dec: finished.Dec = None,
+    size: finished.Size = None,
+    layer: Annotated[str, typer.Option(help="The layer to cut.")] = "SCI",
+    target: common.TargetIndex = 0,
+    maps: Annotated[bool, typer.Option(help="Add the quality maps as further HDUs.")] = True,
+    output: finished.Output = None,
+    assignments: common.Assignments = None,
+) -> None:
+    """Stitch part or all of a mosaic into a plain 2D FITS image, with its maps and its PSF."""
+    from mpimcom.analysis.cutout import write_cutout
+
+    mosaic = finished.open_mosaic(source, assignments)
+    path = output or mosaic.outputs.named("_cutout.fits")
+
+    def write() -> None:
+        if path.exists() and any(path.samefile(block) for block in mosaic.paths.values()):
+            raise ConfigError(f"--output: {path} is one of the blocks")
+        window = finished.chosen_window(mosaic, ra, dec, size)
+        write_cutout(mosaic, path, window, layer, target, maps)
+        finished.warn_of_gaps(mosaic, window)
+        print(f"wrote {path}: {window.shape[1]} × {window.shape[0]} pixels")
+
+    common.world().by_leader(write)

@@ -1,0 +1,55 @@
+"""mpimcom picture"""
+
+from typing import Annotated
+
+import typer
+
+from mpimcom.cli import common, finished
+from mpimcom.errors import ConfigError
+
+
+def picture(
+    sources: finished.Sources,
+    layer: Annotated[str, typer.Option("--layer", "--map", help="A layer, or a map such as FIDELITY.")] = "SCI",
+    ra: finished.Ra = None,
+    dec: finished.Dec = None,
+    size: finished.Size = None,
+    pixels: Annotated[int, typer.Option(min=16, max=8192, help="Bin the image down to at most this side.")] = 1500,
+    target: common.TargetIndex = 0,
+    output: finished.Output = None,
+    assignments: common.Assignments = None,
+) -> None:
+    """Draw a layer or map as a PNG. Runs in several bands make a colour composite."""
+    from mpimcom.analysis import pictures
+    from mpimcom.analysis.mosaic import differences
+    from mpimcom.products.maps import map_kind
+
+    world, mosaics = common.world(), [finished.open_mosaic(source, assignments) for source in sources]
+    first, bands = mosaics[0], [mosaic.config.filter for mosaic in mosaics]
+    if len(mosaics) > 1 and (map_kind(layer) or len(set(bands)) < len(bands)):
+        raise ConfigError("a colour composite takes a layer, not a map, from runs in different bands")
+    for source, mosaic in zip(sources, mosaics):
+        if changed := {*differences(first.config, mosaic.config)} & {"CTR", "LONPOLE", "BLOCK", "OUTSIZE", "PAD"}:
+            raise ConfigError(
+                f"{source}: is not on the grid of {sources[0]}; it has another {', '.join(sorted(changed))}"
+            )
+    window = world.by_leader(lambda: [m.any_block() for m in mosaics] and finished.chosen_window(first, ra, dec, size))
+    images = world.map(lambda mosaic: mosaic.preview(layer, window, pixels, target), mosaics)
+    path = output or first.outputs.named("_picture.png")
+
+    def draw() -> None:
+        figure, axes = pictures.new_figure(1, 1, 9, 8)
+        side = [count * first.first.pixel_arcsec for count in window.shape]
+        title = f"{layer}: {' + '.join(mosaic.config.filter_name for mosaic in mosaics)}"
+        if len(mosaics) == 1:
+            pictures.draw_plane(axes[0, 0], images[0], layer, side, title)
+        else:
+            rgb = pictures.composite(dict(zip(bands, images)))
+            axes[0, 0].imshow(rgb, origin="lower", extent=pictures.sky_axes(axes[0, 0], side))
+            axes[0, 0].set_title(pictures.plain(title))
+        pictures.save_figure(figure, path, dpi=max(110, max(images[0].shape) / 7))
+        for mosaic in mosaics:
+            finished.warn_of_gaps(mosaic, window)
+        print(f"wrote {path}")
+
+    world.by_leader(draw)

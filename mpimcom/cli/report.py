@@ -1,0 +1,27 @@
+"""mpimcom report"""
+
+from mpimcom.cli import common, finished
+
+
+def report(
+    sources: finished.Sources,
+    blocks: common.Blocks = None,
+    stars: finished.StarLayers = None,
+    target: common.TargetIndex = 0,
+    output: finished.Output = None,
+    assignments: common.Assignments = None,
+) -> None:
+    """Write one HTML page on a run, or on several side by side."""
+    from mpimcom.analysis.report import render_report
+    from mpimcom.analysis.summary import analyse
+    from mpimcom.files import write_text
+    from mpimcom.pipeline.survey import choose_blocks
+
+    world, mosaics = common.world(), [finished.open_mosaic(source, assignments) for source in sources]
+    analyses = [
+        analyse(mosaic, choose_blocks(mosaic.config, blocks), star_layers=stars, target=target, comm=world.comm)
+        for mosaic in mosaics
+    ]
+    path = output or mosaics[0].outputs.named("_report.html")
+    world.by_leader(lambda: write_text(path, render_report(analyses)))
+    common.say(f"wrote {path}")

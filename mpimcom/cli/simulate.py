@@ -1,0 +1,43 @@
+"""mpimcom simulate"""
+
+import math
+import shlex
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from mpimcom.errors import ConfigError
+from mpimcom.instrument import filter_code
+
+
+def simulate(
+    folder: Annotated[Path, typer.Argument(help="A new or empty folder for the scene.")],
+    band: Annotated[str, typer.Option(help="Such as H158 or F158.")] = "H158",
+    dithers: Annotated[int, typer.Option(min=1, max=500, help="Exposures at each roll.")] = 3,
+    rolls: Annotated[int, typer.Option(min=1, max=36, help="Roll angles.")] = 2,
+    stars: Annotated[int, typer.Option(min=0, max=100_000)] = 12,
+    galaxies: Annotated[int, typer.Option(min=0, max=100_000)] = 8,
+    noise: Annotated[float, typer.Option(min=0, help="Rms of a pixel; fluxes are 1,000 to 20,000.")] = 1.0,
+    seed: Annotated[int, typer.Option(min=0)] = 1,
+    size: Annotated[float, typer.Option(min=1, max=300, help="Side of the scene, arcsec.")] = 10.0,
+    ra: Annotated[float, typer.Option(min=-360, max=360)] = 9.55,
+    dec: Annotated[float, typer.Option(min=-90, max=90)] = -44.1,
+    form: Annotated[str, typer.Option("--format", help="anlsim, dc2_imsim, L2_2506 or roman_l2.")] = "anlsim",
+) -> None:
+    """Write a scene of Roman exposures from GalSim's Roman model, and a config for it."""
+    from mpimcom.config.values import spelt
+    from mpimcom.inputs.formats import FORMATS
+    from mpimcom.simulation.scene import Scene
+    from mpimcom.simulation.writers import write_scene
+
+    try:
+        code, form = filter_code(band), spelt(form, FORMATS)
+    except ValueError as error:
+        raise ConfigError(f"--band or --format: {error}") from None
+    if not math.isfinite(noise + size + ra + dec):
+        raise ConfigError("--noise, --size, --ra and --dec must be finite")
+    if (folder / "in").exists() or (folder / "config.json").exists():
+        raise ConfigError(f"{folder} already holds a scene; choose another folder, or delete it")
+    config = write_scene(folder, Scene(code, dithers, rolls, stars, galaxies, noise, seed, size, (ra, dec)), form)
+    print(f"wrote {dithers * rolls} exposures to {folder / 'in'}; next: mpimcom run {shlex.quote(str(config))}")

@@ -1,0 +1,52 @@
+"""A times a few vectors. BLAS repacks A for each such product, which costs as much as the arithmetic."""
+
+from typing import Any
+
+import numpy as np
+from llvmlite import binding
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from mpimcom.arrays import Array
+from mpimcom.simd import Vectors, compiled
+
+COLUMNS = 16
+_ROWS = 8
+# The loop below keeps 16 vectors of 8 in registers. Narrower machines would spill them, and use BLAS.
+HAS_WIDE_VECTORS = bool(binding.get_host_cpu_features().get("avx512f"))
+
+
+@intrinsic
+def _some_rows(typing: Any, a: Any, x: Any, out: Any, first_row: Any, size: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        v = Vectors(context, builder)
+        a, x, out = (v.data(signature.args[k], arguments[k]) for k in range(3))
+        first_row, size = arguments[3:]
+        rows = [builder.add(first_row, size.type(row)) for row in range(_ROWS)]
+        lines = [v.at(a, builder.mul(row, size)) for row in rows]
+        sums = [cgutils.alloca_once_value(builder, v.constant([0] * COLUMNS)) for _ in rows]
+        with cgutils.for_range(builder, size) as loop:
+            values = v.load(v.at(x, builder.mul(loop.index, size.type(COLUMNS))), COLUMNS)
+            for line, total in zip(lines, sums):
+                factor = v.splat(builder.load(v.at(line, loop.index)), COLUMNS)
+                builder.store(v.multiply(values, factor, builder.load(total)), total)
+        for row, total in zip(rows, sums):
+            v.store(builder.load(total), v.at(out, builder.mul(row, size.type(COLUMNS))))
+        return context.get_dummy_value()
+
+    return types.void(a, x, out, types.int64, types.int64), emit
+
+
+@compiled("void(f8[:, ::1], f8[:, ::1], f8[:, ::1])")
+def multiply_in_registers(a: Array, x: Array, out: Array) -> None:
+    """`x` has COLUMNS columns, and `a` at least 8 rows."""
+    for row in range(0, len(a), _ROWS):
+        _some_rows(a, x, out, min(row, len(a) - _ROWS), len(a))
+
+
+def multiply(a: Array, x: Array, out: Array) -> None:
+    if HAS_WIDE_VECTORS and x.shape[1] == COLUMNS and len(a) >= _ROWS:
+        multiply_in_registers(a, x, out)
+    else:
+        np.matmul(a, x, out=out)

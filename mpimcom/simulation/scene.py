@@ -1,0 +1,131 @@
+"""A small patch of sky as several dithered exposures see it, from GalSim's Roman model."""
+
+import datetime
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import galsim
+import galsim.roman
+import numpy as np
+from astropy.io import fits
+from astropy.wcs import WCS
+
+from mpimcom.arrays import Array
+from mpimcom.geometry.sphere import Projection, sky_angles, unit_vectors
+from mpimcom.geometry.window import Window
+from mpimcom.inputs.fits_images import DETECTOR
+from mpimcom.inputs.roman_psf import model_planes
+from mpimcom.instrument import DETECTOR_CENTRE, NATIVE_PIXEL_ARCSEC, PIXEL_MM, focal_plane_mm
+from mpimcom.layers.galaxies import convolved
+from mpimcom.layers.grid import Source
+from mpimcom.layers.stars import interpolated_star
+from mpimcom.psf.model import PsfModel, with_pixel_response
+
+_DETECTORS = (1, 11, 4, 14, 8, 18)  # one for each roll, in turn
+_MARGIN_ARCSEC = 12.0  # of noise round the sources, so that a coadd of them has data to its edges
+_DITHER_PIXELS = 12.0
+
+
+@dataclass(frozen=True)
+class Frame:
+    """One exposure. Its pixels are zero outside `window`."""
+
+    obsid: int
+    sca: int
+    pointing: tuple[float, float, float]
+    header: Any
+    planes: Array  # the PSF, without the pixel response
+    window: Window
+    truth: Array
+    science: Array
+
+
+def _roman_header(sca: int, ra: float, dec: float, pa: float) -> Any:
+    place = galsim.CelestialCoord(ra * galsim.degrees, dec * galsim.degrees)
+    dates = (datetime.datetime(2027, 1, 1) + datetime.timedelta(days) for days in range(0, 366, 5))
+    date = next(date for date in dates if galsim.roman.allowedPos(place, date))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # that the roll is not the best one for the solar panels
+        wcs = galsim.roman.getWCS(place, pa * galsim.degrees, date, SCAs=[sca], PA_is_FPA=True)[sca]
+    return fits.Header([(name, wcs.header[name]) for name in wcs.header.keys()])  # noqa: SIM118
+
+
+def _aimed(sca: int, pa: float, target: Array, x: float, y: float) -> tuple[Any, tuple[float, float, float]]:
+    """Return a header that puts the target at a pixel, and the pointing behind it."""
+    ra, dec = map(float, sky_angles(target))
+    fx, fy = np.array(focal_plane_mm(sca, x, y)) / PIXEL_MM
+    cos, sin = np.cos(np.radians(pa)), np.sin(np.radians(pa))
+    plane = Projection(ra, dec, NATIVE_PIXEL_ARCSEC)
+    boresight = tuple(map(float, sky_angles(plane.to_sky(-fx * cos - fy * sin, fy * cos - fx * sin))))
+    header = _roman_header(sca, boresight[0], boresight[1], pa)
+    for _ in range(8):  # the flat focal plane is a few arcsec off, so the detector is moved the rest of the way
+        error = target - unit_vectors(*WCS(header).all_pix2world(x, y, 0))
+        centre = unit_vectors(header["CRVAL1"], header["CRVAL2"]) + error
+        header["CRVAL1"], header["CRVAL2"] = map(float, sky_angles(centre))
+    return header, (boresight[0], boresight[1], pa % 360)
+
+
+@dataclass(frozen=True)
+class Scene:
+    """Fluxes and `noise` are in counts; `noise` is a pixel's rms."""
+
+    band: int = 2
+    dithers: int = 3
+    rolls: int = 2
+    stars: int = 12
+    galaxies: int = 8
+    noise: float = 1.0
+    seed: int = 1
+    size_arcsec: float = 10.0
+    centre: tuple[float, float] = (9.55, -44.1)
+    place: tuple[float, float] = (DETECTOR_CENTRE, DETECTOR_CENTRE)  # of the centre, on each detector
+    oversampling: int = 8
+    psf: Callable[[int, int, int], Array] = model_planes  # of band, detector and oversampling
+
+    @cached_property
+    def sources(self) -> Array:
+        """Rows of ra, dec, flux, half-light radius in arcsec (0 for a star), g1 and g2."""
+        rng, count = np.random.default_rng([self.seed, 0]), self.stars + self.galaxies
+        ra, dec = sky_angles(Projection(*self.centre, self.size_arcsec).to_sky(*rng.uniform(-0.45, 0.45, (2, count))))
+        radius = rng.uniform(0.1, 0.35, count) * (np.arange(count) >= self.stars)
+        shape = rng.uniform(-0.3, 0.3, (2, count)) * (radius > 0)
+        return np.column_stack([ra, dec, 10 ** rng.uniform(3, 4.3, count), radius, *shape])
+
+    def _draw(self, wcs: Any, psf: PsfModel, window: Window) -> Array:
+        pixels = np.zeros(window.shape)
+        for ra, dec, flux, radius, g1, g2 in self.sources:
+            source = Source(0, *map(float, wcs.all_world2pix(ra, dec, 0, tolerance=1e-8)))
+            place = source.reach(
+                int(10 * radius / NATIVE_PIXEL_ARCSEC) + max(psf.planes.shape[1:]) // (2 * psf.oversampling) + 2
+            )
+            if radius:
+                to_sky = wcs.pixel_scale_matrix * np.array([[-3600], [3600]])
+                galaxy = galsim.Exponential(half_light_radius=radius).shear(g1=g1, g2=g2)
+                image = convolved(
+                    galaxy.transform(*np.linalg.inv(to_sky).ravel()).withFlux(1), psf, source, place, place.shape[0] + 8
+                )
+            else:
+                image = interpolated_star(psf, source, place)
+            if place & window:
+                pixels[(place & window).within(window)] += flux * image[(place & window).within(place)]
+        return pixels
+
+    def frames(self) -> Iterator[Frame]:
+        rng = np.random.default_rng([self.seed, 1])
+        radius = int((self.size_arcsec / 2 + _MARGIN_ARCSEC) * np.sqrt(2) / NATIVE_PIXEL_ARCSEC)
+        for roll in range(self.rolls):
+            sca, pa = _DETECTORS[roll % len(_DETECTORS)], 10 + 157.0 * roll
+            planes = self.psf(self.band, sca, self.oversampling)
+            psf = PsfModel(with_pixel_response(planes, self.oversampling), self.oversampling)
+            for dither in range(self.dithers):
+                # Whole pixels at random, and fractions that interleave the pixel grids as a survey's would.
+                fractions = dither * np.array([1, 2 if self.dithers % 2 else 1]) / self.dithers + rng.normal(0, 0.04, 2)
+                x, y = self.place + np.rint(rng.uniform(-_DITHER_PIXELS, _DITHER_PIXELS, 2)) + fractions
+                header, pointing = _aimed(sca, pa, unit_vectors(*self.centre), x, y)
+                window = Window.around(round(y), round(x), radius) & DETECTOR
+                truth = self._draw(WCS(header), psf, window)
+                science = truth + self.noise * rng.standard_normal(window.shape)
+                yield Frame(roll * self.dithers + dither, sca, pointing, header, planes, window, truth, science)
