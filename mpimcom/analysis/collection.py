@@ -37,7 +37,7 @@ class Collected:
 
 
 def _numbered(rows: Array, block: int) -> Array:
-    table = np.empty(len(rows), [("block", "i4"), *rows.dtype.descr])
+    table = np.empty(len(rows), [("block", "i4"), *((name, rows.dtype[name]) for name in rows.dtype.names or ())])
     table["block"] = block
     for name in rows.dtype.names or ():
         table[name] = rows[name]

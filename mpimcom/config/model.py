@@ -125,7 +125,7 @@ class Config(BaseModel):
     margin_arcsec: Real = key("SKYMARGIN", "Sky: data used beyond each side of a tile, arcsec.", 3.5, ge=1, le=20)
     tile_shift: Whole = key("SKYSHIFT", "Sky: move the tile grid by this many stamps, to test for seams.", 0, ge=0)
     sky_tolerance: Real = key("SKYRTOL", "Sky: rms error at which to stop, over the noise.", 5e-6, ge=1e-8, le=0.1)
-    sky_steps: Whole = key("SKYMAXITER", "Sky: most iterations; a tile that needs more fails.", 10000, ge=1, le=10**6)
+    sky_steps: Whole = key("SKYMAXITER", "Sky: most iterations; a tile that needs more fails.", 3000, ge=1, le=10**6)
 
     tile_scheme: v.Label = key("TILESCHM", "A label, copied to the CONFIG header.", "Not_specified")
     rerun: v.Label = key("RERUN", "A label, copied to the CONFIG header.", "Not_specified")

@@ -95,7 +95,7 @@ class SkyWork:
         with self._watch("psf"):
             points = self.nodes[key].points()
             spectra = self.workers.map(lambda point: self._transformer.transform(self._sample(key, *point)), points)
-            out.view(np.complex64).reshape(-1, *self.modes.shape)[:] = spectra * self._penalty
+            out.view(np.complex64).reshape(-1, *self.modes.shape)[:] = spectra * (self._penalty * self.modes.soft_edge)
 
     def views(self, tile: Window, exposures: tuple[Key, ...], fetch: Fetch) -> tuple[list[View], list[Array]]:
         """Return the exposures that have pixels in a tile's square, and their tapered layers, a layer of ones last."""
@@ -120,7 +120,14 @@ class SkyWork:
     def tile(self, views: list[View], target: int) -> Tile:
         kappa, float64 = self.kappa * self.norms[target], self.config.precision == "float64"
         return Tile(
-            self.modes, views, self.targets[target], kappa, self.config.sky_steps, self.workers.workspace, float64
+            self.modes,
+            views,
+            self.targets[target],
+            kappa,
+            self.config.sky_steps,
+            self.workers.workspace,
+            float64,
+            self.workers.map,
         )
 
     def _require_converged(self, square: Window, solves: list[Solved]) -> None:

@@ -67,15 +67,8 @@ def exposure_hdus(exposures: Sequence[Mapping[str, Any]], weights: Array, estima
 
 
 def write_fits(path: Path, hdus: Sequence[Any]) -> None:
-    """A fixed comment, in place of astropy's time of day, keeps equal HDUs equal byte for byte."""
-    for hdu in hdus:
-        hdu.verify("silentfix")
-    listed = fits.HDUList(list(hdus))
-    listed.update_extend()
-    for hdu in listed:
-        hdu.add_checksum(when="checksum")
     with atomic(path) as temporary, (gzip.open if path.suffix == ".gz" else open)(temporary, "wb") as stream:
-        listed.writeto(stream)
+        fits.HDUList(list(hdus)).writeto(stream, output_verify="silentfix", checksum=True)
 
 
 def write_block(

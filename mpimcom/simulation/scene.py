@@ -50,7 +50,8 @@ def _roman_header(sca: int, ra: float, dec: float, pa: float) -> Any:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # that the roll is not the best one for the solar panels
         wcs = galsim.roman.getWCS(place, pa * galsim.degrees, date, SCAs=[sca], PA_is_FPA=True)[sca]
-    return fits.Header([(name, wcs.header[name]) for name in wcs.header.keys()])  # noqa: SIM118
+    cards = {name: wcs.header[name] for name in wcs.header.keys()}  # noqa: SIM118
+    return fits.Header(cards | {"NAXIS": 2, "NAXIS1": DETECTOR.x1, "NAXIS2": DETECTOR.y1})
 
 
 def _aimed(sca: int, pa: float, target: Array, x: float, y: float) -> tuple[Any, tuple[float, float, float]]:

@@ -3,24 +3,23 @@
 With N = GᵀG + κ, an output pixel's weights are G N⁻¹ Γ and its PSF's error is κ N⁻¹ Γ.
 """
 
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 from scipy.ndimage import uniform_filter
 
 from mpimcom.arrays import Array
 from mpimcom.kernels.pixels import effective_coverage
+from mpimcom.kernels.sky.holes import Mapper
 from mpimcom.kernels.sky.modes import Waves
 from mpimcom.kernels.sky.solver import Solved
 from mpimcom.kernels.sky.tile import Tile
 
-Mapper = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
-
 _TOOTH_SPACING = 7.0  # native pixels: far enough apart that two teeth share little weight
 _COMBS = 3  # along each axis
-_SKIES = 8
-_NOISE_FRAMES = 32
+_SKIES = 8  # twice as many near gaps, where few modes make up U
+_NOISE_FRAMES = 64
 _TOLERANCE = 0.02
 _SMOOTHING = 2.5  # native pixels
 
@@ -52,8 +51,16 @@ def _noise_by_combs(tile: Tile, x: Array, y: Array, seed: int, mapper: Mapper) -
     return along_y @ samples @ along_x.T, solves
 
 
-def _smoothed_mean(squares: Sequence[Array], pixel: float) -> Array:
-    return uniform_filter(np.mean(squares, axis=0, dtype=np.float64), int(_SMOOTHING / pixel) | 1)
+def _mean_square(
+    realise: Callable[[int], tuple[Array, Solved]], count: int, pixel: float, mapper: Mapper
+) -> tuple[Array, list[Solved]]:
+    """Average the squares of some random images, eight at a time to bound memory, and smooth a little."""
+    total, solves = np.zeros(()), []
+    for start in range(0, count, 8):
+        for image, solved in mapper(realise, range(start, min(start + 8, count))):
+            total = total + image.astype(np.float64) ** 2
+            solves.append(replace(solved, sky=np.empty(0)))
+    return np.maximum(uniform_filter(total / count, int(_SMOOTHING / pixel) | 1), 0), solves
 
 
 def noise_map(tile: Tile, x: Array, y: Array, seed: int, mapper: Mapper = map) -> tuple[Array, list[Solved]]:
@@ -62,18 +69,17 @@ def noise_map(tile: Tile, x: Array, y: Array, seed: int, mapper: Mapper = map) -
     In a hole Σ is a thousand times its usual value, and a tooth there would swamp the comb's others. So such a
     tile gets the variance of coadded noise frames, which is dearer and noisier but has no bias.
     """
-    if not tile.holed:
+    if not tile.has_gaps:
         return _noise_by_combs(tile, x, y, seed, mapper)
     outputs = Waves(tile.modes, x, y)
 
     def noise_frame(number: int) -> tuple[Array, Solved]:
-        rng = np.random.default_rng([seed, _SKIES + number])
+        rng = np.random.default_rng([seed, 2 * _SKIES + number])
         rhs = tile.rough.transposed(rng.standard_normal(view.xy.shape[1], np.float32) for view in tile.views)
         solved = tile.solve_roughly(rhs, tile.target, _TOLERANCE)
-        return outputs.image(tile.target * solved.sky) ** 2, solved
+        return outputs.image(tile.target * solved.sky), solved
 
-    squares, solves = zip(*mapper(noise_frame, range(_NOISE_FRAMES)))
-    return np.maximum(_smoothed_mean(squares, x[1] - x[0]), 0), list(solves)
+    return _mean_square(noise_frame, _NOISE_FRAMES, x[1] - x[0], mapper)
 
 
 def leakage_map(
@@ -87,11 +93,11 @@ def leakage_map(
         white = np.random.default_rng([seed, number]).standard_normal((side, side), np.float32)
         sky = np.fft.fftshift(np.fft.rfft2(white, norm="ortho"), axes=0)
         solved = tile.solve_roughly(sky, tile.target, _TOLERANCE)
-        return outputs.image(tile.kappa * tile.target * solved.sky) ** 2, solved
+        return outputs.image(tile.kappa * tile.target * solved.sky), solved
 
-    squares, solves = zip(*mapper(random_sky, range(_SKIES)))
+    error, solves = _mean_square(random_sky, _SKIES * (2 if tile.has_gaps else 1), pixel, mapper)
     beyond_band = max(norm - (modes.norm(tile.target) / modes.period) ** 2, 0)
-    return np.clip((_smoothed_mean(squares, pixel) + beyond_band) / norm, 0, 1), list(solves)
+    return np.clip((error + beyond_band) / norm, 0, 1), solves
 
 
 def coverage_map(tile: Tile, outputs: Waves) -> Array:

@@ -13,6 +13,7 @@ from mpimcom.psf.lattice import Lattice
 
 _DROPPED_POWER = 1e-6
 _BAND_STEP = 0.05  # cycles per pixel; coarse, so that neighbouring blocks choose alike
+_SOFT_EDGE = 0.1  # cycles per pixel
 
 
 def band_limit(samples: Array, oversampling: int) -> float:
@@ -22,7 +23,7 @@ def band_limit(samples: Array, oversampling: int) -> float:
     ring = np.maximum.outer(np.minimum(np.arange(size), size - np.arange(size)), np.arange(power.shape[1]))
     beyond = np.cumsum(np.bincount(ring.ravel(), power.ravel())[::-1])[::-1]
     highest = (np.count_nonzero(beyond > _DROPPED_POWER * beyond[0]) - 1) * oversampling / size
-    return min(_BAND_STEP * math.ceil(highest / _BAND_STEP + 0.5), oversampling / 2)
+    return min(_BAND_STEP * math.ceil(highest / _BAND_STEP + 0.5) + _SOFT_EDGE, oversampling / 2)
 
 
 @dataclass(frozen=True)
@@ -56,6 +57,13 @@ class Modes:
         """The factor that undoes the gridding kernel and puts the tile's centre in the middle of the grid."""
         line = (-1.0) ** np.arange(self.ky.size) / kernel_transform(self.ky * self.period / self.grid_size)
         return np.outer(line, line[self.highest :]) / self.period
+
+    @cached_property
+    def soft_edge(self) -> Array:
+        """Fades a PSF's transform out at the band's edge. A sharp cut would ring across the tile, and show as seams."""
+        depth = np.clip((self.ky[-1] - np.abs(self.ky)) / _SOFT_EDGE, 0, 1)
+        line = depth - np.sin(2 * np.pi * depth) / (2 * np.pi)
+        return np.outer(line, line[self.highest :])
 
     def norm(self, modes: Array) -> float:
         return math.sqrt((np.abs(modes) ** 2).sum(0, dtype=np.float64) @ self.multiplicity)

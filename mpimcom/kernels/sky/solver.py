@@ -1,7 +1,7 @@
 """Preconditioned conjugate gradients for (GᵀG + κ) s = rhs."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -56,14 +56,15 @@ class Stop:
     gauge: Array
     tolerance: float
     relative: bool
-    least_steps: int
     most_steps: int
 
 
-def solve(operator: SkyOperator, kappa: float, preconditioner: Array, rhs: Array, stop: Stop) -> Solved:
+def solve(
+    operator: SkyOperator, kappa: float, precondition: Callable[[Array], Array], rhs: Array, stop: Stop
+) -> Solved:
     residual = np.array(rhs, operator.complex, order="C")
-    preconditioner, gauge = preconditioner.astype(operator.dtype), np.abs(stop.gauge).astype(operator.dtype)
-    sky, direction = np.zeros_like(residual), preconditioner * residual
+    gauge = np.abs(stop.gauge).astype(operator.dtype)
+    sky, direction = np.zeros_like(residual), precondition(residual)
     first = rho = dot(residual, direction)
     steps: list[float] = []
     error = math.inf if first else 0.0
@@ -74,11 +75,11 @@ def solve(operator: SkyOperator, kappa: float, preconditioner: Array, rhs: Array
         sky += alpha * direction
         residual -= alpha * product
         steps.append(alpha * _norm(gauge * direction))
-        smoothed = preconditioner * residual
+        smoothed = precondition(residual)
         previous, rho = rho, dot(residual, smoothed)
         if rho <= _EXHAUSTED * first:  # going on would divide by nothing
             error = 0.0
-        elif len(steps) >= stop.least_steps:
+        else:
             error = remaining_error(steps) / (stop.tolerance * (_norm(gauge * sky) if stop.relative else 1))
         direction *= rho / previous
         direction += smoothed
