@@ -9,7 +9,7 @@ from mpimcom.kernels import blas
 from mpimcom.kernels.system import System
 from mpimcom.kernels.workspace import Workspace
 
-_EIGENVALUE_TOLERANCE = 1e-4
+_EIGENVALUE_TOLERANCE = 1e-7
 
 
 class Factor:
@@ -77,4 +77,4 @@ class Factor:
             largest = eigsh(inverse, 1, v0=start, tol=_EIGENVALUE_TOLERANCE)[0][0] if n > 2 else 1 / shift
         # At κ = 0 the raised matrix would be singular, so the raise errs a little on the high side.
         lowest = abs(1 / largest - shift)
-        return factor_from(max(kappa + lowest, lowest + 10 * _EIGENVALUE_TOLERANCE * shift))
+        return factor_from(max(kappa + lowest, lowest + 1e-5 * shift))

@@ -1,0 +1,29 @@
+from mpimcom.parallel.launcher import single_threaded_blas
+
+single_threaded_blas()
+
+import pytest  # noqa: E402
+from hypothesis import HealthCheck, settings  # noqa: E402
+
+from tests.support import Runs, small_scene  # noqa: E402
+
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, max_examples=40, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def written_scene(tmp_path_factory):
+    return Runs.write(small_scene(), tmp_path_factory.mktemp("scene"))
+
+
+@pytest.fixture
+def runs(written_scene, tmp_path):
+    return written_scene.within(tmp_path)
+
+
+@pytest.fixture
+def own_runs(written_scene, tmp_path):
+    """With a copy of the inputs, for tests that change them."""
+    return written_scene.within(tmp_path, copy=True)

@@ -1,0 +1,138 @@
+"""The Sky kernel on small periodic tiles, against dense matrices of the same equations."""
+
+import numpy as np
+import pytest
+
+from mpimcom.kernels.sky.maps import coverage_map, leakage_map, noise_map
+from mpimcom.kernels.sky.modes import Modes, Waves
+from mpimcom.kernels.sky.operator import SkyOperator, View
+from mpimcom.kernels.sky.tile import Tile
+from mpimcom.kernels.sky.variation import POWERS, SAWTOOTH
+from mpimcom.kernels.workspace import Workspace
+from tests.support import error
+
+NORM = 1 / (4 * np.pi * 0.95**2)
+KAPPA = 6e-4 * NORM
+COVERAGES = {
+    "full": lambda e, x, y: x < 99,
+    "chip gap": lambda e, x, y: (e < 3) | (np.abs(x) > 5),
+    "two exposures": lambda e, x, y: (x < 99) & (e % 3 == 0),
+    "one exposure": lambda e, x, y: (x < 99) & (e == 0),
+    "hole": lambda e, x, y: np.hypot(x + 3, y - 2) > 6,
+    "edge": lambda e, x, y: x + 0.2 * y < 2 * e - 3,
+}
+
+
+def gaussian(modes, sigma, shift=0.0):
+    return np.exp(-2 * (np.pi * sigma) ** 2 * np.add.outer(modes.ky**2, modes.kx**2) - 2j * np.pi * shift * modes.kx)
+
+
+def make_views(modes, coverage, terms):
+    rng, views = np.random.default_rng(0), []
+    for e in range(6):
+        turn = 0.4 + 2.7 * (e // 3)
+        grid = np.indices((90, 90)).reshape(2, -1) - 45 + rng.random((2, 1))
+        xy = np.array([[np.cos(turn), -np.sin(turn)], [np.sin(turn), np.cos(turn)]]) @ grid
+        xy = xy[:, (np.abs(xy) < modes.period / 2).all(0) & coverage(e, *xy) & (rng.random(8100) > 0.01)]
+        series = [0.8 * gaussian(modes, 0.62) + 0.2 * gaussian(modes, 1.2, 0.4)]
+        series += [0.02 * (gaussian(modes, 0.7, 0.1 * k) - series[0]) for k in range(1, terms)]
+        views += [View(xy, np.array(series) * modes.soft_edge)] if xy.size else []
+    return views
+
+
+def dense(modes, views, x, y):
+    """Return G, and Γ at some outputs, on the sky's values at a grid of points that samples the band."""
+    side = modes.shape[0]
+    nodes = (np.arange(side) - side // 2) * modes.period / side
+
+    def rows(spectrum, at_x, at_y):
+        whole = np.hstack([spectrum[::-1, :0:-1].conj(), spectrum])
+        shifted = whole * np.exp(
+            2j * np.pi * (at_y[:, None, None] * modes.ky[:, None] + at_x[:, None, None] * modes.ky)
+        )
+        back = np.exp(-2j * np.pi * np.outer(modes.ky, nodes))
+        return (back.T @ shifted @ back).real / (modes.period * side)
+
+    # Multiplying by position, and cutting the product to the band.
+    difference = np.subtract.outer(np.arange(side), np.arange(side))
+    taps = sum(tap * ((difference == h).astype(float) - (difference == -h)) for h, tap in enumerate(SAWTOOTH, 1)) / 2j
+    waves = np.exp(2j * np.pi * np.outer(nodes, modes.ky)) / np.sqrt(side)
+    position = [np.linalg.matrix_power((waves @ taps @ waves.conj().T).real, power) for power in range(3)]
+    g = [
+        sum(position[b] @ rows(term, *view.xy) @ position[a] for term, (a, b) in zip(view.psf, POWERS))
+        for view in views
+    ]
+    grid_x, grid_y = (values.ravel() for values in np.meshgrid(x, y))
+    return np.concatenate(g).reshape(-1, side * side), rows(gaussian(modes, 0.95), grid_x, grid_y).reshape(
+        -1, side * side
+    )
+
+
+def exact_rows(modes, views, x):
+    g, target = dense(modes, views, x, x)
+    solved = np.linalg.solve(g.T @ g + KAPPA * np.eye(g.shape[1]), target.T)
+    return (g @ solved).T, KAPPA**2 * (solved**2).sum(0) / NORM
+
+
+@pytest.mark.parametrize("name", COVERAGES)
+def test_the_coadd_matches_a_dense_solve(name):
+    modes, x = Modes(22.0, 20), np.linspace(-10, 10, 15)
+    views = make_views(modes, COVERAGES[name], 6)
+    values = [np.random.default_rng(1).standard_normal(view.xy.shape[1]) for view in views]
+    solved = Tile(modes, views, gaussian(modes, 0.95), KAPPA, 3000, Workspace()).coadd(values, 5e-6)
+    assert solved.error <= 1 and solved.iterations < 400
+    assert (
+        error(Waves(modes, x, x).image(solved.sky).ravel(), exact_rows(modes, views, x)[0] @ np.concatenate(values))
+        < 1e-4
+    )
+
+
+def test_the_transpose_is_exact():
+    modes, rng = Modes(22.0, 20), np.random.default_rng(2)
+    views = make_views(modes, COVERAGES["full"], 6)
+    operator = SkyOperator(modes, views, np.float64, Workspace())
+    sky = np.fft.fftshift(np.fft.rfft2(rng.standard_normal((41, 41))), 0)
+    pixels = [rng.standard_normal(view.xy.shape[1]) for view in views]
+    forward = sum(a @ b for a, b in zip(operator.forward(sky), pixels))
+    assert ((sky.conj() * operator.transposed(pixels)).real @ modes.multiplicity).sum() == pytest.approx(
+        forward, rel=1e-7
+    )
+
+
+@pytest.mark.parametrize("name", ["full", "hole"])
+def test_the_coadd_is_linear_in_any_units(name):
+    modes, rng = Modes(40.0, 36), np.random.default_rng(3)
+    views = make_views(modes, COVERAGES[name], 3)
+    tile = Tile(modes, views, gaussian(modes, 0.95), KAPPA, 3000, Workspace())
+    noise = [rng.standard_normal(view.xy.shape[1]) for view in views]
+    star = [30 * np.exp(-((view.xy - 9) ** 2).sum(0)) for view in views]
+    outputs = Waves(modes, *[np.linspace(-19, 19, 60)] * 2, np.complex128)
+    a, b, both = (
+        outputs.image(tile.coadd(v, 5e-6).sky) for v in (noise, star, [1e-30 * (n + s) for n, s in zip(noise, star)])
+    )
+    assert error(1e30 * both, a + b) < 1e-4
+    assert not tile.coadd([0 * n for n in noise], 5e-6).sky.any()
+
+
+@pytest.mark.slow
+def test_maps_match_exact_values_over_stamps():
+    modes, x = Modes(34.0, 31), (np.arange(48) - 23.5) * 34 / 48  # 3 × 3 stamps of 1.25″
+    outputs, noise_errors, leakage_errors = Waves(modes, x, x), [], []
+
+    def by_stamp(image):
+        return image.reshape(3, 16, 3, 16).mean((1, 3)).ravel()
+
+    for name, coverage in COVERAGES.items():
+        views = make_views(modes, coverage, 3)
+        tile = Tile(modes, views, gaussian(modes, 0.95), KAPPA, 3000, Workspace())
+        weights, leakage = exact_rows(modes, views, x)
+        estimate = leakage_map(tile, outputs, 34 / 48, NORM, 1)[0]
+        noise_errors += [*np.abs(by_stamp(noise_map(tile, x, x, 1)[0]) / by_stamp((weights**2).sum(1)) - 1)]
+        leakage_errors += [*np.abs(10 * np.log10(by_stamp(estimate) / by_stamp(leakage)))]
+        if name == "hole":
+            covered = coverage_map(tile, outputs)
+            assert estimate[26, 19] > 0.5 and estimate[45, 45] < 1e-4
+            assert covered[26, 19] == 0 and covered[40, 40] > 5.8
+    print(f"90th percentiles: Σ {np.percentile(noise_errors, 90):.1%}, U/C {np.percentile(leakage_errors, 90):.2f} dB")
+    assert np.percentile(noise_errors, 90) < 0.1
+    assert np.percentile(leakage_errors, 90) < 2

@@ -1,0 +1,74 @@
+"""The Sky kernel on whole blocks with the troubles of real data."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from astropy.io import fits
+
+import mpimcom
+from mpimcom.products.diagnostics import Diagnostics
+from tests.support import Runs, error, ideal_stars, small_scene
+
+SKY = {"LAKERNEL": "Sky", "OUTSIZE": [12, 12, 0.04], "SKYTILE": 3, "SKYMARGIN": 3.5, "OUTMAPS": ""}
+
+
+def test_moving_the_tile_grid_leaves_no_seam(runs):
+    first, second = (runs.coadd(f"s{shift}", **SKY, SKYSHIFT=shift) for shift in (0, 2))
+    noise = first.layer("whitenoise1")
+    assert 0 < np.abs(second.layer("whitenoise1") - noise).max() < 1e-3 * noise.std()
+    assert error(second.layer(), first.layer()) < 3e-4
+
+
+def test_neighbouring_blocks_agree_in_their_overlap(runs):
+    settings = SKY | {"BLOCK": 2, "OUTSIZE": [4, 12, 0.04], "PAD": 2, "PADSIDES": "all"}
+    left, right = (runs.coadd(block=(bx, 0), **settings).layer("whitenoise1") for bx in (0, 1))
+    assert np.abs(left[:, 48:] - right[:, :48]).max() < 1e-3 * left.std()
+
+
+def test_a_very_bright_star_beside_a_tile_edge_leaves_the_noise_alone(tmp_path):
+    scene = small_scene(stars=1, size_arcsec=0.5)  # at the corner of four tiles
+    frames = list(scene.frames())
+    gain = 1e5 / frames[0].truth.max()
+    bright = [replace(frame, science=frame.truth * gain) for frame in frames]
+    block = Runs.write(scene, tmp_path, frames=bright).coadd(**SKY | {"OUTSIZE": [24, 12, 0.04]})
+    residual = np.abs(block.layer() - ideal_stars(block, scene) * gain)
+    assert residual.max() < 3e-4 * block.layer().max()
+    residual[144 - 50 : 144 + 50, 144 - 50 : 144 + 50] = 0
+    assert residual.max() < block.layer("whitenoise1").std()
+
+
+def test_a_hole_shows_in_the_maps_and_spares_its_surroundings(tmp_path):
+    scene = small_scene(stars=40, size_arcsec=8.0)
+    frames = list(scene.frames())
+    for frame in frames:
+        y, x = np.indices(frame.science.shape) - len(frame.science) // 2
+        frame.science[np.hypot(x, y) < 14] = np.nan  # 3″ across
+    block = Runs.write(scene, tmp_path, frames=frames).coadd(
+        **SKY | {"OUTSIZE": [16, 12, 0.04], "SKYTILE": 8, "OUTMAPS": "USTN"}
+    )
+    radius = np.hypot(*np.indices((192, 192)) - 95.5) * 0.04
+    ideal = ideal_stars(block, scene)
+    assert np.abs(block.layer() - ideal)[radius > 2.1].max() < 1e-3 * ideal.max()
+    assert block.map("U")[radius < 0.8].min() > 0.3 and block.map("U")[radius > 2.5].max() < 1e-4
+    assert not block.map("N")[radius < 0.8].any() and not block.weights[0, :, 7:9, 7:9].any()
+    assert Diagnostics.read(block.path.with_suffix(".h5")).tiles["iterations"].max() < 150
+
+
+def test_a_detector_edge_inside_a_tile(tmp_path):
+    scene = small_scene(place=(3.0, 250.0), stars=30, size_arcsec=6.0, dithers=4)
+    block = Runs.write(scene, tmp_path).coadd(**SKY | {"SKYTILE": 6, "OUTMAPS": "UN"})
+    ideal, deep = ideal_stars(block, scene), block.map("N") > 3.5
+    assert 0.2 < deep.mean() and np.ptp(block.map("N")) > 2
+    assert np.abs(block.layer() - ideal)[deep].max() < 3e-3 * ideal.max()
+
+
+def test_a_tile_that_does_not_converge_fails_its_block(runs):
+    with pytest.raises(mpimcom.MpimcomError, match="did not converge in 5 steps.*SKYMAXITER"):
+        runs.coadd(**SKY, SKYMAXITER=5)
+    assert not list((runs.folder / "out").glob("*.fits"))
+
+
+def test_maps_say_that_they_are_estimates(runs):
+    with fits.open(runs.coadd(LAKERNEL="Sky").path) as hdus:
+        assert [hdu.name for hdu in hdus if hdu.header.get("ESTIMATE")] == ["INWEIGHT", "FIDELITY", "SIGMA", "EFFCOVER"]

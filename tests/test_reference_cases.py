@@ -1,0 +1,79 @@
+"""Against PyIMCOM's own blocks, where they are to hand."""
+
+import json
+import os
+import re
+import shutil
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+import mpimcom
+from tests.support import SHARED, cli, needs_shared
+
+pytestmark = [needs_shared, pytest.mark.slow]
+LONG = pytest.mark.skipif(not os.environ.get("MPIMCOM_TEST_LONG"), reason="takes minutes; set MPIMCOM_TEST_LONG=1")
+CASES = [
+    "small",
+    "dc2",
+    "mosaic",
+    "options",
+    "nodes",
+    "search",
+    "eigen",
+    "iterative",
+    "empirical",
+    "layers",
+    "paper-iterative",
+]
+
+
+def cases(*arguments):
+    done = subprocess.run([sys.executable, SHARED / "cases.py", *arguments], capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+@pytest.mark.parametrize(
+    "case", [*CASES, "paper", *(pytest.param(name, marks=LONG) for name in ("deep", "production"))]
+)
+def test_blocks_match(case, tmp_path):
+    cases("stage", case, tmp_path)
+    cli("run", "config.json", cwd=tmp_path)
+    assert "worst error" in cases("compare", case, tmp_path)
+
+
+@pytest.mark.parametrize("case", ["production", "dc2", "deep"])
+def test_the_sky_kernel_is_at_least_as_good(case, tmp_path):
+    def stars():
+        return map(float, re.search(r"scale (\S+), star residual (\S+)", cases("stars", case, tmp_path)).groups())
+
+    cases("stage", case, tmp_path)
+    cli("run", "config.json", "--set", "LAKERNEL=Sky", cwd=tmp_path)
+    ours, theirs = tmp_path / "out/coadd_00_00.fits", SHARED / "cases" / case / "coadd_00_00.fits"
+    assert (
+        mpimcom.open_block(ours).layer("whitenoise1").var()
+        <= 1.05 * mpimcom.open_block(theirs).layer("whitenoise1").var()
+    )
+    scale, residual = stars()
+    shutil.copyfile(theirs, ours)
+    assert abs(scale - 1) < 1e-3 and residual <= list(stars())[1]
+
+
+def test_analysis_matches():
+    expected = json.loads((SHARED / "cases/production/analysis.json").read_text())
+    analysis = mpimcom.analyse(SHARED / "cases/production")
+    (star,) = analysis.stars["cstar12"]
+    for name, value in expected["cstar12"][0].items():
+        close = (
+            {"rel": 1e-4}
+            if name in ("AMPLITUDE", "WIDTH") or "MEAN" in name
+            else {"abs": 1 if name == "FIDELITY" else 1e-5}
+        )
+        assert star[name] == pytest.approx(value, **close)
+    for column in ("power", "error"):
+        np.testing.assert_allclose(
+            analysis.spectra_1d["whitenoise1"][column].value, expected["whitenoise1"][column], rtol=1e-4
+        )

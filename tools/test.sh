@@ -1,0 +1,34 @@
+#!/usr/bin/env bash
+# Install everything into .venv, then run ruff, mypy and the tests. Further arguments go to pytest.
+#
+#   tools/test.sh            all of it, with the mpio driver where the system has, or root can install, MPICH's HDF5
+#   tools/test.sh --quick    without the tests marked slow
+set -euo pipefail
+cd "$(dirname "$0")/.."
+
+[[ -x .venv/bin/python ]] || "${PYTHON:-python3}" -m venv .venv
+export PATH=$PWD/.venv/bin:$PATH
+python -m pip install --quiet --editable '.[test,mpich]'
+
+ruff check .
+ruff format --check .
+mypy
+
+selection=()
+if [[ ${1:-} == --quick ]]; then
+    shift
+    selection=(-m "not slow")
+else
+    if ! pkg-config --exists hdf5-mpich 2>/dev/null && [[ $EUID == 0 ]] && command -v apt-get >/dev/null; then
+        apt-get update -qq
+        DEBIAN_FRONTEND=noninteractive apt-get install -y -qq build-essential pkg-config mpich libhdf5-mpich-dev >/dev/null
+    fi
+    if pkg-config --exists hdf5-mpich 2>/dev/null; then
+        export MPIMCOM_TEST_MPIO=$PWD/.venv/mpio
+        [[ -d $MPIMCOM_TEST_MPIO/h5py ]] || PYTHON=python tools/build_parallel_h5py.sh "$MPIMCOM_TEST_MPIO"
+    fi
+fi
+
+# Compile once, so that the test workers don't all do it together.
+python -c 'import mpimcom.pipeline.stamp_work, mpimcom.pipeline.sky_work'
+pytest -q -n 2 --dist worksteal ${selection[@]+"${selection[@]}"} "$@"
