@@ -77,3 +77,23 @@ def test_analysis_matches():
         np.testing.assert_allclose(
             analysis.spectra_1d["whitenoise1"][column].value, expected["whitenoise1"][column], rtol=1e-4
         )
+
+
+READER = """
+import sys, numpy
+from pyimcom.analysis import OutImage
+block = OutImage(sys.argv[1])
+numpy.savez(sys.argv[2], layer=block.get_coadded_layer("whitenoise1"), noise=block.get_output_map("SIGMA"))
+"""
+
+
+@pytest.mark.skipif(
+    not os.environ.get("MPIMCOM_TEST_PEER"), reason="set MPIMCOM_TEST_PEER to a Python that has PyIMCOM"
+)
+@pytest.mark.parametrize("kernel", ["cholesky", "eigen", "iterative", "empirical", "sky"])
+def test_pyimcom_reads_our_blocks(runs, kernel, tmp_path):
+    block = runs.coadd(LAKERNEL=kernel, FILTER="f158", KAPPAC=5e-4, OBSFILE=None, EXTRAINPUT="WhiteNoise1")
+    subprocess.run([os.environ["MPIMCOM_TEST_PEER"], "-c", READER, block.path, tmp_path / "read.npz"], check=True)
+    read = np.load(tmp_path / "read.npz")
+    assert np.array_equal(read["layer"], block.layer("whitenoise1"))
+    np.testing.assert_allclose(read["noise"], block.map("SIGMA"), rtol=1e-5)
