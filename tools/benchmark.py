@@ -56,7 +56,7 @@ RUNS: dict[str, tuple[str, dict[str, Any], bool, int, int]] = {
         1,
     ),
     "layers": ("layers", {"OUTSIZE": [10, 16, 0.04]}, True, 1, 1),
-    "nodes": ("production", {"KAPPAC": [3e-4, 1e-3, 3e-3], "STOP": 16}, True, 1, 1),
+    "nodes": ("production", {"KAPPAC": [3e-4, 1e-3, 3e-3], "STOP": 8}, True, 1, 1),
     "deep": ("deep", {}, False, 1, 1),
     "stamps-64": ("small", SMALL, False, 1, 1),
     "stamps-676": ("small", {"OUTSIZE": [26, 16, 0.04]}, False, 1, 1),

@@ -8,7 +8,7 @@ STAMP_RUNS = {
     "paper": "`paper`",
     "production": "`production`",
     "paper-iterative": "`paper-iterative`",
-    "nodes": "`production`, three κ nodes, first 16 stamps",
+    "nodes": "`production`, three κ nodes, first 8 stamps",
     "empirical": "`paper`, Empirical without quality control, 16×16 stamps",
     "layers": "`layers`, 10×10 stamps",
 }

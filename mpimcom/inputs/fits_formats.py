@@ -1,6 +1,7 @@
 """The two simulation formats that are FITS files: dc2_imsim and anlsim."""
 
 import math
+import re
 import warnings
 from functools import cached_property
 from pathlib import Path
@@ -13,7 +14,7 @@ from mpimcom.config.model import Config
 from mpimcom.errors import InputError, reading
 from mpimcom.geometry.window import Window
 from mpimcom.inputs.exposure import Exposure, numbered_files
-from mpimcom.inputs.fits_images import locate, open_hdu, read_detector
+from mpimcom.inputs.fits_images import locate, open_hdu, read_detector, require_intact_header
 
 
 class Dc2Exposure(Exposure):
@@ -28,6 +29,7 @@ class Dc2Exposure(Exposure):
     @cached_property
     def _header(self) -> Any:
         with open_hdu(self.path, "SCI", whole=False) as hdu:
+            require_intact_header(self.path, hdu)
             return hdu.header.copy()
 
     @cached_property
@@ -41,10 +43,11 @@ class Dc2Exposure(Exposure):
             matrix = next((kind for kind in ("CD", "PC") if any(header[f"{kind}?_?"])), "")
             numbers = ["CRVAL1", "CRVAL2", "CRPIX1", "CRPIX2"]
             numbers += [f"CD{i}_{j}" for i in "12" for j in "12"] if matrix == "CD" else ["CDELT1", "CDELT2"]
+            numbers += [card for card in header if re.fullmatch(r"[AB]_(\d+_\d+|ORDER)|LONPOLE", card)]
             for card in numbers:
                 self._number(card)
             wcs = WCS(header, naxis=2)
-            if not wcs.has_celestial:
+            if not wcs.has_celestial or not all(card in header for card in ("CTYPE1", "CTYPE2")):
                 raise InputError(f"{self.path}: HDU SCI has no celestial WCS")
             if str(header["CTYPE1"]).endswith("-SIP") and wcs.sip is None:
                 raise InputError(f"{self.path}: CTYPE1 names SIP distortion, but HDU SCI lacks its coefficients")

@@ -2,6 +2,7 @@
 
 import gzip
 import os
+import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -61,6 +62,18 @@ def open_hdu(path: Path, *names: str | int, whole: bool = True) -> Iterator[Any]
                 yield hdu
                 return
             raise InputError(f"{path}: has no HDU {names[0]}; it is truncated or of another format")
+
+
+def require_intact_header(path: Path, hdu: Any) -> None:
+    """astropy passes over a card that is garbage, and the card lost could be a term of the distortion."""
+    place = hdu.fileinfo()
+    place["file"].seek(place["hdrLoc"])
+    raw = place["file"].read(place["datLoc"] - place["hdrLoc"])
+    for number, keyword in enumerate((raw[start : start + 8] for start in range(0, len(raw), 80)), 1):
+        if keyword == b"END     ":
+            return
+        if not re.fullmatch(rb"[\w .-]{8}", keyword):
+            raise InputError(f"{path}: card {number} in the header of HDU {hdu.name} is damaged")
 
 
 def require_shape(path: Path, what: str, shape: tuple[int, ...], *allowed: tuple[int, ...]) -> None:

@@ -19,6 +19,7 @@ from mpimcom.instrument import filter_code
 MAX_TEXT_BYTES = 256 << 20
 _REQUIRED = ("ra", "dec", "pa", "filter")
 _KNOWN = (*_REQUIRED, "exposure", "obsid")
+_DEGREES = re.compile(r" *[(\[]deg\w*[)\]]", re.I)
 Columns = list[tuple[str, Sequence[Any]]]
 
 
@@ -33,7 +34,7 @@ class Pointings:
 
 def _column_name(text: str) -> str:
     """Lower case, without a unit such as (deg)."""
-    return re.sub(r"\s*[(\[]deg\w*[)\]]$", "", text.strip().lstrip("#").strip().lower())
+    return _DEGREES.sub("", text).strip().lstrip("#").strip().lower()
 
 
 def _in_degrees(path: Path, name: str, unit: Any) -> None:
@@ -67,14 +68,18 @@ def _csv_columns(path: Path, text: str) -> Columns:
     layouts = ((number, mark) for number in range(min(len(lines), 100)) for mark in ",;\t| ")
     best: tuple[int, int, str, list[str]] = (0, 0, ",", [])
     for number, mark in layouts:
-        header = next(csv.reader([lines[number].lstrip("# ").rstrip()], delimiter=mark, skipinitialspace=True), [])
+        header = next(
+            csv.reader([_DEGREES.sub("", lines[number]).lstrip("# ").rstrip()], delimiter=mark, skipinitialspace=True),
+            [],
+        )
         if (named := len({*_REQUIRED} & {_column_name(name) for name in header})) > best[0]:
             best = named, number, mark, header
     _, number, mark, header = best
     body = (line.rstrip(" ") for line in lines[number + 1 :] if not line.startswith("#"))
     rows = [row for row in csv.reader(body, delimiter=mark, skipinitialspace=True) if "".join(row).strip()]
     for obsid, row in enumerate(rows):
-        if header and "".join(row[len(header) :]).strip():
+        # With spaces between columns, a short row could be a name of two words or a gap anywhere.
+        if header and ("".join(row[len(header) :]).strip() or (mark == " " and len(row) < len(header))):
             raise InputError(f"{path}: row {obsid} has {len(row)} values under {len(header)} column names")
     columns = [(name, [row[k].strip() if k < len(row) else "" for row in rows]) for k, name in enumerate(header)]
     if mark == ",":

@@ -22,7 +22,9 @@ _DROPPED_LEAKAGE_IN_SEARCH = 1e-11  # there U decides κ, and so the image
 _FLOAT32_CONDITION = 2e6  # above this, float32 is not tried
 _REFINED = 2e-6
 _MOST_REFINEMENTS = 4
-_PROBE_LEAKAGE = 0.045, 3e-6  # error over (U/C + the second number)
+_PROBES = 12
+_GOLDEN = (5**0.5 - 1) / 2  # spreads them evenly over the stamp
+_PROBE_LEAKAGE = 0.019, 3e-6  # rms error over (U/C + the second number), so that 99% of pixels are within 0.02 dex
 _PROBE_NOISE = 1e-3
 
 
@@ -60,8 +62,8 @@ class _Stamp:
         self.system, self.factor, self.workspace = system, factor, workspace
         self.events: Counter[str] = Counter()
         side = system.b.shape[1]
-        inset = side // 8
-        self.probes = np.array([side // 2, inset, side // 2]) * side + np.array([side // 2, inset, side - 1 - inset])
+        self.probes = (np.arange(0.5, _PROBES) * _GOLDEN % 1 * side).astype(int) * side
+        self.probes += (np.arange(0.5, _PROBES) / _PROBES * side).astype(int)
         self.rhs = np.hstack([system.selection.signals(), system.flat_b[:, self.probes]])
         self.scale = np.maximum(np.abs(self.rhs).max(0), 1e-300)  # keeps any unit within float32's range
         self.rhs /= self.scale
@@ -101,7 +103,7 @@ class _Stamp:
         leakage = 1 - (coadds[-probes:, self.probes].diagonal() + kappa * noise) / system.norm
         leakage_error = np.abs(node.leakage(system.norm)[self.probes] - leakage) / (abs(leakage) + _PROBE_LEAKAGE[1])
         noise_error = np.abs(node.noise[self.probes] - noise) / (noise + 1e-6)
-        good = leakage_error.max() < _PROBE_LEAKAGE[0] and noise_error.max() < _PROBE_NOISE
+        good = np.sqrt(np.mean(leakage_error**2)) < _PROBE_LEAKAGE[0] and noise_error.max() < _PROBE_NOISE
         return node if good or keep or (dtype == np.float64 and basis.rank == coadds.shape[1]) else None
 
     def node(self, kappa: float, mixed: bool, keep: bool) -> _Node:

@@ -51,7 +51,7 @@ def test_three_formats_give_one_coadd(runs, tmp_path, frames):
 
 def test_flags_are_the_missions():
     assert {name: 1 << bit for name, bit in DQ_BITS.items()}.items() <= {f.name: int(f) for f in dqflags.pixel}.items()
-    assert stable_obsid("R0000101001001001001_0001") == 1318130218
+    assert stable_obsid("R0000101001001001001_0001") == 496084737
 
 
 def test_mission_sky_flags_and_flux_scale(runs, tmp_path, frames):

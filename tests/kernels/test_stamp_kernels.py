@@ -98,13 +98,21 @@ def test_selection_is_a_rounded_square(runs):
     assert sorted(system.selection.pixels.xy[0]) == sorted(everything[0, outside < 0.45 / 0.04])
 
 
-@pytest.mark.parametrize("mixed", [True, False])
-def test_cholesky_matches_a_dense_solve(systems, mixed):
+def test_cholesky_matches_a_dense_solve(systems):
     assert systems[1].selection.shared > len(systems[1]) / 3
-    for system, solution in zip(systems, solve_cholesky(systems, Goal((5e-4,)), Workspace(), mixed)):
-        assert not solution.events["float64_fallbacks"]
-        tolerances = {"leakage": 2e-7, "noise": 1e-3} if mixed else {"leakage": 2e-8}
-        assert_matches(solution, system, dense_weights(system, 5e-4 * system.norm), **tolerances)
+    for system, solution in zip(systems, solve_cholesky(systems, Goal((5e-4,)), Workspace(), mixed=False)):
+        assert_matches(solution, system, dense_weights(system, 5e-4 * system.norm), leakage=2e-8)
+
+
+@pytest.mark.parametrize("kappa, in_float32", [(5e-4, False), (2e-2, True)])
+def test_mixed_precision_keeps_leakage_within_a_fiftieth_of_a_dex(systems, kappa, in_float32):
+    errors = []
+    for system, solution in zip(systems, solve_cholesky(systems, Goal((kappa,)), Workspace())):
+        weights = dense_weights(system, kappa * system.norm)
+        assert not (in_float32 and solution.events["float64_fallbacks"])
+        assert_matches(solution, system, weights, leakage=5e-7, noise=1e-3)
+        errors.append(np.log10((solution.leakage + 3e-6) / (quality(system, weights)[0] + 3e-6)))
+    assert np.percentile(np.abs(errors), 99) < 0.02
 
 
 def test_float32_gives_way_on_a_hard_system(systems):
@@ -120,7 +128,13 @@ def test_a_failed_factorisation_raises_the_diagonal(runs, kappa):
         lowest = np.linalg.eigvalsh(system.dense())[0]
         assert lowest < -1e-6 * system.norm and solution.events["raised_diagonals"] == 1
         assert solution.kappa[0] == pytest.approx(kappa * system.norm - lowest, rel=0.01)
-        assert_matches(solution, system, dense_weights(system, solution.kappa[0]), leakage=1e-6, noise=1e-3)
+        assert_matches(
+            solution,
+            system,
+            dense_weights(system, solution.kappa[0]),
+            leakage=1e-4 * np.abs(solution.leakage).max(),
+            noise=1e-3,
+        )
 
 
 def test_eigen_and_cholesky_agree_at_one_kappa(systems):

@@ -73,7 +73,7 @@ def test_nstar_is_poisson_and_survives_a_negative_psf(canvas):
     pulls = (make_layer("nstar17,1e6,50,3").draw(canvas, WINDOW) - mean) / np.sqrt(mean + 50)
     for part in (pulls[mean > 100], pulls[mean < 100]):
         assert abs(part.mean()) < 4 / np.sqrt(part.size) and part.var() == pytest.approx(1, rel=0.1)
-    canvas.psf = replace(canvas.psf, planes=canvas.psf.planes - 1e-5)
+    canvas.psf = replace(canvas.psf, planes=canvas.psf.planes[:1] - 1e-5)
     assert make_layer("nstar17,1e6,0,3").draw(canvas, WINDOW).min() < -100
 
 

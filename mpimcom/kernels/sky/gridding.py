@@ -15,8 +15,8 @@ from mpimcom.simd import Vectors, compiled
 
 WIDTH = 8
 GHOST = WIDTH // 2
-UPSAMPLING = 1.2
-_BETA = 0.98 * np.pi * WIDTH * (1 - 0.5 / UPSAMPLING)
+UPSAMPLING = 1.3
+_BETA = 0.98 * np.pi * WIDTH * (1 - 0.5 / 1.45)  # tuned for the band without its soft edge, which holds nothing
 _TABLE_STEPS = 1024
 
 
