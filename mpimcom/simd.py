@@ -53,7 +53,7 @@ class Vectors:
         empty = ir.Constant(ir.VectorType(scalar.type, 1), ir.Undefined)
         return self.pick(self.builder.insert_element(empty, scalar, ir.IntType(32)(0)), [0] * lanes)
 
-    def constant(self, values: Sequence[float]) -> Any:
+    def constant(self, values: Any) -> Any:
         return ir.Constant(ir.VectorType(ir.DoubleType(), len(values)), [float(value) for value in values])
 
     def add(self, a: Any, b: Any) -> Any:

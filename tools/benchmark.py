@@ -132,7 +132,8 @@ def hardware() -> str:
     info = Path("/proc/cpuinfo").read_text() if Path("/proc/cpuinfo").exists() else ""
     model = next(iter(re.findall(r"model name\s*: (.*)", info)), platform.machine())
     blas = threadpoolctl.threadpool_info()[0]
-    return f"{model}, {os.cpu_count()} virtual cores; {blas['internal_api']} {blas['version']}, {blas.get('architecture')} kernels"
+    library = f"{blas['internal_api']} {blas['version']}, {blas.get('architecture')} kernels"
+    return f"{model}, {os.cpu_count()} virtual cores; {library}"
 
 
 def main() -> None:

@@ -36,21 +36,35 @@ def tables(results: dict[str, Any]) -> dict[str, str]:
     made["stamp-kernels"] = table(
         ["run", "PyIMCOM, s", "mpimcom, s", "faster by", "PyIMCOM, GiB", "mpimcom, GiB"],
         [
-            (text, f"{seconds(n, 'pyimcom'):.0f}", f"{seconds(n):.1f}", f"**{seconds(n, 'pyimcom') / seconds(n):.1f}×**",
-             peak(n, "pyimcom"), peak(n))
-            for n, text in STAMP_RUNS.items() if "pyimcom" in results.get(n, {})
+            (
+                text,
+                f"{seconds(n, 'pyimcom'):.0f}",
+                f"{seconds(n):.1f}",
+                f"**{seconds(n, 'pyimcom') / seconds(n):.1f}×**",
+                peak(n, "pyimcom"),
+                peak(n),
+            )
+            for n, text in STAMP_RUNS.items()
+            if "pyimcom" in results.get(n, {})
         ],
-    )  # fmt: skip
+    )
     production = results.get("production", {})
     if steady := production.get("pyimcom", {}).get("steady"):
         made["sky-kernel"] = table(
             ["run", "seconds", "ms a stamp", f"faster than PyIMCOM's {steady:.1f} s by", "iterations", "GiB"],
             [
-                (text, f"{seconds(n):.0f}", f"{1000 * per_stamp(n):.1f}",
-                 f"**{steady / per_stamp(n):,.0f}×**" if n != "sky-deep" else "–", f"{results[n]['iterations']:.0f}", peak(n))
-                for n, text in SKY_RUNS.items() if n in results
+                (
+                    text,
+                    f"{seconds(n):.0f}",
+                    f"{1000 * per_stamp(n):.1f}",
+                    f"**{steady / per_stamp(n):,.0f}×**" if n != "sky-deep" else "–",
+                    f"{results[n]['iterations']:.0f}",
+                    peak(n),
+                )
+                for n, text in SKY_RUNS.items()
+                if n in results
             ],
-        )  # fmt: skip
+        )
         costs = {"PyIMCOM, Cholesky": steady, "mpimcom, Cholesky": per_stamp("production")}
         costs |= {f"mpimcom, Sky: {SKY_RUNS[n]}": per_stamp(n) for n in list(SKY_RUNS)[:3] if n in results}
         made["core-hours"] = table(
@@ -66,20 +80,40 @@ def tables(results: dict[str, Any]) -> dict[str, str]:
         ]
         rate, best = production["factor_flops"] / phases["factor"] / 1e9, production["product_flops"] / 1e9
         made["phases"] = table(["phase", "seconds a stamp", "share", "BLAS or LAPACK"], rows) + (
-            f"\n\nOutside BLAS and LAPACK: {1 - sum(phases[k] for k in BLAS_PHASES) / whole:.0%}. The factorisation runs at "
-            f"{rate:.0f} GFlop/s, {rate / best:.0%} of the {best:.0f} that a float32 matrix product reaches."
+            f"\n\nOutside BLAS and LAPACK: {1 - sum(phases[k] for k in BLAS_PHASES) / whole:.0%}. "
+            f"The factorisation runs at {rate:.0f} GFlop/s, {rate / best:.0%} of the "
+            f"{best:.0f} that a float32 matrix product reaches."
         )
     scaling = {
-        "one-rank": "`production`, one rank", "two-ranks": "`production`, two ranks", "two-threads": "`production`, two threads",
-        "deep": "`deep`, one rank", "stamps-64": "`small`, 64 stamps", "stamps-676": "`small`, 676 stamps",
-    }  # fmt: skip
+        "one-rank": "`production`, one rank",
+        "two-ranks": "`production`, two ranks",
+        "two-threads": "`production`, two threads",
+        "deep": "`deep`, one rank",
+        "stamps-64": "`small`, 64 stamps",
+        "stamps-676": "`small`, 676 stamps",
+    }
     made["scaling"] = table(
-        ["run", "seconds", "seconds a stamp", "speed-up", "GiB a rank", "items read from another rank", "items computed twice"],
         [
-            (text, f"{seconds(n):.0f}", f"{per_stamp(n):.3g}",
-             f"{seconds('one-rank') / seconds(n):.2f}×" if n.startswith("two") and "one-rank" in results else "",
-             peak(n), results[n]["from_others"], results[n]["computed_twice"])
-            for n, text in scaling.items() if n in results
+            "run",
+            "seconds",
+            "seconds a stamp",
+            "speed-up",
+            "GiB a rank",
+            "items read from another rank",
+            "items computed twice",
         ],
-    )  # fmt: skip
+        [
+            (
+                text,
+                f"{seconds(n):.0f}",
+                f"{per_stamp(n):.3g}",
+                f"{seconds('one-rank') / seconds(n):.2f}×" if n.startswith("two") and "one-rank" in results else "",
+                peak(n),
+                results[n]["from_others"],
+                results[n]["computed_twice"],
+            )
+            for n, text in scaling.items()
+            if n in results
+        ],
+    )
     return made

@@ -92,7 +92,7 @@ def facts(analysis: Analysis) -> dict[str, str]:
         else "no map",
         "Noise Σ": f"median {noise:.3g}{estimated}" if noise >= 0 else "no map",
     }
-    layer, stars = figures.measured_stars(analysis) or ("", None)
+    layer, stars = figures.measured_stars(analysis) or ("", [])
     rows["Stars"] = f"{len(stars)} in {layer}" if layer else "none measured"
     rms = {row["quantity"]: f"{row['rms']:.2e}" for row in one_point(stars)} if layer else {}
     rows |= {f"Rms {text}": rms.get(name, "–") for name, text in ERRORS.items()}
@@ -132,26 +132,37 @@ def sections(runs: dict[str, Analysis]) -> list[Section]:
     )
     return [
         Section(
-            "Previews", "The science layer and the maps. Grey has no data.",
-            _embedded(figures.previews(runs), mosaics and figures.block_grids(mosaics)), [],
+            "Previews",
+            "The science layer and the maps. Grey has no data.",
+            _embedded(figures.previews(runs), mosaics and figures.block_grids(mosaics)),
+            [],
         ),
         Section("Quality maps", "Over all unpadded pixels.", _embedded(figures.map_histograms(runs)), absent_maps),
         Section(
-            "Noise power spectra", "Averaged over blocks, and then in annuli for each bin of mean coverage.",
+            "Noise power spectra",
+            "Averaged over blocks, and then in annuli for each bin of mean coverage.",
             [image for layer in noise_layers for image in _embedded(figures.noise_spectra(runs, layer))],
             lacking("it has no noise layer", lambda run: run.spectra_2d),
         ),
-        Section("Star errors", "Injected stars against the target PSF. Left is better.", _embedded(figures.star_errors(runs)), no_stars),
+        Section(
+            "Star errors",
+            "Injected stars against the target PSF. Left is better.",
+            _embedded(figures.star_errors(runs)),
+            no_stars,
+        ),
         Section(
             "Errors against diagnostics",
-            "Pearson's coefficient below the diagonal and Spearman's above, of logarithms signed so that higher is better.",
-            _embedded(figures.heat_maps(runs)), few_stars,
+            "Pearson's below the diagonal and Spearman's above, of logarithms signed so that higher is better.",
+            _embedded(figures.heat_maps(runs)),
+            few_stars,
         ),
         Section(
-            "Where the time went", "From each block's diagnostics.", _embedded(figures.time_spent(runs)),
+            "Where the time went",
+            "From each block's diagnostics.",
+            _embedded(figures.time_spent(runs)),
             lacking("its blocks have no HDF5 diagnostics", lambda run: run.seconds),
         ),
-    ]  # fmt: skip
+    ]
 
 
 def render_report(analyses: Sequence[Analysis]) -> str:
@@ -159,13 +170,21 @@ def render_report(analyses: Sequence[Analysis]) -> str:
     environment = jinja2.Environment(loader=jinja2.PackageLoader("mpimcom.analysis", "."), autoescape=True)
     summaries = [
         {
-            "label": label, "concerns": concerns(analysis), "facts": facts(analysis), "worst": worst_blocks(analysis),
-            "failures": _failures(analysis), "config": analysis.mosaic.config.to_json(),
+            "label": label,
+            "concerns": concerns(analysis),
+            "facts": facts(analysis),
+            "worst": worst_blocks(analysis),
+            "failures": _failures(analysis),
+            "config": analysis.mosaic.config.to_json(),
             "has_fidelity": "FIDELITY" in analysis.histograms,
         }
         for label, analysis in runs.items()
-    ]  # fmt: skip
+    ]
     return environment.get_template("report.html").render(
-        name=", ".join(dict.fromkeys(analysis.mosaic.name for analysis in analyses)), runs=summaries, sections=sections(runs),
-        version=__version__, good_fidelity=GOOD_FIDELITY_DB, good_coverage=GOOD_COVERAGE,
-    )  # fmt: skip
+        name=", ".join(dict.fromkeys(analysis.mosaic.name for analysis in analyses)),
+        runs=summaries,
+        sections=sections(runs),
+        version=__version__,
+        good_fidelity=GOOD_FIDELITY_DB,
+        good_coverage=GOOD_COVERAGE,
+    )

@@ -88,11 +88,17 @@ def block_stars(mosaic: Mosaic, number: int, layer: str, order: int, target: int
         pixels = image[cut.within(around)]
         stamp = (row - y0) // mosaic.first.stamp_side, (column - x0) // mosaic.first.stamp_side
         values = {
-            "BLOCK": number, "INDEX": indices[k], "COMPLETE": np.isfinite(pixels).all(), "RA": ra[k], "DEC": dec[k],
-            "X_POS": x[k] - x0, "Y_POS": y[k] - y0, "COVERAGE": (weights[:, stamp[0], stamp[1]] > _COVERAGE_WEIGHT).sum(),
+            "BLOCK": number,
+            "INDEX": indices[k],
+            "COMPLETE": np.isfinite(pixels).all(),
+            "RA": ra[k],
+            "DEC": dec[k],
+            "X_POS": x[k] - x0,
+            "Y_POS": y[k] - y0,
+            "COVERAGE": (weights[:, stamp[0], stamp[1]] > _COVERAGE_WEIGHT).sum(),
             **measure(np.nan_to_num(pixels), x[k] - cut.x0, y[k] - cut.y0, plane.pixel_arcsec),
             **_diagnostics(maps, Window.around(row, column, _CORE_RADIUS).within(around)),
-        }  # fmt: skip
+        }
         for name, value in values.items():
             star[name] = value
     return stars

@@ -100,7 +100,12 @@ def _add_cost(totals: _Totals, mosaic: Mosaic, number: int) -> dict[str, float]:
 
 def _add_block(totals: _Totals, mosaic: Mosaic, number: int, target: int, coverage: float, coverage_bin: int) -> None:
     block, own = mosaic.block(number), mosaic.own_pixels(number)
-    row = {"block": number, "name": block.geometry.name, "exposures": len(block.exposures), "mean_coverage": coverage}
+    row: dict[str, Any] = {
+        "block": number,
+        "name": block.geometry.name,
+        "exposures": len(block.exposures),
+        "mean_coverage": coverage,
+    }
     row |= dict.fromkeys(("fidelity", "worst_fidelity", "noise"), np.nan) | _add_cost(totals, mosaic, number)
     for letter, kind in MAPS.items():
         if kind.hdu in block.map_names and coverage:
@@ -108,9 +113,10 @@ def _add_block(totals: _Totals, mosaic: Mosaic, number: int, target: int, covera
             counts = np.bincount(stored - np.iinfo(kind.dtype).min, minlength=_LEVELS)
             totals.sums["histogram", letter] += counts
             median, worst = (quantile(*_histogram(letter, counts), level) for level in (0.5, 0.99))
-            row |= {"U": {"fidelity": decibels(median), "worst_fidelity": decibels(worst)}, "S": {"noise": median}}.get(
-                letter, {}
-            )  # type: ignore[call-overload]
+            if letter == "U":
+                row["fidelity"], row["worst_fidelity"] = decibels(median), decibels(worst)
+            elif letter == "S":
+                row["noise"] = median
     totals.blocks.append(row)
     for layer in dict.fromkeys(block.layer_names):
         if split_name(layer)[0] in _NOISE_FAMILIES and coverage and own.shape[0] >= 2 * noise.BINNING:
@@ -142,7 +148,7 @@ def _catalogue(mosaic: Mosaic, layer: str, rows: list[Array], target: int) -> An
     return table
 
 
-def _spectra(sums: dict[tuple[Any, ...], Any], layer: str, edges: Array, pixel_arcsec: float) -> tuple[Array, Any]:
+def _spectra(sums: dict[tuple[Any, ...], Any], layer: str, edges: Array, pixel_arcsec: float) -> tuple[Any, Any]:
     bins = sorted(key[2] for key in sums if key[:2] == ("power", layer))
     rows = []
     for k in bins:
@@ -225,9 +231,17 @@ def _combine(
     found = [pair for share in shares for pair in share.stars]
     ranks = sorted({key[1] for key in sums if key[0] == "seconds"})
     return Analysis(
-        mosaic, target, Table(rows, units=_BLOCK_UNITS), problems, histograms,
-        {layer: pair[0] for layer, pair in spectra.items()}, {layer: pair[1] for layer, pair in spectra.items()},
-        {layer: _catalogue(mosaic, layer, [part for name, part in found if name == layer], target) for layer in star_layers},
+        mosaic,
+        target,
+        Table(rows, units=_BLOCK_UNITS),
+        problems,
+        histograms,
+        {layer: pair[0] for layer, pair in spectra.items()},
+        {layer: pair[1] for layer, pair in spectra.items()},
+        {
+            layer: _catalogue(mosaic, layer, [part for name, part in found if name == layer], target)
+            for layer in star_layers
+        },
         {rank: np.array([sums["seconds", rank, phase] for phase in PHASES + RANK_PHASES], float) for rank in ranks},
         Counter({event: sums["events", event] for event in EVENTS}),
-    )  # fmt: skip
+    )

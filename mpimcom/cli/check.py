@@ -60,12 +60,10 @@ def check(
     depths = [plan.coverage.mean() for plan in plans]
     report = {
         "blocks": f"{len(plans)}, of which {sum(not plan.footprints for plan in plans)} have no exposure",
-        "exposures": f"{len(footprints)} in {config.filter_name}; blocks are {min(depths):.1f} to {max(depths):.1f} deep",
+        "exposures": f"{len(footprints)} in {config.filter_name}, {min(depths):.1f} to {max(depths):.1f} deep",
         "MPI": f"{_mpi_library()}; {world.size} rank(s)",
-        "HDF5": f"{h5py.version.hdf5_version}, {'parallel' if has_mpio() else 'serial, so each rank gets a store file'}",
-        "time": f"about {needs.core_seconds / 3600:,.3g} core-hours with the {config.kernel} kernel".replace(
-            "e+0", "e"
-        ),
+        "HDF5": f"{h5py.version.hdf5_version}, {'parallel' if has_mpio() else 'serial: a store file for each rank'}",
+        "time": f"about {float(f'{needs.core_seconds / 3600:.2g}'):,.10g} core-hours with {config.kernel}",
         "memory": f"about {size(needs.memory_bytes)} a rank",
         "scratch": f"up to {size(min(needs.scratch_bytes, 2**30))} a rank in {scratch}; {store}",
         "output": f"{size(needs.output_bytes)} in {output_folder}, which has {size(free)} free",

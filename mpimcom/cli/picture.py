@@ -33,7 +33,8 @@ def picture(
             raise ConfigError(
                 f"{source}: is not on the grid of {sources[0]}; it has another {', '.join(sorted(changed))}"
             )
-    window = world.by_leader(lambda: [m.any_block() for m in mosaics] and finished.chosen_window(first, ra, dec, size))
+    world.by_leader(lambda: [mosaic.any_block().path for mosaic in mosaics])
+    window = world.by_leader(lambda: finished.chosen_window(first, ra, dec, size))
     images = world.map(lambda mosaic: mosaic.preview(layer, window, pixels, target), mosaics)
     path = output or first.outputs.named("_picture.png")
 

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Self
 
 import numpy as np
+from astropy.units import Quantity
 
 from mpimcom.arrays import Array
 from mpimcom.config.model import Config
@@ -88,7 +89,7 @@ class RomanExposure(AsdfExposure):
         for field, expected in named.items():
             if (stated := str(self.node(f"roman.meta.instrument.{field}"))).upper() != expected:
                 raise InputError(f"{self.path}: its name says {expected} but roman.meta.instrument says {stated}")
-        unit = str(getattr(self.node("roman.data"), "unit", "DN / s"))
+        unit = str(self.node("roman.data").unit) if isinstance(self.node("roman.data"), Quantity) else "DN / s"
         if unit != "DN / s":
             raise InputError(f"{self.path}: roman.data is in {unit}, expected DN / s")
 

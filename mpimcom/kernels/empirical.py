@@ -30,7 +30,7 @@ def solve_empirical(selection: Selection, radius: float) -> Solution:
     """Coadd without U or Σ. An output with no input in reach is zero."""
     pixels, window = selection.pixels, selection.outputs
     layers = len(pixels.values)
-    sums = np.zeros((layers + len(selection.exposures), *window.shape))
+    sums: Array = np.zeros((layers + len(selection.exposures), *window.shape))
     slots = layers + np.searchsorted(selection.exposures, pixels.exposure)
     _add_cones(
         pixels.xy - np.array([[window.x0], [window.y0]]), pixels.values, slots, radius, np.empty(window.shape[1]), sums

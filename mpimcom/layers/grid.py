@@ -33,7 +33,8 @@ def grid_points(order: int, centre: Array, radius_deg: float) -> tuple[Array, Ar
     """Return the rising nested index, RA and Dec of the grid's points within a radius of a unit vector."""
     ra, dec = sky_angles(centre)
     indices = np.sort(hpgeom.query_circle(2**order, float(ra), float(dec), radius_deg, nest=True))
-    return (indices, *hpgeom.pixel_to_angle(2**order, indices, nest=True)) if indices.size else (indices,) * 3
+    ra, dec = hpgeom.pixel_to_angle(2**order, indices, nest=True) if indices.size else np.zeros((2, 0))
+    return indices, ra, dec
 
 
 def sources_in(exposure: Exposure, order: int, window: Window) -> list[Source]:

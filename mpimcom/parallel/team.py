@@ -17,7 +17,8 @@ R = TypeVar("R")
 
 class Team:
     def __init__(self, comm: Any = None) -> None:
-        self.rank, self.size = (comm.Get_rank(), comm.Get_size()) if comm is not None else (0, 1)
+        self.rank: int = 0 if comm is None else comm.Get_rank()
+        self.size: int = 1 if comm is None else comm.Get_size()
         self.comm = comm if self.size > 1 else None
         self.waited_seconds = 0.0
 

@@ -6,6 +6,7 @@ Times are for a core that multiplies float64 matrices at REFERENCE_FLOPS.
 import math
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from mpimcom.arrays import Array
 from mpimcom.geometry.block import BlockGeometry
@@ -34,7 +35,7 @@ def _outputs(geometry: BlockGeometry) -> int:
     return (geometry.stamp_side + 2 * geometry.config.fade) ** 2
 
 
-def stamp_seconds(geometry: BlockGeometry, inputs: Array) -> Array:
+def stamp_seconds(geometry: BlockGeometry, inputs: ArrayLike) -> Array:
     """The time to solve a stamp of so many selected input pixels, without building its submatrices."""
     config, n, m = geometry.config, np.asarray(inputs, float), _outputs(geometry)
     nodes, rank = len(config.kappas), min(m, 250 * geometry.stamp_arcsec**2 + 150)

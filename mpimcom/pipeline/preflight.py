@@ -8,9 +8,10 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from mpimcom.config.model import Config
-from mpimcom.errors import MpimcomError, StorageError
+from mpimcom.errors import MpimcomError, StorageError, reading
 from mpimcom.geometry.window import Window
 from mpimcom.inputs.fits_images import locate
 from mpimcom.inputs.index import Footprint
@@ -32,7 +33,7 @@ _LAST_PIXEL = Window.around(DETECTOR_SIDE - 1, DETECTOR_SIDE - 1, 0)
 def exposure_problem(config: Config, footprint: Footprint) -> str:
     """Open each of an exposure's files as a run would, and return the first fault."""
     try:
-        with closing(footprint.exposure(config)) as exposure:
+        with closing(footprint.exposure(config)) as exposure, reading(footprint.path):
             if footprint.error:
                 return footprint.error
             exposure.science(_LAST_PIXEL)
@@ -80,7 +81,7 @@ def try_store(config: Config, world: Team) -> str:
     return world.together(round_trip)
 
 
-def product_flops(dtype: type = np.float64, side: int = 1200) -> float:
+def product_flops(dtype: DTypeLike = np.float64, side: int = 1200) -> float:
     """This core's rate at matrix products."""
     matrix, out, seconds = np.ones((side, side), dtype), np.zeros((side, side), dtype), []
     for _ in range(3):

@@ -13,7 +13,7 @@ import numpy as np
 
 from mpimcom.arrays import Array
 from mpimcom.config.model import Config
-from mpimcom.errors import InputError
+from mpimcom.errors import InputError, reading
 from mpimcom.files import file_stamp
 from mpimcom.geometry.block import BlockGeometry
 from mpimcom.geometry.tiles import TileGrid
@@ -106,7 +106,7 @@ def load_exposure(geometry: BlockGeometry, footprint: Footprint) -> Loaded:
             return Loaded(record)
         tight = Window.bounding(np.flatnonzero(inside.any(1)), np.flatnonzero(inside.any(0)))
         window, x, y, inside = tight.shifted(wide.y0, wide.x0), x[tight.slices], y[tight.slices], inside[tight.slices]
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), reading(exposure.path):
             science = np.asarray(exposure.science(window), np.float32)
         psf = None
         if config.needs_psf:
@@ -123,7 +123,7 @@ def load_exposure(geometry: BlockGeometry, footprint: Footprint) -> Loaded:
     pixels = ExposurePixels.sort(x[good], y[good], values, area, geometry.stamp_side)
     digest = hashlib.sha256()
     for array in (pixels.values, pixels.xy, *([psf.model.planes] if psf else [])):
-        digest.update(np.ascontiguousarray(array))
+        digest.update(array.tobytes())
     return Loaded(record | {"digest": digest.hexdigest()[:24]}, pixels, psf)
 
 

@@ -4,6 +4,7 @@ import logging
 import math
 import time
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -134,11 +135,11 @@ class SkyWork:
         for solved in solves:
             if not solved.error <= 1:
                 raise MpimcomError(
-                    f"the Sky kernel did not converge in {solved.iterations} steps on the tile at stamp row {square.y0}, "
-                    f"column {square.x0} (residual {solved.residual:.1e}); raise SKYMAXITER or KAPPAC"
+                    f"the Sky kernel did not converge in {solved.iterations} steps on the tile at stamp row "
+                    f"{square.y0}, column {square.x0} (residual {solved.residual:.1e}); raise SKYMAXITER or KAPPAC"
                 )
 
-    def _coadd(self, task: Task, tile: Tile, values: list[Array], target: int, images: Array, row: Array) -> None:
+    def _coadd(self, task: Task, tile: Tile, values: list[Array], target: int, images: Array, row: Any) -> None:
         """Fill the unfaded layers and maps of one target."""
         config, geometry, mapper = self.config, self.geometry, self.workers.map
         square, count = self.grid.tiles[task.number], len(config.layers)
@@ -156,7 +157,8 @@ class SkyWork:
         with self._watch("solve"):
             solves = mapper(coadd, range(count + ("T" in plane)))
         self._require_converged(square, solves)
-        seed, rough = geometry.number * len(self.grid.tiles) + task.number, []
+        seed = geometry.number * len(self.grid.tiles) + task.number
+        rough: list[Solved] = []
         with self._watch("maps"):
             if "U" in plane:
                 pixel, norm = geometry.native_per_pixel, self.norms[target]
@@ -177,8 +179,9 @@ class SkyWork:
         counts = self.pixels.counts_in(stamps)
         throughput = np.zeros((len(counts), 1, 1))
         for exposure in task.needs:
+            assert isinstance(exposure, int)
             spectra = fetch(exposure).view(np.complex64).reshape(-1, *self.modes.shape)
-            throughput[exposure] = spectra[:, self.modes.highest, 0].real.mean()  # type: ignore[index]
+            throughput[exposure] = spectra[:, self.modes.highest, 0].real.mean()
         return counts * throughput / np.maximum((counts * throughput**2).sum(0), 1e-30)
 
     def run(self, task: Task, fetch: Fetch) -> Result:

@@ -70,7 +70,8 @@ class StampWork(StampTasks):
         timed = 0.0
         for target in range(self.config.target_count):
             if self.builder and filled:
-                systems = self.builder.systems([selection for selection, _, _ in filled], *shared, target)
+                blocks, spectra = shared
+                systems = self.builder.systems([selection for selection, _, _ in filled], blocks, spectra, target)
                 for (_, solutions, row), system, solution in zip(filled, systems, self.solve(systems, decompositions)):
                     solutions.append(solution)
                     add_seconds(row, system.watch.seconds)

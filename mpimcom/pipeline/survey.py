@@ -52,7 +52,7 @@ def choose_blocks(config: Config, text: str | None) -> list[int]:
             chosen += range(first, second + 1)
         else:
             raise ConfigError(
-                f"--blocks: {part!r} names no block of 0 to {total - 1}; write 3, 0-7, 01_02, 2/16 or suite, with commas"
+                f"--blocks: {part!r} names no block of 0 to {total - 1}; write 3, 0-7, 01_02, 2/16 or suite"
             )
     return sorted(set(chosen))
 
@@ -96,6 +96,6 @@ def refuse_oversized(plans: Sequence[BlockPlan], threads: int, ranks_on_node: in
             advice = max(parts, key=parts.__getitem__)
             fewer = f"run at most {int(available // needed)} ranks on a node, or " if needed < available else ""
             raise ConfigError(
-                f"block {plan.geometry.name}, {plan.coverage.max()} exposures deep, needs about {needed / 2**30:.1f} GiB "
-                f"a rank, and a node has {available / 2**30:.1f} GiB; {fewer}{advice}"
+                f"block {plan.geometry.name}, {plan.coverage.max()} exposures deep, needs about "
+                f"{needed / 2**30:.1f} GiB a rank, and a node has {available / 2**30:.1f} GiB; {fewer}{advice}"
             )

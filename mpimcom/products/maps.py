@@ -25,7 +25,8 @@ class MapKind:
     def decode(self, counts: Array) -> Array:
         """The count that stands for "too small to store" becomes zero."""
         values = 10 ** (counts.astype(np.float32) / np.float32(self.scale))
-        values[counts == self.encode(np.zeros(1))[0]] = 0
+        if lowest := self.encode(np.zeros(1))[0]:  # coverage stops at 1, which is a true value too
+            values[counts == lowest] = 0
         return values
 
     @property

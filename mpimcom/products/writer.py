@@ -76,7 +76,7 @@ def write_block(
 ) -> None:
     config, wcs = geometry.config, geometry.projection.fits_cards()
     wcs_cards = {"WCSAXES": 2, **wcs}
-    primary = {
+    primary: dict[str, Any] = {
         **wcs_cards,
         "MPIMFMT": (BLOCK_FORMAT, "version of the mpimcom block format"),
         "CREATOR": f"mpimcom {versions()['mpimcom']}",

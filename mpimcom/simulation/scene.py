@@ -1,10 +1,11 @@
 """A small patch of sky as several dithered exposures see it, from GalSim's Roman model."""
 
 import datetime
+import re
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import galsim
@@ -14,11 +15,11 @@ from astropy.io import fits
 from astropy.wcs import WCS
 
 from mpimcom.arrays import Array
-from mpimcom.geometry.sphere import Projection, sky_angles, unit_vectors
+from mpimcom.geometry.sphere import Projection, sky_angles, unit_vectors, west_and_north
 from mpimcom.geometry.window import Window
 from mpimcom.inputs.fits_images import DETECTOR
 from mpimcom.inputs.roman_psf import model_planes
-from mpimcom.instrument import DETECTOR_CENTRE, NATIVE_PIXEL_ARCSEC, PIXEL_MM, focal_plane_mm
+from mpimcom.instrument import DETECTOR_CENTRE, NATIVE_PIXEL_ARCSEC
 from mpimcom.layers.galaxies import convolved
 from mpimcom.layers.grid import Source
 from mpimcom.layers.stars import interpolated_star
@@ -43,30 +44,41 @@ class Frame:
     science: Array
 
 
-def _roman_header(sca: int, ra: float, dec: float, pa: float) -> Any:
-    place = galsim.CelestialCoord(ra * galsim.degrees, dec * galsim.degrees)
-    dates = (datetime.datetime(2027, 1, 1) + datetime.timedelta(days) for days in range(0, 366, 5))
-    date = next(date for date in dates if galsim.roman.allowedPos(place, date))
+@cache
+def _equatorial_header(sca: int, pa: float) -> Any:
+    """GalSim's WCS for a pointing at RA 90° on the equator, on a day when the Sun allows it."""
+    place = galsim.CelestialCoord(90 * galsim.degrees, 0 * galsim.degrees)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # that the roll is not the best one for the solar panels
-        wcs = galsim.roman.getWCS(place, pa * galsim.degrees, date, SCAs=[sca], PA_is_FPA=True)[sca]
-    cards = {name: wcs.header[name] for name in wcs.header.keys()}  # noqa: SIM118
-    return fits.Header(cards | {"NAXIS": 2, "NAXIS1": DETECTOR.x1, "NAXIS2": DETECTOR.y1})
+        wcs = galsim.roman.getWCS(
+            place, pa * galsim.degrees, datetime.datetime(2027, 3, 21), SCAs=[sca], PA_is_FPA=True
+        )[sca]
+    cards = {name: wcs.header[name] for name in wcs.header.keys() if re.match(r"C[DRTU]|[AB]_|LONPOLE", name)}  # noqa: SIM118
+    return fits.Header({"NAXIS": 2, "NAXIS1": DETECTOR.x1, "NAXIS2": DETECTOR.y1} | cards)
 
 
-def _aimed(sca: int, pa: float, target: Array, x: float, y: float) -> tuple[Any, tuple[float, float, float]]:
-    """Return a header that puts the target at a pixel, and the pointing behind it."""
-    ra, dec = map(float, sky_angles(target))
-    fx, fy = np.array(focal_plane_mm(sca, x, y)) / PIXEL_MM
-    cos, sin = np.cos(np.radians(pa)), np.sin(np.radians(pa))
-    plane = Projection(ra, dec, NATIVE_PIXEL_ARCSEC)
-    boresight = tuple(map(float, sky_angles(plane.to_sky(-fx * cos - fy * sin, fy * cos - fx * sin))))
-    header = _roman_header(sca, boresight[0], boresight[1], pa)
-    for _ in range(8):  # the flat focal plane is a few arcsec off, so the detector is moved the rest of the way
-        error = target - unit_vectors(*WCS(header).all_pix2world(x, y, 0))
-        centre = unit_vectors(header["CRVAL1"], header["CRVAL2"]) + error
-        header["CRVAL1"], header["CRVAL2"] = map(float, sky_angles(centre))
-    return header, (boresight[0], boresight[1], pa % 360)
+def _axes(ra: float, dec: float) -> Array:
+    """Rows: east, north and outward."""
+    west, north = west_and_north(ra, dec)
+    return np.array([-west, north, unit_vectors(ra, dec)])
+
+
+def _aimed(
+    sca: int, pa: float, centre: tuple[float, float], x: float, y: float
+) -> tuple[Any, tuple[float, float, float]]:
+    """Return a header that puts the centre at a pixel, and its pointing. A rigid turn works at a pole too."""
+    header = _equatorial_header(sca, pa).copy()
+    rotation = _axes(*centre).T @ _axes(*WCS(header).all_pix2world(x, y, 0))
+
+    def moved(ra: float, dec: float) -> tuple[float, float, Array]:
+        new_ra, new_dec = map(float, sky_angles(rotation @ unit_vectors(ra, dec)))
+        return new_ra, new_dec, (_axes(new_ra, new_dec) @ rotation @ _axes(ra, dec).T)[:2, :2]
+
+    header["CRVAL1"], header["CRVAL2"], turn = moved(header["CRVAL1"], header["CRVAL2"])
+    matrix = turn @ [[header[f"CD{i}_{j}"] for j in "12"] for i in "12"]
+    header.update({f"CD{i + 1}_{j + 1}": float(value) for (i, j), value in np.ndenumerate(matrix)})
+    ra, dec, turn = moved(90, 0)
+    return header, (ra, dec, float(pa + np.degrees(np.arctan2(turn[0, 1], turn[1, 1]))) % 360)
 
 
 @dataclass(frozen=True)
@@ -125,7 +137,7 @@ class Scene:
                 # Whole pixels at random, and fractions that interleave the pixel grids as a survey's would.
                 fractions = dither * np.array([1, 2 if self.dithers % 2 else 1]) / self.dithers + rng.normal(0, 0.04, 2)
                 x, y = self.place + np.rint(rng.uniform(-_DITHER_PIXELS, _DITHER_PIXELS, 2)) + fractions
-                header, pointing = _aimed(sca, pa, unit_vectors(*self.centre), x, y)
+                header, pointing = _aimed(sca, pa, self.centre, x, y)
                 window = Window.around(round(y), round(x), radius) & DETECTOR
                 truth = self._draw(WCS(header), psf, window)
                 science = truth + self.noise * rng.standard_normal(window.shape)

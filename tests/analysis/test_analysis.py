@@ -22,7 +22,14 @@ from mpimcom.parallel.team import Team
 from mpimcom.pipeline.mosaic_run import MosaicRun
 from tests.support import CENTRE, SIGMA, Runs, cli, error, image_bytes, small_scene
 
-MOSAIC = {"BLOCK": 3, "OUTSIZE": [4, 12, 0.04], "PAD": 2, "EXTRAINPUT": ["whitenoise1", "cstar17"], "RERUN": "<b>x</b>"}
+MOSAIC = {
+    "BLOCK": 3,
+    "OUTSIZE": [4, 12, 0.04],
+    "PAD": 2,
+    "EXTRAINPUT": ["whitenoise1", "cstar17"],
+    "RERUN": "<b>x</b>",
+    "PRECISION": "float64",
+}
 
 
 @pytest.fixture(scope="module")

@@ -12,6 +12,7 @@ import mpimcom
 from mpimcom.products.diagnostics import Diagnostics
 from tests.support import SIGMA, Runs, error, ideal_stars, image_bytes, small_scene
 
+SKY_LIMIT = 6e-4  # three times √(U/C), which κ alone puts at 2e-4 on this scene
 WIDE = {"OUTSIZE": [8, 12, 0.04]}
 
 
@@ -26,8 +27,8 @@ def diagnostics(block):
         ({"LAKERNEL": "Cholesky", "KAPPAC": [1e-5, 1e-4, 1e-3]}, 1e-3),
         ({"LAKERNEL": "Eigen", "KAPPAC": [1e-5, 1e-3]}, 1e-3),
         ({"LAKERNEL": "Iterative", "KAPPAC": 0, "ITERRTOL": 1e-4, "ITERMAX": 100}, 3e-3),
-        ({"LAKERNEL": "Sky"}, 3e-4),
-        ({"LAKERNEL": "Sky", "AMPPEN": [0.5, 2], "PSFCIRC": True, "LONPOLE": 205, "PRECISION": "float64"}, 3e-4),
+        ({"LAKERNEL": "Sky"}, SKY_LIMIT),
+        ({"LAKERNEL": "Sky", "AMPPEN": [0.5, 2], "PSFCIRC": True, "LONPOLE": 205, "PRECISION": "float64"}, SKY_LIMIT),
     ],
 )
 def test_stars_take_the_target_psf(runs, changes, limit):
@@ -35,7 +36,7 @@ def test_stars_take_the_target_psf(runs, changes, limit):
     assert error(block.layer(), ideal_stars(block, runs.scene)) < limit
     assert block.layer("whitenoise1").var() == pytest.approx(block.map("SIGMA").mean(), rel=0.35)
     assert np.median(block.map("T")) == pytest.approx(block.weights.sum(1).mean(), rel=0.01)
-    assert block.map("U").max() < 1e-3 and 3 < np.median(block.map("N")) <= 6
+    assert block.map("U").max() < 1e-3 and 3 < np.median(block.map("N")) < 6.001
 
 
 @pytest.mark.parametrize("kernel", ["Cholesky", "Eigen", "Sky"])
@@ -74,8 +75,8 @@ def test_many_exposures_keep_their_own_overlaps(tmp_path):
 def test_three_hundred_exposures(tmp_path):
     runs = Runs.write(small_scene(dithers=50, rolls=6, stars=2, size_arcsec=1.0), tmp_path)
     block = runs.coadd(LAKERNEL="Sky", OUTSIZE=[2, 16, 0.04])
-    assert len(block.exposures) == 300 and np.median(block.map("N")) > 295
-    assert error(block.layer(), ideal_stars(block, runs.scene)) < 3e-4
+    assert len(block.exposures) == 300 and np.median(block.map("S")) < 0.5 / 300
+    assert error(block.layer(), ideal_stars(block, runs.scene)) < SKY_LIMIT
 
 
 def test_an_exposure_that_only_clips_a_corner_is_used(tmp_path):

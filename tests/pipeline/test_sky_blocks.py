@@ -51,7 +51,7 @@ def test_a_hole_shows_in_the_maps_and_spares_its_surroundings(tmp_path):
     ideal = ideal_stars(block, scene)
     assert np.abs(block.layer() - ideal)[radius > 2.1].max() < 1e-3 * ideal.max()
     assert block.map("U")[radius < 0.8].min() > 0.3 and block.map("U")[radius > 2.5].max() < 1e-4
-    assert not block.map("N")[radius < 0.8].any() and not block.weights[0, :, 7:9, 7:9].any()
+    assert (block.map("N")[radius < 0.8] == 1).all() and not block.weights[0, :, 7:9, 7:9].any()
     assert Diagnostics.read(block.path.with_suffix(".h5")).tiles["iterations"].max() < 150
 
 
@@ -59,7 +59,7 @@ def test_a_detector_edge_inside_a_tile(tmp_path):
     scene = small_scene(place=(3.0, 250.0), stars=30, size_arcsec=6.0, dithers=4)
     block = Runs.write(scene, tmp_path).coadd(**SKY | {"SKYTILE": 6, "OUTMAPS": "UN"})
     ideal, deep = ideal_stars(block, scene), block.map("N") > 3.5
-    assert 0.2 < deep.mean() and np.ptp(block.map("N")) > 2
+    assert deep.mean() > 0.2 and np.ptp(block.map("N")) > 2
     assert np.abs(block.layer() - ideal)[deep].max() < 3e-3 * ideal.max()
 
 

@@ -55,7 +55,7 @@ def test_a_newer_format_is_refused(runs):
 def test_maps_round_to_half_a_count(kind, value):
     value = value if kind.scale > 0 else value * 1e-3
     assert abs(np.log10(kind.decode(kind.encode(np.array([value])))[0] / value) * kind.scale) < 0.52
-    assert kind.decode(kind.encode(np.array([0.0, -1.0, np.nan]))).tolist() == [0, 0, 0]
+    assert kind.decode(kind.encode(np.array([0.0, -1.0, np.nan]))).tolist() == [int(kind.letter == "N")] * 3
 
 
 def test_a_failed_write_leaves_the_old_file(tmp_path):

@@ -75,7 +75,7 @@ def noise_map(tile: Tile, x: Array, y: Array, seed: int, mapper: Mapper = map) -
 
     def noise_frame(number: int) -> tuple[Array, Solved]:
         rng = np.random.default_rng([seed, 2 * _SKIES + number])
-        rhs = tile.rough.transposed(rng.standard_normal(view.xy.shape[1], np.float32) for view in tile.views)
+        rhs = tile.rough.transposed(rng.standard_normal(view.xy[0].shape, np.float32) for view in tile.views)
         solved = tile.solve_roughly(rhs, tile.target, _TOLERANCE)
         return outputs.image(tile.target * solved.sky), solved
 
