@@ -11,6 +11,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from secrets import token_hex
 
+import numpy as np
 from threadpoolctl import threadpool_limits
 
 from mpimcom.config.model import Config
@@ -82,6 +83,8 @@ class MosaicRun:
     def run(self, numbers: Sequence[int]) -> list[Outcome]:
         """Collective. Every rank gets each block's outcome, or the same MpimcomError before any work."""
         world = self.world
+        blank = BlockPlan(self.config, 0, [], np.zeros((1, 1), int), 0)  # refused without waiting for the survey
+        world.by_leader(lambda: refuse_oversized([blank], 1, 1, memory_bytes()))
         world.by_leader(self.outputs.prepare)
         world.in_turn(lambda: (workload_class(self.config), [make_layer(name) for name in self.config.extra_layers]))
         with threadpool_limits(1):
@@ -128,7 +131,7 @@ class MosaicRun:
                 with suppress(InputError):  # a bad input fails its own block later
                     restart.check_begun(plan)
 
-        others = [path for number, path in finished.items() if number not in {plan.number for plan in plans}]
+        others = [finished[number] for number in sorted(finished.keys() - {plan.number for plan in plans})]
         if others and not self.options.overwrite:
             self.world.by_leader(lambda: self._check_neighbour(others[0]))
         self.world.map(check, [plan for plan in plans if plan.number in finished or plan.number in begun])
