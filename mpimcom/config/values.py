@@ -42,7 +42,7 @@ def _path(value: Any) -> str:
     if not isinstance(value, str | os.PathLike):
         raise ValueError(f"expected a path, not {value!r}")
     text = str(value).strip()
-    if not text.isprintable():
+    if re.search(r"[\x00-\x1f\x7f\ud800-\udfff]", text):
         raise ValueError(f"{text!r} holds a control character; write paths with forward slashes")
     for braced, bare in re.findall(r"\$\{(\w+)\}|\$([A-Za-z_]\w*)", text):
         if (braced or bare) not in os.environ:

@@ -1,6 +1,7 @@
 """Where each exposure lies on the sky. Footprints come from the exposures' own WCS, and are kept between runs."""
 
 import json
+import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -18,6 +19,8 @@ from mpimcom.inputs.exposure import Exposure
 from mpimcom.inputs.formats import exposure_class
 from mpimcom.inputs.pointings import read_pointings
 from mpimcom.instrument import DETECTOR_SIDE, FIELD_RADIUS_DEG, NATIVE_PIXEL_ARCSEC, PIXEL_MM, focal_plane_mm
+
+log = logging.getLogger(__name__)
 
 INDEX_FORMAT = 1
 CORNERS_X = np.array([0, 1, 1, 0]) * DETECTOR_SIDE - 0.5
@@ -71,16 +74,19 @@ def candidates(config: Config, radius_deg: float) -> list[tuple[Exposure, tuple[
         return [(exposure, None) for exposure in found]
     table = read_pointings(Path(config.pointing_table))
     distances = separation_deg(unit_vectors(table.ra, table.dec), unit_vectors(*config.centre))
-    for exposure in found:
-        # A lost or added row would shift every obsid, and exposures would silently go missing.
-        if exposure.obsid >= table.ra.size or table.filter[exposure.obsid] != config.filter:
-            raise InputError(
-                f"{config.pointing_table}: has no {config.filter_name} pointing in row {exposure.obsid}, "
-                f"counted from 0, for {exposure.path}"
-            )
+    listed = [e for e in found if e.obsid < table.ra.size and table.filter[e.obsid] == config.filter]
+    if len(listed) < len(found):  # the table may be a selection, or may have lost a row
+        first = min(set(found) - set(listed), key=lambda exposure: exposure.obsid)
+        problem = (
+            f"{config.pointing_table}: has no {config.filter_name} pointing in row {first.obsid}, counted from 0, "
+            f"for {first.path}"
+        )
+        if not listed:
+            raise InputError(problem)
+        log.warning("%s; %d such file(s) are left out", problem, len(found) - len(listed))
     return [
         (exposure, (table.ra[exposure.obsid], table.dec[exposure.obsid], table.pa[exposure.obsid]))
-        for exposure in found
+        for exposure in listed
         if distances[exposure.obsid] < radius_deg + 1.1 * FIELD_RADIUS_DEG
     ]
 

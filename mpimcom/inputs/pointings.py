@@ -20,6 +20,8 @@ MAX_TEXT_BYTES = 256 << 20
 _REQUIRED = ("ra", "dec", "pa", "filter")
 _KNOWN = (*_REQUIRED, "exposure", "obsid")
 _DEGREES = re.compile(r" *[(\[]deg\w*[)\]]", re.I)
+# A row whose first cell is a spreadsheet's error, such as #N/A, is no comment: to skip it would shift every obsid.
+_COMMENT = re.compile(r"#(?!(?:N/A|[A-Z/0]+[!?]|##+)[,;\t|])")
 Columns = list[tuple[str, Sequence[Any]]]
 
 
@@ -75,7 +77,7 @@ def _csv_columns(path: Path, text: str) -> Columns:
         if (named := len({*_REQUIRED} & {_column_name(name) for name in header})) > best[0]:
             best = named, number, mark, header
     _, number, mark, header = best
-    body = (line.rstrip(" ") for line in lines[number + 1 :] if not line.startswith("#"))
+    body = (line.rstrip(" ") for line in lines[number + 1 :] if not _COMMENT.match(line))
     rows = [row for row in csv.reader(body, delimiter=mark, skipinitialspace=True) if "".join(row).strip()]
     for obsid, row in enumerate(rows):
         # With spaces between columns, a short row could be a name of two words or a gap anywhere.

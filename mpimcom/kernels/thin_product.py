@@ -1,5 +1,6 @@
 """A times a few vectors. BLAS repacks A for each such product, which costs as much as the arithmetic."""
 
+import platform
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from mpimcom.simd import Vectors, compiled
 COLUMNS = 16
 _ROWS = 8
 # The loop below keeps 16 vectors of 8 in registers. Narrower machines would spill them, and use BLAS.
-HAS_WIDE_VECTORS = bool(binding.get_host_cpu_features().get("avx512f"))
+HAS_WIDE_VECTORS = platform.machine() == "x86_64" and bool(binding.get_host_cpu_features().get("avx512f"))
 
 
 @intrinsic

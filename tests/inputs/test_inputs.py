@@ -30,6 +30,7 @@ TABLES = {
     "european": CSV.replace(",", ";").replace(".", ",").encode(),
     "titled": ("Pointings, May\n\n" + CSV + ",,,\n\n").encode(),
     "typed": b"# RA (deg)   Dec  PA Filter\n 10.5  -44.25 3  f158 \n# next\n11 -45 170.5 F184\n",
+    "spreadsheet errors": b"date,ra,dec,pa,filter\n#N/A,10.5,-44.25,3,2\n#DIV/0!,11,-45,170.5,1\n",
     "quoted": '"note","Filter","DEC","RA","PA"\n"a, b","h158","−44.25","1.05E1",3\n,1.0,-45,11,170.5'.encode(),
 }
 
@@ -82,6 +83,12 @@ def test_the_folder_can_stand_in_for_obsfile_and_is_indexed_once(runs, monkeypat
     assert image_bytes(runs.coadd(OBSFILE="").path) == expected
     monkeypatch.setattr("mpimcom.pipeline.survey.measure_corners", None)
     assert image_bytes(mpimcom.coadd_block(runs.config(OBSFILE=""), overwrite=True).path) == expected
+
+
+def test_files_that_the_table_lacks_are_left_out_with_a_warning(own_runs, caplog):
+    Table.read(own_runs.inputs / "observations.fits")[:4].write(own_runs.inputs / "four.csv")
+    assert len(own_runs.coadd(OBSFILE=str(own_runs.inputs / "four.csv")).exposures) == 4
+    assert "no H158 pointing in row 4" in caplog.text
 
 
 def test_fast_astrometry_matches_the_wcs(runs):
@@ -170,8 +177,8 @@ EXPOSURE, PSF = "simple/Roman_WAS_simple_model_H158_1_1.fits", "psf/psf_polyfit_
         ("observations.fits", lambda path: path.unlink(), "no such file"),
         (
             "observations.fits",
-            lambda path: Table.read(path)[:4].write(path, overwrite=True),
-            "no H158 pointing in row 4",
+            lambda path: Table.read(path)[:0].write(path, overwrite=True),
+            "no H158 pointing in row 0",
         ),
     ],
 )

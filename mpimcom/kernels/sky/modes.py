@@ -13,6 +13,7 @@ from mpimcom.psf.lattice import Lattice
 
 _DROPPED_POWER = 1e-6
 _BAND_STEP = 0.05  # cycles per pixel; coarse, so that neighbouring blocks choose alike
+_WIDEST_BAND = 2.1  # just past the pixel's second null; beyond it a PSF file holds only its own noise
 _SOFT_EDGE = 0.1  # cycles per pixel
 
 
@@ -23,7 +24,7 @@ def band_limit(samples: Array, oversampling: int) -> float:
     ring = np.maximum.outer(np.minimum(np.arange(size), size - np.arange(size)), np.arange(power.shape[1]))
     beyond = np.cumsum(np.bincount(ring.ravel(), power.ravel())[::-1])[::-1]
     highest = (np.count_nonzero(beyond > _DROPPED_POWER * beyond[0]) - 1) * oversampling / size
-    return min(_BAND_STEP * math.ceil(highest / _BAND_STEP + 0.5) + _SOFT_EDGE, oversampling / 2)
+    return min(_BAND_STEP * math.ceil(highest / _BAND_STEP + 0.5) + _SOFT_EDGE, _WIDEST_BAND, oversampling / 2)
 
 
 @dataclass(frozen=True)
