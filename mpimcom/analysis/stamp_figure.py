@@ -40,8 +40,8 @@ def stamp_figure(found: Inspection) -> Any:
     trade.loglog(np.maximum(found.trade[:, 1], 1e-12), found.trade[:, 2], "o-")
     for kappa, leakage, noise in found.trade:
         trade.annotate(
-            f"κ/C = {kappa:.0e}", (max(leakage, 1e-12), noise), xytext=(5, 5), textcoords="offset points", size=8
+            f"{kappa:.0e}", (max(leakage, 1e-12), noise), xytext=(5, 5), textcoords="offset points", size=8, rotation=45
         )
     trade.margins(0.2, 0.1)
-    trade.set(xlabel="leakage U/C", ylabel="noise Σ", title="The same pixel, solved exactly as κ varies")
+    trade.set(xlabel="leakage U/C", ylabel="noise Σ", title="The same pixel, solved exactly at each κ/C")
     return figure
