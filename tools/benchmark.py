@@ -152,6 +152,7 @@ def main() -> None:
     for name in (name for name in options.only if name not in results):
         with tempfile.TemporaryDirectory() as folder:
             results[name] = measure(name, shared, peer, Path(folder))
+            shutil.copy(Path(folder, "out/coadd_00_00.h5"), options.results.with_name(f"{name}.h5"))  # for the replay
         options.results.write_text(json.dumps(results, indent=1))
         print(name, json.dumps(results[name]), file=sys.stderr, flush=True)
     made = tables(results)

@@ -117,7 +117,7 @@ class Replay:
             )
             spent += max(sum(run(rank, task) for task in tasks) for rank, tasks in enumerate(plan.tasks))
             longest = max(sum(task.cost for task in tasks) for tasks in plan.tasks)
-            budget, seconds = next_budget(budget, longest, spent, options.checkpoint_seconds), seconds + spent
+            budget, seconds = next_budget(longest, spent, options.checkpoint_seconds), seconds + spent
         return seconds, moved
 
     def cost(self, place, ranks):

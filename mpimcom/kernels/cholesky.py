@@ -17,7 +17,7 @@ from mpimcom.kernels.search import Goal, mix_nodes
 from mpimcom.kernels.system import Solution, System
 from mpimcom.kernels.workspace import Workspace
 
-_DROPPED_LEAKAGE = 1e-10  # the mean U/C that the basis may cost
+_DROPPED_LEAKAGE = 3e-10  # the mean U/C that the basis may cost
 _DROPPED_LEAKAGE_IN_SEARCH = 1e-11  # there U decides κ, and so the image
 _FLOAT32_CONDITION = 2e6  # above this, float32 is not tried
 _REFINED = 2e-6
@@ -44,7 +44,7 @@ class _Node:
 
 def _refine(system: System, factor: Factor, kappa: float, rhs: Array, x: Array) -> bool:
     """Improve a float32 solution against the float64 A. Return False if that stalls."""
-    previous = 1.0
+    previous, signals = 1.0, x.shape[1] - _PROBES
     for _ in range(_MOST_REFINEMENTS):
         correction = factor.solve(rhs - system.multiply(x) - kappa * x)
         x += correction
@@ -53,7 +53,8 @@ def _refine(system: System, factor: Factor, kappa: float, rhs: Array, x: Array) 
             return True
         if not size < 0.1 * previous:
             return False
-        previous = size
+        # One step is enough for the probes: they only have to judge errors far larger than theirs.
+        previous, rhs, x = size, rhs[:, :signals], x[:, :signals]
     return False
 
 
@@ -92,15 +93,14 @@ class _Stamp:
             if dtype == np.float32 and not _refine(system, factor, kappa, self.rhs, x):
                 return None
             x *= self.scale
-            coadds = x.T @ system.flat_b
-        probes = len(self.probes)
+            coadds, probes = x[:, :-_PROBES].T @ system.flat_b, x[:, -_PROBES:]
         if basis is None:
             unknown = np.full(coadds.shape[1], np.nan)
-            return _Node(kappa, coadds[:-probes], modes, unknown, unknown)
+            return _Node(kappa, coadds, modes, unknown, unknown)
         with system.watch("basis"):
-            node = _Node(kappa, coadds[:-probes], modes, basis.diagonal(d_gram), basis.diagonal(noise_gram))
-        noise = (x[:, -probes:] ** 2).sum(0)
-        leakage = 1 - (coadds[-probes:, self.probes].diagonal() + kappa * noise) / system.norm
+            node = _Node(kappa, coadds, modes, basis.diagonal(d_gram), basis.diagonal(noise_gram))
+        noise = (probes**2).sum(0)
+        leakage = 1 - ((probes * system.flat_b[:, self.probes]).sum(0) + kappa * noise) / system.norm
         leakage_error = np.abs(node.leakage(system.norm)[self.probes] - leakage) / (abs(leakage) + _PROBE_LEAKAGE[1])
         noise_error = np.abs(node.noise[self.probes] - noise) / (noise + 1e-6)
         good = np.sqrt(np.mean(leakage_error**2)) < _PROBE_LEAKAGE[0] and noise_error.max() < _PROBE_NOISE

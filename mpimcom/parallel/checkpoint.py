@@ -1,10 +1,10 @@
-"""The finished tasks of a block. Each round adds one file, written whole, so a kill can lose only that round."""
+"""The finished tasks of a block. It grows by whole files, so a kill loses only what was not yet added."""
 
 import json
 import logging
 import secrets
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
@@ -21,15 +21,25 @@ CHECKPOINT_FORMAT = 1
 class Checkpoint:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
+        self._expected: set[Path] = set()
 
     def _parts(self) -> list[Path]:
-        return sorted(self.folder.glob("part-*.npz"))
+        return sorted({*self.folder.glob("part-*.npz"), *self._expected})
 
-    def add(self, results: list[Result]) -> None:
+    def is_empty(self) -> bool:
+        return not self._parts()
+
+    def expect(self, parts: Iterable[Path]) -> None:
+        """Note parts that other nodes added. On NFS a listing of the folder can lag behind them."""
+        self._expected.update(self.folder / part.name for part in parts)
+
+    def add(self, results: list[Result]) -> Path:
         index = {"format": CHECKPOINT_FORMAT, "tasks": [result.number for result in results]}
         arrays = {f"{result.number}/{name}": array for result in results for name, array in result.arrays.items()}
-        with atomic(self.folder / f"part-{secrets.token_hex(6)}.npz") as temporary, open(temporary, "wb") as stream:
+        path = self.folder / f"part-{secrets.token_hex(6)}.npz"
+        with atomic(path) as temporary, open(temporary, "wb") as stream:
             np.savez(stream, allow_pickle=False, index=np.frombuffer(json.dumps(index).encode(), np.uint8), **arrays)
+        return path
 
     def _index(self, verify: bool) -> dict[int, Path]:
         found: dict[int, Path] = {}

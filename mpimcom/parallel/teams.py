@@ -1,11 +1,13 @@
 """How the ranks of a job are split into teams, and which block each team starts on."""
 
 import heapq
+import math
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 _SERIAL_SHARE = 0.002  # of a block's time: reading and writing, which a larger team barely shortens
+_LONGEST_SHARE = 0.7  # of the whole job's time, that one block should take at most
 _COST_ERROR = 0.05  # of one block's estimate
 
 
@@ -17,7 +19,7 @@ class Layout:
 
 def _block_time(cost: float, size: int, tasks: int) -> float:
     """A rough model: a team loses about half a task at the end, and a little to waiting in each round."""
-    waiting = 1.0 if size == 1 else 1.04
+    waiting = 1 + 0.02 * math.log2(size)
     return cost * (max(waiting / size + (0.5 / tasks if size > 1 else 0), 1 / tasks) + _SERIAL_SHARE)
 
 
@@ -38,6 +40,23 @@ def _equal_teams(pools: list[list[int]], size: int, blocks: int) -> Layout:
         teams += [pool[k * len(pool) // count : (k + 1) * len(pool) // count] for k in range(count)]
     teams.sort(key=len, reverse=True)
     return Layout(teams, [min(k, blocks - 1) for k in range(len(teams))])
+
+
+def _graded_teams(pools: list[list[int]], size: int, costs: Sequence[float]) -> Layout | None:
+    """Teams of one size, but larger ones for blocks so dear that they would outlast the rest of the job."""
+    most = _LONGEST_SHARE * sum(costs) / sum(map(len, pools))
+    rooms, teams = [(-len(pool), pool) for pool in pools], []
+    heapq.heapify(rooms)
+    for cost in costs:
+        pool = heapq.heappop(rooms)[1]
+        count = max(size, math.ceil(cost / most))
+        count = count if len(pool) >= count + size else len(pool)
+        teams.append(pool[:count])
+        if pool[count:]:
+            heapq.heappush(rooms, (count - len(pool), pool[count:]))
+        if not rooms:
+            return Layout(teams, list(range(len(teams))))
+    return None  # the blocks ran out before the ranks
 
 
 def _team_for_each_block(pools: list[list[int]], costs: Sequence[float], tasks: int) -> Layout:
@@ -82,6 +101,7 @@ def lay_out(hosts: Sequence[str], costs: Sequence[float], tasks: int, team_size:
     sizes = [size for size in range(1, largest + 1) if largest % size == 0]
     options = [_equal_teams(nodes, size, len(costs)) for size in sizes]
     options = [layout for layout in options if len(layout.teams) <= len(costs)]
+    options += filter(None, (_graded_teams(nodes, size, costs) for size in sizes))
     if len(costs) <= len(hosts):
         options.append(_team_for_each_block(nodes if len(nodes) <= len(costs) else everyone, costs, tasks))
     return min(options, key=lambda layout: _makespan(layout, costs, tasks))

@@ -21,7 +21,7 @@ from mpimcom.parallel.launcher import peak_memory_bytes
 from mpimcom.parallel.stopping import Stopper
 from mpimcom.parallel.store import Store
 from mpimcom.parallel.supply import Supply
-from mpimcom.parallel.tasks import Result, Workload
+from mpimcom.parallel.tasks import Workload
 from mpimcom.pipeline import restart
 from mpimcom.pipeline.reading import BlockInputs, Record, load_exposure, reaching
 from mpimcom.pipeline.survey import BlockPlan
@@ -54,9 +54,9 @@ def workload_class(config: Config) -> Callable[[BlockGeometry, BlockInputs, Work
     return StampWork
 
 
-def _assemble(geometry: BlockGeometry, records: list[Record]) -> Coadd:
-    results = Checkpoint(Outputs(geometry.config).block_state(geometry.number)).results()
-    return assemble(geometry, len(reaching(records)), (Patch.from_arrays(result.arrays) for result in results))
+def _assemble(geometry: BlockGeometry, records: list[Record], checkpoint: Checkpoint) -> Coadd:
+    patches = (Patch.from_arrays(result.arrays) for result in checkpoint.results())
+    return assemble(geometry, len(reaching(records)), patches)
 
 
 def write_partial(config: Config, number: int) -> str | None:
@@ -66,7 +66,7 @@ def write_partial(config: Config, number: int) -> str | None:
         return None
     restart.refuse_changes(outputs.block_state(number), restart.config_changes(manifest[0], config))
     geometry = BlockGeometry(config, number)
-    coadd = _assemble(geometry, manifest[1])
+    coadd = _assemble(geometry, manifest[1], Checkpoint(outputs.block_state(number)))
     write_block(outputs.partial(number), geometry, coadd, reaching(manifest[1]), partial=True)
     return f"{outputs.partial(number)}: {len(coadd.stamp_rows)} of {geometry.wanted.sum()} stamps"
 
@@ -110,24 +110,21 @@ class BlockRun:
         units = {task.number: task.units for task in work.tasks}
         total, resumed = sum(units.values()), sum(units[number] for number in finished)
 
-        def save(results: list[Result]) -> None:
-            first = not finished
-            finished.update(result.number for result in results)
-            done = sum(units[number] for number in finished)
-            spent = (time.perf_counter() - self._start) * team.size * done / (done - resumed)
-            progress = {"fraction": done / total, "core_seconds": spent}
-            if first:  # a part without a manifest would be discarded
-                restart.write_manifest(self.folder, config, records, {"fraction": 0})
-            self.checkpoint.add(results)
-            restart.write_manifest(self.folder, config, records, progress)
+        def note_saved(done: float) -> None:
+            if team.leads:
+                spent = (time.perf_counter() - self._start) * team.size * (resumed + done) / done if done else 0
+                progress = {"fraction": (resumed + done) / total, "core_seconds": spent}
+                restart.write_manifest(self.folder, config, records, progress)
 
+        def advance(done: float) -> None:
+            self.report((resumed + done) / total)
+
+        team.together(lambda: note_saved(0))  # a part without a manifest would be discarded
+        advance(0)
         supply = Supply(work, self.store, self.watch)
-        driver = Driver(
-            supply, save, self.checkpoint_seconds, self.stopper, lambda n: self.report((resumed + n) / total)
-        )
-        self.report(resumed / total)
+        driver = Driver(supply, self.checkpoint, self.checkpoint_seconds, self.stopper, advance, note_saved)
         if reason := driver.run([task for task in work.tasks if task.number not in finished]):
-            saved = sum(units[number] for number in finished)
+            saved = resumed + driver.done
             return Outcome(self.plan.number, "stopped", f"by {reason}, with {saved} of {total} stamps saved")
         ranks = team.gather((self._rank_row(supply), supply.computed))
         del inputs, work, supply, driver  # the writer needs their memory
@@ -147,7 +144,7 @@ class BlockRun:
 
     def _write(self, records: list[Record], ranks: list[Any], resumed: int) -> Outcome:
         number, path = self.plan.number, self.outputs.block(self.plan.number)
-        coadd = _assemble(self.geometry, records)
+        coadd = _assemble(self.geometry, records, self.checkpoint)
         if len(coadd.stamp_rows) != self.geometry.wanted.sum():
             raise StorageError(f"{self.folder}: part of the checkpoint vanished during the run; run again")
         rows = np.concatenate([row for row, _ in ranks])

@@ -89,7 +89,7 @@ def write_manifest(folder: Path, config: Config, records: Sequence[Record], prog
 
 def check_begun(plan: BlockPlan) -> None:
     folder = Outputs(plan.config).block_state(plan.number)
-    if manifest := read_manifest(folder):
+    if (manifest := read_manifest(folder)) and not Checkpoint(folder).is_empty():
         refuse_changes(folder, config_changes(manifest[0], plan.config) or input_changes(plan, manifest[1]))
 
 

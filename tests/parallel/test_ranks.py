@@ -123,6 +123,18 @@ def test_a_signal_checkpoints_and_exits_with_75(runs, number, ranks):
     assert "INPAD was 0.45 and is now 0.4" in cli("run", config, "--set", "INPAD=0.4", status=2)
 
 
+def test_ranks_checkpoint_inside_a_long_round(runs):
+    config = runs.file(OUTSIZE=[16, 12, 0.04])
+    process = start("run", config, "--checkpoint-every", "1", ranks=2)
+    sizes = set()
+    while process.poll() is None:
+        sizes.add(len(parts(runs)))
+        time.sleep(0.02)
+    assert process.returncode == 0 and max(sizes) > 3
+    expected = runs.coadd("alone", OUTSIZE=[16, 12, 0.04]).path
+    assert image_bytes(runs.folder / "out/coadd_00_00.fits") == image_bytes(expected)
+
+
 def test_the_time_limit(runs):
     assert "run the same command to resume" in cli("run", runs.file(), "--time-limit", "0", status=75)
 
