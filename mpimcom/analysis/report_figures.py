@@ -95,7 +95,7 @@ def map_histograms(runs: Runs) -> Any:
             place.hist(
                 values,
                 50,
-                (min(limits), max(limits)),
+                range=(min(limits), max(limits)),
                 weights=counts / counts.sum(),
                 histtype="step",
                 color=_colour(runs, label),
@@ -195,7 +195,11 @@ def time_spent(runs: Runs) -> Any:
         means, bottom = np.array([table[group].mean(0) for group in groups]), np.zeros(len(groups))
         for k in reversed(used):
             by_rank.bar(
-                [ranks[group].mean() for group in groups], means[:, k], 0.8 * len(groups[-1]), bottom, color=colours[k]
+                [ranks[group].mean() for group in groups],
+                means[:, k],
+                0.8 * len(groups[-1]),
+                bottom=bottom,
+                color=colours[k],
             )
             bottom = bottom + means[:, k]
         by_rank.set(xlabel="rank", ylabel="seconds", title="by rank, in the same colours")

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 _SERIAL_SHARE = 0.002  # of a block's time: reading and writing, which a larger team barely shortens
 _LONGEST_SHARE = 0.7  # of the whole job's time, that one block should take at most
+_OUTLIER_SHARE = 0.8  # of a node's share of the work
 _COST_ERROR = 0.05  # of one block's estimate
 
 
@@ -84,11 +85,23 @@ def _team_for_each_block(pools: list[list[int]], costs: Sequence[float], tasks: 
     return Layout(teams, first_blocks)
 
 
+def _joined_for_outliers(nodes: list[list[int]], costs: Sequence[float]) -> list[list[int]]:
+    """Join nodes into one pool for each block that a single node could not finish in time."""
+    most = _OUTLIER_SHARE * sum(costs) / len(nodes)
+    pools, rest = [], list(nodes)
+    for cost in costs:
+        if not 1 < (count := math.ceil(cost / most)) < len(rest):
+            break
+        pools.append([rank for node in rest[:count] for rank in node])
+        rest = rest[count:]
+    return pools + rest
+
+
 def lay_out(hosts: Sequence[str], costs: Sequence[float], tasks: int, team_size: int | None = None) -> Layout:
     """`costs` are the blocks', positive and falling; each block has about `tasks` tasks.
 
-    Teams stay inside a node unless there are more nodes than blocks. Of the ways to form them, take the one that a
-    rough model says will finish first.
+    Teams stay inside a node unless a block needs more than one to finish in time. Of the ways to form them, take the
+    one that a rough model says will finish first.
     """
     by_host = defaultdict(list)
     for rank, host in enumerate(hosts):
@@ -104,4 +117,6 @@ def lay_out(hosts: Sequence[str], costs: Sequence[float], tasks: int, team_size:
     options += filter(None, (_graded_teams(nodes, size, costs) for size in sizes))
     if len(costs) <= len(hosts):
         options.append(_team_for_each_block(nodes if len(nodes) <= len(costs) else everyone, costs, tasks))
+    if len(nodes) <= len(costs) <= len(hosts):
+        options.append(_team_for_each_block(_joined_for_outliers(nodes, costs), costs, tasks))
     return min(options, key=lambda layout: _makespan(layout, costs, tasks))

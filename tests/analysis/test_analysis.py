@@ -73,6 +73,7 @@ def test_shared_padding_equals_computed_padding(copied):
         assert index["blocks"]["block"].tolist() == list(range(9)) and len(index["stamps"]) == 16**2
 
 
+@pytest.mark.slow
 def test_collect_can_be_interrupted_repeated_and_spread(copied, tmp_path):
     shutil.copytree(tmp_path / "out", tmp_path / "other/out")
     other = copied.within(tmp_path / "other")
@@ -85,6 +86,7 @@ def test_collect_can_be_interrupted_repeated_and_spread(copied, tmp_path):
             assert image_bytes(path) == image_bytes(mosaic_of(other).paths[number])
 
 
+@pytest.mark.slow
 def test_missing_and_damaged_blocks_are_named(copied):
     paths = mosaic_of(copied).paths
     paths[0].unlink()

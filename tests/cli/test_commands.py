@@ -65,6 +65,7 @@ def test_init_from_a_preset_and_from_a_folder(runs, tmp_path):
 
 
 @pytest.mark.parametrize("kernel", ["Cholesky", "Empirical"])
+@pytest.mark.slow
 def test_inspect_saves_the_weights_that_made_the_block(runs, kernel):
     cli("inspect", runs.file(LAKERNEL=kernel), "--stamp", "1,2")
     saved = np.load(runs.folder / "out/coadd_00_00_stamp_1_2.npz")

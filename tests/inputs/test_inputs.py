@@ -78,6 +78,7 @@ def test_bad_tables_name_the_cause(text, message, tmp_path):
         read_pointings(tmp_path / "t.csv")
 
 
+@pytest.mark.slow
 def test_the_folder_can_stand_in_for_obsfile_and_is_indexed_once(runs, monkeypatch):
     expected = image_bytes(runs.coadd("listed").path)
     assert image_bytes(runs.coadd(OBSFILE="").path) == expected

@@ -159,6 +159,7 @@ def test_the_cache_is_used_and_notices_changes(own_runs, monkeypatch):
     assert draw()[0].sum() == 5
 
 
+@pytest.mark.slow
 def test_many_ranks_share_a_cache(runs):
     settings = {"BLOCK": 2, "OUTSIZE": [2, 12, 0.04], "EXTRAINPUT": ["cstar16", "whitenoise2"]}
     cli("run", runs.file(**settings, INLAYERCACHE=str(runs.folder / "cache/x")), "--team-size", 1, ranks=3)

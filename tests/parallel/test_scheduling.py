@@ -58,7 +58,9 @@ def test_every_rank_joins_one_team(nodes, costs, size):
     assert sorted(rank for team in layout.teams for rank in team) == list(range(len(hosts))) and all(layout.teams)
     if size is None:
         assert len(set(layout.first_blocks)) == len(layout.teams)
-        assert len(nodes) > len(costs) or all(len({hosts[rank] for rank in team}) == 1 for team in layout.teams)
+        assert max(costs) > 0.8 * sum(costs) / len(nodes) or all(
+            len({hosts[rank] for rank in team}) == 1 for team in layout.teams
+        )
 
 
 def test_one_rival_takes_a_stale_lease_and_none_a_live_one(tmp_path):

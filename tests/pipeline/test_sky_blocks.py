@@ -26,6 +26,7 @@ def test_neighbouring_blocks_agree_in_their_overlap(runs):
     assert np.abs(left[:, 48:] - right[:, :48]).max() < 1e-3 * left.std()
 
 
+@pytest.mark.slow
 def test_a_very_bright_star_beside_a_tile_edge_leaves_the_noise_alone(tmp_path):
     scene = small_scene(stars=1, size_arcsec=0.5)  # at the corner of four tiles
     frames = list(scene.frames())
@@ -38,6 +39,7 @@ def test_a_very_bright_star_beside_a_tile_edge_leaves_the_noise_alone(tmp_path):
     assert residual.max() < block.layer("whitenoise1").std()
 
 
+@pytest.mark.slow
 def test_a_hole_shows_in_the_maps_and_spares_its_surroundings(tmp_path):
     scene = small_scene(stars=40, size_arcsec=8.0)
     frames = list(scene.frames())
@@ -55,6 +57,7 @@ def test_a_hole_shows_in_the_maps_and_spares_its_surroundings(tmp_path):
     assert Diagnostics.read(block.path.with_suffix(".h5")).tiles["iterations"].max() < 150
 
 
+@pytest.mark.slow
 def test_a_detector_edge_inside_a_tile(tmp_path):
     scene = small_scene(place=(3.0, 250.0), stars=30, size_arcsec=6.0, dithers=4)
     block = Runs.write(scene, tmp_path).coadd(**SKY | {"SKYTILE": 6, "OUTMAPS": "UN"})
