@@ -3,7 +3,7 @@
 
     python tools/compare_kernels.py FOLDER [--stamps N] [--write-docs]
 
-Each kernel has the paper's H158 settings. It takes about five minutes on one core, and writes a report in FOLDER.
+Each kernel has the paper's H158 settings. It takes about two minutes on one core, and writes a report in FOLDER.
 """
 
 import argparse
@@ -66,7 +66,7 @@ def figure(analyses):
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("folder", type=Path)
-    parser.add_argument("--stamps", type=int, default=6, help="on a side of the block")
+    parser.add_argument("--stamps", type=int, default=4, help="on a side of the block")
     parser.add_argument("--write-docs", action="store_true")
     options = parser.parse_args()
     if not (path := options.folder / "config.json").exists():
