@@ -67,6 +67,6 @@ def main() -> None:
             common.abort_all(common.INTERRUPTED)
         raise
     except Exception:
-        traceback.print_exc()
+        sys.stderr.write(traceback.format_exc())
         common.abort_all(common.FAULT)
         sys.exit(common.FAULT)

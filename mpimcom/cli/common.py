@@ -3,6 +3,7 @@
 import logging
 import re
 import sys
+import time
 from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -49,6 +50,7 @@ def abort_all(status: int) -> None:
     """A rank that leaves alone would hang the rest."""
     if world.cache_info().currsize:
         sys.stderr.flush()
+        time.sleep(2 * (world().size > 1))  # an abort drops the output that the launcher has not yet passed on
         world().abort(status)
 
 
