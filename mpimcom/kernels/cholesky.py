@@ -25,7 +25,7 @@ _MOST_REFINEMENTS = 4
 _PROBES = 12
 _GOLDEN = (5**0.5 - 1) / 2  # spreads them evenly over the stamp
 _PROBE_LEAKAGE = 0.019, 3e-6  # rms error over (U/C + the second number), so that 99% of pixels are within 0.02 dex
-_PROBE_NOISE = 1e-3
+_PROBE_NOISE = 7e-4  # rms, so that 99% of pixels are within 0.001 dex
 
 
 @dataclass
@@ -103,7 +103,9 @@ class _Stamp:
         leakage = 1 - ((probes * system.flat_b[:, self.probes]).sum(0) + kappa * noise) / system.norm
         leakage_error = np.abs(node.leakage(system.norm)[self.probes] - leakage) / (abs(leakage) + _PROBE_LEAKAGE[1])
         noise_error = np.abs(node.noise[self.probes] - noise) / (noise + 1e-6)
-        good = np.sqrt(np.mean(leakage_error**2)) < _PROBE_LEAKAGE[0] and noise_error.max() < _PROBE_NOISE
+        good = (
+            np.sqrt(np.mean(leakage_error**2)) < _PROBE_LEAKAGE[0] and np.sqrt(np.mean(noise_error**2)) < _PROBE_NOISE
+        )
         return node if good or keep or (dtype == np.float64 and basis.rank == coadds.shape[1]) else None
 
     def node(self, kappa: float, mixed: bool, keep: bool) -> _Node:
