@@ -41,7 +41,7 @@ def write_mosaic(folder, side):
 
 def main():
     rows = []
-    for side in (3, 10):
+    for side in (2, 7):
         with tempfile.TemporaryDirectory() as name:
             write_mosaic(Path(name), side)
             runs = [timed([sys.executable, "-m", "mpimcom", command, name], Path(name))[0] for command in COMMANDS]
