@@ -38,6 +38,7 @@ class Driver:
 
     def __post_init__(self) -> None:
         self.done = 0  # units, as of the last round
+        self._saved_at = time.perf_counter()
 
     def _make_shared(self, keys: list[Key], keep: set[Key]) -> None:
         supply = self.supply
