@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from mpimcom.geometry.window import Window
     from mpimcom.inputs.exposure import Exposure
     from mpimcom.layers.base import Canvas, Layer
-    from mpimcom.pipeline.settings import load_config
+    from mpimcom.planning.settings import load_config
     from mpimcom.products.block import Block
 
 __all__ = [
@@ -46,7 +46,7 @@ _HOMES = {
     "Window": "geometry.window",
     "analyse": "analysis.summary",
     "coadd_block": "api",
-    "load_config": "pipeline.settings",
+    "load_config": "planning.settings",
     "open_block": "api",
 }
 

@@ -6,9 +6,9 @@ from typing import Any
 from mpimcom.config.model import Config
 from mpimcom.errors import ConfigError, MpimcomError
 from mpimcom.parallel.team import Team
-from mpimcom.pipeline.mosaic_run import MosaicRun, RunOptions
 from mpimcom.products.block import Block
 from mpimcom.products.paths import Outputs
+from mpimcom.run.job import MosaicRun, RunOptions
 
 
 def open_block(path: str | os.PathLike[str]) -> Block:

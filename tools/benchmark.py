@@ -29,7 +29,7 @@ from benchmark_tables import tables  # noqa: E402
 from doc_tables import replace_tables  # noqa: E402
 
 from mpimcom.config.presets import PRODUCTION_LAYERS  # noqa: E402
-from mpimcom.pipeline.preflight import product_flops  # noqa: E402
+from mpimcom.planning.preflight import product_flops  # noqa: E402
 from mpimcom.products.diagnostics import Diagnostics  # noqa: E402
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -147,7 +147,7 @@ def main() -> None:
     shared, peer = options.shared.resolve(), options.peer and os.path.abspath(options.peer)
     results = json.loads(options.results.read_text()) if options.results.exists() else {"hardware": hardware()}
     options.results.parent.mkdir(parents=True, exist_ok=True)
-    warm_up = "import mpimcom.pipeline.stamp_work, mpimcom.pipeline.sky_work, mpimcom.layers.galaxies"
+    warm_up = "import mpimcom.work.stamp_work, mpimcom.work.sky_work, mpimcom.layers.galaxies"
     subprocess.run([sys.executable, "-c", warm_up], check=True)
     for name in (name for name in options.only if name not in results):
         with tempfile.TemporaryDirectory() as folder:

@@ -14,11 +14,11 @@ import numpy as np
 from doc_tables import replace_tables, table
 
 import mpimcom
-from mpimcom.analysis.pictures import draw_plane, new_figure, save_figure, stretch
-from mpimcom.analysis.report import render_report
 from mpimcom.analysis.statistics import ERRORS, usable
 from mpimcom.config.presets import PRESETS
 from mpimcom.products.maps import decibels
+from mpimcom.report.page import render_report
+from mpimcom.report.pictures import draw_plane, new_figure, save_figure, stretch
 from mpimcom.simulation.scene import Scene
 from mpimcom.simulation.writers import write_scene
 
@@ -93,7 +93,7 @@ def main():
     rows = [(name, *(each[name] for each in columns), PAPER.get(name, "")) for name in columns[0]]
     made = table(["", *analyses, "the paper's first three"], rows)
     print(made)
-    (options.folder / "report.html").write_text(render_report(list(analyses.values())))
+    (options.folder / "page.html").write_text(render_report(list(analyses.values())))
     save_figure(figure(analyses), (DOCS if options.write_docs else options.folder) / "kernels.png", dpi=80)
     if options.write_docs:
         replace_tables(DOCS / "kernels.md", {"comparison": made})

@@ -27,12 +27,12 @@ from mpimcom.kernels.pixels import BlockPixels, ExposurePixels
 from mpimcom.parallel.driver import next_budget
 from mpimcom.parallel.rounds import Planner
 from mpimcom.parallel.teams import lay_out
-from mpimcom.pipeline import costs
-from mpimcom.pipeline.mosaic_run import RunOptions, tasks_per_block
-from mpimcom.pipeline.reading import input_area
-from mpimcom.pipeline.stamp_tasks import StampTasks
-from mpimcom.pipeline.survey import plan_block
+from mpimcom.planning.survey import plan_block
 from mpimcom.products.diagnostics import Diagnostics
+from mpimcom.run.job import RunOptions, tasks_per_block
+from mpimcom.work import costs
+from mpimcom.work.reading import input_area
+from mpimcom.work.stamp_tasks import StampTasks
 
 CENTRE = (10.9, -46.3)  # in the wide survey, clear of the deep field
 NODE_RANKS = 128

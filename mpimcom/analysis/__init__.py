@@ -1,1 +1,1 @@
-"""What is done with finished blocks: padding, cutouts, noise, stars, pictures and the report."""
+"""Measuring and deriving from finished blocks: stitching, padding, cutouts, noise and stars."""

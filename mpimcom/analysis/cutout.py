@@ -14,10 +14,10 @@ from mpimcom.errors import StorageError
 from mpimcom.files import atomic
 from mpimcom.geometry.block import BlockGeometry
 from mpimcom.geometry.window import Window
-from mpimcom.pipeline.targets import psf_lattice, sampled_targets
 from mpimcom.products.maps import MAPS
 from mpimcom.products.writer import header
 from mpimcom.psf.interpolate import interpolate_grid
+from mpimcom.work.targets import psf_lattice, sampled_targets
 
 _PIECE = 2048
 

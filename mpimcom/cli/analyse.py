@@ -26,7 +26,7 @@ def analyse(
     """Write tables of coverage, cost, map histograms, noise spectra, star moments and their statistics."""
     from mpimcom.analysis import summary
     from mpimcom.analysis.tables import write_tables
-    from mpimcom.pipeline.survey import choose_blocks
+    from mpimcom.planning.survey import choose_blocks
 
     world, mosaic = common.world(), finished.open_mosaic(source, assignments)
     analysis = summary.analyse(

@@ -35,8 +35,8 @@ def check(
     import h5py
 
     from mpimcom.parallel.store import has_mpio, scratch_place
-    from mpimcom.pipeline import preflight
-    from mpimcom.pipeline.survey import choose_blocks, refuse_oversized, survey
+    from mpimcom.planning import preflight
+    from mpimcom.planning.survey import choose_blocks, refuse_oversized, survey
 
     world, config, size = common.world(), common.read_config(config_path, assignments), common.format_bytes
     output_folder, scratch = Path(config.out).parent, scratch_place(config.scratch)[0]

@@ -11,7 +11,7 @@ def collect(source: finished.Source, blocks: common.Blocks = None, assignments: 
     """Verify the blocks, share their padding, and merge their diagnostics. Safe to interrupt and to repeat."""
     from mpimcom.analysis import collection
     from mpimcom.geometry.block import BlockGeometry
-    from mpimcom.pipeline.survey import choose_blocks
+    from mpimcom.planning.survey import choose_blocks
 
     mosaic = finished.open_mosaic(source, assignments)
     numbers = choose_blocks(mosaic.config, blocks)

@@ -80,7 +80,7 @@ def read_config(path: Path, assignments: list[str] | None) -> "Config":
 
     def read() -> "Config":
         from mpimcom.config.parsing import parse_assignments
-        from mpimcom.pipeline.settings import load_config
+        from mpimcom.planning.settings import load_config
 
         return load_config(path, **parse_assignments(assignments or []))
 

@@ -18,14 +18,14 @@ def demo(folder: Annotated[Path, typer.Argument(help="Where the results go.")] =
     print("Simulating six Roman exposures. The first use also compiles the kernels.")
     import numpy as np
 
-    from mpimcom.analysis.pictures import demo_figure, save_figure
     from mpimcom.cli.progress import Progress
     from mpimcom.files import write_text
-    from mpimcom.pipeline.mosaic_run import MosaicRun, RunOptions
-    from mpimcom.pipeline.settings import load_config
+    from mpimcom.planning.settings import load_config
     from mpimcom.products.block import Block
     from mpimcom.products.maps import decibels
     from mpimcom.products.paths import Outputs
+    from mpimcom.report.pictures import demo_figure, save_figure
+    from mpimcom.run.job import MosaicRun, RunOptions
     from mpimcom.simulation.scene import Scene
     from mpimcom.simulation.writers import write_scene
 

@@ -35,8 +35,8 @@ def _answer(name: str, text: str) -> Any:
 def _ask(settings: dict[str, Any], fixed: dict[str, Any]) -> dict[str, Any]:
     from mpimcom.config.model import KEYS
     from mpimcom.config.presets import recommended_target
-    from mpimcom.pipeline.proposal import PLACEHOLDERS
-    from mpimcom.pipeline.settings import load_config
+    from mpimcom.planning.proposal import PLACEHOLDERS
+    from mpimcom.planning.settings import load_config
 
     print("Press Enter to take the value in brackets. Separate a list's values with spaces.")
     for name in (name for name in _QUESTIONS if name not in fixed):
@@ -82,8 +82,8 @@ def init(
     from mpimcom.config.reference import json_schema
     from mpimcom.config.values import spelt
     from mpimcom.files import write_text
-    from mpimcom.pipeline.proposal import propose
-    from mpimcom.pipeline.settings import load_config
+    from mpimcom.planning.proposal import propose
+    from mpimcom.planning.settings import load_config
 
     if schema:
         return print(json.dumps(json_schema(), indent=2, ensure_ascii=False))

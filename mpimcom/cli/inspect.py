@@ -21,12 +21,12 @@ def inspect(
     """Save one stamp's A, b and T, and draw its input pixels, matrices, weights, and Σ against U."""
     import numpy as np
 
-    from mpimcom.analysis.pictures import save_figure
-    from mpimcom.analysis.stamp_figure import stamp_figure
+    from mpimcom.analysis.inspection import inspect_stamp
     from mpimcom.files import atomic
-    from mpimcom.pipeline.inspection import inspect_stamp
-    from mpimcom.pipeline.survey import choose_blocks
+    from mpimcom.planning.survey import choose_blocks
     from mpimcom.products.paths import Outputs
+    from mpimcom.report.pictures import save_figure
+    from mpimcom.report.stamp_figure import stamp_figure
 
     config = common.read_config(config_path, assignments)
     numbers = choose_blocks(config, block)

@@ -20,9 +20,9 @@ def picture(
     assignments: common.Assignments = None,
 ) -> None:
     """Draw a layer or map as a PNG. Runs in several bands make a colour composite."""
-    from mpimcom.analysis import pictures
     from mpimcom.analysis.mosaic import differences
     from mpimcom.products.maps import map_kind
+    from mpimcom.report import pictures
 
     world, mosaics = common.world(), [finished.open_mosaic(source, assignments) for source in sources]
     first, bands = mosaics[0], [mosaic.config.filter for mosaic in mosaics]

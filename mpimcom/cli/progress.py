@@ -10,10 +10,10 @@ from mpimcom.cli.common import format_duration
 from mpimcom.config.model import Config
 from mpimcom.geometry.block import BlockGeometry
 from mpimcom.parallel.team import Team
-from mpimcom.pipeline.block_run import Outcome
-from mpimcom.pipeline.mosaic_run import Listener
-from mpimcom.pipeline.status import block_states
-from mpimcom.pipeline.survey import BlockPlan
+from mpimcom.planning.survey import BlockPlan
+from mpimcom.run.block_run import Outcome
+from mpimcom.run.job import Listener
+from mpimcom.run.status import block_states
 
 _BAR_SECONDS = 0.5
 _FIRST_LINE_SECONDS, _LINE_SECONDS = 10.0, 60.0

@@ -12,10 +12,10 @@ def report(
     assignments: common.Assignments = None,
 ) -> None:
     """Write one HTML page on a run, or on several side by side."""
-    from mpimcom.analysis.report import render_report
     from mpimcom.analysis.summary import analyse
     from mpimcom.files import write_text
-    from mpimcom.pipeline.survey import choose_blocks
+    from mpimcom.planning.survey import choose_blocks
+    from mpimcom.report.page import render_report
 
     world, mosaics = common.world(), [finished.open_mosaic(source, assignments) for source in sources]
     analyses = [

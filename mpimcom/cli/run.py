@@ -14,7 +14,7 @@ from mpimcom.parallel.stopping import Stopper
 
 if TYPE_CHECKING:
     from mpimcom.config.model import Config
-    from mpimcom.pipeline.block_run import Outcome
+    from mpimcom.run.block_run import Outcome
 
 
 class StoreDriver(StrEnum):
@@ -49,9 +49,9 @@ def run(
     with stopper.catching_signals():
         config = common.read_config(config_path, assignments)
         from mpimcom.cli.progress import Progress
-        from mpimcom.pipeline.block_run import write_partial
-        from mpimcom.pipeline.mosaic_run import MosaicRun, RunOptions
-        from mpimcom.pipeline.survey import choose_blocks
+        from mpimcom.planning.survey import choose_blocks
+        from mpimcom.run.block_run import write_partial
+        from mpimcom.run.job import MosaicRun, RunOptions
 
         numbers = choose_blocks(config, blocks)
         outcomes = []

@@ -10,8 +10,8 @@ def status(
 ) -> None:
     """Show which blocks are done, running or failed, and the time left."""
     from mpimcom.geometry.block import BlockGeometry
-    from mpimcom.pipeline.status import block_states, core_seconds_left, seconds_left
-    from mpimcom.pipeline.survey import choose_blocks
+    from mpimcom.planning.survey import choose_blocks
+    from mpimcom.run.status import block_states, core_seconds_left, seconds_left
 
     config = common.read_config(config_path, assignments)
     states = block_states(config, choose_blocks(config, blocks))

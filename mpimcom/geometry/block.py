@@ -9,18 +9,16 @@ import numpy as np
 
 from mpimcom.arrays import Array
 from mpimcom.config.model import Config
+from mpimcom.geometry.ramp import ramp
 from mpimcom.geometry.sphere import Projection
-from mpimcom.geometry.window import Window
+from mpimcom.geometry.window import Cell, Window
 from mpimcom.instrument import NATIVE_PIXEL_ARCSEC
-
-Cell = tuple[int, int]  # (row, column) of a stamp or a group
 
 
 def fade_weights(size: int, fade: int) -> Array:
     """Weights along a patch `size` pixels long. Where two patches overlap they sum to one."""
-    phase = np.arange(1, 2 * fade + 1) / (2 * fade + 1)
     weights = np.ones(size)
-    weights[: 2 * fade] = phase - np.sin(2 * np.pi * phase) / (2 * np.pi)
+    weights[: 2 * fade] = ramp(np.arange(1, 2 * fade + 1) / (2 * fade + 1))
     return weights * weights[::-1]
 
 

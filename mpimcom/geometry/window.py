@@ -10,6 +10,8 @@ import numpy as np
 
 from mpimcom.arrays import Array
 
+Cell = tuple[int, int]  # (row, column) of a pixel, a stamp or a group
+
 
 @dataclass(frozen=True, order=True)
 class Window:
@@ -57,7 +59,7 @@ class Window:
     def __or__(self, other: Window) -> Window:
         return Window(min(self.y0, other.y0), max(self.y1, other.y1), min(self.x0, other.x0), max(self.x1, other.x1))
 
-    def cells(self) -> Iterator[tuple[int, int]]:
+    def cells(self) -> Iterator[Cell]:
         """Yield each (y, x), row by row."""
         return ((y, x) for y in range(self.y0, self.y1) for x in range(self.x0, self.x1))
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpimcom.arrays import Array
-from mpimcom.geometry.window import Window
+from mpimcom.geometry.window import Cell, Window
 
 
 @dataclass(frozen=True)
@@ -66,7 +66,7 @@ class BlockPixels:
         return PixelList(np.hstack(xy), np.hstack(values), np.concatenate(owners))
 
 
-def one_stamp(cell: tuple[int, int]) -> Window:
+def one_stamp(cell: Cell) -> Window:
     return Window.around(*cell, 0)
 
 

@@ -14,12 +14,12 @@ from mpimcom.analysis import noise, stars
 from mpimcom.analysis.collection import collect
 from mpimcom.analysis.cutout import write_cutout
 from mpimcom.analysis.padding import share_padding
-from mpimcom.analysis.report import render_report
 from mpimcom.analysis.tables import write_tables
 from mpimcom.geometry.sphere import unit_vectors
 from mpimcom.layers.grid import grid_points
 from mpimcom.parallel.team import Team
-from mpimcom.pipeline.mosaic_run import MosaicRun
+from mpimcom.report.page import render_report
+from mpimcom.run.job import MosaicRun
 from tests.support import CENTRE, SIGMA, Runs, cli, error, image_bytes, small_scene
 
 MOSAIC = {

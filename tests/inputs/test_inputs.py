@@ -82,7 +82,7 @@ def test_bad_tables_name_the_cause(text, message, tmp_path):
 def test_the_folder_can_stand_in_for_obsfile_and_is_indexed_once(runs, monkeypatch):
     expected = image_bytes(runs.coadd("listed").path)
     assert image_bytes(runs.coadd(OBSFILE="").path) == expected
-    monkeypatch.setattr("mpimcom.pipeline.survey.measure_corners", None)
+    monkeypatch.setattr("mpimcom.planning.survey.measure_corners", None)
     assert image_bytes(mpimcom.coadd_block(runs.config(OBSFILE=""), overwrite=True).path) == expected
 
 

@@ -16,8 +16,8 @@ import pytest
 from astropy.io import fits
 
 import mpimcom
-from mpimcom.pipeline.status import block_states
 from mpimcom.products.diagnostics import Diagnostics
+from mpimcom.run.status import block_states
 from tests.support import Runs, cli, command_line, image_bytes, small_scene
 
 pytestmark = pytest.mark.slow
@@ -167,7 +167,7 @@ def test_a_block_with_a_bad_input_fails_alone(tmp_path, team_size):
 def test_a_fault_on_one_rank_ends_the_job(runs, tmp_path):
     (tmp_path / "sitecustomize.py").write_text(
         "import os\nif os.environ.get('PMI_RANK') == '1':\n"
-        "    from mpimcom.pipeline.stamp_work import StampWork\n    StampWork.run = lambda *a: 1 / 0\n"
+        "    from mpimcom.work.stamp_work import StampWork\n    StampWork.run = lambda *a: 1 / 0\n"
     )
     done = subprocess.run(
         command_line("run", runs.file(), ranks=2),

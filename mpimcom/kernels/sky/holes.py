@@ -5,9 +5,8 @@ take thousands of steps. So the equations are also solved exactly on small overl
 hole and its rim (additive Schwarz). This changes how fast the solution is found, and not the solution.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Sequence
 from itertools import product
-from typing import Any
 
 import ducc0
 import numpy as np
@@ -15,6 +14,7 @@ import scipy.linalg
 from scipy.ndimage import distance_transform_edt
 
 from mpimcom.arrays import Array
+from mpimcom.kernels.mapping import Mapper
 from mpimcom.kernels.sky.modes import Modes, Waves
 from mpimcom.kernels.sky.operator import View
 from mpimcom.psf.interpolate import interpolate_grids
@@ -25,8 +25,6 @@ _SIDE, _STRIDE = 32, 24  # of a square, in nodes
 _PSF_REACH = 18.0  # native pixels
 _TABLE_SAMPLES = 8  # to a native pixel
 _CHUNK = 1024
-
-Mapper = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
 
 
 def node_count(modes: Modes) -> int:

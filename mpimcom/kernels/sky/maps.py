@@ -10,8 +10,8 @@ import numpy as np
 from scipy.ndimage import uniform_filter
 
 from mpimcom.arrays import Array
+from mpimcom.kernels.mapping import Mapper
 from mpimcom.kernels.pixels import effective_coverage
-from mpimcom.kernels.sky.holes import Mapper
 from mpimcom.kernels.sky.modes import Waves
 from mpimcom.kernels.sky.solver import Solved
 from mpimcom.kernels.sky.tile import Tile

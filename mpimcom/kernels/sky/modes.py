@@ -8,6 +8,7 @@ import ducc0
 import numpy as np
 
 from mpimcom.arrays import Array
+from mpimcom.geometry.ramp import ramp
 from mpimcom.kernels.sky.gridding import UPSAMPLING, kernel_transform
 from mpimcom.psf.lattice import Lattice
 
@@ -25,6 +26,17 @@ def band_limit(samples: Array, oversampling: int) -> float:
     beyond = np.cumsum(np.bincount(ring.ravel(), power.ravel())[::-1])[::-1]
     highest = (np.count_nonzero(beyond > _DROPPED_POWER * beyond[0]) - 1) * oversampling / size
     return min(_BAND_STEP * math.ceil(highest / _BAND_STEP + 0.5) + _SOFT_EDGE, _WIDEST_BAND, oversampling / 2)
+
+
+def make_real(modes: Array) -> Array:
+    """Make the modes with kx = 0 the conjugates of their mirror images, in place.
+
+    That column is stored twice over, so rounding can add a part that belongs to no real sky. No pixel sees that part
+    and only κ holds it, so a solver would spend thousands of steps on it.
+    """
+    column = modes[:, 0]
+    modes[:, 0] = (column + column[::-1].conj()) / 2
+    return modes
 
 
 @dataclass(frozen=True)
@@ -62,8 +74,7 @@ class Modes:
     @cached_property
     def soft_edge(self) -> Array:
         """Fades a PSF's transform out at the band's edge. A sharp cut would ring across the tile, and show as seams."""
-        depth = np.clip((self.ky[-1] - np.abs(self.ky)) / _SOFT_EDGE, 0, 1)
-        line = depth - np.sin(2 * np.pi * depth) / (2 * np.pi)
+        line = ramp((self.ky[-1] - np.abs(self.ky)) / _SOFT_EDGE)
         return np.outer(line, line[self.highest :])
 
     def norm(self, modes: Array) -> float:

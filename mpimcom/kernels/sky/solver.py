@@ -1,5 +1,6 @@
 """Preconditioned conjugate gradients for (GᵀG + κ) s = rhs."""
 
+from mpimcom.kernels.sky.modes import make_real
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -62,20 +63,20 @@ class Stop:
 def solve(
     operator: SkyOperator, kappa: float, precondition: Callable[[Array], Array], rhs: Array, stop: Stop
 ) -> Solved:
-    residual = np.array(rhs, operator.complex, order="C")
+    residual = make_real(np.array(rhs, operator.complex, order="C"))
     gauge = np.abs(stop.gauge).astype(operator.dtype)
-    sky, direction = np.zeros_like(residual), precondition(residual)
+    sky, direction = np.zeros_like(residual), make_real(precondition(residual))
     first = rho = dot(residual, direction)
     steps: list[float] = []
     error = math.inf if first else 0.0
     while error > 1 and len(steps) < stop.most_steps:
-        product = operator.normal(direction)
+        product = make_real(operator.normal(direction))
         product += kappa * direction
         alpha = rho / dot(direction, product)
         sky += alpha * direction
         residual -= alpha * product
         steps.append(alpha * _norm(gauge * direction))
-        smoothed = precondition(residual)
+        smoothed = make_real(precondition(residual))
         previous, rho = rho, dot(residual, smoothed)
         if rho <= _EXHAUSTED * first:  # going on would divide by nothing
             error = 0.0

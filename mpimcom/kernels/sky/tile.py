@@ -7,7 +7,9 @@ from dataclasses import replace
 import numpy as np
 
 from mpimcom.arrays import Array
-from mpimcom.kernels.sky.holes import HOLE, HoleSolver, Mapper, distance_to_data
+from mpimcom.geometry.ramp import ramp
+from mpimcom.kernels.mapping import Mapper
+from mpimcom.kernels.sky.holes import HOLE, HoleSolver, distance_to_data
 from mpimcom.kernels.sky.modes import Modes
 from mpimcom.kernels.sky.operator import SkyOperator, View
 from mpimcom.kernels.sky.solver import Solved, Stop, solve
@@ -20,8 +22,7 @@ _NOISE_FLOOR = 0.1  # of a layer's rms, for layers that have sources but no nois
 
 def taper(xy: Array, period: float, width: float = TAPER) -> Array:
     """Fades the values to zero at the square's edge, where they would wrap onto unrelated sky."""
-    depth = np.clip((period / 2 - np.abs(xy)) / width, 0, 1)
-    return (depth - np.sin(2 * np.pi * depth) / (2 * np.pi)).prod(0)
+    return ramp((period / 2 - np.abs(xy)) / width).prod(0)
 
 
 def scattered_order(count: int) -> Array:

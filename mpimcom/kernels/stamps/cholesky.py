@@ -11,10 +11,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpimcom.arrays import Array
-from mpimcom.kernels.basis import Basis
-from mpimcom.kernels.factor import Factor
-from mpimcom.kernels.search import Goal, mix_nodes
-from mpimcom.kernels.system import Solution, System
+from mpimcom.kernels.stamps.basis import Basis
+from mpimcom.kernels.stamps.factor import Factor
+from mpimcom.kernels.stamps.search import Goal, mix_nodes
+from mpimcom.kernels.stamps.system import Solution, System
 from mpimcom.kernels.workspace import Workspace
 
 _DROPPED_LEAKAGE = 3e-10  # the mean U/C that the basis may cost

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpimcom.arrays import Array
-from mpimcom.kernels.system import Solution
+from mpimcom.kernels.stamps.system import Solution
 
 _NODE_STEPS = 12
 

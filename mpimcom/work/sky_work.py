@@ -21,13 +21,13 @@ from mpimcom.kernels.sky.solver import Solved
 from mpimcom.kernels.sky.tile import TAPER, Tile, scattered_order, taper
 from mpimcom.kernels.sky.variation import NodeGrid, needed_terms
 from mpimcom.parallel.tasks import Fetch, Item, Key, Result, Task
-from mpimcom.pipeline import costs
-from mpimcom.pipeline.reading import BlockInputs
-from mpimcom.pipeline.targets import psf_lattice, sampled_targets
-from mpimcom.pipeline.workers import Workers
 from mpimcom.products.assembly import Patch
 from mpimcom.products.diagnostics import STAMP_ROW, TILE_ROW, add_seconds, summarise
 from mpimcom.stopwatch import Stopwatch
+from mpimcom.work import costs
+from mpimcom.work.reading import BlockInputs
+from mpimcom.work.targets import psf_lattice, sampled_targets
+from mpimcom.work.workers import Workers
 
 log = logging.getLogger(__name__)
 

@@ -7,10 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from mpimcom.arrays import Array
-from mpimcom.geometry.window import Window
+from mpimcom.geometry.window import Cell, Window
 from mpimcom.kernels.pixels import PixelList
-
-Cell = tuple[int, int]
 
 
 @dataclass(frozen=True)

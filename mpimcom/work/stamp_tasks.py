@@ -6,12 +6,12 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from mpimcom.geometry.block import BlockGeometry, Cell
-from mpimcom.geometry.window import Window
+from mpimcom.geometry.block import BlockGeometry
+from mpimcom.geometry.window import Cell, Window
 from mpimcom.kernels.pixels import BlockPixels
-from mpimcom.kernels.submatrices import Bundle, group_stamps
+from mpimcom.kernels.stamps.submatrices import Bundle, group_stamps
 from mpimcom.parallel.tasks import Item, Key, Task
-from mpimcom.pipeline import costs
+from mpimcom.work import costs
 
 _STRIP = 2  # groups; narrow, so that what waits in the store for the next row is little
 

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from mpimcom.arrays import Array
-from mpimcom.kernels import blas
-from mpimcom.kernels.system import System
+from mpimcom.kernels.stamps import blas
+from mpimcom.kernels.stamps.system import System
 from mpimcom.kernels.workspace import Workspace
 
 _EIGENVALUE_TOLERANCE = 1e-7

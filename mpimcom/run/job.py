@@ -25,13 +25,13 @@ from mpimcom.parallel.stopping import Stopper
 from mpimcom.parallel.store import Store, clear_abandoned
 from mpimcom.parallel.team import Team
 from mpimcom.parallel.teams import lay_out
-from mpimcom.pipeline import restart
-from mpimcom.pipeline.block_run import BlockRun, Outcome, workload_class
-from mpimcom.pipeline.status import Pace
-from mpimcom.pipeline.survey import BlockPlan, refuse_oversized, survey
-from mpimcom.pipeline.workers import Workers
+from mpimcom.planning.survey import BlockPlan, refuse_oversized, survey
 from mpimcom.products.block import Block
 from mpimcom.products.paths import Outputs
+from mpimcom.run import restart
+from mpimcom.run.block_run import BlockRun, Outcome, workload_class
+from mpimcom.run.status import Pace
+from mpimcom.work.workers import Workers
 
 log = logging.getLogger(__name__)
 

@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib.colors import CenteredNorm, LogNorm
 from matplotlib.patches import Rectangle
 
-from mpimcom.analysis.pictures import new_figure
-from mpimcom.pipeline.inspection import Inspection
+from mpimcom.analysis.inspection import Inspection
+from mpimcom.report.pictures import new_figure
 
 
 def stamp_figure(found: Inspection) -> Any:

@@ -13,9 +13,9 @@ from mpimcom.geometry.block import BlockGeometry
 from mpimcom.inputs.coverage import Coverage
 from mpimcom.inputs.index import Footprint, Index, measure_corners
 from mpimcom.parallel.team import Team
-from mpimcom.pipeline import costs
-from mpimcom.pipeline.reading import input_area
 from mpimcom.products.paths import Outputs
+from mpimcom.work import costs
+from mpimcom.work.reading import input_area
 
 
 @dataclass(frozen=True)

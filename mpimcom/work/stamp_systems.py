@@ -5,17 +5,18 @@ from collections.abc import Mapping
 import numpy as np
 
 from mpimcom.arrays import Array
-from mpimcom.geometry.block import BlockGeometry, Cell
-from mpimcom.kernels.selection import Selection
-from mpimcom.kernels.submatrices import group_stamps
-from mpimcom.kernels.system import System, fill_b
+from mpimcom.geometry.block import BlockGeometry
+from mpimcom.geometry.window import Cell
+from mpimcom.kernels.stamps.selection import Selection
+from mpimcom.kernels.stamps.submatrices import group_stamps
+from mpimcom.kernels.stamps.system import System, fill_b
 from mpimcom.parallel.tasks import Fetch, Key, Task
-from mpimcom.pipeline.reading import BlockInputs
-from mpimcom.pipeline.stamp_tasks import bundle
-from mpimcom.pipeline.targets import psf_lattice, sampled_targets
-from mpimcom.pipeline.workers import Workers
 from mpimcom.psf.overlap import Overlaps
 from mpimcom.stopwatch import Stopwatch
+from mpimcom.work.reading import BlockInputs
+from mpimcom.work.stamp_tasks import bundle
+from mpimcom.work.targets import psf_lattice, sampled_targets
+from mpimcom.work.workers import Workers
 
 _LEAST_DROPPED_POWER = 3e-10
 _DROPPED_POWER_PER_KAPPA = 1e-5  # cut power acts as a change in κ

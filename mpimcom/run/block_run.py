@@ -22,16 +22,16 @@ from mpimcom.parallel.stopping import Stopper
 from mpimcom.parallel.store import Store
 from mpimcom.parallel.supply import Supply
 from mpimcom.parallel.tasks import Workload
-from mpimcom.pipeline import restart
-from mpimcom.pipeline.reading import BlockInputs, Record, load_exposure, reaching
-from mpimcom.pipeline.survey import BlockPlan
-from mpimcom.pipeline.workers import Workers
+from mpimcom.planning.survey import BlockPlan
 from mpimcom.products.assembly import Coadd, Patch, assemble
 from mpimcom.products.diagnostics import RANK_PHASES, RANK_ROW, Diagnostics
 from mpimcom.products.maps import decibels
 from mpimcom.products.paths import Outputs
 from mpimcom.products.writer import write_block
+from mpimcom.run import restart
 from mpimcom.stopwatch import Stopwatch
+from mpimcom.work.reading import BlockInputs, Record, load_exposure, reaching
+from mpimcom.work.workers import Workers
 
 log = logging.getLogger(__name__)
 
@@ -46,10 +46,10 @@ class Outcome:
 def workload_class(config: Config) -> Callable[[BlockGeometry, BlockInputs, Workers], Workload]:
     """Importing a workload compiles its kernels, or loads them from numba's cache."""
     if config.kernel == "Sky":
-        from mpimcom.pipeline.sky_work import SkyWork
+        from mpimcom.work.sky_work import SkyWork
 
         return SkyWork
-    from mpimcom.pipeline.stamp_work import StampWork
+    from mpimcom.work.stamp_work import StampWork
 
     return StampWork
 

@@ -10,12 +10,12 @@ from typing import Any
 import jinja2
 import numpy as np
 
-from mpimcom.analysis import report_figures as figures
 from mpimcom.analysis.statistics import ERRORS, one_point
 from mpimcom.analysis.summary import Analysis, quantile
 from mpimcom.geometry.block import BlockGeometry
-from mpimcom.pipeline.status import block_states
 from mpimcom.products.maps import MAPS, decibels
+from mpimcom.report import figures
+from mpimcom.run.status import block_states
 from mpimcom.version import __version__
 
 GOOD_FIDELITY_DB = 50
@@ -180,7 +180,7 @@ def render_report(analyses: Sequence[Analysis]) -> str:
         }
         for label, analysis in runs.items()
     ]
-    return environment.get_template("report.html").render(
+    return environment.get_template("page.html").render(
         name=", ".join(dict.fromkeys(analysis.mosaic.name for analysis in analyses)),
         runs=summaries,
         sections=sections(runs),

@@ -7,17 +7,17 @@ import numpy as np
 from mpimcom.arrays import Array
 from mpimcom.config.model import Config
 from mpimcom.errors import ConfigError
-from mpimcom.geometry.block import Cell
-from mpimcom.kernels.factor import Factor
+from mpimcom.geometry.window import Cell
 from mpimcom.kernels.pixels import one_stamp
-from mpimcom.kernels.system import System
+from mpimcom.kernels.stamps.factor import Factor
+from mpimcom.kernels.stamps.system import System
 from mpimcom.parallel.launcher import memory_bytes
 from mpimcom.parallel.tasks import Key
 from mpimcom.parallel.team import Team
-from mpimcom.pipeline.reading import BlockInputs, load_exposure, reaching
-from mpimcom.pipeline.stamp_work import StampWork
-from mpimcom.pipeline.survey import refuse_oversized, survey
-from mpimcom.pipeline.workers import Workers
+from mpimcom.planning.survey import refuse_oversized, survey
+from mpimcom.work.reading import BlockInputs, load_exposure, reaching
+from mpimcom.work.stamp_work import StampWork
+from mpimcom.work.workers import Workers
 
 
 @dataclass(frozen=True)

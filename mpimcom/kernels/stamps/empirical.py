@@ -3,9 +3,9 @@
 import numpy as np
 
 from mpimcom.arrays import Array
-from mpimcom.kernels.patches import patches
-from mpimcom.kernels.selection import Selection
-from mpimcom.kernels.system import Solution, System
+from mpimcom.kernels.stamps.patches import patches
+from mpimcom.kernels.stamps.selection import Selection
+from mpimcom.kernels.stamps.system import Solution, System
 from mpimcom.kernels.workspace import Workspace
 from mpimcom.simd import compiled
 

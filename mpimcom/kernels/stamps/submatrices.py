@@ -4,21 +4,18 @@ They are built together, as a *bundle*, because they share their overlap tables:
 dropped, so memory does not grow with the square of the exposures. A bundle is one flat array.
 """
 
-from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from mpimcom.arrays import Array
-from mpimcom.geometry.window import Window
+from mpimcom.geometry.window import Cell, Window
+from mpimcom.kernels.mapping import Mapper
 from mpimcom.kernels.pixels import BlockPixels, one_stamp
 from mpimcom.psf.interpolate import interpolate_pairs
 from mpimcom.psf.overlap import Overlaps
 from mpimcom.stopwatch import Stopwatch
-
-Cell = tuple[int, int]
-Mapper = Callable[[Callable[[int], Stopwatch], Iterable[int]], Iterable[Stopwatch]]
 
 
 def group_of(stamp: Cell) -> Cell:

@@ -4,8 +4,8 @@ import numpy as np
 import scipy.linalg
 
 from mpimcom.arrays import Array
-from mpimcom.kernels.search import Goal
-from mpimcom.kernels.system import Solution, System
+from mpimcom.kernels.stamps.search import Goal
+from mpimcom.kernels.stamps.system import Solution, System
 
 _STEPS = 13
 _CHUNK = 32  # output pixels at a time, to stay in cache

@@ -3,10 +3,10 @@
 import numpy as np
 
 from mpimcom.arrays import Array
-from mpimcom.kernels import thin_product
-from mpimcom.kernels.patches import patches
-from mpimcom.kernels.search import Goal, mix_nodes
-from mpimcom.kernels.system import Solution, System
+from mpimcom.kernels.stamps import thin_product
+from mpimcom.kernels.stamps.patches import patches
+from mpimcom.kernels.stamps.search import Goal, mix_nodes
+from mpimcom.kernels.stamps.system import Solution, System
 from mpimcom.kernels.workspace import Workspace
 from mpimcom.simd import compiled
 

@@ -7,9 +7,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from mpimcom.arrays import Array
-from mpimcom.geometry.window import Window
-from mpimcom.kernels.selection import Selection
-from mpimcom.kernels.submatrices import Cell, group_of
+from mpimcom.geometry.window import Cell, Window
+from mpimcom.kernels.stamps.selection import Selection
+from mpimcom.kernels.stamps.submatrices import group_of
 from mpimcom.psf.interpolate import interpolate_grids
 from mpimcom.simd import compiled
 from mpimcom.stopwatch import Stopwatch

@@ -7,24 +7,24 @@ from typing import Any
 import numpy as np
 
 from mpimcom.arrays import Array
-from mpimcom.geometry.block import BlockGeometry, Cell
-from mpimcom.geometry.window import Window
-from mpimcom.kernels.cholesky import solve_cholesky
-from mpimcom.kernels.eigen import diagonalise, solve_eigen
-from mpimcom.kernels.empirical import solve_empirical, solve_empirical_checked
-from mpimcom.kernels.iterative import solve_iterative
+from mpimcom.geometry.block import BlockGeometry
+from mpimcom.geometry.window import Cell, Window
 from mpimcom.kernels.pixels import effective_coverage, one_stamp
-from mpimcom.kernels.search import Goal
-from mpimcom.kernels.selection import Selection, select
-from mpimcom.kernels.system import Solution, System
+from mpimcom.kernels.stamps.cholesky import solve_cholesky
+from mpimcom.kernels.stamps.eigen import diagonalise, solve_eigen
+from mpimcom.kernels.stamps.empirical import solve_empirical, solve_empirical_checked
+from mpimcom.kernels.stamps.iterative import solve_iterative
+from mpimcom.kernels.stamps.search import Goal
+from mpimcom.kernels.stamps.selection import Selection, select
+from mpimcom.kernels.stamps.system import Solution, System
 from mpimcom.parallel.tasks import Fetch, Key, Result, Task
-from mpimcom.pipeline.reading import BlockInputs
-from mpimcom.pipeline.stamp_systems import SystemBuilder
-from mpimcom.pipeline.stamp_tasks import StampTasks
-from mpimcom.pipeline.workers import Workers
 from mpimcom.products.assembly import Patch
 from mpimcom.products.diagnostics import STAMP_ROW, add_seconds, summarise
 from mpimcom.stopwatch import Stopwatch
+from mpimcom.work.reading import BlockInputs
+from mpimcom.work.stamp_systems import SystemBuilder
+from mpimcom.work.stamp_tasks import StampTasks
+from mpimcom.work.workers import Workers
 
 Solved = tuple[Selection, list[Solution], Array]  # a stamp's solution for each target, and its row of diagnostics
 

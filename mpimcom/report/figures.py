@@ -9,10 +9,10 @@ from matplotlib.colors import LogNorm
 from matplotlib.ticker import MaxNLocator
 
 from mpimcom.analysis import statistics
-from mpimcom.analysis.pictures import draw_plane, map_label, new_figure, plain
 from mpimcom.analysis.summary import Analysis, quantile
 from mpimcom.products.diagnostics import PHASES, RANK_PHASES
 from mpimcom.products.maps import MAPS, decibels
+from mpimcom.report.pictures import draw_plane, map_label, new_figure, plain
 
 Runs = Mapping[str, Analysis]
 _PREVIEW_PIXELS = 500

@@ -12,11 +12,11 @@ from mpimcom.config.validation import make_config
 from mpimcom.errors import ConfigError, InputError, writing
 from mpimcom.files import read_record, write_text
 from mpimcom.parallel.checkpoint import CHECKPOINT_FORMAT, Checkpoint
-from mpimcom.pipeline.reading import Record, describe, load_exposure
-from mpimcom.pipeline.survey import BlockPlan
+from mpimcom.planning.survey import BlockPlan
 from mpimcom.products.block import Block
 from mpimcom.products.diagnostics import Diagnostics
 from mpimcom.products.paths import Outputs
+from mpimcom.work.reading import Record, describe, load_exposure
 
 MANIFEST, FAILURE, REPLACED = "manifest.json", "failure.json", "replaced"
 _HARMLESS = ("OUT", "OBSFILE", "TEMPFILE", "INLAYERCACHE", "SKYMAXITER", "ALLOWMISSING", "PSFINTERP")

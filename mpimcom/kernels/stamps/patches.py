@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpimcom.arrays import Array
-from mpimcom.kernels.system import System, gather
+from mpimcom.kernels.stamps.system import System, gather
 from mpimcom.kernels.workspace import Workspace
 
 

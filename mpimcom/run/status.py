@@ -9,9 +9,9 @@ from mpimcom.config.model import Config
 from mpimcom.errors import InputError
 from mpimcom.files import read_record
 from mpimcom.parallel.lease import is_live, latest_lease
-from mpimcom.pipeline.restart import FAILURE, MANIFEST
 from mpimcom.products.diagnostics import Diagnostics
 from mpimcom.products.paths import Outputs
+from mpimcom.run.restart import FAILURE, MANIFEST
 
 
 @dataclass(frozen=True)

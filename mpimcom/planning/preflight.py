@@ -24,8 +24,8 @@ from mpimcom.layers.stored import StoredLayer
 from mpimcom.parallel.rounds import Slot
 from mpimcom.parallel.store import Store
 from mpimcom.parallel.team import Team
-from mpimcom.pipeline import costs
-from mpimcom.pipeline.survey import BlockPlan
+from mpimcom.planning.survey import BlockPlan
+from mpimcom.work import costs
 
 _LAST_PIXEL = Window.around(DETECTOR_SIDE - 1, DETECTOR_SIDE - 1, 0)
 

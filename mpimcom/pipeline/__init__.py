@@ -1,1 +1,0 @@
-"""Turns a block into tasks, and their results into products."""

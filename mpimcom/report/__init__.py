@@ -1,0 +1,1 @@
+"""Showing results: pictures, figures and the report page."""

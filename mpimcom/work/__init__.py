@@ -1,0 +1,1 @@
+"""Turning one block into tasks, and their results into a product. Each family of kernels has a workload."""
