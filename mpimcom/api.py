@@ -8,7 +8,7 @@ from mpimcom.errors import ConfigError, MpimcomError
 from mpimcom.parallel.team import Team
 from mpimcom.products.block import Block
 from mpimcom.products.paths import Outputs
-from mpimcom.run.job import MosaicRun, RunOptions
+from mpimcom.run.job import Job, RunOptions
 
 
 def open_block(path: str | os.PathLike[str]) -> Block:
@@ -29,7 +29,7 @@ def coadd_block(
     if not (0 <= bx < side and 0 <= by < side):
         raise ConfigError(f"there is no block {block} in a mosaic of {side} × {side} (BLOCK)")
     options = RunOptions(overwrite=overwrite, threads=threads)
-    (outcome,) = MosaicRun(config, Team(comm), options).run([bx * side + by])
-    if outcome.state not in ("done", "empty", "skipped"):
-        raise MpimcomError(outcome.detail)
+    (outcome,) = Job(config, Team(comm), options).run([bx * side + by])
+    if not outcome.ending.has_block:
+        raise MpimcomError(outcome.detail or f"block {block} is {outcome.ending}")
     return Block(Outputs(config).finished()[outcome.number])

@@ -22,6 +22,20 @@ class StorageError(MpimcomError):
     """An output, checkpoint or scratch file cannot be written."""
 
 
+class DiskFull(StorageError):
+    """Further writes to that disk would fail too."""
+
+    CAUSE = "the disk is full or over quota"
+
+
+class LeaseLost(MpimcomError):
+    """Another job has taken over a block, so this one may no longer write to it."""
+
+
+class Stopped(MpimcomError):
+    """A signal or the time limit, which the message names, cut the work short."""
+
+
 def one_line(error: BaseException) -> str:
     return " ".join(str(error).split())[:300] or type(error).__name__
 
@@ -50,5 +64,6 @@ def writing(path: Path | str) -> Iterator[None]:
         # numpy, HDF5 and astropy report a full disk in words of their own, without the errno.
         signs = ("no space left", "not enough space", "requested and")
         full = error.errno in (errno.ENOSPC, errno.EDQUOT) or any(sign in str(error).lower() for sign in signs)
-        cause = "the disk is full or over quota" if full else error.strerror or one_line(error)
-        raise StorageError(f"{path}: cannot be written: {cause}") from error
+        if full:
+            raise DiskFull(f"{path}: cannot be written: {DiskFull.CAUSE}") from error
+        raise StorageError(f"{path}: cannot be written: {error.strerror or one_line(error)}") from error

@@ -1,15 +1,14 @@
 """Writing files whole, and reading text as editors save it."""
 
 import codecs
-import json
 import os
 import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
 
 from mpimcom.errors import InputError, reading, writing
+from mpimcom.retry import may_pass, retrying
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -19,57 +18,78 @@ _MARKS = (
 )
 
 
+def sync(path: Path) -> None:
+    """Force a file, or a folder's list of names, to the disk."""
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
 @contextmanager
-def atomic(path: Path, sync: bool = True) -> Iterator[Path]:
+def atomic(path: Path, durable: bool = True) -> Iterator[Path]:
     """Yield a temporary name that replaces `path` on success, so a reader never sees half a file."""
     temporary = path.with_name(f".{path.name}.{secrets.token_hex(4)}.tmp")
     try:
         with writing(path):
             path.parent.mkdir(parents=True, exist_ok=True)
             yield temporary
-            if sync:
-                with open(temporary, "rb+") as stream:
-                    os.fsync(stream.fileno())
+            if durable:
+                sync(temporary)
             os.replace(temporary, path)
     finally:
         with suppress(OSError):
             temporary.unlink()
 
 
+def names_in(folder: Path) -> list[str]:
+    """Sorted. A folder that is not there is empty, but one that cannot be listed is an error."""
+    with reading(folder):
+        try:
+            return sorted(retrying(lambda: os.listdir(folder)))
+        except (FileNotFoundError, NotADirectoryError):
+            return []
+
+
 def remove_leftovers(path: Path) -> None:
-    """Delete the temporary files of `path` that a killed process left."""
-    for other in path.parent.iterdir():
-        if other.name.startswith(f".{path.name}.") and other.suffix == ".tmp":
-            other.unlink(missing_ok=True)
+    """Delete the temporary files of `path` that a killed process left. This lists its folder."""
+    for name in names_in(path.parent):
+        if name.startswith(f".{path.name}.") and name.endswith(".tmp"):
+            (path.parent / name).unlink(missing_ok=True)
 
 
-def write_text(path: Path, text: str, sync: bool = True) -> None:
-    with atomic(path, sync) as temporary:
-        temporary.write_text(text, encoding="utf-8")
+def write_bytes(path: Path, content: bytes, durable: bool = True) -> None:
+    def write() -> None:
+        with atomic(path, durable) as temporary:
+            temporary.write_bytes(content)
+
+    retrying(write)
 
 
-def read_record(path: Path) -> dict[str, Any]:
-    """Return a JSON note that mpimcom keeps for itself; one that is absent or damaged is empty."""
-    try:
-        record = json.loads(path.read_bytes())
-    except (OSError, ValueError):
-        return {}
-    return record if isinstance(record, dict) else {}
+def write_text(path: Path, text: str) -> None:
+    write_bytes(path, text.encode())
 
 
 def file_stamp(path: Path | str) -> list[int]:
     """Return size and modification time, or an empty list for a missing file."""
     try:
-        status = os.stat(path)
-    except OSError:
+        status = retrying(lambda: os.stat(path))
+    except OSError as error:
+        if may_pass(error):
+            raise InputError(f"{path}: cannot be read: {error.strerror}") from None
         return []
     return [status.st_size, status.st_mtime_ns]
 
 
 def read_text(path: Path, limit_bytes: int) -> str:
     """Decode UTF-8, UTF-16 or UTF-32, with any line ending. A legacy code page is ambiguous, so it is refused."""
-    with reading(path), open(path, "rb") as stream:
-        raw = stream.read(limit_bytes + 1)
+
+    def read() -> bytes:
+        with reading(path), open(path, "rb") as stream:
+            return stream.read(limit_bytes + 1)
+
+    raw = retrying(read)
     if len(raw) > limit_bytes:
         raise InputError(f"{path}: larger than the limit of {limit_bytes // 1024} KiB for this kind of file")
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8")

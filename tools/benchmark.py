@@ -103,7 +103,7 @@ def measure(name: str, shared: Path, peer: str | None, folder: Path) -> dict[str
         "fallbacks": int(found.stamps["float64_fallbacks"].sum()),
         "iterations": float(found.tiles["iterations"].mean()) if len(found.tiles) else 0,
         "from_others": int(found.ranks["items_from_others"].sum()),
-        "computed_twice": found.run["items_computed_twice"],
+        "computed_twice": found.run.items_computed_twice,
         "product_flops": product_flops(np.float32, 3000),
     }
     if with_peer and peer:

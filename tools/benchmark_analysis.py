@@ -17,9 +17,10 @@ from doc_tables import replace_tables, table
 from mpimcom import load_config
 from mpimcom.config.presets import PRESETS
 from mpimcom.geometry.block import BlockGeometry
+from mpimcom.inputs.record import ExposureRecord
 from mpimcom.products.assembly import Patch, assemble
 from mpimcom.products.paths import Outputs
-from mpimcom.products.writer import write_block
+from mpimcom.products.writer import block_hdus, write_fits
 
 COMMANDS = ("collect", "report", "cutout")
 
@@ -36,7 +37,10 @@ def write_mosaic(folder, side):
         patch.images[:] = rng.uniform(0.9, 1, patch.images.shape) * geometry.summed_fade(geometry.computed)
         patch.weights[:] = 1
         exposure = {"obsid": 0, "sca": 1, "ra": 0.0, "dec": 0.0, "pa": 0.0}
-        write_block(Outputs(config).block(number), geometry, assemble(geometry, 1, [patch]), [exposure])
+        write_fits(
+            Outputs(config).block(number),
+            block_hdus(geometry, assemble(geometry, 1, [patch]), [ExposureRecord(**exposure)]),
+        )
 
 
 def main():

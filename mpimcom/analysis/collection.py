@@ -1,16 +1,18 @@
 """Verifying a run's blocks, sharing their padding, and merging their diagnostics."""
 
+from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
+from functools import partial
 from pathlib import Path
 
 import h5py
 import numpy as np
 
 from mpimcom.analysis.mosaic import Mosaic
-from mpimcom.analysis.padding import needs_sharing, neighbours, share_padding
-from mpimcom.arrays import Array
-from mpimcom.errors import InputError
+from mpimcom.analysis.padding import needs_sharing, share_padding
+from mpimcom.arrays import Rows
+from mpimcom.errors import DiskFull, InputError, MpimcomError
 from mpimcom.files import atomic, remove_leftovers
 from mpimcom.parallel.team import Team
 from mpimcom.products.diagnostics import DIAGNOSTICS_FORMAT, Diagnostics
@@ -32,11 +34,12 @@ class Collected:
     missing: list[int]
     damaged: list[str]
     shared: list[int]
-    unshared: list[int]  # for want of a neighbour
+    unshared: list[int]  # for want of a neighbour, or because a job has them
+    superseded: list[int]  # that wait for their replacements
     index: Path | None
 
 
-def _numbered(rows: Array, block: int) -> Array:
+def _numbered(rows: Rows, block: int) -> Rows:
     table = np.empty(len(rows), [("block", "i4"), *((name, rows.dtype[name]) for name in rows.dtype.names or ())])
     table["block"] = block
     for name in rows.dtype.names or ():
@@ -55,10 +58,12 @@ def merge_diagnostics(mosaic: Mosaic, numbers: Sequence[int]) -> tuple[Path | No
         for number in numbers:
             try:
                 found = Diagnostics.read(mosaic.outputs.diagnostics(number))
+                if not found.describes(mosaic.block(number).records):
+                    raise InputError(f"{mosaic.outputs.diagnostics(number)}: belongs to another coadd of its block")
             except InputError as error:
                 problems.append(str(error))
                 continue
-            run = found.run | {"core_seconds": sum(found.seconds_by_phase().values())}
+            run = asdict(found.run) | {"core_seconds": sum(found.seconds_by_phase().values())}
             tables = {name: _numbered(getattr(found, name), number) for name in ("stamps", "tiles", "ranks")}
             tables["blocks"] = np.array([tuple(run[name] for name in _BLOCK_ROW.names or ())], _BLOCK_ROW)
             for name, rows in tables.items():
@@ -80,25 +85,44 @@ def collect(mosaic: Mosaic, numbers: Sequence[int], world: Team) -> Collected:
             return str(error)
         return ""
 
-    involved = sorted({other for number in numbers for other in neighbours(mosaic, number)} & mosaic.paths.keys())
+    def share(number: int) -> bool | str:
+        """Return whether the padding was shared, or what went wrong."""
+        try:
+            return share_padding(mosaic, number)
+        except DiskFull:
+            raise
+        except MpimcomError as error:
+            return str(error)
+
+    involved = sorted({other for number in numbers for other in mosaic.neighbours(number)} & mosaic.paths.keys())
     faults = mosaic.problems | {number: text for number, text in zip(involved, world.map(fault, involved)) if text}
-    sound = mosaic.paths.keys() - faults.keys()
-    good = [number for number in numbers if number in sound]
-    wanting = [n for n, needs in zip(good, world.map(lambda number: needs_sharing(mosaic, number), good)) if needs]
-    ready = [number for number in wanting if sound.issuperset(neighbours(mosaic, number))]
-    # Ranks read their neighbours while replacing their own, so blocks that touch take turns.
-    while (queue := [number for number in ready if number in wanting]) and (turn := _apart(mosaic, queue)):
-        world.map(lambda number: share_padding(mosaic, number), sorted(turn))
-        wanting = [number for number in wanting if number not in turn]
+    mosaic = mosaic.without(faults.keys() | mosaic.superseded)
+    good = [number for number in numbers if number in mosaic.paths]
+    wanting = [n for n, needs in zip(good, world.map(partial(needs_sharing, mosaic), good)) if needs]
+    ready = [number for number in wanting if all(other in mosaic.paths for other in mosaic.neighbours(number))]
+    results: dict[int, bool | str] = {}
+    for turn in _turns(mosaic, ready):
+        results |= zip(turn, world.map(share, turn))
     index, problems = world.by_leader(lambda: merge_diagnostics(mosaic, good))
-    missing = [number for number in numbers if number not in sound and number not in faults]
-    damaged = [faults[number] for number in numbers if number in faults]
-    return Collected(good, missing, damaged + problems, ready, wanting, index)
+    problems += [result for result in results.values() if isinstance(result, str)]
+    superseded = [number for number in numbers if number in mosaic.superseded and number not in faults]
+    return Collected(
+        good=good,
+        missing=sorted(set(numbers).difference(good, faults, superseded)),
+        damaged=[faults[number] for number in numbers if number in faults] + problems,
+        shared=[number for number in ready if results[number] is True],
+        unshared=[number for number in wanting if results.get(number) is not True],
+        superseded=superseded,
+        index=index,
+    )
 
 
-def _apart(mosaic: Mosaic, numbers: Sequence[int]) -> set[int]:
-    chosen: set[int] = set()
+def _turns(mosaic: Mosaic, numbers: Sequence[int]) -> list[list[int]]:
+    """Blocks that touch take turns, so that no rank's reading is started again by another's writing."""
+    config = mosaic.config
+    period = 2 + config.pad // config.output_size[0]
+    turns = defaultdict(list)
     for number in numbers:
-        if chosen.isdisjoint(neighbours(mosaic, number)):
-            chosen.add(number)
-    return chosen
+        bx, by = divmod(number, config.blocks_per_side)
+        turns[bx % period, by % period].append(number)
+    return list(turns.values())

@@ -3,26 +3,25 @@
 import shutil
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from astropy.io import fits
 
 from mpimcom.analysis.mosaic import Mosaic
-from mpimcom.arrays import Array
+from mpimcom.arrays import Float64
 from mpimcom.errors import StorageError
 from mpimcom.files import atomic
 from mpimcom.geometry.block import BlockGeometry
 from mpimcom.geometry.window import Window
 from mpimcom.products.maps import MAPS
-from mpimcom.products.writer import header
+from mpimcom.products.writer import Cards, header
 from mpimcom.psf.interpolate import interpolate_grid
 from mpimcom.work.targets import psf_lattice, sampled_targets
 
 _PIECE = 2048
 
 
-def target_image(geometry: BlockGeometry, target: int, side: int | None = None) -> Array:
+def target_image(geometry: BlockGeometry, target: int, side: int | None = None) -> Float64:
     """The target PSF on output pixels, centred on the middle one, as a star of unit flux appears in a layer."""
     lattice = psf_lattice(geometry.config)
     step = geometry.native_per_pixel * lattice.oversampling
@@ -31,7 +30,7 @@ def target_image(geometry: BlockGeometry, target: int, side: int | None = None) 
     return interpolate_grid(sampled_targets(geometry.config)[target], points, points) * lattice.oversampling**2
 
 
-def _image_header(shape: tuple[int, ...], cards: dict[str, Any], name: str) -> bytes:
+def _image_header(shape: tuple[int, ...], cards: Cards, name: str) -> bytes:
     made = (fits.ImageHDU if name else fits.PrimaryHDU)(np.zeros((1, 1), np.float32), header(cards)).header
     made.update({"NAXIS1": shape[1], "NAXIS2": shape[0]})
     made.set("EXTNAME", name) if name else made.set("EXTEND", True, after="NAXIS2")
@@ -43,10 +42,10 @@ def write_cutout(mosaic: Mosaic, path: Path, window: Window, layer: str, target:
     block.layer(layer, target, Window.square(1))  # names a wrong layer or target before any work
     whole = mosaic.projection
     wcs = replace(whole, x0=whole.x0 - window.x0, y0=whole.y0 - window.y0).fits_cards()
-    facts = {"LAYER": layer, "FILTER": config.filter_name, "LAKERNEL": config.kernel}
+    facts: Cards = {"LAYER": layer, "FILTER": config.filter_name, "LAKERNEL": config.kernel}
     if "FLUXUNIT" in block.header and layer.upper() == "SCI":
         facts["FLUXUNIT"] = block.header["FLUXUNIT"]
-    planes: list[tuple[str, str, dict[str, Any]]] = [(layer, "", facts)]
+    planes: list[tuple[str, str, Cards]] = [(layer, "", facts)]
     for kind in MAPS.values():
         if maps and kind.hdu in block.map_names:
             planes.append(
@@ -61,7 +60,7 @@ def write_cutout(mosaic: Mosaic, path: Path, window: Window, layer: str, target:
         if (needed := 4 * rows * columns * len(planes)) > shutil.disk_usage(path.parent).free:
             raise StorageError(f"{path}: the cutout needs {needed / 2**30:.1f} GiB, more than the disk has free")
         for source, name, cards in planes:
-            stream.write(_image_header(window.shape, wcs | cards, name))
+            stream.write(_image_header(window.shape, {**wcs, **cards}, name))
             start = stream.tell()
             for piece in mosaic.pieces(window, _PIECE):
                 for y, line in zip(piece.rows, mosaic.read(source, piece, target).astype(">f4")):

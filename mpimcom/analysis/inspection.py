@@ -4,18 +4,20 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mpimcom.arrays import Array
+from mpimcom.arrays import Float32, Float64, Integers
 from mpimcom.config.model import Config
 from mpimcom.errors import ConfigError
 from mpimcom.geometry.window import Cell
+from mpimcom.inputs.record import reaching
 from mpimcom.kernels.pixels import one_stamp
 from mpimcom.kernels.stamps.factor import Factor
 from mpimcom.kernels.stamps.system import System
 from mpimcom.parallel.launcher import memory_bytes
 from mpimcom.parallel.tasks import Key
 from mpimcom.parallel.team import Team
-from mpimcom.planning.survey import refuse_oversized, survey
-from mpimcom.work.reading import BlockInputs, load_exposure, reaching
+from mpimcom.planning.plans import refuse_oversized
+from mpimcom.planning.survey import survey
+from mpimcom.work.reading import BlockInputs, load_exposure
 from mpimcom.work.stamp_work import StampWork
 from mpimcom.work.workers import Workers
 
@@ -24,18 +26,18 @@ from mpimcom.work.workers import Workers
 class Inspection:
     """b and T are (output, input), the outputs row by row. Positions are output pixels of the block."""
 
-    A: Array
-    b: Array
-    T: Array
+    A: Float64
+    b: Float64
+    T: Float64
     C: float
-    kappa: Array
-    input_xy: Array
-    input_obsid: Array
-    input_sca: Array
-    input_values: Array
-    output_x: Array
-    output_y: Array
-    trade: Array  # rows of κ/C, U/C and Σ for the middle output pixel
+    kappa: Float64
+    input_xy: Float64
+    input_obsid: Integers
+    input_sca: Integers
+    input_values: Float32
+    output_x: Integers
+    output_y: Integers
+    trade: Float64  # rows of κ/C, U/C and Σ for the middle output pixel
     pixel_arcsec: float
     fade: int
 
@@ -44,7 +46,7 @@ class Inspection:
         return len(self.output_y) // 2 * (len(self.output_x) + 1)
 
 
-def _trade(system: System, workers: Workers, pixel: int) -> Array:
+def _trade(system: System, workers: Workers, pixel: int) -> Float64:
     factor, rows, b = Factor(workers.workspace, len(system)), [], system.flat_b[:, [pixel]]
     for kappa in 10.0 ** np.arange(-6, 0):
         if factor.compute(system, kappa * system.norm, np.float64):
@@ -67,19 +69,19 @@ def inspect_stamp(config: Config, block: int, cell: Cell | None, target: int) ->
         "requested_maps": "US",
     }
     (plan,) = survey(config.model_copy(update=changes), [block], Team(), keep_index=False)
-    refuse_oversized([plan], 1, 1, memory_bytes() // 3)  # T is held too
+    refuse_oversized(plan, 1, 1, memory_bytes() // 3)  # T is held too
     geometry, workers = plan.geometry, Workers()
     cell = cell or (geometry.stamps.y1 // 2, geometry.stamps.x1 // 2)
     if not one_stamp(cell) & geometry.computed:
         box = geometry.computed
         raise ConfigError(f"--stamp: rows run from {box.y0} to {box.y1 - 1} and columns from {box.x0} to {box.x1 - 1}")
     inputs = BlockInputs(geometry, [load_exposure(geometry, footprint) for footprint in plan.footprints])
-    work, items = StampWork(geometry, inputs, workers), dict[Key, Array]()
+    work, items = StampWork(geometry, inputs, workers), dict[Key, Float64]()
     (selection,) = work.select([cell])
     if not len(selection):
         raise ConfigError(f"--stamp: no exposure reaches stamp {cell[0]},{cell[1]} of block {geometry.name}")
 
-    def fetch(key: Key) -> Array:
+    def fetch(key: Key) -> Float64:
         if key not in items:
             items[key] = np.empty(work.item(key).size)
             work.make(key, fetch, items[key])
@@ -92,7 +94,7 @@ def inspect_stamp(config: Config, block: int, cell: Cell | None, target: int) ->
     pixels = selection.pixels
     vars(selection)["pixels"] = replace(pixels, values=np.eye(len(pixels), dtype=np.float32))
     (solution,) = work.solve([system], {})
-    obsid, sca = np.array([(row["obsid"], row["sca"]) for row in reaching(inputs.records)])[pixels.exposure].T
+    obsid, sca = np.array([record.key for record in reaching(inputs.records)])[pixels.exposure].T
     outputs = selection.outputs
     trade = _trade(system, workers, outputs.shape[0] // 2 * (outputs.shape[1] + 1))
     return Inspection(

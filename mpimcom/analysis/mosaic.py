@@ -1,9 +1,8 @@
 """The finished blocks of a run, as one image."""
 
 import os
-import re
+import zlib
 from collections.abc import Container, Iterator
-from contextlib import suppress
 from copy import copy
 from dataclasses import replace
 from functools import cached_property, lru_cache
@@ -11,7 +10,9 @@ from pathlib import Path
 
 import numpy as np
 
-from mpimcom.arrays import Array
+from mpimcom.analysis.finding import config_of_blocks, find_blocks, holds_blocks
+from mpimcom.arrays import Float32
+from mpimcom.config.comparison import settings_digest
 from mpimcom.config.model import Config
 from mpimcom.config.parsing import read_settings
 from mpimcom.config.validation import make_config
@@ -25,54 +26,10 @@ from mpimcom.products.block import Block
 from mpimcom.products.maps import map_kind
 from mpimcom.products.paths import Outputs
 
-_FORM = (
-    "CTR",
-    "LONPOLE",
-    "BLOCK",
-    "OUTSIZE",
-    "PAD",
-    "FADE",
-    "FILTER",
-    "EXTRAINPUT",
-    "LAKERNEL",
-    "NOUT",
-    "OUTPSF",
-    "EXTRASMOOTH",
-    "KAPPAC",
-)
-_FITS = r"(?i)[^.].*\.fits?(\.gz)?"
-
-
-def differences(first: Config, second: Config) -> list[str]:
-    """The keys in which two configs describe different mosaics."""
-    one, other = first.to_dict(), second.to_dict()
-    return [name for name in _FORM if one[name] != other[name]]
-
 
 @lru_cache(maxsize=32)
 def _opened(path: Path, stamp: tuple[int, ...]) -> Block:
     return Block(path)
-
-
-def _fits_files(folder: Path) -> list[Path]:
-    return (
-        [folder / name for name in sorted(os.listdir(folder)) if re.fullmatch(_FITS, name)] if folder.is_dir() else []
-    )
-
-
-def _stored_config(source: Path) -> Config:
-    """The config that the blocks of a folder, or one block, were made with."""
-    configs = []
-    for path in _fits_files(source) if source.is_dir() else ():
-        with suppress(InputError):
-            configs.append(Block(path).config)
-    configs = configs if source.is_dir() else [Block(source).config]
-    if not configs:
-        raise InputError(f"{source}: holds no IMCOM block")
-    if any(differences(configs[0], other) or Path(other.out).name != Path(configs[0].out).name for other in configs):
-        raise InputError(f"{source}: holds blocks of several runs; name a config, or one block, instead")
-    folder = source if source.is_dir() else source.parent
-    return configs[0].model_copy(update={"out": str(folder / Path(configs[0].out).name)})
 
 
 class Mosaic:
@@ -84,30 +41,13 @@ class Mosaic:
     def __init__(self, source: Config | str | os.PathLike[str]) -> None:
         if not isinstance(source, Config):
             path = Path(source)
-            holds_blocks = path.is_dir() or re.fullmatch(_FITS, path.name)
-            source = _stored_config(path) if holds_blocks else make_config(read_settings(path), str(path))
+            source = config_of_blocks(path) if holds_blocks(path) else make_config(read_settings(path), str(path))
         self.config, self.outputs, self.first = source, Outputs(source), BlockGeometry(source, 0)
-        self.paths: dict[int, Path] = {}
-        self.problems: dict[int, str] = {}  # why a block's file cannot be used
-        self._find()
-
-    def _find(self) -> None:
-        """A block's place comes from its WCS. A renamed one is known by the OUT in its own config."""
-        named = {path: number for number, path in self.outputs.finished().items()}
-        others = [path for path in _fits_files(Path(self.config.out).parent) if path not in named]
-        for path in [*named, *others]:
-            if path not in named and len(self.paths) == self.config.blocks_per_side**2:
-                break
-            try:
-                block = Block(path)
-                if changed := differences(block.config, self.config):
-                    raise InputError(f"{path}: was made with another {', '.join(changed)}")
-                if path in named or (Path(block.config.out).name == self.name and not block.header.get("PARTIAL")):
-                    self.paths.setdefault(block.geometry.number, path)
-            except InputError as error:
-                if path in named:
-                    self.problems[named[path]] = str(error)
-        self.paths = dict(sorted(self.paths.items()))
+        found = find_blocks(source)
+        self.paths, self.problems = found.paths, found.problems  # why a block's file cannot be used
+        self.superseded = found.superseded  # blocks in `paths` whose replacements are not yet written
+        self.ledger = found.ledger
+        self._current_padding: dict[tuple[object, ...], bool] = {}
 
     @property
     def name(self) -> str:
@@ -119,7 +59,10 @@ class Mosaic:
         return fewer
 
     def block(self, number: int) -> Block:
-        return _opened(self.paths[number].absolute(), tuple(file_stamp(self.paths[number])))
+        block = _opened(self.paths[number].absolute(), tuple(file_stamp(self.paths[number])))
+        if settings_digest(block.config) != settings_digest(self.ledger.config):
+            raise InputError(f"{self.paths[number]}: another job has replaced it with a block of other settings")
+        return block
 
     def any_block(self) -> Block:
         if not self.paths:
@@ -164,16 +107,69 @@ class Mosaic:
         )
         return sorted(bx * count + by for by, bx in places.cells())
 
-    def weighted(self, number: int, name: str, window: Window, target: int) -> tuple[Window, Array, Array]:
-        """Return the part of a window that a block holds, its values times its fade weight there, and that weight."""
-        block, (y, x) = self.block(number), self.origin(number)
-        local = window.shifted(-y, -x) & self.first.pixels
-        rows, columns = [np.ones(self.first.pixels.x1)] * 2 if block.is_shared else faded_sides(block.geometry)
-        weight = np.outer(rows[local.slices[0]].astype(np.float32), columns[local.slices[1]].astype(np.float32))
-        values = block.map(name, target, local) * weight if map_kind(name) else block.layer(name, target, local)
-        return local.shifted(y, x), values, weight
+    def frame(self, number: int) -> Window:
+        """A block's whole array, in mosaic pixels."""
+        return self.first.pixels.shifted(*self.origin(number))
 
-    def read(self, name: str, window: Window, target: int = 0) -> Array:
+    def neighbours(self, number: int) -> list[int]:
+        """The blocks that have computed some of a block's pixels, with itself."""
+        frame = self.frame(number)
+        return [other for other in self.touching(frame) if self.own_pixels(other).grown(self.config.fade) & frame]
+
+    def _known_neighbours(self, number: int) -> list[int]:
+        return [
+            n for n in self.neighbours(number) if n != number and n in self.paths and self.block(n).knows_own_values
+        ]
+
+    def neighbourhood_id(self, number: int) -> str:
+        """It changes when any block that a block's padding comes from is redone. They must all be there."""
+        return f"{zlib.crc32(' '.join(self.block(n).content_id for n in self.neighbours(number)).encode()):08x}"
+
+    def padding_is_current(self, number: int) -> bool:
+        """Whether a shared block's padding is from the neighbours that it has now."""
+        present = [n for n in self.neighbours(number) if n in self.paths]
+        key = (number, *(tuple(file_stamp(self.paths[n])) for n in present))
+        if key not in self._current_padding:
+            shared_from = self.block(number).header.get("SHAREDOF")
+            if shared_from and present == self.neighbours(number):
+                self._current_padding[key] = shared_from == self.neighbourhood_id(number)
+            else:
+                self._current_padding[key] = all(self._holds_copy(number, n) for n in self._known_neighbours(number))
+        return self._current_padding[key]
+
+    def _holds_copy(self, number: int, other: int) -> bool:
+        """Whether a block that doesn't say where its padding came from has the pixels that only `other` made."""
+        place = self.frame(number) & self.own_pixels(other).grown(-self.config.fade)
+        for layer in self.config.layers if place else ():
+            copy, original = (self.block(n).layer(layer, 0, self._local(n, place)) for n in (number, other))
+            if not np.allclose(copy, original, rtol=1e-5, atol=1e-5 * np.abs(original).max(), equal_nan=True):
+                return False
+        return True
+
+    def _local(self, number: int, window: Window) -> Window:
+        y, x = self.origin(number)
+        return window.shifted(-y, -x)
+
+    def _weight(self, number: int, place: Window) -> Float32:
+        block = self.block(number)
+        if block.knows_own_values:
+            (rows, columns), (along_y, along_x) = faded_sides(block.geometry), self._local(number, place).slices
+            return np.outer(rows[along_y].astype(np.float32), columns[along_x].astype(np.float32))
+        weight = np.ones(place.shape, np.float32)  # it holds finished sums
+        if not self.padding_is_current(number):  # but not of a neighbour that was redone, which must stand alone
+            for other in self._known_neighbours(number):
+                theirs = self.first.faded(self.block(other).geometry.computed).shifted(*self.origin(other)) & place
+                if theirs:
+                    weight[theirs.within(place)] = 0
+        return weight
+
+    def weighted(self, number: int, name: str, window: Window, target: int) -> tuple[Window, Float32, Float32]:
+        """Return the part of a window that a block holds, its values times its fade weight there, and that weight."""
+        block, place = self.block(number), window & self.frame(number)
+        values, weight = block.own_values(name, target, self._local(number, place)), self._weight(number, place)
+        return place, values * weight if map_kind(name) else np.where(weight > 0, values, np.float32(0)), weight
+
+    def read(self, name: str, window: Window, target: int = 0) -> Float32:
         """Stitch a layer or map across blocks, whether or not their padding is shared. NaN is where none has data."""
         parts = [(n, *self.weighted(n, name, window, target)) for n in self.touching(window) if n in self.paths]
         total, weights = np.zeros((2, *window.shape), np.float32)
@@ -192,7 +188,7 @@ class Mosaic:
         for row, column in Window(0, window.shape[0], 0, window.shape[1]).coarsened(side).cells():
             yield Window.around(row, column, 0).scaled(side).shifted(window.y0, window.x0) & window
 
-    def preview(self, name: str, window: Window, most_pixels: int, target: int = 0) -> Array:
+    def preview(self, name: str, window: Window, most_pixels: int, target: int = 0) -> Float32:
         """Return a window binned down to at most `most_pixels` on a side, reading a piece at a time."""
         factor = -(-max(window.shape) // most_pixels)
         whole = Window(0, window.shape[0], 0, window.shape[1]).coarsened(factor)

@@ -6,7 +6,7 @@ import galsim
 import numpy as np
 
 from mpimcom.analysis.mosaic import Mosaic
-from mpimcom.arrays import Array
+from mpimcom.arrays import Float32, Reals, Rows
 from mpimcom.geometry.sphere import unit_vectors
 from mpimcom.geometry.window import Window
 from mpimcom.layers.grid import grid_points
@@ -38,7 +38,7 @@ UNITS = {"RA": "deg", "DEC": "deg", "FIDELITY": "dB"} | dict.fromkeys(
 )
 
 
-def measure(image: Array, x: float, y: float, pixel_arcsec: float) -> dict[str, float]:
+def measure(image: Reals, x: float, y: float, pixel_arcsec: float) -> dict[str, float]:
     """Measure the star that is expected at (x, y) of an image. All are NaN where no Gaussian fits."""
     image = np.ascontiguousarray(image, np.float64)
     try:
@@ -58,7 +58,7 @@ def measure(image: Array, x: float, y: float, pixel_arcsec: float) -> dict[str, 
     return dict(zip(MOMENTS, (*adaptive, *fourth, *forced)))
 
 
-def _diagnostics(maps: dict[str, Array], core: Any) -> dict[str, float]:
+def _diagnostics(maps: dict[str, Float32], core: Any) -> dict[str, float]:
     recipes = {
         "FIDELITY": ("FIDELITY", lambda values: np.nanmean(decibels(values))),
         "MEAN_UC": ("FIDELITY", np.nanmean),
@@ -69,7 +69,7 @@ def _diagnostics(maps: dict[str, Array], core: Any) -> dict[str, float]:
     return {name: how(maps[hdu][core].astype(float)) if hdu in maps else np.nan for name, (hdu, how) in recipes.items()}  # type: ignore[operator]
 
 
-def block_stars(mosaic: Mosaic, number: int, layer: str, order: int, target: int = 0) -> Array:
+def block_stars(mosaic: Mosaic, number: int, layer: str, order: int, target: int = 0) -> Rows:
     """Measure the grid stars that round to a pixel of the unpadded block, so that none counts twice."""
     block, own, plane = mosaic.block(number), mosaic.own_pixels(number), mosaic.projection
     centre = plane.to_sky((own.x0 + own.x1) / 2, (own.y0 + own.y1) / 2)

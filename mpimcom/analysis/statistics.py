@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from astropy.table import Table
 
-from mpimcom.arrays import Array
+from mpimcom.arrays import Float64
 
 ERRORS = {
     "AMPLITUDE_ERROR": "amplitude error",
@@ -63,7 +63,7 @@ def one_point(stars: Any) -> Any:
     )
 
 
-def correlations(stars: Any) -> tuple[list[str], Array, Array]:
+def correlations(stars: Any) -> tuple[list[str], Float64, Float64]:
     """Return labels, and Pearson's and Spearman's coefficients. A quantity that does not vary is left out."""
     from scipy.stats import rankdata
 

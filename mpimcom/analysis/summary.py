@@ -4,7 +4,7 @@ import os
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from astropy.table import Table
 from mpimcom.analysis import noise, stars, statistics
 from mpimcom.analysis.cutout import target_image
 from mpimcom.analysis.mosaic import Mosaic
-from mpimcom.arrays import Array
+from mpimcom.arrays import Float32, Float64, Integers, Numbers, Reals, Rows
 from mpimcom.config.model import Config
 from mpimcom.errors import ConfigError, InputError
 from mpimcom.geometry.block import BlockGeometry
@@ -37,13 +37,13 @@ class Analysis:
 
     mosaic: Mosaic
     target: int
-    blocks: Any  # a row for each block: mean coverage, medians of the maps, and cost
+    blocks: Table  # a row for each block: mean coverage, medians of the maps, and cost
     problems: dict[int, str]  # blocks that are missing or damaged
-    histograms: dict[str, Any]  # by map: each stored value, and the unpadded pixels that have it
-    spectra_2d: dict[str, Array]  # by noise layer: the mean over blocks, in arcsec²
-    spectra_1d: dict[str, Any]  # by noise layer: rows for each bin of mean coverage
-    stars: dict[str, Any]  # by layer: the catalogue
-    seconds: dict[int, Array]  # by rank of the run: for each of PHASES and RANK_PHASES
+    histograms: dict[str, Table]  # by map: each stored value, and the unpadded pixels that have it
+    spectra_2d: dict[str, Float64]  # by noise layer: the mean over blocks, in arcsec²
+    spectra_1d: dict[str, Table]  # by noise layer: rows for each bin of mean coverage
+    stars: dict[str, Table]  # by layer: the catalogue
+    seconds: dict[int, Float64]  # by rank of the run: for each of PHASES and RANK_PHASES
     events: Counter[str]
 
     def statistics(self, layer: str) -> Any:
@@ -61,20 +61,33 @@ class Analysis:
 
 
 @dataclass
+class _BlockRow:
+    block: int
+    name: str
+    exposures: int
+    mean_coverage: float
+    fidelity: float = np.nan
+    worst_fidelity: float = np.nan
+    noise: float = np.nan
+    wall_time: float = np.nan
+    core_time: float = np.nan
+
+
+@dataclass
 class _Totals:
     """One rank's share. Only the rows of blocks and stars grow with the mosaic."""
 
-    blocks: list[dict[str, Any]] = field(default_factory=list)
-    stars: list[tuple[str, Array]] = field(default_factory=list)
+    blocks: list[_BlockRow] = field(default_factory=list)
+    stars: list[tuple[str, Rows]] = field(default_factory=list)
     sums: defaultdict[tuple[Any, ...], Any] = field(default_factory=lambda: defaultdict(int))
 
 
-def quantile(values: Array, counts: Array, level: float) -> float:
+def quantile(values: Reals, counts: Numbers, level: float) -> float:
     """Of a histogram whose values rise."""
     return float(values[np.searchsorted(np.cumsum(counts), level * counts.sum())])
 
 
-def _histogram(letter: str, counts: Array) -> tuple[Array, Array]:
+def _histogram(letter: str, counts: Integers) -> tuple[Float32, Integers]:
     kind, used = MAPS[letter], np.flatnonzero(counts)
     values = kind.decode(used + np.iinfo(kind.dtype).min)
     return np.sort(values), counts[used][np.argsort(values)]
@@ -85,28 +98,22 @@ def mean_coverage(block: Block, target: int = 0) -> float:
     return float(np.count_nonzero(block.weights[target][inner], axis=0).mean())
 
 
-def _add_cost(totals: _Totals, mosaic: Mosaic, number: int) -> dict[str, float]:
+def _add_cost(totals: _Totals, mosaic: Mosaic, row: _BlockRow) -> None:
     with suppress(InputError):  # PyIMCOM's blocks have no diagnostics
-        found = Diagnostics.read(mosaic.outputs.diagnostics(number))
+        found = Diagnostics.read(mosaic.outputs.diagnostics(row.block))
         for rows, phases in ((found.stamps, PHASES), (found.ranks, RANK_PHASES)):
             for rank in np.unique(rows["rank"]).tolist():
                 for phase in phases:
                     totals.sums["seconds", rank, phase] += float(rows[f"seconds_{phase}"][rows["rank"] == rank].sum())
         for event in EVENTS:
             totals.sums["events", event] += int(found.stamps[event].sum())
-        return {"wall_time": found.run["wall_seconds"], "core_time": sum(found.seconds_by_phase().values())}
-    return {"wall_time": np.nan, "core_time": np.nan}
+        row.wall_time, row.core_time = found.run.wall_seconds, sum(found.seconds_by_phase().values())
 
 
 def _add_block(totals: _Totals, mosaic: Mosaic, number: int, target: int, coverage: float, coverage_bin: int) -> None:
     block, own = mosaic.block(number), mosaic.own_pixels(number)
-    row: dict[str, Any] = {
-        "block": number,
-        "name": block.geometry.name,
-        "exposures": len(block.exposures),
-        "mean_coverage": coverage,
-    }
-    row |= dict.fromkeys(("fidelity", "worst_fidelity", "noise"), np.nan) | _add_cost(totals, mosaic, number)
+    row = _BlockRow(number, block.geometry.name, len(block.exposures), coverage)
+    _add_cost(totals, mosaic, row)
     for letter, kind in MAPS.items():
         if kind.hdu in block.map_names and coverage:
             stored = kind.encode(mosaic.read(kind.hdu, own, target)).ravel().astype(np.int32)
@@ -114,9 +121,9 @@ def _add_block(totals: _Totals, mosaic: Mosaic, number: int, target: int, covera
             totals.sums["histogram", letter] += counts
             median, worst = (quantile(*_histogram(letter, counts), level) for level in (0.5, 0.99))
             if letter == "U":
-                row["fidelity"], row["worst_fidelity"] = decibels(median), decibels(worst)
+                row.fidelity, row.worst_fidelity = float(decibels(median)), float(decibels(worst))
             elif letter == "S":
-                row["noise"] = median
+                row.noise = median
     totals.blocks.append(row)
     for layer in dict.fromkeys(block.layer_names):
         if split_name(layer)[0] in _NOISE_FAMILIES and coverage and own.shape[0] >= 2 * noise.BINNING:
@@ -140,7 +147,7 @@ def _star_layers(block: Block, asked: Sequence[str] | None) -> dict[str, int]:
     return chosen
 
 
-def _catalogue(mosaic: Mosaic, layer: str, rows: list[Array], target: int) -> Any:
+def _catalogue(mosaic: Mosaic, layer: str, rows: list[Rows], target: int) -> Any:
     table = Table(np.sort(np.concatenate(rows), order=["BLOCK", "INDEX"]), units=stars.UNITS)
     pixel, (family, _, options) = mosaic.first.pixel_arcsec, split_name(layer)
     ideal = stars.measure(target_image(mosaic.first, target, 2 * stars.RADIUS + 1), stars.RADIUS, stars.RADIUS, pixel)
@@ -148,7 +155,7 @@ def _catalogue(mosaic: Mosaic, layer: str, rows: list[Array], target: int) -> An
     return table
 
 
-def _spectra(sums: dict[tuple[Any, ...], Any], layer: str, edges: Array, pixel_arcsec: float) -> tuple[Any, Any]:
+def _spectra(sums: dict[tuple[Any, ...], Any], layer: str, edges: Float64, pixel_arcsec: float) -> tuple[Any, Any]:
     bins = sorted(key[2] for key in sums if key[:2] == ("power", layer))
     rows = []
     for k in bins:
@@ -214,13 +221,13 @@ def analyse(
 
 
 def _combine(
-    mosaic: Mosaic, target: int, shares: list[_Totals], problems: dict[int, str], edges: Array, star_layers: list[str]
+    mosaic: Mosaic, target: int, shares: list[_Totals], problems: dict[int, str], edges: Float64, star_layers: list[str]
 ) -> Analysis:
     sums: defaultdict[tuple[Any, ...], Any] = defaultdict(int)
     for share in shares:
         for key, value in share.sums.items():
             sums[key] += value
-    rows = sorted((row for share in shares for row in share.blocks), key=lambda row: row["block"])
+    rows = sorted((row for share in shares for row in share.blocks), key=lambda row: row.block)
     histograms = {
         MAPS[letter].hdu: Table(_histogram(letter, sums["histogram", letter]), names=("value", "pixels"))
         for letter in MAPS
@@ -233,7 +240,7 @@ def _combine(
     return Analysis(
         mosaic,
         target,
-        Table(rows, units=_BLOCK_UNITS),
+        Table([asdict(row) for row in rows], units=_BLOCK_UNITS),
         problems,
         histograms,
         {layer: pair[0] for layer, pair in spectra.items()},

@@ -7,7 +7,8 @@ from astropy.io import fits
 
 from mpimcom.analysis.summary import Analysis
 from mpimcom.files import atomic
-from mpimcom.products.writer import header, write_fits
+from mpimcom.products.protection import require_replaceable
+from mpimcom.products.writer import Cards, header, write_fits
 
 
 def write_tables(analysis: Analysis, folder: Path, form: str) -> list[Path]:
@@ -20,7 +21,9 @@ def write_tables(analysis: Analysis, folder: Path, form: str) -> list[Path]:
         tables[f"correlations_{layer}"] = analysis.correlations(layer)
 
     def path_of(name: str, ending: str) -> Path:
-        return folder / (re.sub(r"[^\w.+-]", "_", name) + f".{ending}")
+        path = folder / (re.sub(r"[^\w.+-]", "_", name) + f".{ending}")
+        require_replaceable(path, [analysis.mosaic.config])
+        return path
 
     written = []
     for name, table in tables.items():
@@ -32,7 +35,7 @@ def write_tables(analysis: Analysis, folder: Path, form: str) -> list[Path]:
         with atomic(written[-1]) as temporary:
             table.write(temporary, format="fits" if form == "fits" else "ascii.ecsv")
     for layer, power in analysis.spectra_2d.items():
-        cards: dict[str, object] = {"BUNIT": "arcsec2", "LAYER": layer}
+        cards: Cards = {"BUNIT": "arcsec2", "LAYER": layer}
         for axis in "12":
             step = 1 / (len(power) * analysis.mosaic.first.pixel_arcsec)
             cards |= {

@@ -26,14 +26,15 @@ def analyse(
     """Write tables of coverage, cost, map histograms, noise spectra, star moments and their statistics."""
     from mpimcom.analysis import summary
     from mpimcom.analysis.tables import write_tables
-    from mpimcom.planning.survey import choose_blocks
+    from mpimcom.planning.blocks import choose_blocks
 
     world, mosaic = common.world(), finished.open_mosaic(source, assignments)
+    folder = finished.output_path(output, "_analysis", [mosaic], [source])
     analysis = summary.analyse(
         mosaic, choose_blocks(mosaic.config, blocks), star_layers=stars, target=target, comm=world.comm
     )
     if analysis.problems and world.leads:
         first = next(iter(analysis.problems.values()))
         logging.getLogger("mpimcom").warning("%d block(s) left out; the first: %s", len(analysis.problems), first)
-    written = world.by_leader(lambda: write_tables(analysis, output or mosaic.outputs.named("_analysis"), form.value))
+    written = world.by_leader(lambda: write_tables(analysis, folder, form.value))
     common.say("\n".join(f"wrote {path}" for path in written))

@@ -34,32 +34,35 @@ def check(
     """
     import h5py
 
-    from mpimcom.parallel.store import has_mpio, scratch_place
+    from mpimcom.parallel.scratch import scratch_place
+    from mpimcom.parallel.store import has_mpio
     from mpimcom.planning import preflight
-    from mpimcom.planning.survey import choose_blocks, refuse_oversized, survey
+    from mpimcom.planning.blocks import choose_blocks
+    from mpimcom.planning.plans import refuse_oversized
+    from mpimcom.planning.survey import survey
 
     world, config, size = common.world(), common.read_config(config_path, assignments), common.format_bytes
     output_folder, scratch = Path(config.out).parent, scratch_place(config.scratch)[0]
     problems = world.by_leader(lambda: [preflight.unwritable(output_folder, "OUT")])
-    plans = survey(config, choose_blocks(config, blocks), world, keep_index=not problems[0])
+    plans = survey(config, choose_blocks(config, blocks), world, keep_index=not problems[0], threads=threads)
     if not plans:
         return common.say("no block is chosen")
-    footprints = list({footprint.path: footprint for plan in plans for footprint in plan.footprints}.values())
-    problems += world.map(lambda footprint: preflight.exposure_problem(config, footprint), footprints)
+    footprints = plans.needed_footprints.tolist()
+    problems += plans.footprints.unplaced.values()
+    problems += world.map(lambda place: preflight.exposure_problem(config, plans.footprints[place]), footprints)
     problems += world.allgather(preflight.unwritable(scratch, "TEMPFILE"))
     store = "untested on one rank"
     try:
         store = f"{preflight.try_store(config, world)} driver works" if world.size > 1 else store
-        world.together(
-            lambda: refuse_oversized(plans, threads, world.hosts.count(world.hosts[world.rank]), memory_bytes())
-        )
+        ranks_on_node = world.hosts.count(world.hosts[world.rank])
+        world.together(lambda: refuse_oversized(plans.largest, threads, ranks_on_node, memory_bytes()))
     except MpimcomError as error:
         problems.append(str(error))
-    needs = preflight.estimate(plans, threads)
+    needs = preflight.estimate(plans)
     free = shutil.disk_usage(preflight.existing_parent(output_folder)).free
-    depths = [plan.coverage.mean() for plan in plans]
+    depths = plans.estimates.mean_depths
     report = {
-        "blocks": f"{len(plans)}, of which {sum(not plan.footprints for plan in plans)} have no exposure",
+        "blocks": f"{len(plans)}, of which {(plans.estimates.exposure_counts == 0).sum()} have no exposure",
         "exposures": f"{len(footprints)} in {config.filter_name}, {min(depths):.1f} to {max(depths):.1f} deep",
         "MPI": f"{_mpi_library()}; {world.size} rank(s)",
         "HDF5": f"{h5py.version.hdf5_version}, {'parallel' if has_mpio() else 'serial: a store file for each rank'}",

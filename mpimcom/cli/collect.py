@@ -1,6 +1,7 @@
 """mpimcom collect"""
 
 import sys
+from functools import partial
 
 import typer
 
@@ -10,24 +11,22 @@ from mpimcom.cli import common, finished
 def collect(source: finished.Source, blocks: common.Blocks = None, assignments: common.Assignments = None) -> None:
     """Verify the blocks, share their padding, and merge their diagnostics. Safe to interrupt and to repeat."""
     from mpimcom.analysis import collection
-    from mpimcom.geometry.block import BlockGeometry
-    from mpimcom.planning.survey import choose_blocks
+    from mpimcom.planning.blocks import choose_blocks
 
     mosaic = finished.open_mosaic(source, assignments)
     numbers = choose_blocks(mosaic.config, blocks)
     found = collection.collect(mosaic, numbers, common.world())
 
-    def names(numbers: list[int]) -> str:
-        return ", ".join(BlockGeometry(mosaic.config, number).name for number in numbers)
-
-    problems = [f"missing block(s) of {mosaic.config.out}: {names(found.missing)}"] * bool(
-        found.missing
-    ) + found.damaged
+    names, problems = partial(common.block_names, mosaic.config), list(found.damaged)
+    if found.missing:
+        problems.insert(0, f"missing block(s) of {mosaic.config.out}: {names(found.missing)}")
+    if found.superseded:
+        problems.append(f"block(s) {names(found.superseded)} are being made again; finish that with `mpimcom run`")
     for problem in problems if common.speaks() else ():
         print(f"error: {problem}", file=sys.stderr)
     common.say(f"{len(found.good)} of {len(numbers)} blocks verified; padding shared into {len(found.shared)}")
     if found.unshared:
-        common.say(f"padding waits for a missing neighbour in {names(found.unshared)}")
+        common.say(f"padding waits for a missing neighbour, or a running job, in {names(found.unshared)}")
     common.say(f"diagnostics merged into {found.index}" if found.index else "no diagnostics to merge")
     common.world().barrier()
     raise typer.Exit(common.FAILED if problems else 0)

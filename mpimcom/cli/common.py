@@ -1,10 +1,13 @@
 """What the subcommands share: options, exit statuses, logging and the ranks."""
 
 import logging
+import os
 import re
 import sys
 import time
+from collections.abc import Sequence
 from functools import cache
+from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -12,6 +15,7 @@ import typer
 
 from mpimcom.errors import ConfigError
 from mpimcom.parallel import launcher
+from mpimcom.parallel.imports import sharing_imports
 from mpimcom.parallel.team import Team
 
 if TYPE_CHECKING:
@@ -50,8 +54,16 @@ def abort_all(status: int) -> None:
     """A rank that leaves alone would hang the rest."""
     if world.cache_info().currsize:
         sys.stderr.flush()
-        time.sleep(2 * (world().size > 1))  # an abort drops the output that the launcher has not yet passed on
+        time.sleep(1.5 * (world().size > 1))  # an abort drops the output that the launcher has not yet passed on
         world().abort(status)
+
+
+def leave_at_once(status: int) -> None:
+    """End in good order, but without waiting for threads that are still computing."""
+    sys.stdout.flush()
+    sys.stderr.flush()
+    world().finish()
+    os._exit(status)
 
 
 class _Handler(logging.Handler):
@@ -75,16 +87,26 @@ def start_logging() -> None:
     logger.handlers = [_Handler()]
 
 
-def read_config(path: Path, assignments: list[str] | None) -> "Config":
-    """Collective: one rank reads the file."""
+def read_config(path: Path, assignments: list[str] | None, *modules: str) -> "Config":
+    """Collective: one rank reads the file, and the code of the modules that all will import next."""
 
     def read() -> "Config":
         from mpimcom.config.parsing import parse_assignments
         from mpimcom.planning.settings import load_config
 
-        return load_config(path, **parse_assignments(assignments or []))
+        config = load_config(path, **parse_assignments(assignments or []))
+        for name in modules:
+            import_module(name)
+        return config
 
-    return world().by_leader(read)
+    return sharing_imports(world(), read)
+
+
+def block_names(config: "Config", numbers: Sequence[int], most: int = 50) -> str:
+    from mpimcom.geometry.block import BlockGeometry
+
+    names = ", ".join(BlockGeometry(config, number).name for number in numbers[:most])
+    return names + (f" and {len(numbers) - most} more" if len(numbers) > most else "")
 
 
 def parse_duration(text: str, flag: str) -> float:

@@ -5,7 +5,6 @@ from typing import Annotated
 import typer
 
 from mpimcom.cli import common, finished
-from mpimcom.errors import ConfigError
 
 
 def cutout(
@@ -23,11 +22,9 @@ def cutout(
     from mpimcom.analysis.cutout import write_cutout
 
     mosaic = finished.open_mosaic(source, assignments)
-    path = output or mosaic.outputs.named("_cutout.fits")
+    path = finished.output_path(output, "_cutout.fits", [mosaic], [source])
 
     def write() -> None:
-        if path.exists() and any(path.samefile(block) for block in mosaic.paths.values()):
-            raise ConfigError(f"--output: {path} is one of the blocks")
         window = finished.chosen_window(mosaic, ra, dec, size)
         write_cutout(mosaic, path, window, layer, target, maps)
         finished.warn_of_gaps(mosaic, window)

@@ -25,7 +25,7 @@ def demo(folder: Annotated[Path, typer.Argument(help="Where the results go.")] =
     from mpimcom.products.maps import decibels
     from mpimcom.products.paths import Outputs
     from mpimcom.report.pictures import demo_figure, save_figure
-    from mpimcom.run.job import MosaicRun, RunOptions
+    from mpimcom.run.job import Job, RunOptions
     from mpimcom.simulation.scene import Scene
     from mpimcom.simulation.writers import write_scene
 
@@ -37,11 +37,11 @@ def demo(folder: Annotated[Path, typer.Argument(help="Where the results go.")] =
     for kernel, stem in (("Cholesky", "coadd"), ("Sky", "sky")):
         config = load_config(config_path, LAKERNEL=kernel, OUT=str(folder / "out" / stem))
         with closing(Progress(config, Team())) as progress:
-            (outcome,) = MosaicRun(config, options=RunOptions(overwrite=True), listener=progress).run([0])
-        if outcome.state != "done":
+            (outcome,) = Job(config, options=RunOptions(overwrite=True), listener=progress).run([0])
+        if not outcome.ending.has_block:
             raise MpimcomError(outcome.detail)
         blocks[kernel] = block = Block(Outputs(config).block(0))
-        fidelity = decibels(np.median(block.map("FIDELITY")))
+        fidelity = decibels(float(np.median(block.map("FIDELITY"))))
         lines.append(
             f"{kernel:9} fidelity {fidelity:.1f} dB, noise Σ {np.median(block.map('SIGMA')):.3f}: {block.path}"
         )

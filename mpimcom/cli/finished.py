@@ -1,6 +1,8 @@
 """What the commands on finished blocks share."""
 
+import logging
 import math
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -53,13 +55,21 @@ def chosen_window(mosaic: "Mosaic", ra: float | None, dec: float | None, size: f
 
 
 def warn_of_gaps(mosaic: "Mosaic", window: "Window") -> None:
-    import logging
+    log = logging.getLogger("mpimcom")
+    inside = [number for number in mosaic.touching(window) if mosaic.own_pixels(number) & window]
+    if absent := [number for number in inside if number not in mosaic.paths]:
+        names = common.block_names(mosaic.config, absent, 10)
+        cause = next((f"; {mosaic.problems[number]}" for number in absent if number in mosaic.problems), "")
+        log.warning("%d block(s) are missing or unusable, and left blank: %s%s", len(absent), names, cause)
+    if old := [number for number in inside if number in mosaic.superseded]:
+        names = common.block_names(mosaic.config, old, 10)
+        log.warning("%d block(s) are being made again, and their old pixels are shown: %s", len(old), names)
 
-    from mpimcom.geometry.block import BlockGeometry
 
-    absent = [n for n in mosaic.touching(window) if n not in mosaic.paths and mosaic.own_pixels(n) & window]
-    if absent:
-        names = ", ".join(BlockGeometry(mosaic.config, number).name for number in absent[:10])
-        logging.getLogger("mpimcom").warning(
-            "%d block(s) are missing or damaged, and left blank: %s", len(absent), names
-        )
+def output_path(chosen: Path | None, ending: str, mosaics: Sequence["Mosaic"], sources: Sequence[Path]) -> Path:
+    """Collective. Where a command on these mosaics may write."""
+    from mpimcom.products.protection import require_replaceable
+
+    path = chosen or mosaics[0].outputs.named(ending)
+    common.world().by_leader(lambda: require_replaceable(path, [mosaic.config for mosaic in mosaics], sources))
+    return path

@@ -4,12 +4,15 @@ import json
 import os
 import shlex
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from mpimcom.cli import common
 from mpimcom.errors import ConfigError
+
+if TYPE_CHECKING:
+    from mpimcom.config.model import Settings
 
 _QUESTIONS = (
     "INDATA", "OBSFILE", "FILTER", "INPSF", "PMASK", "CMASK", "EXTRAINPUT", "CTR", "BLOCK", "OUTSIZE", "FADE", "PAD",
@@ -32,7 +35,7 @@ def _answer(name: str, text: str) -> Any:
     return [word.rstrip(",") if name == "EXTRAINPUT" else parse_value(word) for word in words]
 
 
-def _ask(settings: dict[str, Any], fixed: dict[str, Any]) -> dict[str, Any]:
+def _ask(settings: "Settings", fixed: "Settings") -> "Settings":
     from mpimcom.config.model import KEYS
     from mpimcom.config.presets import recommended_target
     from mpimcom.planning.proposal import PLACEHOLDERS
@@ -84,6 +87,7 @@ def init(
     from mpimcom.files import write_text
     from mpimcom.planning.proposal import propose
     from mpimcom.planning.settings import load_config
+    from mpimcom.products.protection import require_replaceable
 
     if schema:
         return print(json.dumps(json_schema(), indent=2, ensure_ascii=False))
@@ -101,6 +105,6 @@ def init(
     settings = settings | given
     if ask or not settings:
         settings = _ask(settings, given)
-    load_config(settings)
+    require_replaceable(output, [load_config(settings)], may_be_config=True)
     write_text(output, format_settings(settings))
     print(format_settings(settings), f"wrote {output}; next: mpimcom check {shlex.quote(str(output))}", sep="")

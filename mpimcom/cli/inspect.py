@@ -23,8 +23,9 @@ def inspect(
 
     from mpimcom.analysis.inspection import inspect_stamp
     from mpimcom.files import atomic
-    from mpimcom.planning.survey import choose_blocks
+    from mpimcom.planning.blocks import choose_blocks
     from mpimcom.products.paths import Outputs
+    from mpimcom.products.protection import require_replaceable
     from mpimcom.report.pictures import save_figure
     from mpimcom.report.stamp_figure import stamp_figure
 
@@ -36,6 +37,8 @@ def inspect(
     found = inspect_stamp(config, numbers[0], (int(place[1]), int(place[2])) if place else None, target)
     stem = output or str(Outputs(config).block(numbers[0], f"_stamp_{place[1]}_{place[2]}" if place else "_stamp"))
     arrays, picture = Path(stem + ".npz"), Path(stem + ".png")
+    for path in (arrays, picture):
+        require_replaceable(path, [config], [config_path])
     with atomic(arrays) as temporary, open(temporary, "wb") as stream:
         np.savez(stream, **vars(found))
     save_figure(stamp_figure(found), picture)

@@ -20,7 +20,7 @@ def picture(
     assignments: common.Assignments = None,
 ) -> None:
     """Draw a layer or map as a PNG. Runs in several bands make a colour composite."""
-    from mpimcom.analysis.mosaic import differences
+    from mpimcom.config.comparison import form_differences
     from mpimcom.products.maps import map_kind
     from mpimcom.report import pictures
 
@@ -29,14 +29,14 @@ def picture(
     if len(mosaics) > 1 and (map_kind(layer) or len(set(bands)) < len(bands)):
         raise ConfigError("a colour composite takes a layer, not a map, from runs in different bands")
     for source, mosaic in zip(sources, mosaics):
-        if changed := {*differences(first.config, mosaic.config)} & {"CTR", "LONPOLE", "BLOCK", "OUTSIZE", "PAD"}:
+        if changed := {*form_differences(first.config, mosaic.config)} & {"CTR", "LONPOLE", "BLOCK", "OUTSIZE", "PAD"}:
             raise ConfigError(
                 f"{source}: is not on the grid of {sources[0]}; it has another {', '.join(sorted(changed))}"
             )
+    path = finished.output_path(output, "_picture.png", mosaics, sources)
     world.by_leader(lambda: [mosaic.any_block().path for mosaic in mosaics])
     window = world.by_leader(lambda: finished.chosen_window(first, ra, dec, size))
     images = world.map(lambda mosaic: mosaic.preview(layer, window, pixels, target), mosaics)
-    path = output or first.outputs.named("_picture.png")
 
     def draw() -> None:
         figure, axes = pictures.new_figure(1, 1, 9, 8)

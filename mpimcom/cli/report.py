@@ -14,14 +14,14 @@ def report(
     """Write one HTML page on a run, or on several side by side."""
     from mpimcom.analysis.summary import analyse
     from mpimcom.files import write_text
-    from mpimcom.planning.survey import choose_blocks
+    from mpimcom.planning.blocks import choose_blocks
     from mpimcom.report.page import render_report
 
     world, mosaics = common.world(), [finished.open_mosaic(source, assignments) for source in sources]
+    path = finished.output_path(output, "_report.html", mosaics, sources)
     analyses = [
         analyse(mosaic, choose_blocks(mosaic.config, blocks), star_layers=stars, target=target, comm=world.comm)
         for mosaic in mosaics
     ]
-    path = output or mosaics[0].outputs.named("_report.html")
     world.by_leader(lambda: write_text(path, render_report(analyses)))
     common.say(f"wrote {path}")

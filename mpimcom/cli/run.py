@@ -1,5 +1,7 @@
 """mpimcom run"""
 
+import math
+import os
 import sys
 from collections import Counter, defaultdict
 from collections.abc import Sequence
@@ -11,10 +13,14 @@ import typer
 
 from mpimcom.cli import common
 from mpimcom.parallel.stopping import Stopper
+from mpimcom.parallel.watchdog import Watchdog
 
 if TYPE_CHECKING:
     from mpimcom.config.model import Config
-    from mpimcom.run.block_run import Outcome
+    from mpimcom.run.outcomes import Outcome
+
+_MODULES = ("mpimcom.cli.progress", "mpimcom.planning.blocks", "mpimcom.run.job")
+_LEAST_STALL_SECONDS = 5.0
 
 
 class StoreDriver(StrEnum):
@@ -38,56 +44,74 @@ def run(
     checkpoint_every: Annotated[str, typer.Option(help="Time between checkpoints.")] = "40s",
     scratch_limit: Annotated[float, typer.Option(min=0, max=1e6, help="GiB of scratch store for each rank.")] = 1.0,
     store: Annotated[StoreDriver, typer.Option(help="auto uses parallel HDF5 where h5py has it.")] = StoreDriver.auto,
+    stall_limit: Annotated[
+        str, typer.Option(help="End the job, resumable, if a rank does nothing for this long.")
+    ] = "90s",
 ) -> None:
     """Coadd a mosaic's blocks, on one rank or under mpiexec. Run it again to resume.
 
-    Exit status: 0 all done, 1 a failure, 2 refused, 75 unfinished and checkpointed.
+    Exit status: 0 all done, 1 a failure and nothing else to do, 2 refused, 75 unfinished and checkpointed.
     """
     stopper = Stopper(common.parse_duration(time_limit, "--time-limit") if time_limit else None)
     checkpoint_seconds = common.parse_duration(checkpoint_every, "--checkpoint-every")
-    world = common.world()
+    stall_seconds = common.parse_duration(stall_limit, "--stall-limit") or math.inf
     with stopper.catching_signals():
-        config = common.read_config(config_path, assignments)
-        from mpimcom.cli.progress import Progress
-        from mpimcom.planning.survey import choose_blocks
-        from mpimcom.run.block_run import write_partial
-        from mpimcom.run.job import MosaicRun, RunOptions
+        world = common.world()
+        with Watchdog(world, stopper, max(stall_seconds, _LEAST_STALL_SECONDS), _end_resumable):
+            config = common.read_config(config_path, assignments, *_MODULES)
+            from mpimcom.cli.progress import Progress
+            from mpimcom.planning.blocks import choose_blocks
+            from mpimcom.run.job import Job, RunOptions
 
-        numbers = choose_blocks(config, blocks)
-        outcomes = []
-        if time_limit or not partial:
-            options = RunOptions(
-                overwrite, team_size, threads, checkpoint_seconds, int(scratch_limit * 2**30), store.value
-            )
-            with closing(Progress(config, world)) as progress:
-                outcomes = MosaicRun(config, world, options, stopper, progress).run(numbers)
-        if partial:
-            lines = [line for line in world.map(lambda number: write_partial(config, number), numbers) if line]
-            common.say("\n".join(lines) or "no block has a checkpoint")
-        status = summarise(config, outcomes)
-        world.barrier()  # a launcher may kill the other ranks as soon as one leaves with a status
+            numbers, outcomes = choose_blocks(config, blocks), []
+            if time_limit or not partial:
+                scratch_bytes = int(scratch_limit * 2**30)
+                options = RunOptions(overwrite, team_size, threads, checkpoint_seconds, scratch_bytes, store.value)
+                with closing(Progress(config, world)) as progress:
+                    outcomes = Job(config, world, options, stopper, progress).run(numbers)
+    if partial:
+        _write_partials(config, numbers)
+    status = summarise(config, outcomes, overwrite)
+    world.barrier()  # a launcher may kill the other ranks as soon as one leaves with a status
+    if stopper.left_work_running:
+        common.leave_at_once(status)
     raise typer.Exit(status)
 
 
-def summarise(config: "Config", outcomes: Sequence["Outcome"]) -> int:
-    from mpimcom.geometry.block import BlockGeometry
+def _end_resumable(why: str) -> None:
+    print(f"error: {why}. Finished work is saved; run again to resume", file=sys.stderr)
+    common.abort_all(common.UNFINISHED)
+    os._exit(common.UNFINISHED)
+
+
+def _write_partials(config: "Config", numbers: Sequence[int]) -> None:
+    from mpimcom.products.paths import Outputs
+    from mpimcom.run.partial import write_partial
+
+    world = common.world()
+    begun = world.by_leader(lambda: sorted(Outputs(config).begun().keys() & set(numbers)))
+    lines = [line for line in world.map(lambda number: write_partial(config, number), begun) if line]
+    common.say("\n".join(lines) or "no block has a checkpoint")
+
+
+def summarise(config: "Config", outcomes: Sequence["Outcome"], overwrite: bool) -> int:
+    from mpimcom.run.outcomes import Ending
 
     troubles = defaultdict(list)
     for outcome in outcomes:
-        if outcome.state in ("failed", "busy"):
-            troubles[outcome.state, outcome.detail].append(BlockGeometry(config, outcome.number).name)
-    for (state, detail), names in troubles.items() if common.speaks() else ():
-        label = "error" if state == "failed" else "warning"
-        print(f"{label}: block{'s' * (len(names) > 1)} {', '.join(names)}: {detail}", file=sys.stderr)
-    counts = Counter(outcome.state for outcome in outcomes)
-    words = {
-        "skipped": "already done",
-        "empty": "without exposures",
-        "busy": "with another job",
-        "stopped": "unfinished",
-    }
-    unfinished = counts["stopped"] + counts["busy"] > 0
+        if outcome.ending in (Ending.FAILED, Ending.ELSEWHERE):
+            troubles[outcome.ending, outcome.detail].append(outcome.number)
+    for (ending, detail), numbers in troubles.items() if common.speaks() else ():
+        label = "error" if ending is Ending.FAILED else "warning"
+        print(
+            f"{label}: block{'s' * (len(numbers) > 1)} {common.block_names(config, numbers)}: {detail}", file=sys.stderr
+        )
+    counts = Counter(outcome.ending for outcome in outcomes)
+    is_unfinished = any(ending.wants_another_run for ending in counts)
     if outcomes:
-        tally = ", ".join(f"{count} {words.get(state, state)}" for state, count in counts.items() if count)
-        common.say(f"blocks: {tally}{'; run the same command to resume' * unfinished}")
-    return common.FAILED if counts["failed"] else common.UNFINISHED if unfinished else 0
+        advice = "; run it again without --overwrite to resume" if overwrite else "; run the same command to resume"
+        tally = ", ".join(f"{count} {ending}" for ending, count in counts.items())
+        common.say(f"blocks: {tally}{advice if is_unfinished else ''}")
+    if is_unfinished:  # even if some blocks failed, so that a job script goes on with the rest
+        return common.UNFINISHED
+    return 0 if all(ending.has_block for ending in counts) else common.FAILED

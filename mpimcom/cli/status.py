@@ -10,22 +10,26 @@ def status(
 ) -> None:
     """Show which blocks are done, running or failed, and the time left."""
     from mpimcom.geometry.block import BlockGeometry
-    from mpimcom.planning.survey import choose_blocks
-    from mpimcom.run.status import block_states, core_seconds_left, seconds_left
+    from mpimcom.planning.blocks import choose_blocks
+    from mpimcom.run.life import Ledger, State
+    from mpimcom.run.status import core_seconds_left, seconds_left
 
     config = common.read_config(config_path, assignments)
-    states = block_states(config, choose_blocks(config, blocks))
-    counts = Counter(each.state for each in states)
-    names = ("done", "running", "paused", "failed", "waiting")
-    common.say(f"{len(states)} block(s): " + ", ".join(f"{counts[name]} {name}" for name in names))
-    for each in states:
-        if each.state not in ("done", "waiting"):
-            name = BlockGeometry(config, each.number).name
-            common.say(f"  {name} {each.state} at {each.fraction:.0%}{': ' * bool(each.detail)}{each.detail}")
-    if (left := seconds_left(states)) is not None:
+    statuses = common.world().by_leader(lambda: Ledger(config).statuses(choose_blocks(config, blocks)))
+    counts = Counter(each.state for each in statuses)
+    shown = [state for state in State if counts[state] or state not in (State.DAMAGED, State.MISMATCHED)]
+    common.say(f"{len(statuses)} block(s): " + ", ".join(f"{counts[state]} {state}" for state in shown))
+    if replaced := sum(each.is_being_replaced for each in statuses):
+        common.say(f"  {replaced} old block(s) stay in place until their replacements are written")
+    for each in statuses:
+        if each.state not in (State.DONE, State.WAITING):
+            progress = f" at {each.fraction:.0%}" if each.state in (State.RUNNING, State.PAUSED, State.FAILED) else ""
+            detail = f": {each.detail}" if each.detail else ""
+            common.say(f"  {BlockGeometry(config, each.number).name} {each.state}{progress}{detail}")
+    if (left := seconds_left(statuses)) is not None:
         common.say(f"time left: about {common.format_duration(left)}")
-    elif counts["done"] < len(states):
-        left = core_seconds_left(config, states)
+    elif counts[State.DONE] < len(statuses):
+        left = core_seconds_left(config, statuses)
         common.say(
             f"time left: about {common.format_duration(left)} on one core" if left else "time left: not known yet"
         )

@@ -13,6 +13,7 @@ MAX_TARGETS = 16
 MAX_EXPOSURES_PER_BLOCK = 2000
 MAX_MOSAIC_DEG = 30
 
+Settings = dict[str, Any]  # a config as JSON holds it, under PyIMCOM's keys
 Real = Annotated[float, v.Number]
 Whole = Annotated[int, v.Number]
 Smoothing = Annotated[float, Field(ge=0, le=16), v.Number]
@@ -193,7 +194,7 @@ class Config(BaseModel):
             dropped = "KT" if self.needs_psf else "USKT"
         return "".join(letter for letter in self.requested_maps if letter not in dropped)
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Settings:
         """Return every setting under PyIMCOM's keys and spellings, with defaults filled in."""
         settings = self.model_dump(mode="json", by_alias=True, exclude_none=True)
         settings |= {"OUTMAPS": self.maps, "EMPIRNQC": not self.needs_psf}

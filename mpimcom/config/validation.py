@@ -7,14 +7,15 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from mpimcom.config.model import KEYS, MAX_TARGETS, Config
+from mpimcom.config.model import KEYS, MAX_TARGETS, Config, Settings
 from mpimcom.config.parsing import upper_keys
 from mpimcom.config.values import suggestion
-from mpimcom.errors import ConfigError
+from mpimcom.errors import ConfigError, InputError
 
 log = logging.getLogger(__name__)
 
 FOREIGN_KEYS = r"PSFSPLIT|PORDER_IMSUBTRACT|DS\w*|CGMODEL|GAINDIR|AMPCOLS"
+_PATH_KEYS = ("OBSFILE", "INDATA", "INPSF", "INPSFDRAW", "PMASK", "OUT", "TEMPFILE", "INLAYERCACHE")
 _TARGET_KEY = re.compile(r"(OUTPSF|EXTRASMOOTH)([2-9]|1\d)")
 _TARGET_FIELDS = {"OUTPSF": "shape", "EXTRASMOOTH": "sigma"}
 
@@ -37,13 +38,13 @@ def describe_fault(fault: Mapping[str, Any]) -> str:
     return f"{name}: {fault['msg'].removeprefix('Input ').lower()}, not {repr(fault['input'])[:60]}"
 
 
-def _further_targets(settings: Mapping[str, Any]) -> tuple[list[dict[str, Any]], list[str]]:
+def _further_targets(settings: Mapping[str, Any]) -> tuple[list[Settings], list[str]]:
     """Return the settings of targets 2 to NOUT, and the keys of targets beyond NOUT."""
     try:
         count = min(int(float(settings.get("NOUT", 1))), MAX_TARGETS)
     except (TypeError, ValueError, OverflowError):
         count = 1  # the model reports the bad NOUT
-    targets: list[dict[str, Any]] = [{} for _ in range(count - 1)]
+    targets: list[Settings] = [{} for _ in range(count - 1)]
     unused = []
     for name, value in settings.items():
         if match := _TARGET_KEY.fullmatch(name):
@@ -84,3 +85,18 @@ def make_config(settings: Mapping[str, Any], source: str = "config", lenient: bo
     if unused and not lenient:
         log.warning("%s: ignoring %s, because NOUT is %d", source, ", ".join(unused), config.target_count)
     return config
+
+
+def _without_variables(value: Any) -> Any:
+    if isinstance(value, list):
+        return [_without_variables(part) for part in value]
+    return re.sub(r"\$(?=[\w{])", "", value) if isinstance(value, str) else value
+
+
+def stored_config(settings: Settings, source: str) -> Config:
+    """The config in a block or a checkpoint. It is only read, so its paths need not make sense on this machine."""
+    plain = {name: _without_variables(value) if name in _PATH_KEYS else value for name, value in settings.items()}
+    try:
+        return make_config(plain, source, lenient=True)
+    except ConfigError as error:
+        raise InputError(str(error)) from None

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from mpimcom.arrays import Array
+from mpimcom.arrays import Float64, Mask
 from mpimcom.config.model import Config
 from mpimcom.geometry.ramp import ramp
 from mpimcom.geometry.sphere import Projection
@@ -15,7 +15,7 @@ from mpimcom.geometry.window import Cell, Window
 from mpimcom.instrument import NATIVE_PIXEL_ARCSEC
 
 
-def fade_weights(size: int, fade: int) -> Array:
+def fade_weights(size: int, fade: int) -> Float64:
     """Weights along a patch `size` pixels long. Where two patches overlap they sum to one."""
     weights = np.ones(size)
     weights[: 2 * fade] = ramp(np.arange(1, 2 * fade + 1) / (2 * fade + 1))
@@ -81,7 +81,7 @@ class BlockGeometry:
         return Window(bottom, self.stamps.y1 - top, left, self.stamps.x1 - right)
 
     @cached_property
-    def wanted(self) -> Array:
+    def wanted(self) -> Mask:
         """Which stamps to coadd: the computed ones, up to STOP in the order of 2×2 groups."""
         wanted = np.zeros(self.stamps.shape, bool)
         wanted[self.computed.slices] = True
@@ -102,11 +102,11 @@ class BlockGeometry:
         """The pixels of some stamps, with their transition pixels."""
         return stamps.scaled(self.stamp_side).grown(self.config.fade)
 
-    def fade_image(self, pixels: Window) -> Array:
+    def fade_image(self, pixels: Window) -> Float64:
         rows, columns = (fade_weights(size, self.config.fade) for size in pixels.shape)
         return np.outer(rows, columns)
 
-    def summed_fade(self, stamps: Window) -> Array:
+    def summed_fade(self, stamps: Window) -> Float64:
         """The sum of the fade images of those of some stamps that are wanted."""
         one = fade_weights(self.stamp_side + 2 * self.config.fade, self.config.fade)
         along_y, along_x = (

@@ -8,30 +8,30 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mpimcom.arrays import Array
+from mpimcom.arrays import Float64
 
 
-def unit_vectors(ra: ArrayLike, dec: ArrayLike) -> Array:
+def unit_vectors(ra: ArrayLike, dec: ArrayLike) -> Float64:
     """Return shape (..., 3) from degrees."""
     a, d = np.radians(ra), np.radians(dec)
     return np.stack([np.cos(d) * np.cos(a), np.cos(d) * np.sin(a), np.sin(d)], axis=-1)
 
 
-def sky_angles(vectors: Array) -> tuple[Array, Array]:
+def sky_angles(vectors: Float64) -> tuple[Float64, Float64]:
     x, y, z = np.moveaxis(vectors, -1, 0)
     return np.degrees(np.arctan2(y, x)) % 360, np.degrees(np.arctan2(z, np.hypot(x, y)))
 
 
-def dot(a: Array, b: Array) -> Array:
+def dot(a: Float64, b: Float64) -> Float64:
     """Spelt out, so that a point's bits don't depend on which others come with it."""
     return a[..., 0] * b[..., 0] + a[..., 1] * b[..., 1] + a[..., 2] * b[..., 2]
 
 
-def separation_deg(a: Array, b: Array) -> Array:
+def separation_deg(a: Float64, b: Float64) -> Float64:
     return np.degrees(2 * np.arcsin(np.minimum(np.linalg.norm(a - b, axis=-1) / 2, 1)))
 
 
-def west_and_north(ra: ArrayLike, dec: ArrayLike) -> tuple[Array, Array]:
+def west_and_north(ra: ArrayLike, dec: ArrayLike) -> tuple[Float64, Float64]:
     a, d = np.radians(ra), np.radians(dec)
     west = np.stack([np.sin(a), -np.cos(a), np.zeros_like(a)], axis=-1)
     return west, np.stack([-np.sin(d) * np.cos(a), -np.sin(d) * np.sin(a), np.cos(d)], axis=-1)
@@ -49,18 +49,18 @@ class Projection:
     pole_longitude: float = 180.0
 
     @cached_property
-    def _axes(self) -> tuple[Array, Array, Array]:
+    def _axes(self) -> tuple[Float64, Float64, Float64]:
         west, north = west_and_north(self.ra, self.dec)
         turn = np.radians(self.pole_longitude - 180)
         x_axis = np.cos(turn) * west + np.sin(turn) * north
         return x_axis, np.cos(turn) * north - np.sin(turn) * west, unit_vectors(self.ra, self.dec)
 
-    def to_pixel(self, vectors: Array) -> tuple[Array, Array]:
+    def to_pixel(self, vectors: Float64) -> tuple[Float64, Float64]:
         x_axis, y_axis, centre = self._axes
         scale = 2 / np.maximum(1 + dot(vectors, centre), 1e-12) / np.radians(self.pixel_arcsec / 3600)
         return self.x0 + scale * dot(vectors, x_axis), self.y0 + scale * dot(vectors, y_axis)
 
-    def to_sky(self, x: ArrayLike, y: ArrayLike) -> Array:
+    def to_sky(self, x: ArrayLike, y: ArrayLike) -> Float64:
         x_axis, y_axis, centre = self._axes
         half = np.radians(self.pixel_arcsec / 3600) / 2
         u, v = (np.asarray(x)[..., None] - self.x0) * half, (np.asarray(y)[..., None] - self.y0) * half

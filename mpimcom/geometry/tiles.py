@@ -29,13 +29,34 @@ class TileGrid:
         """The side of the periodic square, in output pixels."""
         return self.stamps_per_tile * self.geometry.stamp_side + 2 * self.margin
 
+    @property
+    def _shift(self) -> int:
+        return self.geometry.config.tile_shift % self.stamps_per_tile
+
+    @cached_property
+    def _cells(self) -> Window:
+        return self.geometry.computed.shifted(-self._shift, -self._shift).coarsened(self.stamps_per_tile)
+
+    def _stamps_of(self, cells: Window) -> Window:
+        return cells.scaled(self.stamps_per_tile).shifted(self._shift, self._shift)
+
+    @property
+    def count(self) -> int:
+        return math.prod(self._cells.shape)
+
+    @property
+    def area(self) -> Window:
+        """The stamps of all the tiles."""
+        return self._stamps_of(self._cells)
+
     @cached_property
     def tiles(self) -> list[Window]:
         """The stamps of each tile that has any to compute, row by row. Tiles may overhang the block."""
-        side = self.stamps_per_tile
-        shift = self.geometry.config.tile_shift % side
-        cells = self.geometry.computed.shifted(-shift, -shift).coarsened(side).cells()
-        return [Window.around(row, column, 0).scaled(side).shifted(shift, shift) for row, column in cells]
+        return [self._stamps_of(Window.around(row, column, 0)) for row, column in self._cells.cells()]
+
+    def reach(self, stamps: Window) -> Window:
+        """The stamps whose input pixels some tiles use."""
+        return stamps.grown(math.ceil(self.margin / self.geometry.stamp_side))
 
     def centre(self, tile: Window) -> tuple[float, float]:
         """(x, y) in output pixels."""

@@ -8,7 +8,7 @@ from types import EllipsisType
 
 import numpy as np
 
-from mpimcom.arrays import Array
+from mpimcom.arrays import Float64, Integers, Mask, Numbers
 
 Cell = tuple[int, int]  # (row, column) of a pixel, a stamp or a group
 
@@ -31,7 +31,7 @@ class Window:
         return cls(y - radius, y + radius + 1, x - radius, x + radius + 1)
 
     @classmethod
-    def bounding(cls, y: Array, x: Array) -> Window:
+    def bounding(cls, y: Numbers, x: Numbers) -> Window:
         return cls(int(np.floor(y.min())), int(np.ceil(y.max())) + 1, int(np.floor(x.min())), int(np.ceil(x.max())) + 1)
 
     @property
@@ -43,11 +43,11 @@ class Window:
         return slice(self.y0, self.y1), slice(self.x0, self.x1)
 
     @property
-    def rows(self) -> Array:
+    def rows(self) -> Integers:
         return np.arange(self.y0, self.y1)
 
     @property
-    def columns(self) -> Array:
+    def columns(self) -> Integers:
         return np.arange(self.x0, self.x1)
 
     def __bool__(self) -> bool:
@@ -63,7 +63,7 @@ class Window:
         """Yield each (y, x), row by row."""
         return ((y, x) for y in range(self.y0, self.y1) for x in range(self.x0, self.x1))
 
-    def holds(self, y: Array, x: Array) -> Array:
+    def holds(self, y: Float64, x: Float64) -> Mask:
         """Which points round to a pixel of the window."""
         return (y >= self.y0 - 0.5) & (y < self.y1 - 0.5) & (x >= self.x0 - 0.5) & (x < self.x1 - 0.5)
 

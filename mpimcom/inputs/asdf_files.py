@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from mpimcom.arrays import Array
+from mpimcom.arrays import Float64, Stored
 from mpimcom.errors import ConfigError, InputError, reading
 from mpimcom.geometry.window import Window
 from mpimcom.inputs.exposure import Exposure
@@ -64,7 +64,7 @@ class AsdfExposure(Exposure):
     def node(self, dotted: str, required: bool = True) -> Any:
         return node(self._file, dotted, self.path, required)
 
-    def image(self, dotted: str, part: Window | slice) -> Array:
+    def image(self, dotted: str, part: Window | slice) -> Stored:
         """Read a window, or some whole rows, of a detector image in the tree."""
         image = self.node(dotted)
         with quietly_reading(self.path):
@@ -74,7 +74,7 @@ class AsdfExposure(Exposure):
             except (TypeError, ValueError) as error:
                 raise InputError(f"{self.path}: {dotted} is truncated or damaged") from error
 
-    def pixel_to_sky(self, x: Array, y: Array) -> tuple[Array, Array]:
+    def pixel_to_sky(self, x: Float64, y: Float64) -> tuple[Float64, Float64]:
         with quietly_reading(self.path):
             ra, dec = self._wcs(x, y, with_bounding_box=False)
         return np.asarray(ra), np.asarray(dec)

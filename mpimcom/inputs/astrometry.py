@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.polynomial.chebyshev import chebpts1, chebvander, chebvander2d
 
-from mpimcom.arrays import Array
+from mpimcom.arrays import Float64, Mask, Numbers, Reals
 from mpimcom.errors import InputError, reading
 from mpimcom.geometry.sphere import Projection, dot, sky_angles, unit_vectors, west_and_north
 from mpimcom.geometry.window import Window
@@ -19,17 +19,17 @@ _POLYNOMIAL_DEGREE = 7
 _POLYNOMIAL_ERROR_ARCSEC = 1e-8
 
 
-def directions(exposure: Exposure, x: Array, y: Array) -> Array:
+def directions(exposure: Exposure, x: Numbers, y: Numbers) -> Float64:
     """Return unit vectors for detector positions."""
-    x, y = np.broadcast_arrays(np.asarray(x, float), np.asarray(y, float))
+    columns, rows = np.broadcast_arrays(np.asarray(x, float), np.asarray(y, float))
     with reading(exposure.path):
-        vectors = unit_vectors(*exposure.pixel_to_sky(x.ravel(), y.ravel()))
+        vectors = unit_vectors(*exposure.pixel_to_sky(columns.ravel(), rows.ravel()))
     if not np.isfinite(vectors).all():
         raise InputError(f"{exposure.path}: its WCS gives positions that are not finite")
-    return vectors.reshape(*x.shape, 3)
+    return vectors.reshape(*columns.shape, 3)
 
 
-def jacobians(exposure: Exposure, x: Array, y: Array) -> Array:
+def jacobians(exposure: Exposure, x: Float64, y: Float64) -> Float64:
     """Return d(west, north) / d(x, y) at each point, in nominal pixels per pixel."""
     axes = west_and_north(*sky_angles(directions(exposure, x, y)))
     along_x = directions(exposure, x + 1, y) - directions(exposure, x - 1, y)
@@ -38,13 +38,13 @@ def jacobians(exposure: Exposure, x: Array, y: Array) -> Array:
     return np.stack(rows, -2) / (2 * _NATIVE_RADIANS)
 
 
-def sky_to_detector(exposure: Exposure, vectors: Array) -> tuple[Array, Array]:
+def sky_to_detector(exposure: Exposure, vectors: Float64) -> tuple[Float64, Float64]:
     """Invert the WCS. Every point takes the same steps from the centre, so it has the same bits in any batch."""
     centre = np.array(DETECTOR_CENTRE)
     ra, dec = sky_angles(directions(exposure, centre, centre))
     plane = Projection(float(ra), float(dec), NATIVE_PIXEL_ARCSEC)
 
-    def flat(x: Array, y: Array) -> Array:
+    def flat(x: Float64, y: Float64) -> Float64:
         return np.array(plane.to_pixel(directions(exposure, x, y)))
 
     goal = np.array(plane.to_pixel(vectors))
@@ -62,7 +62,7 @@ def window_reaching(exposure: Exposure, projection: Projection, region: Window) 
     nodes = np.arange(0, DETECTOR_SIDE + 1, _SEARCH_STEP)
     x, y = projection.to_pixel(directions(exposure, nodes[None, :] - 0.5, nodes[:, None] - 0.5))
 
-    def cells_reaching(values: Array, low: int, high: int) -> Array:
+    def cells_reaching(values: Float64, low: int, high: int) -> Mask:
         corners = np.stack([values[:-1, :-1], values[:-1, 1:], values[1:, :-1], values[1:, 1:]])
         slack = 1 + 0.05 * np.ptp(corners, axis=0)  # for the curve of a cell's sides
         return (corners.max(0) + slack > low) & (corners.min(0) - slack < high)
@@ -71,21 +71,21 @@ def window_reaching(exposure: Exposure, projection: Projection, region: Window) 
     return Window.bounding(rows, columns).scaled(_SEARCH_STEP) & DETECTOR if rows.size else Window.square(0)
 
 
-def _from_unit(t: Array, low: float, high: float) -> Array:
+def _from_unit(t: Float64, low: float, high: float) -> Float64:
     return (low + high + t * (high - low)) / 2
 
 
-def _to_unit(value: Array, low: float, high: float) -> Array:
+def _to_unit(value: Numbers, low: float, high: float) -> Float64:
     return (2 * value - low - high) / (high - low)
 
 
-def output_positions(exposure: Exposure, projection: Projection, window: Window) -> tuple[Array, Array]:
+def output_positions(exposure: Exposure, projection: Projection, window: Window) -> tuple[Float64, Float64]:
     """Return the output x and y of each pixel of a window. A polynomial stands in for the WCS where it is as good."""
 
-    def exact(columns: Array, rows: Array) -> Array:
+    def exact(columns: Numbers, rows: Numbers) -> Float64:
         return np.array(projection.to_pixel(directions(exposure, columns[None, :], rows[:, None])))
 
-    def smooth(columns: Array, rows: Array) -> Array:
+    def smooth(columns: Numbers, rows: Numbers) -> Float64:
         along_x = chebvander(_to_unit(columns, window.x0, window.x1), _POLYNOMIAL_DEGREE)
         return chebvander(_to_unit(rows, window.y0, window.y1), _POLYNOMIAL_DEGREE) @ coefficients @ along_x.T
 
@@ -104,7 +104,7 @@ class DetectorMap:
     """Output pixels to detector pixels, as a polynomial that holds in and around one window."""
 
     bounds: Window
-    coefficients: Array
+    coefficients: Reals
     native_per_pixel: float
 
     @classmethod
@@ -117,11 +117,11 @@ class DetectorMap:
         return cls(bounds, coefficients, projection.pixel_arcsec / NATIVE_PIXEL_ARCSEC)
 
     @staticmethod
-    def _terms(bounds: Window, x: Array, y: Array) -> Array:
+    def _terms(bounds: Window, x: Float64, y: Float64) -> Reals:
         terms = chebvander2d(_to_unit(x, bounds.x0, bounds.x1), _to_unit(y, bounds.y0, bounds.y1), (5, 5))
         return terms[:, np.add.outer(np.arange(6), np.arange(6)).ravel() <= 5]
 
-    def at(self, x: float, y: float) -> tuple[Array, Array]:
+    def at(self, x: float, y: float) -> tuple[Float64, Float64]:
         """Return the detector position, and d(detector) / d(output) with both in native pixels."""
         dx, dy = np.array([[0, 1, -1, 0, 0], [0, 0, 0, 1, -1]]) / self.native_per_pixel
         here, right, left, up, down = self._terms(self.bounds, x + dx, y + dy) @ self.coefficients

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Self
 
-from mpimcom.arrays import Array
+from mpimcom.arrays import Float32, Float64, Mask, Reals
 from mpimcom.config.model import Config
 from mpimcom.errors import ConfigError, InputError, reading
 from mpimcom.geometry.window import Window
@@ -32,14 +32,14 @@ class Exposure(ABC):
         """List the exposures in INDATA's folder that are in the config's band, without opening them."""
 
     @abstractmethod
-    def pixel_to_sky(self, x: Array, y: Array) -> tuple[Array, Array]:
+    def pixel_to_sky(self, x: Float64, y: Float64) -> tuple[Float64, Float64]:
         """Return RA and Dec in degrees for 0-based pixels, which may lie a little off the detector."""
 
     @abstractmethod
-    def science(self, window: Window) -> Array:
+    def science(self, window: Window) -> Reals:
         """Return flux per pixel, less the sky."""
 
-    def good_pixels(self, window: Window) -> Array | None:
+    def good_pixels(self, window: Window) -> Mask | None:
         """Return the exposure's own mask, true where a pixel is usable."""
         return None
 
@@ -53,7 +53,7 @@ class Exposure(ABC):
             return locate(self.folder / "labnoise" / f"slope_{self.obsid}_{self.sca}.fits")
         raise ConfigError(f"EXTRAINPUT: the format {self.config.exposures[1]} has no {family} layer")
 
-    def layer_pixels(self, family: str, label: str, window: Window) -> Array:
+    def layer_pixels(self, family: str, label: str, window: Window) -> Float32:
         return read_detector(self.layer_file(family), 0, window, framed=family == "labnoise")
 
     def close(self) -> None:  # noqa: B027

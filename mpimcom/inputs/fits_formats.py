@@ -9,7 +9,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from mpimcom.arrays import Array
+from mpimcom.arrays import Float64, Reals
 from mpimcom.config.model import Config
 from mpimcom.errors import InputError, reading
 from mpimcom.geometry.window import Window
@@ -60,14 +60,14 @@ class Dc2Exposure(Exposure):
             raise InputError(f"{self.path}: HDU SCI has no number {card} in its header")
         return value
 
-    def pixel_to_sky(self, x: Array, y: Array) -> tuple[Array, Array]:
+    def pixel_to_sky(self, x: Float64, y: Float64) -> tuple[Float64, Float64]:
         world = self._wcs.all_pix2world(x, y, 0)
         return world[self._wcs.wcs.lng], world[self._wcs.wcs.lat]
 
-    def _less_sky(self, name: str, window: Window) -> Array:
+    def _less_sky(self, name: str, window: Window) -> Float64:
         return read_detector(self.path, name, window).astype(np.float64) - self._number("SKY_MEAN")
 
-    def science(self, window: Window) -> Array:
+    def science(self, window: Window) -> Float64:
         return self._less_sky("SCI", window)
 
     def layer_file(self, family: str) -> Path:
@@ -75,7 +75,7 @@ class Dc2Exposure(Exposure):
             return locate(self.folder / "truth" / f"dc2_{self.config.filter_name}_{self.obsid}_{self.sca}.fits")
         return self.path if family == "skyerr" else super().layer_file(family)
 
-    def layer_pixels(self, family: str, label: str, window: Window) -> Array:
+    def layer_pixels(self, family: str, label: str, window: Window) -> Reals:
         return self._less_sky("ERR", window) if family == "skyerr" else super().layer_pixels(family, label, window)
 
 

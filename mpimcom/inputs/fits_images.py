@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
-from mpimcom.arrays import Array
+from mpimcom.arrays import Float32, Stored
 from mpimcom.errors import InputError, reading
 from mpimcom.files import file_stamp
 from mpimcom.geometry.window import Window
@@ -82,13 +82,15 @@ def require_shape(path: Path, what: str, shape: tuple[int, ...], *allowed: tuple
         raise InputError(f"{path}: {what} is {found}, expected {wanted}")
 
 
-def read_rows(hdu: Any, window: Window, *plane: int) -> Array:
+def read_rows(hdu: Any, window: Window, *plane: int) -> Stored:
     """Whole rows come in one read, which is faster than one read for each."""
     rows, columns = window.slices
     return np.array(hdu.section[(*plane, rows, slice(None))][:, columns])
 
 
-def read_detector(path: Path, name: str | int, window: Window, flip: int | None = None, framed: bool = False) -> Array:
+def read_detector(
+    path: Path, name: str | int, window: Window, flip: int | None = None, framed: bool = False
+) -> Float32:
     """Read a window of a detector image. `flip` is an axis to reverse; a `framed` one may have reference pixels."""
     if flip == 0:
         window = Window(DETECTOR_SIDE - window.y1, DETECTOR_SIDE - window.y0, window.x0, window.x1)

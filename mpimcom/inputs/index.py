@@ -1,133 +1,182 @@
-"""Where each exposure lies on the sky. Footprints come from the exposures' own WCS, and are kept between runs."""
+"""Finding a mosaic's exposures and placing them. Places come from their own WCS, and are kept between runs."""
 
-import json
+import base64
 import logging
-from collections.abc import Sequence
+import os
+from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from mpimcom.arrays import Array
+from mpimcom.arrays import Float64, Integers, Rows
 from mpimcom.config.model import Config
-from mpimcom.errors import InputError
-from mpimcom.files import file_stamp, read_record, write_text
-from mpimcom.geometry.sphere import Projection, separation_deg, sky_angles, unit_vectors
-from mpimcom.inputs.astrometry import directions
+from mpimcom.errors import InputError, StorageError
+from mpimcom.files import file_stamp, write_bytes
+from mpimcom.geometry.sphere import separation_deg, unit_vectors
 from mpimcom.inputs.exposure import Exposure
+from mpimcom.inputs.footprints import BOW_ARCSEC, Footprints, is_detector_shaped, measure_corners, nominal_corners
 from mpimcom.inputs.formats import exposure_class
 from mpimcom.inputs.pointings import read_pointings
-from mpimcom.instrument import DETECTOR_SIDE, FIELD_RADIUS_DEG, NATIVE_PIXEL_ARCSEC, PIXEL_MM, focal_plane_mm
+from mpimcom.instrument import FIELD_RADIUS_DEG
+from mpimcom.records import decode_record, encode_record, read_if_there
+from mpimcom.retry import retrying
 
 log = logging.getLogger(__name__)
 
-INDEX_FORMAT = 1
-CORNERS_X = np.array([0, 1, 1, 0]) * DETECTOR_SIDE - 0.5
-CORNERS_Y = np.array([0, 0, 1, 1]) * DETECTOR_SIDE - 0.5
-_BOW_ARCSEC = 5.0  # how far distortion may bend a detector's side
+INDEX_FORMAT = 2
 _NOMINAL_ERROR_ARCSEC = 60.0  # how far a detector may be from where the flat focal plane puts it
+_ENTRY = np.dtype([("stamp", "<i8", 2), ("corners", "<f8", (4, 3))])
 
 
 @dataclass(frozen=True)
-class Footprint:
-    obsid: int
-    sca: int
-    path: Path
-    pointing: tuple[float, float, float]  # ra, dec, pa
-    corners: Array | None  # unit vectors; None for a file that cannot be placed, which may then touch any block
-    slack_arcsec: float = _BOW_ARCSEC
+class _IndexFile:
+    format: int
+    names: list[str]
+    entries: str  # an array of _ENTRY, in base 64
+
+
+@dataclass(frozen=True)
+class _FirstEntry:
+    stamp: tuple[int, int]
+    corners: list[tuple[float, float, float]]
+
+
+@dataclass(frozen=True)
+class _FirstIndexFile:
+    format: int
+    files: dict[str, _FirstEntry]
+
+
+@dataclass(frozen=True)
+class Finding:
+    """What one look at a new or changed file gave."""
+
+    place: int
+    stamp: list[int]
+    corners: Float64 | None
     error: str = ""
 
-    def exposure(self, config: Config) -> Exposure:
-        return exposure_class(config.exposures[1])(config, self.obsid, self.sca, self.path)
+
+def _read_index(path: Path | None) -> tuple[list[str], Rows]:
+    """An index that is damaged, unreadable or from a newer release is empty, and so is made again."""
+    with suppress(InputError, ValueError, OverflowError):
+        if path and (raw := read_if_there(path)):
+            if saved := decode_record(raw, _IndexFile, path, INDEX_FORMAT):
+                return saved.names, np.frombuffer(base64.b64decode(saved.entries), _ENTRY).reshape(len(saved.names))
+            if first := decode_record(raw, _FirstIndexFile, path):
+                entries = np.array([(entry.stamp, entry.corners) for entry in first.files.values()], _ENTRY)
+                # It has no checksum, but a changed digit leaves a vector that is not of unit length.
+                lengths = np.linalg.norm(entries["corners"], axis=-1)
+                if (np.abs(lengths - 1) < 1e-12).all() and is_detector_shaped(entries["corners"]):
+                    return list(first.files), entries
+    return [], np.zeros(0, _ENTRY)
 
 
-def nominal_corners(sca: int, ra: float, dec: float, pa: float) -> Array:
-    x, y = np.array([focal_plane_mm(sca, *corner) for corner in zip(CORNERS_X, CORNERS_Y)]).T / PIXEL_MM
-    cos, sin = np.cos(np.radians(pa)), np.sin(np.radians(pa))
-    return Projection(ra, dec, NATIVE_PIXEL_ARCSEC).to_sky(x * cos + y * sin, x * sin - y * cos)
+def _rows_in_table(config: Config, obsids: Integers, paths: list[str], radius_deg: float) -> tuple[Integers, Float64]:
+    """Return the places of the exposures that OBSFILE lists and puts near the mosaic, and their pointings."""
+    table = read_pointings(Path(config.pointing_table))
+    is_listed = np.isin(obsids, np.flatnonzero(table.filter == config.filter))
+    if not is_listed.all():  # the table may be a selection, or may have lost a row
+        first = int(np.argmin(is_listed))
+        problem = (
+            f"{config.pointing_table}: has no {config.filter_name} pointing in row {obsids[first]}, counted from 0, "
+            f"for {paths[first]}"
+        )
+        if not is_listed.any():
+            raise InputError(problem)
+        log.warning("%s; %d such file(s) are left out", problem, np.count_nonzero(~is_listed))
+    listed = np.flatnonzero(is_listed)
+    pointings = np.stack([table.ra, table.dec, table.pa], axis=1)[obsids[listed]]
+    distances = separation_deg(unit_vectors(pointings[:, 0], pointings[:, 1]), unit_vectors(*config.centre))
+    is_near = distances < radius_deg + 1.1 * FIELD_RADIUS_DEG
+    return listed[is_near], pointings[is_near]
 
 
-def measure_corners(exposure: Exposure) -> list[list[float]] | str:
-    """Return the corners, or the reason why the file gives none."""
-    try:
-        corners = directions(exposure, CORNERS_X, CORNERS_Y)
-    except InputError as error:
-        return str(error)
-    finally:
-        exposure.close()
-    scales = separation_deg(corners, np.roll(corners, 1, axis=0)) * 3600 / DETECTOR_SIDE
-    diagonals = separation_deg(corners[:2], corners[2:]) * 3600 / DETECTOR_SIDE / np.sqrt(2)
-    if np.abs(np.concatenate([scales, diagonals]) / NATIVE_PIXEL_ARCSEC - 1).max() > 0.2:
-        return f"{exposure.path}: its WCS gives pixels of {scales[1]:.3g}″ × {scales[0]:.3g}″, not Roman's 0.11″ square"
-    return corners.tolist()
-
-
-def candidates(config: Config, radius_deg: float) -> list[tuple[Exposure, tuple[float, float, float] | None]]:
-    """List the exposures that may lie within a radius of the mosaic's centre, each with its row of OBSFILE."""
+def _candidates(config: Config, radius_deg: float) -> Footprints:
+    """List, without their corners, the exposures that may lie within a radius of the mosaic's centre."""
     folder, name = config.exposures
-    found = sorted(exposure_class(name).find(config), key=lambda exposure: (exposure.obsid, exposure.sca))
+    found = retrying(lambda: exposure_class(name).find(config))
     if not found:
         raise InputError(f"{folder}: holds no {name} exposure in the band {config.filter_name} (INDATA, FILTER)")
-    if not config.pointing_table:
-        return [(exposure, None) for exposure in found]
-    table = read_pointings(Path(config.pointing_table))
-    distances = separation_deg(unit_vectors(table.ra, table.dec), unit_vectors(*config.centre))
-    listed = [e for e in found if e.obsid < table.ra.size and table.filter[e.obsid] == config.filter]
-    if len(listed) < len(found):  # the table may be a selection, or may have lost a row
-        first = min(set(found) - set(listed), key=lambda exposure: exposure.obsid)
-        problem = (
-            f"{config.pointing_table}: has no {config.filter_name} pointing in row {first.obsid}, counted from 0, "
-            f"for {first.path}"
-        )
-        if not listed:
-            raise InputError(problem)
-        log.warning("%s; %d such file(s) are left out", problem, len(found) - len(listed))
-    return [
-        (exposure, (table.ra[exposure.obsid], table.dec[exposure.obsid], table.pa[exposure.obsid]))
-        for exposure in listed
-        if distances[exposure.obsid] < radius_deg + 1.1 * FIELD_RADIUS_DEG
-    ]
-
-
-def _footprint(exposure: Exposure, pointing: tuple[float, float, float] | None, measured: Any) -> Footprint:
-    identity = exposure.obsid, exposure.sca, exposure.path
-    if isinstance(measured, str):
-        corners = nominal_corners(exposure.sca, *pointing) if pointing else None
-        return Footprint(*identity, pointing or (0.0, 0.0, 0.0), corners, _NOMINAL_ERROR_ARCSEC, measured)
-    corners = np.array(measured)
-    if pointing is None:  # the detector's own centre, and the position angle of its y axis
-        ra, dec = map(float, sky_angles(corners.sum(0)))
-        west, north = Projection(ra, dec, 1.0).to_pixel(corners[2] / 2 + corners[3] / 2)
-        pointing = ra, dec, float(np.degrees(np.arctan2(-west, north)) % 360)
-    elif (away := separation_deg(corners, unit_vectors(*pointing[:2])).min()) > 1.1 * FIELD_RADIUS_DEG:
-        problem = f"{exposure.path}: its WCS lies {away:.2f}° from its pointing, row {exposure.obsid} of OBSFILE"
-        return _footprint(exposure, pointing, problem)
-    return Footprint(*identity, pointing, corners)
+    found = sorted(found, key=lambda exposure: (exposure.obsid, exposure.sca))
+    obsids, scas = np.array([each.obsid for each in found]), np.array([each.sca for each in found])
+    paths = [str(each.path) for each in found]
+    del found
+    if config.pointing_table:
+        chosen, pointings = retrying(lambda: _rows_in_table(config, obsids, paths, radius_deg))
+    else:
+        chosen, pointings = np.arange(len(paths)), np.full((len(paths), 3), np.nan)
+    corners, slack = np.full((len(chosen), 4, 3), np.nan), np.full(len(chosen), BOW_ARCSEC)
+    return Footprints(obsids[chosen], scas[chosen], [paths[k] for k in chosen], pointings, corners, slack)
 
 
 class Index:
-    """Pass `measure_corners` of each of `unmeasured` to `footprints`; the caller may spread that over ranks."""
+    """Pass `look` at each place to `complete`. The caller may spread the looking over ranks."""
 
     def __init__(self, config: Config, radius_deg: float, path: Path | None) -> None:
-        self._found, self._path = candidates(config, radius_deg), path
-        record = read_record(path) if path else {}
-        self._known = record.get("files", {}) if record.get("format") == INDEX_FORMAT else {}
-        self._stamps = {exposure.path.name: file_stamp(exposure.path) for exposure, _ in self._found}
-        self.unmeasured = [
-            exposure
-            for exposure, _ in self._found
-            if self._known.get(exposure.path.name, {}).get("stamp") != self._stamps[exposure.path.name]
-        ]
+        self._config, self._path = config, path
+        self._found = _candidates(config, radius_deg)
+        self._stamps = np.full((len(self), 2), -1)
+        names, entries = _read_index(path)
+        rows = {name: row for row, name in enumerate(names)}
+        known = np.array([rows.get(os.path.basename(each), -1) for each in self._found.paths], int)
+        self._stamps[known >= 0] = entries["stamp"][known[known >= 0]]
+        self._found.corners[known >= 0] = entries["corners"][known[known >= 0]]
 
-    def footprints(self, corners: Sequence[Any]) -> list[Footprint]:
-        fresh = {exposure.path.name: measured for exposure, measured in zip(self.unmeasured, corners)}
-        readable = {name: measured for name, measured in fresh.items() if not isinstance(measured, str)}
-        self._known |= {name: {"stamp": self._stamps[name], "corners": readable[name]} for name in readable}
-        if readable and self._path:
-            write_text(self._path, json.dumps({"format": INDEX_FORMAT, "files": self._known}), sync=False)
-        return [
-            _footprint(exposure, pointing, fresh.get(exposure.path.name) or self._known[exposure.path.name]["corners"])
-            for exposure, pointing in self._found
-        ]
+    def __len__(self) -> int:
+        return len(self._found)
+
+    def _exposure(self, place: int) -> Exposure:
+        found = self._found
+        identity = int(found.obsids[place]), int(found.scas[place]), Path(found.paths[place])
+        return exposure_class(self._config.exposures[1])(self._config, *identity)
+
+    def look(self, place: int, even_if_known: bool = False) -> Finding | None:
+        """Return None for a file that is as the index knows it."""
+        try:
+            stamp = file_stamp(self._found.paths[place])
+            if stamp == self._stamps[place].tolist() and not even_if_known:
+                return None
+            return Finding(place, stamp, retrying(lambda: measure_corners(self._exposure(place))))
+        except InputError as error:
+            return Finding(place, [], None, str(error))
+
+    def _save(self, findings: list[Finding]) -> None:
+        """Entries for exposures outside this mosaic are kept."""
+        if not (self._path and findings):
+            return
+        names, entries = _read_index(self._path)
+        fresh = [os.path.basename(self._found.paths[finding.place]) for finding in findings]
+        replaced = set(fresh)
+        kept = [row for row, name in enumerate(names) if name not in replaced]
+        added = np.array([(finding.stamp or [-1, -1], finding.corners) for finding in findings], _ENTRY)
+        packed = base64.b64encode(np.concatenate([entries[kept], added]).tobytes()).decode()
+        with suppress(StorageError):  # the next run measures them again
+            saved = _IndexFile(INDEX_FORMAT, [names[row] for row in kept] + fresh, packed)
+            write_bytes(self._path, encode_record(saved), durable=False)
+
+    def _place_nominally(self, place: int) -> None:
+        found = self._found
+        found.corners[place] = nominal_corners(int(found.scas[place]), *found.pointings[place])
+        found.slack_arcsec[place] = _NOMINAL_ERROR_ARCSEC
+
+    def complete(self, findings: Iterable[Finding]) -> Footprints:
+        """A file that has become unreadable stays where the index last saw it, or else where its pointing puts it."""
+        found, measured = self._found, []
+        for finding in findings:
+            if finding.corners is None:
+                found.errors[finding.place] = finding.error
+            else:
+                found.corners[finding.place] = finding.corners
+                measured.append(finding)
+        self._save(measured)
+        if self._config.pointing_table:
+            boresights = unit_vectors(found.pointings[:, 0], found.pointings[:, 1])
+            away_deg = separation_deg(found.corners[:, 0], boresights)
+            for place in np.flatnonzero(~(away_deg <= 1.1 * FIELD_RADIUS_DEG)).tolist():
+                where = f"{away_deg[place]:.2f}° from its pointing, row {found.obsids[place]} of OBSFILE"
+                found.errors.setdefault(place, f"{found.paths[place]}: its WCS lies {where}")
+                self._place_nominally(place)
+        return found

@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from mpimcom.arrays import Array
+from mpimcom.arrays import Mask, Reals, Stored
 from mpimcom.config.model import Config
 from mpimcom.errors import InputError
 from mpimcom.geometry.window import Window
@@ -28,10 +28,10 @@ class L2Exposure(AsdfExposure):
     def files(self) -> list[Path]:
         return [self.path, self._beside("_mask.fits")]
 
-    def science(self, window: Window) -> Array:
+    def science(self, window: Window) -> Reals:
         return self.image("roman.data", window)
 
-    def good_pixels(self, window: Window) -> Array:
+    def good_pixels(self, window: Window) -> Mask:
         if self.node("mask", required=False) is not None:
             return self.image("mask", window) == 0
         return read_detector(self._beside("_mask.fits"), "MASK", window) == 0
@@ -42,7 +42,7 @@ class L2Exposure(AsdfExposure):
             return locate(self.folder / "truth" / name)
         return self._beside("_noise.asdf") if family == "noise" else super().layer_file(family)
 
-    def layer_pixels(self, family: str, label: str, window: Window) -> Array:
+    def layer_pixels(self, family: str, label: str, window: Window) -> Stored:
         path = self.layer_file(family)
         if family != "noise":
             return read_detector(path, 0, window, flip=int(is_inverted(self.sca)), framed=family == "labnoise")

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from mpimcom.arrays import Array
+from mpimcom.arrays import Float64, Integers
 from mpimcom.errors import InputError, reading
 from mpimcom.files import read_text
 from mpimcom.inputs.fits_images import locate, open_hdu
@@ -27,10 +27,10 @@ Columns = list[tuple[str, Sequence[Any]]]
 
 @dataclass(frozen=True)
 class Pointings:
-    ra: Array
-    dec: Array
-    pa: Array
-    filter: Array
+    ra: Float64
+    dec: Float64
+    pa: Float64
+    filter: Integers
     names: tuple[str, ...]  # of the mission's exposures, where the table has them
 
 
@@ -90,7 +90,7 @@ def _csv_columns(path: Path, text: str) -> Columns:
     return [(name, [re.sub(r"^([^,.]*\d),(\d[^,.]*)$", r"\1.\2", cell) for cell in cells]) for name, cells in columns]
 
 
-def _converted(path: Path, name: str, cells: Sequence[Any], limit: float) -> Array:
+def _converted(path: Path, name: str, cells: Sequence[Any], limit: float) -> Float64:
     values = np.empty(len(cells))
     codes: dict[Any, int] = {}
     for row, cell in enumerate(cells):

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from mpimcom.arrays import Array
+from mpimcom.arrays import Float64, Reals
 from mpimcom.config.values import suggestion
 from mpimcom.errors import ConfigError, InputError, reading
 from mpimcom.inputs.exposure import Exposure
@@ -37,7 +37,7 @@ def psf_files(source: PsfSource, exposure: Exposure) -> list[Path]:
     return [locate(folder / f"{'dc2_psf' if name == 'dc2_imsim' else 'psf_polyfit'}_{exposure.obsid}.fits")]
 
 
-def _fits_planes(path: Path, name: str, sca: int) -> Array:
+def _fits_planes(path: Path, name: str, sca: int) -> Float64:
     with open_hdu(path, sca) as hdu:
         shape, is_cube = tuple(hdu.shape), name != "dc2_imsim"
         if len(shape) != 2 + is_cube or min(shape[-2:]) < 4 or (is_cube and isqrt(shape[0]) ** 2 != shape[0]):
@@ -47,7 +47,7 @@ def _fits_planes(path: Path, name: str, sca: int) -> Array:
     return planes / _ANLSIM_SCALE if name == "anlsim" else planes
 
 
-def _piff_planes(path: Path, sca: int, oversampling: int) -> Array:
+def _piff_planes(path: Path, sca: int, oversampling: int) -> Float64:
     """Piff's models already hold the pixel response, and count pixels from 1."""
     import galsim
     import piff
@@ -60,7 +60,7 @@ def _piff_planes(path: Path, sca: int, oversampling: int) -> Array:
             raise InputError(f"{path}: has no chip {sca}, only {chips}")
         chip = sca if sca in chips else chips[0]
 
-        def draw(x: float, y: float) -> Array:
+        def draw(x: float, y: float) -> Float64:
             profile, method = psf.get_profile(x=x + 1, y=y + 1, chipnum=chip)
             in_pixels = psf.wcs[chip].local(galsim.PositionD(x + 1, y + 1)).toImage(profile)
             if method != "no_pixel":
@@ -77,10 +77,10 @@ def load_psf(source: PsfSource, exposure: Exposure) -> PsfModel:
     if name == "galsim":
         from mpimcom.inputs.roman_psf import cached_planes
 
-        planes = cached_planes(folder, exposure.config.filter, exposure.sca, oversampling)
-        return PsfModel(with_pixel_response(planes, oversampling), oversampling)
+        optics = cached_planes(folder, exposure.config.filter, exposure.sca, oversampling)
+        return PsfModel(with_pixel_response(optics, oversampling), oversampling)
     (path,) = psf_files(source, exposure)
-    planes = (
+    planes: Reals = (
         _piff_planes(path, exposure.sca, oversampling) if name == "piff" else _fits_planes(path, name, exposure.sca)
     )
     if not np.isfinite(planes).all():

@@ -10,7 +10,7 @@ from typing import Self
 import numpy as np
 from astropy.units import Quantity
 
-from mpimcom.arrays import Array
+from mpimcom.arrays import Float64, Mask
 from mpimcom.config.model import Config
 from mpimcom.config.values import suggestion
 from mpimcom.errors import ConfigError, InputError
@@ -114,7 +114,7 @@ class RomanExposure(AsdfExposure):
         sample = sample[np.isfinite(sample)]
         return float(sigma_clipped_stats(sample.astype(np.float64))[1]) if sample.size else 0.0
 
-    def _pixel_areas(self, window: Window) -> Array:
+    def _pixel_areas(self, window: Window) -> Float64:
         """Steradians, from the WCS on a coarse grid that is the same for every window."""
         from scipy.interpolate import RectBivariateSpline
 
@@ -126,7 +126,7 @@ class RomanExposure(AsdfExposure):
         areas = np.linalg.norm(np.cross(right - left, up - down), axis=-1)
         return RectBivariateSpline(nodes, nodes, areas)(window.rows, window.columns)
 
-    def science(self, window: Window) -> Array:
+    def science(self, window: Window) -> Float64:
         self._check_identity()
         rate = self.image("roman.data", window).astype(np.float64) - self.sky_level
         if self.config.flux_scale == "none":
@@ -138,8 +138,8 @@ class RomanExposure(AsdfExposure):
             self._positive("roman.meta.photometry.conversion_megajanskys") * NANOJANSKY_PER_MEGAJANSKY * area
         )
 
-    def _usable(self, part: Window | slice) -> Array:
+    def _usable(self, part: Window | slice) -> Mask:
         return (self.image("roman.dq", part).astype(np.uint32) & np.uint32(rejected_bits(self.config))) == 0
 
-    def good_pixels(self, window: Window) -> Array:
+    def good_pixels(self, window: Window) -> Mask:
         return self._usable(window)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpimcom.arrays import Array
+from mpimcom.arrays import Float32, Float64, Integers, Reals
 from mpimcom.geometry.window import Cell, Window
 
 
@@ -13,9 +13,9 @@ from mpimcom.geometry.window import Cell, Window
 class PixelList:
     """`xy` is (2, n) in output pixels, `values` is (layer, n), and `exposure` is rising."""
 
-    xy: Array
-    values: Array
-    exposure: Array
+    xy: Float64
+    values: Float32
+    exposure: Integers
 
     def __len__(self) -> int:
         return len(self.exposure)
@@ -23,12 +23,12 @@ class PixelList:
 
 @dataclass(frozen=True)
 class ExposurePixels:
-    xy: Array
-    values: Array
-    counts: Array  # pixels in each stamp of the area
+    xy: Float64
+    values: Float32
+    counts: Integers  # pixels in each stamp of the area
 
     @classmethod
-    def sort(cls, x: Array, y: Array, values: Array, area: Window, stamp_side: int) -> "ExposurePixels":
+    def sort(cls, x: Float64, y: Float64, values: Float32, area: Window, stamp_side: int) -> "ExposurePixels":
         """All the pixels must lie in `area`, a window of stamps."""
         row = np.clip(np.floor((y + 0.5) / stamp_side).astype(np.int64), area.y0, area.y1 - 1) - area.y0
         column = np.clip(np.floor((x + 0.5) / stamp_side).astype(np.int64), area.x0, area.x1 - 1) - area.x0
@@ -45,15 +45,15 @@ class BlockPixels:
         flat = self.counts.reshape(-1, area.shape[0] * area.shape[1])
         self._stops = flat.cumsum(axis=1).reshape(self.counts.shape)
 
-    def counts_in(self, stamps: Window) -> Array:
+    def counts_in(self, stamps: Window) -> Integers:
         """Return shape (exposure, row, column) for stamps inside the area."""
         return self.counts[stamps.within(self.area)]
 
-    def present(self, stamps: Window) -> Array:
+    def present(self, stamps: Window) -> Integers:
         """Return the exposures that have pixels in some stamps."""
         return np.flatnonzero(self.counts_in(stamps & self.area).any(axis=(1, 2)))
 
-    def take(self, stamps: Window, exposures: Sequence[int] | Array | None = None) -> PixelList:
+    def take(self, stamps: Window, exposures: Sequence[int] | Integers | None = None) -> PixelList:
         """Return the pixels of some stamps, ordered by exposure and then by stamp."""
         stamps = stamps & self.area
         stops, counts = self._stops[stamps.within(self.area)], self.counts_in(stamps)
@@ -70,6 +70,6 @@ def one_stamp(cell: Cell) -> Window:
     return Window.around(*cell, 0)
 
 
-def effective_coverage(weights: Array) -> Array:
+def effective_coverage(weights: Reals) -> Reals:
     """(Σ|w|)² / Σw² over the first axis, which is the exposures'. It is zero where there is no weight."""
     return np.abs(weights).sum(0) ** 2 / np.maximum((weights**2).sum(0), np.finfo(weights.dtype).tiny)

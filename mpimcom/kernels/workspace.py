@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from mpimcom.arrays import Array
+from mpimcom.arrays import Integers, Stored
 
 
 class Workspace(threading.local):
     """Each thread sees buffers of its own."""
 
     def __init__(self) -> None:
-        self._buffers: dict[str, Array] = {}
+        self._buffers: dict[str, Integers] = {}
 
-    def array(self, name: str, shape: tuple[int, ...], dtype: Any = np.float64) -> Array:
+    def array(self, name: str, shape: tuple[int, ...], dtype: Any = np.float64) -> Stored:
         """Return the buffer of that name, with whatever it held, unless it had to grow."""
         size = math.prod(shape) * np.dtype(dtype).itemsize
         if name not in self._buffers or self._buffers[name].size < size:

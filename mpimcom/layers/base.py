@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from mpimcom.arrays import Array
+from mpimcom.arrays import Numbers
 from mpimcom.geometry.window import Window
 from mpimcom.inputs.exposure import Exposure
 from mpimcom.inputs.psf_sources import PsfSource, load_psf
@@ -44,7 +44,7 @@ class Layer(ABC):
         self.family, self.number, self.options = family, number, options
 
     @abstractmethod
-    def draw(self, canvas: Canvas, window: Window) -> Array:
+    def draw(self, canvas: Canvas, window: Window) -> Numbers:
         """Return the pixels of a detector window. A pixel's value must not depend on the window."""
 
     def files(self, canvas: Canvas) -> list[Path]:

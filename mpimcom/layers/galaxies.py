@@ -6,7 +6,7 @@ import ducc0
 import galsim
 import numpy as np
 
-from mpimcom.arrays import Array
+from mpimcom.arrays import Complexes, Float64, Integers
 from mpimcom.geometry.window import Window
 from mpimcom.inputs.astrometry import jacobians
 from mpimcom.instrument import NATIVE_PIXEL_ARCSEC
@@ -27,7 +27,7 @@ def _pair(text: str, name: str) -> complex:
     return value
 
 
-def _traceless(value: complex) -> Array:
+def _traceless(value: complex) -> Float64:
     return np.array([[value.real, value.imag], [value.imag, -value.real]])
 
 
@@ -51,7 +51,7 @@ class Galaxies(GridLayer):
         bits.advance(position)
         return float(np.random.Generator(bits).uniform())
 
-    def sky_matrix(self, index: int) -> Array:
+    def sky_matrix(self, index: int) -> Float64:
         """The map from a round galaxy of unit half-light radius to arcsec west and north."""
         size, length, angle = (self._uniform(index + k * 12 * 4**self.order) for k in range(3))
         g = 0.5 * np.sqrt(length) * np.exp(2j * np.pi * angle) if self.shape is None else self.shape
@@ -68,7 +68,7 @@ class Galaxies(GridLayer):
         unit = galsim.Sersic(self.sersic_index, half_light_radius=1, trunc=_TRUNCATION)
         return unit.transform(*matrix.ravel()).withFlux(1), _TRUNCATION * float(np.linalg.norm(matrix, axis=1).max())
 
-    def draw_source(self, canvas: Canvas, source: Source, window: Window) -> tuple[Window, Array] | None:
+    def draw_source(self, canvas: Canvas, source: Source, window: Window) -> tuple[Window, Float64] | None:
         galaxy, extent = self.profile(canvas, source)
         radius = int(extent) + psf_radius(canvas) + 1
         place = source.reach(min(radius, self.radius))
@@ -79,7 +79,7 @@ class Galaxies(GridLayer):
         )
 
 
-def convolved(galaxy: Any, model: PsfModel, source: Source, place: Window, period: int) -> Array:
+def convolved(galaxy: Any, model: PsfModel, source: Source, place: Window, period: int) -> Float64:
     """Multiply the transforms of galaxy and PSF, and fold them onto the pixel grid.
 
     The PSF's transform is summed directly, which is far cheaper than GalSim's padded interpolation of it.
@@ -88,7 +88,7 @@ def convolved(galaxy: Any, model: PsfModel, source: Source, place: Window, perio
     half = min(_BAND * period, (scale * period - 1) // 2)
     modes = np.arange(-half, half + 1)
 
-    def waves(size: int, shift: float, frequencies: Array) -> Array:
+    def waves(size: int, shift: float, frequencies: Integers) -> Complexes:
         return np.exp(-2j * np.pi / period * np.outer(frequencies, (np.arange(size) - (size - 1) / 2) / scale + shift))
 
     # The image is real, so kx ≥ 0 is enough.

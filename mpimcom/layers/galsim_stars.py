@@ -5,7 +5,7 @@ from typing import Any
 import galsim
 import numpy as np
 
-from mpimcom.arrays import Array
+from mpimcom.arrays import Float64
 from mpimcom.geometry.window import Window
 from mpimcom.inputs.exposure import Exposure
 from mpimcom.instrument import DETECTOR_CENTRE, DETECTOR_SIDE, FIELD_RADIUS_MM, focal_plane_mm, is_inverted
@@ -26,7 +26,7 @@ def psf_profile(canvas: Canvas, source: Source) -> Any:
     )
 
 
-def draw_at(profile: Any, source: Source, place: Window) -> Array:
+def draw_at(profile: Any, source: Source, place: Window) -> Float64:
     offset = source.x - (place.x0 + place.x1 - 1) / 2, source.y - (place.y0 + place.y1 - 1) / 2
     rows, columns = place.shape
     return profile.drawImage(nx=columns, ny=rows, scale=1.0, offset=offset, method="no_pixel", dtype=float).array
@@ -48,7 +48,7 @@ class GalsimStars(GridLayer):
         self.expect(f"{family}N,AMPLITUDE" if family == "gsfdstar" else f"{family}N", True, int(family == "gsfdstar"))
         self.amplitude = real(options[0], "the amplitude") if options else 0.0
 
-    def draw_source(self, canvas: Canvas, source: Source, window: Window) -> tuple[Window, Array] | None:
+    def draw_source(self, canvas: Canvas, source: Source, window: Window) -> tuple[Window, Float64] | None:
         place = source.reach(min(psf_radius(canvas), self.radius))
         if not place & window or (self.family == "gstrstar" and (source.index + roll_parity(canvas.exposure)) % 2):
             return None

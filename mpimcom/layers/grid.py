@@ -7,7 +7,7 @@ from pathlib import Path
 import hpgeom
 import numpy as np
 
-from mpimcom.arrays import Array
+from mpimcom.arrays import Float64, Integers
 from mpimcom.geometry.sphere import separation_deg, sky_angles, unit_vectors
 from mpimcom.geometry.window import Window
 from mpimcom.inputs.astrometry import directions, sky_to_detector
@@ -29,7 +29,7 @@ class Source:
         return Window.around(round(self.y), round(self.x), radius)
 
 
-def grid_points(order: int, centre: Array, radius_deg: float) -> tuple[Array, Array, Array]:
+def grid_points(order: int, centre: Float64, radius_deg: float) -> tuple[Integers, Float64, Float64]:
     """Return the rising nested index, RA and Dec of the grid's points within a radius of a unit vector."""
     ra, dec = sky_angles(centre)
     indices = np.sort(hpgeom.query_circle(2**order, float(ra), float(dec), radius_deg, nest=True))
@@ -61,10 +61,10 @@ class GridLayer(Layer):
         return psf_files(canvas.psf_source, canvas.exposure)
 
     @abstractmethod
-    def draw_source(self, canvas: Canvas, source: Source, window: Window) -> tuple[Window, Array] | None:
+    def draw_source(self, canvas: Canvas, source: Source, window: Window) -> tuple[Window, Float64] | None:
         """Return a source's pixels and their place, or None if it adds nothing to the window."""
 
-    def draw(self, canvas: Canvas, window: Window) -> Array:
+    def draw(self, canvas: Canvas, window: Window) -> Float64:
         pixels = np.zeros(window.shape)
         for source in sources_in(
             canvas.exposure, self.order, window.grown(self.radius) & DETECTOR.grown(self.off_detector)

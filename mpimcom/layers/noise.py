@@ -7,7 +7,7 @@ a piece at a time, as far as the window's end.
 import ducc0
 import numpy as np
 
-from mpimcom.arrays import Array
+from mpimcom.arrays import Float32
 from mpimcom.geometry.window import Window
 from mpimcom.instrument import DETECTOR_SIDE
 from mpimcom.layers.base import Canvas, Layer
@@ -24,7 +24,7 @@ class NoiseLayer(Layer):
 
 
 class WhiteNoise(NoiseLayer):
-    def draw(self, canvas: Canvas, window: Window) -> Array:
+    def draw(self, canvas: Canvas, window: Window) -> Float32:
         rng = canvas.rng(self.number or 0)
         pixels, row = np.empty(window.shape, np.float32), np.empty(DETECTOR_SIDE)
         for y in range(window.y1):
@@ -37,7 +37,7 @@ class WhiteNoise(NoiseLayer):
 class FlickerNoise(NoiseLayer):
     """1/f noise in each readout channel, with unit variance per logarithmic range of frequency."""
 
-    def draw(self, canvas: Canvas, window: Window) -> Array:
+    def draw(self, canvas: Canvas, window: Window) -> Float32:
         rng = canvas.rng(self.number or 0)
         frame = (_FRAME_SIDE - DETECTOR_SIDE) // 2
         framed = window.shifted(frame, frame)

@@ -5,16 +5,16 @@ import json
 import logging
 import operator
 import os
-import zipfile
 from functools import reduce
 from pathlib import Path
 
 import numpy as np
 
-from mpimcom.arrays import Array
+from mpimcom.arrays import Float32
 from mpimcom.errors import InputError
-from mpimcom.files import atomic, file_stamp
+from mpimcom.files import file_stamp
 from mpimcom.geometry.window import Window
+from mpimcom.inputs.caches import read_cached, write_cached
 from mpimcom.inputs.fits_images import DETECTOR
 from mpimcom.layers.base import Canvas
 from mpimcom.layers.registry import make_layer
@@ -44,14 +44,14 @@ class LayerStack:
                     absent[name] = path
         return absent
 
-    def draw(self, window: Window) -> Array:
+    def draw(self, window: Window) -> Float32:
         """Return float32 of shape (layer, y, x)."""
         absent = self.missing()
         for name, path in absent.items():
             log.warning("%s: no such file, so this exposure's %s layer is zero", path, name)
         return self._cached(window, absent) if self.config.layer_cache and self.layers else self._fresh(window, absent)
 
-    def _fresh(self, window: Window, absent: dict[str, Path]) -> Array:
+    def _fresh(self, window: Window, absent: dict[str, Path]) -> Float32:
         pixels = np.zeros((len(self.config.extra_layers), *window.shape), np.float32)
         for plane, name in zip(pixels, self.config.extra_layers):
             if name not in absent:
@@ -70,7 +70,7 @@ class LayerStack:
         digest = hashlib.sha256(recipe.encode()).hexdigest()[:16]
         return Path(f"{self.config.layer_cache}_{exposure.obsid:08d}_{exposure.sca:02d}_v{CACHE_FORMAT}_{digest}")
 
-    def _cached(self, window: Window, absent: dict[str, Path]) -> Array:
+    def _cached(self, window: Window, absent: dict[str, Path]) -> Float32:
         """Tiles are written whole and any writer gives the same bytes, so ranks and jobs need no lock."""
         folder = self._cache_folder()
         pixels = np.empty((len(self.config.extra_layers), *window.shape), np.float32)
@@ -78,16 +78,15 @@ class LayerStack:
         for row, column in window.coarsened(_CACHE_TILE).cells():
             tile = Window(row, row + 1, column, column + 1).scaled(_CACHE_TILE) & DETECTOR
             path = folder / f"{row}_{column}.npz"
-            try:
-                with np.load(path) as saved:
-                    pixels[(tile & window).within(window)] = saved["layers"][(tile & window).within(tile)]
-            except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
+            saved = read_cached(path, "layers")
+            if saved is not None and saved.shape == (len(pixels), *tile.shape):
+                pixels[(tile & window).within(window)] = saved[(tile & window).within(tile)]
+            else:
                 wanted[tile] = path
         if wanted:
             area = reduce(operator.or_, wanted)
             drawn = self._fresh(area, absent)
             pixels[(area & window).within(window)] = drawn[(area & window).within(area)]
             for tile, path in wanted.items():
-                with atomic(path, sync=False) as temporary, open(temporary, "wb") as stream:
-                    np.savez(stream, layers=drawn[tile.within(area)])
+                write_cached(path, "layers", drawn[tile.within(area)])
         return pixels

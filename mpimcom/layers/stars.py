@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mpimcom.arrays import Array
+from mpimcom.arrays import Float64
 from mpimcom.geometry.window import Window
 from mpimcom.layers.base import Canvas, real, whole
 from mpimcom.layers.grid import GridLayer, Source
@@ -12,7 +12,7 @@ from mpimcom.psf.model import PsfModel
 _NOISE_TILE = 32
 
 
-def interpolated_star(psf: PsfModel, source: Source, place: Window) -> Array:
+def interpolated_star(psf: PsfModel, source: Source, place: Window) -> Float64:
     (rows, columns), scale = psf.planes.shape[1:], psf.oversampling
     x, y = (place.columns - source.x) * scale + (columns - 1) / 2, (place.rows - source.y) * scale + (rows - 1) / 2
     return scale**2 * interpolate_grid(psf.at(source.x, source.y), x, y)
@@ -28,7 +28,7 @@ class InterpolatedStars(GridLayer):
         super().__init__(family, number, options)
         self.expect(self.form, True, self.option_count)
 
-    def draw_source(self, canvas: Canvas, source: Source, window: Window) -> tuple[Window, Array] | None:
+    def draw_source(self, canvas: Canvas, source: Source, window: Window) -> tuple[Window, Float64] | None:
         psf = canvas.psf
         place = source.reach(min(self.radius, (max(psf.planes.shape[1:]) // 2 + 5) // psf.oversampling + 2))
         return (place, interpolated_star(psf, source, place)) if place & window else None
@@ -44,7 +44,7 @@ class NoisyStars(InterpolatedStars):
         self.flux, self.sky = real(options[0], "the flux", 0, 1e15), real(options[1], "the sky", 0, 1e15)
         self.seed = whole(options[2], "the seed")
 
-    def draw(self, canvas: Canvas, window: Window) -> Array:
+    def draw(self, canvas: Canvas, window: Window) -> Float64:
         # Each fixed tile has a stream of its own, so that a pixel doesn't depend on the window.
         tiles = window.coarsened(_NOISE_TILE)
         area = tiles.scaled(_NOISE_TILE)

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from mpimcom.arrays import Array
+from mpimcom.arrays import Reals
 from mpimcom.geometry.window import Window
 from mpimcom.layers.base import Canvas, Layer, real
 
@@ -24,5 +24,5 @@ class StoredLayer(Layer):
     def files(self, canvas: Canvas) -> list[Path]:
         return [canvas.exposure.layer_file(self.family)]
 
-    def draw(self, canvas: Canvas, window: Window) -> Array:
+    def draw(self, canvas: Canvas, window: Window) -> Reals:
         return self.scale * canvas.exposure.layer_pixels(self.family, "".join(self.options), window)

@@ -3,28 +3,62 @@
 import json
 import logging
 import secrets
-import zipfile
 from collections.abc import Iterable, Iterator
+from fnmatch import filter as matching
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from mpimcom.errors import InputError, reading
-from mpimcom.files import atomic
+from mpimcom.files import names_in
+from mpimcom.parallel.fence import Fence
 from mpimcom.parallel.tasks import Result
+from mpimcom.retry import may_pass, retrying
 
 log = logging.getLogger(__name__)
 
 CHECKPOINT_FORMAT = 1
 
 
+def _tasks_in(path: Path, verify: bool) -> list[int] | None:
+    """Return None for a part that is damaged or gone. One that merely cannot be read now is an error."""
+    with reading(path):
+        try:
+            with open(path, "rb") as stream, np.load(stream) as part:
+                index = json.loads(part["index"].tobytes())
+                version, tasks = int(index["format"]), list(index["tasks"])
+                damaged = verify and part.zip.testzip()
+        except Exception as error:
+            if may_pass(error) or isinstance(error, PermissionError | MemoryError):
+                raise
+            return None
+    if version > CHECKPOINT_FORMAT:
+        raise InputError(f"{path}: written by a newer mpimcom; upgrade, or pass --overwrite")
+    return None if damaged else tasks
+
+
+def _result(path: Path, number: int) -> Result:
+    with reading(path), np.load(path) as part:
+        return Result(number, {name.split("/")[1]: part[name] for name in part.files if name.startswith(f"{number}/")})
+
+
 class Checkpoint:
-    def __init__(self, folder: Path) -> None:
-        self.folder = folder
+    """Anyone may read one. Only those behind the fence of the folder's lease may change it."""
+
+    def __init__(self, folder: Path, fence: Fence | None = None) -> None:
+        self.folder, self._fence = folder, fence
         self._expected: set[Path] = set()
 
+    @property
+    def fence(self) -> Fence:
+        assert self._fence, "this checkpoint was opened for reading"
+        return self._fence
+
     def _parts(self) -> list[Path]:
-        return sorted({*self.folder.glob("part-*.npz"), *self._expected})
+        return sorted(
+            {*(self.folder / name for name in matching(names_in(self.folder), "part-*.npz")), *self._expected}
+        )
 
     def is_empty(self) -> bool:
         return not self._parts()
@@ -34,42 +68,36 @@ class Checkpoint:
         self._expected.update(self.folder / part.name for part in parts)
 
     def add(self, results: list[Result]) -> Path:
-        index = {"format": CHECKPOINT_FORMAT, "tasks": [result.number for result in results]}
+        index = json.dumps({"format": CHECKPOINT_FORMAT, "tasks": [result.number for result in results]})
         arrays = {f"{result.number}/{name}": array for result in results for name, array in result.arrays.items()}
+
+        def write(draft: Path) -> None:
+            with open(draft, "wb") as stream:
+                np.savez(stream, allow_pickle=False, index=np.frombuffer(index.encode(), np.uint8), **arrays)
+
         path = self.folder / f"part-{secrets.token_hex(6)}.npz"
-        with atomic(path) as temporary, open(temporary, "wb") as stream:
-            np.savez(stream, allow_pickle=False, index=np.frombuffer(json.dumps(index).encode(), np.uint8), **arrays)
+        self.fence.publish({path: write})
         return path
 
-    def _index(self, verify: bool) -> dict[int, Path]:
-        found: dict[int, Path] = {}
-        for path in self._parts():
-            try:
-                with np.load(path) as part:
-                    index = json.loads(part["index"].tobytes())
-                    if verify and part.zip.testzip():
-                        raise ValueError("bad checksum")
-            except (OSError, ValueError, KeyError, EOFError, NotImplementedError, zipfile.BadZipFile):
-                if verify:
-                    log.warning("%s is damaged, so its stamps are coadded again", path)
-                    path.unlink(missing_ok=True)
-                continue
-            if index["format"] > CHECKPOINT_FORMAT:
-                raise InputError(f"{path}: written by a newer mpimcom; upgrade, or pass --overwrite")
-            found |= dict.fromkeys(index["tasks"], path)
-        return found
-
     def finished(self) -> set[int]:
-        """Return the tasks whose results are intact. Only the block's owner may ask: damaged files are deleted."""
-        return set(self._index(verify=True))
+        """Return the tasks whose results are intact, and drop the parts that are not."""
+        found: set[int] = set()
+        for path in self._parts():
+            # Some readers hide an I/O error behind a complaint about the content, so damage must show twice.
+            tasks = retrying(partial(_tasks_in, path, True)) or retrying(partial(_tasks_in, path, True))
+            if tasks is None:
+                log.warning("%s is damaged, so its stamps are coadded again", path)
+                self.fence.remove(path)
+            found.update(tasks or ())
+        return found
 
     def results(self) -> Iterator[Result]:
         """Yield one result at a time, by rising number whatever order they were made in."""
-        for number, path in sorted(self._index(verify=False).items()):
-            with reading(path), np.load(path) as part:
-                arrays = {name.split("/")[1]: part[name] for name in part.files if name.startswith(f"{number}/")}
-            yield Result(number, arrays)
+        homes = {number: path for path in self._parts() for number in retrying(partial(_tasks_in, path, False)) or ()}
+        for number, path in sorted(homes.items()):
+            yield retrying(partial(_result, path, number))
 
     def clear(self) -> None:
-        for path in (*self._parts(), *self.folder.glob(".*.tmp")):
-            path.unlink(missing_ok=True)
+        for path in self._parts():
+            self.fence.remove(path)
+        self._expected.clear()

@@ -18,11 +18,10 @@ ROUND_CHECKPOINTS = 8  # long rounds even out the ranks' luck; short ones keep t
 
 @dataclass
 class _Share:
-    """What one rank has done in a round."""
+    """What one rank has saved in a round."""
 
-    units: int = 0
+    numbers: list[int] = field(default_factory=list)
     parts: list[Path] = field(default_factory=list)
-    unsaved: list[Result] = field(default_factory=list)
 
 
 @dataclass
@@ -37,88 +36,87 @@ class Driver:
     saved: Callable[[float], None] = lambda units: None
 
     def __post_init__(self) -> None:
+        self.team = self.supply.store.team
         self.done = 0  # units, as of the last round
         self._saved_at = time.perf_counter()
 
     def _make_shared(self, keys: list[Key], keep: set[Key]) -> None:
         supply = self.supply
         for key in keys:
-            if self.stopper.reason():
-                return
-            supply.fetch(key)
+            self.stopper.interruptible(partial(supply.fetch, key))
             if key not in keep and supply.work.item(key).stage:
                 supply.forget(key)
 
-    def _save(self, results: list[Result], units: float) -> list[Path]:
-        with self.supply.watch("checkpoint"):
-            parts = [self.checkpoint.add(results)] if results else []
-            self.saved(units)
-        return parts
+    def _run_task(self, task: Task) -> Result:
+        self.supply.keep_only(task.needs)
+        for key in task.needs:
+            self.supply.fetch(key)
+        return self.supply.work.run(task, self.supply.fetch)
+
+    def _save(self, results: list[Result], share: _Share) -> None:
+        if results:
+            with self.supply.watch("checkpoint"):
+                share.parts.append(self.checkpoint.add(results))
+            share.numbers += [result.number for result in results]
+            results.clear()
+        self._saved_at = time.perf_counter()
 
     def _run_tasks(self, plan: Round, share: _Share) -> None:
-        """A rank checkpoints its own results during a round, so that it needn't wait for the others to do so."""
-        supply, units = self.supply, sum(task.units for stretch in plan.tasks for task in stretch)
-        mine = plan.tasks[supply.store.team.rank]
-        for count, task in enumerate(mine, 1):
-            if self.stopper.reason():
-                return
-            start = time.perf_counter()
-            supply.keep_only(task.needs)
-            for key in task.needs:
-                supply.fetch(key)
-            share.unsaved.append(supply.work.run(task, supply.fetch))
-            share.units += task.units
-            self.advance(progress := self.done + units * count / len(mine))
-            now = time.perf_counter()
-            if count < len(mine) and 2 * now - start > self._saved_at + self.checkpoint_seconds:  # after one more
-                share.parts += self._save(share.unsaved, progress)
-                share.unsaved, self._saved_at = [], now
+        """A rank checkpoints its own results, so that they are safe whatever becomes of the others."""
+        round_units, own_count = sum(task.units for task in plan.all_tasks), len(plan.tasks[self.team.rank])
+        unsaved: list[Result] = []
+        try:
+            for count, task in enumerate(self.supply.store.tickets.tasks(plan), 1):
+                start = time.perf_counter()
+                unsaved.append(self.stopper.interruptible(partial(self._run_task, task)))
+                progress = self.done + round_units * count / max(own_count, count)
+                self.advance(progress)
+                end_of_next_task = 2 * time.perf_counter() - start
+                if count < own_count and end_of_next_task > self._saved_at + self.checkpoint_seconds:
+                    self._save(unsaved, share)
+                    self.saved(progress)
+        finally:
+            self._save(unsaved, share)
 
-    def _gather(self, share: _Share) -> None:
-        team = self.supply.store.team
-        self.done += sum(team.allgather(share.units))
-        shares = team.gather(share)
+    def _take_stock(self, plan: Round, share: _Share) -> list[Task]:
+        """Return the tasks of the round that nobody saved."""
+        shares = self.team.allgather(share)
+        saved = {number for each in shares for number in each.numbers}
         self.checkpoint.expect(part for each in shares for part in each.parts)
-        team.by_leader(lambda: self._save([result for each in shares for result in each.unsaved], self.done))
+        self.done += sum(task.units for task in plan.all_tasks if task.number in saved)
+        self.team.together(lambda: self.saved(self.done))
+        return [task for task in plan.all_tasks if task.number not in saved]
 
-    def _stop_reason(self) -> str:
-        return max(self.supply.store.team.allgather(self.stopper.reason()))
-
-    def _run_round(self, plan: Round) -> str:
-        supply, store, team = self.supply, self.supply.store, self.supply.store.team
+    def _run_round(self, plan: Round) -> list[Task]:
+        supply, team = self.supply, self.team
         supply.begin(plan)
         first_needs = {key for task in plan.tasks[team.rank][:1] for key in task.needs}
         supply.keep_only(first_needs | {key for stage in plan.stages for key in stage[team.rank]})
         for stage in plan.stages:
             team.together(partial(self._make_shared, stage[team.rank], first_needs))
-            if reason := self._stop_reason():
-                return reason
-            store.publish()
-            supply.published(key for keys in stage for key in keys)
-        share, goal = _Share(), self.done + sum(task.units for stretch in plan.tasks for task in stretch)
+            supply.store.publish()
+        share = _Share()
         try:
             team.together(partial(self._run_tasks, plan, share))
         except MpimcomError:  # it is raised on every rank; the work that they finished is kept
-            self._gather(share)
+            self._take_stock(plan, share)
             raise
-        self._gather(share)
-        store.publish()
-        return "" if self.done == goal else self._stop_reason()
+        missed = self._take_stock(plan, share)
+        supply.store.publish()
+        return missed
 
-    def run(self, remaining: Sequence[Task]) -> str:
-        """Return why the work stopped early, or an empty string once it is all done."""
-        team = self.supply.store.team
-        planner = Planner(self.supply.work, remaining, team.size, self.supply.store.capacity)
+    def run(self, remaining: Sequence[Task]) -> None:
+        """Collective. A request to stop raises Stopped on every rank, once their results are saved."""
+        planner = Planner(self.supply.work, remaining, self.team.size, self.supply.store.capacity)
         budget = 0.0  # the first round is short: it measures this machine against the tasks' costs
         while planner.remaining:
             start = self._saved_at = time.perf_counter()
             plan = planner.next_round(budget)
-            if reason := self._stop_reason() or self._run_round(plan):
-                return reason
+            missed = self._run_round(plan)
+            planner.remaining += missed
             self.advance(self.done)
             longest = max(sum(task.cost for task in stretch) for stretch in plan.tasks)
-            budget = team.broadcast(next_budget(longest, time.perf_counter() - start, self.checkpoint_seconds))
-        return ""
+            budget = self.team.broadcast(next_budget(longest, time.perf_counter() - start, self.checkpoint_seconds))
 
 
 def next_budget(cost: float, seconds: float, checkpoint_seconds: float) -> float:

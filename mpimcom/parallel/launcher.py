@@ -14,10 +14,15 @@ def announced_size() -> tuple[str, int] | None:
     return next(((name, int(os.environ[name])) for name in _SIZE_VARIABLES if os.environ.get(name, "").isdigit()), None)
 
 
+def has_launcher() -> bool:
+    """Whether an MPI launcher started this process, even as its only rank."""
+    return any(name in os.environ for name in _RANK_VARIABLES)
+
+
 def was_launched() -> bool:
     """Whether this process may be one of several ranks. If not, MPI is never loaded."""
     announced = announced_size()
-    return announced[1] > 1 if announced else any(name in os.environ for name in _RANK_VARIABLES)
+    return announced[1] > 1 if announced else has_launcher()
 
 
 def is_first_rank() -> bool:

@@ -1,18 +1,19 @@
 """The schedule inside a team.
 
 Work goes in rounds, because HDF5 writes only become visible at a collective flush. In a round, ranks first make
-the items that several of them need, then each runs a stretch of the task list. Every rank works out the same
-plan, so none has to manage.
+the items that several of them need, then each runs a stretch of the task list, and then steals from the ends of the
+others' stretches. Every rank works out the same plan, so none has to manage.
 """
 
 from bisect import bisect_right, insort
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from dataclasses import dataclass
-from itertools import accumulate
+from itertools import accumulate, count
 
 from mpimcom.parallel.tasks import Key, Plannable, Task
 
+SEAL_SIZE = 2  # values after each stored item, by which a reader knows it
 _LOOKAHEAD = 8  # tasks beyond a round for which its items are kept
 
 
@@ -20,7 +21,8 @@ _LOOKAHEAD = 8  # tasks beyond a round for which its items are kept
 class Slot:
     rank: int
     start: int
-    size: int
+    size: int  # with the seal
+    serial: int = 0  # tells the item from earlier ones in the same place
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,17 @@ class Round:
     tasks: list[list[Task]]  # by rank
     slots: dict[Key, Slot]  # of every stored item, with those that this round writes
     fresh: frozenset[Key]  # those that this round writes
+
+    @property
+    def all_tasks(self) -> list[Task]:
+        return [task for stretch in self.tasks for task in stretch]
+
+
+def task_to_steal(plan: Round, victims: Sequence[int], taken: Container[int]) -> Task | None:
+    """The last free task of the rank that has most left. A rank keeps its first task, whose items it holds already."""
+    backlogs = ([task for task in plan.tasks[rank][1:] if task.number not in taken] for rank in victims)
+    longest = max(backlogs, key=lambda backlog: sum(task.cost for task in backlog), default=[])
+    return longest[-1] if longest else None
 
 
 def split_evenly(costs: Sequence[float], parts: int) -> list[int]:
@@ -48,12 +61,25 @@ def split_evenly(costs: Sequence[float], parts: int) -> list[int]:
     return bounds(high)
 
 
+_Uses = dict[Key, dict[int, list[int]]]  # by item and rank: the places in its stretch of the tasks that need the item
+
+
+def _uses(stretches: list[list[Task]]) -> _Uses:
+    uses: _Uses = defaultdict(dict)
+    for rank, stretch in enumerate(stretches):
+        for position, task in enumerate(stretch):
+            for key in task.needs:
+                uses[key].setdefault(rank, []).append(position)
+    return uses
+
+
 class Planner:
     """`capacity` is the number of float64 values that each rank may keep in the store."""
 
     def __init__(self, work: Plannable, remaining: Sequence[Task], ranks: int, capacity: int) -> None:
         self.work, self.remaining, self.ranks, self.capacity = work, list(remaining), ranks, capacity
         self._slots: dict[Key, Slot] = {}
+        self._serials = count()
 
     def _count(self, budget: float) -> int:
         """The number of tasks for the next round, so that the rounds that are left have equal cost."""
@@ -61,8 +87,8 @@ class Planner:
         if budget <= 0:
             return self.ranks
         share = totals[-1] / -(-totals[-1] // (budget * self.ranks))
-        count = max(round(bisect_right(totals, share * (1 + 1e-9)) / self.ranks), 1) * self.ranks
-        return len(totals) if share == totals[-1] else count
+        each = max(round(bisect_right(totals, share * (1 + 1e-9)) / self.ranks), 1)
+        return len(totals) if share == totals[-1] else each * self.ranks
 
     def _stretches(self, tasks: list[Task]) -> list[list[Task]]:
         bounds = split_evenly([task.cost for task in tasks], self.ranks)
@@ -77,48 +103,54 @@ class Planner:
                 self.remaining.remove(fitting[0])
         return stretches
 
+    def _reserve(self, key: Key, rank: int) -> bool:
+        """Give an item the first gap that fits it in a rank's region."""
+        size, start = self.work.item(key).size + SEAL_SIZE, 0
+        for other_start, other_size in self._occupied[rank]:
+            if other_start - start >= size:
+                break
+            start = other_start + other_size
+        if size == SEAL_SIZE or start + size > self.capacity:
+            return False
+        insort(self._occupied[rank], (start, size))
+        self._slots[key] = Slot(rank, start, size, next(self._serials))
+        return True
+
+    def _keep_slots(self, keys: Container[Key]) -> None:
+        self._slots = {key: slot for key, slot in self._slots.items() if key in keys}
+        self._occupied: list[list[tuple[int, int]]] = [[] for _ in range(self.ranks)]
+        for slot in self._slots.values():
+            insort(self._occupied[slot.rank], (slot.start, slot.size))
+
+    def _share_out(self, keys: list[Key], uses: _Uses) -> list[list[Key]]:
+        """Give each item, dearest first, to the least busy of its users that has room for it."""
+        made: list[list[Key]] = [[] for _ in range(self.ranks)]
+        loads = [0.0] * self.ranks
+        for key in sorted(keys, key=lambda key: -self.work.item(key).cost):
+            users = sorted(uses[key], key=loads.__getitem__)
+            if (maker := next((rank for rank in users if self._reserve(key, rank)), None)) is not None:
+                made[maker].append(key)
+                loads[maker] += self.work.item(key).cost
+        return made
+
     def next_round(self, budget: float) -> Round:
         """Plan about `budget` of cost for each rank; at least one task, which is all that a budget of 0 gives."""
-        count = self._count(budget)
-        taken, self.remaining = self.remaining[:count], self.remaining[count:]
+        size = self._count(budget)
+        taken, self.remaining = self.remaining[:size], self.remaining[size:]
         tasks = self._stretches(taken)
-        uses: defaultdict[Key, dict[int, list[int]]] = defaultdict(dict)
-        for rank, stretch in enumerate(tasks):
-            for position, task in enumerate(stretch):
-                for key in task.needs:
-                    uses[key].setdefault(rank, []).append(position)
+        uses = _uses(tasks)
         later = {key for task in self.remaining[:_LOOKAHEAD] for key in task.needs}
-        self._slots = {key: slot for key, slot in self._slots.items() if key in uses or key in later}
-        taken_space: list[list[tuple[int, int]]] = [[] for _ in range(self.ranks)]
-        for slot in self._slots.values():
-            insort(taken_space[slot.rank], (slot.start, slot.size))
-
-        def reserve(key: Key, rank: int) -> bool:
-            size, start = self.work.item(key).size, 0
-            for other_start, other_size in taken_space[rank]:
-                if other_start - start >= size:
-                    break
-                start = other_start + other_size
-            if size and start + size <= self.capacity:
-                insort(taken_space[rank], (start, size))
-                self._slots[key] = Slot(rank, start, size)
-            return key in self._slots
-
-        before = set(self._slots)
-        new = [key for key in uses if key not in before] if self.capacity else []
-        shared = sorted((key for key in new if len(uses[key]) > 1), key=lambda key: -self.work.item(key).cost)
-        stages: list[list[list[Key]]] = []
-        for stage in sorted({self.work.item(key).stage for key in shared}):
-            stages.append([[] for _ in range(self.ranks)])
-            loads = [0.0] * self.ranks
-            for key in (key for key in shared if self.work.item(key).stage == stage):
-                maker = next((rank for rank in sorted(uses[key], key=loads.__getitem__) if reserve(key, rank)), None)
-                if maker is not None:
-                    stages[-1][maker].append(key)
-                    loads[maker] += self.work.item(key).cost
+        self._keep_slots(uses.keys() | later)
+        stored = set(self._slots)
+        new = [key for key in uses if key not in stored] if self.capacity else []
+        shared_by_stage = defaultdict(list)
+        for key in (key for key in new if len(uses[key]) > 1):
+            shared_by_stage[self.work.item(key).stage].append(key)
+        stages = [self._share_out(keys, uses) for _, keys in sorted(shared_by_stage.items())]
         for key in (key for key in new if len(uses[key]) == 1):
             ((rank, positions),) = uses[key].items()
             # A rank's memory carries an item from one task to the next, and no further.
-            if key in later or positions[-1] - positions[0] >= len(positions):
-                reserve(key, rank)
-        return Round(stages, tasks, dict(self._slots), frozenset(self._slots.keys() - before))
+            is_needed_after_a_gap = positions[-1] - positions[0] >= len(positions)
+            if key in later or is_needed_after_a_gap:
+                self._reserve(key, rank)
+        return Round(stages, tasks, dict(self._slots), frozenset(self._slots.keys() - stored))

@@ -2,35 +2,71 @@
 
 import signal
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
+from typing import TypeVar
 
-_SIGNALS = (signal.SIGTERM, signal.SIGUSR1, signal.SIGINT)
+from mpimcom.errors import Stopped
+
+T = TypeVar("T")
+
+SIGNALS = (signal.SIGTERM, signal.SIGUSR1, signal.SIGINT)
+_POLL_SECONDS = 0.05
 
 
 class Stopper:
     def __init__(self, seconds: float | None = None) -> None:
         self._deadline = None if seconds is None else time.monotonic() + seconds
         self._reason = ""
+        self._may_stop = seconds is not None
+        self._runner = ThreadPoolExecutor(1)
+        self.left_work_running = False  # if so, the process must end without waiting for its threads
+
+    def request(self, reason: str) -> None:
+        self._reason = self._reason or reason
 
     def reason(self) -> str:
         """Empty until it is time to stop."""
-        if not self._reason and self._deadline is not None and time.monotonic() > self._deadline:
-            self._reason = "the time limit"
+        if self._deadline is not None and time.monotonic() > self._deadline:
+            self.request("the time limit")
         return self._reason
+
+    def check(self) -> None:
+        if reason := self.reason():
+            raise Stopped(reason)
+
+    def interruptible(self, work: Callable[[], T]) -> T:
+        """Run `work`, but walk away from it and raise Stopped as soon as a stop is requested.
+
+        One call into LAPACK can take minutes, so the work has a thread of its own and needn't look out for requests.
+        It must make no collective call.
+        """
+        self.check()
+        if not self._may_stop:
+            return work()
+        running = self._runner.submit(work)
+        while not wait([running], _POLL_SECONDS).done:
+            if self.reason():
+                self.left_work_running = True
+                self.check()
+        return running.result()
 
     @contextmanager
     def catching_signals(self) -> Iterator[None]:
-        """The task in hand is finished first. A second Ctrl-C does not wait."""
+        """A second Ctrl-C does not wait for the checkpoint."""
+        heard: set[int] = set()
 
         def note(number: int, frame: object) -> None:
-            if number == signal.SIGINT and self._reason == "SIGINT":
+            if number == signal.SIGINT and number in heard:
                 raise KeyboardInterrupt
-            self._reason = signal.Signals(number).name
+            heard.add(number)
+            self.request(signal.Signals(number).name)
 
-        previous = [signal.signal(number, note) for number in _SIGNALS]
+        self._may_stop = True
+        previous = [signal.signal(number, note) for number in SIGNALS]
         try:
             yield
         finally:
-            for number, handler in zip(_SIGNALS, previous):
+            for number, handler in zip(SIGNALS, previous):
                 signal.signal(number, handler)

@@ -1,147 +1,168 @@
-"""The scratch store: HDF5 through which a team's ranks pass items. It is disposable, and never read after a kill.
+"""The scratch store, through which a team's ranks pass items. It is disposable, and never read after a kill.
 
-Each rank writes only its own region. With the mpio driver the regions are rows of one dataset; with a serial
-h5py each is a file. Space is allocated up front, so no metadata changes while other ranks read.
+Each rank writes only its own region. With a parallel h5py the regions are rows of one HDF5 dataset; otherwise each is
+a plain file. An item is followed by a seal of its serial number and checksum. So a reader can always tell whether
+it is there, and whatever is late, out of reach, damaged or did not fit is simply computed again.
 """
 
 import logging
-import os
-import secrets
-import shutil
-import tempfile
-import time
+import threading
 from contextlib import suppress
-from pathlib import Path
-from typing import Any
+from typing import Protocol
 
 import h5py
 import numpy as np
 
-from mpimcom.arrays import Array
-from mpimcom.errors import writing
-from mpimcom.parallel.lease import STALE_SECONDS, Lease, is_live, latest_lease
-from mpimcom.parallel.rounds import Slot
+from mpimcom.arrays import Float64
+from mpimcom.errors import one_line
+from mpimcom.parallel.rounds import SEAL_SIZE, Slot
+from mpimcom.parallel.scratch import Scratch
 from mpimcom.parallel.team import Team
+from mpimcom.parallel.tickets import Tickets
 
 log = logging.getLogger(__name__)
 
-_MARK = "mpimcom-store-"
 _PIECE = 1 << 26  # values in one transfer; MPI-IO counts bytes in 32 bits
+_FAULTS = (OSError, RuntimeError, ValueError)  # h5py raises all three
 
 
 def has_mpio() -> bool:
     return bool(h5py.get_config().mpi)
 
 
-def scratch_place(stem: str) -> tuple[Path, str]:
-    """Return the folder and the prefix of names for TEMPFILE, which may be empty, a folder or a stem."""
-    if not stem or stem.endswith("/") or os.path.isdir(stem):
-        return Path(stem or tempfile.gettempdir()), ""
-    return Path(stem).parent, Path(stem).name + "."
+class _Regions(Protocol):
+    def write(self, rank: int, start: int, values: Float64) -> None: ...
+
+    def read(self, rank: int, start: int, out: Float64) -> None: ...
+
+    def flush(self) -> None: ...
+
+    def close(self) -> None: ...
 
 
-def clear_abandoned(stem: str) -> None:
-    """Remove the stores whose owners have died."""
-    with suppress(OSError):
-        for folder in scratch_place(stem)[0].glob(f"*{_MARK}" + "[0-9a-f]" * 12):
-            with suppress(OSError):
-                lease = latest_lease(folder)
-                if not (is_live(lease) if lease else time.time() - folder.stat().st_mtime < STALE_SECONDS):
-                    shutil.rmtree(folder, ignore_errors=True)
+class _PlainFiles:
+    """Opening a file afresh is what makes another node's writes visible on NFS."""
+
+    def __init__(self, scratch: Scratch) -> None:
+        self._scratch = scratch
+
+    def write(self, rank: int, start: int, values: Float64) -> None:
+        with open(self._scratch.rank_file(rank), "r+b") as stream:
+            stream.seek(8 * start)
+            stream.write(values.data)
+
+    def read(self, rank: int, start: int, out: Float64) -> None:
+        with open(self._scratch.rank_file(rank), "rb") as stream:
+            stream.seek(8 * start)
+            stream.readinto(out.data)
+
+    def flush(self) -> None: ...
+
+    def close(self) -> None: ...
 
 
-def _create_dataset(file: Any, shape: tuple[int, int]) -> Any:
-    properties = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
-    properties.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
-    return file.create_dataset("items", shape, np.float64, dcpl=properties, fill_time="never")
+class _ParallelFile:
+    """The file and its dataset are opened once, by all ranks together. No metadata changes after that."""
+
+    def __init__(self, scratch: Scratch, capacity: int) -> None:
+        self._team = team = scratch.team
+        self._spans_nodes = len(set(team.hosts)) > 1
+        properties = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+        properties.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+        self._file = h5py.File(team.broadcast(scratch.folder) / "shared.h5", "w", driver="mpio", comm=team.comm)
+        shape = (team.size, capacity)
+        self._items = self._file.create_dataset("items", shape, np.float64, dcpl=properties, fill_time="never")
+
+    def write(self, rank: int, start: int, values: Float64) -> None:
+        for offset in range(0, values.size, _PIECE):
+            piece = values[offset : offset + _PIECE]
+            self._items.write_direct(piece, dest_sel=np.s_[rank, start + offset : start + offset + piece.size])
+
+    def read(self, rank: int, start: int, out: Float64) -> None:
+        for offset in range(0, out.size, _PIECE):
+            piece = out[offset : offset + _PIECE]
+            self._items.read_direct(piece, source_sel=np.s_[rank, start + offset : start + offset + piece.size])
+
+    def flush(self) -> None:
+        # On one node the page cache is common to all ranks, and a flush would only force the data to disk.
+        for _ in range(2 * self._spans_nodes):
+            with suppress(*_FAULTS):
+                self._file.flush()
+            self._team.barrier()
+
+    def close(self) -> None:
+        with suppress(*_FAULTS):
+            self._file.close()
+
+
+def _checksum(values: Float64) -> np.uint64:
+    return values.view(np.uint64).sum(dtype=np.uint64)
 
 
 class Store:
-    """Every method but `read` and `write` is collective. `capacity` is 0 where ranks cannot share."""
+    """Every method but `read` and `write` is collective. `capacity` is in float64 values for each rank."""
 
     def __init__(self, team: Team, stem: str, limit_bytes: int, driver: str = "auto", ranks_on_node: int = 1) -> None:
-        self.team, self.capacity, self.driver = team, 0, "none"
-        self._lease: Lease | None = None
-        self._file: Any = None
-        if team.size == 1 or limit_bytes <= 0:
-            return
-        self.folder, free_bytes = team.by_leader(lambda: self._make_folder(stem))
+        self.team, self.scratch = team, Scratch(team, stem)
+        self.tickets = Tickets(self.scratch)
+        self._lock = threading.Lock()  # a task that was walked away from may still be reading
+        self._block, self._warned = 0, False
+        room = self.scratch.free_bytes // (2 * max(team.size, ranks_on_node)) if self.scratch.sharers else None
+        rooms, reaches = zip(*team.allgather((room, len(self.scratch.sharers))))
+        self.capacity: int = min(limit_bytes, min((each for each in rooms if each is not None), default=0)) // 8
+        self.driver = "serial" if self.capacity else "none"
+        self._regions: _Regions = _PlainFiles(self.scratch)
+        if self.capacity and driver != "serial" and has_mpio() and min(reaches) == team.size:
+            self._try_parallel_file()
+
+    def _try_parallel_file(self) -> None:
+        opened = None
+        with suppress(*_FAULTS):
+            opened = _ParallelFile(self.scratch, self.capacity)
+        if all(self.team.allgather(opened is not None)) and opened:
+            self._regions, self.driver = opened, "mpio"
+
+    def begin_block(self) -> None:
+        """Whatever is in the store no longer counts."""
+        self._block += 1
+
+    def _serial(self, slot: Slot) -> int:
+        return self._block << 32 | slot.serial + 1
+
+    def write(self, slot: Slot, values: Float64) -> bool:
+        """Return whether there was room."""
+        if slot.rank not in self.scratch.sharers:
+            return False
+        seal = np.array([self._serial(slot), _checksum(values)], np.uint64).view(np.float64)
         try:
-            if all(team.allgather(os.path.isdir(self.folder))):
-                self._spans_nodes = len(set(team.hosts)) > 1
-                share = free_bytes // (2 * max(team.size, ranks_on_node))
-                self.capacity = team.broadcast(min(limit_bytes, share) // 8)
-                self.driver = "mpio" if driver != "serial" and has_mpio() else "serial"
-                team.together(self._create)
-                team.barrier()
-            elif team.leads:
-                log.warning(
-                    "%s is not visible to every rank of a team, so each computes what it needs", self.folder.parent
-                )
-        except BaseException:
-            self._remove()
-            raise
+            with self._lock:
+                self._regions.write(slot.rank, slot.start, values)
+                self._regions.write(slot.rank, slot.start + values.size, seal)
+        except _FAULTS as error:
+            if not self._warned:
+                log.warning("%s: %s; what it cannot hold is computed again", self.scratch.folder, one_line(error))
+            self._warned = True
+            return False
+        return True
 
-    def _make_folder(self, stem: str) -> tuple[Path, int]:
-        parent, prefix = scratch_place(stem)
-        folder = parent.absolute() / f"{prefix}{_MARK}{secrets.token_hex(6)}"
-        self._lease = Lease.claim(folder)
-        return folder, shutil.disk_usage(folder).free
-
-    def _create(self) -> None:
-        with writing(self.folder):
-            if self.driver == "mpio":
-                self._file = h5py.File(self.folder / "shared.h5", "w", driver="mpio", comm=self.team.comm)
-                _create_dataset(self._file, (self.team.size, max(self.capacity, 1)))
-            else:
-                with h5py.File(self._path(self.team.rank), "w", libver="earliest", locking=False) as file:
-                    _create_dataset(file, (1, max(self.capacity, 1)))
-
-    def _path(self, rank: int) -> Path:
-        return self.folder / f"rank{rank}.h5"
-
-    def _transfer(self, slot: Slot, values: Array, write: bool) -> None:
-        def move(file: Any, row: int) -> None:
-            dataset = file["items"]
-            for start in range(0, slot.size, _PIECE):
-                piece = values[start : start + _PIECE]
-                place = np.s_[row, slot.start + start : slot.start + start + piece.size]
-                if write:
-                    dataset.write_direct(piece, dest_sel=place)
-                else:
-                    dataset.read_direct(piece, source_sel=place)
-
-        with writing(self.folder):
-            if self.driver == "mpio":
-                move(self._file, slot.rank)
-            else:  # opening afresh is what makes another node's writes visible on NFS
-                with h5py.File(self._path(slot.rank), "r+" if write else "r", locking=False) as file:
-                    move(file, 0)
-
-    def write(self, slot: Slot, values: Array) -> None:
-        self._transfer(slot, values, write=True)
-
-    def read(self, slot: Slot, out: Array) -> None:
-        self._transfer(slot, out, write=False)
+    def read(self, slot: Slot, out: Float64) -> bool:
+        """Return whether the item was there, and whole."""
+        seal = np.zeros(SEAL_SIZE, np.uint64)
+        with suppress(*_FAULTS), self._lock:
+            if slot.rank in self.scratch.sharers:
+                self._regions.read(slot.rank, slot.start + out.size, seal.view(np.float64))
+            if seal[0] == self._serial(slot):
+                self._regions.read(slot.rank, slot.start, out)
+                return bool(seal[1] == _checksum(out))
+        return False
 
     def publish(self) -> None:
         """Make every write so far visible to every rank."""
         self.team.barrier()
-        # On one node the page cache is common to all ranks, and a flush would only force the data to disk.
-        if self.driver == "mpio" and self._spans_nodes:
-            self._file.flush()
-            self.team.barrier()
-            self._file.flush()
-
-    def _remove(self) -> None:
-        if self._lease:
-            self._lease.release()
-            shutil.rmtree(self.folder, ignore_errors=True)
+        self._regions.flush()
 
     def close(self) -> None:
         self.team.barrier()
-        if self._file is not None:
-            with suppress(OSError, RuntimeError):
-                self._file.close()
-            self.team.barrier()
-        self._remove()
+        with self._lock:
+            self._regions.close()
+        self.scratch.close()

@@ -5,8 +5,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from mpimcom.arrays import Array
-from mpimcom.parallel.rounds import Round
+from mpimcom.arrays import Float64
+from mpimcom.parallel.rounds import Round, Slot
 from mpimcom.parallel.store import Store
 from mpimcom.parallel.tasks import Key, Workload
 from mpimcom.stopwatch import Stopwatch
@@ -17,16 +17,18 @@ class Supply:
         self.work, self.store, self.watch = work, store, watch
         self.traffic: Counter[str] = Counter()
         self.computed: list[Key] = []
-        self._held: dict[Key, Array] = {}
-        self._spare: list[Array] = []
-        self._round = Round([], [], {}, frozenset())
-        self._unwritten: set[Key] = set()
+        self._held: dict[Key, Float64] = {}
+        self._spare: list[Float64] = []
+        self._slots: dict[Key, Slot] = {}
+        self._owed: set[Key] = set()  # what this rank is to write, and has not yet
+        store.begin_block()
 
     def begin(self, plan: Round) -> None:
-        self._round, self._unwritten = plan, set(plan.fresh)
+        self._slots = plan.slots
+        self._owed = {key for key in self._owed | plan.fresh if self._is_mine(key)}
 
-    def published(self, keys: Iterable[Key]) -> None:
-        self._unwritten -= set(keys)
+    def _is_mine(self, key: Key) -> bool:
+        return key in self._slots and self._slots[key].rank == self.store.team.rank
 
     def keep_only(self, keys: Iterable[Key]) -> None:
         """Drop the other items. Their buffers serve the next ones, which spares the cost of fresh pages."""
@@ -34,7 +36,7 @@ class Supply:
         dropped = [self._held.pop(key) for key in list(self._held) if key not in wanted]
         self._spare = dropped or self._spare
 
-    def _buffer(self, size: int) -> Array:
+    def _buffer(self, size: int) -> Float64:
         fitting = [k for k, spare in enumerate(self._spare) if size <= spare.size <= 1.25 * size]
         if fitting:
             return self._spare.pop(min(fitting, key=lambda k: self._spare[k].size))
@@ -43,26 +45,35 @@ class Supply:
             freed += self._spare.pop().size
         return np.empty(size + size // 32)
 
-    def fetch(self, key: Key) -> Array:
-        size, slot = self.work.item(key).size, self._round.slots.get(key)
+    def _read(self, key: Key, out: Float64) -> bool:
+        if key not in self._slots or key in self._owed:
+            return False
+        with self.watch("store"):
+            found = self.store.read(self._slots[key], out)
+        if found:
+            self.traffic["bytes_read"] += out.nbytes
+            self.traffic["items_read_back" if self._is_mine(key) else "items_from_others"] += 1
+        return found
+
+    def _write(self, key: Key, values: Float64) -> None:
+        self._owed.remove(key)
+        with self.watch("store"):
+            written = self.store.write(self._slots[key], values)
+        if written:
+            self.traffic["bytes_written"] += values.nbytes
+            self.traffic["items_written"] += 1
+
+    def fetch(self, key: Key) -> Float64:
+        size = self.work.item(key).size
         if key not in self._held:
             buffer = self._buffer(size)
-            if slot and key not in self._unwritten:
-                with self.watch("store"):
-                    self.store.read(slot, buffer[:size])
-                self.traffic["bytes_read"] += 8 * size
-                self.traffic["items_read_back" if slot.rank == self.store.team.rank else "items_from_others"] += 1
-            else:
+            if not self._read(key, buffer[:size]):
                 self.work.make(key, self.fetch, buffer[:size])
                 self.computed.append(key)
             self._held[key] = buffer
         values = self._held[key][:size]
-        if slot and key in self._unwritten and slot.rank == self.store.team.rank:
-            with self.watch("store"):
-                self.store.write(slot, values)
-            self._unwritten.remove(key)
-            self.traffic["bytes_written"] += 8 * size
-            self.traffic["items_written"] += 1
+        if key in self._owed:
+            self._write(key, values)
         return values
 
     def forget(self, key: Key) -> None:

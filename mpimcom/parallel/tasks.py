@@ -4,10 +4,10 @@ from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
-from mpimcom.arrays import Array
+from mpimcom.arrays import Float64, Stored
 
 Key = Hashable
-Fetch = Callable[[Key], Array]
+Fetch = Callable[[Key], Float64]
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class Task:
 @dataclass
 class Result:
     number: int
-    arrays: dict[str, Array]
+    arrays: dict[str, Stored]
 
 
 class Plannable(Protocol):
@@ -44,6 +44,6 @@ class Plannable(Protocol):
 class Workload(Plannable, Protocol):
     """Items and results must have the same bits whichever rank makes them, and whatever it made before."""
 
-    def make(self, key: Key, fetch: Fetch, out: Array) -> None: ...
+    def make(self, key: Key, fetch: Fetch, out: Float64) -> None: ...
 
     def run(self, task: Task, fetch: Fetch) -> Result: ...

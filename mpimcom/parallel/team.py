@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import socket
 import time
+from array import array
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any, TypeVar
@@ -44,6 +45,15 @@ class Team:
     @property
     def leads(self) -> bool:
         return self.rank == 0
+
+    @property
+    def allows_threads(self) -> bool:
+        """Whether there are other ranks, and a second thread may talk to them."""
+        if self.comm is None:
+            return False
+        from mpi4py import MPI
+
+        return MPI.Query_thread() == MPI.THREAD_MULTIPLE
 
     @cached_property
     def _pickling(self) -> Any:
@@ -96,10 +106,20 @@ class Team:
             failure = error
         except MemoryError:
             failure = MpimcomError("out of memory; use fewer ranks on a node, or smaller OUTSIZE and INPAD")
-        for failure in self.allgather(failure):  # noqa: B020
-            if failure is not None:
-                raise failure
+        first_failed = self._least(self.size if failure is None else self.rank)
+        if first_failed < self.size:
+            raise self.broadcast(failure, first_failed)
         return outcome
+
+    def _least(self, value: int) -> int:
+        if self.comm is None:
+            return value
+        from mpi4py import MPI
+
+        self.barrier()
+        least = array("q", [value])
+        self.comm.Allreduce(MPI.IN_PLACE, least, MPI.MIN)
+        return least[0]
 
     def by_leader(self, work: Callable[[], T]) -> T:
         """Run `work` on the leader, and give every rank its result or its error."""
@@ -108,15 +128,20 @@ class Team:
     def map(self, function: Callable[[T], R], items: Sequence[T]) -> list[R]:
         """Spread the items over the ranks, and give every rank all the results."""
         mine = self.together(lambda: [function(item) for item in items[self.rank :: self.size]])
-        shares = [self.broadcast(mine, root) for root in range(min(self.size, len(items)))]
+        shares = self.broadcast(self.gather(mine))
         return [shares[k % self.size][k // self.size] for k in range(len(items))]
 
-    def in_turn(self, work: Callable[[], object]) -> None:
-        """Run `work` on one rank, then on one of each node, then on the rest; for filling a cache only once."""
-        first_on_node = self.hosts.index(self.hosts[self.rank]) == self.rank
-        turn = 0 if self.leads else 1 if first_on_node else 2
-        for now in range(3):
-            self.together(work if now == turn else lambda: None)
+    @property
+    def leads_host(self) -> bool:
+        """Whether this is the team's first rank on its host. The first use is collective."""
+        return self.hosts.index(self.hosts[self.rank]) == self.rank
+
+    def finish(self) -> None:
+        """End MPI now, for a process that will not run Python's own clean-up."""
+        if self.comm is not None:
+            from mpi4py import MPI
+
+            MPI.Finalize()
 
     def abort(self, status: int) -> None:
         if self.comm is not None:

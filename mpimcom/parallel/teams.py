@@ -1,122 +1,139 @@
-"""How the ranks of a job are split into teams, and which block each team starts on."""
+"""How the ranks of a job are split into teams, and how the blocks are dealt to them."""
 
 import heapq
 import math
+from bisect import bisect_left, insort
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 _SERIAL_SHARE = 0.002  # of a block's time: reading and writing, which a larger team barely shortens
 _LONGEST_SHARE = 0.7  # of the whole job's time, that one block should take at most
-_OUTLIER_SHARE = 0.8  # of a node's share of the work
 _COST_ERROR = 0.05  # of one block's estimate
+_VICTIMS = 8  # shares that a team looks at once its own is done
+_PATIENCE = 4  # blocks in a row found taken, after which a share is left to those who are at it
+
+Ranks = list[int]
 
 
 @dataclass(frozen=True)
 class Layout:
-    teams: list[list[int]]  # the ranks of each
-    first_blocks: list[int]  # by team, as a place in the list of costs
+    """Ranks for which the blocks have no tasks are in no team."""
+
+    teams: list[Ranks]
+    shares: list[list[int]]  # by team: its blocks, dearest first, as places in the list of costs
+    seconds: float  # that the job should take
 
 
 def _block_time(cost: float, size: int, tasks: int) -> float:
     """A rough model: a team loses about half a task at the end, and a little to waiting in each round."""
-    waiting = 1 + 0.02 * math.log2(size)
+    waiting = 1 + 0.01 * math.log2(size)
     return cost * (max(waiting / size + (0.5 / tasks if size > 1 else 0), 1 / tasks) + _SERIAL_SHARE)
 
 
-def _makespan(layout: Layout, costs: Sequence[float], tasks: int) -> float:
-    ends = [(_block_time(costs[b], len(t), tasks), len(t)) for t, b in zip(layout.teams, layout.first_blocks)]
+def _deal(teams: list[Ranks], costs: Sequence[float], tasks: int) -> Layout:
+    """Team k starts on block k. Each further block goes to the team that should be free first."""
+    teams = [team[:tasks] for team in teams[: len(costs)]]
+    shares = [[k] for k in range(len(teams))]
+    ends = [(_block_time(costs[k], len(team), tasks), k) for k, team in enumerate(teams)]
     heapq.heapify(ends)
-    for block in sorted(set(range(len(costs))) - set(layout.first_blocks)):
-        start, size = ends[0]
-        heapq.heapreplace(ends, (start + _block_time(costs[block], size, tasks), size))
-    return max(end + _COST_ERROR * _block_time(costs[len(costs) // 2], size, tasks) for end, size in ends)
+    for block in range(len(teams), len(costs)):
+        start, k = ends[0]
+        shares[k].append(block)
+        heapq.heapreplace(ends, (start + _block_time(costs[block], len(teams[k]), tasks), k))
+    typical = costs[len(costs) // 2]
+    return Layout(teams, shares, max(end + _COST_ERROR * _block_time(typical, len(teams[k]), tasks) for end, k in ends))
 
 
-def _equal_teams(pools: list[list[int]], size: int, blocks: int) -> Layout:
-    """A pool's last few ranks join its other teams. Teams beyond the number of blocks start on the last one."""
+def _equal_teams(pools: list[Ranks], size: int) -> list[Ranks]:
+    """A pool's last few ranks join its other teams."""
     teams = []
     for pool in pools:
         count = max(len(pool) // size, 1)
         teams += [pool[k * len(pool) // count : (k + 1) * len(pool) // count] for k in range(count)]
-    teams.sort(key=len, reverse=True)
-    return Layout(teams, [min(k, blocks - 1) for k in range(len(teams))])
+    return sorted(teams, key=len, reverse=True)
 
 
-def _graded_teams(pools: list[list[int]], size: int, costs: Sequence[float]) -> Layout | None:
+def _graded_teams(pools: list[Ranks], size: int, costs: Sequence[float], tasks: int) -> list[Ranks]:
     """Teams of one size, but larger ones for blocks so dear that they would outlast the rest of the job."""
     most = _LONGEST_SHARE * sum(costs) / sum(map(len, pools))
-    rooms, teams = [(-len(pool), pool) for pool in pools], []
+    rooms, teams = [(-len(pool), pool) for pool in pools], list[Ranks]()
     heapq.heapify(rooms)
-    for cost in costs:
+    while rooms and len(teams) < len(costs):
         pool = heapq.heappop(rooms)[1]
-        count = max(size, math.ceil(cost / most))
-        count = count if len(pool) >= count + size else len(pool)
+        count = min(max(size, math.ceil(costs[len(teams)] / most)), tasks)
+        if len(pool) < count + size and len(pool) <= tasks:  # too few would be left for another team
+            count = len(pool)
         teams.append(pool[:count])
         if pool[count:]:
             heapq.heappush(rooms, (count - len(pool), pool[count:]))
-        if not rooms:
-            return Layout(teams, list(range(len(teams))))
-    return None  # the blocks ran out before the ranks
+    return teams
 
 
-def _team_for_each_block(pools: list[list[int]], costs: Sequence[float], tasks: int) -> Layout:
-    """Deal the blocks out to the pools, then share each pool's ranks among its blocks by cost."""
-    dealt: list[list[int]] = [[] for _ in pools]
-    loads = [(0.0, k) for k in range(len(pools))]
-    for block, cost in enumerate(costs):
-        load, k = heapq.heappop(loads)
-        dealt[k].append(block)
-        if len(dealt[k]) < len(pools[k]):
-            heapq.heappush(loads, (load + cost / len(pools[k]), k))
-    teams, first_blocks = [], []
-    for pool, blocks in zip(pools, dealt):
-        sizes = dict.fromkeys(blocks, 1)
-        slowest = [(-costs[block], block) for block in blocks]
-        for _ in range(len(pool) - len(blocks)):
-            block = slowest[0][1]
-            sizes[block] += 1
-            heapq.heapreplace(slowest, (-costs[block] / sizes[block], block))
-        start = 0
-        for block, size in sizes.items():
-            teams.append(pool[start : start + size])
-            first_blocks.append(block)
-            start += size
-    return Layout(teams, first_blocks)
+def _sizes_by_cost(ranks: int, costs: Sequence[float], tasks: int) -> list[int]:
+    """Give each rank in turn to the block that would finish last."""
+    sizes = [1] * len(costs)
+    slowest = [(-_block_time(cost, 1, tasks), block) for block, cost in enumerate(costs)]
+    heapq.heapify(slowest)
+    spare = ranks - len(costs)
+    while spare and slowest:
+        block = heapq.heappop(slowest)[1]
+        if sizes[block] < tasks:
+            sizes[block], spare = sizes[block] + 1, spare - 1
+            heapq.heappush(slowest, (-_block_time(costs[block], sizes[block], tasks), block))
+    return sizes
 
 
-def _joined_for_outliers(nodes: list[list[int]], costs: Sequence[float]) -> list[list[int]]:
-    """Join nodes into one pool for each block that a single node could not finish in time."""
-    most = _OUTLIER_SHARE * sum(costs) / len(nodes)
-    pools, rest = [], list(nodes)
-    for cost in costs:
-        if not 1 < (count := math.ceil(cost / most)) < len(rest):
-            break
-        pools.append([rank for node in rest[:count] for rank in node])
-        rest = rest[count:]
-    return pools + rest
+def _packed(nodes: list[Ranks], sizes: Sequence[int]) -> list[Ranks]:
+    """Put each team on the node with most room. If it needs more, the rest goes where it fits best."""
+    rooms, teams = sorted(nodes, key=len), []
+    for size in sizes:
+        team: Ranks = []
+        while (lacking := size - len(team)) > 0:
+            snug = bisect_left(rooms, lacking, key=len)
+            fits_exactly = snug < len(rooms) and len(rooms[snug]) == lacking
+            room = rooms.pop(snug if fits_exactly or (team and snug < len(rooms)) else -1)
+            team += room[:lacking]
+            if room[lacking:]:
+                insort(rooms, room[lacking:], key=len)
+        teams.append(team)
+    return teams
 
 
 def lay_out(hosts: Sequence[str], costs: Sequence[float], tasks: int, team_size: int | None = None) -> Layout:
-    """`costs` are the blocks', positive and falling; each block has about `tasks` tasks.
+    """`costs` are the blocks', positive and falling. Each block has about `tasks` tasks, and no team has more ranks.
 
-    Teams stay inside a node unless a block needs more than one to finish in time. Of the ways to form them, take the
-    one that a rough model says will finish first.
+    Of the ways to form teams, take the one that a rough model says will finish first. Teams stay inside a node unless
+    there are no more blocks than ranks.
     """
     by_host = defaultdict(list)
     for rank, host in enumerate(hosts):
         by_host[host].append(rank)
     nodes = list(by_host.values())
-    everyone = [[rank for node in nodes for rank in node]]
     largest = max(map(len, nodes))
     if team_size:
-        return _equal_teams(nodes if team_size <= largest else everyone, team_size, len(costs))
-    sizes = [size for size in range(1, largest + 1) if largest % size == 0]
-    options = [_equal_teams(nodes, size, len(costs)) for size in sizes]
-    options = [layout for layout in options if len(layout.teams) <= len(costs)]
-    options += filter(None, (_graded_teams(nodes, size, costs) for size in sizes))
+        size = min(team_size, tasks)
+        pools = nodes if size <= largest else [[rank for node in nodes for rank in node]]
+        return _deal(_equal_teams(pools, size), costs, tasks)
+    sizes = [size for size in range(1, min(largest, tasks) + 1) if largest % size == 0]
+    options = [_equal_teams(nodes, size) for size in sizes]
+    options += [_graded_teams(nodes, size, costs, tasks) for size in sizes]
     if len(costs) <= len(hosts):
-        options.append(_team_for_each_block(nodes if len(nodes) <= len(costs) else everyone, costs, tasks))
-    if len(nodes) <= len(costs) <= len(hosts):
-        options.append(_team_for_each_block(_joined_for_outliers(nodes, costs), costs, tasks))
-    return min(options, key=lambda layout: _makespan(layout, costs, tasks))
+        options.append(_packed(nodes, _sizes_by_cost(len(hosts), costs, tasks)))
+    return min((_deal(teams, costs, tasks) for teams in options), key=lambda layout: layout.seconds)
+
+
+def stolen_blocks(shares: Sequence[Sequence[int]], thief: int, take: Callable[[int], bool]) -> Iterator[int]:
+    """Yield each block of others' shares that `take` gets. An owner works from the front, and thieves from the back.
+
+    A thief looks at a few shares only, so that the job's probes don't grow as teams times blocks.
+    """
+    steps = sorted({round((len(shares) - 1) ** (k / (_VICTIMS - 1))) for k in range(_VICTIMS)})
+    for victim in ((thief + step) % len(shares) for step in steps if 0 < step < len(shares)):
+        misses = 0
+        for block in reversed(shares[victim][1:]):
+            if take(block):
+                misses = 0
+                yield block
+            elif (misses := misses + 1) == _PATIENCE:
+                break

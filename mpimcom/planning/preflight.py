@@ -2,7 +2,6 @@
 
 import os
 import time
-from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,17 +13,17 @@ from mpimcom.config.model import Config
 from mpimcom.errors import MpimcomError, StorageError, reading
 from mpimcom.geometry.window import Window
 from mpimcom.inputs.fits_images import locate
-from mpimcom.inputs.index import Footprint
+from mpimcom.inputs.footprints import Footprint
 from mpimcom.inputs.masks import permanent_mask
 from mpimcom.inputs.psf_sources import load_psf
 from mpimcom.instrument import DETECTOR_SIDE
 from mpimcom.layers.base import Canvas
 from mpimcom.layers.stack import LayerStack
 from mpimcom.layers.stored import StoredLayer
-from mpimcom.parallel.rounds import Slot
+from mpimcom.parallel.rounds import SEAL_SIZE, Slot
 from mpimcom.parallel.store import Store
 from mpimcom.parallel.team import Team
-from mpimcom.planning.survey import BlockPlan
+from mpimcom.planning.plans import MosaicPlan
 from mpimcom.work import costs
 
 _LAST_PIXEL = Window.around(DETECTOR_SIDE - 1, DETECTOR_SIDE - 1, 0)
@@ -67,15 +66,14 @@ def try_store(config: Config, world: Team) -> str:
     node = world.split(world.hosts.index(world.hosts[world.rank]))
 
     def round_trip() -> str:
-        store = Store(node, config.scratch, 1 << 20)
-        if store.capacity:
-            values, other = np.empty(1000), (node.rank + 1) % node.size
-            node.together(lambda: store.write(Slot(node.rank, 0, values.size), np.full(values.size, node.rank + 1.0)))
-            store.publish()
-            node.together(lambda: store.read(Slot(other, 0, values.size), values))
+        store, values, other = Store(node, config.scratch, 1 << 20), np.zeros(1000), (node.rank + 1) % node.size
+        store.write(Slot(node.rank, 0, values.size + SEAL_SIZE), values + node.rank)
+        store.publish()
+        arrived = store.read(Slot(other, 0, values.size + SEAL_SIZE), values) and (values == other).all()
         store.close()
-        if store.capacity and (values != other + 1).any():
-            raise StorageError(f"{store.folder}: ranks do not see one another's writes; choose another TEMPFILE")
+        if store.capacity and not arrived:
+            folder = store.scratch.folder.parent
+            raise StorageError(f"{folder}: ranks do not see one another's writes; choose another TEMPFILE")
         return store.driver
 
     return world.together(round_trip)
@@ -99,11 +97,11 @@ class Estimate:
     output_bytes: int
 
 
-def estimate(plans: Sequence[BlockPlan], threads: int) -> Estimate:
-    geometry, depth = plans[0].geometry, max(int(plan.coverage.max()) for plan in plans)
+def estimate(plan: MosaicPlan) -> Estimate:
+    geometry, depth = plan[0].geometry, int(plan.estimates.greatest_depths.max())
     return Estimate(
-        sum(plan.seconds for plan in plans) * costs.REFERENCE_FLOPS / product_flops(),
-        max(sum(plan.memory_parts(threads).values()) for plan in plans),
+        float(plan.estimates.seconds.sum()) * costs.REFERENCE_FLOPS / product_flops(),
+        float(plan.estimates.memory_bytes.max()),
         2 * costs.submatrix_bytes(geometry, depth) + 5e6 * depth * geometry.config.needs_psf,
-        len(plans) * costs.output_bytes(geometry),
+        len(plan) * costs.output_bytes(geometry),
     )

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from mpimcom.arrays import Array
-from mpimcom.config.model import Config
+from mpimcom.arrays import Float64
+from mpimcom.config.model import Config, Settings
 from mpimcom.config.presets import recommended_target
 from mpimcom.config.validation import make_config
 from mpimcom.errors import InputError
@@ -19,8 +19,9 @@ from mpimcom.geometry.window import Window
 from mpimcom.inputs.coverage import Coverage
 from mpimcom.inputs.exposure import Exposure
 from mpimcom.inputs.fits_images import locate
+from mpimcom.inputs.footprints import Footprints
 from mpimcom.inputs.formats import FORMATS
-from mpimcom.inputs.index import Index, measure_corners
+from mpimcom.inputs.index import Index
 from mpimcom.inputs.psf_sources import psf_files
 from mpimcom.instrument import FILTERS
 from mpimcom.products.paths import Outputs
@@ -57,15 +58,15 @@ def _largest_set(folder: Path, given: Mapping[str, Any]) -> tuple[Config, list[E
     return sets[0]
 
 
-def _field(coverage: Coverage) -> tuple[Array, float, int]:
+def _field(footprints: Footprints) -> tuple[Float64, float, int]:
     """Return the centre and side in arcsec of the well-covered area, and its greatest depth."""
-    centres = np.array([footprint.corners for footprint in coverage.placed]).mean(1)
+    centres = footprints.corners.mean(1)
     near = [separation_deg(centres, centre) < _FIELD_DEG for centre in centres[:: 1 + len(centres) // 200]]
     centres = centres[max(near, key=np.sum)]
     middle = centres.mean(0) / np.linalg.norm(centres.mean(0))
     half = int(3600 * separation_deg(centres, middle).max() + 350)
     plane = Projection(*map(float, sky_angles(middle)), pixel_arcsec=1.0)  # type: ignore[misc]
-    counts = coverage.survey(plane, Window(-half, half, -half, half), _SAMPLES)[1]
+    counts = Coverage(footprints, plane).survey(Window(-half, half, -half, half), _SAMPLES)[1]
     step = 2 * half / _SAMPLES
     good, deepest = (
         (np.argwhere(counts >= least) + 0.5) * step - half for least in (min(3, counts.max()), counts.max())
@@ -86,14 +87,14 @@ def _psf_source(folder: Path, config: Config, exposures: list[Exposure]) -> list
     return ["", "galsim", 8]
 
 
-def propose(folder: Path, given: Mapping[str, Any], side_arcsec: float | None = None) -> dict[str, Any]:
+def propose(folder: Path, given: Mapping[str, Any], side_arcsec: float | None = None) -> Settings:
     """`given` holds the keys that the user has set already."""
     config, exposures = _largest_set(folder, given)
     index = Index(config, 180, Outputs(config).exposure_index)
-    footprints = index.footprints([measure_corners(exposure) for exposure in index.unmeasured])
-    if broken := [footprint.error for footprint in footprints if footprint.error]:
-        raise InputError(broken[0])
-    centre, covered, depth = _field(Coverage(footprints))
+    footprints = index.complete(filter(None, map(index.look, range(len(index)))))
+    if footprints.errors:
+        raise InputError(next(iter(footprints.errors.values())))
+    centre, covered, depth = _field(footprints)
     side = side_arcsec or covered
     blocks = min(math.ceil(side / _BLOCK_ARCSEC), 256)
     log.info(

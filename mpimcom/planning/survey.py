@@ -1,101 +1,121 @@
-"""Which exposures each block needs, and what it will cost."""
+"""Planning a mosaic, with the work shared out over the ranks."""
 
-import re
+import logging
 from collections.abc import Sequence
-from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from mpimcom.arrays import Array
+from mpimcom.arrays import Integers
 from mpimcom.config.model import MAX_EXPOSURES_PER_BLOCK, Config
-from mpimcom.errors import ConfigError
+from mpimcom.errors import ConfigError, InputError
 from mpimcom.geometry.block import BlockGeometry
+from mpimcom.geometry.window import Window
 from mpimcom.inputs.coverage import Coverage
-from mpimcom.inputs.index import Footprint, Index, measure_corners
+from mpimcom.inputs.footprints import Footprints
+from mpimcom.inputs.index import Finding, Index
+from mpimcom.parallel.imports import sharing_imports
+from mpimcom.parallel.stopping import Stopper
 from mpimcom.parallel.team import Team
+from mpimcom.planning.plans import Estimates, MosaicPlan
 from mpimcom.products.paths import Outputs
 from mpimcom.work import costs
 from mpimcom.work.reading import input_area
 
+log = logging.getLogger(__name__)
 
-@dataclass(frozen=True)
-class BlockPlan:
-    config: Config
-    number: int
-    footprints: list[Footprint]
-    coverage: Array  # exposures at a grid of points
-    seconds: float
-
-    @property
-    def geometry(self) -> BlockGeometry:
-        return BlockGeometry(self.config, self.number)
-
-    def memory_parts(self, threads: int) -> dict[str, float]:
-        return costs.memory_parts(self.geometry, self.coverage, len(self.footprints), threads)
+_SAMPLES = 16  # along a block's side; fewer would misjudge the cost of a block that a chip gap crosses
+_MOST_NAMED = 20
 
 
-def choose_blocks(config: Config, text: str | None) -> list[int]:
-    """Parse --blocks: numbers, ranges such as 4-7, names such as 02_03, `K/N` for every Nth from K, and `suite`."""
-    side = config.blocks_per_side
-    total = side * side
-    chosen: list[int] = []
-    for part in (text if text is not None else f"0-{total - 1}").replace(" ", "").lower().split(","):
-        match = re.fullmatch(r"([0-9]{1,9})(?:([-_/])([0-9]{1,9}))?", part)
-        first, mark, second = (int(match[1]), match[2], int(match[3] or match[1])) if match else (0, "?", 0)
-        if part == "suite":
-            chosen += [691 * k % total for k in range(16)]
-        elif mark == "_" and max(first, second) < side:
-            chosen.append(first * side + second)
-        elif mark == "/" and first < second:
-            chosen += range(first, total, second)
-        elif mark in ("-", None) and first <= second < total:
-            chosen += range(first, second + 1)
-        else:
-            raise ConfigError(
-                f"--blocks: {part!r} names no block of 0 to {total - 1}; write 3, 0-7, 01_02, 2/16 or suite"
-            )
-    return sorted(set(chosen))
+def input_region(geometry: BlockGeometry) -> Window:
+    """The pixels whose inputs a block uses, on the grid of the first block."""
+    return input_area(geometry).shifted(*geometry.mosaic_offset).scaled(geometry.stamp_side)
 
 
-def plan_block(config: Config, coverage: Coverage, number: int) -> BlockPlan:
-    geometry = BlockGeometry(config, number)
-    footprints, counts = coverage.survey(geometry.projection, input_area(geometry).scaled(geometry.stamp_side))
-    if len(footprints) > MAX_EXPOSURES_PER_BLOCK:
+def _require_usable(geometry: BlockGeometry, footprints: Footprints, members: Integers) -> None:
+    if len(members) > MAX_EXPOSURES_PER_BLOCK:
         raise ConfigError(
-            f"{len(footprints)} exposures reach block {geometry.name}; the limit is {MAX_EXPOSURES_PER_BLOCK} (INDATA)"
+            f"{len(members)} exposures reach block {geometry.name}; the limit is {MAX_EXPOSURES_PER_BLOCK} (INDATA)"
         )
-    for first, second in zip(footprints, footprints[1:]):
-        if (first.obsid, first.sca) == (second.obsid, second.sca):
-            raise ConfigError(
-                f"{first.path} and {second.path} have the same obsid and detector; number them in OBSFILE"
-            )
-    return BlockPlan(config, number, footprints, counts, 0.1 + costs.block_seconds(geometry, counts))
+    obsids, scas = footprints.obsids[members], footprints.scas[members]
+    for twin in np.flatnonzero((obsids[1:] == obsids[:-1]) & (scas[1:] == scas[:-1])):
+        first, second = (footprints.paths[member] for member in members[twin : twin + 2])
+        raise ConfigError(f"{first} and {second} have the same obsid and detector; number them in OBSFILE")
 
 
-def survey(config: Config, numbers: Sequence[int], world: Team, keep_index: bool = True) -> list[BlockPlan]:
+def estimate_blocks(config: Config, footprints: Footprints, numbers: Sequence[int], threads: int = 1) -> Estimates:
+    coverage = Coverage(footprints, BlockGeometry(config, 0).projection) if len(numbers) else None
+    seconds, means, memory = np.zeros((3, len(numbers)))
+    greatest, counts = np.zeros((2, len(numbers)), np.int32)
+    members = [np.zeros(0, np.int32)]
+    for row, number in enumerate(numbers):
+        assert coverage
+        geometry = BlockGeometry(config, number)
+        found, depths = coverage.survey(input_region(geometry), _SAMPLES)
+        _require_usable(geometry, footprints, found)
+        depth = costs.Depth(float(depths.mean()), int(depths.max()))
+        seconds[row], means[row], greatest[row] = 0.1 + costs.block_seconds(geometry, depths), *depth
+        memory[row], counts[row] = sum(costs.memory_parts(geometry, depth, len(found), threads).values()), len(found)
+        members.append(found.astype(np.int32))
+    return Estimates(np.array(numbers, np.int32), seconds, means, greatest, memory, counts, np.concatenate(members))
+
+
+def _mosaic_radius_deg(config: Config) -> float:
+    stamp_arcsec = BlockGeometry(config, 0).stamp_arcsec
+    margin = 2 * (config.pad + 2) * stamp_arcsec + 2 * (config.tile_arcsec + config.margin_arcsec)
+    return float((config.blocks_per_side * config.output_size[0] * stamp_arcsec + margin) / np.sqrt(2) / 3600)
+
+
+def _warn_of_unplaced(footprints: Footprints) -> None:
+    unplaced = list(footprints.unplaced.values())
+    if unplaced and len(unplaced) == len(footprints):
+        raise InputError(unplaced[0])
+    for why in unplaced[:_MOST_NAMED]:
+        log.warning("%s; its place on the sky is unknown, so it is left out", why)
+    if len(unplaced) > _MOST_NAMED:
+        log.warning(
+            "%d more exposures are left out for the same reason; `mpimcom check` lists them",
+            len(unplaced) - _MOST_NAMED,
+        )
+
+
+def find_footprints(config: Config, world: Team, stopper: Stopper, keep_index: bool = True) -> Footprints:
     """Collective. Only the leader lists the folder and reads the pointing table."""
-    geometry = BlockGeometry(config, 0)
-    margin = 2 * (config.pad + 2) * geometry.stamp_arcsec + 2 * (config.tile_arcsec + config.margin_arcsec)
-    radius_deg = (config.blocks_per_side * config.output_size[0] * geometry.stamp_arcsec + margin) / np.sqrt(2) / 3600
-    path = Outputs(config).exposure_index if keep_index else None
-    index = world.together(lambda: Index(config, radius_deg, path) if world.leads else None)
-    corners = world.map(measure_corners, world.broadcast(index.unmeasured if index else None))
 
-    def plan_all() -> list[BlockPlan]:
-        assert index
-        coverage = Coverage(index.footprints(corners))
-        return [plan_block(config, coverage, number) for number in numbers]
+    def open_index() -> Index:
+        index = Index(config, _mosaic_radius_deg(config), Outputs(config).exposure_index if keep_index else None)
+        if world.size > 1 and len(index):  # to import what the format needs, for everyone
+            index.look(0, even_if_known=True)
+        return index
 
-    return world.by_leader(plan_all)
+    index = sharing_imports(world, partial(stopper.interruptible, open_index))
+
+    def look_at_share() -> list[Finding]:
+        return [finding for place in range(world.rank, len(index), world.size) if (finding := index.look(place))]
+
+    findings = world.gather(world.together(partial(stopper.interruptible, look_at_share)))
+
+    def complete() -> Footprints:
+        footprints = index.complete(finding for share in findings for finding in share)
+        _warn_of_unplaced(footprints)
+        return footprints
+
+    return world.by_leader(complete)
 
 
-def refuse_oversized(plans: Sequence[BlockPlan], threads: int, ranks_on_node: int, available: int) -> None:
-    for plan in plans:
-        parts = plan.memory_parts(threads)
-        if (needed := sum(parts.values())) * ranks_on_node > available:
-            advice = max(parts, key=parts.__getitem__)
-            fewer = f"run at most {int(available // needed)} ranks on a node, or " if needed < available else ""
-            raise ConfigError(
-                f"block {plan.geometry.name}, {plan.coverage.max()} exposures deep, needs about "
-                f"{needed / 2**30:.1f} GiB a rank, and a node has {available / 2**30:.1f} GiB; {fewer}{advice}"
-            )
+def survey(
+    config: Config,
+    numbers: Sequence[int],
+    world: Team,
+    keep_index: bool = True,
+    threads: int = 1,
+    stopper: Stopper | None = None,
+) -> MosaicPlan:
+    """Collective. Each rank estimates one stretch of the blocks."""
+    stopper = stopper or Stopper()
+    footprints = find_footprints(config, world, stopper, keep_index)
+    start, stop = (len(numbers) * rank // world.size for rank in (world.rank, world.rank + 1))
+    estimate = partial(estimate_blocks, config, footprints, numbers[start:stop], threads)
+    parts = world.gather(world.together(partial(stopper.interruptible, estimate)))
+    return MosaicPlan(config, footprints, world.by_leader(lambda: Estimates.join(parts)))

@@ -5,7 +5,7 @@ from dataclasses import astuple, dataclass
 
 import numpy as np
 
-from mpimcom.arrays import Array
+from mpimcom.arrays import Float32, Float64, Rows, Stored
 from mpimcom.geometry.block import BlockGeometry, fade_weights
 from mpimcom.geometry.window import Window
 from mpimcom.products.diagnostics import STAMP_ROW, TILE_ROW
@@ -16,10 +16,10 @@ class Patch:
     """The faded coadd of a rectangle of stamps."""
 
     stamps: Window
-    images: Array  # (target, layer and then map, y, x)
-    weights: Array  # (target, exposure, stamp y, stamp x)
-    stamp_rows: Array
-    tile_rows: Array
+    images: Float32  # (target, layer and then map, y, x)
+    weights: Float32  # (target, exposure, stamp y, stamp x)
+    stamp_rows: Rows
+    tile_rows: Rows
 
     @classmethod
     def empty(cls, geometry: BlockGeometry, stamps: Window, exposures: int) -> "Patch":
@@ -29,25 +29,25 @@ class Patch:
         weights = np.zeros((config.target_count, exposures, *stamps.shape), np.float32)
         return cls(stamps, images, weights, np.zeros(0, STAMP_ROW), np.zeros(0, TILE_ROW))
 
-    def to_arrays(self) -> dict[str, Array]:
+    def to_arrays(self) -> dict[str, Stored]:
         return vars(self) | {"stamps": np.array(astuple(self.stamps))}
 
     @classmethod
-    def from_arrays(cls, arrays: dict[str, Array]) -> "Patch":
+    def from_arrays(cls, arrays: dict[str, Stored]) -> "Patch":
         stamps = Window(*arrays["stamps"].tolist())
         return cls(stamps, arrays["images"], arrays["weights"], arrays["stamp_rows"], arrays["tile_rows"])
 
 
 @dataclass
 class Coadd:
-    layers: Array  # (target, layer, y, x)
-    maps: dict[str, Array]  # by letter: (target, y, x)
-    weights: Array
-    stamp_rows: Array
-    tile_rows: Array
+    layers: Float32  # (target, layer, y, x)
+    maps: dict[str, Float32]  # by letter: (target, y, x)
+    weights: Float32
+    stamp_rows: Rows
+    tile_rows: Rows
 
 
-def computed_fade(geometry: BlockGeometry) -> list[Array]:
+def computed_fade(geometry: BlockGeometry) -> list[Float64]:
     """For rows and for columns, the sum of the fade weights of the computed stamps."""
     faded, fade, side = geometry.faded(geometry.computed), geometry.config.fade, geometry.pixels.x1
     sums = []
@@ -58,7 +58,7 @@ def computed_fade(geometry: BlockGeometry) -> list[Array]:
     return sums
 
 
-def faded_sides(geometry: BlockGeometry) -> list[Array]:
+def faded_sides(geometry: BlockGeometry) -> list[Float64]:
     """As `computed_fade`, but 1 at the array's own edges: the weight that a finished block's layers keep."""
     computed, last, fade = geometry.computed, geometry.stamps.x1, geometry.config.fade
     lines = computed_fade(geometry)
@@ -70,7 +70,7 @@ def faded_sides(geometry: BlockGeometry) -> list[Array]:
     return lines
 
 
-def _divide(images: Array, rows: Array, columns: Array) -> None:
+def _divide(images: Float32, rows: Float64, columns: Float64) -> None:
     for view, line in ((images, rows), (images.swapaxes(-1, -2), columns)):
         for k in np.flatnonzero((line > 0) & (line != 1)):
             view[..., k, :] /= np.float32(line[k])

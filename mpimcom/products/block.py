@@ -2,60 +2,96 @@
 
 import json
 import os
-import re
 import warnings
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, lru_cache, partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from astropy.io import fits
 
-from mpimcom.arrays import Array
+from mpimcom.arrays import Float32, Stored
+from mpimcom.config.comparison import config_changes
 from mpimcom.config.model import Config
-from mpimcom.config.validation import make_config
+from mpimcom.config.validation import stored_config
 from mpimcom.config.values import suggestion
-from mpimcom.errors import ConfigError, InputError, reading
+from mpimcom.errors import InputError, reading
+from mpimcom.files import file_stamp
 from mpimcom.geometry.block import BlockGeometry
 from mpimcom.geometry.window import Window
 from mpimcom.inputs.fits_images import open_hdu, read_rows
+from mpimcom.inputs.record import ExposureRecord
+from mpimcom.products.checksums import Extent, data_sum, require_sound_data, require_sound_header
+from mpimcom.products.edges import restore_edges
+from mpimcom.products.label import BLOCK_FORMAT
 from mpimcom.products.maps import MAPS, map_kind
-from mpimcom.products.writer import BLOCK_FORMAT
+from mpimcom.records import as_record
+from mpimcom.retry import retrying
 
-# A stored config is only read, so its paths need not make sense on this machine.
-_PATH_KEYS = ("OBSFILE", "INDATA", "INPSF", "INPSFDRAW", "PMASK", "OUT", "TEMPFILE", "INLAYERCACHE")
+T = TypeVar("T")
 
 
-def _without_variables(value: Any) -> Any:
-    if isinstance(value, list):
-        return [_without_variables(part) for part in value]
-    return re.sub(r"\$(?=[\w{])", "", value) if isinstance(value, str) else value
+@lru_cache(maxsize=4096)
+def _verified_once(path: Path, stamp: tuple[int, ...], extent: Extent) -> None:
+    require_sound_data(path, extent)
 
 
 class Block:
-    """A coadded block. It holds no open file and no pixels: each call reads what it returns."""
+    """A coadded block. It holds no open file and no pixels: each call reads, and verifies, what it returns."""
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = Path(path)
+        retrying(self._read_headers)
+
+    def _read_headers(self) -> None:
+        self._stamp = tuple(file_stamp(self.path))
         with reading(self.path), warnings.catch_warnings():
             warnings.simplefilter("ignore")
             with open(self.path, "rb") as stream, fits.open(stream) as hdus:
-                self._names = [hdu.name for hdu in hdus]
+                self._extents = {hdu.name: Extent.of(hdu) for hdu in hdus}
                 self.header, self.shape = hdus[0].header.copy(), tuple(hdus[0].shape)
-                if "CONFIG" not in self._names or len(self.shape) != 4:
+                if self.header.get("MPIMFMT", 0) > BLOCK_FORMAT:
+                    raise InputError(f"{self.path}: written by a newer mpimcom")
+                if "CONFIG" not in self._extents or len(self.shape) != 4:
                     raise InputError(f"{self.path}: is truncated, or is not an IMCOM block")
-                self._labels = hdus["CONFIG"].header.copy()
+                for name in ("PRIMARY", "CONFIG"):
+                    require_sound_header(self.path, self._extents[name])
+                require_sound_data(self.path, self._extents["CONFIG"])
                 self.settings = json.loads("".join(hdus["CONFIG"].data["text"]))
-            if self.header.get("MPIMFMT", 0) > BLOCK_FORMAT:
-                raise InputError(f"{self.path}: written by a newer mpimcom")
+
+    def _follow_replacement(self) -> None:
+        """The file may have had its padding shared since it was opened. It must not have become another block."""
+        if tuple(file_stamp(self.path)) != self._stamp:
+            now = Block(self.path)
+            if config_changes(self.config, now.config) or self._stated_sum not in (None, now._stated_sum):
+                raise InputError(f"{self.path}: was replaced by another block while in use; open it again")
+            self.__dict__ = now.__dict__
+
+    def _verified(self, name: str, read: Callable[[Any], T]) -> T:
+        """Apply `read` to an HDU that has passed its checksum."""
+
+        def attempt() -> T:
+            while True:
+                self._follow_replacement()
+                if name not in self._extents:
+                    raise InputError(f"{self.path}: is truncated; it lacks {name}")
+                try:
+                    require_sound_header(self.path, self._extents[name])
+                    _verified_once(self.path.absolute(), self._stamp, self._extents[name])
+                    with open_hdu(self.path, 0 if name == "PRIMARY" else name) as hdu:
+                        result = read(hdu)
+                except InputError:
+                    if tuple(file_stamp(self.path)) == self._stamp:
+                        raise
+                if tuple(file_stamp(self.path)) == self._stamp:
+                    return result
+
+        return retrying(attempt)
 
     @cached_property
     def config(self) -> Config:
-        settings = {k: _without_variables(v) if k in _PATH_KEYS else v for k, v in self.settings.items()}
-        try:
-            config = make_config(settings, f"{self.path}: CONFIG", lenient=True)
-        except ConfigError as error:
-            raise InputError(str(error)) from None
+        config = stored_config(self.settings, f"{self.path}: CONFIG")
         if self.shape != (config.target_count, len(config.layers), *BlockGeometry(config, 0).pixels.shape):
             raise InputError(f"{self.path}: its image has shape {self.shape}, which its CONFIG does not describe")
         return config
@@ -78,7 +114,7 @@ class Block:
 
     @property
     def map_names(self) -> tuple[str, ...]:
-        return tuple(kind.hdu for kind in MAPS.values() if kind.hdu in self._names)
+        return tuple(kind.hdu for kind in MAPS.values() if kind.hdu in self._extents)
 
     @cached_property
     def wcs(self) -> Any:
@@ -89,11 +125,11 @@ class Block:
             warnings.simplefilter("ignore")
             return WCS(self.header, naxis=2)
 
-    def _read(self, name: str | int, window: Window | None, target: int, *plane: int) -> Array:
+    def _read(self, name: str, window: Window | None, target: int, *plane: int) -> Stored:
         if not 0 <= target < self.shape[0]:
             raise InputError(f"{self.path}: has no target PSF {target}; they run from 0 to {self.shape[0] - 1}")
-        with open_hdu(self.path, name) as hdu:
-            return read_rows(hdu, window or Window.square(self.shape[-1]), target, *plane)
+        rows = window or Window.square(self.shape[-1])
+        return self._verified(name, lambda hdu: read_rows(hdu, rows, target, *plane))
 
     def layer_index(self, name: str) -> int:
         names = [layer.lower() for layer in self.layer_names]
@@ -102,29 +138,32 @@ class Block:
             raise InputError(f"{self.path}: has no layer {name!r}, only {known}{suggestion(name, self.layer_names)}")
         return names.index(wanted)
 
-    def layer(self, name: str = "SCI", target: int = 0, window: Window | None = None) -> Array:
+    def layer(self, name: str = "SCI", target: int = 0, window: Window | None = None) -> Float32:
         """Return a layer as float32 (y, x), with its padding. A source of unit flux sums to (0.11″ / pixel size)²."""
-        return self._read(0, window, target, self.layer_index(name)).astype(np.float32)
+        return self._read("PRIMARY", window, target, self.layer_index(name)).astype(np.float32)
 
-    def map(self, name: str, target: int = 0, window: Window | None = None) -> Array:
+    def map(self, name: str, target: int = 0, window: Window | None = None) -> Float32:
         """Return a map, named by HDU or letter, as physical values: FIDELITY gives U/C and SIGMA gives Σ."""
         kind = map_kind(name)
-        if kind is None or kind.hdu not in self._names:
+        if kind is None or kind.hdu not in self._extents:
             raise InputError(f"{self.path}: has no map {name!r}, only {', '.join(self.map_names) or 'layers'}")
         return kind.decode(self._read(kind.hdu, window, target))
 
     @property
     def exposures(self) -> list[dict[str, Any]]:
         """The rows of INDATA."""
-        with open_hdu(self.path, "INDATA") as hdu:
-            columns = {name.lower(): hdu.data[name].tolist() for name in hdu.columns.names}
+        columns = self._verified("INDATA", lambda hdu: {n.lower(): hdu.data[n].tolist() for n in hdu.columns.names})
         return [dict(zip(columns, row)) for row in zip(*columns.values())]
 
     @property
-    def weights(self) -> Array:
+    def records(self) -> list[ExposureRecord]:
+        with reading(self.path):
+            return [as_record(ExposureRecord, row) for row in self.exposures]
+
+    @property
+    def weights(self) -> Float32:
         """INWEIGHT: (target, exposure, stamp y, stamp x)."""
-        with open_hdu(self.path, "INWEIGHT") as hdu:
-            return np.array(hdu.data, np.float32) if hdu.size else np.zeros(hdu.shape, np.float32)
+        return self._verified("INWEIGHT", lambda hdu: np.array(hdu.data if hdu.size else np.zeros(hdu.shape), "f4"))
 
     @cached_property
     def is_shared(self) -> bool:
@@ -135,12 +174,40 @@ class Block:
         weights[self.geometry.computed.within(self.geometry.stamps)] = 0
         return bool(weights.any())
 
+    @property
+    def knows_own_values(self) -> bool:
+        """False if PyIMCOM or the first release shared its padding, which lost its own edges for good."""
+        return not self.is_shared or bool(self.header.get("OWNEDGE"))
+
+    def own_values(self, name: str, target: int, window: Window) -> Float32:
+        """Return a layer or map as it was before its padding was shared, wherever the block has any weight."""
+        kind = map_kind(name)
+        values = self.map(name, target, window) if kind else self.layer(name, target, window)
+        if "OWNEDGE" in self._extents:
+            plane = self.shape[1] + self.map_names.index(kind.hdu) if kind else self.layer_index(name)
+            edges = self._verified("OWNEDGE", lambda hdu: np.array(hdu.section[target, plane], np.float32))
+            restore_edges(self.geometry, edges, values, window)
+        return values
+
+    @property
+    def _stated_sum(self) -> str | None:
+        return self.header.get("OWNSUM", self._extents["PRIMARY"].data_sum)
+
+    @cached_property
+    def content_id(self) -> str:
+        """The checksum of the layers as they were coadded. Sharing the padding leaves it alone; a redo changes it."""
+        return self._stated_sum or str(data_sum(self.path, self._extents["PRIMARY"]))
+
     def verify(self, checksums: bool = True) -> None:
         """Raise InputError if an HDU is missing, cut short or fails its checksum."""
+        self._follow_replacement()
         expected = ["INDATA", "INWEIGHT", "INWTFLAT", *(MAPS[letter].hdu for letter in self.config.maps)]
-        if missing := [name for name in expected if name not in self._names]:
+        if self.header.get("OWNEDGE") and self.config.fade:
+            expected.append("OWNEDGE")
+        if missing := [name for name in expected if name not in self._extents]:
             raise InputError(f"{self.path}: is truncated; it lacks {', '.join(missing)}")
-        for k, name in enumerate(self._names):
-            with open_hdu(self.path, k) as hdu:
-                if checksums and (hdu.verify_datasum() == 0 or hdu.verify_checksum() == 0):
-                    raise InputError(f"{self.path}: is damaged; HDU {name} fails its checksum")
+        with open_hdu(self.path, len(self._extents) - 1):  # which proves that the last one is all there
+            pass
+        for extent in self._extents.values() if checksums else ():
+            retrying(partial(require_sound_header, self.path, extent))
+            retrying(partial(require_sound_data, self.path, extent))

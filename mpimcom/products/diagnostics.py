@@ -1,21 +1,26 @@
 """The HDF5 diagnostics beside each block. docs/products.md gives the layout."""
 
+import io
 import json
 import platform
-from collections.abc import Mapping
+import secrets
+import zlib
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from functools import cache
 from importlib import metadata
 from pathlib import Path
-from typing import Any
 
 import h5py
 import numpy as np
 
-from mpimcom.arrays import Array
+from mpimcom.arrays import Reals, Rows
+from mpimcom.config.model import Settings
 from mpimcom.errors import InputError, reading
-from mpimcom.files import atomic
+from mpimcom.inputs.record import ExposureRecord, reaching
+from mpimcom.records import as_record
+from mpimcom.retry import retrying
 from mpimcom.version import __version__
 
 DIAGNOSTICS_FORMAT = 1
@@ -70,35 +75,61 @@ def versions() -> dict[str, str]:
     return found
 
 
+@dataclass(frozen=True)
+class RunFacts:
+    """Of the run that finished a block."""
+
+    block: int
+    team_size: int
+    threads: int
+    wall_seconds: float
+    resumed_stamps: int
+    non_finite_pixels: int
+    store_driver: str
+    items_computed_twice: int
+
+
+def _checksum(run: RunFacts, texts: Sequence[bytes], tables: Sequence[Rows]) -> int:
+    return zlib.crc32(b"".join([json.dumps(asdict(run)).encode(), *texts, *(table.tobytes() for table in tables)]))
+
+
 @dataclass
 class Diagnostics:
-    config: dict[str, Any]
-    inputs: list[dict[str, Any]]
-    run: dict[str, Any]
-    stamps: Array
-    tiles: Array
-    ranks: Array
+    config: Settings
+    inputs: list[ExposureRecord]
+    run: RunFacts
+    stamps: Rows
+    tiles: Rows
+    ranks: Rows
 
-    def write(self, path: Path) -> None:
-        # Built in memory, because HDF5 does not survive a disk that fills while it has a file open.
-        with h5py.File(path.name, "w", driver="core", backing_store=False) as file:
-            file.attrs.update({"format_version": DIAGNOSTICS_FORMAT, **self.run})
+    def to_bytes(self) -> bytes:
+        """The file is built in memory, because HDF5 does not survive a disk that fills while it has a file open."""
+        config, inputs = json.dumps(self.config), json.dumps([asdict(record) for record in self.inputs])
+        checksum = _checksum(self.run, [config.encode(), inputs.encode()], [self.stamps, self.tiles, self.ranks])
+        with h5py.File(secrets.token_hex(8), "w", driver="core", backing_store=False) as file:
+            file.attrs.update({"format_version": DIAGNOSTICS_FORMAT, "crc32": checksum, **asdict(self.run)})
             file.create_group("versions").attrs.update(versions())
-            file["config"], file["inputs"] = json.dumps(self.config), json.dumps(self.inputs)
+            file["config"], file["inputs"] = config, inputs
             file["stamps"], file["tiles"], file["ranks"] = self.stamps, self.tiles, self.ranks
             file.flush()
-            image = file.id.get_file_image()
-        with atomic(path) as temporary:
-            temporary.write_bytes(image)
+            return bytes(file.id.get_file_image())
 
     @classmethod
     def read(cls, path: Path) -> "Diagnostics":
-        with reading(path), h5py.File(path, "r", locking=False) as file:
-            run = {name: getattr(value, "item", lambda v=value: v)() for name, value in file.attrs.items()}
-            if run.pop("format_version") > DIAGNOSTICS_FORMAT:
+        with reading(path), h5py.File(io.BytesIO(retrying(path.read_bytes)), "r") as file:
+            attributes = {name: np.asarray(value).item() for name, value in file.attrs.items()}
+            if attributes["format_version"] > DIAGNOSTICS_FORMAT:
                 raise InputError(f"{path}: written by a newer mpimcom")
-            config, inputs = (json.loads(file[name][()]) for name in ("config", "inputs"))
-            return cls(config, inputs, run, *(file[name][()] for name in ("stamps", "tiles", "ranks")))
+            run, texts = as_record(RunFacts, attributes), [file[name][()] for name in ("config", "inputs")]
+            tables = [file[name][()] for name in ("stamps", "tiles", "ranks")]
+            if attributes.get("crc32") not in (None, _checksum(run, texts, tables)):
+                raise InputError(f"{path}: is damaged; it fails its checksum")
+            return cls(json.loads(texts[0]), as_record(list[ExposureRecord], json.loads(texts[1])), run, *tables)
+
+    def describes(self, records: Sequence[ExposureRecord]) -> bool:
+        """Whether a block with these exposures is the one that it was written for. A kill can part the two."""
+        own, theirs = ({record.key: record.digest for record in reaching(each)} for each in (self.inputs, records))
+        return own == theirs
 
     def seconds_by_phase(self) -> dict[str, float]:
         """Core-seconds."""
@@ -107,12 +138,12 @@ class Diagnostics:
         }
 
 
-def add_seconds(rows: Array, seconds: Mapping[str, float]) -> None:
+def add_seconds(rows: Rows, seconds: Mapping[str, float]) -> None:
     """Share some time equally among stamps."""
     for phase, value in seconds.items():
         rows[f"seconds_{phase}"] += value / len(rows)
 
 
-def summarise(rows: Array, name: str, values: Array) -> None:
+def summarise(rows: Rows, name: str, values: Reals) -> None:
     """`values` is (stamp, anything)."""
     rows[f"{name}_min"], rows[f"{name}_mean"], rows[f"{name}_max"] = values.min(1), values.mean(1), values.max(1)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from mpimcom.arrays import Array
+from mpimcom.arrays import Float32, Integers, Reals
 
 
 @dataclass(frozen=True)
@@ -18,11 +18,11 @@ class MapKind:
     unit: str
     symbol: str  # readers parse the comment that holds it
 
-    def encode(self, values: Array) -> Array:
+    def encode(self, values: Reals) -> Integers:
         counts = np.floor(self.scale * np.log10(np.fmax(values, 1e-32), dtype=np.float64) + 0.5)
         return np.clip(counts, np.iinfo(self.dtype).min, np.iinfo(self.dtype).max).astype(self.dtype)
 
-    def decode(self, counts: Array) -> Array:
+    def decode(self, counts: Integers) -> Float32:
         """The count that stands for "too small to store" becomes zero."""
         values = 10 ** (counts.astype(np.float32) / np.float32(self.scale))
         if lowest := self.encode(np.zeros(1))[0]:  # coverage stops at 1, which is a true value too
@@ -51,6 +51,6 @@ def map_kind(name: str) -> MapKind | None:
     return next((kind for kind in MAPS.values() if name.upper() in (kind.letter, kind.hdu)), None)
 
 
-def decibels(leakage: Array | float) -> Array:
+def decibels(leakage: Reals | float) -> Reals:
     """Fidelity, from U/C."""
     return -10 * np.log10(np.maximum(leakage, 1e-32))

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from mpimcom.config.model import Config
 from mpimcom.errors import writing
+from mpimcom.files import names_in
 from mpimcom.geometry.block import BlockGeometry
 
 
@@ -41,8 +42,9 @@ class Outputs:
 
     def _numbered(self, folder: Path, prefix: str, ending: str) -> dict[int, Path]:
         side, found = self.config.blocks_per_side, {}
-        for name in sorted(os.listdir(folder), reverse=True) if os.path.isdir(folder) else ():
-            match = re.fullmatch(rf"{re.escape(prefix)}(\d\d+)_(\d\d+){ending}", name)
+        pattern = re.compile(rf"{re.escape(prefix)}(\d\d+)_(\d\d+){ending}")
+        for name in reversed(names_in(folder)):  # so that the present name wins over an older one
+            match = pattern.fullmatch(name)
             if match and max(int(match[1]), int(match[2])) < side:
                 found[int(match[1]) * side + int(match[2])] = folder / name
         return dict(sorted(found.items()))

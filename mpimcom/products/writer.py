@@ -8,16 +8,21 @@ from typing import Any
 
 from astropy.io import fits
 
-from mpimcom.arrays import Array
+from mpimcom.arrays import Float32
 from mpimcom.files import atomic
 from mpimcom.geometry.block import BlockGeometry
+from mpimcom.inputs.record import ExposureRecord
 from mpimcom.products.assembly import Coadd
 from mpimcom.products.diagnostics import versions
+from mpimcom.products.label import label_cards, state_size
 from mpimcom.products.maps import MAPS
+from mpimcom.retry import retrying
 
-BLOCK_FORMAT = 1
 _ROW_WIDTH = 512
 _SKY_METHODS = {"U": "random skies", "S": "combs, or noise frames near holes", "T": "exact", "N": "local density"}
+
+
+Cards = dict[str, object]  # by keyword: a value, or a value and its comment
 
 
 def header_text(text: str) -> str:
@@ -25,7 +30,7 @@ def header_text(text: str) -> str:
     return re.sub(r"[^ -~]", lambda match: match[0].encode("unicode_escape").decode(), text)
 
 
-def header(cards: Mapping[str, Any]) -> Any:
+def header(cards: Mapping[str, object]) -> Any:
     made = fits.Header()
     for name, value in cards.items():
         made[name] = header_text(value) if isinstance(value, str) else value
@@ -34,7 +39,7 @@ def header(cards: Mapping[str, Any]) -> Any:
     return made
 
 
-def config_hdu(config_json: str, cards: Mapping[str, Any]) -> Any:
+def config_hdu(config_json: str, cards: Mapping[str, object]) -> Any:
     rows = []
     for line in config_json.split("\n"):
         if len(line) > _ROW_WIDTH:  # readers strip each row, so no row may end on a space inside a string
@@ -44,17 +49,15 @@ def config_hdu(config_json: str, cards: Mapping[str, Any]) -> Any:
     return fits.TableHDU.from_columns([column], header(cards), name="CONFIG")
 
 
-def exposure_hdus(exposures: Sequence[Mapping[str, Any]], weights: Array, estimated: bool = False) -> list[Any]:
+def exposure_hdus(exposures: Sequence[ExposureRecord], weights: Float32, estimated: bool = False) -> list[Any]:
     """Return INDATA, INWEIGHT and INWTFLAT."""
     formats = {"obsid": "J", "sca": "I", "ra": "D", "dec": "D", "pa": "D", "valid": "L"}
     columns = [
-        fits.Column(
-            name, code, unit="degree" if code == "D" else None, array=[row.get(name, True) for row in exposures]
-        )
+        fits.Column(name, code, unit="degree" if code == "D" else None, array=[getattr(row, name) for row in exposures])
         for name, code in formats.items()
     ]
     for name in ("file", "digest"):
-        texts = [header_text(str(row.get(name, ""))) for row in exposures]
+        texts = [header_text(getattr(row, name)) for row in exposures]
         columns.append(fits.Column(name, f"{max(map(len, texts), default=1) or 1}A", array=texts))
     targets, count, rows, stamps = weights.shape
     flat = weights.transpose(0, 2, 1, 3).reshape(targets * rows, count * stamps)
@@ -66,19 +69,31 @@ def exposure_hdus(exposures: Sequence[Mapping[str, Any]], weights: Array, estima
     ]
 
 
+def save_hdus(hdus: Sequence[Any], path: Path, packed: bool = False) -> None:
+    """Write straight to `path`, with checksums. The caller sees to it that no reader finds half a file."""
+    whole = fits.HDUList(list(hdus))
+    whole.update_extend()
+    state_size(whole)
+    with (gzip.open if packed else open)(path, "wb") as stream:
+        whole.writeto(stream, output_verify="silentfix", checksum=True)
+
+
 def write_fits(path: Path, hdus: Sequence[Any]) -> None:
-    with atomic(path) as temporary, (gzip.open if path.suffix == ".gz" else open)(temporary, "wb") as stream:
-        fits.HDUList(list(hdus)).writeto(stream, output_verify="silentfix", checksum=True)
+    def write() -> None:
+        with atomic(path) as temporary:
+            save_hdus(hdus, temporary, path.suffix == ".gz")
+
+    retrying(write)
 
 
-def write_block(
-    path: Path, geometry: BlockGeometry, coadd: Coadd, exposures: Sequence[Mapping[str, Any]], partial: bool = False
-) -> None:
+def block_hdus(
+    geometry: BlockGeometry, coadd: Coadd, exposures: Sequence[ExposureRecord], partial: bool = False
+) -> list[Any]:
     config, wcs = geometry.config, geometry.projection.fits_cards()
     wcs_cards = {"WCSAXES": 2, **wcs}
-    primary: dict[str, Any] = {
+    primary: Cards = {
         **wcs_cards,
-        "MPIMFMT": (BLOCK_FORMAT, "version of the mpimcom block format"),
+        **label_cards(geometry),
         "CREATOR": f"mpimcom {versions()['mpimcom']}",
         "LAKERNEL": config.kernel,
         "PARTIAL": (partial, "made from the checkpoint of an unfinished block"),
@@ -101,8 +116,8 @@ def write_block(
     ]
     for letter, values in coadd.maps.items():
         kind = MAPS[letter]
-        cards: dict[str, Any] = {**wcs_cards, "UNIT": (kind.unit, kind.comment)}
+        cards: Cards = {**wcs_cards, "UNIT": (kind.unit, kind.comment)}
         if config.kernel == "Sky":
             cards |= {"ESTIMATE": (letter != "T", "see docs/sky.md for the errors"), "METHOD": _SKY_METHODS[letter]}
         hdus.append(fits.ImageHDU(kind.encode(values), header(cards), name=kind.hdu))
-    write_fits(path, hdus)
+    return hdus

@@ -7,7 +7,7 @@ must first be `bordered`, so that samples beyond it count as zero.
 import numba
 import numpy as np
 
-from mpimcom.arrays import Array
+from mpimcom.arrays import Float64, Integers, Reals
 from mpimcom.psf.weights import TAPS, blend_rows, dot_taps, interpolate_at, store_weights
 from mpimcom.simd import compiled
 
@@ -15,12 +15,12 @@ BORDER = TAPS
 _RUN = 12  # about one detector row of a stamp: pixel pairs of two such runs share their cache lines
 
 
-def bordered(image: Array) -> Array:
+def bordered(image: Float64) -> Float64:
     return np.pad(np.asarray(image, np.float64), BORDER)
 
 
 @numba.njit(inline="always")
-def _value(table: Array, x: float, y: float) -> float:
+def _value(table: Float64, x: float, y: float) -> float:
     if not (4 <= x < table.shape[1] - 5 and 4 <= y < table.shape[0] - 5):
         return 0.0
     column, row = int(x), int(y)
@@ -30,7 +30,7 @@ def _value(table: Array, x: float, y: float) -> float:
 
 
 @compiled("void(f8[:, ::1], f8[::1], f8[:, ::1], f8[:, ::1])")
-def interpolate_affine(table: Array, origin: Array, steps: Array, out: Array) -> None:
+def interpolate_affine(table: Float64, origin: Float64, steps: Float64, out: Float64) -> None:
     """Fill out[j, i] with the table at (x, y) = origin + steps @ (i, j)."""
     for j in range(out.shape[0]):
         for i in range(out.shape[1]):
@@ -40,7 +40,7 @@ def interpolate_affine(table: Array, origin: Array, steps: Array, out: Array) ->
 
 @compiled("void(f8[:, ::1], f8, f8, f8, f8[:, ::1], f8[:, ::1], i8[:, ::1], f8[::1])")
 def interpolate_pairs(
-    table: Array, x0: float, y0: float, constant: float, first: Array, second: Array, jobs: Array, out: Array
+    table: Float64, x0: float, y0: float, constant: float, first: Float64, second: Float64, jobs: Integers, out: Float64
 ) -> None:
     """Fill blocks of a matrix with the table at first[:, i] - second[:, j] + (x0, y0), plus a constant.
 
@@ -60,7 +60,7 @@ def interpolate_pairs(
 
 
 @numba.njit(inline="always")
-def _prepare_axis(position: float, grid: Array, size: int, starts: Array, weights: Array) -> None:
+def _prepare_axis(position: float, grid: Float64, size: int, starts: Float64, weights: Integers) -> None:
     """Find the first tap and the weights for each `position - grid`; -1 marks a point off the table."""
     for k in range(grid.size):
         place = position - grid[k]
@@ -74,8 +74,8 @@ def _prepare_axis(position: float, grid: Array, size: int, starts: Array, weight
     "void(f8[:, ::1], f8[::1], f8[::1], f8[::1], f8[::1], i8[::1], f8[:, :, ::1], i8[:, ::1], f8[:, :, ::1], f8[::1])"
 )
 def _grids(
-    table: Array, x: Array, y: Array, grid_x: Array, grid_y: Array, rows: Array, out: Array,
-    starts: Array, weights: Array, blended: Array,
+    table: Float64, x: Float64, y: Float64, grid_x: Reals, grid_y: Reals, rows: Integers, out: Float64,
+    starts: Integers, weights: Float64, blended: Float64,
 ) -> None:  # fmt: skip
     width = table.shape[1]
     columns, lines, along_x, along_y = starts[0, : grid_x.size], starts[1], weights[0], weights[1]
@@ -98,14 +98,16 @@ def _grids(
                 image[j, i] = dot_taps(blended, j * width + columns[i], along_x, i * TAPS) if inside else 0.0
 
 
-def interpolate_grids(table: Array, x: Array, y: Array, grid_x: Array, grid_y: Array, rows: Array, out: Array) -> None:
+def interpolate_grids(
+    table: Float64, x: Float64, y: Float64, grid_x: Float64, grid_y: Float64, rows: Integers, out: Float64
+) -> None:
     """Fill out[rows[n], j, i] with the table at (x[n] - grid_x[i], y[n] - grid_y[j]), one axis at a time."""
     side = max(grid_x.size, grid_y.size)
     scratch = np.empty((2, side), np.int64), np.empty((2, side, TAPS)), np.empty(grid_y.size * table.shape[1])
     _grids(table, x, y, grid_x, grid_y, rows, out, *scratch)
 
 
-def interpolate_grid(image: Array, x: Array, y: Array) -> Array:
+def interpolate_grid(image: Float64, x: Float64, y: Float64) -> Float64:
     """Return the image on the grid of columns `x` and rows `y`."""
     out, origin = np.empty((1, y.size, x.size)), np.array([float(BORDER)])
     interpolate_grids(bordered(image), origin, origin, -x.astype(float), -y.astype(float), np.zeros(1, np.int64), out)

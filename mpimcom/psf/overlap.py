@@ -9,7 +9,7 @@ from functools import lru_cache
 import ducc0
 import numpy as np
 
-from mpimcom.arrays import Array
+from mpimcom.arrays import Complexes, Float64
 from mpimcom.geometry.window import Window
 from mpimcom.psf.interpolate import BORDER
 from mpimcom.psf.lattice import Lattice
@@ -17,13 +17,13 @@ from mpimcom.psf.lattice import Lattice
 _FFT_ABOVE = 5e7  # multiply-adds at which a whole FFT beats the matrix products
 
 
-def narrowed(spectrum: Array, band: int) -> Array:
+def narrowed(spectrum: Complexes, band: int) -> Complexes:
     middle = spectrum.shape[-1] - 1
     return spectrum[..., middle - band : middle + band + 1, : band + 1]
 
 
 @lru_cache(maxsize=64)
-def _waves(period: int, band: int, lags: Window) -> tuple[Array, Array]:
+def _waves(period: int, band: int, lags: Window) -> tuple[Complexes, Float64]:
     """Return the matrices that sum a spectrum along y, and then take the real part of its sum along x."""
     along_y = np.exp(2j * np.pi / period * np.outer(lags.rows, np.arange(-band, band + 1)))
     along_x = np.exp(-2j * np.pi / period * np.outer(lags.columns, np.arange(band + 1))) * 2
@@ -44,7 +44,7 @@ class Overlaps:
         shortest = 2 * ducc0.fft.good_size((lattice.size + self.reach + 1) // 2, True)
         self.period = 2 * (lattice.size + 1) if lattice.penalised else shortest
 
-    def spectrum(self, samples: Array, band: int | None = None) -> Array:
+    def spectrum(self, samples: Float64, band: int | None = None) -> Complexes:
         """Transform a sampled PSF. Without `band`, keep the narrowest one that holds it."""
         padded = np.zeros((self.period, self.period))
         padded[: samples.shape[0], : samples.shape[1]] = samples
@@ -65,7 +65,7 @@ class Overlaps:
         wanted = Window.bounding(np.array([y_low, y_high]), np.array([x_low, x_high])).grown(6)
         return wanted & Window.around(0, 0, self.reach + BORDER)
 
-    def table(self, first: Array, second: Array, lags: Window) -> Array:
+    def table(self, first: Complexes, second: Complexes, lags: Window) -> Float64:
         """Return the overlap of two spectra on a window of lags. It is zero beyond the lattice."""
         band = min(first.shape[1], second.shape[1]) - 1
         product = narrowed(first, band) * narrowed(second, band).conj()
@@ -83,7 +83,7 @@ class Overlaps:
         table[kept.within(lags)] = values
         return table
 
-    def _by_fft(self, product: Array, lags: Window) -> Array:
+    def _by_fft(self, product: Complexes, lags: Window) -> Float64:
         band = product.shape[1] - 1
         columns = np.zeros((self.period, band + 1), complex)
         columns[np.arange(-band, band + 1)] = product
@@ -92,6 +92,6 @@ class Overlaps:
         values = ducc0.fft.c2r(rows, axes=(1,), lastsize=self.period, forward=False, inorm=2)
         return values.take(lags.columns, axis=1)
 
-    def norm(self, spectrum: Array) -> float:
+    def norm(self, spectrum: Complexes) -> float:
         """C, the sum of squares."""
         return float(self.table(spectrum, spectrum, Window.square(1))[0, 0])

@@ -9,29 +9,33 @@ import numpy as np
 from numba import types
 from numba.extending import intrinsic
 
-from mpimcom.arrays import Array
+from mpimcom.arrays import Float64, Reals
 from mpimcom.simd import Vectors
 
 TAPS = 10
 _DEGREE = 9  # keeps the polynomial's error near rounding for waves inside the band
 
 
-def _waves(position: Array) -> Array:
+def _waves(position: Reals) -> Reals:
     """The ten waves that the scheme reproduces exactly."""
     phase = 2 * np.pi / 12 * np.outer(np.polynomial.legendre.leggauss(TAPS)[0][TAPS // 2 :], position)
     return np.concatenate([np.cos(phase), np.sin(phase)])
 
 
-def exact_weights(t: Array) -> Array:
+def _tap_waves() -> Float64:
+    return _waves(np.arange(TAPS) - 4.5).astype(np.float64)
+
+
+def exact_weights(t: Reals) -> Reals:
     """Return shape (10, len(t))."""
-    return np.linalg.solve(_waves(np.arange(TAPS) - 4.5), _waves(t))
+    return np.linalg.solve(_tap_waves(), _waves(t).astype(np.float64))
 
 
-def _polynomial() -> Array:
+def _polynomial() -> Reals:
     """Return coefficients (power of t, tap). Fitting the waves first keeps the ill-conditioned solve harmless."""
     nodes = np.cos(np.pi * (np.arange(32) + 0.5) / 32) / 2
     waves = np.polynomial.polynomial.polyfit(nodes, _waves(nodes).T, _DEGREE)
-    taps = np.linalg.solve(_waves(np.arange(TAPS) - 4.5), waves.T).T
+    taps = np.linalg.solve(_tap_waves(), waves.T.astype(np.float64)).T
     return (taps + taps[:, ::-1] * (-1.0) ** np.arange(_DEGREE + 1)[:, None]) / 2
 
 

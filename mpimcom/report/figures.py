@@ -90,7 +90,7 @@ def map_histograms(runs: Runs) -> Any:
                     np.asarray(analysis.histograms[name][column], float) for column in ("value", "pixels")
                 )
                 found[label] = (decibels(values[::-1]), counts[::-1]) if name == "FIDELITY" else (values, counts)
-        limits = [quantile(*pair, level) for pair in found.values() for level in (0.002, 0.998)]
+        limits = [quantile(values, counts, level) for values, counts in found.values() for level in (0.002, 0.998)]
         for label, (values, counts) in found.items():
             place.hist(
                 values,

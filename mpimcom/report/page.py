@@ -15,7 +15,7 @@ from mpimcom.analysis.summary import Analysis, quantile
 from mpimcom.geometry.block import BlockGeometry
 from mpimcom.products.maps import MAPS, decibels
 from mpimcom.report import figures
-from mpimcom.run.status import block_states
+from mpimcom.run.life import Ledger, State
 from mpimcom.version import __version__
 
 GOOD_FIDELITY_DB = 50
@@ -58,9 +58,8 @@ def _level(analysis: Analysis, name: str, level: float) -> float:
 
 def _failures(analysis: Analysis) -> list[str]:
     config = analysis.mosaic.config
-    failed = {
-        each.number: each.detail for each in block_states(config, list(analysis.problems)) if each.state == "failed"
-    }
+    statuses = Ledger(config).statuses(list(analysis.problems), examine=False)
+    failed = {each.number: each.detail for each in statuses if each.state is State.FAILED}
     notes = {number: f"block {BlockGeometry(config, number).name} failed: {why}" for number, why in failed.items()}
     return list((analysis.problems | notes).values())
 

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.colors import AsinhNorm, Normalize, to_rgb
 from matplotlib.figure import Figure
 
-from mpimcom.arrays import Array
+from mpimcom.arrays import Float32, Reals
 from mpimcom.files import atomic
 from mpimcom.instrument import LAMBDA_OVER_D, NATIVE_PIXEL_ARCSEC
 from mpimcom.products.block import Block
@@ -23,7 +23,7 @@ def plain(text: str) -> str:
     return text.replace("$", r"\$")
 
 
-def new_figure(rows: int, columns: int, width: float = 4.2, height: float = 3.4) -> tuple[Any, Array]:
+def new_figure(rows: int, columns: int, width: float = 4.2, height: float = 3.4) -> tuple[Any, Any]:
     figure = Figure(figsize=(width * columns, height * rows), layout="constrained")
     return figure, figure.subplots(rows, columns, squeeze=False)
 
@@ -38,7 +38,7 @@ def map_label(name: str) -> str:
     return "fidelity [dB]" if kind is None or kind.letter == "U" else kind.meaning
 
 
-def stretch(image: Array) -> Any:
+def stretch(image: Float32) -> Any:
     """Linear through the noise, and logarithmic for what is far brighter."""
     values = image[np.isfinite(image)]
     if not values.size or not np.ptp(values):
@@ -59,7 +59,9 @@ def sky_axes(axes: Any, side_arcsec: Sequence[float]) -> tuple[float, float, flo
     return -width, width, -height, height
 
 
-def draw_plane(axes: Any, image: Array, name: str, side_arcsec: Sequence[float], title: str, norm: Any = None) -> None:
+def draw_plane(
+    axes: Any, image: Float32, name: str, side_arcsec: Sequence[float], title: str, norm: Any = None
+) -> None:
     """Draw a layer, or a map if `name` is one, with its colour bar."""
     if kind := map_kind(name):
         image = decibels(image) if kind.letter == "U" else image
@@ -80,7 +82,7 @@ def draw_plane(axes: Any, image: Array, name: str, side_arcsec: Sequence[float],
         bar.set_ticks(ticks, labels=[f"{tick:g}" for tick in ticks]) if len(ticks) > 1 else None
 
 
-def composite(images: Mapping[int, Array]) -> Array:
+def composite(images: Mapping[int, Reals]) -> Reals:
     """Return RGB from images by band code. Y, J, H and F get the paper's colours; other sets span the same range."""
     bands = sorted(images, key=LAMBDA_OVER_D.__getitem__)
     places = np.linspace(0, len(_BAND_COLOURS) - 1, len(bands))
@@ -96,7 +98,7 @@ def composite(images: Mapping[int, Array]) -> Array:
     return rgb / np.maximum(rgb.max(2, keepdims=True), 1)
 
 
-def demo_figure(exposure: Array, blocks: Mapping[str, Block]) -> Any:
+def demo_figure(exposure: Reals, blocks: Mapping[str, Block]) -> Any:
     """One input, and then a row for each kernel: its coadd, fidelity and noise."""
     figure, axes = new_figure(len(blocks), 4)
     first = next(iter(blocks.values()))

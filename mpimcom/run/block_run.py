@@ -1,139 +1,128 @@
 """One block on one team: read, coadd from the checkpoint on, and write."""
 
-import logging
 import socket
 import time
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from mpimcom.config.model import Config
-from mpimcom.errors import StorageError
-from mpimcom.files import remove_leftovers
-from mpimcom.geometry.block import BlockGeometry
+from mpimcom.arrays import Rows
+from mpimcom.errors import Stopped, StorageError
+from mpimcom.inputs.footprints import Footprint
+from mpimcom.inputs.record import ExposureRecord, reaching
 from mpimcom.parallel.checkpoint import Checkpoint
 from mpimcom.parallel.driver import Driver
 from mpimcom.parallel.launcher import peak_memory_bytes
 from mpimcom.parallel.stopping import Stopper
 from mpimcom.parallel.store import Store
 from mpimcom.parallel.supply import Supply
-from mpimcom.parallel.tasks import Workload
-from mpimcom.planning.survey import BlockPlan
-from mpimcom.products.assembly import Coadd, Patch, assemble
-from mpimcom.products.diagnostics import RANK_PHASES, RANK_ROW, Diagnostics
+from mpimcom.parallel.tasks import Key, Workload
+from mpimcom.planning.plans import BlockPlan
+from mpimcom.products.assembly import Coadd
+from mpimcom.products.diagnostics import RANK_PHASES, RANK_ROW, Diagnostics, RunFacts
 from mpimcom.products.maps import decibels
 from mpimcom.products.paths import Outputs
-from mpimcom.products.writer import write_block
+from mpimcom.products.writer import block_hdus, save_hdus
 from mpimcom.run import restart
+from mpimcom.run.life import Claim
+from mpimcom.run.outcomes import Ending, Outcome
 from mpimcom.stopwatch import Stopwatch
-from mpimcom.work.reading import BlockInputs, Record, load_exposure, reaching
+from mpimcom.work.reading import BlockInputs, Loaded, load_exposure
 from mpimcom.work.workers import Workers
-
-log = logging.getLogger(__name__)
+from mpimcom.work.workloads import add_up, workload_class
 
 
 @dataclass(frozen=True)
-class Outcome:
-    number: int
-    state: str  # done, empty, skipped, failed, stopped or busy
-    detail: str = ""
+class Crew:
+    """What a team keeps from one block to the next."""
 
-
-def workload_class(config: Config) -> Callable[[BlockGeometry, BlockInputs, Workers], Workload]:
-    """Importing a workload compiles its kernels, or loads them from numba's cache."""
-    if config.kernel == "Sky":
-        from mpimcom.work.sky_work import SkyWork
-
-        return SkyWork
-    from mpimcom.work.stamp_work import StampWork
-
-    return StampWork
-
-
-def _assemble(geometry: BlockGeometry, records: list[Record], checkpoint: Checkpoint) -> Coadd:
-    patches = (Patch.from_arrays(result.arrays) for result in checkpoint.results())
-    return assemble(geometry, len(reaching(records)), patches)
-
-
-def write_partial(config: Config, number: int) -> str | None:
-    """Write what a block's checkpoint holds, and say so. This only reads the checkpoint, so a job may be running."""
-    outputs = Outputs(config)
-    if not (manifest := restart.read_manifest(outputs.block_state(number))):
-        return None
-    restart.refuse_changes(outputs.block_state(number), restart.config_changes(manifest[0], config))
-    geometry = BlockGeometry(config, number)
-    coadd = _assemble(geometry, manifest[1], Checkpoint(outputs.block_state(number)))
-    write_block(outputs.partial(number), geometry, coadd, reaching(manifest[1]), partial=True)
-    return f"{outputs.partial(number)}: {len(coadd.stamp_rows)} of {geometry.wanted.sum()} stamps"
-
-
-@dataclass
-class BlockRun:
-    """`report` hears the fraction of the block that is done, on the team's leader."""
-
-    plan: BlockPlan
     store: Store
     workers: Workers
     stopper: Stopper
     checkpoint_seconds: float
+    unplaced: Mapping[str, str]
+
+
+class _RankReport(NamedTuple):
+    row: Rows
+    computed: list[Key]
+
+
+@dataclass
+class BlockRun:
+    """Only the team's leader has the `claim`. There, `report` hears the fraction of the block that is done."""
+
+    plan: BlockPlan
+    crew: Crew
+    claim: Claim | None
     report: Callable[[float], None]
     watch: Stopwatch = field(default_factory=Stopwatch)
 
     def __post_init__(self) -> None:
-        self.team, self.geometry, self.outputs = self.store.team, self.plan.geometry, Outputs(self.plan.config)
-        self.folder = self.outputs.block_state(self.plan.number)
-        self.checkpoint = Checkpoint(self.folder)
+        self.team, self.geometry, self.outputs = self.crew.store.team, self.plan.geometry, Outputs(self.plan.config)
         self._start, self._waited = time.perf_counter(), self.team.waited_seconds
-
-    def _resume(self) -> set[int]:
-        restart.check_begun(self.plan)  # another job may have written here since this one started
-        (self.folder / restart.FAILURE).unlink(missing_ok=True)
-        if restart.read_manifest(self.folder) is None:
-            self.checkpoint.clear()
-        return self.checkpoint.finished()
-
-    def _load(self, footprint: Any) -> Any:
-        with self.watch("read"):
-            return load_exposure(self.geometry, footprint)
+        self._resumed = 0  # stamps
 
     def run(self) -> Outcome:
         """Collective. An MpimcomError is raised on every rank of the team."""
-        team, config = self.team, self.plan.config
-        finished = team.by_leader(self._resume)
+        team, stopper = self.team, self.crew.stopper
+        folder = self.outputs.block_state(self.plan.number)
+        checkpoint = Checkpoint(folder, team.broadcast(self.claim and self.claim.fence))
         inputs = BlockInputs(self.geometry, team.map(self._load, self.plan.footprints))
         records = inputs.records
-        work = team.together(partial(workload_class(config), self.geometry, inputs, self.workers))
-        units = {task.number: task.units for task in work.tasks}
-        total, resumed = sum(units.values()), sum(units[number] for number in finished)
+        finished = team.by_leader(partial(stopper.interruptible, partial(self._resume, records)))
+        prepare = partial(workload_class(self.plan.config), self.geometry, inputs, self.crew.workers)
+        work = team.together(partial(stopper.interruptible, prepare))
+        reports = team.gather(self._coadd(work, checkpoint, records, finished))
+        del inputs, prepare, work  # the writer needs their memory
+        self.crew.workers.release()
+        return team.by_leader(partial(stopper.interruptible, partial(self._write, checkpoint, records, reports)))
+
+    def _load(self, footprint: Footprint) -> Loaded:
+        with self.watch("read"):
+            return self.crew.stopper.interruptible(partial(load_exposure, self.geometry, footprint))
+
+    def _resume(self, records: list[ExposureRecord]) -> set[int]:
+        """The checkpoint is held against the pixels just read, since files may have changed while the job ran."""
+        assert self.claim
+        manifest, finished = self.claim.resume()
+        if manifest:
+            restart.require_readable(manifest.inputs, self.crew.unplaced)
+            restart.refuse_changes(self.claim.folder, restart.changes_between(manifest.inputs, records))
+        return finished
+
+    def _coadd(
+        self, work: Workload, checkpoint: Checkpoint, records: list[ExposureRecord], finished: set[int]
+    ) -> _RankReport:
+        total = sum(task.units for task in work.tasks)
+        self._resumed = resumed = sum(task.units for task in work.tasks if task.number in finished)
 
         def note_saved(done: float) -> None:
-            if team.leads:
-                spent = (time.perf_counter() - self._start) * team.size * (resumed + done) / done if done else 0
-                progress = {"fraction": (resumed + done) / total, "core_seconds": spent}
-                restart.write_manifest(self.folder, config, records, progress)
+            if self.claim:
+                core_seconds = (time.perf_counter() - self._start) * self.team.size
+                so_far = core_seconds * (resumed + done) / done if done else 0.0
+                self.claim.note_progress(records, (resumed + done) / total, so_far)
 
         def advance(done: float) -> None:
             self.report((resumed + done) / total)
 
-        team.together(lambda: note_saved(0))  # a part without a manifest would be discarded
+        self.team.together(partial(note_saved, 0))
         advance(0)
-        supply = Supply(work, self.store, self.watch)
-        driver = Driver(supply, self.checkpoint, self.checkpoint_seconds, self.stopper, advance, note_saved)
-        if reason := driver.run([task for task in work.tasks if task.number not in finished]):
-            saved = resumed + driver.done
-            return Outcome(self.plan.number, "stopped", f"by {reason}, with {saved} of {total} stamps saved")
-        ranks = team.gather((self._rank_row(supply), supply.computed))
-        del inputs, work, supply, driver  # the writer needs their memory
-        self.workers.release()
-        return team.by_leader(lambda: self._write(records, ranks, resumed))
+        supply = Supply(work, self.crew.store, self.watch)
+        driver = Driver(supply, checkpoint, self.crew.checkpoint_seconds, self.crew.stopper, advance, note_saved)
+        try:
+            driver.run([task for task in work.tasks if task.number not in finished])
+        except Stopped as reason:
+            raise Stopped(f"{reason}, with {resumed + driver.done} of {total} stamps saved") from None
+        return _RankReport(self._rank_row(supply), supply.computed)
 
-    def _rank_row(self, supply: Supply) -> Any:
+    def _rank_row(self, supply: Supply) -> Rows:
         row = np.zeros(1, RANK_ROW)
-        row["rank"], row["host"] = self.workers.rank, socket.gethostname().encode()[:64]
+        row["rank"], row["host"] = self.crew.workers.rank, socket.gethostname().encode()[:64]
         row["peak_memory_bytes"], row["items_computed"] = peak_memory_bytes(), len(supply.computed)
         for name, count in supply.traffic.items():
             row[name] = count
@@ -142,38 +131,45 @@ class BlockRun:
             row[f"seconds_{phase}"] = self.watch.seconds[phase]
         return row
 
-    def _write(self, records: list[Record], ranks: list[Any], resumed: int) -> Outcome:
-        number, path = self.plan.number, self.outputs.block(self.plan.number)
-        coadd = _assemble(self.geometry, records, self.checkpoint)
+    def _diagnostics(self, coadd: Coadd, records: list[ExposureRecord], reports: list[_RankReport]) -> Diagnostics:
+        ranks = np.concatenate([report.row for report in reports])
+        ranks["peak_memory_bytes"][0] = peak_memory_bytes()
+        computed = Counter(key for report in reports for key in report.computed)
+        facts = RunFacts(
+            block=self.plan.number,
+            team_size=self.team.size,
+            threads=self.crew.workers.threads,
+            wall_seconds=time.perf_counter() - self._start,
+            resumed_stamps=self._resumed,
+            non_finite_pixels=sum(record.non_finite for record in records),
+            store_driver=self.crew.store.driver,
+            items_computed_twice=computed.total() - len(computed),
+        )
+        return Diagnostics(self.plan.config.to_dict(), records, facts, coadd.stamp_rows, coadd.tile_rows, ranks)
+
+    def _write(self, checkpoint: Checkpoint, records: list[ExposureRecord], reports: list[_RankReport]) -> Outcome:
+        assert self.claim
+        number, path, exposures = self.plan.number, self.outputs.block(self.plan.number), reaching(records)
+        try:
+            coadd = add_up(self.geometry, len(exposures), checkpoint.results())
+        finally:  # if another job has taken over, the parts may be its own, and whatever went wrong follows from that
+            self.claim.fence.require_standing()
         if len(coadd.stamp_rows) != self.geometry.wanted.sum():
-            raise StorageError(f"{self.folder}: part of the checkpoint vanished during the run; run again")
-        rows = np.concatenate([row for row, _ in ranks])
-        rows["peak_memory_bytes"][0] = peak_memory_bytes()
-        computed = Counter(key for _, keys in ranks for key in keys)
-        non_finite = sum(record["non_finite"] for record in records)
-        run = {
-            "block": number,
-            "team_size": self.team.size,
-            "threads": self.workers.threads,
-            "wall_seconds": time.perf_counter() - self._start,
-            "resumed_stamps": resumed,
-            "non_finite_pixels": non_finite,
-            "store_driver": self.store.driver,
-            "items_computed_twice": computed.total() - len(computed),
-        }
-        for product in (path, self.outputs.diagnostics(number)):
-            remove_leftovers(product)
-        diagnostics = Diagnostics(self.plan.config.to_dict(), records, run, coadd.stamp_rows, coadd.tile_rows, rows)
-        diagnostics.write(self.outputs.diagnostics(number))
-        write_block(path, self.geometry, coadd, reaching(records))  # last: its presence means that the block is done
-        self.outputs.partial(number).unlink(missing_ok=True)
+            raise StorageError(f"{checkpoint.folder}: part of the checkpoint vanished during the run; run again")
+        diagnostics = self._diagnostics(coadd, records, reports)
+        self.claim.finish(partial(save_hdus, block_hdus(self.geometry, coadd, exposures)), diagnostics.to_bytes())
         if not coadd.weights.any():
-            return Outcome(number, "empty", f"no exposure reaches it; {path} is blank")
-        facts = [f"{len(reaching(records))} exposures", f"{run['wall_seconds']:.1f} s"]
-        if "U" in coadd.maps:
-            facts.append(f"median fidelity {decibels(np.median(coadd.stamp_rows['leakage_mean'])):.1f} dB")
-        if resumed:
-            facts.append(f"resumed after {resumed} stamps")
-        if non_finite:
-            facts.append(f"{non_finite} non-finite input pixels masked")
-        return Outcome(number, "done", f"{path}: {', '.join(facts)}")
+            return Outcome(number, Ending.EMPTY, f"no exposure reaches it; {path} is blank")
+        return Outcome(number, Ending.DONE, f"{path}: {_summary(coadd, diagnostics)}")
+
+
+def _summary(coadd: Coadd, diagnostics: Diagnostics) -> str:
+    run = diagnostics.run
+    facts = [f"{len(reaching(diagnostics.inputs))} exposures", f"{run.wall_seconds:.1f} s"]
+    if "U" in coadd.maps:
+        facts.append(f"median fidelity {decibels(np.median(coadd.stamp_rows['leakage_mean'])):.1f} dB")
+    if run.resumed_stamps:
+        facts.append(f"resumed after {run.resumed_stamps} stamps")
+    if run.non_finite_pixels:
+        facts.append(f"{run.non_finite_pixels} non-finite input pixels masked")
+    return ", ".join(facts)

@@ -14,7 +14,7 @@ import numpy as np
 from astropy.io import fits
 from astropy.wcs import WCS
 
-from mpimcom.arrays import Array
+from mpimcom.arrays import Float64, Reals
 from mpimcom.geometry.sphere import Projection, sky_angles, unit_vectors, west_and_north
 from mpimcom.geometry.window import Window
 from mpimcom.inputs.fits_images import DETECTOR
@@ -38,10 +38,10 @@ class Frame:
     sca: int
     pointing: tuple[float, float, float]
     header: Any
-    planes: Array  # the PSF, without the pixel response
+    planes: Reals  # the PSF, without the pixel response
     window: Window
-    truth: Array
-    science: Array
+    truth: Float64
+    science: Float64
 
 
 @cache
@@ -57,7 +57,7 @@ def _equatorial_header(sca: int, pa: float) -> Any:
     return fits.Header({"NAXIS": 2, "NAXIS1": DETECTOR.x1, "NAXIS2": DETECTOR.y1} | cards)
 
 
-def _axes(ra: float, dec: float) -> Array:
+def _axes(ra: float, dec: float) -> Float64:
     """Rows: east, north and outward."""
     west, north = west_and_north(ra, dec)
     return np.array([-west, north, unit_vectors(ra, dec)])
@@ -70,7 +70,7 @@ def _aimed(
     header = _equatorial_header(sca, pa).copy()
     rotation = _axes(*centre).T @ _axes(*WCS(header).all_pix2world(x, y, 0))
 
-    def moved(ra: float, dec: float) -> tuple[float, float, Array]:
+    def moved(ra: float, dec: float) -> tuple[float, float, Float64]:
         new_ra, new_dec = map(float, sky_angles(rotation @ unit_vectors(ra, dec)))
         return new_ra, new_dec, (_axes(new_ra, new_dec) @ rotation @ _axes(ra, dec).T)[:2, :2]
 
@@ -96,10 +96,10 @@ class Scene:
     centre: tuple[float, float] = (9.55, -44.1)
     place: tuple[float, float] = (DETECTOR_CENTRE, DETECTOR_CENTRE)  # of the centre, on each detector
     oversampling: int = 8
-    psf: Callable[[int, int, int], Array] = model_planes  # of band, detector and oversampling
+    psf: Callable[[int, int, int], Reals] = model_planes  # of band, detector and oversampling
 
     @cached_property
-    def sources(self) -> Array:
+    def sources(self) -> Float64:
         """Rows of ra, dec, flux, half-light radius in arcsec (0 for a star), g1 and g2."""
         rng, count = np.random.default_rng([self.seed, 0]), self.stars + self.galaxies
         ra, dec = sky_angles(Projection(*self.centre, self.size_arcsec).to_sky(*rng.uniform(-0.45, 0.45, (2, count))))
@@ -107,7 +107,7 @@ class Scene:
         shape = rng.uniform(-0.3, 0.3, (2, count)) * (radius > 0)
         return np.column_stack([ra, dec, 10 ** rng.uniform(3, 4.3, count), radius, *shape])
 
-    def _draw(self, wcs: Any, psf: PsfModel, window: Window) -> Array:
+    def _draw(self, wcs: Any, psf: PsfModel, window: Window) -> Float64:
         pixels = np.zeros(window.shape)
         for ra, dec, flux, radius, g1, g2 in self.sources:
             source = Source(0, *map(float, wcs.all_world2pix(ra, dec, 0, tolerance=1e-8)))

@@ -9,7 +9,7 @@ import numpy as np
 from astropy.io import fits
 from astropy.table import Table
 
-from mpimcom.arrays import Array
+from mpimcom.arrays import Float64, Stored
 from mpimcom.config.parsing import format_settings
 from mpimcom.config.presets import recommended_target
 from mpimcom.files import atomic, write_text
@@ -24,12 +24,12 @@ _SKY_RATE = 0.5  # DN/s
 _CONVERSION = 0.4  # MJy/sr for 1 DN/s
 
 
-def write_sparse(path: Path, window: Window, pixels: Array, header: Any = None, name: str = "") -> None:
+def write_sparse(path: Path, window: Window, pixels: Float64, header: Any = None, name: str = "") -> None:
     """Write a detector image that is zero outside a window. The zeros take no room on most file systems."""
     kind = fits.ImageHDU if name else fits.PrimaryHDU
     cards = kind(np.zeros((1, 1), np.float32), header).header
     cards.update({"NAXIS1": DETECTOR_SIDE, "NAXIS2": DETECTOR_SIDE} | ({"EXTNAME": name} if name else {}))
-    with atomic(path, sync=False) as temporary, open(temporary, "wb") as stream:
+    with atomic(path, durable=False) as temporary, open(temporary, "wb") as stream:
         start = stream.write(((fits.PrimaryHDU().header.tostring() if name else "") + cards.tostring()).encode())
         for y, row in zip(window.rows, pixels):
             stream.seek(start + 4 * (y * DETECTOR_SIDE + window.x0))
@@ -64,7 +64,7 @@ def gwcs_from(header: Any) -> Any:
     return wcs
 
 
-def whole_detector(window: Window, pixels: Array) -> Array:
+def whole_detector(window: Window, pixels: Stored) -> Stored:
     image = np.zeros(DETECTOR.shape, np.float32)
     image[window.slices] = pixels
     return image
@@ -94,7 +94,7 @@ def level2_name(frame: Frame) -> str:
 def _write_asdf(path: Path, tree: dict[str, Any]) -> None:
     import asdf
 
-    with atomic(path, sync=False) as temporary:
+    with atomic(path, durable=False) as temporary:
         asdf.AsdfFile(tree).write_to(temporary, all_array_compression="lz4")
 
 
@@ -122,7 +122,7 @@ def _write_psf(folder: Path, frame: Frame, form: str) -> None:
     else:
         name, image = "psf_polyfit", frame.planes * (64 if form == "anlsim" else 1)
     hdus[frame.sca].data = image.astype(np.float32)
-    with atomic(folder / f"{name}_{frame.obsid}.fits", sync=False) as temporary:
+    with atomic(folder / f"{name}_{frame.obsid}.fits", durable=False) as temporary:
         fits.HDUList(hdus).writeto(temporary)
 
 
@@ -144,7 +144,7 @@ def write_scene(folder: Path, scene: Scene, form: str = "anlsim", frames: Sequen
         units=["deg", "deg", None, "arcsec", None, None],
     )
     for table, name, kind in ((pointings, "observations.fits", "fits"), (sources, "sources.ecsv", "ascii.ecsv")):
-        with atomic(inputs / name, sync=False) as temporary:
+        with atomic(inputs / name, durable=False) as temporary:
             table.write(temporary, format=kind)
     blocks = math.ceil(scene.size_arcsec / 60)
     settings = {

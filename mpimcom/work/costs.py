@@ -4,11 +4,13 @@ Times are for a core that multiplies float64 matrices at REFERENCE_FLOPS.
 """
 
 import math
+from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mpimcom.arrays import Array
+from mpimcom.arrays import Float64, Integers
 from mpimcom.geometry.block import BlockGeometry
 from mpimcom.geometry.tiles import TileGrid
 from mpimcom.instrument import NATIVE_PIXEL_ARCSEC
@@ -18,14 +20,25 @@ _BASE_BYTES = 300 << 20
 _BLOCKS_IN_GROUP = 106  # the submatrices that 2×2 output stamps need
 
 
+class Depth(NamedTuple):
+    """The number of exposures over a block."""
+
+    mean: float
+    greatest: int
+
+
 def stamp_area(geometry: BlockGeometry) -> float:
     """In native pixels."""
     return (geometry.stamp_arcsec / NATIVE_PIXEL_ARCSEC) ** 2
 
 
-def neighbour_shares(geometry: BlockGeometry) -> Array:
+def neighbour_shares(geometry: BlockGeometry) -> Float64:
     """The share of each of 3×3 input stamps that the middle output stamp accepts."""
-    reach = geometry.config.acceptance_arcsec / geometry.stamp_arcsec
+    return _shares_within(geometry.config.acceptance_arcsec / geometry.stamp_arcsec)
+
+
+@cache
+def _shares_within(reach: float) -> Float64:
     points = (np.arange(32) + 0.5) / 32
     side, corner = min(reach, 1.0), float((np.hypot(points, points[:, None]) < reach).mean())
     return np.array([[corner, side, corner], [side, 1, side], [corner, side, corner]])
@@ -35,7 +48,7 @@ def _outputs(geometry: BlockGeometry) -> int:
     return (geometry.stamp_side + 2 * geometry.config.fade) ** 2
 
 
-def stamp_seconds(geometry: BlockGeometry, inputs: ArrayLike) -> Array:
+def stamp_seconds(geometry: BlockGeometry, inputs: ArrayLike) -> Float64:
     """The time to solve a stamp of so many selected input pixels, without building its submatrices."""
     config, n, m = geometry.config, np.asarray(inputs, float), _outputs(geometry)
     nodes, rank = len(config.kappas), min(m, 250 * geometry.stamp_arcsec**2 + 150)
@@ -65,24 +78,28 @@ def sky_solves(geometry: BlockGeometry) -> float:
     return config.target_count * (len(config.layers) + ("T" in config.maps) + 4 * len({*"US"} & {*config.maps}))
 
 
-def tile_seconds(geometry: BlockGeometry, exposures: Array) -> Array:
+def tile_seconds(geometry: BlockGeometry, exposures: Integers) -> Float64:
     area = (TileGrid(geometry).period * geometry.native_per_pixel) ** 2
     iterations = 14 + 900 / np.maximum(exposures, 1) ** 2.5
     return 0.01 + 3e-8 * area * exposures * iterations * sky_solves(geometry)
 
 
-def block_seconds(geometry: BlockGeometry, coverage: Array) -> float:
+def block_seconds(geometry: BlockGeometry, coverage: Integers) -> float:
     """`coverage` is the number of exposures at some points of the block."""
     config, stamps = geometry.config, int(geometry.wanted.sum())
     per_stamp = coverage * stamp_area(geometry)
     reading = coverage.max() * (0.1 + 0.15 * len(config.extra_layers))
     reading += 2e-4 * sum(name.startswith("gs") for name in config.extra_layers) * coverage.mean() * stamps
     if config.kernel == "Sky":
-        return float(reading + len(TileGrid(geometry).tiles) * tile_seconds(geometry, coverage).mean())
+        return float(reading + TileGrid(geometry).count * tile_seconds(geometry, coverage).mean())
     seconds = stamp_seconds(geometry, per_stamp * neighbour_shares(geometry).sum()).mean()
     if config.needs_psf:
         seconds += bundle_seconds(18 * (per_stamp**2).mean(), 1.5 * (coverage**2).mean())
     return float(reading + stamps * seconds)
+
+
+def task_count(geometry: BlockGeometry) -> int:
+    return TileGrid(geometry).count if geometry.config.kernel == "Sky" else -(-int(geometry.wanted.sum()) // 4)
 
 
 def output_bytes(geometry: BlockGeometry) -> int:
@@ -96,11 +113,11 @@ def submatrix_bytes(geometry: BlockGeometry, depth: float) -> float:
     return 8 * _BLOCKS_IN_GROUP * (depth * stamp_area(geometry)) ** 2 * uses_matrices
 
 
-def memory_parts(geometry: BlockGeometry, coverage: Array, exposures: int, threads: int = 1) -> dict[str, float]:
+def memory_parts(geometry: BlockGeometry, coverage: Depth, exposures: int, threads: int = 1) -> dict[str, float]:
     """Bytes on a rank, by what to change in order to use fewer."""
-    config, depth = geometry.config, float(coverage.max())
+    config, depth = geometry.config, coverage.greatest
     block_area = stamp_area(geometry) * (geometry.stamps.x1 + 2) ** 2
-    inputs = coverage.mean() * block_area * (16 + 4 * len(config.layers)) + 2.6e6 * exposures * config.needs_psf
+    inputs = coverage.mean * block_area * (16 + 4 * len(config.layers)) + 2.6e6 * exposures * config.needs_psf
     images = 4 * config.target_count * geometry.pixels.x1**2 * (len(config.layers) + len(config.maps) + 4)
     parts = {"lower OUTSIZE's first number, or use fewer layers": _BASE_BYTES + max(inputs, images)}
     if config.needs_psf:

@@ -1,17 +1,14 @@
 """Reading the part of each exposure that a block needs."""
 
 import hashlib
-import logging
-import math
 from collections.abc import Sequence
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from mpimcom.arrays import Array
+from mpimcom.arrays import Float32, Float64, Mask
 from mpimcom.config.model import Config
 from mpimcom.errors import InputError, reading
 from mpimcom.files import file_stamp
@@ -21,17 +18,15 @@ from mpimcom.geometry.window import Window
 from mpimcom.inputs.astrometry import DetectorMap, output_positions, window_reaching
 from mpimcom.inputs.exposure import Exposure
 from mpimcom.inputs.fits_images import locate
-from mpimcom.inputs.index import Footprint
+from mpimcom.inputs.footprints import Footprint
 from mpimcom.inputs.masks import cosmic_ray_mask, permanent_mask
 from mpimcom.inputs.psf_sources import load_psf, psf_files
+from mpimcom.inputs.record import ExposureRecord
 from mpimcom.kernels.pixels import BlockPixels, ExposurePixels
 from mpimcom.layers.base import Canvas
 from mpimcom.layers.stack import LayerStack
 from mpimcom.psf.model import PsfModel
-
-log = logging.getLogger(__name__)
-
-Record = dict[str, Any]  # what INDATA and the restart checks know of one exposure
+from mpimcom.retry import retrying
 
 
 @dataclass(frozen=True)
@@ -39,7 +34,7 @@ class PlacedPsf:
     model: PsfModel
     to_detector: DetectorMap
 
-    def at(self, x: float, y: float) -> tuple[Array, Array]:
+    def at(self, x: float, y: float) -> tuple[Float64, Float64]:
         """Return the PSF at an output position, and d(detector) / d(output) there."""
         position, jacobian = self.to_detector.at(x, y)
         return self.model.at(*position), jacobian
@@ -49,7 +44,7 @@ class PlacedPsf:
 class Loaded:
     """`pixels` is None for an exposure that turned out not to reach the block."""
 
-    record: Record
+    record: ExposureRecord
     pixels: ExposurePixels | None = None
     psf: PlacedPsf | None = None
 
@@ -59,8 +54,7 @@ def input_area(geometry: BlockGeometry) -> Window:
     if geometry.config.kernel != "Sky":
         return geometry.computed.coarsened(2).scaled(2).grown(1)
     grid = TileGrid(geometry)
-    area = grid.tiles[0] | grid.tiles[-1]
-    return area.grown(math.ceil(grid.margin / geometry.stamp_side))
+    return grid.reach(grid.area)
 
 
 def input_files(exposure: Exposure) -> list[Path]:
@@ -70,15 +64,13 @@ def input_files(exposure: Exposure) -> list[Path]:
     return list(dict.fromkeys(files + ([locate(Path(config.permanent_mask))] if config.permanent_mask else [])))
 
 
-def describe(config: Config, footprint: Footprint) -> Record:
+def describe(config: Config, footprint: Footprint) -> ExposureRecord:
     """Return the record of an exposure as far as it is known without opening a file."""
     stamps = {str(path): file_stamp(path) for path in input_files(footprint.exposure(config))}
-    pointing = dict(zip(("ra", "dec", "pa"), map(float, footprint.pointing)))
-    identity = {"obsid": footprint.obsid, "sca": footprint.sca, "file": footprint.path.name}
-    return {**identity, **pointing, "stamps": stamps, "digest": "", "pixels": 0, "masked": 0, "non_finite": 0}
+    return ExposureRecord(footprint.obsid, footprint.sca, *footprint.pointing, file=footprint.path.name, stamps=stamps)
 
 
-def _usable(exposure: Exposure, window: Window, layers: Array) -> Array:
+def _usable(exposure: Exposure, window: Window, layers: Float32) -> Mask:
     config = exposure.config
     own = exposure.good_pixels(window)
     good = np.ones(window.shape, bool) if own is None else np.array(own, bool)
@@ -92,6 +84,10 @@ def _usable(exposure: Exposure, window: Window, layers: Array) -> Array:
 
 
 def load_exposure(geometry: BlockGeometry, footprint: Footprint) -> Loaded:
+    return retrying(lambda: _load_exposure(geometry, footprint))
+
+
+def _load_exposure(geometry: BlockGeometry, footprint: Footprint) -> Loaded:
     config, area = geometry.config, input_area(geometry)
     if footprint.error:
         raise InputError(footprint.error)
@@ -116,15 +112,14 @@ def load_exposure(geometry: BlockGeometry, footprint: Footprint) -> Loaded:
         layers = LayerStack(Canvas(exposure)).draw(window)
         good = inside & _usable(exposure, window, layers)
     finite = np.isfinite(science) & np.isfinite(layers).all(0)
-    counts = {"masked": inside & ~good, "non_finite": good & ~finite, "pixels": good & finite}
-    record |= {name: int(np.count_nonzero(which)) for name, which in counts.items()}
-    good = counts["pixels"]
+    record = replace(record, masked=int((inside & ~good).sum()), non_finite=int((good & ~finite).sum()))
+    good &= finite
     values = np.concatenate([science[good][None], layers[:, good]])
     pixels = ExposurePixels.sort(x[good], y[good], values, area, geometry.stamp_side)
     digest = hashlib.sha256()
     for array in (pixels.values, pixels.xy, *([psf.model.planes] if psf else [])):
-        digest.update(array.tobytes())
-    return Loaded(record | {"digest": digest.hexdigest()[:24]}, pixels, psf)
+        digest.update(np.asarray(array).tobytes())
+    return Loaded(replace(record, pixels=int(good.sum()), digest=digest.hexdigest()[:24]), pixels, psf)
 
 
 class BlockInputs:
@@ -133,8 +128,3 @@ class BlockInputs:
         self.psfs = [each.psf for each in loaded if each.psf]
         reaching = [each.pixels for each in loaded if each.pixels]
         self.pixels = BlockPixels(reaching, input_area(geometry), len(geometry.config.layers))
-
-
-def reaching(records: Sequence[Record]) -> list[Record]:
-    """The records of the exposures that INDATA lists."""
-    return [record for record in records if record["digest"]]

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from mpimcom.arrays import Array
+from mpimcom.arrays import Complexes, Float64
 from mpimcom.geometry.block import BlockGeometry
 from mpimcom.geometry.window import Cell
 from mpimcom.kernels.stamps.selection import Selection
@@ -22,7 +22,7 @@ _LEAST_DROPPED_POWER = 3e-10
 _DROPPED_POWER_PER_KAPPA = 1e-5  # cut power acts as a change in κ
 _DROPPED_WITHOUT_INVERSE = 5e-9  # no exact solve amplifies it
 
-Blocks = Mapping[tuple[Cell, Cell], Array]
+Blocks = Mapping[tuple[Cell, Cell], Float64]
 
 
 class SystemBuilder:
@@ -49,13 +49,13 @@ class SystemBuilder:
         self.targets = [self.overlaps.spectrum(target, self.band) for target in targets]
         self.spectrum_shape = (2 * self.band + 1, self.band + 1)
 
-    def _sample(self, exposure: int, x: float, y: float) -> Array:
+    def _sample(self, exposure: int, x: float, y: float) -> Float64:
         return self.lattice.sample(*self.inputs.psfs[exposure].at(x, y))
 
-    def _spectra(self, flat: Array) -> Array:
+    def _spectra(self, flat: Float64) -> Complexes:
         return flat.view(complex).reshape(-1, *self.spectrum_shape)
 
-    def make(self, key: Key, fetch: Fetch, out: Array) -> list[Stopwatch]:
+    def make(self, key: Key, fetch: Fetch, out: Float64) -> list[Stopwatch]:
         assert isinstance(key, tuple)
         if not out.size:
             return []
@@ -75,9 +75,9 @@ class SystemBuilder:
 
         return self.workers.map(transform, range(len(present)))
 
-    def gather(self, task: Task, fetch: Fetch) -> tuple[Blocks, dict[Cell, dict[int, Array]]]:
+    def gather(self, task: Task, fetch: Fetch) -> tuple[Blocks, dict[Cell, dict[int, Complexes]]]:
         """Return a task's submatrices, and its PSFs by group and exposure."""
-        blocks: dict[tuple[Cell, Cell], Array] = {}
+        blocks: dict[tuple[Cell, Cell], Float64] = {}
         spectra, pixels = {}, self.inputs.pixels
         for key in task.needs:
             assert isinstance(key, tuple)
@@ -88,7 +88,7 @@ class SystemBuilder:
         return blocks, spectra
 
     def systems(
-        self, selections: list[Selection], blocks: Blocks, spectra: dict[Cell, dict[int, Array]], target: int
+        self, selections: list[Selection], blocks: Blocks, spectra: dict[Cell, dict[int, Complexes]], target: int
     ) -> list[System]:
         """Each `b` lives in the thread's workspace, until its next call."""
         reach = (2 * self.geometry.stamp_side + self.geometry.config.fade) * self.samples_per_pixel
@@ -99,7 +99,7 @@ class SystemBuilder:
         ]
         watch = Stopwatch()
 
-        def table(group: Cell, exposure: int) -> Array:
+        def table(group: Cell, exposure: int) -> Float64:
             with watch("overlaps"):
                 return self.overlaps.table(spectra[group][exposure], self.targets[target], lags)
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mpimcom.arrays import Array
+from mpimcom.arrays import Float64, Rows
 from mpimcom.geometry.block import BlockGeometry
 from mpimcom.geometry.window import Cell, Window
 from mpimcom.kernels.pixels import effective_coverage, one_stamp
@@ -26,7 +26,7 @@ from mpimcom.work.stamp_systems import SystemBuilder
 from mpimcom.work.stamp_tasks import StampTasks
 from mpimcom.work.workers import Workers
 
-Solved = tuple[Selection, list[Solution], Array]  # a stamp's solution for each target, and its row of diagnostics
+Solved = tuple[Selection, list[Solution], Rows]  # a stamp's solution for each target, and its row of diagnostics
 
 
 class StampWork(StampTasks):
@@ -38,7 +38,7 @@ class StampWork(StampTasks):
         self.radius = self.config.acceptance_arcsec / geometry.pixel_arcsec
         self._unbilled: list[Stopwatch] = []  # time spent on items, which goes to the next task's stamps
 
-    def make(self, key: Key, fetch: Fetch, out: Array) -> None:
+    def make(self, key: Key, fetch: Fetch, out: Float64) -> None:
         assert self.builder
         self._unbilled += self.builder.make(key, fetch, out)
 
@@ -110,7 +110,7 @@ class StampWork(StampTasks):
             add_seconds(patch.stamp_rows, self._unbilled.pop().seconds)
         return Result(task.number, patch.to_arrays())
 
-    def _add(self, patch: Patch, stamps: Window, selection: Selection, solutions: list[Solution], row: Array) -> None:
+    def _add(self, patch: Patch, stamps: Window, selection: Selection, solutions: list[Solution], row: Rows) -> None:
         geometry, layers = self.geometry, len(self.config.layers)
         fade = geometry.fade_image(selection.outputs)
         for target, solution in enumerate(solutions):

@@ -1,6 +1,6 @@
 """The config's PSF lattice and target PSFs."""
 
-from mpimcom.arrays import Array
+from mpimcom.arrays import Float64
 from mpimcom.config.model import Config
 from mpimcom.instrument import LAMBDA_OVER_D, OBSCURATION
 from mpimcom.psf.lattice import Lattice
@@ -11,7 +11,7 @@ def psf_lattice(config: Config) -> Lattice:
     return Lattice(config.psf_side, oversampling, config.psf_circular, config.psf_normalised, config.amplitude_penalty)
 
 
-def sampled_targets(config: Config) -> list[Array]:
+def sampled_targets(config: Config) -> list[Float64]:
     return [
         psf_lattice(config).target(
             target.sigma,

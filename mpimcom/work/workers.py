@@ -36,4 +36,4 @@ class Workers:
     def close(self) -> None:
         for pool in (self._pool, self._pair):
             if pool:
-                pool.shutdown(cancel_futures=True)
+                pool.shutdown(wait=False, cancel_futures=True)

@@ -19,7 +19,7 @@ from mpimcom.geometry.sphere import unit_vectors
 from mpimcom.layers.grid import grid_points
 from mpimcom.parallel.team import Team
 from mpimcom.report.page import render_report
-from mpimcom.run.job import MosaicRun
+from mpimcom.run.job import Job
 from tests.support import CENTRE, SIGMA, Runs, cli, error, image_bytes, small_scene
 
 MOSAIC = {
@@ -38,8 +38,8 @@ def coadded(tmp_path_factory):
     scene = small_scene()
     clipping = replace(next(small_scene(place=(-12.0, 250.0), seed=5, stars=0).frames()), obsid=6)
     runs = Runs.write(scene, tmp_path_factory.mktemp("mosaic"), frames=[*scene.frames(), clipping])
-    MosaicRun(runs.config(**MOSAIC)).run(range(9))
-    MosaicRun(runs.config("all", **MOSAIC, PADSIDES="all")).run([0, 4, 8])
+    Job(runs.config(**MOSAIC)).run(range(9))
+    Job(runs.config("all", **MOSAIC, PADSIDES="all")).run([0, 4, 8])
     return runs
 
 

@@ -8,7 +8,7 @@ import pytest
 from matplotlib.image import imread
 
 import mpimcom
-from mpimcom.planning.survey import choose_blocks
+from mpimcom.planning.blocks import choose_blocks
 from tests.support import CENTRE, ROOT, Runs, cli, error, small_scene
 
 

@@ -13,8 +13,8 @@ import mpimcom
 from mpimcom import MpimcomError, Window
 from mpimcom.geometry.sphere import Projection, separation_deg
 from mpimcom.inputs import astrometry
+from mpimcom.inputs.footprints import measure_corners, nominal_corners
 from mpimcom.inputs.formats import exposure_class
-from mpimcom.inputs.index import measure_corners, nominal_corners
 from mpimcom.inputs.masks import cosmic_ray_mask
 from mpimcom.inputs.pointings import read_pointings
 from mpimcom.inputs.psf_sources import load_psf
@@ -82,7 +82,7 @@ def test_bad_tables_name_the_cause(text, message, tmp_path):
 def test_the_folder_can_stand_in_for_obsfile_and_is_indexed_once(runs, monkeypatch):
     expected = image_bytes(runs.coadd("listed").path)
     assert image_bytes(runs.coadd(OBSFILE="").path) == expected
-    monkeypatch.setattr("mpimcom.planning.survey.measure_corners", None)
+    monkeypatch.setattr("mpimcom.inputs.index.measure_corners", None)
     assert image_bytes(mpimcom.coadd_block(runs.config(OBSFILE=""), overwrite=True).path) == expected
 
 

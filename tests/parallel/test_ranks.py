@@ -17,7 +17,7 @@ from astropy.io import fits
 
 import mpimcom
 from mpimcom.products.diagnostics import Diagnostics
-from mpimcom.run.status import block_states
+from mpimcom.run.life import Ledger, State
 from tests.support import Runs, cli, command_line, image_bytes, small_scene
 
 pytestmark = pytest.mark.slow
@@ -69,7 +69,7 @@ def test_any_number_of_ranks_gives_the_same_bits(runs, kernel, counts):
         cli("run", runs.file(**KERNELS[kernel]), "--overwrite", ranks=ranks)
         assert image_bytes(runs.folder / "out/coadd_00_00.fits") == expected
         found = diagnostics(runs)
-        assert set(found.stamps["rank"]) == set(range(ranks)) and found.run["store_driver"] == "serial"
+        assert set(found.stamps["rank"]) == set(range(ranks)) and found.run.store_driver == "serial"
         assert found.ranks["items_from_others"].sum() > 0 and not list((runs.folder / "scratch").iterdir())
 
 
@@ -80,7 +80,7 @@ def test_the_mpio_driver_gives_the_same_bits(runs, ranks):
     library = Path(folder) / "lib/libmpi.so.12"
     env = {"PYTHONPATH": folder, "LD_LIBRARY_PATH": str(library.parent), "MPI4PY_LIBMPI": str(library)}
     cli("run", runs.file(**KERNELS["Cholesky"]), ranks=ranks, env=env, launcher="mpiexec.mpich")
-    assert diagnostics(runs).run["store_driver"] == "mpio" and diagnostics(runs).ranks["items_from_others"].sum() > 0
+    assert diagnostics(runs).run.store_driver == "mpio" and diagnostics(runs).ranks["items_from_others"].sum() > 0
     assert image_bytes(runs.folder / "out/coadd_00_00.fits") == image_bytes(
         runs.coadd("alone", **KERNELS["Cholesky"]).path
     )
@@ -91,7 +91,7 @@ def test_a_full_store_means_recomputing(runs):
     for limit in (1, 0.001, 0):
         cli("run", runs.file(OUTSIZE=[8, 12, 0.04]), "--overwrite", "--scratch-limit", limit, ranks=2)
         results.append(image_bytes(runs.folder / "out/coadd_00_00.fits"))
-        twice.append(diagnostics(runs).run["items_computed_twice"])
+        twice.append(diagnostics(runs).run.items_computed_twice)
     assert results[0] == results[1] == results[2] and twice[0] < twice[1] < twice[2]
 
 
@@ -105,7 +105,7 @@ def test_kills_at_random_moments_change_no_bit(runs, kernel):
         kill_all(process)
     assert "1 paused" in cli("status", config)
     cli("run", config, ranks=5)
-    assert diagnostics(runs).run["resumed_stamps"] > 0 and not list((runs.folder / "scratch").iterdir())
+    assert diagnostics(runs).run.resumed_stamps > 0 and not list((runs.folder / "scratch").iterdir())
     assert image_bytes(runs.folder / "out/coadd_00_00.fits") == image_bytes(runs.coadd("alone", **KERNELS[kernel]).path)
 
 
@@ -114,7 +114,7 @@ def test_a_signal_checkpoints_and_exits_with_75(runs, number, ranks):
     config = runs.file(OUTSIZE=[24, 12, 0.04])
     process = start("run", config, ranks=ranks)
     wait_for_a_new_part(runs, process)
-    assert block_states(mpimcom.load_config(config), [0])[0].state == "running"
+    assert Ledger(mpimcom.load_config(config)).status(0).state is State.RUNNING
     process.send_signal(number)
     assert number.name in process.communicate(timeout=120)[0] and process.returncode == 75
     assert "of 576 stamps" in cli("run", config, "--partial")
@@ -199,7 +199,7 @@ def test_a_write_that_fails_keeps_the_checkpoint(runs):
     assert "coadd_00_00.fits: cannot be written" in cli("run", config, *OFTEN, status=1, preexec_fn=limit)
     damaged = min(parts(runs))
     damaged.write_bytes(damaged.read_bytes()[:-50])
-    assert "is damaged" in cli("run", config) and diagnostics(runs).run["resumed_stamps"] == 140
+    assert "is damaged" in cli("run", config) and diagnostics(runs).run.resumed_stamps == 140
     assert image_bytes(runs.folder / "out/coadd_00_00.fits") == expected
 
 

@@ -1,7 +1,3 @@
-import json
-import os
-import time
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from itertools import combinations_with_replacement
 
@@ -9,10 +5,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mpimcom.parallel.lease import Lease
-from mpimcom.parallel.rounds import Planner, split_evenly
+from mpimcom.parallel.rounds import Planner, split_evenly, task_to_steal
 from mpimcom.parallel.tasks import Item, Task
-from mpimcom.parallel.teams import lay_out
+from mpimcom.parallel.teams import lay_out, stolen_blocks
 
 COSTS = st.lists(st.floats(0.01, 10), min_size=1, max_size=60)
 
@@ -51,24 +46,44 @@ def test_stretches_are_as_even_as_can_be(costs, parts):
     assert dearest(split_evenly(costs, parts)) == pytest.approx(min(dearest([0, *cut, len(costs)]) for cut in cuts))
 
 
-@given(st.lists(st.integers(1, 12), min_size=1, max_size=6), COSTS, st.none() | st.integers(1, 20))
-def test_every_rank_joins_one_team(nodes, costs, size):
+@given(st.lists(st.integers(1, 12), min_size=1, max_size=6), COSTS, st.none() | st.integers(1, 20), st.integers(1, 100))
+def test_every_block_is_dealt_once_and_no_team_outnumbers_its_tasks(nodes, costs, size, tasks):
     hosts = [f"n{k}" for k, count in enumerate(nodes) for _ in range(count)]
-    layout = lay_out(hosts, sorted(costs, reverse=True), 100, size)
-    assert sorted(rank for team in layout.teams for rank in team) == list(range(len(hosts))) and all(layout.teams)
-    if size is None:
-        assert len(set(layout.first_blocks)) == len(layout.teams)
-        assert max(costs) > 0.8 * sum(costs) / len(nodes) or all(
-            len({hosts[rank] for rank in team}) == 1 for team in layout.teams
-        )
+    layout = lay_out(hosts, sorted(costs, reverse=True), tasks, size)
+    ranks = [rank for team in layout.teams for rank in team]
+    assert len(set(ranks)) == len(ranks) and all(0 < len(team) <= tasks for team in layout.teams)
+    assert sorted(block for share in layout.shares for block in share) == list(range(len(costs)))
+    assert len(layout.shares) == len(layout.teams) and all(layout.shares)
+    if size is None and len(costs) > len(hosts):
+        assert all(len({hosts[rank] for rank in team}) == 1 for team in layout.teams)
+        assert len(ranks) == len(hosts) or tasks < max(nodes)
 
 
-def test_one_rival_takes_a_stale_lease_and_none_a_live_one(tmp_path):
-    (tmp_path / "lease.0").write_text(json.dumps({"place": "another node", "pid": 1}))
-    assert Lease.claim(tmp_path) is None
-    os.utime(tmp_path / "lease.0", (time.time() - 100,) * 2)
-    with ThreadPoolExecutor(8) as pool:
-        (winner,) = filter(None, pool.map(Lease.claim, [tmp_path] * 8))
-    assert Lease.claim(tmp_path) is None
-    winner.release()
-    assert not list(tmp_path.iterdir())
+def test_one_block_gets_every_rank_that_it_can_use():
+    assert [list(map(len, lay_out(["a"] * 8 + ["b"] * 8, [1.0], tasks).teams)) for tasks in (5, 400)] == [[5], [16]]
+
+
+@given(st.integers(1, 400), st.integers(1, 30), st.randoms())
+def test_thieves_probe_in_proportion_to_the_blocks(teams, each, random):
+    shares = [list(range(k * each, (k + 1) * each)) for k in range(teams)]
+    free, probes, stolen = {block for share in shares if random.random() < 0.3 for block in share[1:]}, [], []
+    offered = set(free)
+
+    def take(block):
+        probes.append(block)
+        return block in free and not free.remove(block)
+
+    for thief in range(teams):
+        loot = list(stolen_blocks(shares, thief, take))
+        assert not set(loot) & set(shares[thief])
+        stolen += loot
+    assert len(probes) <= len(stolen) + 32 * teams
+    assert sorted(stolen) == (sorted(offered) if teams > 1 else [])
+
+
+def test_a_thief_takes_the_last_task_of_the_longest_backlog_but_never_a_first():
+    work = Chain([Task(k, 1.0) for k in range(12)])
+    plan = Planner(work, work.tasks, 3, 0).next_round(100)
+    assert task_to_steal(plan, [0, 1], {0, 1, 4}).number == 7
+    assert task_to_steal(plan, [0, 1], {0, 1, 4, 6, 7}).number == 3
+    assert task_to_steal(plan, [0, 1], {1, 2, 3, 5, 6, 7}) is None

@@ -112,7 +112,7 @@ def test_non_finite_pixels_are_masked_and_counted(own_runs, kernel):
     with fits.open(own_runs.exposure_files()[0], "update") as hdus:
         hdus["SCI"].data[236:266:5, 286:316:5] = [np.nan, np.inf] * 3
     block = own_runs.coadd(LAKERNEL=kernel, **WIDE)
-    assert diagnostics(block).run["non_finite_pixels"] == 36
+    assert diagnostics(block).run.non_finite_pixels == 36
     assert error(block.layer(), ideal_stars(block, own_runs.scene)) < 5e-3
 
 

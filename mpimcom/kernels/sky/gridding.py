@@ -10,7 +10,7 @@ import numpy as np
 from numba import types
 from numba.extending import intrinsic
 
-from mpimcom.arrays import Array
+from mpimcom.arrays import Float64, Integers, Reals
 from mpimcom.simd import Vectors, compiled
 
 WIDTH = 8
@@ -20,12 +20,12 @@ _BETA = 0.98 * np.pi * WIDTH * (1 - 0.5 / 1.45)  # tuned for the band without it
 _TABLE_STEPS = 1024
 
 
-def _kernel(distance: Array) -> Array:
+def _kernel(distance: Float64) -> Float64:
     """Kaiser-Bessel, with distance in cells."""
     return np.i0(_BETA * np.sqrt(np.maximum(1 - (2 * distance / WIDTH) ** 2, 0))) / np.i0(_BETA)
 
 
-def kernel_transform(cycles_per_cell: Array) -> Array:
+def kernel_transform(cycles_per_cell: Float64) -> Float64:
     nodes, weights = np.polynomial.legendre.leggauss(64)
     return np.cos(np.pi * WIDTH * np.outer(cycles_per_cell, nodes)) @ (weights * _kernel(nodes * GHOST)) * GHOST
 
@@ -34,7 +34,7 @@ _TABLE = _kernel(np.linspace(0, 1, _TABLE_STEPS + 1)[:, None] + (GHOST - 1) - np
 
 
 @compiled("void(f8[:, ::1], i8, f8[:, ::1], i4[::1], REAL[:, ::1])")
-def _place(cells: Array, size: int, table: Array, corners: Array, weights: Array) -> None:
+def _place(cells: Float64, size: int, table: Float64, corners: Integers, weights: Reals) -> None:
     for n in range(cells.shape[1]):
         corner = 0
         for axis in (1, 0):
@@ -49,7 +49,7 @@ def _place(cells: Array, size: int, table: Array, corners: Array, weights: Array
         corners[n] = corner
 
 
-def place(cells: Array, size: int, dtype: Any) -> tuple[Array, Array]:
+def place(cells: Float64, size: int, dtype: Any) -> tuple[Integers, Reals]:
     """For positions (2, n) from 0 to `size`, return each one's first tap and its weights along x and y."""
     corners, weights = np.empty(cells.shape[1], np.int32), np.empty((cells.shape[1], 2 * WIDTH), dtype)
     _place(np.ascontiguousarray(cells), size, _TABLE, corners, weights)
@@ -94,7 +94,7 @@ def _add(typing: Any, grid: Any, corner: Any, stride: Any, weights: Any, start: 
 
 
 @compiled("void(REAL[:, ::1], i4[::1], REAL[:, ::1], REAL[::1])")
-def sample(grid: Array, corners: Array, weights: Array, values: Array) -> None:
+def sample(grid: Reals, corners: Integers, weights: Reals, values: Reals) -> None:
     """Fill the grid's ghost cells, then interpolate it at the pixels."""
     size = len(grid) - WIDTH
     for row in range(GHOST, size + GHOST):
@@ -108,7 +108,7 @@ def sample(grid: Array, corners: Array, weights: Array, values: Array) -> None:
 
 
 @compiled("void(REAL[:, ::1], i4[::1], REAL[:, ::1], REAL[::1])")
-def spread(grid: Array, corners: Array, weights: Array, values: Array) -> None:
+def spread(grid: Reals, corners: Integers, weights: Reals, values: Reals) -> None:
     """The transpose of `sample`. It overwrites the grid."""
     size = len(grid) - WIDTH
     for row in range(len(grid)):

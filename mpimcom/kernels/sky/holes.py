@@ -13,7 +13,7 @@ import numpy as np
 import scipy.linalg
 from scipy.ndimage import distance_transform_edt
 
-from mpimcom.arrays import Array
+from mpimcom.arrays import Complexes, Float32, Float64, Integers, Reals
 from mpimcom.kernels.mapping import Mapper
 from mpimcom.kernels.sky.modes import Modes, Waves
 from mpimcom.kernels.sky.operator import View
@@ -32,7 +32,7 @@ def node_count(modes: Modes) -> int:
     return ducc0.fft.good_size(2 * modes.highest + 2, True)
 
 
-def distance_to_data(modes: Modes, views: Sequence[View]) -> Array:
+def distance_to_data(modes: Modes, views: Sequence[View]) -> Float64:
     """In native pixels, at each node. Node 0 is at the tile's centre, and the grid wraps."""
     count = node_count(modes)
     empty = np.ones((count, count), bool)
@@ -45,7 +45,7 @@ def distance_to_data(modes: Modes, views: Sequence[View]) -> Array:
 
 class HoleSolver:
     def __init__(
-        self, modes: Modes, views: Sequence[View], kappa: float, distance: Array, mapper: Mapper = map
+        self, modes: Modes, views: Sequence[View], kappa: float, distance: Float64, mapper: Mapper = map
     ) -> None:
         self.modes, self.kappa, self.count = modes, kappa, len(distance)
         self.step = modes.period / self.count
@@ -65,14 +65,14 @@ class HoleSolver:
             elif distance[place].max() > HOLE:
                 corners.append((top, left))
 
-        def square(corner: tuple[int, int]) -> tuple[Array, Array]:
+        def square(corner: tuple[int, int]) -> tuple[Integers, Float32]:
             rows, columns = (start + np.arange(side) for start in corner)
             nodes = np.add.outer(rows % self.count * self.count, columns % self.count).ravel()
             return nodes, self._inverse(views, tables, offsets[0], columns * self.step, rows * self.step)
 
         self.squares = list(mapper(square, corners))
 
-    def _inverse(self, views: Sequence[View], tables: list[Array], origin: float, x: Array, y: Array) -> Array:
+    def _inverse(self, views: Sequence[View], tables: list[Float64], origin: float, x: Reals, y: Reals) -> Float32:
         period, centre = self.modes.period, np.array([[x.mean()], [y.mean()]])
         matrix = np.zeros((x.size * y.size,) * 2)
         grid_x, grid_y = (x - x.mean()) * _TABLE_SAMPLES, (y - y.mean()) * _TABLE_SAMPLES
@@ -90,7 +90,7 @@ class HoleSolver:
         upper = np.triu(scipy.linalg.lapack.dpotri(factor, overwrite_c=True)[0])
         return (_WEIGHT * (upper + np.triu(upper, 1).T)).astype(np.float32)
 
-    def __call__(self, residual: Array) -> Array:
+    def __call__(self, residual: Complexes) -> Complexes:
         count, highest = self.count, self.modes.highest
         rows = np.arange(-highest, highest + 1)
         half = np.zeros((count, count // 2 + 1), residual.dtype)

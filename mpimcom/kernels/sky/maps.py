@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.ndimage import uniform_filter
 
-from mpimcom.arrays import Array
+from mpimcom.arrays import Float64, Reals
 from mpimcom.kernels.mapping import Mapper
 from mpimcom.kernels.pixels import effective_coverage
 from mpimcom.kernels.sky.modes import Waves
@@ -24,7 +24,7 @@ _TOLERANCE = 0.02
 _SMOOTHING = 2.5  # native pixels
 
 
-def _noise_by_combs(tile: Tile, x: Array, y: Array, seed: int, mapper: Mapper) -> tuple[Array, list[Solved]]:
+def _noise_by_combs(tile: Tile, x: Float64, y: Float64, seed: int, mapper: Mapper) -> tuple[Float64, list[Solved]]:
     """One solve gives the weights of every tooth of a comb, and each tooth's Σ is the sum of squares around it."""
     modes = tile.modes
     teeth = max(round(modes.period / _TOOTH_SPACING), 1)
@@ -52,8 +52,8 @@ def _noise_by_combs(tile: Tile, x: Array, y: Array, seed: int, mapper: Mapper) -
 
 
 def _mean_square(
-    realise: Callable[[int], tuple[Array, Solved]], count: int, pixel: float, mapper: Mapper
-) -> tuple[Array, list[Solved]]:
+    realise: Callable[[int], tuple[Reals, Solved]], count: int, pixel: float, mapper: Mapper
+) -> tuple[Float64, list[Solved]]:
     """Average the squares of some random images, eight at a time to bound memory, and smooth a little."""
     total, solves = np.zeros(()), []
     for start in range(0, count, 8):
@@ -63,7 +63,7 @@ def _mean_square(
     return np.maximum(uniform_filter(total / count, int(_SMOOTHING / pixel) | 1), 0), solves
 
 
-def noise_map(tile: Tile, x: Array, y: Array, seed: int, mapper: Mapper = map) -> tuple[Array, list[Solved]]:
+def noise_map(tile: Tile, x: Float64, y: Float64, seed: int, mapper: Mapper = map) -> tuple[Float64, list[Solved]]:
     """Σ on a grid of outputs.
 
     In a hole Σ is a thousand times its usual value, and a tooth there would swamp the comb's others. So such a
@@ -73,7 +73,7 @@ def noise_map(tile: Tile, x: Array, y: Array, seed: int, mapper: Mapper = map) -
         return _noise_by_combs(tile, x, y, seed, mapper)
     outputs = Waves(tile.modes, x, y)
 
-    def noise_frame(number: int) -> tuple[Array, Solved]:
+    def noise_frame(number: int) -> tuple[Reals, Solved]:
         rng = np.random.default_rng([seed, 2 * _SKIES + number])
         rhs = tile.rough.transposed(rng.standard_normal(view.xy[0].shape, np.float32) for view in tile.views)
         solved = tile.solve_roughly(rhs, tile.target, _TOLERANCE)
@@ -84,11 +84,11 @@ def noise_map(tile: Tile, x: Array, y: Array, seed: int, mapper: Mapper = map) -
 
 def leakage_map(
     tile: Tile, outputs: Waves, pixel: float, norm: float, seed: int, mapper: Mapper = map
-) -> tuple[Array, list[Solved]]:
+) -> tuple[Float64, list[Solved]]:
     """U/C: the mean square error with which white-noise skies come back. `pixel` is the output's, and `norm` is C."""
     modes = tile.modes
 
-    def random_sky(number: int) -> tuple[Array, Solved]:
+    def random_sky(number: int) -> tuple[Reals, Solved]:
         side = modes.shape[0]
         white = np.random.default_rng([seed, number]).standard_normal((side, side), np.float32)
         sky = np.fft.fftshift(np.fft.rfft2(white, norm="ortho"), axes=0)
@@ -100,7 +100,7 @@ def leakage_map(
     return np.clip((error + beyond_band) / norm, 0, 1), solves
 
 
-def coverage_map(tile: Tile, outputs: Waves) -> Array:
+def coverage_map(tile: Tile, outputs: Waves) -> Reals:
     """The effective coverage, with each exposure's weight taken as its own pixels' density under Γ."""
     weights = []
     for chosen, view in enumerate(tile.views):

@@ -7,7 +7,7 @@ from functools import cached_property
 import ducc0
 import numpy as np
 
-from mpimcom.arrays import Array
+from mpimcom.arrays import Complexes, Float64, Reals
 from mpimcom.geometry.ramp import ramp
 from mpimcom.kernels.sky.gridding import UPSAMPLING, kernel_transform
 from mpimcom.psf.lattice import Lattice
@@ -18,7 +18,7 @@ _WIDEST_BAND = 2.1  # just past the pixel's second null; beyond it a PSF file ho
 _SOFT_EDGE = 0.1  # cycles per pixel
 
 
-def band_limit(samples: Array, oversampling: int) -> float:
+def band_limit(samples: Float64, oversampling: int) -> float:
     """The highest frequency that a sampled PSF needs along either axis. PSF files can pass the optical cut-off."""
     size = ducc0.fft.good_size(len(samples), True)
     power = np.abs(np.fft.rfft2(samples, (size, size))) ** 2
@@ -28,7 +28,7 @@ def band_limit(samples: Array, oversampling: int) -> float:
     return min(_BAND_STEP * math.ceil(highest / _BAND_STEP + 0.5) + _SOFT_EDGE, _WIDEST_BAND, oversampling / 2)
 
 
-def make_real(modes: Array) -> Array:
+def make_real(modes: Complexes) -> Complexes:
     """Make the modes with kx = 0 the conjugates of their mirror images, in place.
 
     That column is stored twice over, so rounding can add a part that belongs to no real sky. No pixel sees that part
@@ -49,15 +49,15 @@ class Modes:
         return 2 * self.highest + 1, self.highest + 1
 
     @cached_property
-    def ky(self) -> Array:
+    def ky(self) -> Float64:
         return np.arange(-self.highest, self.highest + 1) / self.period
 
     @property
-    def kx(self) -> Array:
+    def kx(self) -> Float64:
         return self.ky[self.highest :]
 
     @cached_property
-    def multiplicity(self) -> Array:
+    def multiplicity(self) -> Float64:
         """A mode with kx > 0 stands for its mirror image too."""
         return np.where(self.kx > 0, 2.0, 1.0)
 
@@ -66,18 +66,18 @@ class Modes:
         return 2 * ducc0.fft.good_size(math.ceil(UPSAMPLING * (self.highest + 1)), True)
 
     @cached_property
-    def to_grid(self) -> Array:
+    def to_grid(self) -> Float64:
         """The factor that undoes the gridding kernel and puts the tile's centre in the middle of the grid."""
         line = (-1.0) ** np.arange(self.ky.size) / kernel_transform(self.ky * self.period / self.grid_size)
         return np.outer(line, line[self.highest :]) / self.period
 
     @cached_property
-    def soft_edge(self) -> Array:
+    def soft_edge(self) -> Float64:
         """Fades a PSF's transform out at the band's edge. A sharp cut would ring across the tile, and show as seams."""
         line = ramp((self.ky[-1] - np.abs(self.ky)) / _SOFT_EDGE)
         return np.outer(line, line[self.highest :])
 
-    def norm(self, modes: Array) -> float:
+    def norm(self, modes: Complexes) -> float:
         return math.sqrt((np.abs(modes) ** 2).sum(0, dtype=np.float64) @ self.multiplicity)
 
     def transformer(self, lattice: Lattice, dtype: type = np.complex64) -> "Waves":
@@ -88,16 +88,16 @@ class Modes:
 class Waves:
     """Sums between the modes and a rectangular grid of points, as two matrix products."""
 
-    def __init__(self, modes: Modes, x: Array, y: Array, dtype: type = np.complex64) -> None:
+    def __init__(self, modes: Modes, x: Float64, y: Float64, dtype: type = np.complex64) -> None:
         self.modes = modes
         self._along_y = np.exp(2j * np.pi * np.outer(y, modes.ky)).astype(dtype)
         along_x = np.exp(-2j * np.pi * np.outer(x, modes.kx)).astype(dtype)
         self._along_x = along_x.view(along_x.real.dtype)
 
-    def image(self, coefficients: Array) -> Array:
+    def image(self, coefficients: Complexes) -> Reals:
         scaled = (coefficients * (self.modes.multiplicity / self.modes.period)).astype(self._along_y.dtype)
         return (self._along_y @ scaled).view(self._along_x.dtype) @ self._along_x.T
 
-    def transform(self, values: Array) -> Array:
+    def transform(self, values: Float64) -> Complexes:
         """Return Σ value · exp(−2πi k·r) over the points."""
         return self._along_y.conj().T @ (values.astype(self._along_x.dtype) @ self._along_x).view(self._along_y.dtype)

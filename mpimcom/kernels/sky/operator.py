@@ -7,7 +7,7 @@ from typing import Any
 import ducc0
 import numpy as np
 
-from mpimcom.arrays import Array
+from mpimcom.arrays import Complexes, Float64, Reals
 from mpimcom.kernels.sky import gridding
 from mpimcom.kernels.sky.gridding import GHOST
 from mpimcom.kernels.sky.modes import Modes
@@ -20,7 +20,7 @@ _RECIPE = {1: (0, 0), 2: (0, 1), 3: (1, 1), 4: (1, 0), 5: (2, 1)}
 
 
 @compiled("void(COMPLEX[:, :, ::1], COMPLEX[:, :, ::1], COMPLEX[:, ::1])")
-def _blur(psf: Array, skies: Array, columns: Array) -> None:
+def _blur(psf: Complexes, skies: Complexes, columns: Complexes) -> None:
     """Sum the terms' products into the FFT's order of rows, with zeros beyond the band."""
     highest = psf.shape[2] - 1
     for row in range(len(columns)):
@@ -36,7 +36,7 @@ def _blur(psf: Array, skies: Array, columns: Array) -> None:
 
 
 @compiled("void(COMPLEX[:, :, ::1], COMPLEX[:, :, ::1], COMPLEX[:, ::1])")
-def _add_blur_transposed(psf: Array, sums: Array, columns: Array) -> None:
+def _add_blur_transposed(psf: Complexes, sums: Complexes, columns: Complexes) -> None:
     highest = psf.shape[2] - 1
     for row in range(psf.shape[1]):
         line = columns[(row - highest) % len(columns)]
@@ -50,8 +50,8 @@ def _add_blur_transposed(psf: Array, sums: Array, columns: Array) -> None:
 class View:
     """One exposure on a tile. `psf` is (term, ky, kx): its transform's series in x / period and y / period."""
 
-    xy: Array
-    psf: Array
+    xy: Float64
+    psf: Complexes
 
 
 class SkyOperator:
@@ -64,12 +64,12 @@ class SkyOperator:
         self._places = [gridding.place((view.xy / modes.period + 0.5) * size, size, dtype) for view in views]
         self._taps = SAWTOOTH.astype(dtype)
 
-    def _buffers(self) -> tuple[Array, Array, Array]:
+    def _buffers(self) -> tuple[Complexes, Complexes, Reals]:
         size, array = self.modes.grid_size, self._workspace.array
         half = array("half", (size, size // 2 + 1), self.complex)
         return half, half[:, : self.modes.highest + 1], array("grid", (size + 2 * GHOST,) * 2, self.dtype)
 
-    def forward(self, sky: Array) -> Iterable[Array]:
+    def forward(self, sky: Complexes) -> Iterable[Reals]:
         """Yield each exposure's pixels."""
         skies = self._workspace.array("skies", (self._terms, *sky.shape), self.complex)
         skies[0], skies[1:] = sky, 0
@@ -86,7 +86,7 @@ class SkyOperator:
             gridding.sample(grid, corners, weights, values)
             yield values
 
-    def transposed(self, pixels: Iterable[Array | None]) -> Array:
+    def transposed(self, pixels: Iterable[Reals | None]) -> Complexes:
         """Return GᵀI. An exposure given as None is left out."""
         sums = self._workspace.array("sums", (self._terms, *self.modes.shape), self.complex)
         sums[:] = 0
@@ -102,6 +102,6 @@ class SkyOperator:
             add_times_position(sums[term].view(self.dtype), self._taps, axis, sums[source].view(self.dtype))
         return sums[0].copy()
 
-    def normal(self, sky: Array) -> Array:
+    def normal(self, sky: Complexes) -> Complexes:
         """Return GᵀG s. The exposures pass through one at a time, while their weights are in cache."""
         return self.transposed(self.forward(sky))

@@ -1,13 +1,13 @@
 """Preconditioned conjugate gradients for (GᵀG + κ) s = rhs."""
 
-from mpimcom.kernels.sky.modes import make_real
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from mpimcom.arrays import Array
+from mpimcom.arrays import Complexes, Reals
+from mpimcom.kernels.sky.modes import make_real
 from mpimcom.kernels.sky.operator import SkyOperator
 from mpimcom.simd import compiled
 
@@ -15,7 +15,7 @@ _EXHAUSTED = 1e-26
 
 
 @compiled("f8(REAL[:, ::1], REAL[:, ::1])", reorder=True)
-def _dot(a: Array, b: Array) -> float:
+def _dot(a: Reals, b: Reals) -> float:
     """On real views of the modes."""
     total = 0.0
     for row in range(len(a)):
@@ -25,11 +25,11 @@ def _dot(a: Array, b: Array) -> float:
     return total
 
 
-def dot(a: Array, b: Array) -> float:
+def dot(a: Complexes, b: Complexes) -> float:
     return _dot(a.view(a.real.dtype), b.view(a.real.dtype))
 
 
-def _norm(a: Array) -> float:
+def _norm(a: Complexes) -> float:
     return math.sqrt(dot(a, a))
 
 
@@ -44,7 +44,7 @@ def remaining_error(steps: Sequence[float]) -> float:
 
 @dataclass(frozen=True)
 class Solved:
-    sky: Array
+    sky: Complexes
     iterations: int
     residual: float  # preconditioned, over that of the right-hand side
     error: float  # estimated, over the tolerance: the solve converged if this is at most 1
@@ -54,14 +54,14 @@ class Solved:
 class Stop:
     """Stop once the error of gauge × s is under `tolerance`: as a norm, or over that product's own if `relative`."""
 
-    gauge: Array
+    gauge: Reals | Complexes
     tolerance: float
     relative: bool
     most_steps: int
 
 
 def solve(
-    operator: SkyOperator, kappa: float, precondition: Callable[[Array], Array], rhs: Array, stop: Stop
+    operator: SkyOperator, kappa: float, precondition: Callable[[Complexes], Complexes], rhs: Complexes, stop: Stop
 ) -> Solved:
     residual = make_real(np.array(rhs, operator.complex, order="C"))
     gauge = np.abs(stop.gauge).astype(operator.dtype)

@@ -6,8 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from mpimcom.arrays import Array
-from mpimcom.geometry.ramp import ramp
+from mpimcom.arrays import Complexes, Reals
 from mpimcom.kernels.mapping import Mapper
 from mpimcom.kernels.sky.holes import HOLE, HoleSolver, distance_to_data
 from mpimcom.kernels.sky.modes import Modes
@@ -15,28 +14,24 @@ from mpimcom.kernels.sky.operator import SkyOperator, View
 from mpimcom.kernels.sky.solver import Solved, Stop, solve
 from mpimcom.kernels.workspace import Workspace
 
-TAPER = 10.0  # native pixels
 _GAP = 1.0  # native pixels from the nearest input pixel, beyond which Σ climbs steeply
 _NOISE_FLOOR = 0.1  # of a layer's rms, for layers that have sources but no noise
-
-
-def taper(xy: Array, period: float, width: float = TAPER) -> Array:
-    """Fades the values to zero at the square's edge, where they would wrap onto unrelated sky."""
-    return ramp((period / 2 - np.abs(xy)) / width).prod(0)
-
-
-def scattered_order(count: int) -> Array:
-    """Interleave eight stretches of a list. Neighbouring pixels write to the same grid cells, and would wait."""
-    return np.argsort(np.arange(count) % max(-(-count // 8), 1), kind="stable")
 
 
 class Tile:
     """`target` is Γ's transform, and `kappa` is in the units of ∫Γ² over native pixels."""
 
     def __init__(
-        self, modes: Modes, views: Sequence[View], target: Array, kappa: float, most_steps: int, workspace: Workspace,
-        float64: bool = False, mapper: Mapper = map,
-    ) -> None:  # fmt: skip
+        self,
+        modes: Modes,
+        views: Sequence[View],
+        target: Complexes,
+        kappa: float,
+        most_steps: int,
+        workspace: Workspace,
+        float64: bool = False,
+        mapper: Mapper = map,
+    ) -> None:
         self.modes, self.views, self.target, self.kappa, self.most_steps = modes, views, target, kappa, most_steps
         self.response = np.zeros(modes.shape)  # the diagonal of GᵀG
         for view in views:
@@ -51,11 +46,11 @@ class Tile:
         self.exact = SkyOperator(modes, views, np.float64, workspace) if holed and not float64 else self.rough
         self._noise_gain = modes.norm(target * np.sqrt(self.response) * self.preconditioner)
 
-    def _precondition(self, residual: Array) -> Array:
+    def _precondition(self, residual: Complexes) -> Complexes:
         smoothed = self.preconditioner * residual
         return smoothed + self._holes(residual) if self._holes else smoothed
 
-    def coadd(self, values: Sequence[Array], tolerance: float) -> Solved:
+    def coadd(self, values: Sequence[Reals], tolerance: float) -> Solved:
         """Return the modes of H for one layer's pixels. The rms error is under `tolerance` times H's noise."""
         sample = np.concatenate([part[:: 1 + part.size // 4096] for part in values]).astype(np.float64)
         spread = 1.4826 * np.median(np.abs(sample - np.median(sample)))
@@ -66,6 +61,6 @@ class Tile:
         solved = solve(self.exact, self.kappa, self._precondition, rhs, stop)
         return replace(solved, sky=solved.sky * self.target * np.float64(scale))
 
-    def solve_roughly(self, rhs: Array, gauge: Array, tolerance: float) -> Solved:
+    def solve_roughly(self, rhs: Complexes, gauge: Reals | Complexes, tolerance: float) -> Solved:
         stop = Stop(gauge, tolerance, True, self.most_steps)
         return solve(self.rough, self.kappa, self._precondition, rhs, stop)

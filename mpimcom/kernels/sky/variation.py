@@ -11,16 +11,18 @@ import numpy as np
 from numpy.polynomial.chebyshev import chebpts1
 from numpy.polynomial.polynomial import polyvander
 
-from mpimcom.arrays import Array
+from mpimcom.arrays import Complexes, Float64, Reals
+from mpimcom.geometry.window import Window
 from mpimcom.simd import compiled
 
 POWERS = ((0, 0), (1, 0), (0, 1), (1, 1), (2, 0), (0, 2))  # of x and y
 _NEGLIGIBLE = 3e-5  # a term's size at the tile's side, over the PSF's
+_QUADRATIC_REACH = 150 / 0.11  # native pixels: the widest stretch over which three nodes follow a PSF
 _HARMONICS = 6
 _MATCHED = 0.84  # of the period
 
 
-def _sawtooth() -> Array:
+def _sawtooth() -> Reals:
     x = np.linspace(0, _MATCHED / 2, 200)
     return np.linalg.lstsq(np.sin(2 * np.pi * np.outer(x, np.arange(1, _HARMONICS + 1))), x)[0]
 
@@ -29,7 +31,7 @@ SAWTOOTH = _sawtooth()  # x / period ≈ Σ SAWTOOTH[h − 1] sin(2π h x / peri
 
 
 @compiled("void(REAL[:, ::1], REAL[::1], i8, REAL[:, ::1])", allocates=True)
-def add_times_position(modes: Array, taps: Array, axis: int, out: Array) -> None:
+def add_times_position(modes: Reals, taps: Reals, axis: int, out: Reals) -> None:
     """Add the sky times x / period (axis 0) or y / period, on real views of the modes. It is its own transpose."""
     rows, width = modes.shape
     reach = 2 * taps.size
@@ -64,11 +66,17 @@ class NodeGrid:
     half_size: tuple[float, float]
     count: int  # along each axis
 
+    @classmethod
+    def over(cls, box: Window, pixel: float) -> "NodeGrid":
+        """For a window of output pixels, each `pixel` native pixels wide."""
+        count = min(3 + int(max(box.shape) * pixel / _QUADRATIC_REACH), 6)
+        return cls(((box.x0 + box.x1) / 2, (box.y0 + box.y1) / 2), (box.shape[1] / 2, box.shape[0] / 2), count)
+
     def points(self) -> list[tuple[float, float]]:
         x, y = (middle + half * chebpts1(self.count) for middle, half in zip(self.centre, self.half_size))
         return [(float(column), float(row)) for row in y for column in x]
 
-    def taylor(self, x: float, y: float, unit: float) -> Array:
+    def taylor(self, x: float, y: float, unit: float) -> Float64:
         """Return (term, point): the weights that give the series about (x, y), in steps of `unit`."""
         weights = []
         for about, middle, half in zip((x, y), self.centre, self.half_size):
@@ -76,8 +84,13 @@ class NodeGrid:
             weights.append(np.linalg.inv(polyvander(nodes, self.count - 1)))
         return np.array([np.outer(weights[1][b], weights[0][a]).ravel() for a, b in POWERS])
 
+    def series(self, spectra: Complexes, x: float, y: float, unit: float) -> Complexes:
+        """Return (term, ky, kx) from the complex64 transforms at the points."""
+        terms = self.taylor(x, y, unit).astype(np.float32) @ spectra.view(np.float32).reshape(len(spectra), -1)
+        return terms.view(np.complex64).reshape(-1, *spectra.shape[1:])
 
-def needed_terms(series: Sequence[Array]) -> int:
+
+def needed_terms(series: Sequence[Complexes]) -> int:
     """How many of POWERS matter for any exposure. Each series is (term, ky, kx), in steps of one period."""
     reach = np.array([(_MATCHED / 2) ** sum(powers) for powers in POWERS])
     sizes = np.max([(norms := np.linalg.norm(terms[:, ::3, ::3], axis=(1, 2))) / norms[0] for terms in series], axis=0)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpimcom.arrays import Array
+from mpimcom.arrays import Float64, Integers, Reals
 
 _CHUNK = 128  # inputs at a time, to stay in cache
 
@@ -13,17 +13,17 @@ _CHUNK = 128  # inputs at a time, to stay in cache
 class Basis:
     """Mode k is axis[:, along_y[k]] ⊗ axis[:, along_x[k]]. `coefficients` is (input, mode)."""
 
-    axis: Array
-    along_y: Array
-    along_x: Array
-    coefficients: Array
+    axis: Float64
+    along_y: Integers
+    along_x: Integers
+    coefficients: Float64
 
     @property
     def rank(self) -> int:
         return len(self.along_x)
 
     @classmethod
-    def of(cls, b: Array, dropped: float) -> "Basis":
+    def of(cls, b: Float64, dropped: float) -> "Basis":
         """Leave out modes that hold, in all, no more than `dropped` of Σ b²."""
         side = b.shape[1]
         step = max(1, len(b) // 512)
@@ -43,7 +43,7 @@ class Basis:
             coefficients[start : start + _CHUNK] = part[:, along_y * width + along_x]
         return cls(axis, along_y, along_x, coefficients)
 
-    def diagonal(self, matrix: Array) -> Array:
+    def diagonal(self, matrix: Reals) -> Float64:
         """Return the diagonal, over output pixels, of a matrix given over modes."""
         side, width = self.axis.shape
         square = np.zeros((width, width, self.rank))

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpimcom.arrays import Array
+from mpimcom.arrays import Float64, Reals
 from mpimcom.kernels.stamps.basis import Basis
 from mpimcom.kernels.stamps.factor import Factor
 from mpimcom.kernels.stamps.search import Goal, mix_nodes
@@ -33,16 +33,16 @@ class _Node:
     """The solution at one κ. `modes` is (A + κ)⁻¹ times the basis."""
 
     kappa: float
-    signals: Array
-    modes: Array
-    d: Array
-    noise: Array
+    signals: Float64
+    modes: Reals
+    d: Float64
+    noise: Float64
 
-    def leakage(self, norm: float) -> Array:
+    def leakage(self, norm: float) -> Float64:
         return 1 - (self.d + self.kappa * self.noise) / norm
 
 
-def _refine(system: System, factor: Factor, kappa: float, rhs: Array, x: Array) -> bool:
+def _refine(system: System, factor: Factor, kappa: float, rhs: Float64, x: Float64) -> bool:
     """Improve a float32 solution against the float64 A. Return False if that stalls."""
     previous, signals = 1.0, x.shape[1] - _PROBES
     for _ in range(_MOST_REFINEMENTS):

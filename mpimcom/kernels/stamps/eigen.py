@@ -1,9 +1,9 @@
 """The Eigen kernel: in A's eigenvectors any κ is a division, so each output pixel can have its own."""
 
 import numpy as np
-import scipy.linalg
 
-from mpimcom.arrays import Array
+from mpimcom.arrays import Float64
+from mpimcom.kernels.stamps.blas import diagonalise_lower
 from mpimcom.kernels.stamps.search import Goal
 from mpimcom.kernels.stamps.system import Solution, System
 
@@ -11,20 +11,22 @@ _STEPS = 13
 _CHUNK = 32  # output pixels at a time, to stay in cache
 
 
-def diagonalise(system: System) -> tuple[Array, Array]:
-    matrix = system.dense()
+def diagonalise(system: System) -> tuple[Float64, Float64]:
+    vectors = system.dense().T
     with system.watch("factor"):
-        return scipy.linalg.eigh(matrix.T, overwrite_a=True, check_finite=False, driver="evd")
+        return diagonalise_lower(vectors).astype(np.float64), vectors
 
 
-def weights_and_quality(eigenvalues: Array, b: Array, kappa: Array, norm: float) -> tuple[Array, Array, Array]:
+def weights_and_quality(
+    eigenvalues: Float64, b: Float64, kappa: Float64, norm: float
+) -> tuple[Float64, Float64, Float64]:
     """Return T, U/C and Σ, with b and T as (output, eigenvector)."""
     weights = b / (eigenvalues + kappa[:, None])
     noise = np.einsum("ai,ai->a", weights, weights)
     return weights, 1 - (np.einsum("ai,ai->a", weights, b) + kappa * noise) / norm, noise
 
 
-def solve_eigen(system: System, goal: Goal, decomposition: tuple[Array, Array]) -> Solution:
+def solve_eigen(system: System, goal: Goal, decomposition: tuple[Float64, Float64]) -> Solution:
     eigenvalues, vectors = decomposition
     with system.watch("solve"):
         b, signals = system.flat_b.T @ vectors, vectors.T @ system.selection.signals()

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mpimcom.arrays import Array
+from mpimcom.arrays import Float32, Float64, Integers
 from mpimcom.kernels.stamps.patches import patches
 from mpimcom.kernels.stamps.selection import Selection
 from mpimcom.kernels.stamps.system import Solution, System
@@ -11,7 +11,7 @@ from mpimcom.simd import compiled
 
 
 @compiled("void(f8[:, ::1], f4[:, :], i8[::1], f8, f8[::1], f8[:, :, ::1])")
-def _add_cones(xy: Array, values: Array, slots: Array, radius: float, cone: Array, out: Array) -> None:
+def _add_cones(xy: Float64, values: Float32, slots: Integers, radius: float, cone: Float64, out: Float64) -> None:
     """Add each input's cone of weights to the layers, times its values, and to the plane `slots` names."""
     for n in range(xy.shape[1]):
         x, y = xy[0, n], xy[1, n]
@@ -30,7 +30,7 @@ def solve_empirical(selection: Selection, radius: float) -> Solution:
     """Coadd without U or Σ. An output with no input in reach is zero."""
     pixels, window = selection.pixels, selection.outputs
     layers = len(pixels.values)
-    sums: Array = np.zeros((layers + len(selection.exposures), *window.shape))
+    sums: Float64 = np.zeros((layers + len(selection.exposures), *window.shape))
     slots = layers + np.searchsorted(selection.exposures, pixels.exposure)
     _add_cones(
         pixels.xy - np.array([[window.x0], [window.y0]]), pixels.values, slots, radius, np.empty(window.shape[1]), sums

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from mpimcom.arrays import Array
+from mpimcom.arrays import Float64, Reals
 from mpimcom.kernels.stamps import blas
 from mpimcom.kernels.stamps.system import System
 from mpimcom.kernels.workspace import Workspace
@@ -42,14 +42,14 @@ class Factor:
         self._held = (kappa, dtype)
         return True
 
-    def forward(self, x: Array) -> None:
+    def forward(self, x: Reals) -> None:
         """x ← L⁻¹ x, for C-ordered (input, column)."""
         blas.divide_by_lower(x.T, self.lower, transposed=True)
 
-    def backward(self, x: Array) -> None:
+    def backward(self, x: Reals) -> None:
         blas.divide_by_lower(x.T, self.lower, transposed=False)
 
-    def solve(self, x: Array) -> Array:
+    def solve(self, x: Float64) -> Reals:
         x = np.array(x, self.lower.dtype, order="C")
         self.forward(x)
         self.backward(x)

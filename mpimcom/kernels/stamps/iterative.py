@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mpimcom.arrays import Array
+from mpimcom.arrays import Float64, Mask
 from mpimcom.kernels.stamps import thin_product
 from mpimcom.kernels.stamps.patches import patches
 from mpimcom.kernels.stamps.search import Goal, mix_nodes
@@ -15,8 +15,8 @@ _FLOOR = 1e-32
 
 @compiled("void(f8, f8[:, ::1], f8[:, ::1], f8[:, ::1], f8[:, ::1], f8[:, ::1], f8[::1], b1[::1], f8[:, ::1])")
 def _advance(
-    kappa: float, mask: Array, product: Array, x: Array, residual: Array, direction: Array,
-    rho: Array, active: Array, scratch: Array,
+    kappa: float, mask: Float64, product: Float64, x: Float64, residual: Float64, direction: Float64,
+    rho: Float64, active: Mask, scratch: Float64,
 ) -> None:  # fmt: skip
     """One step for each active column, given A times its direction."""
     inputs, columns = x.shape
@@ -41,7 +41,7 @@ def _advance(
             direction[i, c] = beta[c] * direction[i, c] + residual[i, c]
 
 
-def masked_cg(a: Array, kappa: float, b: Array, mask: Array, tolerance: float, steps: int) -> tuple[Array, int]:
+def masked_cg(a: Float64, kappa: float, b: Float64, mask: Float64, tolerance: float, steps: int) -> tuple[Float64, int]:
     """Solve for each row of b on its own masked part of A + κ. Also return how many rows ran out of steps."""
     vectors = np.zeros((5, len(a), max(len(b), thin_product.COLUMNS)))
     kept, product, x, residual, direction = vectors

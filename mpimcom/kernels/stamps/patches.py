@@ -5,18 +5,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpimcom.arrays import Array
+from mpimcom.arrays import Float64, Integers
 from mpimcom.kernels.stamps.system import System, gather
 from mpimcom.kernels.workspace import Workspace
 
 
 @dataclass(frozen=True)
 class Patch:
-    outputs: Array  # flat indices in the stamp
-    inputs: Array  # those in reach of any of the outputs
-    distance: Array  # (output, input)
-    a: Array
-    b: Array  # (output, input)
+    outputs: Integers  # flat indices in the stamp
+    inputs: Integers  # those in reach of any of the outputs
+    distance: Float64  # (output, input)
+    a: Float64
+    b: Float64  # (output, input)
 
 
 def patches(system: System, radius: float, width: int, workspace: Workspace) -> Iterator[Patch]:

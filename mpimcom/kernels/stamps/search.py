@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpimcom.arrays import Array
+from mpimcom.arrays import Float64, Mask
 from mpimcom.kernels.stamps.system import Solution
 
 _NODE_STEPS = 12
@@ -18,11 +18,11 @@ class Goal:
     leakage_target: float = 1e-6
     noise_ceiling: float = 0.5
 
-    def wants_lower(self, leakage: Array, noise: Array) -> Array:
+    def wants_lower(self, leakage: Float64, noise: Float64) -> Mask:
         return (leakage > self.leakage_target) & (noise < self.noise_ceiling)
 
 
-def mix_nodes(goal: Goal, norm: float, signals: Array, d: Array, e: Array, n: Array) -> Solution:
+def mix_nodes(goal: Goal, norm: float, signals: Float64, d: Float64, e: Float64, n: Float64) -> Solution:
     """Find each pixel's best mix of the solutions T⁽ᵖ⁾ at the κ nodes.
 
     `signals` is (node, signal, pixel); d = T⁽ᵖ⁾·b is (pixel, node); e = T⁽ᵖ⁾ A T⁽ᑫ⁾ and n = T⁽ᵖ⁾·T⁽ᑫ⁾ are

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from mpimcom.arrays import Array
+from mpimcom.arrays import Float64, Integers, Mask
 from mpimcom.geometry.window import Cell, Window
 from mpimcom.kernels.pixels import PixelList
 
@@ -17,7 +17,7 @@ class Selection:
 
     cell: Cell
     outputs: Window
-    segments: list[tuple[Cell, Array]]
+    segments: Sequence[tuple[Cell, Integers]]
     shared: int
     stamps: Mapping[Cell, PixelList]
 
@@ -39,16 +39,16 @@ class Selection:
         )
 
     @cached_property
-    def exposures(self) -> Array:
+    def exposures(self) -> Integers:
         return np.unique(self.pixels.exposure)
 
-    def signals(self) -> Array:
+    def signals(self) -> Float64:
         """Return (pixel, signal): the layers, then one indicator for each exposure, whose coadd is its weight."""
         pixels = self.pixels
         return np.hstack([pixels.values.T, pixels.exposure[:, None] == self.exposures], dtype=np.float64)
 
 
-def _accepted(cell: Cell, stamps: Mapping[Cell, PixelList], side: int, radius: float) -> dict[Cell, Array]:
+def _accepted(cell: Cell, stamps: Mapping[Cell, PixelList], side: int, radius: float) -> dict[Cell, Mask]:
     centre = (np.array(cell[::-1])[:, None] + 0.5) * side - 0.5
     accepted = {}
     for near in Window.around(*cell, 1).cells():

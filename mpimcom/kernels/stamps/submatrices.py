@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from mpimcom.arrays import Array
+from mpimcom.arrays import Complexes, Float64, Integers
 from mpimcom.geometry.window import Cell, Window
 from mpimcom.kernels.mapping import Mapper
 from mpimcom.kernels.pixels import BlockPixels, one_stamp
@@ -52,10 +52,10 @@ class Bundle:
     def size(self) -> int:
         return sum(rows * columns for _, rows, columns in self.places.values())
 
-    def blocks(self, flat: Array) -> dict[tuple[Cell, Cell], Array]:
+    def blocks(self, flat: Float64) -> dict[tuple[Cell, Cell], Float64]:
         return {pair: flat[at : at + m * n].reshape(m, n) for pair, (at, m, n) in self.places.items()}
 
-    def _side(self, group: Cell, samples_per_pixel: float) -> tuple[Array, Array, Array, Array]:
+    def _side(self, group: Cell, samples_per_pixel: float) -> tuple[Float64, Integers, Integers, Integers]:
         """Return positions in samples, and by (exposure, stamp): start in them, start in the stamp, and count."""
         stamps = group_stamps(group)
         counts = self.pixels.counts_in(stamps)[self.pixels.present(stamps)].reshape(-1, 4)
@@ -63,7 +63,7 @@ class Bundle:
         in_stamp = counts.cumsum(0) - counts
         return xy, in_stamp + (counts.sum(0).cumsum() - counts.sum(0)), in_stamp, counts
 
-    def _destinations(self, both_orders: bool) -> Array:
+    def _destinations(self, both_orders: bool) -> Integers:
         """Rows of (first's stamp, second's stamp, start, step per first's pixel, step per second's pixel)."""
         rows = []
         for a, s in enumerate(group_stamps(self.first).cells()):
@@ -77,12 +77,12 @@ class Bundle:
 
     def build(
         self,
-        spectra: tuple[Array, Array],
+        spectra: tuple[Complexes, Complexes],
         overlaps: Overlaps,
         stamp_side: int,
         samples_per_pixel: float,
         flat_penalty: float,
-        out: Array,
+        out: Float64,
         mapper: Mapper = map,
     ) -> list[Stopwatch]:
         """Fill `out`. `spectra` has each group's PSFs, for the exposures present in it."""

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from mpimcom.arrays import Array
+from mpimcom.arrays import Float64, Integers, Reals
 from mpimcom.geometry.window import Cell, Window
 from mpimcom.kernels.stamps.selection import Selection
 from mpimcom.kernels.stamps.submatrices import group_of
@@ -18,7 +18,9 @@ _TILE = 16
 
 
 @compiled("void(f8[:, ::1], i8[::1], i8[::1], b1, REAL[:, ::1], i8, i8)")
-def gather(block: Array, rows: Array, columns: Array, transposed: bool, out: Array, top: int, left: int) -> None:
+def gather(
+    block: Float64, rows: Integers, columns: Integers, transposed: bool, out: Reals, top: int, left: int
+) -> None:
     """out[top + i, left + j] = block[rows[i], columns[j]], or block[columns[j], rows[i]] if transposed."""
     if transposed:
         for start in range(0, columns.size, _TILE):
@@ -38,10 +40,10 @@ def gather(block: Array, rows: Array, columns: Array, transposed: bool, out: Arr
 class Solution:
     """Over the stamp's output pixels, flattened. `signals` holds the coadd of each of Selection.signals."""
 
-    signals: Array
-    leakage: Array  # U/C; NaN where it was not asked for, as is `noise`
-    noise: Array  # Σ
-    kappa: Array
+    signals: Float64
+    leakage: Float64  # U/C; NaN where it was not asked for, as is `noise`
+    noise: Float64  # Σ
+    kappa: Float64
     events: Counter[str] = field(default_factory=Counter)
 
 
@@ -50,8 +52,8 @@ class System:
     """A stays in the submatrices that stamps share. `b` is (input, output row, output column)."""
 
     selection: Selection
-    blocks: Mapping[tuple[Cell, Cell], Array]
-    b: Array
+    blocks: Mapping[tuple[Cell, Cell], Float64]
+    b: Float64
     norm: float  # C
     watch: Stopwatch = field(default_factory=Stopwatch)
 
@@ -59,10 +61,10 @@ class System:
         return len(self.selection)
 
     @property
-    def flat_b(self) -> Array:
+    def flat_b(self) -> Float64:
         return self.b.reshape(len(self), -1)
 
-    def fill(self, out: Array, skip: int = 0, whole: bool = False) -> None:
+    def fill(self, out: Reals, skip: int = 0, whole: bool = False) -> None:
         """Write A's upper triangle, or the whole of it, into a C-ordered array, less its first `skip` columns."""
         segments, starts = self.selection.segments, self.selection.starts
         with self.watch("assemble"):
@@ -75,18 +77,18 @@ class System:
                     else:
                         gather(block, rows, columns, s > t, out, starts[i], starts[j])
 
-    def dense(self) -> Array:
+    def dense(self) -> Float64:
         matrix = np.empty((len(self), len(self)))
         self.fill(matrix, whole=True)
         return matrix
 
-    def multiply(self, x: Array) -> Array:
+    def multiply(self, x: Float64) -> Float64:
         """Return A x, straight from the submatrices."""
         selection = self.selection
         spread = {cell: np.zeros((len(selection.stamps[cell]), x.shape[1])) for cell, _ in selection.segments}
         for (cell, chosen), start in zip(selection.segments, selection.starts):
             spread[cell][chosen] = x[start : start + len(chosen)]
-        sums: defaultdict[Cell, Array] = defaultdict(lambda: np.zeros(()))
+        sums: defaultdict[Cell, Float64] = defaultdict(lambda: np.zeros(()))
         for s in spread:
             for t in spread:
                 if s <= t:
@@ -98,19 +100,19 @@ class System:
 
 def fill_b(
     selections: Sequence[Selection],
-    table: Callable[[Cell, int], Array],
+    table: Callable[[Cell, int], Float64],
     lags: Window,
     samples_per_pixel: float,
-    outs: Sequence[Array],
+    outs: Sequence[Float64],
 ) -> None:
     """`table` gives the overlap of a PSF group's exposure with the target, on the window `lags`."""
-    members: defaultdict[tuple[Cell, int], list[tuple[int, Array]]] = defaultdict(list)
+    members: defaultdict[tuple[Cell, int], list[tuple[int, Integers]]] = defaultdict(list)
     for k, selection in enumerate(selections):
         by_group = defaultdict(list)
         for (cell, chosen), start in zip(selection.segments, selection.starts):
             by_group[group_of(cell)].append(np.arange(start, start + len(chosen)))
         for group, parts in by_group.items():
-            rows = np.concatenate(parts)
+            rows: Integers = np.concatenate(parts)
             exposures = selection.pixels.exposure[rows]
             for exposure in np.unique(exposures).tolist():
                 members[group, exposure].append((k, rows[exposures == exposure]))
@@ -118,5 +120,6 @@ def fill_b(
         overlap = table(group, exposure)
         for k, rows in users:
             x, y = selections[k].pixels.xy.take(rows, axis=1) * samples_per_pixel
-            grid = selections[k].outputs.columns * samples_per_pixel, selections[k].outputs.rows * samples_per_pixel
-            interpolate_grids(overlap, x - lags.x0, y - lags.y0, *grid, rows, outs[k])
+            outputs = selections[k].outputs
+            grid_x, grid_y = outputs.columns * samples_per_pixel, outputs.rows * samples_per_pixel
+            interpolate_grids(overlap, x - lags.x0, y - lags.y0, grid_x, grid_y, rows, outs[k])

@@ -9,7 +9,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from mpimcom.arrays import Array
+from mpimcom.arrays import Float64
 from mpimcom.simd import Vectors, compiled
 
 COLUMNS = 16
@@ -40,13 +40,13 @@ def _some_rows(typing: Any, a: Any, x: Any, out: Any, first_row: Any, size: Any)
 
 
 @compiled("void(f8[:, ::1], f8[:, ::1], f8[:, ::1])")
-def multiply_in_registers(a: Array, x: Array, out: Array) -> None:
+def multiply_in_registers(a: Float64, x: Float64, out: Float64) -> None:
     """`x` has COLUMNS columns, and `a` at least 8 rows."""
     for row in range(0, len(a), _ROWS):
         _some_rows(a, x, out, min(row, len(a) - _ROWS), len(a))
 
 
-def multiply(a: Array, x: Array, out: Array) -> None:
+def multiply(a: Float64, x: Float64, out: Float64) -> None:
     if HAS_WIDE_VECTORS and x.shape[1] == COLUMNS and len(a) >= _ROWS:
         multiply_in_registers(a, x, out)
     else:

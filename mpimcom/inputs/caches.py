@@ -1,0 +1,30 @@
+"""Arrays kept to save time. Whatever goes wrong with one costs only that time."""
+
+import io
+import logging
+import zipfile
+from pathlib import Path
+
+import numpy as np
+
+from mpimcom.arrays import Float32
+from mpimcom.errors import StorageError
+from mpimcom.files import atomic
+
+log = logging.getLogger(__name__)
+
+
+def read_cached(path: Path, name: str) -> Float32 | None:
+    try:
+        with zipfile.ZipFile(path) as archive:  # reading a member to its end checks its CRC, which numpy may not
+            return np.load(io.BytesIO(archive.read(f"{name}.npy")))
+    except Exception:  # a damaged byte can raise nearly anything, from zipfile, zlib or numpy's parser
+        return None
+
+
+def write_cached(path: Path, name: str, array: Float32) -> None:
+    try:
+        with atomic(path, durable=False) as temporary, open(temporary, "wb") as stream:
+            np.savez(stream, allow_pickle=False, **{name: array})
+    except StorageError as error:
+        log.warning("going on without a cache that %s", str(error).removeprefix(f"{path}: "))

@@ -1,0 +1,29 @@
+"""What a block remembers of each exposure that it was made from."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+
+@dataclass(frozen=True)
+class ExposureRecord:
+    obsid: int
+    sca: int
+    ra: float = 0.0
+    dec: float = 0.0
+    pa: float = 0.0
+    valid: bool = True
+    file: str = ""
+    digest: str = ""  # of the pixels and PSF that the block used; empty if the exposure did not reach it
+    stamps: dict[str, list[int]] = field(default_factory=dict)  # each file's size and time
+    pixels: int = 0
+    masked: int = 0
+    non_finite: int = 0
+
+    @property
+    def key(self) -> tuple[int, int]:
+        return self.obsid, self.sca
+
+
+def reaching(records: Sequence[ExposureRecord]) -> list[ExposureRecord]:
+    """The records of the exposures that INDATA lists."""
+    return [record for record in records if record.digest]

@@ -1,0 +1,38 @@
+"""The modes that all of a block's tiles share, and the transforms of PSFs onto them."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from mpimcom.arrays import Complexes, Float64
+from mpimcom.kernels.sky.modes import Modes
+from mpimcom.psf.lattice import Lattice
+
+LEAST_KAPPA = 1e-6  # κ/C. A tile has more modes than its data fix, so it needs some κ
+
+
+class SkyBasis:
+    """`bands` are the exposures' band limits, and `targets` the target PSFs, sampled on the lattice."""
+
+    def __init__(self, lattice: Lattice, period: float, bands: Iterable[float], targets: Sequence[Float64]) -> None:
+        self.lattice = lattice
+        self.modes = modes = Modes(period, int(max(bands, default=1) * period))
+        self._transformer = modes.transformer(lattice)
+        self._penalty = lattice.penalty(modes.ky, modes.kx)
+        exact = modes.transformer(lattice, np.complex128)
+        self.targets = [exact.transform(target) * self._penalty for target in targets]
+        self.norms = [self._norm(target, spectrum) for target, spectrum in zip(targets, self.targets)]
+
+    def _norm(self, target: Float64, penalised: Complexes) -> float:
+        """C is the part inside the band, which AMPPEN changes, and the rest, which it leaves alone."""
+        plain = (target**2).sum() * self.lattice.oversampling**2
+        added = self.modes.norm(penalised) ** 2 - self.modes.norm(penalised / self._penalty) ** 2
+        return float(plain + added / self.modes.period**2)
+
+    def transform(self, psf: Float64) -> Complexes:
+        """Of an input PSF that is sampled on the lattice."""
+        return self._transformer.transform(psf) * (self._penalty * self.modes.soft_edge)
+
+    def total(self, spectra: Complexes) -> float:
+        """The mean sum of the PSFs that have these transforms."""
+        return float(spectra[..., self.modes.highest, 0].real.mean())

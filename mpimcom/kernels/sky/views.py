@@ -1,0 +1,46 @@
+"""Cutting one tile's part out of the exposures."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from mpimcom.arrays import Complexes, Float32, Float64, Integers
+from mpimcom.geometry.ramp import ramp
+from mpimcom.kernels.sky.operator import View
+from mpimcom.kernels.sky.variation import needed_terms
+
+_TAPER = 10.0  # native pixels
+
+
+@dataclass(frozen=True)
+class Samples:
+    """One exposure in and around a tile."""
+
+    xy: Float64  # (2, pixel)
+    values: Float32  # (layer, pixel)
+    psf: Complexes  # (term, ky, kx): the series of `variation.POWERS` about the tile's centre
+
+
+def taper(xy: Float64, period: float, margin: float) -> Float32:
+    """Fades the values to zero at the square's edge, where they would wrap onto unrelated sky."""
+    return ramp((period / 2 - np.abs(xy)) / min(_TAPER, margin / 2)).prod(0).astype(np.float32)
+
+
+def scattered_order(count: int) -> Integers:
+    """Interleave eight stretches of a list. Neighbouring pixels write to the same grid cells, and would wait."""
+    return np.argsort(np.arange(count) % max(-(-count // 8), 1), kind="stable")
+
+
+def cut_views(exposures: Iterable[Samples], period: float, margin: float) -> tuple[list[View], list[Float32]]:
+    """Return the exposures that have pixels in the tile's square, and their tapered layers, a layer of ones last."""
+    positions, series, values = [], [], []
+    for samples in exposures:
+        if (inside := np.flatnonzero((np.abs(samples.xy) < period / 2).all(0))).size:
+            inside = inside[scattered_order(inside.size)]
+            positions.append(samples.xy.take(inside, axis=1))
+            layers = np.vstack([samples.values.take(inside, axis=1), np.ones(inside.size, np.float32)])
+            values.append(layers * taper(positions[-1], period, margin))
+            series.append(samples.psf)
+    count = needed_terms(series) if series else 0
+    return [View(xy, terms[:count].copy()) for xy, terms in zip(positions, series)], values

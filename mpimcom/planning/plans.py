@@ -1,0 +1,87 @@
+"""Which exposures each block needs, and what it will cost."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mpimcom.arrays import Float64, Integers
+from mpimcom.config.model import Config
+from mpimcom.errors import ConfigError
+from mpimcom.geometry.block import BlockGeometry
+from mpimcom.inputs.footprints import Footprint, Footprints
+from mpimcom.work import costs
+
+
+@dataclass(frozen=True)
+class BlockPlan:
+    config: Config
+    number: int
+    footprints: list[Footprint]
+    depth: costs.Depth
+    seconds: float
+
+    @property
+    def geometry(self) -> BlockGeometry:
+        return BlockGeometry(self.config, self.number)
+
+    def memory_parts(self, threads: int) -> dict[str, float]:
+        return costs.memory_parts(self.geometry, self.depth, len(self.footprints), threads)
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """A row for each of some blocks."""
+
+    numbers: Integers
+    seconds: Float64
+    mean_depths: Float64
+    greatest_depths: Integers
+    memory_bytes: Float64
+    exposure_counts: Integers
+    members: Integers  # the places of each block's footprints, one block after another
+
+    @classmethod
+    def join(cls, parts: Sequence["Estimates"]) -> "Estimates":
+        return cls(*(np.concatenate(columns) for columns in zip(*(vars(part).values() for part in parts))))
+
+
+class MosaicPlan:
+    """The plans of the chosen blocks, as columns. A block's own plan is made when it is asked for."""
+
+    def __init__(self, config: Config, footprints: Footprints, estimates: Estimates) -> None:
+        self.config, self.footprints, self.estimates = config, footprints, estimates
+        self._ends = np.cumsum(estimates.exposure_counts)
+
+    def __len__(self) -> int:
+        return len(self._ends)
+
+    def __getitem__(self, place: int) -> BlockPlan:
+        known = self.estimates
+        members = known.members[self._ends[place] - known.exposure_counts[place] : self._ends[place]]
+        depth = costs.Depth(float(known.mean_depths[place]), int(known.greatest_depths[place]))
+        footprints = [self.footprints[member] for member in members]
+        return BlockPlan(self.config, int(known.numbers[place]), footprints, depth, float(known.seconds[place]))
+
+    def __iter__(self) -> Iterator[BlockPlan]:
+        return (self[place] for place in range(len(self)))
+
+    @property
+    def needed_footprints(self) -> Integers:
+        return np.unique(self.estimates.members)
+
+    @property
+    def largest(self) -> BlockPlan:
+        """The block that needs most memory."""
+        return self[int(self.estimates.memory_bytes.argmax())]
+
+
+def refuse_oversized(plan: BlockPlan, threads: int, ranks_on_node: int, available: int) -> None:
+    parts = plan.memory_parts(threads)
+    if (needed := sum(parts.values())) * ranks_on_node > available:
+        advice = max(parts, key=parts.__getitem__)
+        fewer = f"run at most {int(available // needed)} ranks on a node, or " if needed < available else ""
+        raise ConfigError(
+            f"block {plan.geometry.name}, {plan.depth.greatest} exposures deep, needs about "
+            f"{needed / 2**30:.1f} GiB a rank, and a node has {available / 2**30:.1f} GiB; {fewer}{advice}"
+        )
