@@ -1,9 +1,8 @@
 #!/bin/bash
 # One mosaic as many small jobs, which fill gaps in a queue. Task K of N takes every Nth block from K.
+# Five minutes before its time limit a task checkpoints, and then queues itself again.
 #
 #   sbatch --array=0-63 jobs/slurm-array.sh CONFIG [flags of mpimcom run]
-#
-# To finish what time limits cut short, submit the same array again, without --overwrite.
 #
 #SBATCH --job-name=mpimcom
 #SBATCH --array=0-15
@@ -12,7 +11,28 @@
 #SBATCH --mem-per-cpu=2500M
 #SBATCH --time=4:00:00
 #SBATCH --signal=USR1@300
-set -eu
+#SBATCH --requeue
+#SBATCH --open-mode=append
+set -u
 
-share=$((SLURM_ARRAY_TASK_ID - SLURM_ARRAY_TASK_MIN))/$((SLURM_ARRAY_TASK_MAX - SLURM_ARRAY_TASK_MIN + 1))
-srun mpimcom run "$@" --blocks "$share"
+first=$SLURM_ARRAY_TASK_MIN step=${SLURM_ARRAY_TASK_STEP:-1} count=$SLURM_ARRAY_TASK_COUNT
+if ((first + (count - 1) * step != SLURM_ARRAY_TASK_MAX || (SLURM_ARRAY_TASK_ID - first) % step)); then
+    echo "error: --array must be one range, such as 0-63 or 0-62:2; with a list, some blocks would go to no task" >&2
+    exit 2
+fi
+
+restarts=${SLURM_RESTART_COUNT:-0}
+arguments=()
+for argument in "$@"; do
+    # A requeued task must resume, not start again.
+    [[ $argument == --overwrite && $restarts -gt 0 ]] || arguments+=("$argument")
+done
+
+srun mpimcom run "${arguments[@]}" --blocks "$(((SLURM_ARRAY_TASK_ID - first) / step))/$count"
+status=$?
+
+if [[ $status -eq 75 && $restarts -lt ${MPIMCOM_MOST_RESTARTS:-50} ]]; then
+    echo "unfinished: requeueing task $SLURM_ARRAY_TASK_ID"
+    scontrol requeue "$SLURM_JOB_ID"
+fi
+exit "$status"

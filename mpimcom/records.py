@@ -2,7 +2,6 @@
 
 import json
 import zlib
-from dataclasses import asdict
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
@@ -32,8 +31,8 @@ def as_record(kind: type[T], fields: object) -> T:
 
 
 def encode_record(record: Any) -> bytes:
-    fields = asdict(record)
-    return json.dumps(fields | {_SEAL: _checksum(fields)}).encode()
+    plain = json.dumps(record, default=vars).encode()
+    return b'%b, "%b": %d}' % (plain[:-1], _SEAL.encode(), zlib.crc32(plain))
 
 
 def read_if_there(path: Path) -> bytes | None:

@@ -5,10 +5,13 @@ import os
 import shutil
 import subprocess
 import sys
+import time
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+import psutil
 import pytest
 from astropy.io import fits
 
@@ -112,6 +115,24 @@ def cli(*arguments, ranks=1, status=0, env=None, launcher=MPIEXEC, **options):
     assert "Traceback" not in done.stdout, done.stdout
     assert done.returncode == status, done.stdout
     return done.stdout
+
+
+def kill_all(process):
+    with suppress(psutil.Error):
+        family = [*psutil.Process(process.pid).children(recursive=True), psutil.Process(process.pid)]
+        for member in family:
+            with suppress(psutil.Error):
+                member.kill()
+        process.communicate(timeout=60)
+        while any(member.is_running() and member.status() != psutil.STATUS_ZOMBIE for member in family):
+            time.sleep(0.01)
+
+
+def patched(folder, code):
+    """The environment in which every Python process runs some code as it starts."""
+    (folder / "site").mkdir(exist_ok=True)
+    (folder / "site/sitecustomize.py").write_text(code)
+    return {"PYTHONPATH": os.pathsep.join(filter(None, [str(folder / "site"), os.environ.get("PYTHONPATH")]))}
 
 
 def image_bytes(path):

@@ -5,13 +5,15 @@
 
 DIAGNOSTICS.h5 is from a one-rank run at production size, and gives the ratios of measured to modelled time that
 each task draws from. POINTINGS gives the survey's coverage. Teams come from `lay_out`, and rounds from `Planner`.
-A few blocks that span the range of costs are replayed round by round, and stand for the others in proportion.
+Ranks steal tasks, and teams blocks, by the real rules. A few blocks that span the range of costs are replayed round by
+round, and stand for the others in proportion.
 """
 
 import argparse
 import heapq
 import math
 from functools import cache
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -19,17 +21,19 @@ from doc_tables import replace_tables, table
 
 from mpimcom import load_config
 from mpimcom.config.presets import PRESETS
+from mpimcom.geometry.block import BlockGeometry
 from mpimcom.geometry.sphere import separation_deg, unit_vectors
 from mpimcom.inputs.coverage import Coverage
-from mpimcom.inputs.index import Footprint, nominal_corners
+from mpimcom.inputs.footprints import BOW_ARCSEC, Footprints, nominal_corners
 from mpimcom.inputs.pointings import read_pointings
 from mpimcom.kernels.pixels import BlockPixels, ExposurePixels
 from mpimcom.parallel.driver import next_budget
-from mpimcom.parallel.rounds import Planner
-from mpimcom.parallel.teams import lay_out
-from mpimcom.planning.survey import plan_block
+from mpimcom.parallel.rounds import Planner, task_to_steal
+from mpimcom.parallel.teams import stolen_blocks
+from mpimcom.planning.plans import MosaicPlan
+from mpimcom.planning.survey import estimate_blocks, input_region
 from mpimcom.products.diagnostics import Diagnostics
-from mpimcom.run.job import RunOptions, tasks_per_block
+from mpimcom.run.job import RunOptions, deal_blocks
 from mpimcom.work import costs
 from mpimcom.work.reading import input_area
 from mpimcom.work.stamp_tasks import StampTasks
@@ -39,113 +43,141 @@ NODE_RANKS = 128
 REPLAYED_BLOCKS = 6
 STORE_BYTES_PER_SECOND = 1e9
 READ_SECONDS, WRITE_SECONDS = 30.0, 10.0  # for an exposure's 15 layers, and for a block
+START_SECONDS = 30.0  # to launch, import and plan
+PROBE_SECONDS, CLAIM_SECONDS = 0.02, 0.2  # a look at a block, and the whole life of a lease: 5 ms for each file call
 SPECTRUM_SIZE = 2 * 121 * 61
+
+
+def survey_footprints(pointings, band):
+    rows = read_pointings(pointings)
+    near = (rows.filter == band) & (separation_deg(unit_vectors(rows.ra, rows.dec), unit_vectors(*CENTRE)) < 1.4)
+    obsids, scas = np.repeat(np.flatnonzero(near), 18), np.tile(np.arange(1, 19), near.sum())
+    aims = np.stack([rows.ra, rows.dec, rows.pa], axis=1)[obsids]
+    corners = np.array([nominal_corners(sca, *aim) for sca, aim in zip(scas, aims)])
+    return Footprints(obsids, scas, [""] * len(scas), aims, corners, np.full(len(scas), BOW_ARCSEC))
+
+
+class TeamReplay:
+    """One block on one team, round by round."""
+
+    def __init__(self, work, ranks, task_ratios, item_ratio, rng):
+        self.work, self.ranks, self.task_ratios, self.item_ratio, self.rng = work, ranks, task_ratios, item_ratio, rng
+        self.held, self.written, self.moved = [set() for _ in range(ranks)], set(), 0.0
+
+    def supply(self, rank, keys, plan):
+        seconds = 0.0
+        for key in keys:
+            item, slot = self.work.item(key), plan.slots.get(key)
+            is_stored = slot in self.written
+            writes = slot is not None and not is_stored and slot.rank == rank
+            if key not in self.held[rank] and not is_stored:
+                seconds += self.item_ratio * item.cost
+            if writes or (is_stored and key not in self.held[rank]):
+                seconds += 8 * item.size / STORE_BYTES_PER_SECOND
+                self.moved += 8 * item.size
+            if writes:
+                self.written.add(slot)
+        self.held[rank] = set(keys)
+        return seconds
+
+    def run_tasks(self, plan):
+        taken, clocks, end = set(), [(0.0, rank) for rank in range(self.ranks)], 0.0
+        own = [iter(stretch) for stretch in plan.tasks]
+        while clocks:
+            end, rank = heapq.heappop(clocks)
+            on_host = [other for other in range(self.ranks) if other // NODE_RANKS == rank // NODE_RANKS]
+            task = next((task for task in own[rank] if task.number not in taken), None)
+            if task := task or task_to_steal(plan, on_host, taken):
+                taken.add(task.number)
+                solving = task.cost - 0.6 * sum(self.work.item(key).cost for key in task.needs)
+                seconds = self.supply(rank, task.needs, plan) + solving * self.rng.choice(self.task_ratios)
+                heapq.heappush(clocks, (end + seconds, rank))
+        return end
+
+    def seconds(self):
+        options, total, budget = RunOptions(), 0.0, 0.0
+        planner = Planner(self.work, self.work.tasks, self.ranks, options.scratch_bytes // 8 if self.ranks > 1 else 0)
+        while planner.remaining:
+            plan, spent = planner.next_round(budget), 0.0
+            for stage in plan.stages:
+                spent += max(self.supply(rank, keys, plan) if keys else 0 for rank, keys in enumerate(stage))
+            spent += self.run_tasks(plan)
+            longest = max(sum(task.cost for task in tasks) for tasks in plan.tasks)
+            budget, total = next_budget(longest, spent, options.checkpoint_seconds), total + spent
+        return total
 
 
 class Replay:
     def __init__(self, diagnostics, pointings):
-        config = load_config(PRESETS["production-H158"], CTR=CENTRE)
-        rows = read_pointings(pointings)
-        near = (rows.filter == config.filter) & (
-            separation_deg(unit_vectors(rows.ra, rows.dec), unit_vectors(*CENTRE)) < 1.4
-        )
-        aims = {int(k): (rows.ra[k], rows.dec[k], rows.pa[k]) for k in np.flatnonzero(near)}
-        self.coverage = Coverage(
-            [
-                Footprint(k, sca, Path(), aim, nominal_corners(sca, *aim))
-                for k, aim in aims.items()
-                for sca in range(1, 19)
-            ]
-        )
-        self.plans = sorted(
-            (plan_block(config, self.coverage, n) for n in range(36 * 36)), key=lambda plan: -plan.seconds
-        )
-        # The scheduler sees 8 × 8 samples of a block's coverage, and the replay sees every stamp.
-        self.true_costs = [costs.block_seconds(plan.geometry, self.depths(plan)) for plan in self.plans]
+        self.config = config = load_config(PRESETS["production-H158"], CTR=CENTRE)
+        footprints, first = survey_footprints(pointings, config.filter), BlockGeometry(config, 0)
+        self.numbers = range(config.blocks_per_side**2)
+        self.plan = MosaicPlan(config, footprints, estimate_blocks(config, footprints, self.numbers))
+        self.coverage = Coverage(footprints, first.projection)
+        # The scheduler sees a sample of a block's coverage, and the replay sees every stamp.
+        self.true_costs = np.array([costs.block_seconds(first, self.depths(number)) for number in self.numbers])
+        groups = np.array_split(np.argsort(self.true_costs), REPLAYED_BLOCKS)
+        self.stand_ins = {int(number): int(group[len(group) // 2]) for group in groups for number in group}
         stamps = Diagnostics.read(diagnostics).stamps
-        solving = sum(
-            stamps[f"seconds_{phase}"] for phase in ("b", "assemble", "factor", "solve", "refine", "basis", "other")
+        phases = ("b", "assemble", "factor", "solve", "refine", "basis", "other")
+        ratios = sum(stamps[f"seconds_{phase}"] for phase in phases) / costs.stamp_seconds(
+            first, stamps["input_pixels"]
         )
-        ratios = solving / costs.stamp_seconds(self.plans[0].geometry, stamps["input_pixels"])
         self.task_ratios = ratios.reshape(-1, 4).mean(1)
         building = sum(stamps[f"seconds_{phase}"].mean() for phase in ("psf", "overlaps", "interpolate"))
-        per_stamp = stamps["input_pixels"].mean() / costs.neighbour_shares(self.plans[0].geometry).sum()
+        per_stamp = stamps["input_pixels"].mean() / costs.neighbour_shares(first).sum()
         self.item_ratio = building / costs.bundle_seconds(18 * per_stamp**2, 1.5 * stamps["exposures"].mean() ** 2)
         self.block, self.work = cache(self._block), cache(self._work)
 
-    def depths(self, plan):
-        geometry, area = plan.geometry, input_area(plan.geometry)
-        return self.coverage.survey(geometry.projection, area.scaled(geometry.stamp_side), area.shape[0])[1]
+    def depths(self, number):
+        geometry = BlockGeometry(self.config, number)
+        return self.coverage.survey(input_region(geometry), input_area(geometry).shape[0])[1]
 
-    def _work(self, place):
-        plan, depths = self.plans[place], self.depths(self.plans[place])
-        each, nothing = round(costs.stamp_area(plan.geometry)), np.empty((2, 0))
+    def _work(self, number):
+        geometry, depths = BlockGeometry(self.config, number), self.depths(number)
+        each, nothing = round(costs.stamp_area(geometry)), np.empty((2, 0))
         exposures = [ExposurePixels(nothing, nothing, (depths > level) * each) for level in range(depths.max())]
-        return StampTasks(plan.geometry, BlockPixels(exposures, input_area(plan.geometry), 1), SPECTRUM_SIZE)
+        return StampTasks(geometry, BlockPixels(exposures, input_area(geometry), 1), SPECTRUM_SIZE)
 
-    def _block(self, place, ranks):
+    def _block(self, number, ranks):
         """Return the seconds that a team's rounds take, and the bytes that they move."""
-        work, options, rng = self.work(place), RunOptions(), np.random.default_rng(place)
-        planner = Planner(work, work.tasks, ranks, options.scratch_bytes // 8 if ranks > 1 else 0)
-        held = [set() for _ in range(ranks)]
-        seconds = moved = budget = 0.0
+        team = TeamReplay(self.work(number), ranks, self.task_ratios, self.item_ratio, np.random.default_rng(number))
+        return team.seconds(), team.moved
 
-        def supply(rank, keys):
-            nonlocal moved
-            spent = 0.0
-            for key in keys:
-                item, slot = work.item(key), plan.slots.get(key)
-                stored, writes = slot and key not in unwritten, key in unwritten and slot.rank == rank
-                traffic = 8 * item.size * bool(writes or (stored and key not in held[rank]))
-                spent += traffic / STORE_BYTES_PER_SECOND + self.item_ratio * item.cost * (
-                    not stored and key not in held[rank]
-                )
-                moved += traffic
-                unwritten.discard(key) if writes else None
-            held[rank] = set(keys)
-            return spent
-
-        def run(rank, task):
-            solving = task.cost - 0.6 * sum(work.item(key).cost for key in task.needs)
-            return supply(rank, task.needs) + solving * rng.choice(self.task_ratios)
-
-        while planner.remaining:
-            plan = planner.next_round(budget)
-            unwritten = set(plan.fresh)
-            spent = sum(
-                max(supply(rank, keys) if keys else 0 for rank, keys in enumerate(stage)) for stage in plan.stages
-            )
-            spent += max(sum(run(rank, task) for task in tasks) for rank, tasks in enumerate(plan.tasks))
-            longest = max(sum(task.cost for task in tasks) for tasks in plan.tasks)
-            budget, seconds = next_budget(longest, spent, options.checkpoint_seconds), seconds + spent
-        return seconds, moved
-
-    def cost(self, place, ranks):
-        count = len(self.plans)
-        stand_in = int((place * REPLAYED_BLOCKS // count + 0.5) * count / REPLAYED_BLOCKS)
-        seconds, moved = np.array(self.block(stand_in, ranks)) * self.true_costs[place] / self.true_costs[stand_in]
-        return seconds + READ_SECONDS * math.ceil(len(self.plans[place].footprints) / ranks) + WRITE_SECONDS, moved
+    def cost(self, number, ranks):
+        stand_in = self.stand_ins[number]
+        seconds, moved = np.array(self.block(stand_in, ranks)) * self.true_costs[number] / self.true_costs[stand_in]
+        reading = READ_SECONDS * math.ceil(self.plan.estimates.exposure_counts[number] / ranks)
+        return CLAIM_SECONDS + reading + seconds + WRITE_SECONDS, moved
 
     def row(self, ranks):
-        hosts = [f"node{rank // NODE_RANKS}" for rank in range(ranks)]
-        layout = lay_out(hosts, [plan.seconds for plan in self.plans], tasks_per_block(self.plans[0]))
-        waiting = sorted(set(range(len(self.plans))) - set(layout.first_blocks))
-        ends, moved = [], 0.0
-        for turn, place in enumerate([*layout.first_blocks, *waiting]):
-            start, size = (0.0, len(layout.teams[turn])) if turn < len(layout.teams) else heapq.heappop(ends)
-            seconds, traffic = self.cost(place, size)
-            heapq.heappush(ends, (start + seconds, size))
-            moved += traffic
-        wall, alone = max(ends)[0], sum(self.cost(place, 1)[0] for place in range(len(self.plans)))
+        layout = deal_blocks(self.plan, self.numbers, [f"node{rank // NODE_RANKS}" for rank in range(ranks)])
+        free, probes = set(self.numbers), []
+
+        def take(number):
+            probes.append(number)
+            return number in free and not free.remove(number)
+
+        claims = [
+            chain(filter(take, own), stolen_blocks(layout.shares, k, take)) for k, own in enumerate(layout.shares)
+        ]
+        clocks, wall, moved = [(START_SECONDS, team) for team in range(len(claims))], 0.0, 0.0
+        while clocks:
+            now, team = heapq.heappop(clocks)
+            probes.clear()
+            number = next(claims[team], None)
+            now += PROBE_SECONDS * len(probes)
+            if number is None:
+                wall = max(wall, now)
+            else:
+                seconds, traffic = self.cost(number, len(layout.teams[team]))
+                heapq.heappush(clocks, (now + seconds, team))
+                moved += traffic
+        alone = sum(self.cost(number, 1)[0] for number in self.numbers)
         sizes = "–".join(map(str, sorted({min(map(len, layout.teams)), max(map(len, layout.teams))})))
         rate = moved / wall / (ranks / NODE_RANKS) / 1e9
-        return (
-            f"{ranks:,}",
-            f"{len(layout.teams):,} of {sizes}",
-            f"{wall / 3600:.2f}",
-            f"{alone / ranks / wall:.0%}",
-            f"{rate:.1f}",
-        )
+        teams = f"{len(layout.teams):,} of {sizes}"
+        return f"{ranks:,}", teams, f"{wall / 3600:.2f}", f"{alone / ranks / wall:.1%}", f"{rate:.1f}"
 
 
 def main():

@@ -39,7 +39,8 @@ def _image_header(shape: tuple[int, ...], cards: Cards, name: str) -> bytes:
 
 def write_cutout(mosaic: Mosaic, path: Path, window: Window, layer: str, target: int, maps: bool = True) -> None:
     block, config = mosaic.any_block(), mosaic.config
-    block.layer(layer, target, Window.square(1))  # names a wrong layer or target before any work
+    block.layer_index(layer)  # names a wrong layer before any work
+    block.require_target(target)
     whole = mosaic.projection
     wcs = replace(whole, x0=whole.x0 - window.x0, y0=whole.y0 - window.y0).fits_cards()
     facts: Cards = {"LAYER": layer, "FILTER": config.filter_name, "LAKERNEL": config.kernel}

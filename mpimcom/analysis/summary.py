@@ -17,7 +17,6 @@ from mpimcom.arrays import Float32, Float64, Integers, Numbers, Reals, Rows
 from mpimcom.config.model import Config
 from mpimcom.errors import ConfigError, InputError
 from mpimcom.geometry.block import BlockGeometry
-from mpimcom.geometry.window import Window
 from mpimcom.layers.grid import MAX_GRID_ORDER
 from mpimcom.layers.registry import split_name
 from mpimcom.parallel.team import Team
@@ -185,7 +184,7 @@ def analyse(
     mosaic: Mosaic = world.by_leader(lambda: source if isinstance(source, Mosaic) else Mosaic(source))
     numbers = list(range(mosaic.config.blocks_per_side**2) if blocks is None else blocks)
     layers = world.by_leader(lambda: _star_layers(mosaic.any_block(), star_layers))
-    world.by_leader(lambda: mosaic.any_block().layer("SCI", target, Window.square(1)))
+    world.by_leader(lambda: mosaic.any_block().require_target(target))
 
     def first_look(number: int) -> float | str:
         if number not in mosaic.paths:

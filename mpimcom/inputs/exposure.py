@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import re
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Self
@@ -64,13 +65,13 @@ class Exposure(ABC):
         return Path(self.config.exposures[0])
 
 
-def matching_files(folder: Path, pattern: str) -> list[tuple[re.Match[str], Path]]:
+def matching_files(folder: Path, pattern: str) -> Iterator[tuple[re.Match[str], Path]]:
     """Return the files whose whole name fits the pattern, sorted by name."""
     if not os.path.isdir(folder):
         raise InputError(f"{folder}: no such folder (INDATA)")
     with reading(folder):
         names = sorted(os.listdir(folder))
-    return [(match, folder / name) for name in names if (match := re.fullmatch(pattern, name))]
+    return ((match, folder / name) for name in names if (match := re.fullmatch(pattern, name)))
 
 
 def numbered_files(folder: Path, prefix: str, suffix: str) -> dict[tuple[int, int], Path]:

@@ -3,9 +3,10 @@
 import base64
 import logging
 import os
-from collections.abc import Iterable
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -50,13 +51,12 @@ class _FirstIndexFile:
 
 
 @dataclass(frozen=True)
-class Finding:
-    """What one look at a new or changed file gave."""
+class Findings:
+    """What a look at some files gave, for those that are new or have changed."""
 
-    place: int
-    stamp: list[int]
-    corners: Float64 | None
-    error: str = ""
+    places: Integers
+    entries: Rows
+    errors: dict[int, str]
 
 
 def _read_index(path: Path | None) -> tuple[list[str], Rows]:
@@ -113,7 +113,7 @@ def _candidates(config: Config, radius_deg: float) -> Footprints:
 
 
 class Index:
-    """Pass `look` at each place to `complete`. The caller may spread the looking over ranks."""
+    """Pass a `look` at all the places to `complete`. The caller may spread the looking over ranks."""
 
     def __init__(self, config: Config, radius_deg: float, path: Path | None) -> None:
         self._config, self._path = config, path
@@ -133,45 +133,45 @@ class Index:
         identity = int(found.obsids[place]), int(found.scas[place]), Path(found.paths[place])
         return exposure_class(self._config.exposures[1])(self._config, *identity)
 
-    def look(self, place: int, even_if_known: bool = False) -> Finding | None:
-        """Return None for a file that is as the index knows it."""
-        try:
-            stamp = file_stamp(self._found.paths[place])
-            if stamp == self._stamps[place].tolist() and not even_if_known:
-                return None
-            return Finding(place, stamp, retrying(lambda: measure_corners(self._exposure(place))))
-        except InputError as error:
-            return Finding(place, [], None, str(error))
+    def look(self, places: Sequence[int], even_if_known: bool = False) -> Findings:
+        entries, is_measured, errors = np.zeros(len(places), _ENTRY), np.zeros(len(places), bool), {}
+        for row, place in enumerate(places):
+            try:
+                stamp = file_stamp(self._found.paths[place])
+                if even_if_known or stamp != self._stamps[place].tolist():
+                    entries[row] = stamp or [-1, -1], retrying(partial(measure_corners, self._exposure(place)))
+                    is_measured[row] = True
+            except InputError as error:
+                errors[place] = str(error)
+        return Findings(np.array(places, int)[is_measured], entries[is_measured], errors)
 
-    def _save(self, findings: list[Finding]) -> None:
+    def _save(self, path: Path, places: Integers, added: Rows) -> None:
         """Entries for exposures outside this mosaic are kept."""
-        if not (self._path and findings):
-            return
-        names, entries = _read_index(self._path)
-        fresh = [os.path.basename(self._found.paths[finding.place]) for finding in findings]
+        names, entries = _read_index(path)
+        fresh = [os.path.basename(self._found.paths[place]) for place in places]
         replaced = set(fresh)
         kept = [row for row, name in enumerate(names) if name not in replaced]
-        added = np.array([(finding.stamp or [-1, -1], finding.corners) for finding in findings], _ENTRY)
         packed = base64.b64encode(np.concatenate([entries[kept], added]).tobytes()).decode()
         with suppress(StorageError):  # the next run measures them again
             saved = _IndexFile(INDEX_FORMAT, [names[row] for row in kept] + fresh, packed)
-            write_bytes(self._path, encode_record(saved), durable=False)
+            write_bytes(path, encode_record(saved), durable=False)
 
     def _place_nominally(self, place: int) -> None:
         found = self._found
         found.corners[place] = nominal_corners(int(found.scas[place]), *found.pointings[place])
         found.slack_arcsec[place] = _NOMINAL_ERROR_ARCSEC
 
-    def complete(self, findings: Iterable[Finding]) -> Footprints:
+    def complete(self, findings: Sequence[Findings]) -> Footprints:
         """A file that has become unreadable stays where the index last saw it, or else where its pointing puts it."""
-        found, measured = self._found, []
-        for finding in findings:
-            if finding.corners is None:
-                found.errors[finding.place] = finding.error
-            else:
-                found.corners[finding.place] = finding.corners
-                measured.append(finding)
-        self._save(measured)
+        found = self._found
+        places, entries = (
+            np.concatenate([each.places for each in findings]),
+            np.concatenate([each.entries for each in findings]),
+        )
+        found.corners[places] = entries["corners"]
+        found.errors = {place: why for each in findings for place, why in each.errors.items()}
+        if self._path and len(places):
+            self._save(self._path, places, entries)
         if self._config.pointing_table:
             boresights = unit_vectors(found.pointings[:, 0], found.pointings[:, 1])
             away_deg = separation_deg(found.corners[:, 0], boresights)

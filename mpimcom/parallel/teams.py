@@ -7,7 +7,8 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
-_SERIAL_SHARE = 0.002  # of a block's time: reading and writing, which a larger team barely shortens
+_READING_SHARE, _WRITING_SHARE = 0.002, 0.001  # for one input and for the block, of a typical block's cost
+_ROUNDS = 3  # in which ranks wait for one another
 _LONGEST_SHARE = 0.7  # of the whole job's time, that one block should take at most
 _COST_ERROR = 0.05  # of one block's estimate
 _VICTIMS = 8  # shares that a team looks at once its own is done
@@ -25,24 +26,37 @@ class Layout:
     seconds: float  # that the job should take
 
 
-def _block_time(cost: float, size: int, tasks: int) -> float:
-    """A rough model: a team loses about half a task at the end, and a little to waiting in each round."""
-    waiting = 1 + 0.01 * math.log2(size)
-    return cost * (max(waiting / size + (0.5 / tasks if size > 1 else 0), 1 / tasks) + _SERIAL_SHARE)
+@dataclass(frozen=True)
+class Blocks:
+    """A rough model of how long blocks take. `costs` are positive and falling."""
+
+    costs: Sequence[float]
+    inputs: Sequence[int]  # that each must read, one to a rank at a time
+    tasks: int  # in each
+
+    @property
+    def typical_cost(self) -> float:
+        return self.costs[len(self.costs) // 2]
+
+    def seconds(self, block: int, size: int) -> float:
+        """Besides reading and writing, a team waits for half a task at the end of each round."""
+        reading = _READING_SHARE * math.ceil(self.inputs[block] / size)
+        cost, overhead = self.costs[block], self.typical_cost * (reading + _WRITING_SHARE)
+        waiting = _ROUNDS / 2 / self.tasks if size > 1 else 0
+        return cost * max(1 / size + waiting * (1 - 1 / size), 1 / self.tasks) + overhead
 
 
-def _deal(teams: list[Ranks], costs: Sequence[float], tasks: int) -> Layout:
+def _deal(teams: list[Ranks], blocks: Blocks) -> Layout:
     """Team k starts on block k. Each further block goes to the team that should be free first."""
-    teams = [team[:tasks] for team in teams[: len(costs)]]
+    teams = [team[: blocks.tasks] for team in teams[: len(blocks.costs)]]
     shares = [[k] for k in range(len(teams))]
-    ends = [(_block_time(costs[k], len(team), tasks), k) for k, team in enumerate(teams)]
+    ends = [(blocks.seconds(k, len(team)), k) for k, team in enumerate(teams)]
     heapq.heapify(ends)
-    for block in range(len(teams), len(costs)):
+    for block in range(len(teams), len(blocks.costs)):
         start, k = ends[0]
         shares[k].append(block)
-        heapq.heapreplace(ends, (start + _block_time(costs[block], len(teams[k]), tasks), k))
-    typical = costs[len(costs) // 2]
-    return Layout(teams, shares, max(end + _COST_ERROR * _block_time(typical, len(teams[k]), tasks) for end, k in ends))
+        heapq.heapreplace(ends, (start + blocks.seconds(block, len(teams[k])), k))
+    return Layout(teams, shares, max(end + _COST_ERROR * blocks.typical_cost / len(teams[k]) for end, k in ends))
 
 
 def _equal_teams(pools: list[Ranks], size: int) -> list[Ranks]:
@@ -70,17 +84,17 @@ def _graded_teams(pools: list[Ranks], size: int, costs: Sequence[float], tasks: 
     return teams
 
 
-def _sizes_by_cost(ranks: int, costs: Sequence[float], tasks: int) -> list[int]:
+def _sizes_by_cost(ranks: int, blocks: Blocks) -> list[int]:
     """Give each rank in turn to the block that would finish last."""
-    sizes = [1] * len(costs)
-    slowest = [(-_block_time(cost, 1, tasks), block) for block, cost in enumerate(costs)]
+    sizes = [1] * len(blocks.costs)
+    slowest = [(-blocks.seconds(block, 1), block) for block in range(len(sizes))]
     heapq.heapify(slowest)
-    spare = ranks - len(costs)
+    spare = ranks - len(sizes)
     while spare and slowest:
         block = heapq.heappop(slowest)[1]
-        if sizes[block] < tasks:
+        if sizes[block] < blocks.tasks:
             sizes[block], spare = sizes[block] + 1, spare - 1
-            heapq.heappush(slowest, (-_block_time(costs[block], sizes[block], tasks), block))
+            heapq.heappush(slowest, (-blocks.seconds(block, sizes[block]), block))
     return sizes
 
 
@@ -100,27 +114,26 @@ def _packed(nodes: list[Ranks], sizes: Sequence[int]) -> list[Ranks]:
     return teams
 
 
-def lay_out(hosts: Sequence[str], costs: Sequence[float], tasks: int, team_size: int | None = None) -> Layout:
-    """`costs` are the blocks', positive and falling. Each block has about `tasks` tasks, and no team has more ranks.
+def lay_out(hosts: Sequence[str], blocks: Blocks, team_size: int | None = None) -> Layout:
+    """Of the ways to form teams, take the one that should finish first.
 
-    Of the ways to form teams, take the one that a rough model says will finish first. Teams stay inside a node unless
-    there are no more blocks than ranks.
+    No team has more ranks than a block has tasks. Teams stay inside a node unless there are no more blocks than ranks.
     """
     by_host = defaultdict(list)
     for rank, host in enumerate(hosts):
         by_host[host].append(rank)
-    nodes = list(by_host.values())
+    nodes, costs, tasks = list(by_host.values()), blocks.costs, blocks.tasks
     largest = max(map(len, nodes))
     if team_size:
         size = min(team_size, tasks)
         pools = nodes if size <= largest else [[rank for node in nodes for rank in node]]
-        return _deal(_equal_teams(pools, size), costs, tasks)
+        return _deal(_equal_teams(pools, size), blocks)
     sizes = [size for size in range(1, min(largest, tasks) + 1) if largest % size == 0]
     options = [_equal_teams(nodes, size) for size in sizes]
     options += [_graded_teams(nodes, size, costs, tasks) for size in sizes]
     if len(costs) <= len(hosts):
-        options.append(_packed(nodes, _sizes_by_cost(len(hosts), costs, tasks)))
-    return min((_deal(teams, costs, tasks) for teams in options), key=lambda layout: layout.seconds)
+        options.append(_packed(nodes, _sizes_by_cost(len(hosts), blocks)))
+    return min((_deal(teams, blocks) for teams in options), key=lambda layout: layout.seconds)
 
 
 def stolen_blocks(shares: Sequence[Sequence[int]], thief: int, take: Callable[[int], bool]) -> Iterator[int]:

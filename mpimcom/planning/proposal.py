@@ -91,7 +91,7 @@ def propose(folder: Path, given: Mapping[str, Any], side_arcsec: float | None = 
     """`given` holds the keys that the user has set already."""
     config, exposures = _largest_set(folder, given)
     index = Index(config, 180, Outputs(config).exposure_index)
-    footprints = index.complete(filter(None, map(index.look, range(len(index)))))
+    footprints = index.complete([index.look(range(len(index)))])
     if footprints.errors:
         raise InputError(next(iter(footprints.errors.values())))
     centre, covered, depth = _field(footprints)

@@ -13,7 +13,7 @@ from mpimcom.geometry.block import BlockGeometry
 from mpimcom.geometry.window import Window
 from mpimcom.inputs.coverage import Coverage
 from mpimcom.inputs.footprints import Footprints
-from mpimcom.inputs.index import Finding, Index
+from mpimcom.inputs.index import Index
 from mpimcom.parallel.imports import sharing_imports
 from mpimcom.parallel.stopping import Stopper
 from mpimcom.parallel.team import Team
@@ -86,18 +86,16 @@ def find_footprints(config: Config, world: Team, stopper: Stopper, keep_index: b
     def open_index() -> Index:
         index = Index(config, _mosaic_radius_deg(config), Outputs(config).exposure_index if keep_index else None)
         if world.size > 1 and len(index):  # to import what the format needs, for everyone
-            index.look(0, even_if_known=True)
+            index.look([0], even_if_known=True)
         return index
 
     index = sharing_imports(world, partial(stopper.interruptible, open_index))
 
-    def look_at_share() -> list[Finding]:
-        return [finding for place in range(world.rank, len(index), world.size) if (finding := index.look(place))]
-
+    look_at_share = partial(index.look, range(world.rank, len(index), world.size))
     findings = world.gather(world.together(partial(stopper.interruptible, look_at_share)))
 
     def complete() -> Footprints:
-        footprints = index.complete(finding for share in findings for finding in share)
+        footprints = index.complete(findings)
         _warn_of_unplaced(footprints)
         return footprints
 

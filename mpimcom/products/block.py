@@ -125,9 +125,12 @@ class Block:
             warnings.simplefilter("ignore")
             return WCS(self.header, naxis=2)
 
-    def _read(self, name: str, window: Window | None, target: int, *plane: int) -> Stored:
+    def require_target(self, target: int) -> None:
         if not 0 <= target < self.shape[0]:
             raise InputError(f"{self.path}: has no target PSF {target}; they run from 0 to {self.shape[0] - 1}")
+
+    def _read(self, name: str, window: Window | None, target: int, *plane: int) -> Stored:
+        self.require_target(target)
         rows = window or Window.square(self.shape[-1])
         return self._verified(name, lambda hdu: read_rows(hdu, rows, target, *plane))
 

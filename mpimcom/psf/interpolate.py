@@ -99,7 +99,7 @@ def _grids(
 
 
 def interpolate_grids(
-    table: Float64, x: Float64, y: Float64, grid_x: Float64, grid_y: Float64, rows: Integers, out: Float64
+    table: Float64, x: Float64, y: Float64, grid_x: Reals, grid_y: Reals, rows: Integers, out: Float64
 ) -> None:
     """Fill out[rows[n], j, i] with the table at (x[n] - grid_x[i], y[n] - grid_y[j]), one axis at a time."""
     side = max(grid_x.size, grid_y.size)
@@ -107,7 +107,7 @@ def interpolate_grids(
     _grids(table, x, y, grid_x, grid_y, rows, out, *scratch)
 
 
-def interpolate_grid(image: Float64, x: Float64, y: Float64) -> Float64:
+def interpolate_grid(image: Float64, x: Reals, y: Reals) -> Float64:
     """Return the image on the grid of columns `x` and rows `y`."""
     out, origin = np.empty((1, y.size, x.size)), np.array([float(BORDER)])
     interpolate_grids(bordered(image), origin, origin, -x.astype(float), -y.astype(float), np.zeros(1, np.int64), out)

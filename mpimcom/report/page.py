@@ -166,7 +166,7 @@ def sections(runs: dict[str, Analysis]) -> list[Section]:
 
 def render_report(analyses: Sequence[Analysis]) -> str:
     runs = labelled(analyses)
-    environment = jinja2.Environment(loader=jinja2.PackageLoader("mpimcom.analysis", "."), autoescape=True)
+    environment = jinja2.Environment(loader=jinja2.PackageLoader("mpimcom.report", "."), autoescape=True)
     summaries = [
         {
             "label": label,

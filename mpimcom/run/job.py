@@ -22,7 +22,7 @@ from mpimcom.parallel.scratch import clear_abandoned
 from mpimcom.parallel.stopping import Stopper
 from mpimcom.parallel.store import Store
 from mpimcom.parallel.team import Team
-from mpimcom.parallel.teams import Layout, lay_out
+from mpimcom.parallel.teams import Blocks, Layout, lay_out
 from mpimcom.planning.plans import BlockPlan, MosaicPlan, refuse_oversized
 from mpimcom.planning.survey import survey
 from mpimcom.products.paths import Outputs
@@ -63,7 +63,8 @@ def deal_blocks(plan: MosaicPlan, places: Sequence[int], hosts: Sequence[str], t
     """The layout's shares are block numbers."""
     dearest_first = np.array(places)[np.argsort(-plan.estimates.seconds[places], kind="stable")]
     seconds, numbers = plan.estimates.seconds[dearest_first].tolist(), plan.estimates.numbers[dearest_first].tolist()
-    layout = lay_out(hosts, seconds, costs.task_count(plan[dearest_first[0]].geometry), team_size)
+    inputs, tasks = plan.estimates.exposure_counts[dearest_first].tolist(), costs.task_count(plan[places[0]].geometry)
+    layout = lay_out(hosts, Blocks(seconds, inputs, tasks), team_size)
     return Layout(layout.teams, [[numbers[k] for k in share] for share in layout.shares], layout.seconds)
 
 

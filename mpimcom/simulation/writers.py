@@ -9,7 +9,7 @@ import numpy as np
 from astropy.io import fits
 from astropy.table import Table
 
-from mpimcom.arrays import Float64, Stored
+from mpimcom.arrays import Float64, Reals, Stored
 from mpimcom.config.parsing import format_settings
 from mpimcom.config.presets import recommended_target
 from mpimcom.files import atomic, write_text
@@ -116,6 +116,7 @@ def _write_exposure(folder: Path, frame: Frame, band: int, form: str) -> None:
 
 def _write_psf(folder: Path, frame: Frame, form: str) -> None:
     hdus = [fits.PrimaryHDU(), *(fits.ImageHDU() for _ in range(DETECTORS))]
+    image: Reals
     if form == "dc2_imsim":
         middle = (frame.window.x0 + frame.window.x1) / 2, (frame.window.y0 + frame.window.y1) / 2
         name, image = "dc2_psf", PsfModel(frame.planes, 1).at(*middle)

@@ -114,6 +114,18 @@ def test_the_coadd_is_linear_in_any_units(name):
     assert not tile.coadd([0 * n for n in noise], 5e-6).sky.any()
 
 
+def test_rounding_beside_a_bright_star_does_not_hold_up_the_solver():
+    """Undersampled, and with a low κ. Rounding once fed modes of no real sky, which took thousands of steps."""
+    modes, rng = Modes(40.0, 44), np.random.default_rng(4)
+    views = [View(view.xy, view.psf.astype(np.complex64)) for view in make_views(modes, COVERAGES["full"], 3)]
+    values = [rng.standard_normal(view.xy.shape[1]) for view in views]
+    tile = Tile(modes, views, gaussian(modes, 0.85), KAPPA / 3, 3000, Workspace())
+    rhs = tile.exact.transposed(values)
+    rhs[:, 0] += 1e-4j * np.abs(rhs[:, 0]).max() * np.cos(np.arange(-44, 45))  # such a part, as rounding leaves it
+    plain, spoilt = (tile.solve_roughly(each, tile.target, 1e-5) for each in (tile.exact.transposed(values), rhs))
+    assert spoilt.iterations <= plain.iterations + 2 and error(spoilt.sky, plain.sky) < 1e-3
+
+
 @pytest.mark.slow
 def test_maps_match_exact_values_over_stamps():
     modes, x = Modes(34.0, 31), (np.arange(48) - 23.5) * 34 / 48  # 3 × 3 stamps of 1.25″

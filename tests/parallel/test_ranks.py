@@ -6,19 +6,17 @@ import resource
 import signal
 import subprocess
 import time
-from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-import psutil
 import pytest
 from astropy.io import fits
 
 import mpimcom
 from mpimcom.products.diagnostics import Diagnostics
 from mpimcom.run.life import Ledger, State
-from tests.support import Runs, cli, command_line, image_bytes, small_scene
+from tests.support import Runs, cli, command_line, image_bytes, kill_all, patched, small_scene
 
 pytestmark = pytest.mark.slow
 KERNELS = {
@@ -49,17 +47,6 @@ def wait_for_a_new_part(runs, process):
     while not parts(runs) - before and process.poll() is None:
         assert time.monotonic() < deadline
         time.sleep(0.01)
-
-
-def kill_all(process):
-    with suppress(psutil.Error):
-        family = [*psutil.Process(process.pid).children(recursive=True), psutil.Process(process.pid)]
-        for member in family:
-            with suppress(psutil.Error):
-                member.kill()
-        process.communicate(timeout=60)
-        while any(member.is_running() and member.status() != psutil.STATUS_ZOMBIE for member in family):
-            time.sleep(0.01)
 
 
 @pytest.mark.parametrize("kernel, counts", [("Cholesky", (2, 3, 5)), ("Sky", (2, 3, 5)), ("Iterative", (3,))])
@@ -214,3 +201,67 @@ def test_changed_inputs_are_refused_and_touched_ones_are_not(own_runs):
     path.unlink()
     assert f"{path.name} is gone" in cli("run", config, status=2)
     assert "5 exposures" in cli("run", config, "--overwrite")
+
+
+def test_ranks_steal_from_a_slow_one(runs):
+    slow = """
+import os, time
+if os.environ.get("PMI_RANK") == "1":
+    from mpimcom.work.stamp_work import StampWork
+    real = StampWork.run
+    StampWork.run = lambda *arguments: time.sleep(3) or real(*arguments)
+"""
+    cli("run", runs.file(**KERNELS["Cholesky"]), ranks=2, env=patched(runs.folder, slow))
+    assert 0 < (diagnostics(runs).stamps["rank"] == 1).mean() < 0.35
+    expected = runs.coadd("alone", **KERNELS["Cholesky"]).path
+    assert image_bytes(runs.folder / "out/coadd_00_00.fits") == image_bytes(expected)
+
+
+def test_the_ranks_of_each_host_share_its_own_scratch(runs):
+    two_hosts = f"""
+import os, socket
+if "PMI_RANK" in os.environ:
+    host = "node" + str(int(os.environ["PMI_RANK"]) // 2)
+    socket.gethostname = lambda: host
+    os.environ["TMPDIR"] = {str(runs.folder)!r} + "/" + host
+    os.makedirs(os.environ["TMPDIR"], exist_ok=True)
+"""
+    cli("run", runs.file(**KERNELS["Cholesky"], TEMPFILE=""), ranks=4, env=patched(runs.folder, two_hosts))
+    ranks = diagnostics(runs).ranks
+    assert all(ranks["items_from_others"][ranks["host"] == host].sum() > 0 for host in (b"node0", b"node1"))
+    expected = runs.coadd("alone", **KERNELS["Cholesky"]).path
+    assert image_bytes(runs.folder / "out/coadd_00_00.fits") == image_bytes(expected)
+    assert not list(runs.folder.glob("node?/*"))
+
+
+@pytest.mark.parametrize("fault", ["unwritable", "full", "garbled"])
+def test_scratch_that_fails_means_recomputing(runs, fault):
+    (runs.folder / "file").touch()
+    garble, fill = "real(self, rank, start, values * (1 + (values.size > 2)))", "open('/dev/full', 'wb', 0).write(b'x')"
+    code = f"""
+from mpimcom.parallel.store import _PlainFiles
+real = _PlainFiles.write
+_PlainFiles.write = lambda self, rank, start, values: {fill if fault == "full" else garble}
+"""
+    scratch = {"TEMPFILE": f"{runs.folder}/file/x/"} if fault == "unwritable" else {}
+    printed = cli("run", runs.file(**scratch), ranks=2, env=patched(runs.folder, code))
+    assert ("compute" in printed) == (fault != "garbled") and not diagnostics(runs).ranks["items_from_others"].any()
+    assert image_bytes(runs.folder / "out/coadd_00_00.fits") == image_bytes(runs.coadd("alone").path)
+
+
+def test_a_team_is_capped_at_its_tasks(runs):
+    printed = cli("run", runs.file(OUTSIZE=[2, 12, 0.04]), ranks=3)
+    assert "2 of 3 ranks have nothing to do" in printed and diagnostics(runs).run.team_size == 1
+
+
+def test_only_one_rank_reads_the_modules(runs):
+    counting = f"""
+import atexit, os, sys
+opened = []
+sys.addaudithook(lambda event, about: event == "open" and str(about[0]).endswith((".py", ".pyc")) and opened.append(1))
+report = {str(runs.folder)!r} + "/opened" + os.environ.get("PMI_RANK", "")
+atexit.register(lambda: open(report, "w").write(str(len(opened))))
+"""
+    cli("run", runs.file(), ranks=2, env=patched(runs.folder, counting))
+    first, second = (int((runs.folder / f"opened{rank}").read_text()) for rank in (0, 1))
+    assert second < first / 4

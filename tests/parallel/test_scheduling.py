@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from mpimcom.parallel.rounds import Planner, split_evenly, task_to_steal
 from mpimcom.parallel.tasks import Item, Task
-from mpimcom.parallel.teams import lay_out, stolen_blocks
+from mpimcom.parallel.teams import Blocks, lay_out, stolen_blocks
 
 COSTS = st.lists(st.floats(0.01, 10), min_size=1, max_size=60)
 
@@ -49,7 +49,7 @@ def test_stretches_are_as_even_as_can_be(costs, parts):
 @given(st.lists(st.integers(1, 12), min_size=1, max_size=6), COSTS, st.none() | st.integers(1, 20), st.integers(1, 100))
 def test_every_block_is_dealt_once_and_no_team_outnumbers_its_tasks(nodes, costs, size, tasks):
     hosts = [f"n{k}" for k, count in enumerate(nodes) for _ in range(count)]
-    layout = lay_out(hosts, sorted(costs, reverse=True), tasks, size)
+    layout = lay_out(hosts, Blocks(sorted(costs, reverse=True), [6] * len(costs), tasks), size)
     ranks = [rank for team in layout.teams for rank in team]
     assert len(set(ranks)) == len(ranks) and all(0 < len(team) <= tasks for team in layout.teams)
     assert sorted(block for share in layout.shares for block in share) == list(range(len(costs)))
@@ -60,7 +60,10 @@ def test_every_block_is_dealt_once_and_no_team_outnumbers_its_tasks(nodes, costs
 
 
 def test_one_block_gets_every_rank_that_it_can_use():
-    assert [list(map(len, lay_out(["a"] * 8 + ["b"] * 8, [1.0], tasks).teams)) for tasks in (5, 400)] == [[5], [16]]
+    assert [list(map(len, lay_out(["a"] * 8 + ["b"] * 8, Blocks([1.0], [6], tasks)).teams)) for tasks in (5, 400)] == [
+        [5],
+        [16],
+    ]
 
 
 @given(st.integers(1, 400), st.integers(1, 30), st.randoms())
