@@ -25,10 +25,17 @@ def _change(old: ExposureRecord | None, now: ExposureRecord) -> str:
     return f"{' or '.join(touched) or path} has changed"
 
 
+def _differs(old: ExposureRecord | None, now: ExposureRecord) -> bool:
+    """Files that are untouched count as the same even if the digest is not, as on another kind of processor."""
+    if old is None:
+        return bool(now.digest)
+    return old.stamps != now.stamps and old.digest != now.digest
+
+
 def changes_between(before: Sequence[ExposureRecord], now: Sequence[ExposureRecord]) -> list[str]:
     """Only what a block uses of an exposure counts."""
     old = {record.key: record for record in before}
-    changed = [each for each in now if each.digest != (old[each.key].digest if each.key in old else "")]
+    changed = [each for each in now if _differs(old.get(each.key), each)]
     present = {record.key for record in now}
     gone = [f"{record.file} is gone" for record in before if record.digest and record.key not in present]
     return [_change(old.get(record.key), record) for record in changed] + gone
