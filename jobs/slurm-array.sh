@@ -33,6 +33,7 @@ status=$?
 
 if [[ $status -eq 75 && $restarts -lt ${MPIMCOM_MOST_RESTARTS:-50} ]]; then
     echo "unfinished: requeueing task $SLURM_ARRAY_TASK_ID"
-    scontrol requeue "$SLURM_JOB_ID"
+    # Not SLURM_JOB_ID: for the last task that is the array's own, and would requeue every task.
+    scontrol requeue "${SLURM_ARRAY_JOB_ID}_$SLURM_ARRAY_TASK_ID"
 fi
 exit "$status"

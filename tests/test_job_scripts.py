@@ -31,7 +31,10 @@ def submit(tmp_path):
 
 def array_variables(ids, step):
     values = {"MIN": min(ids), "MAX": max(ids), "COUNT": len(ids), "STEP": step}
-    return {f"SLURM_ARRAY_TASK_{name}": value for name, value in values.items()} | {"SLURM_JOB_ID": 7}
+    return {f"SLURM_ARRAY_TASK_{name}": value for name, value in values.items()} | {
+        "SLURM_JOB_ID": 7,
+        "SLURM_ARRAY_JOB_ID": 7,
+    }
 
 
 @pytest.mark.parametrize("first, last, step", [(0, 3, 1), (5, 5, 1), (1, 9, 2), (3, 20, 4)])
@@ -62,15 +65,19 @@ def test_slurm_requeues_an_unfinished_job_and_never_overwrites_twice(submit, scr
     variables = array_variables([0], 1) | {"SLURM_ARRAY_TASK_ID": 0, "SLURM_RESTART_COUNT": restarts}
     calls, ended = submit(script, "c.json", "--overwrite", commands=commands, **variables)
     (run,) = [call for call in calls if "run" in call]
-    assert (ended, ["scontrol", "requeue", "7"] in calls, "--overwrite" in run) == (status, requeued, restarts == 0)
+    assert (ended, ["scontrol", "requeue", "7_0" if "array" in script else "7"] in calls, "--overwrite" in run) == (
+        status,
+        requeued,
+        restarts == 0,
+    )
 
 
 @pytest.mark.slow
 def test_the_pbs_script_coadds_and_submits_itself_again(submit, runs):
     directives = re.findall(r"^#PBS (-\w)", (ROOT / "jobs/pbs.sh").read_text(), re.M)
     assert set(directives) <= {"-N", "-l", "-j", "-V", "-r"}
-    (nodes := runs.folder / "nodes").write_text("a\na\n")
-    commands = {"mpiexec": f'exec {MPIEXEC} "$@"', "qsub": ""}
+    (nodes := runs.folder / "nodes").write_text("localhost\nlocalhost\n")
+    commands = {"mpiexec": f'exec env -u PBS_NODEFILE -u PBS_JOBID {MPIEXEC} "$@"', "qsub": ""}
     variables = {
         "PBS_O_WORKDIR": runs.folder,
         "PBS_NODEFILE": nodes,

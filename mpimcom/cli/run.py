@@ -2,6 +2,7 @@
 
 import math
 import os
+import signal
 import sys
 from collections import Counter, defaultdict
 from collections.abc import Sequence
@@ -55,13 +56,14 @@ def run(
     stopper = Stopper(common.parse_duration(time_limit, "--time-limit") if time_limit else None)
     checkpoint_seconds = common.parse_duration(checkpoint_every, "--checkpoint-every")
     stall_seconds = common.parse_duration(stall_limit, "--stall-limit") or math.inf
+    signal.signal(signal.SIGUSR1, signal.SIG_IGN)  # a scheduler's warning must not kill a job that is leaving
     with stopper.catching_signals():
         world = common.world()
         with Watchdog(world, stopper, max(stall_seconds, _LEAST_STALL_SECONDS), _end_resumable):
             config = common.read_config(config_path, assignments, *_MODULES)
             from mpimcom.cli.progress import Progress
             from mpimcom.planning.blocks import choose_blocks
-            from mpimcom.run.job import Job, RunOptions
+            from mpimcom.run.job import NOT_BEGUN, Job, RunOptions
 
             numbers, outcomes = choose_blocks(config, blocks), []
             if time_limit or not partial:
@@ -71,7 +73,7 @@ def run(
                     outcomes = Job(config, world, options, stopper, progress).run(numbers)
     if partial:
         _write_partials(config, numbers)
-    status = summarise(config, outcomes, overwrite)
+    status = summarise(config, outcomes, overwrite and any(outcome.detail != NOT_BEGUN for outcome in outcomes))
     world.barrier()  # a launcher may kill the other ranks as soon as one leaves with a status
     if stopper.left_work_running:
         common.leave_at_once(status)

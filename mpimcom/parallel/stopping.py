@@ -3,8 +3,9 @@
 import signal
 import time
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import contextmanager
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from queue import Empty, SimpleQueue
 from typing import TypeVar
 
 from mpimcom.errors import Stopped
@@ -12,7 +13,7 @@ from mpimcom.errors import Stopped
 T = TypeVar("T")
 
 SIGNALS = (signal.SIGTERM, signal.SIGUSR1, signal.SIGINT)
-_POLL_SECONDS = 0.05
+_POLL_SECONDS = 1.0  # so seldom that a rank whose work is stuck shows as idle
 
 
 class Stopper:
@@ -20,15 +21,17 @@ class Stopper:
         self._deadline = None if seconds is None else time.monotonic() + seconds
         self._reason = ""
         self._may_stop = seconds is not None
+        self._news: SimpleQueue[object] = SimpleQueue()  # the one queue that a signal handler may safely use
         self._runner = ThreadPoolExecutor(1)
         self.left_work_running = False  # if so, the process must end without waiting for its threads
 
     def request(self, reason: str) -> None:
         self._reason = self._reason or reason
+        self._news.put(None)
 
     def reason(self) -> str:
         """Empty until it is time to stop."""
-        if self._deadline is not None and time.monotonic() > self._deadline:
+        if not self._reason and self._deadline is not None and time.monotonic() > self._deadline:
             self.request("the time limit")
         return self._reason
 
@@ -46,10 +49,13 @@ class Stopper:
         if not self._may_stop:
             return work()
         running = self._runner.submit(work)
-        while not wait([running], _POLL_SECONDS).done:
+        running.add_done_callback(self._news.put)
+        while not running.done():
             if self.reason():
                 self.left_work_running = True
                 self.check()
+            with suppress(Empty):
+                self._news.get(timeout=_POLL_SECONDS)
         return running.result()
 
     @contextmanager

@@ -38,6 +38,8 @@ from mpimcom.work.workloads import workload_class
 
 log = logging.getLogger(__name__)
 
+NOT_BEGUN = "stopped before the job began"
+
 
 @dataclass(frozen=True)
 class RunOptions:
@@ -86,7 +88,7 @@ class Job:
                 outcomes = self._plan_and_coadd(numbers)
         except Stopped:
             if self.options.overwrite:  # the blocks that are there have not even been started again
-                return [Outcome(number, Ending.STOPPED) for number in numbers]
+                return [Outcome(number, Ending.STOPPED, NOT_BEGUN) for number in numbers]
             outcomes = []
         return self._complete(numbers, outcomes)
 
