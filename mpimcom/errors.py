@@ -18,6 +18,14 @@ class InputError(MpimcomError):
     """An input file is missing, damaged or of the wrong form."""
 
 
+class UnusableExposure(InputError):
+    """A file is whole, but says itself that it has no place on the sky. It is left out with a warning."""
+
+
+class NewerFormat(InputError):
+    """A later release wrote the file."""
+
+
 class StorageError(MpimcomError):
     """An output, checkpoint or scratch file cannot be written."""
 

@@ -35,7 +35,7 @@ from mpimcom.planning.survey import estimate_blocks, input_region
 from mpimcom.products.diagnostics import Diagnostics
 from mpimcom.run.job import RunOptions, deal_blocks
 from mpimcom.work import costs
-from mpimcom.work.reading import input_area
+from mpimcom.work.areas import input_area
 from mpimcom.work.stamp_tasks import StampTasks
 
 CENTRE = (10.9, -46.3)  # in the wide survey, clear of the deep field

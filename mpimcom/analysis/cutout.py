@@ -1,74 +1,153 @@
 """A window of a mosaic as a plain FITS image. It is written a piece at a time, so it may be larger than memory."""
 
 import shutil
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 from astropy.io import fits
+from astropy.time import Time
 
 from mpimcom.analysis.mosaic import Mosaic
 from mpimcom.arrays import Float64
-from mpimcom.errors import StorageError
+from mpimcom.errors import ConfigError, StorageError
 from mpimcom.files import atomic
-from mpimcom.geometry.block import BlockGeometry
 from mpimcom.geometry.window import Window
-from mpimcom.products.maps import MAPS
-from mpimcom.products.writer import Cards, header
-from mpimcom.psf.interpolate import interpolate_grid
-from mpimcom.work.targets import psf_lattice, sampled_targets
+from mpimcom.products.maps import ALL_MAPS, ERROR, FLAGS, Flag
+from mpimcom.products.units import conversion
+from mpimcom.products.writer import Cards, correlation_cards, header, map_cards
+from mpimcom.work.targets import target_image
 
 _PIECE = 2048
+_SCIENCE_LIKE = ("realnoise", "truth", "skyerr")  # the layers that share the science layer's unit
 
 
-def target_image(geometry: BlockGeometry, target: int, side: int | None = None) -> Float64:
-    """The target PSF on output pixels, centred on the middle one, as a star of unit flux appears in a layer."""
-    lattice = psf_lattice(geometry.config)
-    step = geometry.native_per_pixel * lattice.oversampling
-    side = side or 2 * int(lattice.size / 2 / step) + 1
-    points = (np.arange(side) - side // 2) * step + (lattice.size - 1) / 2
-    return interpolate_grid(sampled_targets(geometry.config)[target], points, points) * lattice.oversampling**2
+@dataclass(frozen=True)
+class _Plane:
+    source: str
+    name: str  # of its HDU; empty for the first
+    cards: Cards
+    factor: float = 1.0
+    dtype: str = ">f4"
 
 
-def _image_header(shape: tuple[int, ...], cards: Cards, name: str) -> bytes:
-    made = (fits.ImageHDU if name else fits.PrimaryHDU)(np.zeros((1, 1), np.float32), header(cards)).header
+def _image_header(shape: tuple[int, ...], cards: Cards, name: str, dtype: str = ">f4") -> bytes:
+    made = (fits.ImageHDU if name else fits.PrimaryHDU)(np.zeros((1, 1), dtype), header(cards)).header
     made.update({"NAXIS1": shape[1], "NAXIS2": shape[0]})
-    made.set("EXTNAME", name) if name else made.set("EXTEND", True, after="NAXIS2")
+    if name:
+        made.set("EXTNAME", name)
+    else:
+        made.set("EXTEND", True, after="NAXIS2")
     return made.tostring().encode()
 
 
-def write_cutout(mosaic: Mosaic, path: Path, window: Window, layer: str, target: int, maps: bool = True) -> None:
+def full_width(psf: Float64) -> float:
+    """At half the maximum, in pixels, of a PSF that is centred on its middle one."""
+    from scipy.interpolate import CubicSpline
+
+    middle = len(psf) // 2
+    crossings = CubicSpline(np.arange(len(psf)) - middle, psf[middle] - psf[middle, middle] / 2).roots(
+        extrapolate=False
+    )
+    return float(2 * np.abs(crossings).min()) if crossings.size else 0.0
+
+
+def _time_cards(mosaic: Mosaic, window: Window, target: int) -> Cards:
+    """From the exposures that have weight in the window."""
+    starts, ends, seconds, stamps = [], [], 0.0, 0
+    for number in (number for number in mosaic.touching(window) if number in mosaic.paths):
+        if place := window & mosaic.own_pixels(number):
+            block, (y, x) = mosaic.block(number), mosaic.origin(number)
+            is_used = (
+                block.weights[target][
+                    place.shifted(-y, -x).coarsened(mosaic.first.stamp_side).within(block.geometry.stamps)
+                ]
+                != 0
+            )
+            stamps += int(is_used.any(0).sum())
+            for record, count in zip(block.records, is_used.sum((1, 2)).tolist()):
+                seconds += record.seconds * count
+                if count and record.mjd:
+                    starts.append(record.mjd)
+                    ends.append(record.mjd + record.seconds / 86400)
+    cards: Cards = {}
+    if seconds:
+        cards |= dict.fromkeys(("XPOSURE", "EXPTIME"), (round(seconds / stamps, 2), "s, at a mean place that has data"))
+    for name, mjd in (("BEG", min(starts)), ("END", max(ends))) if starts else ():
+        cards |= {
+            f"MJD-{name}": mjd,
+            f"DATE-{name}": Time(mjd, format="mjd", scale="tai").isot,
+        }  # which needs no leap seconds
+    return cards
+
+
+def _planes(mosaic: Mosaic, layer: str, maps: bool, units: str | None) -> list[_Plane]:
     block, config = mosaic.any_block(), mosaic.config
+    factor, unit = conversion(block.config, units)
+    is_science = layer.upper() == "SCI" or layer.lower().startswith(_SCIENCE_LIKE)
+    if units and not is_science:
+        raise ConfigError(
+            f"--units: the layer {layer} has units of its own, which only the science layer's kind converts"
+        )
+    facts: Cards = {"LAYER": layer, "FILTER": config.filter_name, "LAKERNEL": config.kernel}
+    if is_science:
+        facts["BUNIT"] = unit, "in each pixel; ready to sum" if unit == "nJy" else "a surface brightness"
+        if "FLUXUNIT" in block.header and not units:
+            facts["FLUXUNIT"] = block.header["FLUXUNIT"], "per 0.11 arcsec pixel"
+    planes = [_Plane(layer, "", facts, factor)]
+    for kind in (kind for kind in ALL_MAPS.values() if maps and kind.hdu in block.map_names):
+        if kind is FLAGS:
+            planes.append(_Plane(kind.hdu, kind.hdu, map_cards(kind, config), dtype=">i2"))
+        elif kind is not ERROR:
+            estimated = config.kernel == "Sky" and kind.letter != "T"
+            planes.append(_Plane(kind.hdu, kind.hdu, {"QUANTITY": kind.symbol, "ESTIMATE": estimated}))
+        elif is_science:
+            planes.append(_Plane(kind.hdu, kind.hdu, {"BUNIT": unit}, factor))
+    return planes
+
+
+def _write_plane(stream: BinaryIO, mosaic: Mosaic, plane: _Plane, window: Window, target: int) -> None:
+    start, size = stream.tell(), np.dtype(plane.dtype).itemsize
+    for piece in mosaic.pieces(window, _PIECE):
+        image = mosaic.read(plane.source, piece, target) * np.float32(plane.factor)
+        if plane.source == FLAGS.hdu:
+            image = np.nan_to_num(image, nan=Flag.NO_DATA.value)
+        for y, line in zip(piece.rows, image.astype(plane.dtype)):
+            stream.seek(start + size * ((int(y) - window.y0) * window.shape[1] + piece.x0 - window.x0))
+            stream.write(line.tobytes())
+    stream.write(bytes(-stream.tell() % 2880))
+
+
+def _write_small(stream: BinaryIO, image: Float64, cards: Cards, name: str) -> None:
+    stream.write(_image_header(image.shape, cards, name))
+    stream.write(image.astype(">f4").tobytes())
+    stream.write(bytes(-stream.tell() % 2880))
+
+
+def write_cutout(
+    mosaic: Mosaic, path: Path, window: Window, layer: str, target: int, maps: bool = True, units: str | None = None
+) -> None:
+    block, pixel_arcsec = mosaic.any_block(), mosaic.first.pixel_arcsec
     block.layer_index(layer)  # names a wrong layer before any work
     block.require_target(target)
-    whole = mosaic.projection
+    whole, planes = mosaic.projection, _planes(mosaic, layer, maps, units)
     wcs = replace(whole, x0=whole.x0 - window.x0, y0=whole.y0 - window.y0).fits_cards()
-    facts: Cards = {"LAYER": layer, "FILTER": config.filter_name, "LAKERNEL": config.kernel}
-    if "FLUXUNIT" in block.header and layer.upper() == "SCI":
-        facts["FLUXUNIT"] = block.header["FLUXUNIT"]
-    planes: list[tuple[str, str, Cards]] = [(layer, "", facts)]
-    for kind in MAPS.values():
-        if maps and kind.hdu in block.map_names:
-            planes.append(
-                (
-                    kind.hdu,
-                    kind.hdu,
-                    {"QUANTITY": kind.symbol, "ESTIMATE": config.kernel == "Sky" and kind.letter != "T"},
-                )
-            )
-    rows, columns = window.shape
+    psf = target_image(mosaic.first, target) * mosaic.first.native_per_pixel**2
+    width = {"PSFFWHM": (round(full_width(psf) * pixel_arcsec, 4), "arcsec")}
+    planes[0].cards.update({**width, **_time_cards(mosaic, window, target)})
     with atomic(path) as temporary, open(temporary, "wb") as stream:
-        if (needed := 4 * rows * columns * len(planes)) > shutil.disk_usage(path.parent).free:
+        if (needed := 4 * window.shape[0] * window.shape[1] * len(planes)) > shutil.disk_usage(path.parent).free:
             raise StorageError(f"{path}: the cutout needs {needed / 2**30:.1f} GiB, more than the disk has free")
-        for source, name, cards in planes:
-            stream.write(_image_header(window.shape, {**wcs, **cards}, name))
-            start = stream.tell()
-            for piece in mosaic.pieces(window, _PIECE):
-                for y, line in zip(piece.rows, mosaic.read(source, piece, target).astype(">f4")):
-                    stream.seek(start + 4 * ((int(y) - window.y0) * columns + piece.x0 - window.x0))
-                    stream.write(line.tobytes())
-            stream.write(bytes(-stream.tell() % 2880))
-        psf = target_image(mosaic.first, target) * mosaic.first.native_per_pixel**2
-        stream.write(_image_header(psf.shape, {"PIXSCALE": (mosaic.first.pixel_arcsec, "arcsec")}, "PSF"))
-        stream.write(psf.astype(">f4").tobytes())
-        stream.write(bytes(-stream.tell() % 2880))
+        for plane in planes:
+            stream.write(_image_header(window.shape, {**wcs, **plane.cards}, plane.name, plane.dtype))
+            _write_plane(stream, mosaic, plane, window, target)
+        _write_small(stream, psf, {"PIXSCALE": (pixel_arcsec, "arcsec"), **width}, "PSF")
+        if any(plane.source == ERROR.hdu for plane in planes):
+            nearest = min(mosaic.paths, key=lambda number: _distance(mosaic.own_pixels(number), window))
+            correlation = mosaic.block(nearest).noise_correlation(target)
+            _write_small(stream, correlation.astype(float), correlation_cards(correlation, pixel_arcsec), "NOISECOR")
+
+
+def _distance(one: Window, other: Window) -> int:
+    return abs(one.y0 + one.y1 - other.y0 - other.y1) + abs(one.x0 + one.x1 - other.x0 - other.x1)

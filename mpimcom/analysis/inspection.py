@@ -57,7 +57,7 @@ def _trade(system: System, workers: Workers, pixel: int) -> Float64:
 
 
 def inspect_stamp(config: Config, block: int, cell: Cell | None, target: int) -> Inspection:
-    """A Sky config has no stamps of its own, and is inspected as Cholesky."""
+    """A Sky config has no stamps of its own, and is inspected as Cholesky. Nothing is cleaned or split."""
     if target >= config.target_count:
         raise ConfigError(f"--target {target}: the config has {config.target_count} target PSF(s), counted from 0")
     kernel = "Cholesky" if config.kernel == "Sky" else config.kernel
@@ -65,6 +65,8 @@ def inspect_stamp(config: Config, block: int, cell: Cell | None, target: int) ->
         "kernel": kernel,
         "precision": "float64",
         "stop": 0,
+        "cleaning": (),
+        "psf_split": (),
         "skip_quality_control": False,
         "requested_maps": "US",
     }

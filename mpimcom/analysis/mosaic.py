@@ -2,7 +2,7 @@
 
 import os
 import zlib
-from collections.abc import Container, Iterator
+from collections.abc import Callable, Container, Iterator
 from copy import copy
 from dataclasses import replace
 from functools import cached_property, lru_cache
@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from mpimcom.analysis.finding import config_of_blocks, find_blocks, holds_blocks
-from mpimcom.arrays import Float32
+from mpimcom.arrays import Float32, Mask, Stored
 from mpimcom.config.comparison import settings_digest
 from mpimcom.config.model import Config
 from mpimcom.config.parsing import read_settings
@@ -23,7 +23,7 @@ from mpimcom.geometry.sphere import Projection, unit_vectors
 from mpimcom.geometry.window import Window
 from mpimcom.products.assembly import faded_sides
 from mpimcom.products.block import Block
-from mpimcom.products.maps import map_kind
+from mpimcom.products.maps import FLAGS, blanked, map_kind
 from mpimcom.products.paths import Outputs
 
 
@@ -141,7 +141,7 @@ class Mosaic:
         """Whether a block that doesn't say where its padding came from has the pixels that only `other` made."""
         place = self.frame(number) & self.own_pixels(other).grown(-self.config.fade)
         for layer in self.config.layers if place else ():
-            copy, original = (self.block(n).layer(layer, 0, self._local(n, place)) for n in (number, other))
+            copy, original = (self.block(n).stored(layer, 0, self._local(n, place)) for n in (number, other))
             if not np.allclose(copy, original, rtol=1e-5, atol=1e-5 * np.abs(original).max(), equal_nan=True):
                 return False
         return True
@@ -167,10 +167,30 @@ class Mosaic:
         """Return the part of a window that a block holds, its values times its fade weight there, and that weight."""
         block, place = self.block(number), window & self.frame(number)
         values, weight = block.own_values(name, target, self._local(number, place)), self._weight(number, place)
-        return place, values * weight if map_kind(name) else np.where(weight > 0, values, np.float32(0)), weight
+        return place, np.where(weight > 0, values * weight if map_kind(name) else values, np.float32(0)), weight
 
     def read(self, name: str, window: Window, target: int = 0) -> Float32:
         """Stitch a layer or map across blocks, whether or not their padding is shared. NaN is where none has data."""
+        if map_kind(name) is FLAGS:
+            return self._by_weight(window, lambda block, part: block.stored(name, target, part), np.nan)
+        return blanked(self.stitched(name, window, target), name, self.no_data(window))
+
+    def no_data(self, window: Window) -> Mask:
+        """Where there is a block, but no exposure."""
+        return self._by_weight(window, Block.no_data, 0) > 0
+
+    def _by_weight(self, window: Window, read: Callable[[Block, Window], Stored], missing: float) -> Float32:
+        """For what can't be blended: each pixel comes from the block that has most weight there."""
+        image, most = np.full(window.shape, missing, np.float32), np.zeros(window.shape, np.float32)
+        for number in (number for number in self.touching(window) if number in self.paths):
+            place = window & self.frame(number)
+            weight, part = self._weight(number, place), place.within(window)
+            np.copyto(image[part], read(self.block(number), self._local(number, place)), where=weight > most[part])
+            np.maximum(most[part], weight, out=most[part])
+        return image
+
+    def stitched(self, name: str, window: Window, target: int = 0) -> Float32:
+        """As `read`, but with whatever the kernel made of sky that has no data."""
         parts = [(n, *self.weighted(n, name, window, target)) for n in self.touching(window) if n in self.paths]
         total, weights = np.zeros((2, *window.shape), np.float32)
         for _, place, values, weight in parts:

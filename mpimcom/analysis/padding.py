@@ -17,8 +17,8 @@ from mpimcom.errors import reading
 from mpimcom.inputs.record import ExposureRecord
 from mpimcom.products.block import Block
 from mpimcom.products.edges import cut_edges
-from mpimcom.products.maps import map_kind
-from mpimcom.products.writer import exposure_hdus, save_hdus
+from mpimcom.products.maps import FLAGS, map_kind
+from mpimcom.products.writer import NO_DATA_CARD, exposure_hdus, no_data_hdu, save_hdus
 from mpimcom.retry import retrying
 from mpimcom.run.life import Claim, Move
 
@@ -69,9 +69,14 @@ def _padded_hdus(mosaic: Mosaic, number: int) -> list[Any]:
     hdus = retrying(partial(_read_hdus, block))
     for target in range(block.shape[0]):
         for layer, name in enumerate(block.layer_names):
-            hdus["PRIMARY"].data[target, layer] = mosaic.read(name, frame, target)
+            hdus["PRIMARY"].data[target, layer] = mosaic.stitched(name, frame, target)
         for kind in filter(None, map(map_kind, block.map_names)):
-            hdus[kind.hdu].data[target] = kind.encode(mosaic.read(kind.hdu, frame, target))
+            stitch = mosaic.read if kind is FLAGS else mosaic.stitched
+            hdus[kind.hdu].data[target] = kind.encode(stitch(kind.hdu, frame, target))
+    hdus.pop("NODATA", None)
+    hdus["PRIMARY"].header.remove("NODATA", ignore_missing=True)
+    if block.header.get("MPIMFMT", 0) >= 2 and (no_data := mosaic.no_data(frame)).any():
+        hdus["NODATA"], hdus["PRIMARY"].header["NODATA"] = no_data_hdu(no_data), NO_DATA_CARD
     hdus |= {hdu.name: hdu for hdu in exposure_hdus(*_weights(mosaic, number), block.config.kernel == "Sky")}
     if not block.is_shared and block.config.fade:
         hdus["OWNEDGE"] = _own_edges(block)

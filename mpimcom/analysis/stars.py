@@ -81,7 +81,7 @@ def block_stars(mosaic: Mosaic, number: int, layer: str, order: int, target: int
         return stars
     around, (y0, x0) = own.grown(RADIUS), mosaic.origin(number)
     image, weights = mosaic.read(layer, around, target), block.weights[target]
-    maps = {name: mosaic.read(name, around, target) for name in block.map_names if name != "KAPPA"}
+    maps = {name: mosaic.read(name, around, target) for name in block.map_names if name not in ("KAPPA", "ERR", "DQ")}
     for star, k in zip(stars, inside):
         row, column = int(np.floor(y[k] + 0.5)), int(np.floor(x[k] + 0.5))
         cut = Window.around(row, column, RADIUS)

@@ -11,7 +11,6 @@ import numpy as np
 from astropy.table import Table
 
 from mpimcom.analysis import noise, stars, statistics
-from mpimcom.analysis.cutout import target_image
 from mpimcom.analysis.mosaic import Mosaic
 from mpimcom.arrays import Float32, Float64, Integers, Numbers, Reals, Rows
 from mpimcom.config.model import Config
@@ -23,6 +22,7 @@ from mpimcom.parallel.team import Team
 from mpimcom.products.block import Block
 from mpimcom.products.diagnostics import EVENTS, PHASES, RANK_PHASES, Diagnostics
 from mpimcom.products.maps import MAPS, decibels
+from mpimcom.work.targets import target_image
 
 _STAR_FAMILIES = ("gsstar", "cstar", "nstar", "gsfdstar", "gstrstar")
 _NOISE_FAMILIES = ("whitenoise", "1fnoise", "labnoise", "noise")
@@ -126,7 +126,7 @@ def _add_block(totals: _Totals, mosaic: Mosaic, number: int, target: int, covera
     totals.blocks.append(row)
     for layer in dict.fromkeys(block.layer_names):
         if split_name(layer)[0] in _NOISE_FAMILIES and coverage and own.shape[0] >= 2 * noise.BINNING:
-            power = noise.power_2d(mosaic.read(layer, own, target), mosaic.first.pixel_arcsec)
+            power = noise.power_2d(np.nan_to_num(mosaic.read(layer, own, target)), mosaic.first.pixel_arcsec)
             totals.sums["power", layer, coverage_bin] += power
             totals.sums["powers", layer, coverage_bin] += 1
 

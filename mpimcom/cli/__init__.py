@@ -18,6 +18,7 @@ COMMANDS = (
     "simulate",
     "init",
     "check",
+    "calibrate",
     "run",
     "status",
     "collect",

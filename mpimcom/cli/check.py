@@ -2,6 +2,7 @@
 
 import shutil
 import sys
+from functools import partial
 from pathlib import Path
 
 import typer
@@ -35,16 +36,20 @@ def check(
     import h5py
 
     from mpimcom.parallel.scratch import scratch_place
+    from mpimcom.parallel.stopping import Stopper
     from mpimcom.parallel.store import has_mpio
     from mpimcom.planning import preflight
     from mpimcom.planning.blocks import choose_blocks
     from mpimcom.planning.plans import refuse_oversized
-    from mpimcom.planning.survey import survey
+    from mpimcom.planning.survey import find_footprints, survey
+    from mpimcom.run.settling import settle
 
     world, config, size = common.world(), common.read_config(config_path, assignments), common.format_bytes
     output_folder, scratch = Path(config.out).parent, scratch_place(config.scratch)[0]
     problems = world.by_leader(lambda: [preflight.unwritable(output_folder, "OUT")])
-    plans = survey(config, choose_blocks(config, blocks), world, keep_index=not problems[0], threads=threads)
+    found = find_footprints(config, world, Stopper(), keep_index=not problems[0])
+    config = world.by_leader(partial(settle, config, found))
+    plans = survey(config, choose_blocks(config, blocks), world, threads=threads, footprints=found)
     if not plans:
         return common.say("no block is chosen")
     footprints = plans.needed_footprints.tolist()

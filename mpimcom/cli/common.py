@@ -1,7 +1,6 @@
 """What the subcommands share: options, exit statuses, logging and the ranks."""
 
 import logging
-import os
 import re
 import sys
 import time
@@ -58,14 +57,6 @@ def abort_all(status: int) -> None:
         world().abort(status)
 
 
-def leave_at_once(status: int) -> None:
-    """End in good order, but without waiting for threads that are still computing."""
-    sys.stdout.flush()
-    sys.stderr.flush()
-    world().finish()
-    os._exit(status)
-
-
 class _Handler(logging.Handler):
     """Says each thing once, on whatever stream is current, so that a progress bar can make room."""
 
@@ -100,6 +91,14 @@ def read_config(path: Path, assignments: list[str] | None, *modules: str) -> "Co
         return config
 
     return sharing_imports(world(), read)
+
+
+def as_begun(config: "Config") -> "Config":
+    """Collective. The config, with the keys that it leaves open as its mosaic has them."""
+    from mpimcom.run import settling
+    from mpimcom.run.life import Listing
+
+    return world().by_leader(lambda: settling.as_begun(config, Listing.take(config)) or config)
 
 
 def block_names(config: "Config", numbers: Sequence[int], most: int = 50) -> str:

@@ -15,6 +15,9 @@ def cutout(
     layer: Annotated[str, typer.Option(help="The layer to cut.")] = "SCI",
     target: common.TargetIndex = 0,
     maps: Annotated[bool, typer.Option(help="Add the quality maps as further HDUs.")] = True,
+    units: Annotated[
+        str | None, typer.Option(help="nJy in each pixel, ready to sum, or MJy/sr; as stored by default.")
+    ] = None,
     output: finished.Output = None,
     assignments: common.Assignments = None,
 ) -> None:
@@ -26,8 +29,10 @@ def cutout(
 
     def write() -> None:
         window = finished.chosen_window(mosaic, ra, dec, size)
-        write_cutout(mosaic, path, window, layer, target, maps)
+        write_cutout(mosaic, path, window, layer, target, maps, units)
         finished.warn_of_gaps(mosaic, window)
         print(f"wrote {path}: {window.shape[1]} × {window.shape[0]} pixels")
+        if not units and layer.upper() == "SCI":
+            print("Its values are a surface brightness. For photometry, pass --units nJy and sum the pixels.")
 
     common.world().by_leader(write)

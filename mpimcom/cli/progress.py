@@ -32,8 +32,8 @@ class Progress(Listener):
         self._thread: threading.Thread | None = None
         self._bar: Any = None
 
-    def started(self, seconds_by_block: Mapping[int, float]) -> None:
-        self._costs = seconds_by_block
+    def started(self, config: Config, seconds_by_block: Mapping[int, float]) -> None:
+        self.config, self._costs = config, seconds_by_block
         self._start, self._baseline = time.monotonic(), self._fraction(ask_files=True)
         if width := terminal_width():
             from rich import console, progress

@@ -1,8 +1,5 @@
 """mpimcom run"""
 
-import math
-import os
-import signal
 import sys
 from collections import Counter, defaultdict
 from collections.abc import Sequence
@@ -12,16 +9,13 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from mpimcom.cli import common
-from mpimcom.parallel.stopping import Stopper
-from mpimcom.parallel.watchdog import Watchdog
+from mpimcom.cli import common, lifetime
 
 if TYPE_CHECKING:
     from mpimcom.config.model import Config
     from mpimcom.run.outcomes import Outcome
 
 _MODULES = ("mpimcom.cli.progress", "mpimcom.planning.blocks", "mpimcom.run.job")
-_LEAST_STALL_SECONDS = 5.0
 
 
 class StoreDriver(StrEnum):
@@ -34,7 +28,7 @@ def run(
     blocks: common.Blocks = None,
     assignments: common.Assignments = None,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Start again, even where blocks exist.")] = False,
-    time_limit: Annotated[str | None, typer.Option(help="Checkpoint and stop after this: 600, 90m, 12:00:00.")] = None,
+    time_limit: lifetime.TimeLimit = None,
     partial: Annotated[
         bool, typer.Option("--partial", help="Write viewable blocks from checkpoints: now, or after --time-limit.")
     ] = False,
@@ -45,45 +39,30 @@ def run(
     checkpoint_every: Annotated[str, typer.Option(help="Time between checkpoints.")] = "40s",
     scratch_limit: Annotated[float, typer.Option(min=0, max=1e6, help="GiB of scratch store for each rank.")] = 1.0,
     store: Annotated[StoreDriver, typer.Option(help="auto uses parallel HDF5 where h5py has it.")] = StoreDriver.auto,
-    stall_limit: Annotated[
-        str, typer.Option(help="End the job, resumable, if a rank does nothing for this long.")
-    ] = "90s",
+    stall_limit: lifetime.StallLimit = lifetime.STALL_LIMIT,
 ) -> None:
     """Coadd a mosaic's blocks, on one rank or under mpiexec. Run it again to resume.
 
     Exit status: 0 all done, 1 a failure and nothing else to do, 2 refused, 75 unfinished and checkpointed.
     """
-    stopper = Stopper(common.parse_duration(time_limit, "--time-limit") if time_limit else None)
     checkpoint_seconds = common.parse_duration(checkpoint_every, "--checkpoint-every")
-    stall_seconds = common.parse_duration(stall_limit, "--stall-limit") or math.inf
-    signal.signal(signal.SIGUSR1, signal.SIG_IGN)  # a scheduler's warning must not kill a job that is leaving
-    with stopper.catching_signals():
-        world = common.world()
-        with Watchdog(world, stopper, max(stall_seconds, _LEAST_STALL_SECONDS), _end_resumable):
-            config = common.read_config(config_path, assignments, *_MODULES)
-            from mpimcom.cli.progress import Progress
-            from mpimcom.planning.blocks import choose_blocks
-            from mpimcom.run.job import NOT_BEGUN, Job, RunOptions
+    with lifetime.supervised(time_limit, stall_limit) as stopper:
+        world, config = common.world(), common.read_config(config_path, assignments, *_MODULES)
+        from mpimcom.cli.progress import Progress
+        from mpimcom.planning.blocks import choose_blocks
+        from mpimcom.run.job import NOT_BEGUN, Job, RunOptions
 
-            numbers, outcomes = choose_blocks(config, blocks), []
-            if time_limit or not partial:
-                scratch_bytes = int(scratch_limit * 2**30)
-                options = RunOptions(overwrite, team_size, threads, checkpoint_seconds, scratch_bytes, store.value)
-                with closing(Progress(config, world)) as progress:
-                    outcomes = Job(config, world, options, stopper, progress).run(numbers)
+        numbers, outcomes = choose_blocks(config, blocks), []
+        if time_limit or not partial:
+            options = RunOptions(
+                overwrite, team_size, threads, checkpoint_seconds, int(scratch_limit * 2**30), store.value
+            )
+            with closing(Progress(config, world)) as progress:
+                outcomes = Job(config, world, options, stopper, progress).run(numbers)
     if partial:
-        _write_partials(config, numbers)
-    status = summarise(config, outcomes, overwrite and any(outcome.detail != NOT_BEGUN for outcome in outcomes))
-    world.barrier()  # a launcher may kill the other ranks as soon as one leaves with a status
-    if stopper.left_work_running:
-        common.leave_at_once(status)
-    raise typer.Exit(status)
-
-
-def _end_resumable(why: str) -> None:
-    print(f"error: {why}. Finished work is saved; run again to resume", file=sys.stderr)
-    common.abort_all(common.UNFINISHED)
-    os._exit(common.UNFINISHED)
+        _write_partials(common.as_begun(config), numbers)
+    has_overwritten = overwrite and any(outcome.detail != NOT_BEGUN for outcome in outcomes)
+    lifetime.leave(summarise(config, outcomes, has_overwritten), stopper)
 
 
 def _write_partials(config: "Config", numbers: Sequence[int]) -> None:

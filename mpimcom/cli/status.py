@@ -14,7 +14,7 @@ def status(
     from mpimcom.run.life import Ledger, State
     from mpimcom.run.status import core_seconds_left, seconds_left
 
-    config = common.read_config(config_path, assignments)
+    config = common.as_begun(common.read_config(config_path, assignments))
     statuses = common.world().by_leader(lambda: Ledger(config).statuses(choose_blocks(config, blocks)))
     counts = Counter(each.state for each in statuses)
     shown = [state for state in State if counts[state] or state not in (State.DAMAGED, State.MISMATCHED)]

@@ -16,6 +16,8 @@ _FORM = (
 def deciding_settings(config: Config) -> Settings:
     """The settings that decide a block's content. Inputs may move: their content is checked instead of their path."""
     settings = {name: value for name, value in config.to_dict().items() if name not in _HARMLESS}
+    if "galsim" not in (config.psf_source[1], (config.drawing_psf_source or "  ")[1]):
+        del settings["PSFIPC"], settings["PSFDIFFUSION"], settings["PSFJITTER"]
     settings["PMASK"] = "set" if config.permanent_mask else "none"
     return settings | {name: settings[name][1:] for name in ("INDATA", "INPSF", "INPSFDRAW") if name in settings}
 

@@ -3,7 +3,7 @@
 import json
 from typing import Annotated, Any, Self
 
-from pydantic import BaseModel, ConfigDict, Field, model_validator
+from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
 
 from mpimcom.config import values as v
 from mpimcom.instrument import FILTERS
@@ -67,13 +67,28 @@ class Config(BaseModel):
         "LABNOISETHRESHOLD", "With CMASK and a labnoise layer, mask pixels whose lab noise reaches this.", 3.0, gt=0
     )
     rejected_flags: Annotated[tuple[Whole | str, ...], v.Listed] = key(
-        "DQREJECT", "roman_l2: the data-quality flags to mask, by name or as bit masks.", ("DO_NOT_USE",)
+        "DQREJECT", "The data-quality flags to mask, by name or as bit masks.", ("DO_NOT_USE",)
     )
     background: v.Background = key("BACKGROUND", "roman_l2: the sky to subtract: median, meta, none or DN/s.", "median")
     flux_scale: v.FluxScale = key(
         "FLUXSCALE",
         "roman_l2: convert to nJy with pixel areas from the wcs or the nominal one; none keeps DN/s.",
         "wcs",
+    )
+
+    cleaning: v.Steps = key(
+        "CLEAN",
+        "Any of weights, outliers, background, stripes and align. For roman_l2 the default is all of them.",
+        (),
+    )
+    interpixel_capacitance: bool = key(
+        "PSFIPC", "galsim PSF: add interpixel capacitance. For roman_l2 the default is true.", False
+    )
+    diffusion_arcsec: Real = key(
+        "PSFDIFFUSION", "galsim PSF: σ of charge diffusion; real files have 0.033.", 0.0, ge=0, le=0.2
+    )
+    jitter_arcsec: Real = key(
+        "PSFJITTER", "galsim PSF: σ of the pointing's jitter; real files have 0.008.", 0.0, ge=0, le=0.2
     )
 
     centre: Centre = key("CTR", "[ra, dec] of the mosaic's centre, degrees.")
@@ -89,7 +104,10 @@ class Config(BaseModel):
     )
     stop: Whole = key("STOP", "Stop each block after this many stamps; 0 is all.", 0, ge=0)
     requested_maps: v.MapLetters = key(
-        "OUTMAPS", "Maps: U leakage, S noise, K κ, T total weight, N effective coverage.", "USKTN"
+        "OUTMAPS",
+        "Maps: U leakage, S noise, K κ, T total weight, N effective coverage, E error, Q flags. For roman_l2 the "
+        "default has E and Q too.",
+        "USKTN",
     )
     out: v.RequiredPath = key("OUT", "Stem of the output files.")
     scratch: v.PathText = key("TEMPFILE", "Stem or folder of the scratch store; otherwise $TMPDIR.", "")
@@ -101,7 +119,16 @@ class Config(BaseModel):
     target_shape: v.Shape = key("OUTPSF", "Target PSF: a Gaussian, or an Airy disk smoothed by it.", "AIRYOBSC")
     target_sigma: Smoothing = key("EXTRASMOOTH", "σ of the target's Gaussian, native pixels.", 1.5 / 2.355)
     further_targets: tuple[Target, ...] = Field((), exclude=True)
-    psf_side: Whole = key("NPIXPSF", "Side of a sampled PSF, native pixels.", 48, ge=8, le=256)
+    psf_side: Whole = key(
+        "NPIXPSF",
+        "Side of a sampled PSF, native pixels. For Sky the default is enough for the whole PSF.",
+        48,
+        ge=8,
+        le=256,
+    )
+    psf_split: tuple[Real, ...] = key(
+        "PSFSPLIT", "[r1, r2, ε]: stamp kernels use the PSF's core, which fades out from r1 to r2 native pixels.", ()
+    )
     psf_circular: bool = key("PSFCIRC", "Cut every PSF to a circle of diameter NPIXPSF.", False)
     psf_normalised: bool = key("PSFNORM", "Scale every PSF to unit sum.", False)
     amplitude_penalty: tuple[Penalty, Penalty] = key(
@@ -122,8 +149,20 @@ class Config(BaseModel):
     leakage_target: Real = key("UCMIN", "The κ search lowers κ until U/C is this small.", 1e-6, ge=0)
     noise_ceiling: Real = key("SMAX", "The κ search keeps Σ below this.", 0.5, gt=0)
     precision: v.Precision = key("PRECISION", "mixed uses float32 where it is checked to be enough.", "mixed")
-    tile_arcsec: Real = key("SKYTILE", "Sky: greatest side of a tile, without margins, arcsec.", 16.0, ge=1, le=120)
-    margin_arcsec: Real = key("SKYMARGIN", "Sky: data used beyond each side of a tile, arcsec.", 3.5, ge=1, le=20)
+    tile_arcsec: Real = key(
+        "SKYTILE",
+        "Sky: greatest side of a tile, without margins, arcsec. The default grows with SKYMARGIN.",
+        16.0,
+        ge=1,
+        le=120,
+    )
+    margin_arcsec: Real = key(
+        "SKYMARGIN",
+        "Sky: data used beyond each side of a tile, arcsec. The default grows with a wide PSF.",
+        3.5,
+        ge=1,
+        le=20,
+    )
     tile_shift: Whole = key("SKYSHIFT", "Sky: move the tile grid by this many stamps, to test for seams.", 0, ge=0)
     sky_tolerance: Real = key("SKYRTOL", "Sky: rms error at which to stop, over the noise.", 5e-6, ge=1e-8, le=0.1)
     sky_steps: Whole = key("SKYMAXITER", "Sky: most iterations; a tile that needs more fails.", 3000, ge=1, le=10**6)
@@ -131,6 +170,23 @@ class Config(BaseModel):
     tile_scheme: v.Label = key("TILESCHM", "A label, copied to the CONFIG header.", "Not_specified")
     rerun: v.Label = key("RERUN", "A label, copied to the CONFIG header.", "Not_specified")
     mosaic: Whole = key("MOSAIC", "A number, copied to the CONFIG header.", -1, ge=-(2**31), lt=2**31)
+
+    # The keys that the user left out, and whose defaults depend on the inputs or have changed between releases.
+    open_keys: frozenset[str] = Field(frozenset(), exclude=True)
+
+    @field_validator("psf_split", mode="before")
+    @classmethod
+    def _check_split(cls, value: Any) -> Any:
+        """Entries after the radii tune PyIMCOM's own way to subtract the wings, and have no effect here."""
+        if not value:
+            return ()
+        try:
+            inner, outer, epsilon = (float(part) for part in value[:3])
+        except (TypeError, ValueError, KeyError):
+            raise ValueError(f"expected [r1, r2, ε], such as [5.25, 8.75, 0.01], not {value!r}") from None
+        if not (2 <= inner < outer <= 128 and isinstance(value, list | tuple)):
+            raise ValueError(f"the radii must rise from at least 2 to at most 128 native pixels, not {value!r}")
+        return inner, outer, epsilon
 
     @model_validator(mode="after")
     def _check_geometry(self) -> Self:
@@ -184,14 +240,38 @@ class Config(BaseModel):
     @property
     def needs_psf(self) -> bool:
         """False for Empirical without quality control."""
-        return self.kernel != "Empirical" or (not self.skip_quality_control and bool({*"US"} & {*self.requested_maps}))
+        return self.kernel != "Empirical" or (not self.skip_quality_control and bool({*"USE"} & {*self.requested_maps}))
+
+    @property
+    def reads_psf(self) -> bool:
+        return self.needs_psf or bool({"outliers", "align"} & {*self.cleaning})
+
+    @property
+    def splits_psf(self) -> bool:
+        """Sky has no need to."""
+        return bool(self.psf_split) and self.needs_psf and self.kernel != "Sky"
+
+    @property
+    def needs_calibration(self) -> bool:
+        return bool(self.cleaning) or "E" in self.maps or any(name.startswith("realnoise") for name in self.layers)
+
+    @property
+    def solved_maps(self) -> str:
+        """The maps that the kernel makes: those of OUTMAPS, and those from which E and Q are derived."""
+        wanted = self.maps + "S" * ("E" in self.maps) + "U" * ("Q" in self.maps and self.needs_psf)
+        return "".join(letter for letter in "USKTN" if letter in wanted)
+
+    @property
+    def solved_layers(self) -> int:
+        """With E there is one more, of pure noise, which shows how the noise is correlated."""
+        return len(self.layers) + ("E" in self.maps)
 
     @property
     def maps(self) -> str:
         """The requested maps, less those that the kernel leaves uniform or cannot make."""
         dropped = "K" if len(self.kappas) == 1 else ""
         if self.kernel == "Empirical":
-            dropped = "KT" if self.needs_psf else "USKT"
+            dropped = "KT" if self.needs_psf else "USKTE"
         return "".join(letter for letter in self.requested_maps if letter not in dropped)
 
     def to_dict(self) -> Settings:

@@ -14,7 +14,10 @@ from mpimcom.errors import ConfigError, InputError
 
 log = logging.getLogger(__name__)
 
-FOREIGN_KEYS = r"PSFSPLIT|PORDER_IMSUBTRACT|DS\w*|CGMODEL|GAINDIR|AMPCOLS"
+FOREIGN_KEYS = r"PORDER_IMSUBTRACT|DS\w*|CGMODEL|GAINDIR|AMPCOLS"
+OPEN_KEYS = frozenset({"CLEAN", "OUTMAPS", "PSFIPC", "NPIXPSF", "SKYMARGIN", "SKYTILE"})
+# What PyIMCOM and the first release did, without keys to say so.
+_BEFORE_CLEANING = {"CLEAN": [], "PSFIPC": False, "OUTMAPS": "USKTN"}
 _PATH_KEYS = ("OBSFILE", "INDATA", "INPSF", "INPSFDRAW", "PMASK", "OUT", "TEMPFILE", "INLAYERCACHE")
 _TARGET_KEY = re.compile(r"(OUTPSF|EXTRASMOOTH)([2-9]|1\d)")
 _TARGET_FIELDS = {"OUTPSF": "shape", "EXTRASMOOTH": "sigma"}
@@ -55,6 +58,14 @@ def _further_targets(settings: Mapping[str, Any]) -> tuple[list[Settings], list[
     return targets, unused
 
 
+def _with_defaults(known: Settings) -> Settings:
+    """The mission's own files are cleaned, and get errors and flags, unless the config says otherwise."""
+    source = known.get("INDATA")
+    is_level2 = isinstance(source, list | tuple) and len(source) == 2 and str(source[1]).strip().lower() == "roman_l2"
+    defaults = {"CLEAN": "all", "OUTMAPS": "USKTNEQ", "PSFIPC": True} if is_level2 else {}
+    return defaults | known | {"open_keys": OPEN_KEYS - known.keys()}
+
+
 def make_config(settings: Mapping[str, Any], source: str = "config", lenient: bool = False) -> Config:
     """Validate settings. `lenient` drops unknown keys in silence, for the configs stored in blocks."""
     settings = upper_keys(settings.items())
@@ -69,10 +80,8 @@ def make_config(settings: Mapping[str, Any], source: str = "config", lenient: bo
         for name in settings:
             if name not in KEYS and name not in foreign and not _TARGET_KEY.fullmatch(name):
                 faults.append(f"unknown key {name[:64]!r}{suggestion(name, KEYS)}")
-        if settings.get("PSFSPLIT"):
-            faults.append("PSFSPLIT is on, but mpimcom has no wing subtraction; remove it or leave it empty")
     try:
-        config = Config.model_validate(known | {"further_targets": targets})
+        config = Config.model_validate(_with_defaults(known) | {"further_targets": targets})
     except ValidationError as error:
         found = error.errors()
         # A list with a bad entry is also reported as too short, which says nothing new.
@@ -87,6 +96,13 @@ def make_config(settings: Mapping[str, Any], source: str = "config", lenient: bo
     return config
 
 
+def with_settings(config: Config, settings: Settings) -> Config:
+    """Return a config with some keys replaced by values that another config has been validated with."""
+    names = {field.alias: name for name, field in Config.model_fields.items()}
+    values = {names[key]: tuple(value) if isinstance(value, list) else value for key, value in settings.items()}
+    return config.model_copy(update=values)
+
+
 def _without_variables(value: Any) -> Any:
     if isinstance(value, list):
         return [_without_variables(part) for part in value]
@@ -97,6 +113,6 @@ def stored_config(settings: Settings, source: str) -> Config:
     """The config in a block or a checkpoint. It is only read, so its paths need not make sense on this machine."""
     plain = {name: _without_variables(value) if name in _PATH_KEYS else value for name, value in settings.items()}
     try:
-        return make_config(plain, source, lenient=True)
+        return make_config(_BEFORE_CLEANING | plain, source, lenient=True)
     except ConfigError as error:
         raise InputError(str(error)) from None

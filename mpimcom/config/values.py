@@ -92,12 +92,24 @@ def _background(value: Any) -> Any:
     return spelt(value, ("median", "meta", "none")) if isinstance(value, str) else _not_boolean(value)
 
 
+def _steps(value: Any) -> Any:
+    """Steps may be typed as one text, and in any order."""
+    words = [word for part in _as_list(value) for word in re.split(r"[\s,;]+", str(part).strip()) if word]
+    chosen = {spelt(word, (*CLEANING_STEPS, "all", "none")) for word in words}
+    if "none" in chosen and len(chosen) > 1:
+        raise ValueError("none cannot stand beside other steps")
+    return [step for step in CLEANING_STEPS if {step, "all"} & chosen]
+
+
+_Step = Literal["weights", "outliers", "background", "stripes", "align"]
+CLEANING_STEPS: tuple[str, ...] = get_args(_Step)
 _Shape = Literal["GAUSSIAN", "AIRYOBSC", "AIRYUNOBSC"]
 _Kernel = Literal["Cholesky", "Eigen", "Iterative", "Empirical", "Sky"]
 _Interpolator = Literal["D5512", "G4460"]
 _Precision = Literal["mixed", "float64"]
 _FluxScale = Literal["wcs", "nominal", "none"]
 
+Steps = Annotated[tuple[_Step, ...], BeforeValidator(_steps)]
 Shape = Annotated[_Shape, any_case(_Shape)]
 Kernel = Annotated[_Kernel, any_case(_Kernel)]
 Interpolator = Annotated[_Interpolator, any_case(_Interpolator)]
@@ -112,5 +124,5 @@ FormatName = Annotated[str, BeforeValidator(_format_name)]
 LayerName = Annotated[str, BeforeValidator(_layer_name)]
 FilterCode = Annotated[int, BeforeValidator(filter_code, json_schema_input_type=int | str)]
 PadSides = Annotated[str, BeforeValidator(_pad_sides)]
-MapLetters = Annotated[str, BeforeValidator(lambda value: _letters("" if value is None else value, "USKTN"))]
+MapLetters = Annotated[str, BeforeValidator(lambda value: _letters("" if value is None else value, "USKTNEQ"))]
 Label = Annotated[str, Field(max_length=256), BeforeValidator(str)]

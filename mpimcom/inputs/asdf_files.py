@@ -9,12 +9,14 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from astropy.units import Quantity
 
-from mpimcom.arrays import Float64, Stored
-from mpimcom.errors import ConfigError, InputError, reading
+from mpimcom.arrays import Float64, Mask, Stored
+from mpimcom.errors import ConfigError, InputError, UnusableExposure, reading
 from mpimcom.geometry.window import Window
 from mpimcom.inputs.exposure import Exposure
 from mpimcom.inputs.fits_images import DETECTOR, require_shape
+from mpimcom.inputs.frames import to_icrs
 
 
 def require_asdf() -> None:
@@ -59,7 +61,13 @@ class AsdfExposure(Exposure):
 
     @cached_property
     def _wcs(self) -> Any:
-        return self.node("roman.meta.wcs")
+        self.node("roman.meta")
+        if not callable(wcs := self.node("roman.meta.wcs", required=False)):
+            raise UnusableExposure(f"{self.path}: has no WCS at roman.meta.wcs")
+        with quietly_reading(self.path):
+            if not hasattr(wcs.output_frame, "reference_frame") or wcs.output_frame.reference_frame is None:
+                raise UnusableExposure(f"{self.path}: its WCS ends in the frame {wcs.output_frame}, not on the sky")
+        return wcs
 
     def node(self, dotted: str, required: bool = True) -> Any:
         return node(self._file, dotted, self.path, required)
@@ -77,7 +85,20 @@ class AsdfExposure(Exposure):
     def pixel_to_sky(self, x: Float64, y: Float64) -> tuple[Float64, Float64]:
         with quietly_reading(self.path):
             ra, dec = self._wcs(x, y, with_bounding_box=False)
-        return np.asarray(ra), np.asarray(dec)
+            frame = self._wcs.output_frame
+            angles = dict(zip(frame.axes_order, (ra, dec))) if tuple(frame.axes_order) == (1, 0) else {0: ra, 1: dec}
+            longitude, latitude = (Quantity(angles[k], frame.unit[k] or "deg").to_value("deg") for k in (0, 1))
+            return to_icrs(longitude, latitude, frame.reference_frame)
+
+    def within_wcs(self, window: Window) -> Mask:
+        """The pixels inside the WCS's bounding box, outside which it does not hold."""
+        with quietly_reading(self.path):
+            if (box := self._wcs.bounding_box) is None:
+                return np.ones(window.shape, bool)
+            (left, right), (bottom, top) = (np.asarray(Quantity(box[axis]).value) for axis in (0, 1))
+        return np.outer(
+            (window.rows >= bottom) & (window.rows <= top), (window.columns >= left) & (window.columns <= right)
+        )
 
     def close(self) -> None:
         self.__dict__.pop("_wcs", None)

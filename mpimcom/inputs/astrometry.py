@@ -15,6 +15,7 @@ from mpimcom.instrument import DETECTOR_CENTRE, DETECTOR_SIDE, NATIVE_PIXEL_ARCS
 
 _NATIVE_RADIANS = np.radians(NATIVE_PIXEL_ARCSEC / 3600)
 _SEARCH_STEP = 56  # divides the detector's side
+_FIXED_TILE, _FIXED_STEPS = 511, 2.0**24
 _POLYNOMIAL_DEGREE = 7
 _POLYNOMIAL_ERROR_ARCSEC = 1e-8
 
@@ -26,6 +27,8 @@ def directions(exposure: Exposure, x: Numbers, y: Numbers) -> Float64:
         vectors = unit_vectors(*exposure.pixel_to_sky(columns.ravel(), rows.ravel()))
     if not np.isfinite(vectors).all():
         raise InputError(f"{exposure.path}: its WCS gives positions that are not finite")
+    if any(turn := exposure.adjustment.turn):
+        vectors = vectors + np.cross(turn, vectors)
     return vectors.reshape(*columns.shape, 3)
 
 
@@ -99,6 +102,16 @@ def output_positions(exposure: Exposure, projection: Projection, window: Window)
     return x, y
 
 
+def fixed_positions(exposure: Exposure, projection: Projection, window: Window) -> tuple[Float64, Float64]:
+    """As `output_positions`, but a pixel's bits don't depend on the window, and whole numbers can be added exactly."""
+    positions = np.empty((2, *window.shape))
+    for row, column in window.coarsened(_FIXED_TILE).cells():
+        tile = Window.around(row, column, 0).scaled(_FIXED_TILE)
+        part = np.array(output_positions(exposure, projection, tile))[(tile & window).within(tile)]
+        positions[(tile & window).within(window)] = np.rint(part * _FIXED_STEPS) / _FIXED_STEPS
+    return positions[0], positions[1]
+
+
 @dataclass(frozen=True)
 class DetectorMap:
     """Output pixels to detector pixels, as a polynomial that holds in and around one window."""
@@ -120,6 +133,12 @@ class DetectorMap:
     def _terms(bounds: Window, x: Float64, y: Float64) -> Reals:
         terms = chebvander2d(_to_unit(x, bounds.x0, bounds.x1), _to_unit(y, bounds.y0, bounds.y1), (5, 5))
         return terms[:, np.add.outer(np.arange(6), np.arange(6)).ravel() <= 5]
+
+    def positions(self, x: Float64, y: Float64) -> Float64:
+        """Return (2, point). Points far outside the window, where the polynomial means nothing, are NaN."""
+        inside, found = self.bounds.holds(y, x), np.full((2, x.size), np.nan)
+        found[:, inside] = (self._terms(self.bounds, x[inside], y[inside]) @ self.coefficients).T
+        return found
 
     def at(self, x: float, y: float) -> tuple[Float64, Float64]:
         """Return the detector position, and d(detector) / d(output) with both in native pixels."""

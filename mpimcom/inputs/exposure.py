@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import math
 import os
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Self
+from typing import NamedTuple, Self
 
 from mpimcom.arrays import Float32, Float64, Mask, Reals
 from mpimcom.config.model import Config
@@ -16,6 +17,25 @@ from mpimcom.errors import ConfigError, InputError, reading
 from mpimcom.geometry.window import Window
 from mpimcom.inputs.fits_images import locate, read_detector
 from mpimcom.instrument import DETECTORS
+
+
+class Timing(NamedTuple):
+    """NaN is unknown."""
+
+    seconds: float = math.nan  # of exposure
+    start_mjd: float = math.nan
+    is_counts: bool = False  # whether the science pixels grow with the exposure time, and have Poisson noise
+
+
+@dataclass(frozen=True)
+class Adjustment:
+    """What the calibration of the mosaic changes in an exposure's WCS and PSF, and the noise that it found."""
+
+    turn: tuple[float, float, float] = (0.0, 0.0, 0.0)  # a small rotation of the sky, radians
+    blur: float = 0.0  # native pixels², added to the built-in PSF
+    scale: float = 1.0  # of the science pixels
+    noise: float = 0.0  # of the background, after that
+    variance_scale: float = 0.0  # of `variance`, after that; 0 if it is not to be used
 
 
 @dataclass(eq=False)
@@ -26,6 +46,7 @@ class Exposure(ABC):
     obsid: int
     sca: int
     path: Path
+    adjustment: Adjustment = field(default=Adjustment(), kw_only=True)
 
     @classmethod
     @abstractmethod
@@ -43,6 +64,17 @@ class Exposure(ABC):
     def good_pixels(self, window: Window) -> Mask | None:
         """Return the exposure's own mask, true where a pixel is usable."""
         return None
+
+    def saturated(self, window: Window) -> Mask | None:
+        """Return the pixels that are flagged as saturated, whether or not they are usable."""
+        return None
+
+    def variance(self, window: Window) -> Reals | None:
+        """Return the variance of `science`, the sources' own photons included, if the file states it."""
+        return None
+
+    def timing(self) -> Timing:
+        return Timing()
 
     def files(self) -> list[Path]:
         """The files behind the science layer and its mask."""

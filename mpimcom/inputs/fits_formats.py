@@ -3,18 +3,22 @@
 import math
 import re
 import warnings
+from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
 from typing import Any, ClassVar, Self
 
 import numpy as np
+from astropy.io import fits
 
-from mpimcom.arrays import Float64, Reals
+from mpimcom.arrays import Float64, Mask, Reals
 from mpimcom.config.model import Config
-from mpimcom.errors import InputError, reading
+from mpimcom.errors import InputError, UnusableExposure, reading
 from mpimcom.geometry.window import Window
-from mpimcom.inputs.exposure import Exposure, numbered_files
-from mpimcom.inputs.fits_images import locate, open_hdu, read_detector, require_intact_header
+from mpimcom.inputs.exposure import Exposure, Timing, numbered_files
+from mpimcom.inputs.fits_images import hdu_names, locate, open_hdu, read_detector, require_intact_header
+from mpimcom.inputs.frames import to_icrs
+from mpimcom.inputs.quality_flags import SATURATED, rejected_bits
 
 
 class Dc2Exposure(Exposure):
@@ -39,14 +43,23 @@ class Dc2Exposure(Exposure):
         header = self._header
         with reading(self.path), warnings.catch_warnings():
             warnings.simplefilter("ignore")
+            if not any(card in header for card in ("CTYPE1", "CTYPE2", "CRVAL1", "CRVAL2")):
+                raise UnusableExposure(f"{self.path}: HDU SCI has no WCS")
             # wcslib would fill in a lost card with a default, and so put the exposure somewhere else.
             matrix = next((kind for kind in ("CD", "PC") if any(header[f"{kind}?_?"])), "")
             numbers = ["CRVAL1", "CRVAL2", "CRPIX1", "CRPIX2"]
-            numbers += [f"CD{i}_{j}" for i in "12" for j in "12"] if matrix == "CD" else ["CDELT1", "CDELT2"]
+            if matrix == "CD":
+                numbers += [f"CD{i}_{j}" for i in "12" for j in "12"]
+            elif not matrix or "CDELT1" in header or "CDELT2" in header:  # beside PC, both may be left to be 1
+                numbers += ["CDELT1", "CDELT2"]
             numbers += [card for card in header if re.fullmatch(r"[AB]_(\d+_\d+|ORDER)|LONPOLE", card)]
             for card in numbers:
                 self._number(card)
-            wcs = WCS(header, naxis=2)
+            if any(card in header for card in ("CPDIS1", "CPDIS2", "D2IMDIS1", "D2IMDIS2")):
+                with open(self.path, "rb") as stream, fits.open(stream, memmap=False) as tables:
+                    wcs = WCS(header, tables, naxis=2)
+            else:
+                wcs = WCS(header, naxis=2)
             if not wcs.has_celestial or not all(card in header for card in ("CTYPE1", "CTYPE2")):
                 raise InputError(f"{self.path}: HDU SCI has no celestial WCS")
             if str(header["CTYPE1"]).endswith("-SIP") and wcs.sip is None:
@@ -62,7 +75,41 @@ class Dc2Exposure(Exposure):
 
     def pixel_to_sky(self, x: Float64, y: Float64) -> tuple[Float64, Float64]:
         world = self._wcs.all_pix2world(x, y, 0)
-        return world[self._wcs.wcs.lng], world[self._wcs.wcs.lat]
+        return to_icrs(world[self._wcs.wcs.lng], world[self._wcs.wcs.lat], self._frame)
+
+    @cached_property
+    def _frame(self) -> Any:
+        """None for ICRS. An EQUINOX of 2000 alone counts as that too, as it does in the simulations that write it."""
+        from astropy.wcs.utils import wcs_to_celestial_frame
+
+        header, plain = self._header, self._wcs.wcs
+        names_none = "RADESYS" not in header and "RADECSYS" not in header and header.get("EQUINOX", 2000) == 2000
+        if plain.lngtyp == "RA" and (names_none or plain.radesys == "ICRS"):
+            return None
+        with suppress(ValueError):
+            if plain.lngtyp in ("RA", "GLON"):
+                return wcs_to_celestial_frame(self._wcs)
+        raise UnusableExposure(f"{self.path}: its WCS is in a frame that mpimcom lacks: {plain.lngtyp} {plain.radesys}")
+
+    def timing(self) -> Timing:
+        def number(*cards: str) -> float:
+            values = (self._header.get(card) for card in cards)
+            return next((float(value) for value in values if isinstance(value, int | float) and value > 0), math.nan)
+
+        is_rate = re.search(r"/\s*s\b|\bs\s*(\*\*|\^)?\(?-1|jy", str(self._header.get("BUNIT", "")), re.I)
+        return Timing(number("EXPTIME", "XPOSURE"), number("MJD-OBS", "MJD-BEG"), is_counts=not is_rate)
+
+    def _flags(self, window: Window, bits: int) -> Mask | None:
+        if "DQ" not in hdu_names(self.path):
+            return None
+        return (read_detector(self.path, "DQ", window).astype(np.int64) & bits) != 0
+
+    def good_pixels(self, window: Window) -> Mask | None:
+        rejected = self._flags(window, rejected_bits(self.config))
+        return None if rejected is None else ~rejected
+
+    def saturated(self, window: Window) -> Mask | None:
+        return self._flags(window, SATURATED)
 
     def _less_sky(self, name: str, window: Window) -> Float64:
         return read_detector(self.path, name, window).astype(np.float64) - self._number("SKY_MEAN")

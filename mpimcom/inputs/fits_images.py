@@ -64,6 +64,13 @@ def open_hdu(path: Path, *names: str | int, whole: bool = True) -> Iterator[Any]
             raise InputError(f"{path}: has no HDU {names[0]}; it is truncated or of another format")
 
 
+def hdu_names(path: Path) -> list[str]:
+    with reading(path), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        with open(path, "rb") as stream, fits.open(stream, memmap=False) as hdus:
+            return [hdu.name for hdu in hdus]
+
+
 def require_intact_header(path: Path, hdu: Any) -> None:
     """astropy passes over a card that is garbage, and the card lost could be a term of the distortion."""
     place = hdu.fileinfo()

@@ -11,7 +11,7 @@ from mpimcom.config.model import Config
 from mpimcom.errors import InputError
 from mpimcom.geometry.sphere import Projection, separation_deg, sky_angles
 from mpimcom.inputs.astrometry import directions
-from mpimcom.inputs.exposure import Exposure
+from mpimcom.inputs.exposure import Adjustment, Exposure
 from mpimcom.inputs.formats import exposure_class
 from mpimcom.instrument import DETECTOR_SIDE, NATIVE_PIXEL_ARCSEC, PIXEL_MM, focal_plane_mm
 
@@ -27,9 +27,12 @@ class Footprint:
     path: Path
     pointing: tuple[float, float, float]  # ra, dec, pa
     error: str = ""  # why the file cannot be used
+    time_scale: float = 1.0  # that brings its counts to the mosaic's usual exposure time
 
     def exposure(self, config: Config) -> Exposure:
-        return exposure_class(config.exposures[1])(config, self.obsid, self.sca, self.path)
+        exposure = exposure_class(config.exposures[1])(config, self.obsid, self.sca, self.path)
+        exposure.adjustment = Adjustment(scale=self.time_scale)
+        return exposure
 
 
 @dataclass
@@ -43,6 +46,8 @@ class Footprints:
     corners: Float64  # (exposure, 4, 3) unit vectors
     slack_arcsec: Float64  # how far outside its corners an exposure may reach
     errors: dict[int, str] = field(default_factory=dict)
+    left_out: dict[int, str] = field(default_factory=dict)  # these have no corners, and so reach no block
+    time_scales: dict[int, float] = field(default_factory=dict)  # those that are not 1
 
     def __len__(self) -> int:
         return len(self.paths)
@@ -51,7 +56,7 @@ class Footprints:
         ra, dec, pa = self.pointings[place].tolist()
         pointing = own_pointing(self.corners[place]) if np.isnan(ra) else (ra, dec, pa)
         identity = int(self.obsids[place]), int(self.scas[place]), Path(self.paths[place])
-        return Footprint(*identity, pointing, self.errors.get(int(place), ""))
+        return Footprint(*identity, pointing, self.errors.get(int(place), ""), self.time_scales.get(int(place), 1.0))
 
     def __iter__(self) -> Iterator[Footprint]:
         return (self[place] for place in range(len(self)))
@@ -87,10 +92,7 @@ def is_detector_shaped(corners: Float64) -> bool:
 
 
 def measure_corners(exposure: Exposure) -> Float64:
-    try:
-        corners = directions(exposure, CORNERS_X, CORNERS_Y)
-    finally:
-        exposure.close()
+    corners = directions(exposure, CORNERS_X, CORNERS_Y)
     if not is_detector_shaped(corners):
         height, width = pixel_scales_arcsec(corners)[:2]
         raise InputError(

@@ -4,7 +4,7 @@ import base64
 import logging
 import os
 from collections.abc import Sequence
-from contextlib import suppress
+from contextlib import closing, suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -13,9 +13,10 @@ import numpy as np
 
 from mpimcom.arrays import Float64, Integers, Rows
 from mpimcom.config.model import Config
-from mpimcom.errors import InputError, StorageError
+from mpimcom.errors import InputError, StorageError, UnusableExposure
 from mpimcom.files import file_stamp, write_bytes
 from mpimcom.geometry.sphere import separation_deg, unit_vectors
+from mpimcom.inputs.duplicates import duplicates
 from mpimcom.inputs.exposure import Exposure
 from mpimcom.inputs.footprints import BOW_ARCSEC, Footprints, is_detector_shaped, measure_corners, nominal_corners
 from mpimcom.inputs.formats import exposure_class
@@ -28,7 +29,8 @@ log = logging.getLogger(__name__)
 
 INDEX_FORMAT = 2
 _NOMINAL_ERROR_ARCSEC = 60.0  # how far a detector may be from where the flat focal plane puts it
-_ENTRY = np.dtype([("stamp", "<i8", 2), ("corners", "<f8", (4, 3))])
+_ENTRY = np.dtype([("stamp", "<i8", 2), ("corners", "<f8", (4, 3)), ("counted_seconds", "<f8"), ("mjd", "<f8")])
+_SAME_TIME = 1e-4  # exposure times that differ by less than this share are equal
 
 
 @dataclass(frozen=True)
@@ -57,6 +59,7 @@ class Findings:
     places: Integers
     entries: Rows
     errors: dict[int, str]
+    left_out: dict[int, str]
 
 
 def _read_index(path: Path | None) -> tuple[list[str], Rows]:
@@ -66,7 +69,8 @@ def _read_index(path: Path | None) -> tuple[list[str], Rows]:
             if saved := decode_record(raw, _IndexFile, path, INDEX_FORMAT):
                 return saved.names, np.frombuffer(base64.b64decode(saved.entries), _ENTRY).reshape(len(saved.names))
             if first := decode_record(raw, _FirstIndexFile, path):
-                entries = np.array([(entry.stamp, entry.corners) for entry in first.files.values()], _ENTRY)
+                entries = np.array([([-1, -1], entry.corners, 0, 0) for entry in first.files.values()], _ENTRY)
+                # It lacks the exposure times, so it only places the files that can no longer be read.
                 # It has no checksum, but a changed digit leaves a vector that is not of unit length.
                 lengths = np.linalg.norm(entries["corners"], axis=-1)
                 if (np.abs(lengths - 1) < 1e-12).all() and is_detector_shaped(entries["corners"]):
@@ -118,12 +122,12 @@ class Index:
     def __init__(self, config: Config, radius_deg: float, path: Path | None) -> None:
         self._config, self._path = config, path
         self._found = _candidates(config, radius_deg)
-        self._stamps = np.full((len(self), 2), -1)
+        self._entries = np.zeros(len(self), _ENTRY)
+        self._entries["stamp"], self._entries["corners"] = -1, np.nan
         names, entries = _read_index(path)
         rows = {name: row for row, name in enumerate(names)}
         known = np.array([rows.get(os.path.basename(each), -1) for each in self._found.paths], int)
-        self._stamps[known >= 0] = entries["stamp"][known[known >= 0]]
-        self._found.corners[known >= 0] = entries["corners"][known[known >= 0]]
+        self._entries[known >= 0] = entries[known[known >= 0]]
 
     def __len__(self) -> int:
         return len(self._found)
@@ -133,17 +137,25 @@ class Index:
         identity = int(found.obsids[place]), int(found.scas[place]), Path(found.paths[place])
         return exposure_class(self._config.exposures[1])(self._config, *identity)
 
+    def _measure(self, place: int) -> tuple[Float64, float, float]:
+        with closing(self._exposure(place)) as exposure:
+            corners, timing = measure_corners(exposure), exposure.timing()
+        return corners, timing.seconds if timing.is_counts else np.nan, timing.start_mjd
+
     def look(self, places: Sequence[int], even_if_known: bool = False) -> Findings:
         entries, is_measured, errors = np.zeros(len(places), _ENTRY), np.zeros(len(places), bool), {}
+        left_out = {}
         for row, place in enumerate(places):
             try:
                 stamp = file_stamp(self._found.paths[place])
-                if even_if_known or stamp != self._stamps[place].tolist():
-                    entries[row] = stamp or [-1, -1], retrying(partial(measure_corners, self._exposure(place)))
+                if even_if_known or stamp != self._entries["stamp"][place].tolist():
+                    entries[row] = stamp or [-1, -1], *retrying(partial(self._measure, place))
                     is_measured[row] = True
+            except UnusableExposure as error:
+                left_out[place] = str(error)
             except InputError as error:
                 errors[place] = str(error)
-        return Findings(np.array(places, int)[is_measured], entries[is_measured], errors)
+        return Findings(np.array(places, int)[is_measured], entries[is_measured], errors, left_out)
 
     def _save(self, path: Path, places: Integers, added: Rows) -> None:
         """Entries for exposures outside this mosaic are kept."""
@@ -168,7 +180,9 @@ class Index:
             np.concatenate([each.places for each in findings]),
             np.concatenate([each.entries for each in findings]),
         )
-        found.corners[places] = entries["corners"]
+        self._entries[places] = entries
+        found.corners[:] = self._entries["corners"]
+        found.left_out = {place: why for each in findings for place, why in each.left_out.items()}
         found.errors = {place: why for each in findings for place, why in each.errors.items()}
         if self._path and len(places):
             self._save(self._path, places, entries)
@@ -176,7 +190,20 @@ class Index:
             boresights = unit_vectors(found.pointings[:, 0], found.pointings[:, 1])
             away_deg = separation_deg(found.corners[:, 0], boresights)
             for place in np.flatnonzero(~(away_deg <= 1.1 * FIELD_RADIUS_DEG)).tolist():
+                if place in found.left_out:
+                    continue
                 where = f"{away_deg[place]:.2f}° from its pointing, row {found.obsids[place]} of OBSFILE"
                 found.errors.setdefault(place, f"{found.paths[place]}: its WCS lies {where}")
                 self._place_nominally(place)
+        found.left_out |= duplicates(self._config, found, self._entries["mjd"])
+        found.corners[list(found.left_out)] = np.nan
+        found.time_scales = self._time_scales()
         return found
+
+    def _time_scales(self) -> dict[int, float]:
+        seconds = self._entries["counted_seconds"]
+        if not (is_known := (seconds > 0) & np.isfinite(self._found.corners[:, 0, 0])).any():
+            return {}
+        values, counts = np.unique(seconds[is_known], return_counts=True)
+        scales = values[counts.argmax()] / np.where(is_known, seconds, np.nan)
+        return {place: float(scales[place]) for place in np.flatnonzero(np.abs(scales - 1) > _SAME_TIME).tolist()}

@@ -33,8 +33,8 @@ class L2Exposure(AsdfExposure):
 
     def good_pixels(self, window: Window) -> Mask:
         if self.node("mask", required=False) is not None:
-            return self.image("mask", window) == 0
-        return read_detector(self._beside("_mask.fits"), "MASK", window) == 0
+            return (self.image("mask", window) == 0) & self.within_wcs(window)
+        return (read_detector(self._beside("_mask.fits"), "MASK", window) == 0) & self.within_wcs(window)
 
     def layer_file(self, family: str) -> Path:
         if family == "truth":

@@ -11,6 +11,7 @@ from mpimcom.config.values import suggestion
 from mpimcom.errors import ConfigError, InputError, reading
 from mpimcom.inputs.exposure import Exposure
 from mpimcom.inputs.fits_images import locate, open_hdu
+from mpimcom.instrument import NATIVE_PIXEL_ARCSEC
 from mpimcom.psf.model import PsfModel, fit_planes, fitting_nodes, with_pixel_response
 
 PsfSource = tuple[str, str, int]
@@ -37,12 +38,14 @@ def psf_files(source: PsfSource, exposure: Exposure) -> list[Path]:
     return [locate(folder / f"{'dc2_psf' if name == 'dc2_imsim' else 'psf_polyfit'}_{exposure.obsid}.fits")]
 
 
-def _fits_planes(path: Path, name: str, sca: int) -> Float64:
+def _fits_planes(path: Path, name: str, sca: int, oversampling: int) -> Float64:
     with open_hdu(path, sca) as hdu:
         shape, is_cube = tuple(hdu.shape), name != "dc2_imsim"
         if len(shape) != 2 + is_cube or min(shape[-2:]) < 4 or (is_cube and isqrt(shape[0]) ** 2 != shape[0]):
             wanted = "a cube of 1, 4, 9, … Legendre planes" if is_cube else "one image"
             raise InputError(f"{path}: the PSF in HDU {sca} has shape {shape}, but {name} has {wanted}")
+        if isinstance(stated := hdu.header.get("OVERSAMP"), int | float) and stated != oversampling:
+            raise InputError(f"{path}: its OVERSAMP is {stated}, but INPSF gives an oversampling of {oversampling}")
         planes = np.array(hdu.data, np.float64).reshape(-1, *shape[-2:])
     return planes / _ANLSIM_SCALE if name == "anlsim" else planes
 
@@ -78,10 +81,16 @@ def load_psf(source: PsfSource, exposure: Exposure) -> PsfModel:
         from mpimcom.inputs.roman_psf import cached_planes
 
         optics = cached_planes(folder, exposure.config.filter, exposure.sca, oversampling)
-        return PsfModel(with_pixel_response(optics, oversampling), oversampling)
+        config = exposure.config
+        blur = (
+            config.diffusion_arcsec**2 + config.jitter_arcsec**2
+        ) / NATIVE_PIXEL_ARCSEC**2 + exposure.adjustment.blur
+        return PsfModel(with_pixel_response(optics, oversampling, config.interpixel_capacitance, blur), oversampling)
     (path,) = psf_files(source, exposure)
     planes: Reals = (
-        _piff_planes(path, exposure.sca, oversampling) if name == "piff" else _fits_planes(path, name, exposure.sca)
+        _piff_planes(path, exposure.sca, oversampling)
+        if name == "piff"
+        else _fits_planes(path, name, exposure.sca, oversampling)
     )
     if not np.isfinite(planes).all():
         raise InputError(f"{path}: the PSF of detector {exposure.sca} has values that are not finite")

@@ -18,6 +18,12 @@ class ExposureRecord:
     pixels: int = 0
     masked: int = 0
     non_finite: int = 0
+    seconds: float = 0.0  # of exposure; this and the next two are 0 if they are unknown
+    mjd: float = 0.0
+    noise: float = 0.0  # of its background
+    weight: float = 1.0
+    saturated: int = 0  # pixels that were lost to it
+    outliers: int = 0
 
     @property
     def key(self) -> tuple[int, int]:

@@ -3,48 +3,28 @@
 import hashlib
 import math
 import re
+from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from astropy.units import Quantity
 
 from mpimcom.arrays import Float64, Mask
 from mpimcom.config.model import Config
-from mpimcom.config.values import suggestion
-from mpimcom.errors import ConfigError, InputError
+from mpimcom.errors import InputError, UnusableExposure
 from mpimcom.geometry.sphere import unit_vectors
 from mpimcom.geometry.window import Window
 from mpimcom.inputs.asdf_files import AsdfExposure, require_asdf
-from mpimcom.inputs.exposure import matching_files
+from mpimcom.inputs.exposure import Timing, matching_files
+from mpimcom.inputs.fits_images import DETECTOR
 from mpimcom.inputs.pointings import read_pointings
+from mpimcom.inputs.quality_flags import SATURATED, rejected_bits
 from mpimcom.instrument import DETECTORS, MISSION_FILTERS
 
 FILE_NAME = r"(?i)(r.*)_wfi(\d\d)_([a-z]+\d*)_cal\.asdf"
 NANOJANSKY_PER_MEGAJANSKY = 1e15
-DQ_BITS = {
-    "DO_NOT_USE": 0, "SATURATED": 1, "JUMP_DET": 2, "DROPOUT": 3, "GW_AFFECTED_DATA": 4, "PERSISTENCE": 5,
-    "AD_FLOOR": 6, "OUTLIER": 7, "UNRELIABLE_ERROR": 8, "NON_SCIENCE": 9, "DEAD": 10, "HOT": 11, "WARM": 12,
-    "LOW_QE": 13, "TELEGRAPH": 15, "NONLINEAR": 16, "BAD_REF_PIXEL": 17, "NO_FLAT_FIELD": 18, "NO_GAIN_VALUE": 19,
-    "NO_LIN_CORR": 20, "NO_SAT_CHECK": 21, "UNRELIABLE_BIAS": 22, "UNRELIABLE_DARK": 23, "UNRELIABLE_SLOPE": 24,
-    "UNRELIABLE_FLAT": 25, "UNRELIABLE_RESET": 28, "OTHER_BAD_PIXEL": 30, "REFERENCE_PIXEL": 31,
-}  # fmt: skip
-
-
-def rejected_bits(config: Config) -> int:
-    bits = 0
-    for flag in config.rejected_flags:
-        name = str(flag).strip().upper()
-        if name in DQ_BITS:
-            bits |= 1 << DQ_BITS[name]
-        elif re.fullmatch(r"[0-9]{1,10}", name) and int(name) < 2**32:
-            bits |= int(name)
-        else:
-            raise ConfigError(
-                f"DQREJECT: {flag!r} is neither a flag's name nor a 32-bit mask{suggestion(name, DQ_BITS)}"
-            )
-    return bits
 
 
 def stable_obsid(pointing_name: str) -> int:
@@ -89,9 +69,21 @@ class RomanExposure(AsdfExposure):
         for field, expected in named.items():
             if (stated := str(self.node(f"roman.meta.instrument.{field}"))).upper() != expected:
                 raise InputError(f"{self.path}: its name says {expected} but roman.meta.instrument says {stated}")
-        unit = str(self.node("roman.data").unit) if isinstance(self.node("roman.data"), Quantity) else "DN / s"
-        if unit != "DN / s":
-            raise InputError(f"{self.path}: roman.data is in {unit}, expected DN / s")
+
+    @cached_property
+    def _stored_per_rate(self) -> float:
+        """The file's value for 1 DN/s. The pipeline's flux step leaves MJy/sr, and says so only among its steps."""
+        data = self.node("roman.data")
+        unit = str(data.unit) if isinstance(data, Quantity) else ""
+        if unit not in ("", "DN / s", "MJy / sr"):
+            raise InputError(f"{self.path}: roman.data is in {unit}, expected DN / s or MJy / sr")
+        is_converted = str(self.node("roman.meta.cal_step.flux", required=False)).upper() == "COMPLETE"
+        if unit == "MJy / sr" or (is_converted and not unit):
+            return self._positive("roman.meta.photometry.conversion_megajanskys")
+        return 1.0
+
+    def _rate(self, name: str, part: Window | slice) -> Float64:
+        return self.image(name, part).astype(np.float64) / self._stored_per_rate
 
     @cached_property
     def sky_level(self) -> float:
@@ -106,16 +98,17 @@ class RomanExposure(AsdfExposure):
             level = getattr(level, "value", level)
             if not isinstance(level, int | float | np.number) or not -999999 < float(level) < math.inf:
                 raise InputError(f"{self.path}: roman.meta.background.level is not set; use another BACKGROUND")
-            return float(level)
+            return float(level) / self._stored_per_rate
         from astropy.stats import sigma_clipped_stats
 
         rows = slice(None, None, 16)
-        sample = self.image("roman.data", rows)[self._usable(rows)]
+        sample = self._rate("roman.data", rows)[self._usable(rows)]
         sample = sample[np.isfinite(sample)]
-        return float(sigma_clipped_stats(sample.astype(np.float64))[1]) if sample.size else 0.0
+        return float(sigma_clipped_stats(sample)[1]) if sample.size else 0.0
 
-    def _pixel_areas(self, window: Window) -> Float64:
-        """Steradians, from the WCS on a coarse grid that is the same for every window."""
+    @cached_property
+    def _pixel_areas(self) -> Any:
+        """Steradians by row and column, from the WCS on a coarse grid that is the same for every window."""
         from scipy.interpolate import RectBivariateSpline
 
         nodes = np.linspace(0, 4087, 9)
@@ -124,22 +117,51 @@ class RomanExposure(AsdfExposure):
             unit_vectors(*self.pixel_to_sky(x + dx, y + dy)) for dx, dy in ((-0.5, 0), (0.5, 0), (0, -0.5), (0, 0.5))
         )
         areas = np.linalg.norm(np.cross(right - left, up - down), axis=-1)
-        return RectBivariateSpline(nodes, nodes, areas)(window.rows, window.columns)
+        return RectBivariateSpline(nodes, nodes, areas)
+
+    def _flux_per_rate(self, window: Window) -> Float64 | float:
+        """A flat-fielded rate measures surface brightness, and IMCOM wants the flux in each pixel."""
+        if self.config.flux_scale == "none":
+            return 1.0
+        nominal = self.config.flux_scale == "nominal"
+        area = (
+            self._positive("roman.meta.photometry.pixel_area")
+            if nominal
+            else self._pixel_areas(window.rows, window.columns)
+        )
+        return self._positive("roman.meta.photometry.conversion_megajanskys") * NANOJANSKY_PER_MEGAJANSKY * area
 
     def science(self, window: Window) -> Float64:
         self._check_identity()
-        rate = self.image("roman.data", window).astype(np.float64) - self.sky_level
-        if self.config.flux_scale == "none":
-            return rate
-        # A flat-fielded rate measures surface brightness, and IMCOM wants the flux in each pixel.
-        nominal = self.config.flux_scale == "nominal"
-        area = self._positive("roman.meta.photometry.pixel_area") if nominal else self._pixel_areas(window)
-        return rate * (
-            self._positive("roman.meta.photometry.conversion_megajanskys") * NANOJANSKY_PER_MEGAJANSKY * area
-        )
+        return (self._rate("roman.data", window) - self.sky_level) * self._flux_per_rate(window)
+
+    def variance(self, window: Window) -> Float64 | None:
+        if getattr(self.node("roman.err", required=False), "shape", None) != DETECTOR.shape:
+            return None
+        return (self._rate("roman.err", window) * self._flux_per_rate(window)) ** 2
+
+    def timing(self) -> Timing:
+        seconds = start = math.nan
+        for name in ("exposure_time", "effective_exposure_time"):  # the second sets the noise
+            with suppress(InputError):
+                seconds = self._positive(f"roman.meta.exposure.{name}")
+        with suppress(AttributeError, InputError):
+            start = float(self.node("roman.meta.exposure.start_time").mjd)
+        return Timing(seconds, start)
+
+    def pixel_to_sky(self, x: Float64, y: Float64) -> tuple[Float64, Float64]:
+        if str(self.node("roman.meta.cal_step.assign_wcs", required=False)).upper() in ("SKIPPED", "FAILED"):
+            raise UnusableExposure(f"{self.path}: has no WCS, because the pipeline's step assign_wcs did not run")
+        return super().pixel_to_sky(x, y)
+
+    def _flags(self, part: Window | slice, bits: int) -> Mask:
+        return (self.image("roman.dq", part).astype(np.uint32, copy=False) & np.uint32(bits)) != 0
 
     def _usable(self, part: Window | slice) -> Mask:
-        return (self.image("roman.dq", part).astype(np.uint32) & np.uint32(rejected_bits(self.config))) == 0
+        return ~self._flags(part, rejected_bits(self.config))
 
     def good_pixels(self, window: Window) -> Mask:
-        return self._usable(window)
+        return self._usable(window) & self.within_wcs(window)
+
+    def saturated(self, window: Window) -> Mask:
+        return self._flags(window, SATURATED)

@@ -3,6 +3,7 @@
 import os
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 import galsim
 import galsim.roman
@@ -14,37 +15,53 @@ from mpimcom.inputs.caches import read_cached, write_cached
 from mpimcom.instrument import FILTERS, NATIVE_PIXEL_ARCSEC
 from mpimcom.psf.model import fit_planes, fitting_nodes
 
-CACHE_FORMAT = 1
+CACHE_FORMAT = 2
 _SIDE_NATIVE = 32
+_DIAMETER_M, _OBSCURATION, _PUPIL_BIN = 2.36, 0.32, 8
+_WAVELENGTHS_NM = {
+    "R062": 633.990138, "Z087": 871.907202, "Y106": 1059.511643, "J129": 1293.601308, "H158": 1579.106585,
+    "F184": 1841.816168, "W146": 1472.435751, "K213": 2125.540899,
+}  # fmt: skip
 _ORDER = 1  # GalSim's aberrations are themselves bilinear across a detector
 
 
-@cache
-def _wavelength_nm(band: int) -> float:
-    bandpasses = galsim.roman.getBandpasses()
-    if FILTERS[band] not in bandpasses:
-        raise ConfigError(f"FILTER: GalSim has no imaging PSF for {FILTERS[band]}")
-    return bandpasses[FILTERS[band]].effective_wavelength
+def _aperture(band: str, sca: int) -> Any:
+    """The mission's picture of the exit pupil, turned over into the detector's axes.
+
+    GalSim does that itself only from 2.8.5 on, and the difference moves a star by 0.9 mas.
+    """
+    mask = "F184" if band in ("F184", "K213") else "skinny"
+    path = Path(galsim.meta_data.share_dir, "roman", f"RST_WIM_Filter_{mask}_SCA_{sca}.fits.gz")
+    pupil = galsim.fits.read(str(path), read_header=True)
+    pupil.scale *= pupil.header["HIERARCH PUPIL SCALE FACTOR"] * 1e-6  # metres of the entrance pupil
+    pupil = pupil.bin(_PUPIL_BIN, _PUPIL_BIN)
+    pupil.array[:] = pupil.array[::-1].copy()
+    return galsim.Aperture(_DIAMETER_M, _WAVELENGTHS_NM[band], obscuration=_OBSCURATION, pupil_plane_im=pupil)
 
 
 @cache
 def model_planes(band: int, sca: int, oversampling: int) -> Float32:
-    """The PSF at the band's effective wavelength, in the detector's own axes."""
+    """The PSF at the band's effective wavelength, in the detector's own axes. Only the aberrations are GalSim's."""
+    if (name := FILTERS[band]) not in _WAVELENGTHS_NM:
+        raise ConfigError(f"FILTER: GalSim has no imaging PSF for {name}")
+    wavelength, nodes, aperture = _WAVELENGTHS_NM[name], fitting_nodes(_ORDER), _aperture(name, sca)
 
     def draw(x: float, y: float) -> Float64:
         position, side = galsim.PositionD(x + 1, y + 1), _SIDE_NATIVE * oversampling
-        psf = galsim.roman.getPSF(sca, FILTERS[band], SCA_pos=position, pupil_bin=8, wavelength=wavelength)
+        theirs = galsim.roman.getPSF(sca, name, SCA_pos=position, pupil_bin=_PUPIL_BIN, wavelength=wavelength)
+        psf = galsim.OpticalPSF(lam=wavelength, diam=_DIAMETER_M, aberrations=theirs.aberrations, aper=aperture)
         scale = NATIVE_PIXEL_ARCSEC / oversampling
         return psf.drawImage(nx=side, ny=side, scale=scale, method="no_pixel", dtype=float).array
 
-    wavelength, nodes = _wavelength_nm(band), fitting_nodes(_ORDER)
     return fit_planes(np.array([[draw(x, y) for x in nodes] for y in nodes])).astype(np.float32)
 
 
 def cached_planes(folder: str, band: int, sca: int, oversampling: int) -> Float32:
     """Use the cache in `folder`, or in the user's cache folder if that is empty."""
     home = Path(folder) if folder else Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "mpimcom"
-    name = f"roman_psf_{FILTERS[band]}_{sca}_x{oversampling}_galsim{galsim.__version__}_v{CACHE_FORMAT}.npz"
+    # The first release's caches from an older GalSim have the pupil the other way up.
+    version = CACHE_FORMAT if galsim.__version_info__ < (2, 8, 5) else 1
+    name = f"roman_psf_{FILTERS[band]}_{sca}_x{oversampling}_galsim{galsim.__version__}_v{version}.npz"
     if (planes := read_cached(home / name, "planes")) is None:
         planes = model_planes(band, sca, oversampling)
         write_cached(home / name, "planes", planes)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpimcom.arrays import Float32, Float64, Integers, Reals
+from mpimcom.arrays import Float32, Float64, Integers, Mask, Reals, Rows
 from mpimcom.geometry.window import Cell, Window
 
 
@@ -16,32 +16,54 @@ class PixelList:
     xy: Float64
     values: Float32
     exposure: Integers
+    gains: Float64  # of all the block's exposures
 
     def __len__(self) -> int:
         return len(self.exposure)
 
 
+DETAIL = np.dtype([("row", "i2"), ("column", "i2"), ("variance", "f4")])  # on the detector; over the background's
+
+
 @dataclass(frozen=True)
 class ExposurePixels:
+    """An exposure is weighted by multiplying its values and its PSF by `gain`, which makes its noise the others'."""
+
     xy: Float64
     values: Float32
     counts: Integers  # pixels in each stamp of the area
+    gain: float = 1.0
+    details: Rows | None = None  # a DETAIL for each pixel, if outliers or errors are wanted
 
     @classmethod
-    def sort(cls, x: Float64, y: Float64, values: Float32, area: Window, stamp_side: int) -> "ExposurePixels":
+    def sort(
+        cls, xy: Float64, values: Float32, area: Window, stamp_side: int, gain: float = 1.0, details: Rows | None = None
+    ) -> "ExposurePixels":
         """All the pixels must lie in `area`, a window of stamps."""
-        row = np.clip(np.floor((y + 0.5) / stamp_side).astype(np.int64), area.y0, area.y1 - 1) - area.y0
-        column = np.clip(np.floor((x + 0.5) / stamp_side).astype(np.int64), area.x0, area.x1 - 1) - area.x0
+        row = np.clip(np.floor((xy[1] + 0.5) / stamp_side).astype(np.int64), area.y0, area.y1 - 1) - area.y0
+        column = np.clip(np.floor((xy[0] + 0.5) / stamp_side).astype(np.int64), area.x0, area.x1 - 1) - area.x0
         stamp = row * area.shape[1] + column
         order = np.argsort(stamp, kind="stable")
         counts = np.bincount(stamp, minlength=area.shape[0] * area.shape[1]).reshape(area.shape)
-        return cls(np.stack([x[order], y[order]]), values.take(order, axis=1), counts)
+        details = None if details is None else details.take(order)
+        return cls(xy.take(order, axis=1), values.take(order, axis=1), counts, gain, details)
+
+    def only(self, kept: Mask, area: Window, inner: Window) -> "ExposurePixels":
+        """Return those of the kept pixels that lie in some stamps inside the area."""
+        is_inner = np.zeros(area.shape, bool)
+        is_inner[inner.within(area)] = True
+        stamps = np.repeat(np.arange(is_inner.size), self.counts.ravel())
+        chosen = np.flatnonzero(kept & is_inner.ravel()[stamps])
+        counts = np.bincount(stamps[chosen], minlength=is_inner.size).reshape(area.shape)[inner.within(area)]
+        details = None if self.details is None else self.details.take(chosen)
+        return ExposurePixels(self.xy.take(chosen, 1), self.values.take(chosen, 1), counts, self.gain, details)
 
 
 class BlockPixels:
     def __init__(self, exposures: Sequence[ExposurePixels], area: Window, layers: int) -> None:
         self.exposures, self.area, self.layers = exposures, area, layers
         self.counts = np.array([exposure.counts for exposure in exposures], np.int64).reshape(-1, *area.shape)
+        self.gains = np.array([exposure.gain for exposure in exposures], np.float64)
         flat = self.counts.reshape(-1, area.shape[0] * area.shape[1])
         self._stops = flat.cumsum(axis=1).reshape(self.counts.shape)
 
@@ -53,6 +75,12 @@ class BlockPixels:
         """Return the exposures that have pixels in some stamps."""
         return np.flatnonzero(self.counts_in(stamps & self.area).any(axis=(1, 2)))
 
+    def places(self, stamps: Window, exposure: int) -> Integers:
+        """Return where an exposure's pixels in some stamps are in its arrays."""
+        stamps = stamps & self.area
+        stops, counts = self._stops[stamps.within(self.area)][exposure], self.counts_in(stamps)[exposure]
+        return np.concatenate([np.arange(start, stop) for start, stop in zip(stops[:, 0] - counts[:, 0], stops[:, -1])])
+
     def take(self, stamps: Window, exposures: Sequence[int] | Integers | None = None) -> PixelList:
         """Return the pixels of some stamps, ordered by exposure and then by stamp."""
         stamps = stamps & self.area
@@ -63,7 +91,7 @@ class BlockPixels:
                 xy.append(self.exposures[e].xy[:, start:stop])
                 values.append(self.exposures[e].values[:, start:stop])
             owners.append(np.full(counts[e].sum(), e))
-        return PixelList(np.hstack(xy), np.hstack(values), np.concatenate(owners))
+        return PixelList(np.hstack(xy), np.hstack(values), np.concatenate(owners), self.gains)
 
 
 def one_stamp(cell: Cell) -> Window:

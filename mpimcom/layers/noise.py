@@ -4,17 +4,34 @@ A normal deviate takes a varying number of random bits, so a stream cannot be sk
 a piece at a time, as far as the window's end.
 """
 
+from pathlib import Path
+
 import ducc0
 import numpy as np
 
 from mpimcom.arrays import Float32
 from mpimcom.geometry.window import Window
+from mpimcom.inputs.variance import corrected_variance
 from mpimcom.instrument import DETECTOR_SIDE
 from mpimcom.layers.base import Canvas, Layer
 
+_TILE = 128
 _CHANNEL_WIDTH = 128
 _FRAME_SIDE = 4096
 _STREAM_LENGTH = 2 * _CHANNEL_WIDTH * _FRAME_SIDE
+
+
+def deviates(seed: int, window: Window, stream: int = 0) -> Float32:
+    """Unit normal noise. Each fixed tile has a generator of its own, so a pixel doesn't depend on the window."""
+    tiles = window.coarsened(_TILE)
+    area = tiles.scaled(_TILE)
+    pixels = np.empty(area.shape, np.float32)
+    for row, column in tiles.cells():
+        rng = np.random.default_rng([seed, stream, row, column])
+        pixels[Window.around(row, column, 0).scaled(_TILE).within(area)] = rng.standard_normal(
+            (_TILE, _TILE), np.float32
+        )
+    return pixels[window.within(area)]
 
 
 class NoiseLayer(Layer):
@@ -53,3 +70,14 @@ class FlickerNoise(NoiseLayer):
                 image = ((stream - stream.mean()) / np.sqrt(2)).reshape(strip.shape)
                 pixels[part.within(framed)] = (image[:, ::-1] if channel % 2 else image)[part.within(strip)]
         return pixels
+
+
+class RealNoise(NoiseLayer):
+    """A realisation of the noise that the exposure really has, its sources' included, in the science layer's units."""
+
+    def files(self, canvas: Canvas) -> list[Path]:
+        return canvas.exposure.files()
+
+    def draw(self, canvas: Canvas, window: Window) -> Float32:
+        variance = corrected_variance(canvas.exposure, window)
+        return deviates(canvas.seed(self.number or 0), window) * np.sqrt(np.nan_to_num(variance, posinf=0))

@@ -13,6 +13,7 @@ _GROUP = "mpimcom.layers"
 _BUILT_IN = {
     **dict.fromkeys(("truth", "labnoise", "skyerr", "noise"), "stored.StoredLayer"),
     "whitenoise": "noise.WhiteNoise",
+    "realnoise": "noise.RealNoise",
     "1fnoise": "noise.FlickerNoise",
     "cstar": "stars.InterpolatedStars",
     "nstar": "stars.NoisyStars",

@@ -5,6 +5,7 @@ import json
 import logging
 import operator
 import os
+from dataclasses import astuple
 from functools import reduce
 from pathlib import Path
 
@@ -15,6 +16,7 @@ from mpimcom.errors import InputError
 from mpimcom.files import file_stamp
 from mpimcom.geometry.window import Window
 from mpimcom.inputs.caches import read_cached, write_cached
+from mpimcom.inputs.exposure import Adjustment
 from mpimcom.inputs.fits_images import DETECTOR
 from mpimcom.layers.base import Canvas
 from mpimcom.layers.registry import make_layer
@@ -66,8 +68,14 @@ class LayerStack:
         """Everything that decides the pixels is in the name, so a stale entry is never found."""
         exposure = self.canvas.exposure
         inputs = [(path.name, file_stamp(path)) for path in (exposure.path, *self.files())]
-        recipe = json.dumps([CACHE_FORMAT, self.config.extra_layers, self.canvas.psf_source[1:], inputs])
-        digest = hashlib.sha256(recipe.encode()).hexdigest()[:16]
+        config = self.config
+        recipe: list[object] = [CACHE_FORMAT, config.extra_layers, self.canvas.psf_source[1:], inputs]
+        if exposure.adjustment != Adjustment():
+            recipe.append(astuple(exposure.adjustment))
+        blurs = config.interpixel_capacitance, config.diffusion_arcsec, config.jitter_arcsec
+        if self.canvas.psf_source[1] == "galsim" and any(blurs):
+            recipe.append(blurs)
+        digest = hashlib.sha256(json.dumps(recipe).encode()).hexdigest()[:16]
         return Path(f"{self.config.layer_cache}_{exposure.obsid:08d}_{exposure.sca:02d}_v{CACHE_FORMAT}_{digest}")
 
     def _cached(self, window: Window, absent: dict[str, Path]) -> Float32:

@@ -25,4 +25,6 @@ class StoredLayer(Layer):
         return [canvas.exposure.layer_file(self.family)]
 
     def draw(self, canvas: Canvas, window: Window) -> Reals:
-        return self.scale * canvas.exposure.layer_pixels(self.family, "".join(self.options), window)
+        # These are of the same photons as the science pixels, and so scale as those do.
+        scale = self.scale * (canvas.exposure.adjustment.scale if self.family in ("truth", "skyerr") else 1)
+        return scale * canvas.exposure.layer_pixels(self.family, "".join(self.options), window)

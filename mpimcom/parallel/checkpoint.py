@@ -18,7 +18,7 @@ from mpimcom.retry import may_pass, retrying
 
 log = logging.getLogger(__name__)
 
-CHECKPOINT_FORMAT = 1
+CHECKPOINT_FORMAT = 2
 
 
 def _tasks_in(path: Path, verify: bool) -> list[int] | None:
@@ -91,11 +91,12 @@ class Checkpoint:
             found.update(tasks or ())
         return found
 
-    def results(self) -> Iterator[Result]:
+    def results(self, among: range | None = None) -> Iterator[Result]:
         """Yield one result at a time, by rising number whatever order they were made in."""
         homes = {number: path for path in self._parts() for number in retrying(partial(_tasks_in, path, False)) or ()}
         for number, path in sorted(homes.items()):
-            yield retrying(partial(_result, path, number))
+            if among is None or number in among:
+                yield retrying(partial(_result, path, number))
 
     def clear(self) -> None:
         for path in self._parts():

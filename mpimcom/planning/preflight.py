@@ -39,7 +39,7 @@ def exposure_problem(config: Config, footprint: Footprint) -> str:
             exposure.good_pixels(_LAST_PIXEL)
             if config.permanent_mask:
                 permanent_mask(locate(Path(config.permanent_mask)), exposure.sca, _LAST_PIXEL)
-            for source in (config.psf_source if config.needs_psf else None, config.drawing_psf_source):
+            for source in (config.psf_source if config.reads_psf else None, config.drawing_psf_source):
                 if source:
                     load_psf(source, exposure)
             stack = LayerStack(Canvas(exposure))

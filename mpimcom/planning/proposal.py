@@ -61,6 +61,7 @@ def _largest_set(folder: Path, given: Mapping[str, Any]) -> tuple[Config, list[E
 def _field(footprints: Footprints) -> tuple[Float64, float, int]:
     """Return the centre and side in arcsec of the well-covered area, and its greatest depth."""
     centres = footprints.corners.mean(1)
+    centres = centres[np.isfinite(centres[:, 0])]
     near = [separation_deg(centres, centre) < _FIELD_DEG for centre in centres[:: 1 + len(centres) // 200]]
     centres = centres[max(near, key=np.sum)]
     middle = centres.mean(0) / np.linalg.norm(centres.mean(0))

@@ -20,17 +20,18 @@ from mpimcom.parallel.team import Team
 from mpimcom.planning.plans import Estimates, MosaicPlan
 from mpimcom.products.paths import Outputs
 from mpimcom.work import costs
-from mpimcom.work.reading import input_area
+from mpimcom.work.areas import read_area
 
 log = logging.getLogger(__name__)
 
 _SAMPLES = 16  # along a block's side; fewer would misjudge the cost of a block that a chip gap crosses
 _MOST_NAMED = 20
+_WIDEST_MARGINS_ARCSEC = 120.0
 
 
 def input_region(geometry: BlockGeometry) -> Window:
     """The pixels whose inputs a block uses, on the grid of the first block."""
-    return input_area(geometry).shifted(*geometry.mosaic_offset).scaled(geometry.stamp_side)
+    return read_area(geometry).shifted(*geometry.mosaic_offset).scaled(geometry.stamp_side)
 
 
 def _require_usable(geometry: BlockGeometry, footprints: Footprints, members: Integers) -> None:
@@ -63,16 +64,22 @@ def estimate_blocks(config: Config, footprints: Footprints, numbers: Sequence[in
 
 def _mosaic_radius_deg(config: Config) -> float:
     stamp_arcsec = BlockGeometry(config, 0).stamp_arcsec
-    margin = 2 * (config.pad + 2) * stamp_arcsec + 2 * (config.tile_arcsec + config.margin_arcsec)
+    margin = 2 * (config.pad + 2) * stamp_arcsec + 2 * (config.tile_arcsec + _WIDEST_MARGINS_ARCSEC)
     return float((config.blocks_per_side * config.output_size[0] * stamp_arcsec + margin) / np.sqrt(2) / 3600)
 
 
 def _warn_of_unplaced(footprints: Footprints) -> None:
     unplaced = list(footprints.unplaced.values())
-    if unplaced and len(unplaced) == len(footprints):
-        raise InputError(unplaced[0])
+    if len(footprints) and len(unplaced) + len(footprints.left_out) == len(footprints):
+        raise InputError([*unplaced, *footprints.left_out.values()][0])
     for why in unplaced[:_MOST_NAMED]:
         log.warning("%s; its place on the sky is unknown, so it is left out", why)
+    for why in list(footprints.left_out.values())[:_MOST_NAMED]:
+        log.warning("%s, so it is left out", why)
+    if len(footprints.left_out) > _MOST_NAMED:
+        log.warning("%d more such exposures are left out", len(footprints.left_out) - _MOST_NAMED)
+    if footprints.time_scales:
+        log.info("%d exposure(s) have other exposure times, and their counts are scaled", len(footprints.time_scales))
     if len(unplaced) > _MOST_NAMED:
         log.warning(
             "%d more exposures are left out for the same reason; `mpimcom check` lists them",
@@ -109,10 +116,12 @@ def survey(
     keep_index: bool = True,
     threads: int = 1,
     stopper: Stopper | None = None,
+    footprints: Footprints | None = None,
 ) -> MosaicPlan:
     """Collective. Each rank estimates one stretch of the blocks."""
     stopper = stopper or Stopper()
-    footprints = find_footprints(config, world, stopper, keep_index)
+    if footprints is None:
+        footprints = find_footprints(config, world, stopper, keep_index)
     start, stop = (len(numbers) * rank // world.size for rank in (world.rank, world.rank + 1))
     estimate = partial(estimate_blocks, config, footprints, numbers[start:stop], threads)
     parts = world.gather(world.together(partial(stopper.interruptible, estimate)))

@@ -5,7 +5,7 @@ from dataclasses import astuple, dataclass
 
 import numpy as np
 
-from mpimcom.arrays import Float32, Float64, Rows, Stored
+from mpimcom.arrays import Float32, Float64, Mask, Numbers, Rows, Stored
 from mpimcom.geometry.block import BlockGeometry, fade_weights
 from mpimcom.geometry.window import Window
 from mpimcom.products.diagnostics import STAMP_ROW, TILE_ROW
@@ -24,7 +24,7 @@ class Patch:
     @classmethod
     def empty(cls, geometry: BlockGeometry, stamps: Window, exposures: int) -> "Patch":
         config = geometry.config
-        planes = len(config.layers) + len(config.maps)
+        planes = config.solved_layers + len(config.solved_maps)
         images = np.zeros((config.target_count, planes, *geometry.faded(stamps).shape), np.float32)
         weights = np.zeros((config.target_count, exposures, *stamps.shape), np.float32)
         return cls(stamps, images, weights, np.zeros(0, STAMP_ROW), np.zeros(0, TILE_ROW))
@@ -41,10 +41,13 @@ class Patch:
 @dataclass
 class Coadd:
     layers: Float32  # (target, layer, y, x)
-    maps: dict[str, Float32]  # by letter: (target, y, x)
+    maps: dict[str, Numbers]  # by letter: (target, y, x)
     weights: Float32
     stamp_rows: Rows
     tile_rows: Rows
+    probe: Float32 | None = None  # (target, y, x): the coadd of pure noise
+    no_data: Mask | None = None  # (y, x)
+    correlation: Float32 | None = None  # (target, y offset, x offset), of the noise
 
 
 def computed_fade(geometry: BlockGeometry) -> list[Float64]:
@@ -79,9 +82,9 @@ def _divide(images: Float32, rows: Float64, columns: Float64) -> None:
 def assemble(geometry: BlockGeometry, exposures: int, patches: Iterable[Patch]) -> Coadd:
     """Add the patches in the order given, which fixes the result's bits."""
     config, pixels = geometry.config, geometry.pixels
-    count = len(config.layers)
+    count = config.solved_layers
     layers = np.zeros((config.target_count, count, *pixels.shape), np.float32)
-    maps = np.zeros((config.target_count, len(config.maps), *pixels.shape), np.float32)
+    maps = np.zeros((config.target_count, len(config.solved_maps), *pixels.shape), np.float32)
     weights = np.zeros((config.target_count, exposures, *geometry.stamps.shape), np.float32)
     stamp_rows, tile_rows = [np.zeros(0, STAMP_ROW)], [np.zeros(0, TILE_ROW)]
     for patch in patches:
@@ -95,5 +98,6 @@ def assemble(geometry: BlockGeometry, exposures: int, patches: Iterable[Patch]) 
     summed = computed_fade(geometry)
     _divide(maps, *summed)
     _divide(layers, *(total / np.where(kept > 0, kept, 1) for total, kept in zip(summed, faded_sides(geometry))))
-    by_letter = {letter: maps[:, k] for k, letter in enumerate(config.maps)}
-    return Coadd(layers, by_letter, weights, np.concatenate(stamp_rows), np.concatenate(tile_rows))
+    by_letter: dict[str, Numbers] = {letter: maps[:, k] for k, letter in enumerate(config.solved_maps)}
+    rows, named = (np.concatenate(stamp_rows), np.concatenate(tile_rows)), len(config.layers)
+    return Coadd(layers[:, :named], by_letter, weights, *rows, probe=layers[:, named] if count > named else None)

@@ -11,12 +11,12 @@ from typing import Any, TypeVar
 import numpy as np
 from astropy.io import fits
 
-from mpimcom.arrays import Float32, Stored
+from mpimcom.arrays import Float32, Mask, Stored
 from mpimcom.config.comparison import config_changes
 from mpimcom.config.model import Config
 from mpimcom.config.validation import stored_config
 from mpimcom.config.values import suggestion
-from mpimcom.errors import InputError, reading
+from mpimcom.errors import ConfigError, InputError, reading
 from mpimcom.files import file_stamp
 from mpimcom.geometry.block import BlockGeometry
 from mpimcom.geometry.window import Window
@@ -25,7 +25,7 @@ from mpimcom.inputs.record import ExposureRecord
 from mpimcom.products.checksums import Extent, data_sum, require_sound_data, require_sound_header
 from mpimcom.products.edges import restore_edges
 from mpimcom.products.label import BLOCK_FORMAT
-from mpimcom.products.maps import MAPS, map_kind
+from mpimcom.products.maps import ALL_MAPS, MAPS, blanked, map_kind
 from mpimcom.records import as_record
 from mpimcom.retry import retrying
 
@@ -114,7 +114,7 @@ class Block:
 
     @property
     def map_names(self) -> tuple[str, ...]:
-        return tuple(kind.hdu for kind in MAPS.values() if kind.hdu in self._extents)
+        return tuple(kind.hdu for kind in ALL_MAPS.values() if kind.hdu in self._extents)
 
     @cached_property
     def wcs(self) -> Any:
@@ -141,16 +141,58 @@ class Block:
             raise InputError(f"{self.path}: has no layer {name!r}, only {known}{suggestion(name, self.layer_names)}")
         return names.index(wanted)
 
-    def layer(self, name: str = "SCI", target: int = 0, window: Window | None = None) -> Float32:
-        """Return a layer as float32 (y, x), with its padding. A source of unit flux sums to (0.11″ / pixel size)²."""
-        return self._read("PRIMARY", window, target, self.layer_index(name)).astype(np.float32)
-
-    def map(self, name: str, target: int = 0, window: Window | None = None) -> Float32:
-        """Return a map, named by HDU or letter, as physical values: FIDELITY gives U/C and SIGMA gives Σ."""
-        kind = map_kind(name)
-        if kind is None or kind.hdu not in self._extents:
+    def stored(self, name: str, target: int = 0, window: Window | None = None) -> Stored:
+        """Return a layer or map as the file has it, with whatever the kernel made of sky that has no data."""
+        if (kind := map_kind(name)) is None:
+            return self._read("PRIMARY", window, target, self.layer_index(name)).astype(np.float32)
+        if kind.hdu not in self._extents:
             raise InputError(f"{self.path}: has no map {name!r}, only {', '.join(self.map_names) or 'layers'}")
         return kind.decode(self._read(kind.hdu, window, target))
+
+    def no_data(self, window: Window | None = None) -> Mask:
+        """Where the block was coadded, but no exposure has a usable pixel."""
+        window = window or Window.square(self.shape[-1])
+        if "NODATA" in self._extents:
+            return self._verified("NODATA", lambda hdu: read_rows(hdu, window)) != 0
+        if self.header.get("MPIMFMT", 0) >= 2:
+            return np.zeros(window.shape, bool)
+        side = self.geometry.stamp_side
+        return self._empty_stamps[np.ix_(window.rows // side, window.columns // side)]
+
+    @cached_property
+    def _empty_stamps(self) -> Mask:
+        """All that PyIMCOM's blocks, and the first release's, can tell."""
+        return ~self.weights.any(axis=(0, 1)) & (self.is_shared | self.geometry.wanted)
+
+    def layer(self, name: str = "SCI", target: int = 0, window: Window | None = None) -> Float32:
+        """Return a layer as float32 (y, x), with its padding, and NaN where there are no data.
+
+        A source of unit flux sums to (0.11″ / pixel size)².
+        """
+        return blanked(
+            self.stored(self.layer_names[self.layer_index(name)], target, window), name, self.no_data(window)
+        )
+
+    def map(self, name: str, target: int = 0, window: Window | None = None) -> Stored:
+        """Return a map, named by HDU or letter, as physical values: FIDELITY gives U/C and SIGMA gives Σ."""
+        if map_kind(name) is None:
+            raise InputError(f"{self.path}: has no map {name!r}, only {', '.join(self.map_names) or 'layers'}")
+        return blanked(self.stored(name, target, window), name, self.no_data(window))
+
+    def noise_correlation(self, target: int = 0) -> Float32:
+        """The correlation of two pixels' noise, by their offset (y, x) from the middle of the array."""
+        self.require_target(target)
+        if "NOISECOR" not in self._extents:
+            raise InputError(f"{self.path}: has no noise correlation, which comes with the letter E of OUTMAPS")
+        return self._verified("NOISECOR", lambda hdu: np.array(hdu.data[target], np.float32))
+
+    def aperture_factor(self, radius_arcsec: float, target: int = 0) -> float:
+        """The error of the sum over a circle is this times the root of the sum of ERR² in it."""
+        from mpimcom.cleaning.quality import aperture_factor
+
+        if not 0 < radius_arcsec < np.inf:
+            raise ConfigError(f"an aperture's radius must be above 0, not {radius_arcsec}")
+        return aperture_factor(self.noise_correlation(target), radius_arcsec / self.geometry.pixel_arcsec)
 
     @property
     def exposures(self) -> list[dict[str, Any]]:
@@ -185,7 +227,7 @@ class Block:
     def own_values(self, name: str, target: int, window: Window) -> Float32:
         """Return a layer or map as it was before its padding was shared, wherever the block has any weight."""
         kind = map_kind(name)
-        values = self.map(name, target, window) if kind else self.layer(name, target, window)
+        values = self.stored(name, target, window).astype(np.float32)
         if "OWNEDGE" in self._extents:
             plane = self.shape[1] + self.map_names.index(kind.hdu) if kind else self.layer_index(name)
             edges = self._verified("OWNEDGE", lambda hdu: np.array(hdu.section[target, plane], np.float32))
@@ -204,7 +246,10 @@ class Block:
     def verify(self, checksums: bool = True) -> None:
         """Raise InputError if an HDU is missing, cut short or fails its checksum."""
         self._follow_replacement()
-        expected = ["INDATA", "INWEIGHT", "INWTFLAT", *(MAPS[letter].hdu for letter in self.config.maps)]
+        letters = [letter for letter in self.config.maps if letter in MAPS or not self.header.get("PARTIAL")]
+        expected = ["INDATA", "INWEIGHT", "INWTFLAT", *(ALL_MAPS[letter].hdu for letter in letters)]
+        if self.header.get("NODATA"):
+            expected.append("NODATA")
         if self.header.get("OWNEDGE") and self.config.fade:
             expected.append("OWNEDGE")
         if missing := [name for name in expected if name not in self._extents]:

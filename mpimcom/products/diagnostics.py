@@ -7,7 +7,7 @@ import secrets
 import zlib
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from functools import cache
 from importlib import metadata
 from pathlib import Path
@@ -23,7 +23,7 @@ from mpimcom.records import as_record
 from mpimcom.retry import retrying
 from mpimcom.version import __version__
 
-DIAGNOSTICS_FORMAT = 1
+DIAGNOSTICS_FORMAT = 2
 PHASES = (
     "psf",
     "overlaps",
@@ -40,7 +40,7 @@ PHASES = (
 )
 EVENTS = ("float64_fallbacks", "raised_diagonals", "full_rank_fallbacks", "unconverged", "factor_flops")
 TRAFFIC = ("items_computed", "items_written", "items_from_others", "items_read_back", "bytes_written", "bytes_read")
-RANK_PHASES = ("read", "store", "checkpoint", "wait")
+RANK_PHASES = ("read", "store", "checkpoint", "wait", "clean")
 
 
 def _columns(kind: str, *names: str) -> list[tuple[str, str]]:
@@ -64,6 +64,7 @@ RANK_ROW = np.dtype(
     + _columns("i8", "peak_memory_bytes", *TRAFFIC)
     + _columns("f4", *(f"seconds_{phase}" for phase in RANK_PHASES))
 )
+REJECTED_ROW = np.dtype(_columns("i4", "obsid") + _columns("i2", "sca", "x", "y", "kind"))
 
 
 @cache
@@ -87,6 +88,18 @@ class RunFacts:
     non_finite_pixels: int
     store_driver: str
     items_computed_twice: int
+    stars: int = 0  # of the science layer, whose medians follow
+    star_size_error: float = 0.0
+    star_g1: float = 0.0
+    star_g2: float = 0.0
+
+
+def _with_columns(rows: Rows, columns: np.dtype[np.void]) -> Rows:
+    """Those that an earlier release did not have are zero."""
+    full = np.zeros(len(rows), columns)
+    for name in rows.dtype.names or ():
+        full[name] = rows[name]
+    return full
 
 
 def _checksum(run: RunFacts, texts: Sequence[bytes], tables: Sequence[Rows]) -> int:
@@ -101,16 +114,20 @@ class Diagnostics:
     stamps: Rows
     tiles: Rows
     ranks: Rows
+    rejected: Rows = field(default_factory=lambda: np.zeros(0, REJECTED_ROW))
 
     def to_bytes(self) -> bytes:
         """The file is built in memory, because HDF5 does not survive a disk that fills while it has a file open."""
         config, inputs = json.dumps(self.config), json.dumps([asdict(record) for record in self.inputs])
-        checksum = _checksum(self.run, [config.encode(), inputs.encode()], [self.stamps, self.tiles, self.ranks])
+        checksum = _checksum(
+            self.run, [config.encode(), inputs.encode()], [self.stamps, self.tiles, self.ranks, self.rejected]
+        )
         with h5py.File(secrets.token_hex(8), "w", driver="core", backing_store=False) as file:
             file.attrs.update({"format_version": DIAGNOSTICS_FORMAT, "crc32": checksum, **asdict(self.run)})
             file.create_group("versions").attrs.update(versions())
             file["config"], file["inputs"] = config, inputs
             file["stamps"], file["tiles"], file["ranks"] = self.stamps, self.tiles, self.ranks
+            file["rejected"] = self.rejected
             file.flush()
             return bytes(file.id.get_file_image())
 
@@ -121,9 +138,10 @@ class Diagnostics:
             if attributes["format_version"] > DIAGNOSTICS_FORMAT:
                 raise InputError(f"{path}: written by a newer mpimcom")
             run, texts = as_record(RunFacts, attributes), [file[name][()] for name in ("config", "inputs")]
-            tables = [file[name][()] for name in ("stamps", "tiles", "ranks")]
+            tables = [file[name][()] for name in ("stamps", "tiles", "ranks", "rejected") if name in file]
             if attributes.get("crc32") not in (None, _checksum(run, texts, tables)):
                 raise InputError(f"{path}: is damaged; it fails its checksum")
+            tables[2] = _with_columns(tables[2], RANK_ROW)
             return cls(json.loads(texts[0]), as_record(list[ExposureRecord], json.loads(texts[1])), run, *tables)
 
     def describes(self, records: Sequence[ExposureRecord]) -> bool:

@@ -10,7 +10,7 @@ from typing import Any
 from mpimcom.config.comparison import settings_digest
 from mpimcom.geometry.block import BlockGeometry
 
-BLOCK_FORMAT = 1
+BLOCK_FORMAT = 2
 _LABEL = re.compile(rb"MPIMFMT = +(\d+) .*SETTINGS= '(\w+)'.*BLOCKNUM= +(\d+) .*FILESIZE= +(\d+) ", re.S)
 
 

@@ -1,11 +1,12 @@
-"""The quality maps, which are stored as 16-bit logarithms."""
+"""The quality maps. PyIMCOM's five are stored as 16-bit logarithms."""
 
 from dataclasses import dataclass
+from enum import IntFlag
 from typing import Any
 
 import numpy as np
 
-from mpimcom.arrays import Float32, Integers, Reals
+from mpimcom.arrays import Mask, Numbers, Reals, Stored
 
 
 @dataclass(frozen=True)
@@ -18,11 +19,11 @@ class MapKind:
     unit: str
     symbol: str  # readers parse the comment that holds it
 
-    def encode(self, values: Reals) -> Integers:
+    def encode(self, values: Numbers) -> Stored:
         counts = np.floor(self.scale * np.log10(np.fmax(values, 1e-32), dtype=np.float64) + 0.5)
         return np.clip(counts, np.iinfo(self.dtype).min, np.iinfo(self.dtype).max).astype(self.dtype)
 
-    def decode(self, counts: Integers) -> Float32:
+    def decode(self, counts: Stored) -> Stored:
         """The count that stands for "too small to store" becomes zero."""
         values = 10 ** (counts.astype(np.float32) / np.float32(self.scale))
         if lowest := self.encode(np.zeros(1))[0]:  # coverage stops at 1, which is a true value too
@@ -46,11 +47,56 @@ MAPS = {
 }
 
 
+@dataclass(frozen=True)
+class PlainKind(MapKind):
+    """A map that is stored as it is."""
+
+    def encode(self, values: Numbers) -> Stored:
+        return values.astype(self.dtype)
+
+    def decode(self, counts: Stored) -> Stored:
+        return counts.astype(self.dtype)
+
+    @property
+    def comment(self) -> str:
+        return self.meaning
+
+
+class Flag(IntFlag):
+    """The bits of HDU DQ."""
+
+    NO_DATA = 1
+    THIN = 2
+    POOR_PSF = 4
+    SATURATED = 8
+    OUTLIER = 16
+
+
+FLAG_MEANINGS = {
+    Flag.NO_DATA: "no input pixel within 1.5 native pixels",
+    Flag.THIN: "under 3 exposures, too few to find outliers",
+    Flag.POOR_PSF: "leakage U/C is above 1e-3",
+    Flag.SATURATED: "an input pixel was lost to saturation",
+    Flag.OUTLIER: "an input pixel was removed as an outlier",
+}
+ERROR = PlainKind("E", "ERR", "error of the science layer", np.float32, 1, "", "sigma")
+FLAGS = PlainKind("Q", "DQ", "data-quality flags", np.int16, 1, "", "flags")
+ALL_MAPS = MAPS | {kind.letter: kind for kind in (ERROR, FLAGS)}
+
+
 def map_kind(name: str) -> MapKind | None:
     """Find a map by its letter or its HDU's name."""
-    return next((kind for kind in MAPS.values() if name.upper() in (kind.letter, kind.hdu)), None)
+    return next((kind for kind in ALL_MAPS.values() if name.upper() in (kind.letter, kind.hdu)), None)
 
 
 def decibels(leakage: Reals | float) -> Reals:
     """Fidelity, from U/C."""
     return -10 * np.log10(np.maximum(leakage, 1e-32))
+
+
+def blanked(values: Stored, name: str, no_data: Mask) -> Stored:
+    """Where there are no data a layer or map is NaN, but for those that say so themselves. It is changed in place."""
+    letter = kind.letter if (kind := map_kind(name)) else ""
+    if letter != FLAGS.letter:
+        values[no_data] = {"U": 1.0, "N": 0.0}.get(letter, np.nan)
+    return values

@@ -36,6 +36,15 @@ class Outputs:
     def exposure_index(self) -> Path:
         return self.state / "exposures.json"
 
+    @property
+    def calibration(self) -> Path:
+        return self.named("_calibration.h5")
+
+    @property
+    def calibration_state(self) -> Path:
+        """The folder of the lease and the finished steps of a calibration that is being made."""
+        return self.state / "calibration"
+
     def block_state(self, number: int) -> Path:
         """The folder of an unfinished block's lease, checkpoint and failure note."""
         return self.state / BlockGeometry(self.config, number).name

@@ -35,6 +35,8 @@ def _role_by_name(path: Path, config: Config) -> str:
     is_beside_blocks = os.path.realpath(path.parent) == os.path.realpath(stem.parent)
     if is_beside_blocks and re.fullmatch(rf"{re.escape(stem.name)}_\d\d+_\d\d+((_map)?\.fits(\.gz)?|\.h5)", path.name):
         return "one of the blocks, or its diagnostics"
+    if is_beside_blocks and path.name == outputs.calibration.name:
+        return "the mosaic's calibration"
     if _lies_in(path, outputs.state):
         return "among the run's checkpoints"
     if any(name and _is_same(path, locate(Path(name))) for name in (config.pointing_table, config.permanent_mask)):

@@ -6,19 +6,25 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from astropy.io import fits
 
-from mpimcom.arrays import Float32
+from mpimcom.arrays import Float32, Mask
+from mpimcom.config.model import Config
 from mpimcom.files import atomic
 from mpimcom.geometry.block import BlockGeometry
 from mpimcom.inputs.record import ExposureRecord
 from mpimcom.products.assembly import Coadd
 from mpimcom.products.diagnostics import versions
 from mpimcom.products.label import label_cards, state_size
-from mpimcom.products.maps import MAPS
+from mpimcom.products.maps import ALL_MAPS, ERROR, FLAG_MEANINGS, FLAGS, MapKind
+from mpimcom.products.units import stored_unit
 from mpimcom.retry import retrying
 
+NO_DATA_CARD = (True, "HDU NODATA marks the sky that no exposure covers")
 _ROW_WIDTH = 512
+_APERTURES_ARCSEC = (0.1, 0.2, 0.3, 0.5, 1.0, 2.0)
+_UNITS = {"ra": "degree", "dec": "degree", "pa": "degree", "seconds": "s", "mjd": "d"}
 _SKY_METHODS = {"U": "random skies", "S": "combs, or noise frames near holes", "T": "exact", "N": "local density"}
 
 
@@ -52,8 +58,9 @@ def config_hdu(config_json: str, cards: Mapping[str, object]) -> Any:
 def exposure_hdus(exposures: Sequence[ExposureRecord], weights: Float32, estimated: bool = False) -> list[Any]:
     """Return INDATA, INWEIGHT and INWTFLAT."""
     formats = {"obsid": "J", "sca": "I", "ra": "D", "dec": "D", "pa": "D", "valid": "L"}
+    formats |= {"seconds": "D", "mjd": "D", "noise": "D", "weight": "D", "outliers": "J"}
     columns = [
-        fits.Column(name, code, unit="degree" if code == "D" else None, array=[getattr(row, name) for row in exposures])
+        fits.Column(name, code, unit=_UNITS.get(name), array=[getattr(row, name) for row in exposures])
         for name, code in formats.items()
     ]
     for name in ("file", "digest"):
@@ -96,9 +103,12 @@ def block_hdus(
         **label_cards(geometry),
         "CREATOR": f"mpimcom {versions()['mpimcom']}",
         "LAKERNEL": config.kernel,
+        "BUNIT": (stored_unit(config), "of SCI: flux per (0.11 arcsec)^2"),
         "PARTIAL": (partial, "made from the checkpoint of an unfinished block"),
         **{f"LAYER{k}": name for k, name in enumerate(config.layers)},
     }
+    if coadd.no_data is not None and coadd.no_data.any():
+        primary["NODATA"] = NO_DATA_CARD
     if config.exposures[1] == "roman_l2":
         primary["FLUXUNIT"] = ("DN/s" if config.flux_scale == "none" else "nJy", "of SCI, per 0.11 arcsec pixel")
     labels = {
@@ -110,14 +120,44 @@ def block_hdus(
         **{f"V{name.upper()}"[:8]: version for name, version in versions().items()},
     }
     hdus = [
-        fits.PrimaryHDU(coadd.layers, header(primary)),
+        fits.PrimaryHDU(np.ascontiguousarray(coadd.layers), header(primary)),
         config_hdu(config.to_json(), labels),
         *exposure_hdus(exposures, coadd.weights, config.kernel == "Sky"),
     ]
-    for letter, values in coadd.maps.items():
-        kind = MAPS[letter]
-        cards: Cards = {**wcs_cards, "UNIT": (kind.unit, kind.comment)}
-        if config.kernel == "Sky":
-            cards |= {"ESTIMATE": (letter != "T", "see docs/sky.md for the errors"), "METHOD": _SKY_METHODS[letter]}
-        hdus.append(fits.ImageHDU(kind.encode(values), header(cards), name=kind.hdu))
+    for kind in (ALL_MAPS[letter] for letter in config.maps if letter in coadd.maps):
+        cards = {**wcs_cards, **map_cards(kind, config)}
+        hdus.append(fits.ImageHDU(kind.encode(coadd.maps[kind.letter]), header(cards), name=kind.hdu))
+    if coadd.correlation is not None:
+        cards = correlation_cards(coadd.correlation[0], geometry.pixel_arcsec)
+        hdus.append(fits.ImageHDU(coadd.correlation, header(cards), name="NOISECOR"))
+    if coadd.no_data is not None and coadd.no_data.any():
+        hdus.append(no_data_hdu(coadd.no_data))
     return hdus
+
+
+def map_cards(kind: MapKind, config: Config) -> Cards:
+    if kind is ERROR:
+        return {"BUNIT": stored_unit(config), "ESTIMATE": (True, "see docs/cleaning.md")}
+    if kind is FLAGS:
+        return {f"FLAG{flag.value}": (flag.name, meaning) for flag, meaning in FLAG_MEANINGS.items()}
+    cards: Cards = {"UNIT": (kind.unit, kind.comment)}
+    if config.kernel == "Sky":
+        cards |= {
+            "ESTIMATE": (kind.letter != "T", "see docs/sky.md for the errors"),
+            "METHOD": _SKY_METHODS[kind.letter],
+        }
+    return cards
+
+
+def correlation_cards(correlation: Float32, pixel_arcsec: float) -> Cards:
+    from mpimcom.cleaning.quality import aperture_factor
+
+    cards: Cards = {"PIXSCALE": (pixel_arcsec, "arcsec")}
+    for radius in _APERTURES_ARCSEC if np.isfinite(correlation).all() else ():
+        comment = f"true error over ERR's, in a radius of {radius} arcsec"
+        cards[f"APER{round(radius * 100):03d}"] = round(aperture_factor(correlation, radius / pixel_arcsec), 3), comment
+    return cards
+
+
+def no_data_hdu(no_data: Mask) -> Any:
+    return fits.ImageHDU(no_data.astype(np.uint8), name="NODATA")

@@ -9,17 +9,29 @@ import numpy as np
 from numpy.polynomial.legendre import leggauss, legvander
 
 from mpimcom.arrays import Float64, Reals
-from mpimcom.instrument import DETECTOR_CENTRE, DETECTOR_SIDE
+from mpimcom.geometry.ramp import ramp
+from mpimcom.instrument import DETECTOR_CENTRE, DETECTOR_SIDE, INTERPIXEL_CAPACITANCE
 
+_BLURRED_BAND = 2.1  # cycles per pixel; beyond it a negative blur would only raise the rounding errors
+NEGLIGIBLE_LIGHT = 2e-5  # as a share of a PSF's
 _HALF_SIDE = DETECTOR_SIDE / 2
 
 
-def with_pixel_response(planes: Reals, oversampling: int) -> Float64:
-    """Convolve with a square one native pixel wide."""
-    pad = 4 * ceil((oversampling + 1) / 4)
+def with_pixel_response(planes: Reals, oversampling: int, coupled: bool = False, blur: float = 0.0) -> Float64:
+    """Convolve with a square one native pixel wide.
+
+    If asked, also with the interpixel capacitance, and with a Gaussian whose variance is `blur` native pixels².
+    """
+    pad = 4 * ceil(((1 + coupled + 4 * max(blur, 0) ** 0.5) * oversampling + 1) / 4)
     padded = np.pad(np.asarray(planes, np.float64), ((0, 0), (pad, pad), (pad, pad)))
     rows, columns = padded.shape[1:]
-    square = np.outer(np.sinc(np.fft.fftfreq(rows) * oversampling), np.sinc(np.fft.rfftfreq(columns) * oversampling))
+    ky, kx = np.fft.fftfreq(rows) * oversampling, np.fft.rfftfreq(columns) * oversampling
+    square = np.outer(np.sinc(ky), np.sinc(kx))
+    if coupled:
+        along_y, along_x = (np.cos(2 * np.pi * np.outer(k, [-1, 0, 1])) for k in (ky, kx))
+        square = square * (along_y @ np.array(INTERPIXEL_CAPACITANCE) @ along_x.T) / np.sum(INTERPIXEL_CAPACITANCE)
+    if blur:
+        square = square * np.exp(-2 * np.pi**2 * blur * np.minimum(np.add.outer(ky**2, kx**2), _BLURRED_BAND**2))
     return np.fft.irfft2(np.fft.rfft2(padded) * square, (rows, columns))
 
 
@@ -42,7 +54,29 @@ class PsfModel:
     planes: Reals
     oversampling: int
 
-    def at(self, x: float, y: float) -> Float64:
+    def weights(self, x: float, y: float) -> Float64:
+        """Of the planes, at a detector position."""
         order = isqrt(len(self.planes)) - 1
         along_x, along_y = legvander((np.array([x, y]) - DETECTOR_CENTRE) / _HALF_SIDE, order)
-        return np.einsum("p,pyx->yx", np.outer(along_y, along_x).ravel(), self.planes)
+        return np.outer(along_y, along_x).ravel().astype(np.float64)
+
+    def at(self, x: float, y: float) -> Float64:
+        return np.einsum("p,pyx->yx", self.weights(x, y), self.planes)
+
+    @property
+    def radii(self) -> Float64:
+        """Of each sample from the centre, in native pixels."""
+        y, x = (np.arange(size) - (size - 1) / 2 for size in self.planes.shape[1:])
+        return np.hypot(y[:, None], x) / self.oversampling
+
+    def reach(self, share: float) -> float:
+        """The radius in native pixels beyond which lies only a share of the light."""
+        rings = np.bincount(self.radii.astype(int).ravel(), np.abs(self.planes[0]).ravel())
+        beyond = np.cumsum(rings[::-1])[::-1]
+        return float(np.count_nonzero(beyond > share * beyond[0]))
+
+    def core(self, inner: float, outer: float) -> PsfModel:
+        """The PSF, faded to nothing between two radii."""
+        cut = [max((size - 2 * ceil((outer + 1) * self.oversampling)) // 2, 0) for size in self.planes.shape[1:]]
+        faded = self.planes * ramp((outer - self.radii) / (outer - inner))
+        return PsfModel(faded[:, cut[0] : faded.shape[1] - cut[0], cut[1] : faded.shape[2] - cut[1]], self.oversampling)

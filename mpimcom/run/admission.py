@@ -9,6 +9,7 @@ from mpimcom.errors import ConfigError, InputError, MpimcomError
 from mpimcom.parallel.stopping import Stopper
 from mpimcom.parallel.team import Team
 from mpimcom.planning.plans import BlockPlan, MosaicPlan
+from mpimcom.products.calibration import Calibration
 from mpimcom.run import notes, restart
 from mpimcom.run.life import BlockStatus, Claim, Ledger, Move, State
 from mpimcom.run.outcomes import Ending, Outcome
@@ -31,10 +32,20 @@ class Admission:
             block = self._plan[place]
             yield block, self._ledger.statuses([block.number], examine)[0]
 
-    def settled(self) -> list[Outcome]:
+    def refuse_other_settings(self) -> None:
+        """Collective."""
+
+        def check_mine() -> None:
+            for _, status in self._my_blocks():
+                if status.state is State.MISMATCHED:
+                    raise ConfigError(status.detail)
+
+        self._world.by_leader(self._check_another_block)
+        self._world.together(partial(self._stopper.interruptible, check_mine))
+
+    def settled(self, calibration: Calibration | None) -> list[Outcome]:
         """Collective. Return the blocks that are not to be coadded, or raise ConfigError if anything has changed."""
-        world = self._world
-        world.by_leader(self._check_another_block)
+        world, self._calibration = self._world, calibration
 
         def check_mine() -> list[Outcome]:
             return [outcome for block, status in self._my_blocks() if (outcome := self._check(block, status))]
@@ -67,7 +78,7 @@ class Admission:
             folder = self._ledger.outputs.block_state(block.number)
             with suppress(InputError):  # a bad input fails its own block later
                 if manifest := notes.read_manifest(folder):
-                    restart.check_inputs(block, folder, manifest.inputs, self._unplaced)
+                    restart.check_inputs(block, folder, manifest.inputs, self._unplaced, self._calibration)
         return None
 
     def _check_finished(self, block: BlockPlan, status: BlockStatus) -> Outcome:
@@ -77,7 +88,7 @@ class Admission:
         except InputError as error:
             return Outcome(block.number, Ending.FAILED, f"{error}. Delete it to have it coadded again")
         try:
-            restart.check_inputs(block, status.file, records, self._unplaced)
+            restart.check_inputs(block, status.file, records, self._unplaced, self._calibration)
         except InputError as error:
             log.warning("%s; finished blocks that used it are kept", error)
         if block.number in self._ledger.listing.begun:

@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -23,6 +23,7 @@ from mpimcom.parallel.supply import Supply
 from mpimcom.parallel.tasks import Key, Workload
 from mpimcom.planning.plans import BlockPlan
 from mpimcom.products.assembly import Coadd
+from mpimcom.products.calibration import Calibration
 from mpimcom.products.diagnostics import RANK_PHASES, RANK_ROW, Diagnostics, RunFacts
 from mpimcom.products.maps import decibels
 from mpimcom.products.paths import Outputs
@@ -31,9 +32,15 @@ from mpimcom.run import restart
 from mpimcom.run.life import Claim
 from mpimcom.run.outcomes import Ending, Outcome
 from mpimcom.stopwatch import Stopwatch
+from mpimcom.work.finishing import Finisher, check_stars
+from mpimcom.work.phases import COADD
 from mpimcom.work.reading import BlockInputs, Loaded, load_exposure
 from mpimcom.work.workers import Workers
-from mpimcom.work.workloads import add_up, workload_class
+from mpimcom.work.workloads import Phase, add_up, phase_classes, workload_class
+
+T = TypeVar("T")
+
+_PHASE_SHARE = 0.15  # of a block's progress, for each phase before the coadd
 
 
 @dataclass(frozen=True)
@@ -45,6 +52,7 @@ class Crew:
     stopper: Stopper
     checkpoint_seconds: float
     unplaced: Mapping[str, str]
+    calibration: Calibration | None
 
 
 class _RankReport(NamedTuple):
@@ -69,22 +77,36 @@ class BlockRun:
 
     def run(self) -> Outcome:
         """Collective. An MpimcomError is raised on every rank of the team."""
-        team, stopper = self.team, self.crew.stopper
+        team = self.team
         folder = self.outputs.block_state(self.plan.number)
         checkpoint = Checkpoint(folder, team.broadcast(self.claim and self.claim.fence))
         inputs = BlockInputs(self.geometry, team.map(self._load, self.plan.footprints))
-        records = inputs.records
-        finished = team.by_leader(partial(stopper.interruptible, partial(self._resume, records)))
-        prepare = partial(workload_class(self.plan.config), self.geometry, inputs, self.crew.workers)
-        work = team.together(partial(stopper.interruptible, prepare))
-        reports = team.gather(self._coadd(work, checkpoint, records, finished))
-        del inputs, prepare, work  # the writer needs their memory
+        self._records, self._checkpoint = inputs.records, checkpoint
+        self._finished = self._by_leader(partial(self._resume, inputs.records))
+        phases = phase_classes(self.plan.config)
+        for done, (numbers, kind) in enumerate(phases):
+            phase = self._on_each(partial(kind, self.geometry, inputs, self.crew.workers))
+            self._prepare_inputs(phase, numbers, done * _PHASE_SHARE)
+        work = self._on_each(partial(workload_class(self.plan.config), self.geometry, inputs, self.crew.workers))
+        reports = team.gather(self._coadd(work, len(phases) * _PHASE_SHARE))
+        finisher = self._on_each(partial(Finisher, self.geometry, inputs) if team.leads else lambda: None)
+        records, rejected = inputs.records, inputs.rejected
+        inputs.clear()  # the writer needs their memory
+        del work
         self.crew.workers.release()
-        return team.by_leader(partial(stopper.interruptible, partial(self._write, checkpoint, records, reports)))
+        return self._by_leader(partial(self._write, finisher, records, rejected, reports))
+
+    def _on_each(self, work: Callable[[], T]) -> T:
+        return self.team.together(partial(self.crew.stopper.interruptible, work))
+
+    def _by_leader(self, work: Callable[[], T]) -> T:
+        return self.team.by_leader(partial(self.crew.stopper.interruptible, work))
 
     def _load(self, footprint: Footprint) -> Loaded:
         with self.watch("read"):
-            return self.crew.stopper.interruptible(partial(load_exposure, self.geometry, footprint))
+            return self.crew.stopper.interruptible(
+                partial(load_exposure, self.geometry, footprint, self.crew.calibration)
+            )
 
     def _resume(self, records: list[ExposureRecord]) -> set[int]:
         """The checkpoint is held against the pixels just read, since files may have changed while the job ran."""
@@ -95,30 +117,59 @@ class BlockRun:
             restart.refuse_changes(self.claim.folder, restart.changes_between(manifest.inputs, records))
         return finished
 
-    def _coadd(
-        self, work: Workload, checkpoint: Checkpoint, records: list[ExposureRecord], finished: set[int]
-    ) -> _RankReport:
+    def _drive(self, work: Workload, start: float, share: float) -> Supply:
+        """Run the tasks that the checkpoint lacks. They take the block's progress from `start` on by `share`."""
         total = sum(task.units for task in work.tasks)
-        self._resumed = resumed = sum(task.units for task in work.tasks if task.number in finished)
+        resumed = sum(task.units for task in work.tasks if task.number in self._finished)
+
+        def fraction(done: float) -> float:
+            return start + share * (resumed + done) / total
 
         def note_saved(done: float) -> None:
             if self.claim:
                 core_seconds = (time.perf_counter() - self._start) * self.team.size
                 so_far = core_seconds * (resumed + done) / done if done else 0.0
-                self.claim.note_progress(records, (resumed + done) / total, so_far)
+                self.claim.note_progress(self._records, fraction(done), so_far)
 
         def advance(done: float) -> None:
-            self.report((resumed + done) / total)
+            self.report(fraction(done))
 
-        self.team.together(partial(note_saved, 0))
-        advance(0)
         supply = Supply(work, self.crew.store, self.watch)
-        driver = Driver(supply, checkpoint, self.crew.checkpoint_seconds, self.crew.stopper, advance, note_saved)
-        try:
-            driver.run([task for task in work.tasks if task.number not in finished])
-        except Stopped as reason:
-            raise Stopped(f"{reason}, with {resumed + driver.done} of {total} stamps saved") from None
+        if tasks := [task for task in work.tasks if task.number not in self._finished]:
+            self.team.together(partial(note_saved, 0))
+            advance(0)
+            driver = Driver(
+                supply, self._checkpoint, self.crew.checkpoint_seconds, self.crew.stopper, advance, note_saved
+            )
+            try:
+                driver.run(tasks)
+            except Stopped as reason:
+                things = "stamps" if tasks[0].number in COADD else "cells of its cleaning"
+                raise Stopped(f"{reason}, with {resumed + driver.done} of {total} {things} saved") from None
+        return supply
+
+    def _prepare_inputs(self, phase: Phase, numbers: range, start: float) -> None:
+        with self.watch("clean"):
+            self._drive(phase, start, _PHASE_SHARE)
+            results = self._by_leader(lambda: self._standing(lambda: list(self._checkpoint.results(numbers))))
+            if len(results) != len(phase.tasks):
+                raise StorageError(
+                    f"{self._checkpoint.folder}: part of the checkpoint vanished during the run; run again"
+                )
+            self._on_each(partial(phase.apply, results))
+
+    def _coadd(self, work: Workload, start: float) -> _RankReport:
+        self._resumed = sum(task.units for task in work.tasks if task.number in self._finished)
+        supply = self._drive(work, start, 1 - start)
         return _RankReport(self._rank_row(supply), supply.computed)
+
+    def _standing(self, read: Callable[[], T]) -> T:
+        """If another job has taken over, the checkpoint may be its own, and whatever went wrong follows from that."""
+        assert self.claim
+        try:
+            return read()
+        finally:
+            self.claim.fence.require_standing()
 
     def _rank_row(self, supply: Supply) -> Rows:
         row = np.zeros(1, RANK_ROW)
@@ -131,10 +182,13 @@ class BlockRun:
             row[f"seconds_{phase}"] = self.watch.seconds[phase]
         return row
 
-    def _diagnostics(self, coadd: Coadd, records: list[ExposureRecord], reports: list[_RankReport]) -> Diagnostics:
+    def _diagnostics(
+        self, coadd: Coadd, records: list[ExposureRecord], rejected: Rows, reports: list[_RankReport]
+    ) -> Diagnostics:
         ranks = np.concatenate([report.row for report in reports])
         ranks["peak_memory_bytes"][0] = peak_memory_bytes()
         computed = Counter(key for report in reports for key in report.computed)
+        stars = check_stars(self.geometry, coadd)
         facts = RunFacts(
             block=self.plan.number,
             team_size=self.team.size,
@@ -144,19 +198,26 @@ class BlockRun:
             non_finite_pixels=sum(record.non_finite for record in records),
             store_driver=self.crew.store.driver,
             items_computed_twice=computed.total() - len(computed),
+            stars=stars.count,
+            star_size_error=stars.size,
+            star_g1=stars.g1,
+            star_g2=stars.g2,
         )
-        return Diagnostics(self.plan.config.to_dict(), records, facts, coadd.stamp_rows, coadd.tile_rows, ranks)
+        return Diagnostics(
+            self.plan.config.to_dict(), records, facts, coadd.stamp_rows, coadd.tile_rows, ranks, rejected
+        )
 
-    def _write(self, checkpoint: Checkpoint, records: list[ExposureRecord], reports: list[_RankReport]) -> Outcome:
+    def _write(
+        self, finisher: Finisher | None, records: list[ExposureRecord], rejected: Rows, reports: list[_RankReport]
+    ) -> Outcome:
         assert self.claim
         number, path, exposures = self.plan.number, self.outputs.block(self.plan.number), reaching(records)
-        try:
-            coadd = add_up(self.geometry, len(exposures), checkpoint.results())
-        finally:  # if another job has taken over, the parts may be its own, and whatever went wrong follows from that
-            self.claim.fence.require_standing()
+        coadd = self._standing(partial(add_up, self.geometry, len(exposures), self._checkpoint.results(COADD)))
         if len(coadd.stamp_rows) != self.geometry.wanted.sum():
-            raise StorageError(f"{checkpoint.folder}: part of the checkpoint vanished during the run; run again")
-        diagnostics = self._diagnostics(coadd, records, reports)
+            raise StorageError(f"{self._checkpoint.folder}: part of the checkpoint vanished during the run; run again")
+        assert finisher
+        finisher.finish(coadd)
+        diagnostics = self._diagnostics(coadd, records, rejected, reports)
         self.claim.finish(partial(save_hdus, block_hdus(self.geometry, coadd, exposures)), diagnostics.to_bytes())
         if not coadd.weights.any():
             return Outcome(number, Ending.EMPTY, f"no exposure reaches it; {path} is blank")
@@ -168,6 +229,11 @@ def _summary(coadd: Coadd, diagnostics: Diagnostics) -> str:
     facts = [f"{len(reaching(diagnostics.inputs))} exposures", f"{run.wall_seconds:.1f} s"]
     if "U" in coadd.maps:
         facts.append(f"median fidelity {decibels(np.median(coadd.stamp_rows['leakage_mean'])):.1f} dB")
+    if outliers := sum(record.outliers for record in diagnostics.inputs):
+        share = outliers / (outliers + sum(record.pixels for record in diagnostics.inputs))
+        facts.append(f"{outliers:,} outlying pixels removed ({share:.3%})")
+    if saturated := sum(record.saturated for record in diagnostics.inputs):
+        facts.append(f"{saturated:,} pixels lost to saturation")
     if run.resumed_stamps:
         facts.append(f"resumed after {run.resumed_stamps} stamps")
     if run.non_finite_pixels:

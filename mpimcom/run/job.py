@@ -24,17 +24,20 @@ from mpimcom.parallel.store import Store
 from mpimcom.parallel.team import Team
 from mpimcom.parallel.teams import Blocks, Layout, lay_out
 from mpimcom.planning.plans import BlockPlan, MosaicPlan, refuse_oversized
-from mpimcom.planning.survey import survey
+from mpimcom.planning.survey import find_footprints, survey
+from mpimcom.products.calibration import Calibration
 from mpimcom.products.paths import Outputs
 from mpimcom.run.admission import Admission
 from mpimcom.run.block_run import BlockRun, Crew
+from mpimcom.run.calibrating import Calibrator
 from mpimcom.run.claiming import Claimer
 from mpimcom.run.life import Claim, Ledger, Listing
 from mpimcom.run.outcomes import Ending, Outcome
+from mpimcom.run.settling import settle
 from mpimcom.run.status import Pace
 from mpimcom.work import costs
 from mpimcom.work.workers import Workers
-from mpimcom.work.workloads import workload_class
+from mpimcom.work.workloads import phase_classes, workload_class
 
 log = logging.getLogger(__name__)
 
@@ -54,7 +57,7 @@ class RunOptions:
 class Listener:
     """Hears how a job is going, on the leader of each team."""
 
-    def started(self, seconds_by_block: Mapping[int, float]) -> None: ...
+    def started(self, config: Config, seconds_by_block: Mapping[int, float]) -> None: ...
 
     def advanced(self, number: int, fraction: float) -> None: ...
 
@@ -80,6 +83,7 @@ class Job:
 
     def run(self, numbers: Sequence[int]) -> list[Outcome]:
         """Collective. Every rank gets each block's outcome, or the same MpimcomError before any work."""
+        self._has_begun = False
         if not numbers:
             return []
         try:
@@ -87,7 +91,9 @@ class Job:
             with threadpool_limits(1):
                 outcomes = self._plan_and_coadd(numbers)
         except Stopped:
-            if self.options.overwrite:  # the blocks that are there have not even been started again
+            if (
+                self.options.overwrite and not self._has_begun
+            ):  # the blocks that are there have not even been started again
                 return [Outcome(number, Ending.STOPPED, NOT_BEGUN) for number in numbers]
             outcomes = []
         return self._complete(numbers, outcomes)
@@ -99,7 +105,9 @@ class Job:
         world.by_leader(Outputs(config).prepare)
 
         def load_code() -> None:
-            self.stopper.interruptible(lambda: (workload_class(config), list(map(make_layer, config.extra_layers))))
+            self.stopper.interruptible(
+                lambda: (phase_classes(config), workload_class(config), *map(make_layer, config.extra_layers))
+            )
 
         # One rank compiles. Then one on each node loads the result, or compiles for its kind of processor.
         sharing_imports(world, load_code)
@@ -107,22 +115,66 @@ class Job:
         world.together(lambda: load_code() if leads_host else None)
         world.together(load_code)
 
-    def _plan_and_coadd(self, numbers: Sequence[int]) -> list[Outcome]:
-        world = self.world
-        plan = survey(self.config, numbers, world, threads=self.options.threads, stopper=self.stopper)
-        self._check_nodes(plan)
-        ledger = Ledger(self.config, world.by_leader(partial(Listing.take, self.config)))
-        admission, settled = Admission(plan, ledger, world, self.stopper), []
+    def _survey(self, numbers: Sequence[int]) -> tuple[MosaicPlan, Ledger]:
+        """This also settles the keys that the config leaves open."""
+        world, discarded = self.world, frozenset(numbers if self.options.overwrite else ())
+        footprints = find_footprints(self.config, world, self.stopper)
+        settling = partial(self.stopper.interruptible, partial(settle, self.config, footprints, discarded))
+        self.config = sharing_imports(world, settling)
+        plan = survey(
+            self.config, numbers, world, threads=self.options.threads, stopper=self.stopper, footprints=footprints
+        )
+        return plan, Ledger(self.config, world.by_leader(partial(Listing.take, self.config)))
+
+    def _admit(self, plan: MosaicPlan, ledger: Ledger) -> tuple[list[Outcome], Calibration | None]:
+        """Return the blocks that are not to be coadded, and the calibration for the rest.
+
+        Earlier work is held against the stored calibration, so that a job that is refused leaves that as it is.
+        """
+        admission, numbers = Admission(plan, ledger, self.world, self.stopper), set(plan.estimates.numbers.tolist())
+        calibrator = (
+            Calibrator(self.config, plan.footprints, self.world, self.stopper)
+            if self.config.needs_calibration
+            else None
+        )
+        earlier = ledger.listing.begun | ledger.listing.finished.keys()
         if self.options.overwrite:
             admission.start_again()
-        else:
-            settled = admission.settled()
+            self._has_begun = True
+            return [], calibrator.current(keep=bool(earlier - numbers)) if calibrator else None
+        admission.refuse_other_settings()
+        if not calibrator:
+            return admission.settled(None), None
+        settled = admission.settled(calibrator.stored() or calibrator.current(keep=False))
+        return settled, calibrator.current(keep=bool(earlier)) if len(settled) < len(numbers) else None
+
+    def calibrate(self) -> Calibration | None:
+        """Collective. Make the calibration alone. With `overwrite`, it is solved afresh whatever blocks there are."""
+        self._prepare()
+        with threadpool_limits(1):
+            plan, ledger = self._survey(range(self.config.blocks_per_side**2))
+            if not self.config.needs_calibration:
+                return None
+            calibrator = Calibrator(self.config, plan.footprints, self.world, self.stopper)
+            if self.options.overwrite:
+                return calibrator.current(keep=False, again=True)
+            return self._admit(plan, ledger)[1] or calibrator.stored()
+
+    def _plan_and_coadd(self, numbers: Sequence[int]) -> list[Outcome]:
+        world = self.world
+        plan, ledger = self._survey(numbers)
+        self._check_nodes(plan)
+        settled, self._calibration = self._admit(plan, ledger)
+        for why in list(self._calibration.left_out.values())[:20] if self._calibration and world.leads else ():
+            log.warning("%s, so it is left out", why)
         settled_numbers = {outcome.number for outcome in settled}
         places = {number: place for place, number in enumerate(numbers) if number not in settled_numbers}
         if not places:
             return settled
         if world.leads:
-            self.listener.started({number: float(plan.estimates.seconds[place]) for number, place in places.items()})
+            self.listener.started(
+                self.config, {number: float(plan.estimates.seconds[place]) for number, place in places.items()}
+            )
         heard = world.gather(self._coadd_shares(plan, places, ledger))
         return world.broadcast(settled + [outcome for team in heard for outcome in team])
 
@@ -177,7 +229,9 @@ class Job:
         claimer, outcomes = Claimer(ledger, layout.shares, colour, job), []
         claims = iter(claimer)
         with closing(Workers(options.threads, world.rank)) as workers:
-            crew = Crew(store, workers, self.stopper, options.checkpoint_seconds, plan.footprints.unplaced)
+            crew = Crew(
+                store, workers, self.stopper, options.checkpoint_seconds, plan.footprints.unplaced, self._calibration
+            )
             may_go_on = True
             while may_go_on:
                 claim = next(claims, None) if team.leads and not self.stopper.reason() else None

@@ -10,6 +10,7 @@ from mpimcom.products.paths import Outputs
 from mpimcom.products.writer import block_hdus, write_fits
 from mpimcom.run.notes import manifest_config, read_manifest
 from mpimcom.run.restart import refuse_changes
+from mpimcom.work.phases import COADD
 from mpimcom.work.workloads import add_up
 
 
@@ -21,7 +22,7 @@ def write_partial(config: Config, number: int) -> str | None:
         return None
     refuse_changes(folder, config_changes(manifest_config(manifest, folder), config))
     exposures = reaching(manifest.inputs)
-    coadd = add_up(geometry, len(exposures), Checkpoint(folder).results())
+    coadd = add_up(geometry, len(exposures), Checkpoint(folder).results(COADD))
     after = read_manifest(folder)
     if after is None or (after.config, after.inputs) != (manifest.config, manifest.inputs):
         raise InputError(f"{folder}: another job finished the block, or began it again, while it was being read")

@@ -9,6 +9,7 @@ from mpimcom.errors import ConfigError, InputError
 from mpimcom.inputs.record import ExposureRecord
 from mpimcom.planning.plans import BlockPlan
 from mpimcom.products.block import Block
+from mpimcom.products.calibration import Calibration
 from mpimcom.products.diagnostics import Diagnostics
 from mpimcom.products.paths import Outputs
 from mpimcom.run.life import change_message
@@ -53,14 +54,20 @@ def refuse_changes(place: Path, changes: list[str]) -> None:
         raise ConfigError(change_message(place, changes))
 
 
-def check_inputs(plan: BlockPlan, place: Path, before: Sequence[ExposureRecord], unplaced: Mapping[str, str]) -> None:
+def check_inputs(
+    plan: BlockPlan,
+    place: Path,
+    before: Sequence[ExposureRecord],
+    unplaced: Mapping[str, str],
+    calibration: Calibration | None,
+) -> None:
     """A file with a new size or time is read again. Raise InputError if it cannot be, and ConfigError if it differs."""
     require_readable(before, unplaced)
     old, now = {record.key: record for record in before}, []
     for footprint in plan.footprints:
         known = old.get((footprint.obsid, footprint.sca))
-        is_untouched = known and known.stamps == describe(plan.config, footprint).stamps
-        now.append(known if known and is_untouched else load_exposure(plan.geometry, footprint).record)
+        is_untouched = known and known.stamps == describe(plan.config, footprint, calibration).stamps
+        now.append(known if known and is_untouched else load_exposure(plan.geometry, footprint, calibration).record)
     refuse_changes(place, changes_between(before, now))
 
 

@@ -75,7 +75,8 @@ def bundle_seconds(elements: float, tables: float) -> float:
 def sky_solves(geometry: BlockGeometry) -> float:
     """Maps count for less than layers, because they stop earlier."""
     config = geometry.config
-    return config.target_count * (len(config.layers) + ("T" in config.maps) + 4 * len({*"US"} & {*config.maps}))
+    maps, extras = config.solved_maps, ("E" in config.maps) + 2 * ("outliers" in config.cleaning)
+    return config.target_count * (len(config.layers) + ("T" in maps) + 4 * len({*"US"} & {*maps}) + 0.5 * extras)
 
 
 def tile_seconds(geometry: BlockGeometry, exposures: Integers) -> Float64:
@@ -117,7 +118,10 @@ def memory_parts(geometry: BlockGeometry, coverage: Depth, exposures: int, threa
     """Bytes on a rank, by what to change in order to use fewer."""
     config, depth = geometry.config, coverage.greatest
     block_area = stamp_area(geometry) * (geometry.stamps.x1 + 2) ** 2
-    inputs = coverage.mean * block_area * (16 + 4 * len(config.layers)) + 2.6e6 * exposures * config.needs_psf
+    inputs = (
+        coverage.mean * block_area * (16 + 4 * len(config.layers) + 40 * config.needs_calibration)
+        + 2.6e6 * exposures * config.needs_psf
+    )
     images = 4 * config.target_count * geometry.pixels.x1**2 * (len(config.layers) + len(config.maps) + 4)
     parts = {"lower OUTSIZE's first number, or use fewer layers": _BASE_BYTES + max(inputs, images)}
     if config.needs_psf:

@@ -1,38 +1,49 @@
 """Reading the part of each exposure that a block needs."""
 
 import hashlib
+import logging
+import math
 from collections.abc import Sequence
 from contextlib import closing
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
 
-from mpimcom.arrays import Float32, Float64, Mask
+from mpimcom.arrays import Float32, Float64, Mask, Rows
 from mpimcom.config.model import Config
-from mpimcom.errors import InputError, reading
+from mpimcom.errors import InputError
 from mpimcom.files import file_stamp
 from mpimcom.geometry.block import BlockGeometry
-from mpimcom.geometry.tiles import TileGrid
 from mpimcom.geometry.window import Window
-from mpimcom.inputs.astrometry import DetectorMap, output_positions, window_reaching
+from mpimcom.inputs.astrometry import DetectorMap, fixed_positions, output_positions, window_reaching
 from mpimcom.inputs.exposure import Exposure
 from mpimcom.inputs.fits_images import locate
 from mpimcom.inputs.footprints import Footprint
-from mpimcom.inputs.masks import cosmic_ray_mask, permanent_mask
 from mpimcom.inputs.psf_sources import load_psf, psf_files
 from mpimcom.inputs.record import ExposureRecord
-from mpimcom.kernels.pixels import BlockPixels, ExposurePixels
+from mpimcom.kernels.pixels import DETAIL, BlockPixels, ExposurePixels
 from mpimcom.layers.base import Canvas
+from mpimcom.layers.noise import deviates
 from mpimcom.layers.stack import LayerStack
+from mpimcom.products.calibration import Calibration, Correction
+from mpimcom.products.diagnostics import REJECTED_ROW
 from mpimcom.psf.model import PsfModel
 from mpimcom.retry import retrying
+from mpimcom.work.areas import read_area
+from mpimcom.work.science import Science, corrected_exposure, read_science
+
+log = logging.getLogger(__name__)
+
+_PROBE_STREAM = 1  # of the noise that shows the correlation, apart from any that a layer uses
+_CUT_LIGHT = 3e-3  # the share of a PSF beyond NPIXPSF that is worth a warning
 
 
 @dataclass(frozen=True)
 class PlacedPsf:
     model: PsfModel
     to_detector: DetectorMap
+    gain: float = 1.0
 
     def at(self, x: float, y: float) -> tuple[Float64, Float64]:
         """Return the PSF at an output position, and d(detector) / d(output) there."""
@@ -47,84 +58,137 @@ class Loaded:
     record: ExposureRecord
     pixels: ExposurePixels | None = None
     psf: PlacedPsf | None = None
+    saturated_xy: Float64 = field(default_factory=lambda: np.zeros((2, 0)))  # of the pixels that were lost to it
 
 
-def input_area(geometry: BlockGeometry) -> Window:
-    """The stamps whose input pixels the block's kernel uses."""
-    if geometry.config.kernel != "Sky":
-        return geometry.computed.coarsened(2).scaled(2).grown(1)
-    grid = TileGrid(geometry)
-    return grid.reach(grid.area)
-
-
-def input_files(exposure: Exposure) -> list[Path]:
-    config = exposure.config
-    files = [*exposure.files(), *LayerStack(Canvas(exposure)).files()]
-    files += psf_files(config.psf_source, exposure) if config.needs_psf else []
-    return list(dict.fromkeys(files + ([locate(Path(config.permanent_mask))] if config.permanent_mask else [])))
-
-
-def describe(config: Config, footprint: Footprint) -> ExposureRecord:
+def describe(config: Config, footprint: Footprint, calibration: Calibration | None = None) -> ExposureRecord:
     """Return the record of an exposure as far as it is known without opening a file."""
-    stamps = {str(path): file_stamp(path) for path in input_files(footprint.exposure(config))}
+    exposure = footprint.exposure(config)
+    files = [*measured_files(exposure), *LayerStack(Canvas(exposure)).files()]
+    stamps = {str(path): file_stamp(path) for path in dict.fromkeys(files)}
+    if footprint.time_scale != 1:
+        stamps["the usual exposure time"] = [round(footprint.time_scale * 1e9)]
+    if calibration:
+        stamps["the calibration"] = calibration.fingerprint(footprint.obsid, footprint.sca)
     return ExposureRecord(footprint.obsid, footprint.sca, *footprint.pointing, file=footprint.path.name, stamps=stamps)
 
 
-def _usable(exposure: Exposure, window: Window, layers: Float32) -> Mask:
-    config = exposure.config
-    own = exposure.good_pixels(window)
-    good = np.ones(window.shape, bool) if own is None else np.array(own, bool)
-    if config.permanent_mask:
-        good &= permanent_mask(locate(Path(config.permanent_mask)), exposure.sca, window)
-    if config.cosmic_ray_rate > 0:
-        good &= cosmic_ray_mask(exposure.obsid, exposure.sca, window, config.cosmic_ray_rate)
-        if "labnoise" in config.extra_layers:
-            good &= np.abs(layers[config.extra_layers.index("labnoise")]) < config.lab_noise_threshold
-    return good
+def measured_files(exposure: Exposure) -> list[Path]:
+    """The files behind an exposure's science pixels, masks and PSF."""
+    config, files = exposure.config, list(exposure.files())
+    files += psf_files(config.psf_source, exposure) if config.reads_psf else []
+    return files + ([locate(Path(config.permanent_mask))] if config.permanent_mask else [])
 
 
-def load_exposure(geometry: BlockGeometry, footprint: Footprint) -> Loaded:
-    return retrying(lambda: _load_exposure(geometry, footprint))
+def _placed(exposure: Exposure, geometry: BlockGeometry, region: Window) -> tuple[Window, Float64, Mask] | None:
+    """Return the detector window that reaches a region, its pixels' output positions, and which lie in the region."""
+    if not (wide := window_reaching(exposure, geometry.projection, region)):
+        return None
+    if "outliers" in geometry.config.cleaning:  # every block must find the same, from the same bits
+        rows, columns = geometry.mosaic_offset
+        on_mosaic = fixed_positions(exposure, BlockGeometry(geometry.config, 0).projection, wide)
+        xy = np.array(on_mosaic) - geometry.stamp_side * np.array([columns, rows])[:, None, None]
+    else:
+        xy = np.array(output_positions(exposure, geometry.projection, wide))
+    inside = region.holds(xy[1], xy[0])
+    if not inside.any():
+        return None
+    tight = Window.bounding(np.flatnonzero(inside.any(1)), np.flatnonzero(inside.any(0)))
+    return tight.shifted(wide.y0, wide.x0), xy[(slice(None), *tight.slices)], inside[tight.slices]
 
 
-def _load_exposure(geometry: BlockGeometry, footprint: Footprint) -> Loaded:
-    config, area = geometry.config, input_area(geometry)
-    if footprint.error:
-        raise InputError(footprint.error)
-    record = describe(config, footprint)
-    region = area.scaled(geometry.stamp_side)
-    with closing(footprint.exposure(config)) as exposure:
-        if not (wide := window_reaching(exposure, geometry.projection, region)):
-            return Loaded(record)
-        x, y = output_positions(exposure, geometry.projection, wide)
-        inside = region.holds(y, x)
-        if not inside.any():
-            return Loaded(record)
-        tight = Window.bounding(np.flatnonzero(inside.any(1)), np.flatnonzero(inside.any(0)))
-        window, x, y, inside = tight.shifted(wide.y0, wide.x0), x[tight.slices], y[tight.slices], inside[tight.slices]
-        with np.errstate(all="ignore"), reading(exposure.path):
-            science = np.asarray(exposure.science(window), np.float32)
-        psf = None
-        if config.needs_psf:
-            psf = PlacedPsf(
-                load_psf(config.psf_source, exposure), DetectorMap.fit(exposure, geometry.projection, window)
-            )
-        layers = LayerStack(Canvas(exposure)).draw(window)
-        good = inside & _usable(exposure, window, layers)
-    finite = np.isfinite(science) & np.isfinite(layers).all(0)
-    record = replace(record, masked=int((inside & ~good).sum()), non_finite=int((good & ~finite).sum()))
-    good &= finite
-    values = np.concatenate([science[good][None], layers[:, good]])
-    pixels = ExposurePixels.sort(x[good], y[good], values, area, geometry.stamp_side)
+def _extra_layers(exposure: Exposure, window: Window, gain: float) -> Float32:
+    canvas = Canvas(exposure)
+    layers = LayerStack(canvas).draw(window)
+    if "E" not in exposure.config.maps:
+        return layers
+    probe = deviates(canvas.seed(0), window, _PROBE_STREAM) / np.float32(gain)
+    return np.concatenate([layers, probe[None]])
+
+
+def _details(window: Window, good: Mask, science: Science) -> Rows:
+    details = np.ones(np.count_nonzero(good), DETAIL)
+    rows, columns = np.nonzero(good)
+    details["row"], details["column"] = rows + window.y0, columns + window.x0
+    if science.variance is not None:
+        details["variance"] = science.variance[good]
+    return details
+
+
+def _warn_if_cut(config: Config, psf: PsfModel) -> None:
+    if config.kernel == "Sky" and (reach := psf.reach(_CUT_LIGHT)) > 0.75 * config.psf_side:
+        log.warning("NPIXPSF %d cuts off the wings of PSFs that reach %.0f pixels", config.psf_side, 8 * (reach // 8))
+
+
+def _digest(pixels: ExposurePixels, psf: PlacedPsf | None) -> str:
     digest = hashlib.sha256()
     for array in (pixels.values, pixels.xy, *([psf.model.planes] if psf else [])):
         digest.update(np.asarray(array).tobytes())
-    return Loaded(replace(record, pixels=int(good.sum()), digest=digest.hexdigest()[:24]), pixels, psf)
+    return digest.hexdigest()[:24]
+
+
+def load_exposure(geometry: BlockGeometry, footprint: Footprint, calibration: Calibration | None = None) -> Loaded:
+    config = geometry.config
+    correction = calibration.correction(footprint.obsid, footprint.sca) if calibration else Correction()
+    if problem := footprint.error or correction.error:
+        raise InputError(problem)
+    record = describe(config, footprint, calibration)
+
+    def load() -> Loaded:
+        with closing(corrected_exposure(config, footprint, correction)) as exposure:
+            return _load(exposure, geometry, correction, record)
+
+    return Loaded(record) if correction.left_out else retrying(load)
+
+
+def _load(exposure: Exposure, geometry: BlockGeometry, correction: Correction, record: ExposureRecord) -> Loaded:
+    config, area, gain = geometry.config, read_area(geometry), math.sqrt(correction.weight)
+    if not (placed := _placed(exposure, geometry, area.scaled(geometry.stamp_side))):
+        return Loaded(record)
+    window, xy, inside = placed
+    psf = None
+    if config.reads_psf:
+        to_detector = DetectorMap.fit(exposure, geometry.projection, window)
+        psf = PlacedPsf(load_psf(config.psf_source, exposure), to_detector, gain)
+        _warn_if_cut(config, psf.model)
+    science = read_science(exposure, window, correction, psf.model if psf else None)
+    layers, good = _extra_layers(exposure, window, gain), inside & science.good
+    if config.cosmic_ray_rate > 0 and "labnoise" in config.extra_layers:
+        good &= np.abs(layers[config.extra_layers.index("labnoise")]) < config.lab_noise_threshold
+    finite = np.isfinite(science.values) & np.isfinite(layers).all(0)
+    lost = np.zeros_like(good) if science.lost is None else science.lost & inside
+    masked, non_finite, timing = int((inside & ~good).sum()), int((good & ~finite).sum()), exposure.timing()
+    good &= finite
+    with np.errstate(over="ignore"):
+        values = np.concatenate([science.values[good][None], layers[:, good]]) * np.float32(gain)
+    details = _details(window, good, science) if config.needs_calibration else None
+    pixels = ExposurePixels.sort(xy[:, good], values, area, geometry.stamp_side, gain, details)
+    record = replace(
+        record,
+        digest=_digest(pixels, psf),
+        pixels=int(good.sum()),
+        masked=masked,
+        non_finite=non_finite,
+        saturated=int(lost.sum()),
+        seconds=float(np.nan_to_num(timing.seconds)),
+        mjd=float(np.nan_to_num(timing.start_mjd)),
+        noise=correction.noise,
+        weight=correction.weight,
+    )
+    return Loaded(record, pixels, psf, xy[:, lost])
 
 
 class BlockInputs:
+    """`psfs` and `pixels` are those of the exposures that reach the block, in the order of their records."""
+
     def __init__(self, geometry: BlockGeometry, loaded: Sequence[Loaded]) -> None:
         self.records = [each.record for each in loaded]
         self.psfs = [each.psf for each in loaded if each.psf]
         reaching = [each.pixels for each in loaded if each.pixels]
-        self.pixels = BlockPixels(reaching, input_area(geometry), len(geometry.config.layers))
+        self.pixels = BlockPixels(reaching, read_area(geometry), geometry.config.solved_layers)
+        self.saturated_xy = np.hstack([np.zeros((2, 0)), *(each.saturated_xy for each in loaded)])
+        self.rejected = np.zeros(0, REJECTED_ROW)
+        self.rejected_xy = np.zeros((2, 0))
+
+    def clear(self) -> None:
+        self.psfs, self.pixels = [], BlockPixels([], self.pixels.area, self.pixels.layers)

@@ -24,6 +24,7 @@ from mpimcom.kernels.sky.views import Samples, cut_views
 from mpimcom.parallel.tasks import Fetch, Item, Key, Result, Task
 from mpimcom.products.assembly import Patch
 from mpimcom.products.diagnostics import STAMP_ROW, TILE_ROW, add_seconds, summarise
+from mpimcom.psf.model import NEGLIGIBLE_LIGHT
 from mpimcom.stopwatch import Stopwatch
 from mpimcom.work import costs
 from mpimcom.work.reading import BlockInputs
@@ -31,6 +32,9 @@ from mpimcom.work.targets import psf_lattice, sampled_targets
 from mpimcom.work.workers import Workers
 
 log = logging.getLogger(__name__)
+
+_WIDE_PSF = 48  # native pixels, beyond which it pays not to sample a PSF on the lattice
+_PROBE_TOLERANCE = 0.02  # for the layer that only shows how the noise is correlated
 
 
 class SkyWork:
@@ -53,11 +57,14 @@ class SkyWork:
         box = reached.scaled(geometry.stamp_side).grown(math.ceil(2 / geometry.pixel_arcsec))
         return NodeGrid.over(box, geometry.native_per_pixel)
 
-    def _sample(self, exposure: int, x: float, y: float) -> Float64:
-        return self.lattice.sample(*self.inputs.psfs[exposure].at(x, y))
+    def _is_whole(self, exposure: int) -> bool:
+        """Whether the PSF is wide, and yet the lattice would cut nothing off it."""
+        side = self.config.psf_side
+        return side > _WIDE_PSF and self.inputs.psfs[exposure].model.reach(NEGLIGIBLE_LIGHT) <= side / 2
 
     def _band(self, exposure: int) -> float:
-        return band_limit(self._sample(exposure, *self.nodes[exposure].centre), self.lattice.oversampling)
+        samples = self.lattice.sample(*self.inputs.psfs[exposure].at(*self.nodes[exposure].centre))
+        return band_limit(samples, self.lattice.oversampling)
 
     def _exposures_of(self, task: Task) -> list[int]:
         return cast(list[int], list(task.needs))
@@ -82,9 +89,12 @@ class SkyWork:
 
     def make(self, key: Key, fetch: Fetch, out: Float64) -> None:
         exposure = cast(int, key)
+        psf, is_whole = self.inputs.psfs[exposure], self._is_whole(exposure)
 
         def transform(point: tuple[float, float]) -> Complexes:
-            return self.basis.transform(self._sample(exposure, *point))
+            if is_whole:
+                return psf.gain * self.basis.transform_whole(*psf.at(*point))
+            return psf.gain * self.basis.transform(self.lattice.sample(*psf.at(*point)))
 
         with self._watch("psf"):
             self._spectra(out)[:] = self.workers.map(transform, self.nodes[exposure].points())
@@ -93,7 +103,7 @@ class SkyWork:
         centre, pixels = self.grid.centre(square), self.pixels.take(self.grid.reach(square), [exposure])
         xy = (pixels.xy - np.array(centre)[:, None]) * self.geometry.native_per_pixel
         psf = self.nodes[exposure].series(self._spectra(fetch(exposure)), *centre, self.grid.period)
-        return Samples(xy, pixels.values, psf)
+        return Samples(xy, pixels.values, psf, self.pixels.gains[exposure])
 
     def views(self, task: Task, fetch: Fetch) -> tuple[list[View], list[Float32]]:
         samples = (self._samples(self.grid.tiles[task.number], each, fetch) for each in self._exposures_of(task))
@@ -110,7 +120,8 @@ class SkyWork:
         pixels, (x0, y0) = geometry.faded(square & geometry.computed), self.grid.centre(square)
         x, y = (pixels.columns - x0) * geometry.native_per_pixel, (pixels.rows - y0) * geometry.native_per_pixel
         seed = geometry.number * self.grid.count + task.number
-        return Request(x, y, self.config.maps, self.basis.norms[target], self.config.sky_tolerance, seed)
+        tolerances = [self.config.sky_tolerance] * len(self.config.layers) + [_PROBE_TOLERANCE]
+        return Request(x, y, self.config.solved_maps, self.basis.norms[target], tolerances, seed)
 
     def _coadd(self, task: Task, tile: Tile, values: list[Float32], target: int, row: np.void) -> Float32:
         try:
@@ -129,7 +140,7 @@ class SkyWork:
         throughputs = np.zeros(len(self.pixels.exposures))
         for exposure in self._exposures_of(task):
             throughputs[exposure] = self.basis.total(self._spectra(fetch(exposure)))
-        return stamp_weights(self.pixels.counts_in(stamps).astype(float), throughputs)
+        return stamp_weights(self.pixels.counts_in(stamps).astype(float), throughputs, self.pixels.gains)
 
     def run(self, task: Task, fetch: Fetch) -> Result:
         geometry = self.geometry
@@ -144,8 +155,8 @@ class SkyWork:
                 start = time.perf_counter()
                 if views:
                     patch.images[target] = self._coadd(task, self.tile(views, target), values, target, row)
-                elif "U" in self.config.maps:
-                    patch.images[target, len(self.config.layers) + self.config.maps.index("U")] = 1
+                elif "U" in self.config.solved_maps:
+                    patch.images[target, self.config.solved_layers + self.config.solved_maps.index("U")] = 1
                 patch.weights[target] = weights * self.basis.total(self.basis.targets[target])
                 row["row"], row["column"], (row["rows"], row["columns"]) = stamps.y0, stamps.x0, stamps.shape
                 row["target"], row["rank"], row["seconds"] = target, self.workers.rank, time.perf_counter() - start
@@ -165,8 +176,8 @@ class SkyWork:
         summarise(rows, "kappa", np.array([[self.kappa * self.basis.norms[0] / self.lattice.oversampling**2]]))
         for letter, name in (("U", "leakage"), ("S", "noise")):
             values = np.array([[np.nan]])
-            if letter in self.config.maps:
-                image = images[len(self.config.layers) + self.config.maps.index(letter)]
+            if letter in self.config.solved_maps:
+                image = images[self.config.solved_layers + self.config.solved_maps.index(letter)]
                 image = image[stamps.scaled(side).within(self.geometry.faded(stamps))]
                 values = image.reshape(stamps.shape[0], side, -1, side).swapaxes(1, 2).reshape(len(rows), -1)
             summarise(rows, name, values)

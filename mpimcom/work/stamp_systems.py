@@ -50,7 +50,8 @@ class SystemBuilder:
         self.spectrum_shape = (2 * self.band + 1, self.band + 1)
 
     def _sample(self, exposure: int, x: float, y: float) -> Float64:
-        return self.lattice.sample(*self.inputs.psfs[exposure].at(x, y))
+        psf = self.inputs.psfs[exposure]
+        return psf.gain * self.lattice.sample(*psf.at(x, y))
 
     def _spectra(self, flat: Float64) -> Complexes:
         return flat.view(complex).reshape(-1, *self.spectrum_shape)

@@ -50,7 +50,7 @@ class StampWork(StampTasks):
     def solve(self, systems: list[System], decompositions: dict[Cell, Any]) -> list[Solution]:
         config, workspace = self.config, self.workers.workspace
         if config.kernel == "Cholesky":
-            quality = bool({*"US"} & {*config.maps})
+            quality = bool({*"US"} & {*config.solved_maps})
             return solve_cholesky(systems, self.goal, workspace, config.precision == "mixed", quality)
         (system,) = systems
         if config.kernel == "Eigen":
@@ -86,7 +86,7 @@ class StampWork(StampTasks):
     def _nothing(self, selection: Selection) -> Solution:
         outputs = selection.outputs.shape[0] ** 2
         return Solution(
-            np.zeros((len(self.config.layers), outputs)), np.ones(outputs), np.zeros(outputs), np.ones(outputs)
+            np.zeros((self.config.solved_layers, outputs)), np.ones(outputs), np.zeros(outputs), np.ones(outputs)
         )
 
     def _batches(self, cells: list[Cell]) -> Iterator[list[Cell]]:
@@ -111,13 +111,13 @@ class StampWork(StampTasks):
         return Result(task.number, patch.to_arrays())
 
     def _add(self, patch: Patch, stamps: Window, selection: Selection, solutions: list[Solution], row: Rows) -> None:
-        geometry, layers = self.geometry, len(self.config.layers)
+        geometry, layers = self.geometry, self.config.solved_layers
         fade = geometry.fade_image(selection.outputs)
         for target, solution in enumerate(solutions):
             weights = solution.signals[layers:]
             maps = {"U": solution.leakage, "S": solution.noise, "K": solution.kappa, "T": weights.sum(0)}
             maps["N"] = effective_coverage(weights)
-            planes = np.vstack([solution.signals[:layers], *(maps[letter] for letter in self.config.maps)])
+            planes = np.vstack([solution.signals[:layers], *(maps[letter] for letter in self.config.solved_maps)])
             patch.images[target][selection.outputs.within(geometry.faded(stamps))] += (
                 planes.reshape(-1, *fade.shape) * fade
             )

@@ -1,8 +1,12 @@
 """The config's PSF lattice and target PSFs."""
 
+import numpy as np
+
 from mpimcom.arrays import Float64
 from mpimcom.config.model import Config
+from mpimcom.geometry.block import BlockGeometry
 from mpimcom.instrument import LAMBDA_OVER_D, OBSCURATION
+from mpimcom.psf.interpolate import interpolate_grid
 from mpimcom.psf.lattice import Lattice
 
 
@@ -20,3 +24,12 @@ def sampled_targets(config: Config) -> list[Float64]:
         )
         for target in config.targets
     ]
+
+
+def target_image(geometry: BlockGeometry, target: int, side: int | None = None) -> Float64:
+    """The target PSF on output pixels, centred on the middle one, as a star of unit flux appears in a layer."""
+    lattice = psf_lattice(geometry.config)
+    step = geometry.native_per_pixel * lattice.oversampling
+    side = side or 2 * int(lattice.size / 2 / step) + 1
+    points = (np.arange(side) - side // 2) * step + (lattice.size - 1) / 2
+    return interpolate_grid(sampled_targets(geometry.config)[target], points, points) * lattice.oversampling**2

@@ -1,11 +1,13 @@
 """The workload of each kernel, and the block that its results add up to."""
 
 from collections.abc import Callable, Iterable
+from typing import Protocol
 
 from mpimcom.config.model import Config
 from mpimcom.geometry.block import BlockGeometry
 from mpimcom.parallel.tasks import Result, Workload
 from mpimcom.products.assembly import Coadd, Patch, assemble
+from mpimcom.work.phases import OUTLIERS, WINGS
 from mpimcom.work.reading import BlockInputs
 from mpimcom.work.workers import Workers
 
@@ -19,6 +21,26 @@ def workload_class(config: Config) -> Callable[[BlockGeometry, BlockInputs, Work
     from mpimcom.work.stamp_work import StampWork
 
     return StampWork
+
+
+class Phase(Workload, Protocol):
+    """A workload that comes before the coadd, and changes its inputs."""
+
+    def apply(self, results: Iterable[Result]) -> None: ...
+
+
+def phase_classes(config: Config) -> list[tuple[range, Callable[[BlockGeometry, BlockInputs, Workers], Phase]]]:
+    """In the order in which they run, each with the numbers of its tasks."""
+    phases: list[tuple[range, Callable[[BlockGeometry, BlockInputs, Workers], Phase]]] = []
+    if "outliers" in config.cleaning:
+        from mpimcom.work.outlier_work import OutlierWork
+
+        phases.append((OUTLIERS, OutlierWork))
+    if config.splits_psf:
+        from mpimcom.work.wing_work import WingWork
+
+        phases.append((WINGS, WingWork))
+    return phases
 
 
 def add_up(geometry: BlockGeometry, exposures: int, results: Iterable[Result]) -> Coadd:

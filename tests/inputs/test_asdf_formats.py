@@ -8,7 +8,8 @@ from roman_datamodels import datamodels, dqflags
 
 from mpimcom import MpimcomError, Window
 from mpimcom.inputs.formats import exposure_class
-from mpimcom.inputs.roman_l2 import DQ_BITS, stable_obsid
+from mpimcom.inputs.quality_flags import DQ_BITS
+from mpimcom.inputs.roman_l2 import stable_obsid
 from mpimcom.simulation.writers import level2_name, level2_tree, write_sparse
 from tests.support import Runs, error, small_scene
 

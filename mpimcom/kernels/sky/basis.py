@@ -4,9 +4,10 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from mpimcom.arrays import Complexes, Float64
+from mpimcom.arrays import Complexes, Float64, Reals
 from mpimcom.kernels.sky.modes import Modes
 from mpimcom.psf.lattice import Lattice
+from mpimcom.psf.spectrum import rotated_transform
 
 LEAST_KAPPA = 1e-6  # κ/C. A tile has more modes than its data fix, so it needs some κ
 
@@ -32,6 +33,13 @@ class SkyBasis:
     def transform(self, psf: Float64) -> Complexes:
         """Of an input PSF that is sampled on the lattice."""
         return self._transformer.transform(psf) * (self._penalty * self.modes.soft_edge)
+
+    def transform_whole(self, psf: Reals, to_detector: Float64) -> Complexes:
+        """The same for a PSF that the lattice would not cut, without sampling it, which for a wide one is slow."""
+        modes = self.modes
+        spectrum = rotated_transform(psf, self.lattice.oversampling, to_detector, modes.ky, modes.kx)
+        total = self.total(spectrum) if self.lattice.normalised else 1.0
+        return spectrum * (self._penalty * modes.soft_edge / total)
 
     def total(self, spectra: Complexes) -> float:
         """The mean sum of the PSFs that have these transforms."""

@@ -28,7 +28,7 @@ class Request:
     y: Float64
     maps: str  # letters of OUTMAPS
     norm: float  # C
-    tolerance: float
+    tolerances: Sequence[float]  # for each layer
     seed: int
 
 
@@ -55,7 +55,9 @@ def coadd_tile(tile: Tile, values: Sequence[Float32], request: Request, mapper: 
     outputs = Waves(tile.modes, x, y, tile.exact.complex.type)
 
     def coadd(layer: int) -> Solved:
-        image, tolerance = (images[layer], request.tolerance) if layer < count else (maps["T"], _TOTAL_WEIGHT_TOLERANCE)
+        image, tolerance = (
+            (images[layer], request.tolerances[layer]) if layer < count else (maps["T"], _TOTAL_WEIGHT_TOLERANCE)
+        )
         solved = tile.coadd([part[layer] for part in values], tolerance)
         image[:] = outputs.image(solved.sky)
         return solved
@@ -78,11 +80,11 @@ def coadd_tile(tile: Tile, values: Sequence[Float32], request: Request, mapper: 
         iterations=max(solved.iterations for solved in solves),
         map_iterations=max((solved.iterations for solved in rough), default=0),
         residual=max(solved.residual for solved in solves),
-        error=max(solved.error for solved in solves[:count]) * request.tolerance,
+        error=max(solved.error for solved in solves[:count]) * request.tolerances[0],
     )
 
 
-def stamp_weights(counts: Reals, throughputs: Float64) -> Float64:
+def stamp_weights(counts: Reals, throughputs: Float64, gains: Float64) -> Float64:
     """INWEIGHT for a target of unit sum, from pixel counts (exposure, y, x). A flat sky comes out flat."""
     throughputs = throughputs[:, None, None]
-    return counts * throughputs / np.maximum((counts * throughputs**2).sum(0), 1e-30)
+    return counts * throughputs * gains[:, None, None] / np.maximum((counts * throughputs**2).sum(0), 1e-30)

@@ -104,7 +104,7 @@ def coverage_map(tile: Tile, outputs: Waves) -> Reals:
     """The effective coverage, with each exposure's weight taken as its own pixels' density under Γ."""
     weights = []
     for chosen, view in enumerate(tile.views):
-        pixels = (np.ones(view.xy.shape[1]) if k == chosen else None for k in range(len(tile.views)))
+        pixels = (np.full(view.xy.shape[1], view.gain) if k == chosen else None for k in range(len(tile.views)))
         weights.append(outputs.image(tile.rough.transposed(pixels) * tile.preconditioner * tile.target))
     # The weights ring about zero where an exposure has no pixels.
     floor = 0.05 / max(tile.response.max(), 1)

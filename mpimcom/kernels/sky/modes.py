@@ -18,13 +18,13 @@ _WIDEST_BAND = 2.1  # just past the pixel's second null; beyond it a PSF file ho
 _SOFT_EDGE = 0.1  # cycles per pixel
 
 
-def band_limit(samples: Float64, oversampling: int) -> float:
+def band_limit(samples: Float64, oversampling: int, dropped_power: float = _DROPPED_POWER) -> float:
     """The highest frequency that a sampled PSF needs along either axis. PSF files can pass the optical cut-off."""
     size = ducc0.fft.good_size(len(samples), True)
     power = np.abs(np.fft.rfft2(samples, (size, size))) ** 2
     ring = np.maximum.outer(np.minimum(np.arange(size), size - np.arange(size)), np.arange(power.shape[1]))
     beyond = np.cumsum(np.bincount(ring.ravel(), power.ravel())[::-1])[::-1]
-    highest = (np.count_nonzero(beyond > _DROPPED_POWER * beyond[0]) - 1) * oversampling / size
+    highest = (np.count_nonzero(beyond > dropped_power * beyond[0]) - 1) * oversampling / size
     return min(_BAND_STEP * math.ceil(highest / _BAND_STEP + 0.5) + _SOFT_EDGE, _WIDEST_BAND, oversampling / 2)
 
 

@@ -52,6 +52,15 @@ class View:
 
     xy: Float64
     psf: Complexes
+    gain: float = 1.0  # by which its weight has multiplied its PSF and its values
+
+
+def response(modes: Modes, views: Sequence[View]) -> Float64:
+    """The diagonal of GᵀG."""
+    total = np.zeros(modes.shape)
+    for view in views:
+        total += view.xy.shape[1] / modes.period**2 * np.abs(view.psf[0]) ** 2
+    return total
 
 
 class SkyOperator:

@@ -10,7 +10,7 @@ from mpimcom.arrays import Complexes, Reals
 from mpimcom.kernels.mapping import Mapper
 from mpimcom.kernels.sky.holes import HOLE, HoleSolver, distance_to_data
 from mpimcom.kernels.sky.modes import Modes
-from mpimcom.kernels.sky.operator import SkyOperator, View
+from mpimcom.kernels.sky.operator import SkyOperator, View, response
 from mpimcom.kernels.sky.solver import Solved, Stop, solve
 from mpimcom.kernels.workspace import Workspace
 
@@ -33,9 +33,7 @@ class Tile:
         mapper: Mapper = map,
     ) -> None:
         self.modes, self.views, self.target, self.kappa, self.most_steps = modes, views, target, kappa, most_steps
-        self.response = np.zeros(modes.shape)  # the diagonal of GᵀG
-        for view in views:
-            self.response += view.xy.shape[1] / modes.period**2 * np.abs(view.psf[0]) ** 2
+        self.response = response(modes, views)
         self.preconditioner = (1 / (self.response + kappa)).astype(np.float32)
         distance = distance_to_data(modes, views)
         self.has_gaps = bool(distance.max() > _GAP)

@@ -20,6 +20,7 @@ class Samples:
     xy: Float64  # (2, pixel)
     values: Float32  # (layer, pixel)
     psf: Complexes  # (term, ky, kx): the series of `variation.POWERS` about the tile's centre
+    gain: float = 1.0
 
 
 def taper(xy: Float64, period: float, margin: float) -> Float32:
@@ -33,14 +34,15 @@ def scattered_order(count: int) -> Integers:
 
 
 def cut_views(exposures: Iterable[Samples], period: float, margin: float) -> tuple[list[View], list[Float32]]:
-    """Return the exposures that have pixels in the tile's square, and their tapered layers, a layer of ones last."""
-    positions, series, values = [], [], []
+    """Return the exposures that have pixels in the tile's square, and their tapered layers, a flat sky's last."""
+    positions, series, values, gains = [], [], [], []
     for samples in exposures:
         if (inside := np.flatnonzero((np.abs(samples.xy) < period / 2).all(0))).size:
             inside = inside[scattered_order(inside.size)]
             positions.append(samples.xy.take(inside, axis=1))
-            layers = np.vstack([samples.values.take(inside, axis=1), np.ones(inside.size, np.float32)])
+            layers = np.vstack([samples.values.take(inside, axis=1), np.full(inside.size, samples.gain, np.float32)])
             values.append(layers * taper(positions[-1], period, margin))
             series.append(samples.psf)
+            gains.append(samples.gain)
     count = needed_terms(series) if series else 0
-    return [View(xy, terms[:count].copy()) for xy, terms in zip(positions, series)], values
+    return [View(xy, terms[:count].copy(), gain) for xy, terms, gain in zip(positions, series, gains)], values

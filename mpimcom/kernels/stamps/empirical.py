@@ -1,4 +1,4 @@
-"""The Empirical kernel: weights that fall linearly with distance and sum to one."""
+"""The Empirical kernel: weights that fall linearly with distance, go with each exposure's, and sum to one."""
 
 import numpy as np
 
@@ -10,8 +10,10 @@ from mpimcom.kernels.workspace import Workspace
 from mpimcom.simd import compiled
 
 
-@compiled("void(f8[:, ::1], f4[:, :], i8[::1], f8, f8[::1], f8[:, :, ::1])")
-def _add_cones(xy: Float64, values: Float32, slots: Integers, radius: float, cone: Float64, out: Float64) -> None:
+@compiled("void(f8[:, ::1], f4[:, :], f8[::1], i8[::1], f8, f8[::1], f8[:, :, ::1])")
+def _add_cones(
+    xy: Float64, values: Float32, gains: Float64, slots: Integers, radius: float, cone: Float64, out: Float64
+) -> None:
     """Add each input's cone of weights to the layers, times its values, and to the plane `slots` names."""
     for n in range(xy.shape[1]):
         x, y = xy[0, n], xy[1, n]
@@ -20,7 +22,7 @@ def _add_cones(xy: Float64, values: Float32, slots: Integers, radius: float, con
             for k in range(right - left):
                 cone[k] = max(radius - np.sqrt((left + k - x) ** 2 + (row - y) ** 2), 0.0)
             for layer in range(len(values) + 1):
-                value = values[layer, n] if layer < len(values) else 1.0
+                value = gains[n] * (values[layer, n] if layer < len(values) else gains[n])
                 line = out[layer if layer < len(values) else slots[n], row, left:]
                 for k in range(right - left):
                     line[k] += value * cone[k]
@@ -33,7 +35,13 @@ def solve_empirical(selection: Selection, radius: float) -> Solution:
     sums: Float64 = np.zeros((layers + len(selection.exposures), *window.shape))
     slots = layers + np.searchsorted(selection.exposures, pixels.exposure)
     _add_cones(
-        pixels.xy - np.array([[window.x0], [window.y0]]), pixels.values, slots, radius, np.empty(window.shape[1]), sums
+        pixels.xy - np.array([[window.x0], [window.y0]]),
+        pixels.values,
+        pixels.gains[pixels.exposure],
+        slots,
+        radius,
+        np.empty(window.shape[1]),
+        sums,
     )
     sums = sums.reshape(len(sums), -1)
     unknown = np.full((3, sums.shape[1]), np.nan)
@@ -43,10 +51,12 @@ def solve_empirical(selection: Selection, radius: float) -> Solution:
 def solve_empirical_checked(system: System, radius: float, workspace: Workspace) -> Solution:
     with system.watch("solve"):
         solution = solve_empirical(system.selection, radius)
+    pixels = system.selection.pixels
     for patch in patches(system, radius, 8, workspace):
         with system.watch("solve"):
-            weights = np.maximum(radius - patch.distance, 0)
-            weights /= np.maximum(weights.sum(1, keepdims=True), 1e-300)
+            gains = pixels.gains[pixels.exposure[patch.inputs]]
+            weights = np.maximum(radius - patch.distance, 0) * gains
+            weights /= np.maximum((weights * gains).sum(1, keepdims=True), 1e-300)
             solution.noise[patch.outputs] = (weights**2).sum(1)
             solution.leakage[patch.outputs] = 1 - (weights * (2 * patch.b - weights @ patch.a)).sum(1) / system.norm
     return solution

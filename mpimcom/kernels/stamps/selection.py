@@ -36,6 +36,7 @@ class Selection:
             np.hstack([stamp.xy.take(chosen, axis=1) for stamp, chosen in parts]),
             np.hstack([stamp.values[:, chosen] for stamp, chosen in parts]),
             np.concatenate([stamp.exposure[chosen] for stamp, chosen in parts]),
+            self.stamps[self.cell].gains,
         )
 
     @cached_property
@@ -45,7 +46,8 @@ class Selection:
     def signals(self) -> Float64:
         """Return (pixel, signal): the layers, then one indicator for each exposure, whose coadd is its weight."""
         pixels = self.pixels
-        return np.hstack([pixels.values.T, pixels.exposure[:, None] == self.exposures], dtype=np.float64)
+        indicators = (pixels.exposure[:, None] == self.exposures) * pixels.gains[self.exposures]
+        return np.hstack([pixels.values.T, indicators], dtype=np.float64)
 
 
 def _accepted(cell: Cell, stamps: Mapping[Cell, PixelList], side: int, radius: float) -> dict[Cell, Mask]:

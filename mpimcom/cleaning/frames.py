@@ -1,0 +1,98 @@
+"""The exposures on one square of sky, each on its own pixels, and what they say together about a place."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import ndimage
+
+from mpimcom.arrays import Float32, Float64, Integers, Mask, Reals
+
+
+@dataclass(frozen=True)
+class Frame:
+    """One exposure's usable pixels. Values and variances are in units of its background's noise."""
+
+    xy: Float64  # (2, pixel): native pixels from the square's centre
+    rows: Integers  # on the detector
+    columns: Integers
+    values: Float32
+    variance: Float32
+    gain: float  # its units for one that is common to all frames
+
+    @cached_property
+    def _corner(self) -> Integers:
+        return np.array([self.columns.min(), self.rows.min()])
+
+    @cached_property
+    def shape(self) -> tuple[int, int]:
+        return int(np.ptp(self.rows)) + 1, int(np.ptp(self.columns)) + 1
+
+    @cached_property
+    def _places(self) -> Integers:
+        return (self.rows - self._corner[1]) * self.shape[1] + self.columns - self._corner[0]
+
+    @cached_property
+    def affine(self) -> Float64:
+        """(column, row) on the detector = affine @ (x, y, 1)."""
+        some = slice(None, None, 1 + self.rows.size // 500)
+        terms = np.vstack([self.xy[:, some], np.ones(self.rows[some].size)])
+        return np.linalg.lstsq(terms.T, np.stack([self.columns[some], self.rows[some]], 1))[0].T.astype(np.float64)
+
+    @property
+    def is_placeable(self) -> bool:
+        """A few pixels at a detector's corner, or one row of them, don't show which way it lies."""
+        return self.rows.size >= 50 and min(self.shape) >= 3 and abs(abs(np.linalg.det(self.affine[:, :2])) - 1) < 0.5
+
+    def image(self, values: Reals | Mask, fill: float = 0) -> Float32:
+        image = np.full(self.shape, fill, np.float32)
+        image.ravel()[self._places] = values
+        return image
+
+    def listed(self, image: Float32) -> Float32:
+        return image.ravel().take(self._places)
+
+    def nearby_greatest(self, values: Reals) -> Float32:
+        """The image of the greatest of each pixel and its eight neighbours."""
+        image = np.pad(self.image(values, -np.inf), 1, constant_values=-np.inf)
+        image = np.maximum(np.maximum(image[:-2], image[2:]), image[1:-1])
+        return np.maximum(np.maximum(image[:, :-2], image[:, 2:]), image[:, 1:-1])
+
+    def places_of(self, x: Reals, y: Reals) -> Integers:
+        """The nearest pixel of the flattened image to each point of a grid, or −1 if that is outside it."""
+        column, row = (
+            np.rint(np.add.outer(by_y * y, by_x * x) + constant - corner).astype(np.int32)
+            for (by_x, by_y, constant), corner in zip(self.affine, self._corner)
+        )
+        inside = (row >= 0) & (row < self.shape[0]) & (column >= 0) & (column < self.shape[1])
+        return np.where(inside, row * self.shape[1] + column, -1)
+
+
+class Jury:
+    """A grid of native pixels on the square, at each point of which the frames that have data there vote."""
+
+    def __init__(self, frames: Sequence[Frame], period: float) -> None:
+        side = int(period) + 1
+        line = np.arange(side) - (side - 1) / 2
+        self._looks = [frame.places_of(line, line) for frame in frames]
+        self._seats = []
+        for frame in frames:
+            column, row = np.clip(np.rint(frame.xy + (side - 1) / 2).astype(np.int32), 0, side - 1)
+            self._seats.append(row * side + column)
+        # A frame with several bad pixels at a place could have missed a star's core there.
+        sound = [ndimage.uniform_filter(frame.image(np.ones(1)), 3, mode="constant") > 0.7 for frame in frames]
+        self._present = np.array([(looks >= 0) & image.ravel()[looks] for looks, image in zip(self._looks, sound)])
+        self.size = self._present.sum(0)
+
+    def on_grid(self, images: Sequence[Float32], absent: float) -> Float32:
+        votes = np.array([image.ravel().take(looks) for image, looks in zip(images, self._looks)])
+        return np.where(self._present, votes, np.float32(absent))
+
+    def median(self, images: Sequence[Float32]) -> Float32:
+        """The lower median, so that of two frames the lesser counts. It is infinite where no frame has data."""
+        votes = np.sort(self.on_grid(images, np.inf), axis=0)
+        return np.take_along_axis(votes, np.maximum(self.size - 1, 0)[None] // 2, 0)[0]
+
+    def at_pixels(self, grid: Reals | Integers | Mask, frame: int) -> Float32:
+        return grid.ravel().take(self._seats[frame]).astype(np.float32)

@@ -1,0 +1,36 @@
+"""mpimcom calibrate"""
+
+from typing import Annotated
+
+import typer
+
+from mpimcom.cli import common, lifetime
+from mpimcom.errors import Stopped
+
+
+def calibrate(
+    config_path: common.ConfigPath,
+    assignments: common.Assignments = None,
+    overwrite: Annotated[
+        bool, typer.Option("--overwrite", help="Solve it afresh, for blocks that will be too.")
+    ] = False,
+    time_limit: lifetime.TimeLimit = None,
+    stall_limit: lifetime.StallLimit = lifetime.STALL_LIMIT,
+) -> None:
+    """Measure each exposure's noise, background, stripes, shift and flux scale. `run` does this if it is missing.
+
+    Exit status: 0 done, 1 a failure, 2 refused, 75 unfinished, with its finished steps saved.
+    """
+    status = 0
+    with lifetime.supervised(time_limit, stall_limit) as stopper:
+        config = common.read_config(config_path, assignments, "mpimcom.run.job")
+        from mpimcom.run.calibrating import summary
+        from mpimcom.run.job import Job, RunOptions
+
+        try:
+            made = Job(config, common.world(), RunOptions(overwrite), stopper).calibrate()
+            common.say(f"ready: {summary(made)}" if made else "nothing to calibrate: CLEAN is empty")
+        except Stopped as reason:
+            common.say(f"stopped by {reason}; run the same command to resume")
+            status = common.UNFINISHED
+    lifetime.leave(status, stopper)

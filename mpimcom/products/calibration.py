@@ -1,0 +1,164 @@
+"""The calibration of a mosaic: what is corrected in each exposure. docs/products.md gives the layout."""
+
+import json
+import zlib
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import NamedTuple
+
+import h5py
+import numpy as np
+
+from mpimcom.arrays import Float32, Float64, Integers, Rows
+from mpimcom.config.model import Settings
+from mpimcom.errors import InputError, NewerFormat, reading
+from mpimcom.instrument import DETECTOR_SIDE
+from mpimcom.retry import retrying
+
+CALIBRATION_FORMAT = 1
+BACKGROUND_TERMS = 10
+EXPOSURE_ROW = np.dtype(
+    [
+        ("obsid", "<i8"),
+        ("sca", "<i4"),
+        ("files", "S16"),  # a digest of their names, sizes and times
+        ("content", "S16"),  # a digest of the pixels
+        ("noise", "<f8"),
+        ("variance_scale", "<f8"),
+        ("weight", "<f8"),
+        ("flux_scale", "<f8"),
+        ("shift_mas", "<f8", 2),
+        ("turn", "<f8", 3),
+        ("blur", "<f8"),
+        ("stars", "<i4"),
+        ("background", "<f8", BACKGROUND_TERMS),
+        ("background_rms", "<f8"),
+        ("stripes_rms", "<f8"),
+        ("rows_crc32", "<u4"),  # 0 if it has no row offsets
+    ]
+)
+
+
+@dataclass(frozen=True)
+class Correction:
+    """Of one exposure. The default corrects nothing."""
+
+    noise: float = 0.0  # of its background, after the flux scale is taken out; 0 if it is unknown, or has none
+    variance_scale: float = 0.0  # for the file's own variances; 0 if it has none that can be used
+    weight: float = 1.0  # inverse variance, over the typical exposure's
+    flux_scale: float = 1.0  # by which it is too bright
+    turn: tuple[float, float, float] = (0.0, 0.0, 0.0)  # the small rotation of the sky that shifts it into place
+    blur: float = 0.0  # native pixels², by which its stars are wider than the built-in PSF
+    background: Float64 | None = None
+    rows: Float32 | None = None
+    left_out: str = ""  # why it is not to be used
+    error: str = ""  # why it could not be measured
+
+
+class Example(NamedTuple):
+    """One exposure's empty sky before it was corrected."""
+
+    row: int
+    cells: Float32  # the mean of each; NaN where sources cover it
+    rows: Float32  # each row's offset from its cells
+
+
+def rows_checksum(rows: Float32) -> int:
+    return zlib.crc32(rows.astype("<f4").tobytes()) or 1 if rows.any() else 0
+
+
+@dataclass
+class Calibration:
+    """The row offsets stay in the file, and are read for one exposure at a time."""
+
+    path: Path
+    settings: Settings  # those that it depends on
+    typical_noise: float
+    exposures: Rows
+    left_out: dict[int, str] = field(default_factory=dict)  # by row
+    errors: dict[int, str] = field(default_factory=dict)
+    example: Example | None = None
+
+    @cached_property
+    def _keys(self) -> tuple[Integers, Integers]:
+        keys = self.exposures["obsid"] * 100 + self.exposures["sca"]
+        order = np.argsort(keys)
+        return keys[order], order
+
+    def row_of(self, obsid: int, sca: int) -> int | None:
+        keys, order = self._keys
+        place = int(np.searchsorted(keys, obsid * 100 + sca))
+        return int(order[place]) if place < len(keys) and keys[place] == obsid * 100 + sca else None
+
+    def fingerprint(self, obsid: int, sca: int) -> list[int]:
+        """It changes whenever an exposure's correction does."""
+        if (row := self.row_of(obsid, sca)) is None:
+            return []
+        entry = self.exposures[row : row + 1].copy()
+        entry["files"] = entry["content"] = b""
+        return [zlib.crc32(entry.tobytes()), int(row in self.left_out)]
+
+    def row_offsets(self, row: int) -> Float32 | None:
+        if not (checksum := int(self.exposures["rows_crc32"][row])):
+            return None
+
+        def read() -> Float32:
+            with reading(self.path), open(self.path, "rb") as stream, h5py.File(stream, "r") as file:
+                return np.asarray(file["rows"][row], np.float32)
+
+        if rows_checksum(rows := retrying(read)) != checksum:
+            raise InputError(f"{self.path}: is damaged, or another job has replaced it; delete it and run again")
+        return rows
+
+    def correction(self, obsid: int, sca: int) -> Correction:
+        if (row := self.row_of(obsid, sca)) is None:
+            return Correction()
+        entry = self.exposures[row]
+        return Correction(
+            noise=float(entry["noise"]),
+            variance_scale=float(entry["variance_scale"]),
+            weight=float(entry["weight"]),
+            flux_scale=float(entry["flux_scale"]),
+            turn=tuple(entry["turn"].tolist()),
+            blur=float(entry["blur"]),
+            background=entry["background"].copy() if entry["background"].any() else None,
+            rows=self.row_offsets(row),
+            left_out=self.left_out.get(row, ""),
+            error=self.errors.get(row, ""),
+        )
+
+    def _facts(self) -> str:
+        return json.dumps([self.settings, self.typical_noise, list(self.left_out.items()), list(self.errors.items())])
+
+    def save(self, path: Path, offsets: Callable[[int], Float32 | None]) -> None:
+        """Write straight to `path`. `offsets` gives those of a row of the table."""
+        with open(path, "w+b") as stream, h5py.File(stream, "w") as file:
+            shape = (len(self.exposures), DETECTOR_SIDE)
+            rows = file.create_dataset("rows", shape, "<f4", chunks=(1, DETECTOR_SIDE) if shape[0] else None)
+            for row in np.flatnonzero(self.exposures["rows_crc32"]).tolist():
+                rows[row] = offsets(row)
+            file["exposures"], file["facts"] = self.exposures, self._facts()
+            if self.example:
+                file["example_cells"], file["example_rows"] = self.example.cells, self.example.rows
+                file.attrs["example"] = self.example.row
+            checksum = zlib.crc32(self._facts().encode() + self.exposures.tobytes())
+            file.attrs.update(format_version=CALIBRATION_FORMAT, crc32=checksum, typical_noise=self.typical_noise)
+
+    @classmethod
+    def read(cls, path: Path) -> "Calibration":
+        def read() -> "Calibration":
+            with reading(path), open(path, "rb") as stream, h5py.File(stream, "r") as file:
+                if file.attrs["format_version"] > CALIBRATION_FORMAT:
+                    raise NewerFormat(f"{path}: written by a newer mpimcom")
+                facts, exposures = file["facts"][()], file["exposures"][()]
+                if zlib.crc32(facts + exposures.tobytes()) != file.attrs["crc32"]:
+                    raise InputError(f"{path}: is damaged; it fails its checksum")
+                settings, noise, left_out, errors = json.loads(facts)
+                example = None
+                if "example" in file.attrs:
+                    example = Example(int(file.attrs["example"]), file["example_cells"][()], file["example_rows"][()])
+                return cls(path, settings, noise, exposures, dict(left_out), dict(errors), example)
+
+        return retrying(read)

@@ -1,0 +1,93 @@
+"""An exposure's science pixels, with the calibration's corrections made."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from mpimcom.arrays import Float32, Mask
+from mpimcom.cleaning.backgrounds import surface
+from mpimcom.config.model import Config
+from mpimcom.errors import reading
+from mpimcom.geometry.window import Window
+from mpimcom.inputs.exposure import Adjustment, Exposure
+from mpimcom.inputs.fits_images import DETECTOR, locate
+from mpimcom.inputs.footprints import Footprint
+from mpimcom.inputs.masks import cosmic_ray_mask, permanent_mask
+from mpimcom.inputs.variance import corrected_variance
+from mpimcom.products.calibration import Correction
+from mpimcom.psf.model import PsfModel
+
+_NOISY_PIXEL = 25.0  # times the background's variance, beyond what its own photons could explain
+
+
+def corrected_exposure(config: Config, footprint: Footprint, correction: Correction) -> Exposure:
+    exposure, scale = footprint.exposure(config), footprint.time_scale / correction.flux_scale
+    variance_scale = correction.variance_scale * scale**2
+    exposure.adjustment = Adjustment(correction.turn, correction.blur, scale, correction.noise, variance_scale)
+    return exposure
+
+
+def science_pixels(exposure: Exposure, window: Window, correction: Correction) -> Float32:
+    with np.errstate(all="ignore"), reading(exposure.path):
+        science = np.asarray(exposure.science(window)) * exposure.adjustment.scale
+        if correction.background is not None:
+            science = science - surface(correction.background, window.columns, window.rows)
+        if correction.rows is not None:
+            science = science - correction.rows[window.slices[0], None]
+        return science.astype(np.float32)
+
+
+def unmasked_pixels(exposure: Exposure, window: Window) -> Mask:
+    config, own = exposure.config, exposure.good_pixels(window)
+    good = np.ones(window.shape, bool) if own is None else np.array(own, bool)
+    if config.permanent_mask:
+        good &= permanent_mask(locate(Path(config.permanent_mask)), exposure.sca, window)
+    if config.cosmic_ray_rate > 0:
+        good &= cosmic_ray_mask(exposure.obsid, exposure.sca, window, config.cosmic_ray_rate)
+    return good
+
+
+@dataclass(frozen=True)
+class Science:
+    values: Float32
+    good: Mask
+    variance: Float32 | None = None  # over the background's; None if the noise is unknown
+    lost: Mask | None = None  # to saturation
+
+    def within(self, window: Window, outer: Window) -> "Science":
+        parts = (None if image is None else image[window.within(outer)] for image in vars(self).values())
+        return Science(*parts)  # type: ignore[arg-type]
+
+
+def _with_variance(exposure: Exposure, window: Window, science: Science) -> Science:
+    """A pixel whose stated error is far above the others' can't have the exposure's weight, and is left out."""
+    noise = np.float32(exposure.adjustment.noise)
+    with np.errstate(all="ignore"):
+        variance = corrected_variance(exposure, window, science.values) / noise**2
+        is_noisy = ~(variance < _NOISY_PIXEL + np.maximum(science.values / noise, 0))
+    is_dropped = is_noisy & np.isfinite(science.values) if "weights" in exposure.config.cleaning else False
+    variance = np.maximum(np.nan_to_num(variance, nan=1, posinf=1), 0.25)
+    return replace(science, good=science.good & ~np.asarray(is_dropped), variance=variance)
+
+
+def read_science(exposure: Exposure, window: Window, correction: Correction, psf: PsfModel | None) -> Science:
+    config = exposure.config
+    if not config.needs_calibration and "Q" not in config.maps:
+        return Science(science_pixels(exposure, window, correction), unmasked_pixels(exposure, window))
+    from mpimcom.cleaning import saturation
+
+    wider = window.grown(saturation.REACH) & DETECTOR  # so that every block judges a saturated star alike
+    science = Science(science_pixels(exposure, wider, correction), unmasked_pixels(exposure, wider))
+    if correction.noise:
+        science = _with_variance(exposure, wider, science)
+    if (saturated := exposure.saturated(wider)) is not None and saturated.any():
+        good = science.good & np.isfinite(science.values)
+        if "outliers" in config.cleaning:
+            trusted = np.zeros_like(good)
+            if psf and science.variance is not None:
+                variance = science.variance * correction.noise**2
+                trusted = saturation.trusted_slopes(science.values, variance, good, saturated, psf, wider)
+            science = replace(science, good=science.good & (trusted | ~saturated))
+        science = replace(science, lost=saturated & ~(good & science.good))
+    return science.within(window, wider)
