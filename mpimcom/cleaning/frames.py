@@ -89,10 +89,17 @@ class Jury:
         votes = np.array([image.ravel().take(looks) for image, looks in zip(images, self._looks)])
         return np.where(self._present, votes, np.float32(absent))
 
+    def _ranked(self, images: Sequence[Float32], ranks: Integers) -> Float32:
+        """It is infinite where no frame has data."""
+        return np.take_along_axis(np.sort(self.on_grid(images, np.inf), axis=0), ranks[None], 0)[0]
+
     def median(self, images: Sequence[Float32]) -> Float32:
-        """The lower median, so that of two frames the lesser counts. It is infinite where no frame has data."""
-        votes = np.sort(self.on_grid(images, np.inf), axis=0)
-        return np.take_along_axis(votes, np.maximum(self.size - 1, 0)[None] // 2, 0)[0]
+        """The lower median, so that of two frames the lesser counts."""
+        return self._ranked(images, np.maximum(self.size - 1, 0) // 2)
+
+    def lower_third(self, images: Sequence[Float32]) -> Float32:
+        """It stands even if most frames are hit at one place. Of three or more, it is never the least."""
+        return self._ranked(images, np.maximum((self.size - 1) // 3, self.size >= 3))
 
     def at_pixels(self, grid: Reals | Integers | Mask, frame: int) -> Float32:
         return grid.ravel().take(self._seats[frame]).astype(np.float32)

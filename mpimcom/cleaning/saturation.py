@@ -1,50 +1,58 @@
-"""Which saturated pixels hold a valid slope, and not a clipped value or a zero."""
+"""Saturated stars. A point source that is fitted to the sound pixels round one tells what the others should hold."""
 
+from dataclasses import dataclass
 from functools import cache, partial
 
 import numpy as np
 from scipy import ndimage
 
-from mpimcom.arrays import Mask, Reals
+from mpimcom.arrays import Float32, Mask, Reals
 from mpimcom.cleaning.point_sources import PsfFitter
 from mpimcom.geometry.window import Window
 from mpimcom.psf.model import PsfModel
 
-REACH = 24  # pixels from a saturated one that decide about it
-_RIM = 4
+REACH = 64  # pixels from a saturated one that decide about it
+_RIM = 5
 _TOLERANCE = 0.08  # of the predicted value
+_WORST_FIT = 0.3  # rms residual over rms light, beyond which the source is no star
 
 
-def _is_as_predicted(
-    fitter: PsfFitter, values: Reals, variance: Reals, good: Mask, doubtful: Mask, place: Window
-) -> bool:
-    stated = values[doubtful]
-    if stated.min() <= 0 or np.count_nonzero(stated == stated.max()) > 1:
+@dataclass(frozen=True)
+class Cores:
+    trusted: Mask  # the saturated pixels that hold a valid slope
+    predicted: Float32  # for the other saturated pixels; NaN where no star fits
+
+
+def _is_as_predicted(stated: Reals, predicted: Reals, variance: Reals) -> bool:
+    if stated.min() <= 0 or np.count_nonzero(stated == stated.max()) > 1:  # zeros, or a ceiling
         return False
-    middle = (place.x0 + place.x1 - 1) / 2, (place.y0 + place.y1 - 1) / 2
-    fit = fitter.fit(values, variance, good, middle, free_blur=False)
-    if fit is None:
-        return False
-    predicted = fit.model[doubtful]
-    return bool((np.abs(stated - predicted) < _TOLERANCE * predicted + 3 * np.sqrt(variance[doubtful])).all())
+    return bool((np.abs(stated - predicted) < _TOLERANCE * predicted + 3 * np.sqrt(variance)).all())
 
 
-def trusted_slopes(values: Reals, variance: Reals, good: Mask, saturated: Mask, psf: PsfModel, window: Window) -> Mask:
-    """Trust a group of saturated pixels if a star that is fitted to the others round it predicts them all.
+def saturated_cores(
+    values: Reals, variance: Reals, good: Mask, saturated: Mask, psf: PsfModel, window: Window
+) -> Cores:
+    """`good` are the pixels that no flag rejects, saturated or not. The arrays cover `window` of the detector.
 
-    `good` are the pixels that no flag rejects, saturated or not. The arrays cover `window` of the detector.
+    A group of saturated pixels is trusted whole or not at all.
     """
-    trusted, fitter = np.zeros(values.shape, bool), cache(partial(PsfFitter, psf))
-    labels = ndimage.label(saturated, np.ones((3, 3)))[0]
+    cores = Cores(np.zeros(values.shape, bool), np.full(values.shape, np.nan, np.float32))
+    labels, fitter = ndimage.label(saturated, np.ones((3, 3)))[0], cache(partial(PsfFitter, psf))
     whole = Window(0, len(values), 0, values.shape[1])
     for label, (rows, columns) in enumerate(ndimage.find_objects(labels), 1):
         radius = max(rows.stop - rows.start, columns.stop - columns.start) // 2 + _RIM
-        stamp = Window.around((rows.start + rows.stop - 1) // 2, (columns.start + columns.stop - 1) // 2, radius)
+        row, column = (rows.start + rows.stop - 1) // 2, (columns.start + columns.stop - 1) // 2
+        stamp = Window.around(row, column, radius)
         if 2 * radius > REACH or stamp & whole != stamp:
             continue
         part = stamp.slices
-        doubtful, sound = (labels[part] == label) & good[part], good[part] & ~saturated[part]
-        place = stamp.shifted(window.y0, window.x0)
-        if doubtful.any() and _is_as_predicted(fitter(radius), values[part], variance[part], sound, doubtful, place):
-            trusted[part] |= doubtful
-    return trusted
+        group, sound = labels[part] == label, good[part] & ~saturated[part]
+        fit = fitter(radius).fit(values[part], variance[part], sound, (column + window.x0, row + window.y0), False)
+        if fit is None or np.std((values[part] - fit.model)[sound]) > _WORST_FIT * np.std(fit.model[sound]):
+            continue
+        doubtful = group & good[part]
+        if doubtful.any() and _is_as_predicted(values[part][doubtful], fit.model[doubtful], variance[part][doubtful]):
+            cores.trusted[part] |= doubtful
+        lost = group & ~cores.trusted[part]
+        cores.predicted[part][lost] = fit.model[lost]
+    return cores

@@ -137,7 +137,8 @@ class DetectorMap:
     def positions(self, x: Float64, y: Float64) -> Float64:
         """Return (2, point). Points far outside the window, where the polynomial means nothing, are NaN."""
         inside, found = self.bounds.holds(y, x), np.full((2, x.size), np.nan)
-        found[:, inside] = (self._terms(self.bounds, x[inside], y[inside]) @ self.coefficients).T
+        if inside.any():
+            found[:, inside] = (self._terms(self.bounds, x[inside], y[inside]) @ self.coefficients).T
         return found
 
     def at(self, x: float, y: float) -> tuple[Float64, Float64]:

@@ -28,14 +28,12 @@ _ORDER = 1  # GalSim's aberrations are themselves bilinear across a detector
 def _aperture(band: str, sca: int) -> Any:
     """The mission's picture of the exit pupil, turned over into the detector's axes.
 
-    GalSim does that itself only from 2.8.5 on, and the difference moves a star by 0.9 mas.
+    GalSim does that itself only from 2.8.5 on, which moves a star by 0.9 mas. As there, the picture's scale follows
+    from the mirror's diameter.
     """
     mask = "F184" if band in ("F184", "K213") else "skinny"
     path = Path(galsim.meta_data.share_dir, "roman", f"RST_WIM_Filter_{mask}_SCA_{sca}.fits.gz")
-    pupil = galsim.fits.read(str(path), read_header=True)
-    pupil.scale *= pupil.header["HIERARCH PUPIL SCALE FACTOR"] * 1e-6  # metres of the entrance pupil
-    pupil = pupil.bin(_PUPIL_BIN, _PUPIL_BIN)
-    pupil.array[:] = pupil.array[::-1].copy()
+    pupil = galsim.Image(galsim.fits.read(str(path)).bin(_PUPIL_BIN, _PUPIL_BIN).array[::-1].copy())
     return galsim.Aperture(_DIAMETER_M, _WAVELENGTHS_NM[band], obscuration=_OBSCURATION, pupil_plane_im=pupil)
 
 
@@ -49,7 +47,7 @@ def model_planes(band: int, sca: int, oversampling: int) -> Float32:
     def draw(x: float, y: float) -> Float64:
         position, side = galsim.PositionD(x + 1, y + 1), _SIDE_NATIVE * oversampling
         theirs = galsim.roman.getPSF(sca, name, SCA_pos=position, pupil_bin=_PUPIL_BIN, wavelength=wavelength)
-        psf = galsim.OpticalPSF(lam=wavelength, diam=_DIAMETER_M, aberrations=theirs.aberrations, aper=aperture)
+        psf = galsim.OpticalPSF(lam=wavelength, diam=_DIAMETER_M, aberrations=theirs._screen.aberrations, aper=aperture)
         scale = NATIVE_PIXEL_ARCSEC / oversampling
         return psf.drawImage(nx=side, ny=side, scale=scale, method="no_pixel", dtype=float).array
 

@@ -23,7 +23,7 @@ class Label:
 def label_cards(geometry: BlockGeometry) -> dict[str, tuple[int | str, str]]:
     return {
         "MPIMFMT": (BLOCK_FORMAT, "version of the mpimcom block format"),
-        "SETTINGS": (settings_digest(geometry.config), "digest of the settings that decide the content"),
+        "SETTINGS": (settings_digest(geometry.config), "digest of those that decide the content"),
         "BLOCKNUM": (geometry.number, "BLOCKX * BLOCK + BLOCKY"),
         "FILESIZE": (0, "bytes"),
     }

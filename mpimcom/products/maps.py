@@ -74,7 +74,7 @@ class Flag(IntFlag):
 
 FLAG_MEANINGS = {
     Flag.NO_DATA: "no input pixel within 1.5 native pixels",
-    Flag.THIN: "under 3 exposures, too few to find outliers",
+    Flag.THIN: "under 3 exposures: outliers may stay",
     Flag.POOR_PSF: "leakage U/C is above 1e-3",
     Flag.SATURATED: "an input pixel was lost to saturation",
     Flag.OUTLIER: "an input pixel was removed as an outlier",

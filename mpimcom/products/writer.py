@@ -21,7 +21,7 @@ from mpimcom.products.maps import ALL_MAPS, ERROR, FLAG_MEANINGS, FLAGS, MapKind
 from mpimcom.products.units import stored_unit
 from mpimcom.retry import retrying
 
-NO_DATA_CARD = (True, "HDU NODATA marks the sky that no exposure covers")
+NO_DATA_CARD = (True, "HDU NODATA marks the sky without data")
 _ROW_WIDTH = 512
 _APERTURES_ARCSEC = (0.1, 0.2, 0.3, 0.5, 1.0, 2.0)
 _UNITS = {"ra": "degree", "dec": "degree", "pa": "degree", "seconds": "s", "mjd": "d"}
@@ -103,7 +103,7 @@ def block_hdus(
         **label_cards(geometry),
         "CREATOR": f"mpimcom {versions()['mpimcom']}",
         "LAKERNEL": config.kernel,
-        "BUNIT": (stored_unit(config), "of SCI: flux per (0.11 arcsec)^2"),
+        "BUNIT": (stored_unit(config), "of SCI"),
         "PARTIAL": (partial, "made from the checkpoint of an unfinished block"),
         **{f"LAYER{k}": name for k, name in enumerate(config.layers)},
     }
@@ -154,7 +154,7 @@ def correlation_cards(correlation: Float32, pixel_arcsec: float) -> Cards:
 
     cards: Cards = {"PIXSCALE": (pixel_arcsec, "arcsec")}
     for radius in _APERTURES_ARCSEC if np.isfinite(correlation).all() else ():
-        comment = f"true error over ERR's, in a radius of {radius} arcsec"
+        comment = f"sum's error over ERR's, radius {radius} arcsec"
         cards[f"APER{round(radius * 100):03d}"] = round(aperture_factor(correlation, radius / pixel_arcsec), 3), comment
     return cards
 

@@ -23,7 +23,7 @@ from mpimcom.work.phases import OUTLIERS
 from mpimcom.work.reading import BlockInputs
 from mpimcom.work.workers import Workers
 
-_DROPPED_POWER = 2e-4  # of a PSF, beyond the band of the model
+_DROPPED_POWER = 4e-5  # of a PSF, beyond the band of the model
 _SECONDS_PER_PIXEL = 3e-6
 _ABSURD = 1e9  # σ
 

@@ -18,6 +18,7 @@ from mpimcom.inputs.variance import corrected_variance
 from mpimcom.products.calibration import Correction
 from mpimcom.psf.model import PsfModel
 
+_FILLED_ERROR = 0.05  # of a value that stands in for a saturated pixel
 _NOISY_PIXEL = 25.0  # times the background's variance, beyond what its own photons could explain
 
 
@@ -71,6 +72,23 @@ def _with_variance(exposure: Exposure, window: Window, science: Science) -> Scie
     return replace(science, good=science.good & ~np.asarray(is_dropped), variance=variance)
 
 
+def _with_cores(science: Science, saturated: Mask, psf: PsfModel | None, window: Window, noise: float) -> Science:
+    """A lost core gets the fitted star's values. As a hole it would leave the star's wings unexplained in the coadd."""
+    from mpimcom.cleaning.saturation import saturated_cores
+
+    if psf is None or science.variance is None:
+        return replace(science, good=science.good & ~saturated, lost=saturated)
+    good = science.good & np.isfinite(science.values)
+    cores = saturated_cores(science.values, science.variance * noise**2, good, saturated, psf, window)
+    is_filled = np.isfinite(cores.predicted)
+    return Science(
+        values=np.where(is_filled, cores.predicted, science.values),
+        good=is_filled | (science.good & (cores.trusted | ~saturated)),
+        variance=np.where(is_filled, 1 + (_FILLED_ERROR / noise * cores.predicted) ** 2, science.variance),
+        lost=saturated & ~cores.trusted,
+    )
+
+
 def read_science(exposure: Exposure, window: Window, correction: Correction, psf: PsfModel | None) -> Science:
     config = exposure.config
     if not config.needs_calibration and "Q" not in config.maps:
@@ -82,12 +100,8 @@ def read_science(exposure: Exposure, window: Window, correction: Correction, psf
     if correction.noise:
         science = _with_variance(exposure, wider, science)
     if (saturated := exposure.saturated(wider)) is not None and saturated.any():
-        good = science.good & np.isfinite(science.values)
         if "outliers" in config.cleaning:
-            trusted = np.zeros_like(good)
-            if psf and science.variance is not None:
-                variance = science.variance * correction.noise**2
-                trusted = saturation.trusted_slopes(science.values, variance, good, saturated, psf, wider)
-            science = replace(science, good=science.good & (trusted | ~saturated))
-        science = replace(science, lost=saturated & ~(good & science.good))
+            science = _with_cores(science, saturated, psf, wider, correction.noise)
+        else:
+            science = replace(science, lost=saturated & ~(science.good & np.isfinite(science.values)))
     return science.within(window, wider)
