@@ -22,7 +22,7 @@ for argument in "$@"; do
     [[ $argument == --overwrite && $restarts -gt 0 ]] || arguments+=("$argument")
 done
 
-srun mpimcom run "${arguments[@]}"
+srun mpimcom "${MPIMCOM_COMMAND:-run}" "${arguments[@]}"
 status=$?
 
 if [[ $status -eq 75 && $restarts -lt ${MPIMCOM_MOST_RESTARTS:-50} ]]; then

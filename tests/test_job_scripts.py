@@ -72,6 +72,13 @@ def test_slurm_requeues_an_unfinished_job_and_never_overwrites_twice(submit, scr
     )
 
 
+def test_an_array_waits_for_its_calibration(submit):
+    commands = {"sbatch": 'echo "41;cluster"; echo "command|${MPIMCOM_COMMAND:-}" >>"$(dirname "$0")/../calls"'}
+    (first, kind, second, no_kind), status = submit("submit-array.sh", "8", "a b.json", commands=commands)
+    assert (status, kind[1], no_kind[1]) == (0, "calibrate", "") and first[-1] == second[-1] == "a b.json"
+    assert {"--array=0-7", "--dependency=afterok:41"} < set(second)
+
+
 @pytest.mark.slow
 def test_the_pbs_script_coadds_and_submits_itself_again(submit, runs):
     directives = re.findall(r"^#PBS (-\w)", (ROOT / "jobs/pbs.sh").read_text(), re.M)

@@ -2,9 +2,9 @@
 
 import os
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from mpimcom.arrays import Float32, Float64, Integers, Numbers, Reals, Rows
 from mpimcom.config.model import Config
 from mpimcom.errors import ConfigError, InputError
 from mpimcom.geometry.block import BlockGeometry
+from mpimcom.inputs.record import ExposureRecord, reaching
 from mpimcom.layers.grid import MAX_GRID_ORDER
 from mpimcom.layers.registry import split_name
 from mpimcom.parallel.team import Team
@@ -44,6 +45,7 @@ class Analysis:
     stars: dict[str, Table]  # by layer: the catalogue
     seconds: dict[int, Float64]  # by rank of the run: for each of PHASES and RANK_PHASES
     events: Counter[str]
+    exposures: list[ExposureRecord] = field(default_factory=list)  # with their pixels summed over the blocks
 
     def statistics(self, layer: str) -> Any:
         """The rms, median and worst of each star error."""
@@ -74,9 +76,10 @@ class _BlockRow:
 
 @dataclass
 class _Totals:
-    """One rank's share. Only the rows of blocks and stars grow with the mosaic."""
+    """One rank's share. Only the rows of blocks, exposures and stars grow with the mosaic."""
 
     blocks: list[_BlockRow] = field(default_factory=list)
+    exposures: dict[tuple[int, int], ExposureRecord] = field(default_factory=dict)
     stars: list[tuple[str, Rows]] = field(default_factory=list)
     sums: defaultdict[tuple[Any, ...], Any] = field(default_factory=lambda: defaultdict(int))
 
@@ -97,6 +100,14 @@ def mean_coverage(block: Block, target: int = 0) -> float:
     return float(np.count_nonzero(block.weights[target][inner], axis=0).mean())
 
 
+def _add_exposures(sums: dict[tuple[int, int], ExposureRecord], records: Iterable[ExposureRecord]) -> None:
+    for record in records:
+        known = sums.get(record.key) or replace(record, stamps={}, pixels=0, outliers=0)
+        sums[record.key] = replace(
+            known, pixels=known.pixels + record.pixels, outliers=known.outliers + record.outliers
+        )
+
+
 def _add_cost(totals: _Totals, mosaic: Mosaic, row: _BlockRow) -> None:
     with suppress(InputError):  # PyIMCOM's blocks have no diagnostics
         found = Diagnostics.read(mosaic.outputs.diagnostics(row.block))
@@ -104,6 +115,7 @@ def _add_cost(totals: _Totals, mosaic: Mosaic, row: _BlockRow) -> None:
             for rank in np.unique(rows["rank"]).tolist():
                 for phase in phases:
                     totals.sums["seconds", rank, phase] += float(rows[f"seconds_{phase}"][rows["rank"] == rank].sum())
+        _add_exposures(totals.exposures, reaching(found.inputs))
         for event in EVENTS:
             totals.sums["events", event] += int(found.stamps[event].sum())
         row.wall_time, row.core_time = found.run.wall_seconds, sum(found.seconds_by_phase().values())
@@ -223,7 +235,9 @@ def _combine(
     mosaic: Mosaic, target: int, shares: list[_Totals], problems: dict[int, str], edges: Float64, star_layers: list[str]
 ) -> Analysis:
     sums: defaultdict[tuple[Any, ...], Any] = defaultdict(int)
+    exposures: dict[tuple[int, int], ExposureRecord] = {}
     for share in shares:
+        _add_exposures(exposures, share.exposures.values())
         for key, value in share.sums.items():
             sums[key] += value
     rows = sorted((row for share in shares for row in share.blocks), key=lambda row: row.block)
@@ -250,4 +264,5 @@ def _combine(
         },
         {rank: np.array([sums["seconds", rank, phase] for phase in PHASES + RANK_PHASES], float) for rank in ranks},
         Counter({event: sums["events", event] for event in EVENTS}),
+        [exposures[key] for key in sorted(exposures)],
     )

@@ -39,5 +39,8 @@ def simulate(
         raise ConfigError("--noise, --size, --ra and --dec must be finite")
     if (folder / "in").exists() or (folder / "config.json").exists():
         raise ConfigError(f"{folder} already holds a scene; choose another folder, or delete it")
-    config = write_scene(folder, Scene(code, dithers, rolls, stars, galaxies, noise, seed, size, (ra, dec)), form)
+    scene = Scene(
+        code, dithers, rolls, stars, galaxies, noise, seed, size, (ra, dec), has_capacitance=form == "roman_l2"
+    )
+    config = write_scene(folder, scene, form)
     print(f"wrote {dithers * rolls} exposures to {folder / 'in'}; next: mpimcom run {shlex.quote(str(config))}")

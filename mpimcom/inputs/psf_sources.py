@@ -12,7 +12,7 @@ from mpimcom.errors import ConfigError, InputError, reading
 from mpimcom.inputs.exposure import Exposure
 from mpimcom.inputs.fits_images import locate, open_hdu
 from mpimcom.instrument import NATIVE_PIXEL_ARCSEC
-from mpimcom.psf.model import PsfModel, fit_planes, fitting_nodes, with_pixel_response
+from mpimcom.psf.model import PsfModel, fit_planes, fitting_nodes, with_capacitance, with_pixel_response
 
 PsfSource = tuple[str, str, int]
 PSF_FORMATS = ("dc2_imsim", "anlsim", "L2_2506", "galsim", "piff")
@@ -82,10 +82,11 @@ def load_psf(source: PsfSource, exposure: Exposure) -> PsfModel:
 
         optics = cached_planes(folder, exposure.config.filter, exposure.sca, oversampling)
         config = exposure.config
+        coupled = with_capacitance(optics, oversampling) if config.interpixel_capacitance else optics
         blur = (
             config.diffusion_arcsec**2 + config.jitter_arcsec**2
         ) / NATIVE_PIXEL_ARCSEC**2 + exposure.adjustment.blur
-        return PsfModel(with_pixel_response(optics, oversampling, config.interpixel_capacitance, blur), oversampling)
+        return PsfModel(with_pixel_response(coupled, oversampling, blur), oversampling)
     (path,) = psf_files(source, exposure)
     planes: Reals = (
         _piff_planes(path, exposure.sca, oversampling)

@@ -17,19 +17,21 @@ NEGLIGIBLE_LIGHT = 2e-5  # as a share of a PSF's
 _HALF_SIDE = DETECTOR_SIDE / 2
 
 
-def with_pixel_response(planes: Reals, oversampling: int, coupled: bool = False, blur: float = 0.0) -> Float64:
-    """Convolve with a square one native pixel wide.
+def with_capacitance(planes: Reals, oversampling: int) -> Float64:
+    """Add the interpixel capacitance, which passes a little of each native pixel's signal to its neighbours."""
+    (rows, columns), coupled = planes.shape[1:], np.zeros(np.add(planes.shape, [0, 2 * oversampling, 2 * oversampling]))
+    for (y, x), share in np.ndenumerate(np.array(INTERPIXEL_CAPACITANCE) / np.sum(INTERPIXEL_CAPACITANCE)):
+        coupled[:, y * oversampling :, x * oversampling :][:, :rows, :columns] += share * planes
+    return coupled
 
-    If asked, also with the interpixel capacitance, and with a Gaussian whose variance is `blur` native pixels².
-    """
-    pad = 4 * ceil(((1 + coupled + 4 * max(blur, 0) ** 0.5) * oversampling + 1) / 4)
+
+def with_pixel_response(planes: Reals, oversampling: int, blur: float = 0.0) -> Float64:
+    """Convolve with a square one native pixel wide, and with a Gaussian whose variance is `blur` native pixels²."""
+    pad = 4 * ceil(((1 + 4 * max(blur, 0) ** 0.5) * oversampling + 1) / 4)
     padded = np.pad(np.asarray(planes, np.float64), ((0, 0), (pad, pad), (pad, pad)))
     rows, columns = padded.shape[1:]
     ky, kx = np.fft.fftfreq(rows) * oversampling, np.fft.rfftfreq(columns) * oversampling
     square = np.outer(np.sinc(ky), np.sinc(kx))
-    if coupled:
-        along_y, along_x = (np.cos(2 * np.pi * np.outer(k, [-1, 0, 1])) for k in (ky, kx))
-        square = square * (along_y @ np.array(INTERPIXEL_CAPACITANCE) @ along_x.T) / np.sum(INTERPIXEL_CAPACITANCE)
     if blur:
         square = square * np.exp(-2 * np.pi**2 * blur * np.minimum(np.add.outer(ky**2, kx**2), _BLURRED_BAND**2))
     return np.fft.irfft2(np.fft.rfft2(padded) * square, (rows, columns))

@@ -15,6 +15,7 @@ from mpimcom.analysis.summary import Analysis, quantile
 from mpimcom.geometry.block import BlockGeometry
 from mpimcom.products.maps import MAPS, decibels
 from mpimcom.report import figures
+from mpimcom.report.corrections import HEADINGS, corrections
 from mpimcom.run.life import Ledger, State
 from mpimcom.version import __version__
 
@@ -179,9 +180,12 @@ def render_report(analyses: Sequence[Analysis]) -> str:
         }
         for label, analysis in runs.items()
     ]
+    cleaned = [(label, made, _embedded(made.figure)) for label, run in runs.items() if (made := corrections(run))]
     return environment.get_template("page.html").render(
         name=", ".join(dict.fromkeys(analysis.mosaic.name for analysis in analyses)),
         runs=summaries,
+        cleaned=cleaned,
+        correction_headings=HEADINGS,
         sections=sections(runs),
         version=__version__,
         good_fidelity=GOOD_FIDELITY_DB,

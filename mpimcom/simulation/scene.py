@@ -23,7 +23,7 @@ from mpimcom.instrument import DETECTOR_CENTRE, NATIVE_PIXEL_ARCSEC
 from mpimcom.layers.galaxies import convolved
 from mpimcom.layers.grid import Source
 from mpimcom.layers.stars import interpolated_star
-from mpimcom.psf.model import PsfModel, with_pixel_response
+from mpimcom.psf.model import PsfModel, with_capacitance, with_pixel_response
 
 _DETECTORS = (1, 11, 4, 14, 8, 18)  # one for each roll, in turn
 _MARGIN_ARCSEC = 12.0  # of noise round the sources, so that a coadd of them has data to its edges
@@ -97,6 +97,7 @@ class Scene:
     place: tuple[float, float] = (DETECTOR_CENTRE, DETECTOR_CENTRE)  # of the centre, on each detector
     oversampling: int = 8
     psf: Callable[[int, int, int], Reals] = model_planes  # of band, detector and oversampling
+    has_capacitance: bool = False
 
     @cached_property
     def sources(self) -> Float64:
@@ -132,6 +133,7 @@ class Scene:
         for roll in range(self.rolls):
             sca, pa = _DETECTORS[roll % len(_DETECTORS)], 10 + 157.0 * roll
             planes = self.psf(self.band, sca, self.oversampling)
+            planes = with_capacitance(planes, self.oversampling) if self.has_capacitance else planes
             psf = PsfModel(with_pixel_response(planes, self.oversampling), self.oversampling)
             for dither in range(self.dithers):
                 # Whole pixels at random, and fractions that interleave the pixel grids as a survey's would.
