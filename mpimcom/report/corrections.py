@@ -17,8 +17,8 @@ from mpimcom.report.pictures import new_figure, plain
 from mpimcom.run.calibrating import stored_calibration
 
 HEADINGS = (
-    "exposure", "noise", "weight", "background [σ]", "stripes [σ]", "shift x [mas]", "shift y [mas]", "flux [%]", "stars",
-    "outliers [%]",
+    "exposure", "noise", "weight", "background [σ]", "stripes [σ]",
+    "shift x [mas]", "shift y [mas]", "flux [%]", "stars", "outliers [%]",
 )  # fmt: skip
 _MOST_ROWS = 200
 _ROWS_BINNED = 8

@@ -62,7 +62,7 @@ def test_loose_spellings_become_pyimcoms(monkeypatch):
         ({"KAPPAC": [1e-3, 1e-4]}, "rising"),
         ({"KAPPAC": [1e-4, 1e-3], "LAKERNEL": "Sky"}, "KAPPAC must be one value"),
         ({"LAKERNEL": "Cholesk"}, "did you mean Cholesky"),
-        ({"PSFSPLIT": [3, 4, 0.01]}, "PSFSPLIT is on"),
+        ({"PSFSPLIT": [4, 3, 0.01]}, "PSFSPLIT"),
         ({"EXTRAINPUT": ["whitenose1"]}, "did you mean whitenoise"),
         ({"EXTRAINPUT": ["gsext12,shear=2"]}, "shear"),
         ({"INDATA": ["in", "anlsm"]}, "did you mean anlsim"),

@@ -113,7 +113,7 @@ def test_cosmic_rays_match_the_whole_draw():
 
 
 def masked(block):
-    return [record["masked"] for record in Diagnostics.read(block.path.with_suffix(".h5")).inputs]
+    return [record.masked for record in Diagnostics.read(block.path.with_suffix(".h5")).inputs]
 
 
 def test_the_permanent_mask_in_both_senses(runs, tmp_path):
@@ -129,14 +129,8 @@ def test_the_permanent_mask_in_both_senses(runs, tmp_path):
 
     assert masked(runs.coadd(**write())) == [0, 0, 0, 2, 2, 2]
     del header["GOODVAL"]
-    assert [row["pixels"] for row in Diagnostics.read(runs.coadd("b", **write()).path.with_suffix(".h5")).inputs] == [
-        0,
-        0,
-        0,
-        2,
-        2,
-        2,
-    ]
+    records = Diagnostics.read(runs.coadd("b", **write()).path.with_suffix(".h5")).inputs
+    assert [record.pixels for record in records] == [0, 0, 0, 2, 2, 2]
 
 
 def test_lab_noise_masks_only_with_cosmic_rays(own_runs):

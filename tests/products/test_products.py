@@ -23,7 +23,7 @@ def test_a_block_verifies_and_keeps_a_users_text(runs):
             hdus.verify("exception")
             names = [hdu.name for hdu in hdus if "CHECKSUM" in hdu.header]
             stored = json.loads("".join(hdus["CONFIG"].data["text"]))
-            assert hdus[0].header["MPIMFMT"] == 1 and hdus["CONFIG"].header["VMPIMCOM"] == mpimcom.__version__
+            assert hdus[0].header["MPIMFMT"] == 2 and hdus["CONFIG"].header["VMPIMCOM"] == mpimcom.__version__
     assert names == ["PRIMARY", "CONFIG", "INDATA", "INWEIGHT", "INWTFLAT", "FIDELITY", "SIGMA", "INWTSUM", "EFFCOVER"]
     assert (stored["RERUN"], stored["LAKERNEL"], stored["FILTER"]) == (label, "Cholesky", 2) and stored["OUT"].endswith(
         stem
@@ -36,8 +36,8 @@ def test_a_block_verifies_and_keeps_a_users_text(runs):
 def test_diagnostics_have_the_documented_layout(runs):
     with h5py.File(runs.coadd().path.with_suffix(".h5")) as file:
         assert (
-            set(file) == {"config", "inputs", "ranks", "stamps", "tiles", "versions"}
-            and file.attrs["format_version"] == 1
+            set(file) == {"config", "inputs", "ranks", "rejected", "stamps", "tiles", "versions"}
+            and file.attrs["format_version"] == 2
         )
         stamps = file["stamps"][()]
         assert len(stamps) == 16 and (stamps["exposures"] == 6).all() and (stamps["seconds_factor"] > 0).all()

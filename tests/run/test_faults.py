@@ -17,7 +17,7 @@ from hypothesis import strategies as st
 
 import mpimcom
 from mpimcom import retry
-from mpimcom.errors import MpimcomError, Stopped
+from mpimcom.errors import InputError, MpimcomError, Stopped
 from mpimcom.inputs.caches import read_cached, write_cached
 from mpimcom.parallel.checkpoint import Checkpoint
 from mpimcom.parallel.stopping import Stopper
@@ -118,10 +118,13 @@ def test_no_changed_byte_in_the_index_moves_an_exposure(indexed, version, place,
     np.testing.assert_allclose(find_footprints(config, Team(), Stopper()).corners, corners, atol=1e-10)
 
 
-def test_the_first_releases_index_spares_measuring(indexed, monkeypatch):
+def test_the_first_releases_index_places_files_that_cannot_be_read(indexed, monkeypatch):
+    def unreadable(exposure):
+        raise InputError(f"{exposure.path}: is damaged")
+
     config, path, corners, saved = indexed
     path.write_bytes(saved[1])
-    monkeypatch.setattr("mpimcom.inputs.index.measure_corners", None)
+    monkeypatch.setattr("mpimcom.inputs.index.measure_corners", unreadable)
     assert np.array_equal(find_footprints(config, Team(), Stopper()).corners, corners)
 
 
