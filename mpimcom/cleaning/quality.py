@@ -78,8 +78,12 @@ def noise_correlation(noise: Reals, usable: Mask, reach: int) -> Float32:
 
 
 def aperture_factor(correlation: Reals, radius: float) -> float:
-    """The error of the sum over a circle, over the root of the sum of its pixels' variances."""
+    """The error of the sum over a circle, over the root of the sum of its pixels' variances.
+
+    It is NaN where the correlation comes from too little sky to tell.
+    """
     reach = len(correlation) // 2
     apart = np.minimum(np.hypot(*np.ogrid[-reach : reach + 1, -reach : reach + 1]) / (2 * radius), 1)
     shared = 2 / np.pi * (np.arccos(apart) - apart * np.sqrt(1 - apart**2))  # of two such circles that far apart
-    return float(np.sqrt((correlation * shared).sum()))
+    variance = float((correlation * shared).sum())
+    return variance**0.5 if variance > 0 else np.nan

@@ -83,9 +83,10 @@ def star_errors(image: Reals, usable: Mask, target: Reals) -> StarErrors:
 def likely_cause(errors: StarErrors, sigma_native: float) -> str:
     """Empty if the stars are as they should be."""
     added = sigma_native**2 * ((1 + errors.size) ** 2 - 1)
+    if np.hypot(errors.g1, errors.g2) > max(SHAPE_LIMIT, abs(errors.size)):
+        return "the input PSFs may be transposed or flipped, or the exposures misaligned"
     if abs(errors.size) <= SIZE_LIMIT:
-        is_skewed = np.hypot(errors.g1, errors.g2) > SHAPE_LIMIT
-        return "the input PSFs may be transposed or flipped, or the exposures misaligned" if is_skewed else ""
+        return ""
     if abs(added + _PIXEL_VARIANCE) < 0.035:
         return "the PSF files may hold the pixel response already, so that it is applied twice"
     if abs(added) > 0.14:

@@ -192,7 +192,10 @@ class Block:
 
         if not 0 < radius_arcsec < np.inf:
             raise ConfigError(f"an aperture's radius must be above 0, not {radius_arcsec}")
-        return aperture_factor(self.noise_correlation(target), radius_arcsec / self.geometry.pixel_arcsec)
+        factor = aperture_factor(self.noise_correlation(target), radius_arcsec / self.geometry.pixel_arcsec)
+        if np.isnan(factor):
+            raise InputError(f"{self.path}: has too little sky to tell the noise in a radius of {radius_arcsec:g}″")
+        return factor
 
     @property
     def exposures(self) -> list[dict[str, Any]]:

@@ -153,9 +153,10 @@ def correlation_cards(correlation: Float32, pixel_arcsec: float) -> Cards:
     from mpimcom.cleaning.quality import aperture_factor
 
     cards: Cards = {"PIXSCALE": (pixel_arcsec, "arcsec")}
-    for radius in _APERTURES_ARCSEC if np.isfinite(correlation).all() else ():
-        comment = f"sum's error over ERR's, radius {radius} arcsec"
-        cards[f"APER{round(radius * 100):03d}"] = round(aperture_factor(correlation, radius / pixel_arcsec), 3), comment
+    for radius in _APERTURES_ARCSEC:
+        if np.isfinite(factor := aperture_factor(correlation, radius / pixel_arcsec)):
+            comment = f"sum's error over ERR's, radius {radius} arcsec"
+            cards[f"APER{round(radius * 100):03d}"] = round(factor, 3), comment
     return cards
 
 

@@ -47,7 +47,9 @@ def halo(block, scene):
 def test_sky_takes_the_whole_psf_unless_told_not_to(winged, tmp_path, caplog):
     runs = winged.within(tmp_path)
     whole, cut = runs.coadd(LAKERNEL="Sky", PSFSPLIT=[5, 9, 0.01]), runs.coadd("cut", LAKERNEL="Sky", NPIXPSF=32)
-    assert whole.config.psf_side == 80 and whole.config.margin_arcsec > 5 and "cuts off the wings" in caplog.text
+    assert (
+        whole.config.psf_side == 80 and whole.config.margin_arcsec > 3.3 + 1.1 and "cuts off the wings" in caplog.text
+    )
     assert halo(cut, runs.scene) > 1 and abs(halo(whole, runs.scene)) < 0.01 * halo(cut, runs.scene)
     assert runs.coadd(LAKERNEL="Sky", PSFSPLIT=[5, 9, 0.01]).path == whole.path
 

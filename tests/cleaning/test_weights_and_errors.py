@@ -21,6 +21,7 @@ from mpimcom.layers.grid import Source
 from mpimcom.layers.stars import interpolated_star
 from mpimcom.parallel.team import Team
 from mpimcom.products.maps import Flag
+from mpimcom.products.writer import correlation_cards
 from mpimcom.psf.model import PsfModel, with_pixel_response
 from mpimcom.run.job import Job
 from tests.cleaning.scenes import SCENE, frames, noisier, offsets, written
@@ -36,6 +37,8 @@ def uneven(tmp_path_factory):
 @pytest.mark.parametrize("kernel", ["Sky", "Cholesky", "Empirical"])
 def test_a_noisy_exposure_gets_its_inverse_variance(uneven, tmp_path, kernel):
     runs, settings = uneven.within(tmp_path), {"LAKERNEL": kernel, "OUTMAPS": "STE", "EXTRAINPUT": ["truth"]}
+    if kernel == "Empirical":  # its wide default leaves a small block too few independent pixels
+        settings |= {"INPAD": 0.15, "OUTSIZE": [10, 12, 0.04]}
     block, plain = runs.coadd(**settings, CLEAN="weights"), runs.coadd("plain", **settings)
     assert [row["weight"] for row in block.exposures] == pytest.approx([1, 1, 1, 1, 1, 0.04], rel=0.08)
     shares = block.weights[0].mean((1, 2)) / block.weights[0].sum(0).mean()
@@ -106,15 +109,16 @@ def test_sky_without_data_is_nan_to_every_reader_and_after_collect(tmp_path):
         frame.science[np.hypot(*offsets(frame)) < 5] = np.nan
     config = written(tmp_path, made).config(BLOCK=2, PAD=2, LAKERNEL="Empirical", INPAD=0.3, OUTMAPS="SNEQ")
     Job(config).run(range(4))
+    inner = 5 * 0.106 / 0.11 - 1.5  # the hole, in the smallest real pixels, less the reach of a pixel
     for _ in range(2):
         mosaic = mpimcom.Mosaic(config)
         radius = np.hypot(*np.indices(mosaic.extent.shape) - 47.5) * 0.04 / 0.11
         for name in ("SCI", "SIGMA", "ERR"):
             image = mosaic.read(name, mosaic.extent)
-            assert np.isnan(image[radius < 3.4]).all() and np.isfinite(image[radius > 4.4]).all()
+            assert np.isnan(image[radius < inner]).all() and np.isfinite(image[radius > 4.4]).all()
         flags = mosaic.read("DQ", mosaic.extent).astype(int)
         assert np.array_equal(flags & Flag.NO_DATA > 0, np.isnan(image))
-        assert not mosaic.read("N", mosaic.extent)[radius < 3.4].any()
+        assert not mosaic.read("N", mosaic.extent)[radius < inner].any()
         collect(mosaic, range(4), Team())
     block = mosaic.block(0)
     assert np.isnan(block.layer()[70:76, 70:76]).all() and np.isfinite(fits.getdata(block.path)).all()
@@ -123,7 +127,9 @@ def test_sky_without_data_is_nan_to_every_reader_and_after_collect(tmp_path):
 @pytest.mark.slow
 def test_cutouts_convert_their_units(tmp_path):
     scene = small_scene(stars=1, size_arcsec=0.5, noise=1.0)
-    block = written(tmp_path, frames(scene), scene, "roman_l2").coadd(LAKERNEL="Sky", CLEAN="weights")
+    block = written(tmp_path, frames(scene), scene, "roman_l2").coadd(
+        LAKERNEL="Sky", CLEAN="weights", OUTSIZE=[12, 12, 0.04]
+    )
     mosaic, pixel = mpimcom.Mosaic(block.config), (0.04 * units.arcsec) ** 2
     for name in (None, "nJy", "MJy/sr"):
         write_cutout(mosaic, path := tmp_path / "cut.fits", mosaic.extent, "SCI", 0, units=name)
@@ -136,6 +142,12 @@ def test_cutouts_convert_their_units(tmp_path):
             assert hdus[0].header["PSFFWHM"] == pytest.approx(2.3548 * SIGMA * 0.11, rel=1e-3)
             assert hdus["DQ"].data.dtype.kind == "i" and hdus["NOISECOR"].header["APER050"] > 3
     assert units.Unit(block.header["BUNIT"]).to(units.nJy / units.arcsec**2) == pytest.approx(0.11**-2)
+
+
+def test_a_correlation_from_too_little_sky_gives_no_factor():
+    correlation = np.full((9, 9), -0.1, np.float32)
+    correlation[4, 4] = 1
+    assert set(correlation_cards(correlation, 0.04)) == {"PIXSCALE"}
 
 
 def test_counts_cannot_be_converted(runs, tmp_path):

@@ -17,6 +17,11 @@ from tests.support import Runs, error, image_bytes, small_scene
 
 QUICK = {"LAKERNEL": "Empirical", "OUTMAPS": "", "INPAD": 0.2, "OBSFILE": ""}
 
+STEPS = (
+    "assign_wcs", "dark", "dark_decay", "dq_init", "flat_field", "flux", "linearity", "outlier_detection", "photom",
+    "source_catalog", "ramp_fit", "refpix", "saturation", "skymatch", "tweakreg", "wfi18_transient",
+)  # fmt: skip
+
 
 def frames():
     return [replace(frame, header=frame.header.copy()) for frame in small_scene().frames()]
@@ -42,7 +47,7 @@ def test_a_fits_wcs_in_another_frame(runs, tmp_path, frame_name):
             place.transform_to(frame_name) for place in (origin, origin.directional_offset_by(0, 1 * units.arcsec))
         )
         header["CRVAL1"], header["CRVAL2"] = moved.spherical.lon.deg, moved.spherical.lat.deg
-        header["LONPOLE"] = header.get("LONPOLE", 180) - moved.position_angle(north).deg
+        header["LONPOLE"] = header.get("LONPOLE", 180) + moved.position_angle(north).deg
         if frame_name == "galactic":
             header["CTYPE1"], header["CTYPE2"] = "GLON-TAN-SIP", "GLAT-TAN-SIP"
         else:
@@ -97,7 +102,7 @@ def test_level_2_files_in_other_units_frames_and_boxes(runs, tmp_path):
 
     def converted(model):
         with_errors(model, model.meta.photometry.conversion_megajanskys)
-        model.meta["cal_step"] = {**model.meta.get("cal_step", {}), "flux": "COMPLETE"}
+        model.meta["cal_step"] = dict.fromkeys(STEPS, "COMPLETE")
         wcs = model.meta.wcs
         pole = coordinates.SkyCoord(0, 90, unit="deg").galactic
         spin = coordinates.SkyCoord(0, 90, unit="deg", frame="galactic").icrs.ra.deg
