@@ -3,7 +3,7 @@
 
     python tools/benchmark_cleaning.py FOLDER [--write-docs]
 
-FOLDER holds a field's config.json, such as one from `survey.py make typical FOLDER --faults all`. Its own output is not touched.
+FOLDER holds a field's config.json, such as one that the reference `survey.py` makes. Its own output is not touched.
 """
 
 import argparse
