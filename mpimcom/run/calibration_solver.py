@@ -29,7 +29,7 @@ from mpimcom.work.measuring import Measurement, measure
 log = logging.getLogger(__name__)
 
 _SWEEPS = 8
-_LEAST_BACKGROUND = 0.01  # of a pixel's noise, in rms, below which no data support one
+_LEAST_CORRECTION = 0.01  # of a pixel's noise, in rms, below which no data support one
 _LEAST_OWN_STARS = 30  # for an exposure to have a blur of its own
 _GROUP = 16  # exposures that a rank takes together, since they share neighbours
 
@@ -194,9 +194,8 @@ class Solver:
     def solve(self) -> Solved:
         """Collective."""
         steps, seen = self.config.cleaning, self.sightings()
-        self._stage = hashlib.sha256(" ".join([*self.files, *(each.content for each in seen)]).encode()).hexdigest()[
-            :12
-        ]
+        inputs = " ".join([*self.files, *(each.content for each in seen)])
+        self._stage = hashlib.sha256(inputs.encode()).hexdigest()[:12]
         table, count = np.zeros(len(seen), EXPOSURE_ROW), len(seen)
         table["obsid"], table["sca"] = self.footprints.obsids[self.places], self.footprints.scas[self.places]
         table["files"] = ["" if each.error else files for each, files in zip(seen, self.files)]  # to be tried again
@@ -221,16 +220,14 @@ class Solver:
             self._fit_backgrounds(work, solution)
         if "background" in steps:
             sizes = backgrounds.rms(solution.backgrounds)
-            is_supported = sizes > _LEAST_BACKGROUND * table["noise"]
-            table["background"][is_supported], table["background_rms"] = (
-                solution.backgrounds[is_supported],
-                sizes * is_supported,
-            )
+            is_supported = sizes > _LEAST_CORRECTION * table["noise"]
+            table["background"][is_supported] = solution.backgrounds[is_supported]
+            table["background_rms"] = sizes * is_supported
         offsets, striped = partial(self._offsets, work, solution), np.flatnonzero(is_striped).tolist()
-        for row, facts in zip(
-            striped, self._for_each(lambda row: (rows_checksum(rows := offsets(row)), rows.std()), striped)
-        ):
-            table["rows_crc32"][row], table["stripes_rms"][row] = facts
+        found = self._for_each(lambda row: (rows_checksum(rows := offsets(row)), rows.std()), striped)
+        for row, (checksum, rms) in zip(striped, found):
+            if rms > _LEAST_CORRECTION * table["noise"][row]:
+                table["rows_crc32"][row], table["stripes_rms"][row] = checksum, rms
         return Solved(
             table, left_out, errors, offsets, self.world.by_leader(partial(self._example, work, solution, table))
         )
