@@ -16,7 +16,6 @@ import shutil
 import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
 from typing import Any
 
@@ -25,27 +24,24 @@ from mpimcom.parallel.launcher import single_threaded_blas
 single_threaded_blas()
 
 import numpy as np  # noqa: E402
+from benchmark_fields import FIELD_RUNS, measure_field  # noqa: E402
 from benchmark_tables import tables  # noqa: E402
 from doc_tables import replace_tables  # noqa: E402
+from timing import ROOT, timed  # noqa: E402
 
-from mpimcom.config.presets import PRODUCTION_LAYERS  # noqa: E402
 from mpimcom.planning.preflight import product_flops  # noqa: E402
 from mpimcom.products.diagnostics import Diagnostics  # noqa: E402
 
-ROOT = Path(__file__).resolve().parents[1]
 PEER = (
     "from pyimcom.config import Config; from pyimcom.coadd import Block; Block(cfg=Config('config.json'), this_sub=0)"
 )
-WIDE = {"LAKERNEL": "Sky", "OUTSIZE": [48, 32, 0.0390625]}
 SMALL = {"OUTSIZE": [8, 16, 0.04]}
 
 # name: (case, changes to its config, whether PyIMCOM runs it too, ranks, threads)
 RUNS: dict[str, tuple[str, dict[str, Any], bool, int, int]] = {
     "production": ("production", {}, True, 1, 1),
-    "sky": ("production", WIDE, False, 1, 1),
-    "sky-science": ("production", WIDE | {"EXTRAINPUT": [], "OUTMAPS": ""}, False, 1, 1),
-    "sky-15-layers": ("production", WIDE | {"EXTRAINPUT": PRODUCTION_LAYERS}, False, 1, 1),
-    "sky-deep": ("deep", WIDE, False, 1, 1),
+    "current": ("production", {"OUTSIZE": [8, 34, 0.0490196], "INPAD": 0.8, "FADE": 1}, True, 1, 1),
+    "sky-deep": ("deep", {"LAKERNEL": "Sky", "OUTSIZE": [48, 32, 0.0390625]}, False, 1, 1),
     "paper": ("paper", {}, True, 1, 1),
     "paper-iterative": ("paper-iterative", {}, True, 1, 1),
     "empirical": (
@@ -60,24 +56,9 @@ RUNS: dict[str, tuple[str, dict[str, Any], bool, int, int]] = {
     "deep": ("deep", {}, False, 1, 1),
     "stamps-64": ("small", SMALL, False, 1, 1),
     "stamps-676": ("small", {"OUTSIZE": [26, 16, 0.04]}, False, 1, 1),
-    "one-rank": ("production", {}, False, 1, 1),
     "two-ranks": ("production", {}, False, 2, 1),
     "two-threads": ("production", {}, False, 1, 2),
 }
-
-
-def timed(command: list[str], folder: Path) -> tuple[dict[str, float], str]:
-    """Return the seconds and the peak memory of a command's largest process, and its output."""
-    with tempfile.TemporaryFile("w+") as log:
-        start = time.perf_counter()
-        process = subprocess.Popen(command, cwd=folder, stdout=log, stderr=log)
-        _, status, usage = os.wait4(process.pid, 0)
-        seconds = time.perf_counter() - start
-        log.seek(0)
-        text = log.read()
-    if status:
-        sys.exit(f"{' '.join(command)} failed:\n{text[-2000:]}")
-    return {"seconds": seconds, "peak_gib": usage.ru_maxrss / 2**20}, text
 
 
 def stage(shared: Path, case: str, changes: dict[str, Any], folder: Path) -> None:
@@ -140,19 +121,23 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--peer", help="a Python that has pyimcom 1.2.1 and furry-parakeet")
     parser.add_argument("--shared", type=Path, default=ROOT.parent / "shared", help="the folder of reference cases")
-    parser.add_argument("--only", nargs="*", choices=list(RUNS), default=list(RUNS))
+    parser.add_argument("--only", nargs="*", choices=[*RUNS, *FIELD_RUNS], default=[*RUNS, *FIELD_RUNS])
+    parser.add_argument("--fields", type=Path, default=Path("work/fields"), help="where the survey's fields are kept")
     parser.add_argument("--results", type=Path, default=Path("work/benchmark.json"))
     parser.add_argument("--write-docs", action="store_true", help="put the tables into docs/performance.md")
     options = parser.parse_args()
     shared, peer = options.shared.resolve(), options.peer and os.path.abspath(options.peer)
     results = json.loads(options.results.read_text()) if options.results.exists() else {"hardware": hardware()}
     options.results.parent.mkdir(parents=True, exist_ok=True)
-    warm_up = "import mpimcom.work.stamp_work, mpimcom.work.sky_work, mpimcom.layers.galaxies"
+    warm_up = "import mpimcom.work.stamp_work, mpimcom.work.sky_work, mpimcom.work.calibration_work, mpimcom.run.job"
     subprocess.run([sys.executable, "-c", warm_up], check=True)
     for name in (name for name in options.only if name not in results):
         with tempfile.TemporaryDirectory() as folder:
-            results[name] = measure(name, shared, peer, Path(folder))
-            shutil.copy(Path(folder, "out/coadd_00_00.h5"), options.results.with_name(f"{name}.h5"))  # for the replay
+            if name in FIELD_RUNS:
+                results[name] = measure_field(name, shared, options.fields.resolve(), Path(folder))
+            else:
+                results[name] = measure(name, shared, peer, Path(folder))
+                shutil.copy(Path(folder, "out/coadd_00_00.h5"), options.results.with_name(f"{name}.h5"))  # to replay
         options.results.write_text(json.dumps(results, indent=1))
         print(name, json.dumps(results[name]), file=sys.stderr, flush=True)
     made = tables(results)

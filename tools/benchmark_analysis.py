@@ -11,8 +11,8 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-from benchmark import ROOT, timed
 from doc_tables import replace_tables, table
+from timing import ROOT, timed
 
 from mpimcom import load_config
 from mpimcom.config.presets import PRESETS

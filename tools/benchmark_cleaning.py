@@ -7,12 +7,11 @@ FOLDER holds a field's config.json, such as one that the reference `survey.py` m
 """
 
 import argparse
-import sys
 import tempfile
 from pathlib import Path
 
-from benchmark import ROOT, timed
 from doc_tables import replace_tables, table
+from timing import ROOT, mpimcom_command, timed
 
 SCIENCE_ONLY = ["LAKERNEL=Sky", "EXTRAINPUT=[]", "OUTMAPS="]
 CALIBRATED = 'CLEAN=["weights", "background", "stripes", "align"]'
@@ -25,8 +24,7 @@ def main() -> None:
     options = parser.parse_args()
 
     def measure(command: str, out: str, *settings: str) -> dict[str, float]:
-        flags = [word for setting in (*SCIENCE_ONLY, f"OUT={out}", *settings) for word in ("--set", setting)]
-        return timed([sys.executable, "-m", "mpimcom", command, "config.json", *flags], options.folder)[0]
+        return timed(mpimcom_command(command, *SCIENCE_ONLY, f"OUT={out}", *settings), options.folder)[0]
 
     with tempfile.TemporaryDirectory() as scratch:
         calibration = measure("calibrate", f"{scratch}/plain", CALIBRATED)

@@ -7,27 +7,79 @@ from doc_tables import table
 STAMP_RUNS = {
     "paper": "`paper`",
     "production": "`production`",
+    "current": "`production` with the current stamps",
     "paper-iterative": "`paper-iterative`",
     "nodes": "`production`, three κ nodes, first 8 stamps",
     "empirical": "`paper`, Empirical without quality control, 16×16 stamps",
     "layers": "`layers`, 10×10 stamps",
 }
 SKY_RUNS = {
-    "sky": "three layers, all maps",
-    "sky-science": "science layer alone, no maps",
-    "sky-15-layers": "15 layers, all maps",
-    "sky-deep": "`deep` (28 exposures): three layers, all maps",
+    "typical": "three layers, maps USTN",
+    "typical-science": "science alone",
+    "typical-layers": "OpenUniverse's 15 layers, maps USTN",
+    "typical-cleaned": "every fault, all cleaning, science with ERR and DQ",
 }
+FIELDS = {"typical": "`typical`", "thin": "`thin`", "blue": "`blue`", "edge": "`edge`"}
 BLAS_PHASES = ("overlaps", "factor", "solve", "refine", "basis")
 STAMPS_IN_SQUARE_DEGREE = (3600 / 1.25) ** 2
+CURRENT_STAMP_AREA = (34 * 0.0490196 / 1.25) ** 2  # over that of the others
+
+
+def _per_stamp(result: dict[str, Any]) -> float:
+    return result["mpimcom"]["seconds"] / result["stamps"]
+
+
+def _core_hours(seconds_per_stamp: float) -> str:
+    return f"{seconds_per_stamp * STAMPS_IN_SQUARE_DEGREE / 3600:,.0f}"
+
+
+def _sky_table(results: dict[str, Any]) -> str:
+    old = results["production"]["pyimcom"]["steady"]
+    new = results["current"]["pyimcom"]["steady"] / CURRENT_STAMP_AREA
+    rows = [
+        (
+            text,
+            f"{results[name]['mpimcom']['seconds']:.0f}",
+            f"**{old / (cost := _per_stamp(results[name])):,.0f}×**",
+            f"{new / cost:,.0f}×",
+            _core_hours(cost),
+            f"{results[name]['mpimcom']['peak_gib']:.2f}",
+        )
+        for name, text in SKY_RUNS.items()
+    ]
+    heads = ["run on `typical`", "seconds", "against OpenUniverse's stamps", "against the current stamps"]
+    ours = _per_stamp(results["production"]), _per_stamp(results["current"]) / CURRENT_STAMP_AREA
+    return table([*heads, "core-hours a square degree", "GiB"], rows) + (
+        f"\n\nPyIMCOM takes {old:.1f} s for each 1.25″ square with OpenUniverse's stamps, and {new:.1f} s with the "
+        f"current ones: {_core_hours(old)} and {_core_hours(new)} core-hours a square degree, for one pass. "
+        f"mpimcom's Cholesky takes {_core_hours(ours[0])} and {_core_hours(ours[1])}."
+    )
+
+
+def _fields_table(results: dict[str, Any]) -> str:
+    rows = [
+        (
+            text,
+            f"{_per_stamp(results[name]) / _per_stamp(results['typical']):.2f}",
+            f"{results[name]['iterations']:.0f}",
+            f"{results[name]['estimated_seconds'] / results[name]['mpimcom']['seconds']:.2f}",
+            results[name]["comparison"],
+        )
+        for name, text in FIELDS.items()
+    ]
+    busy, threads, deep = (results[name] for name in ("typical-busy", "typical-threads", "sky-deep"))
+    heads = ["field", "time over `typical`'s", "iterations", "`check`'s estimate over the time", "`survey.py check`"]
+    return table(heads, rows) + (
+        f"\n\nTwo threads are {_per_stamp(busy) / _per_stamp(threads):.2f} times as fast as one whose neighbour is "
+        f"just as busy, in {threads['mpimcom']['peak_gib']:.2f} GiB. The case `deep`, widened to 1′, takes "
+        f"{_per_stamp(deep) / _per_stamp(results['typical']):.1f} times `typical`'s time for its area, "
+        f"in {deep['mpimcom']['peak_gib']:.2f} GiB."
+    )
 
 
 def tables(results: dict[str, Any]) -> dict[str, str]:
     def seconds(name: str, who: str = "mpimcom") -> float:
         return results[name][who]["seconds"]
-
-    def per_stamp(name: str) -> float:
-        return seconds(name) / results[name]["stamps"]
 
     def peak(name: str, who: str = "mpimcom") -> str:
         return f"{results[name][who]['peak_gib']:.2f}"
@@ -49,28 +101,10 @@ def tables(results: dict[str, Any]) -> dict[str, str]:
         ],
     )
     production = results.get("production", {})
-    if steady := production.get("pyimcom", {}).get("steady"):
-        made["sky-kernel"] = table(
-            ["run", "seconds", "ms a stamp", f"faster than PyIMCOM's {steady:.1f} s by", "iterations", "GiB"],
-            [
-                (
-                    text,
-                    f"{seconds(n):.0f}",
-                    f"{1000 * per_stamp(n):.1f}",
-                    f"**{steady / per_stamp(n):,.0f}×**" if n != "sky-deep" else "–",
-                    f"{results[n]['iterations']:.0f}",
-                    peak(n),
-                )
-                for n, text in SKY_RUNS.items()
-                if n in results
-            ],
-        )
-        costs = {"PyIMCOM, Cholesky": steady, "mpimcom, Cholesky": per_stamp("production")}
-        costs |= {f"mpimcom, Sky: {SKY_RUNS[n]}": per_stamp(n) for n in list(SKY_RUNS)[:3] if n in results}
-        made["core-hours"] = table(
-            ["code", "core-hours"],
-            [(text, f"{cost * STAMPS_IN_SQUARE_DEGREE / 3600:,.0f}") for text, cost in costs.items()],
-        )
+    if {*SKY_RUNS} <= results.keys() and all("pyimcom" in results.get(n, {}) for n in ("production", "current")):
+        made["sky-kernel"] = _sky_table(results)
+    if {*FIELDS, "typical-busy", "typical-threads", "sky-deep"} <= results.keys():
+        made["sky-fields"] = _fields_table(results)
     if production:
         phases, whole = {k: v for k, v in production["phases"].items() if v > 0.01}, seconds("production")
         phases["start-up and writing"] = whole - sum(phases.values())
@@ -85,7 +119,7 @@ def tables(results: dict[str, Any]) -> dict[str, str]:
             f"{best:.0f} that a float32 matrix product reaches."
         )
     scaling = {
-        "one-rank": "`production`, one rank",
+        "production": "`production`, one rank",
         "two-ranks": "`production`, two ranks",
         "two-threads": "`production`, two threads",
         "deep": "`deep`, one rank",
@@ -106,8 +140,8 @@ def tables(results: dict[str, Any]) -> dict[str, str]:
             (
                 text,
                 f"{seconds(n):.0f}",
-                f"{per_stamp(n):.3g}",
-                f"{seconds('one-rank') / seconds(n):.2f}×" if n.startswith("two") and "one-rank" in results else "",
+                f"{_per_stamp(results[n]):.3g}",
+                f"{seconds('production') / seconds(n):.2f}×" if n.startswith("two") and production else "",
                 peak(n),
                 results[n]["from_others"],
                 results[n]["computed_twice"],

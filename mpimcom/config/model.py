@@ -151,7 +151,7 @@ class Config(BaseModel):
     precision: v.Precision = key("PRECISION", "mixed uses float32 where it is checked to be enough.", "mixed")
     tile_arcsec: Real = key(
         "SKYTILE",
-        "Sky: greatest side of a tile, without margins, arcsec. The default grows with SKYMARGIN.",
+        "Sky: greatest side of a tile, without margins, arcsec. Left out, a run widens it to suit its inputs.",
         16.0,
         ge=1,
         le=120,
@@ -164,8 +164,16 @@ class Config(BaseModel):
         le=20,
     )
     tile_shift: Whole = key("SKYSHIFT", "Sky: move the tile grid by this many stamps, to test for seams.", 0, ge=0)
-    sky_tolerance: Real = key("SKYRTOL", "Sky: rms error at which to stop, over the noise.", 5e-6, ge=1e-8, le=0.1)
-    sky_steps: Whole = key("SKYMAXITER", "Sky: most iterations; a tile that needs more fails.", 3000, ge=1, le=10**6)
+    sky_tolerance: Real = key(
+        "SKYRTOL", "Sky: rms error at which to stop, over the noise. Left out, a run takes 1e-4.", 5e-6, ge=1e-8, le=0.1
+    )
+    sky_steps: Whole = key(
+        "SKYMAXITER",
+        "Sky: most iterations; a tile that needs more is flagged in DQ, or else fails.",
+        3000,
+        ge=1,
+        le=10**6,
+    )
 
     tile_scheme: v.Label = key("TILESCHM", "A label, copied to the CONFIG header.", "Not_specified")
     rerun: v.Label = key("RERUN", "A label, copied to the CONFIG header.", "Not_specified")

@@ -34,9 +34,9 @@ PRODUCTION_LAYERS = [
     "gsext14,seed=100,shear=-.01:-.017320508075688773",
     "1fnoise9",
     "whitenoise10",
-    "cstar14",
     "whitenoise11",
-    "1fnoise12",
+    "whitenoise12",
+    "whitenoise13",
 ]
 
 

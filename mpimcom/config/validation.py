@@ -15,7 +15,7 @@ from mpimcom.errors import ConfigError, InputError
 log = logging.getLogger(__name__)
 
 FOREIGN_KEYS = r"PORDER_IMSUBTRACT|DS\w*|CGMODEL|GAINDIR|AMPCOLS"
-OPEN_KEYS = frozenset({"CLEAN", "OUTMAPS", "PSFIPC", "NPIXPSF", "SKYMARGIN", "SKYTILE"})
+OPEN_KEYS = frozenset({"CLEAN", "OUTMAPS", "PSFIPC", "NPIXPSF", "SKYMARGIN", "SKYTILE", "SKYRTOL"})
 # What PyIMCOM and the first release did, without keys to say so.
 _BEFORE_CLEANING = {"CLEAN": [], "PSFIPC": False, "OUTMAPS": "USKTN"}
 _PATH_KEYS = ("OBSFILE", "INDATA", "INPSF", "INPSFDRAW", "PMASK", "OUT", "TEMPFILE", "INLAYERCACHE")

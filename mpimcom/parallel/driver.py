@@ -1,17 +1,19 @@
 """Running a workload on a team, round by round."""
 
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import islice
 from pathlib import Path
 
-from mpimcom.errors import MpimcomError
+from mpimcom.errors import MpimcomError, Stopped
 from mpimcom.parallel.checkpoint import Checkpoint
 from mpimcom.parallel.rounds import Planner, Round
 from mpimcom.parallel.stopping import Stopper
 from mpimcom.parallel.supply import Supply
-from mpimcom.parallel.tasks import Key, Result, Task
+from mpimcom.parallel.tasks import Fetch, Key, Result, Task
 
 ROUND_CHECKPOINTS = 8  # long rounds even out the ranks' luck; short ones keep the store small
 
@@ -26,7 +28,10 @@ class _Share:
 
 @dataclass
 class Driver:
-    """`advance` hears of finished units, and `saved` of checkpointed ones, as far as this rank knows."""
+    """`advance` hears of finished units, and `saved` of checkpointed ones, as far as this rank knows.
+
+    Up to `width` tasks run at once, on threads. Their items are fetched beforehand, one task at a time.
+    """
 
     supply: Supply
     checkpoint: Checkpoint
@@ -34,11 +39,23 @@ class Driver:
     stopper: Stopper = field(default_factory=Stopper)
     advance: Callable[[float], None] = lambda units: None
     saved: Callable[[float], None] = lambda units: None
+    width: int = 1
 
     def __post_init__(self) -> None:
         self.team = self.supply.store.team
         self.done = 0  # units, as of the last round
         self._saved_at = time.perf_counter()
+        self._shares: dict[int, float] = {}  # of this rank's tasks in the round, by number: how far each has come
+        self._round_units = self._own_count = 0
+
+    def _progress(self) -> float:
+        count = sum(list(self._shares.values()))
+        return self.done + self._round_units * count / max(self._own_count, count, 1)
+
+    def underway(self, task: Task, share: float) -> None:
+        """For a task to call, from any thread."""
+        self._shares[task.number] = share
+        self.advance(self._progress())
 
     def _make_shared(self, keys: list[Key], keep: set[Key]) -> None:
         supply = self.supply
@@ -47,11 +64,36 @@ class Driver:
             if key not in keep and supply.work.item(key).stage:
                 supply.forget(key)
 
-    def _run_task(self, task: Task) -> Result:
-        self.supply.keep_only(task.needs)
-        for key in task.needs:
-            self.supply.fetch(key)
-        return self.supply.work.run(task, self.supply.fetch)
+    def _fetch(self, task: Task, running: Sequence[Task] = ()) -> Fetch:
+        self.supply.keep_only(key for each in (task, *running) for key in each.needs)
+        return {key: self.supply.fetch(key) for key in task.needs}.__getitem__
+
+    def _in_turn(self, tasks: Iterator[Task]) -> Iterator[tuple[Task, Result]]:
+        def run(task: Task) -> Result:
+            return self.supply.work.run(task, self._fetch(task))
+
+        return ((task, self.stopper.interruptible(partial(run, task))) for task in tasks)
+
+    def _side_by_side(self, tasks: Iterator[Task]) -> Iterator[tuple[Task, Result]]:
+        running: dict[Future[Result], Task] = {}
+        pool = ThreadPoolExecutor(self.width)
+        try:
+            while True:
+                for task in islice(tasks, self.width - len(running)):
+                    fetch = self.stopper.interruptible(partial(self._fetch, task, list(running.values())))
+                    running[pool.submit(self.supply.work.run, task, fetch)] = task
+                if not running:
+                    return
+                for future in self.stopper.interruptible(partial(wait, list(running), None, FIRST_COMPLETED)).done:
+                    yield running.pop(future), future.result()
+        except Stopped:
+            self.stopper.left_work_running |= bool(running)
+            raise
+        except Exception:
+            wait(running)  # the next block would reuse their items' buffers
+            raise
+        finally:
+            pool.shutdown(wait=False)
 
     def _save(self, results: list[Result], share: _Share) -> None:
         if results:
@@ -63,18 +105,19 @@ class Driver:
 
     def _run_tasks(self, plan: Round, share: _Share) -> None:
         """A rank checkpoints its own results, so that they are safe whatever becomes of the others."""
-        round_units, own_count = sum(task.units for task in plan.all_tasks), len(plan.tasks[self.team.rank])
+        self._round_units, self._own_count = sum(task.units for task in plan.all_tasks), len(plan.tasks[self.team.rank])
+        self._shares, start = {}, time.perf_counter()
         unsaved: list[Result] = []
+        results = (self._side_by_side if self.width > 1 else self._in_turn)(self.supply.store.tickets.tasks(plan))
         try:
-            for count, task in enumerate(self.supply.store.tickets.tasks(plan), 1):
-                start = time.perf_counter()
-                unsaved.append(self.stopper.interruptible(partial(self._run_task, task)))
-                progress = self.done + round_units * count / max(own_count, count)
-                self.advance(progress)
+            for count, (task, result) in enumerate(results, 1):
+                unsaved.append(result)
+                self.underway(task, 1)
                 end_of_next_task = 2 * time.perf_counter() - start
-                if count < own_count and end_of_next_task > self._saved_at + self.checkpoint_seconds:
+                if count < self._own_count and end_of_next_task > self._saved_at + self.checkpoint_seconds:
                     self._save(unsaved, share)
-                    self.saved(progress)
+                    self.saved(self.done + self._round_units * count / self._own_count)
+                start = time.perf_counter()
         finally:
             self._save(unsaved, share)
 
@@ -107,7 +150,7 @@ class Driver:
 
     def run(self, remaining: Sequence[Task]) -> None:
         """Collective. A request to stop raises Stopped on every rank, once their results are saved."""
-        planner = Planner(self.supply.work, remaining, self.team.size, self.supply.store.capacity)
+        planner = Planner(self.supply.work, remaining, self.team.size, self.supply.store.capacity, self.width)
         budget = 0.0  # the first round is short: it measures this machine against the tasks' costs
         while planner.remaining:
             start = self._saved_at = time.perf_counter()

@@ -74,9 +74,10 @@ def _uses(stretches: list[list[Task]]) -> _Uses:
 
 
 class Planner:
-    """`capacity` is the number of float64 values that each rank may keep in the store."""
+    """`capacity` is the number of float64 values that each rank may store. A rank runs `width` tasks at once."""
 
-    def __init__(self, work: Plannable, remaining: Sequence[Task], ranks: int, capacity: int) -> None:
+    def __init__(self, work: Plannable, remaining: Sequence[Task], ranks: int, capacity: int, width: int = 1) -> None:
+        self.width = width
         self.work, self.remaining, self.ranks, self.capacity = work, list(remaining), ranks, capacity
         self._slots: dict[Key, Slot] = {}
         self._serials = count()
@@ -85,9 +86,9 @@ class Planner:
         """The number of tasks for the next round, so that the rounds that are left have equal cost."""
         totals = list(accumulate(task.cost for task in self.remaining))
         if budget <= 0:
-            return self.ranks
+            return self.ranks * self.width
         share = totals[-1] / -(-totals[-1] // (budget * self.ranks))
-        each = max(round(bisect_right(totals, share * (1 + 1e-9)) / self.ranks), 1)
+        each = max(round(bisect_right(totals, share * (1 + 1e-9)) / self.ranks), self.width)
         return len(totals) if share == totals[-1] else each * self.ranks
 
     def _stretches(self, tasks: list[Task]) -> list[list[Task]]:
@@ -134,7 +135,7 @@ class Planner:
         return made
 
     def next_round(self, budget: float) -> Round:
-        """Plan about `budget` of cost for each rank; at least one task, which is all that a budget of 0 gives."""
+        """Plan about `budget` of cost for each rank; at least `width` tasks, which is all that a budget of 0 gives."""
         size = self._count(budget)
         taken, self.remaining = self.remaining[:size], self.remaining[size:]
         tasks = self._stretches(taken)

@@ -1,6 +1,6 @@
 """Patches, which are the results of tasks, and the block that they add up to."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import astuple, dataclass
 
 import numpy as np
@@ -20,6 +20,7 @@ class Patch:
     weights: Float32  # (target, exposure, stamp y, stamp x)
     stamp_rows: Rows
     tile_rows: Rows
+    unconverged: Mask  # for each target
 
     @classmethod
     def empty(cls, geometry: BlockGeometry, stamps: Window, exposures: int) -> "Patch":
@@ -27,7 +28,7 @@ class Patch:
         planes = config.solved_layers + len(config.solved_maps)
         images = np.zeros((config.target_count, planes, *geometry.faded(stamps).shape), np.float32)
         weights = np.zeros((config.target_count, exposures, *stamps.shape), np.float32)
-        return cls(stamps, images, weights, np.zeros(0, STAMP_ROW), np.zeros(0, TILE_ROW))
+        return cls(stamps, images, weights, np.zeros(0, STAMP_ROW), np.zeros(0, TILE_ROW), np.zeros(len(images), bool))
 
     def to_arrays(self) -> dict[str, Stored]:
         return vars(self) | {"stamps": np.array(astuple(self.stamps))}
@@ -35,7 +36,8 @@ class Patch:
     @classmethod
     def from_arrays(cls, arrays: dict[str, Stored]) -> "Patch":
         stamps = Window(*arrays["stamps"].tolist())
-        return cls(stamps, arrays["images"], arrays["weights"], arrays["stamp_rows"], arrays["tile_rows"])
+        flags = arrays.get("unconverged", np.zeros(len(arrays["images"]), bool))  # format 1 kept no such patch
+        return cls(stamps, arrays["images"], arrays["weights"], arrays["stamp_rows"], arrays["tile_rows"], flags)
 
 
 @dataclass
@@ -48,6 +50,7 @@ class Coadd:
     probe: Float32 | None = None  # (target, y, x): the coadd of pure noise
     no_data: Mask | None = None  # (y, x)
     correlation: Float32 | None = None  # (target, y offset, x offset), of the noise
+    unconverged: Sequence[tuple[int, Window]] = ()  # targets and stamps
 
 
 def computed_fade(geometry: BlockGeometry) -> list[Float64]:
@@ -87,7 +90,9 @@ def assemble(geometry: BlockGeometry, exposures: int, patches: Iterable[Patch]) 
     maps = np.zeros((config.target_count, len(config.solved_maps), *pixels.shape), np.float32)
     weights = np.zeros((config.target_count, exposures, *geometry.stamps.shape), np.float32)
     stamp_rows, tile_rows = [np.zeros(0, STAMP_ROW)], [np.zeros(0, TILE_ROW)]
+    unconverged: list[tuple[int, Window]] = []
     for patch in patches:
+        unconverged += [(int(target), patch.stamps) for target in np.flatnonzero(patch.unconverged)]
         place = geometry.faded(patch.stamps)
         inside = patch.images[(place & pixels).within(place)]
         layers[(place & pixels).within(pixels)] += inside[:, :count]
@@ -100,4 +105,5 @@ def assemble(geometry: BlockGeometry, exposures: int, patches: Iterable[Patch]) 
     _divide(layers, *(total / np.where(kept > 0, kept, 1) for total, kept in zip(summed, faded_sides(geometry))))
     by_letter: dict[str, Numbers] = {letter: maps[:, k] for k, letter in enumerate(config.solved_maps)}
     rows, named = (np.concatenate(stamp_rows), np.concatenate(tile_rows)), len(config.layers)
-    return Coadd(layers[:, :named], by_letter, weights, *rows, probe=layers[:, named] if count > named else None)
+    probe = layers[:, named] if count > named else None
+    return Coadd(layers[:, :named], by_letter, weights, *rows, probe=probe, unconverged=unconverged)

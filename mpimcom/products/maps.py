@@ -70,6 +70,7 @@ class Flag(IntFlag):
     POOR_PSF = 4
     SATURATED = 8
     OUTLIER = 16
+    UNCONVERGED = 32
 
 
 FLAG_MEANINGS = {
@@ -78,6 +79,7 @@ FLAG_MEANINGS = {
     Flag.POOR_PSF: "leakage U/C is above 1e-3",
     Flag.SATURATED: "an input pixel was lost to saturation",
     Flag.OUTLIER: "an input pixel was removed as an outlier",
+    Flag.UNCONVERGED: "the solver reached SKYMAXITER",
 }
 ERROR = PlainKind("E", "ERR", "error of the science layer", np.float32, 1, "", "sigma")
 FLAGS = PlainKind("Q", "DQ", "data-quality flags", np.int16, 1, "", "flags")

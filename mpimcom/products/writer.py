@@ -25,7 +25,7 @@ NO_DATA_CARD = (True, "HDU NODATA marks the sky without data")
 _ROW_WIDTH = 512
 _APERTURES_ARCSEC = (0.1, 0.2, 0.3, 0.5, 1.0, 2.0)
 _UNITS = {"ra": "degree", "dec": "degree", "pa": "degree", "seconds": "s", "mjd": "d"}
-_SKY_METHODS = {"U": "random skies", "S": "combs, or noise frames near holes", "T": "exact", "N": "local density"}
+_SKY_METHODS = {"U": "combs", "S": "combs", "T": "exact", "N": "local density"}
 
 
 Cards = dict[str, object]  # by keyword: a value, or a value and its comment

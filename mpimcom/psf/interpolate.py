@@ -4,15 +4,19 @@ The compiled functions return zero where a tap would leave the table. A table wh
 must first be `bordered`, so that samples beyond it count as zero.
 """
 
+import math
+from typing import NamedTuple
+
 import numba
 import numpy as np
 
 from mpimcom.arrays import Float64, Integers, Reals
-from mpimcom.psf.weights import TAPS, blend_rows, dot_taps, interpolate_at, store_weights
+from mpimcom.psf.weights import TAPS, blend_rows, dot_taps, store_weights, weigh_square
 from mpimcom.simd import compiled
 
 BORDER = TAPS
 _RUN = 12  # about one detector row of a stamp: pixel pairs of two such runs share their cache lines
+_BATCH = 48  # points whose weights are found before any is used, so that they needn't wait for each other
 
 
 def bordered(image: Float64) -> Float64:
@@ -20,43 +24,85 @@ def bordered(image: Float64) -> Float64:
 
 
 @numba.njit(inline="always")
-def _value(table: Float64, x: float, y: float) -> float:
+def _prepare_point(table: Float64, x: float, y: float, weights: Float64, slot: int) -> int:
+    """Store a point's weights, and return the flat index of its first tap, or -1 if it is off the table."""
     if not (4 <= x < table.shape[1] - 5 and 4 <= y < table.shape[0] - 5):
-        return 0.0
+        return -1
     column, row = int(x), int(y)
-    return interpolate_at(
-        table, (row - 4) * table.shape[1] + column - 4, table.shape[1], x - column - 0.5, y - row - 0.5
-    )
+    store_weights(weights, 2 * TAPS * slot, x - column - 0.5)
+    store_weights(weights, 2 * TAPS * slot + TAPS, y - row - 0.5)
+    return (row - 4) * table.shape[1] + column - 4
 
 
-@compiled("void(f8[:, ::1], f8[::1], f8[:, ::1], f8[:, ::1])")
+@compiled("void(f8[:, ::1], f8[::1], f8[:, ::1], f8[:, ::1], i8[::1], f8[::1])")
+def _affine(table: Float64, origin: Float64, steps: Float64, out: Float64, starts: Integers, weights: Float64) -> None:
+    for j in range(out.shape[0]):
+        for run in range(0, out.shape[1], _BATCH):
+            line = out[j, run : run + _BATCH]
+            for k in range(line.size):
+                x = origin[0] + steps[0, 0] * (run + k) + steps[0, 1] * j
+                y = origin[1] + steps[1, 0] * (run + k) + steps[1, 1] * j
+                starts[k] = _prepare_point(table, x, y, weights, k)
+            for k in range(line.size):
+                line[k] = weigh_square(table, starts[k], table.shape[1], weights, 2 * TAPS * k) if starts[k] >= 0 else 0
+
+
 def interpolate_affine(table: Float64, origin: Float64, steps: Float64, out: Float64) -> None:
     """Fill out[j, i] with the table at (x, y) = origin + steps @ (i, j)."""
-    for j in range(out.shape[0]):
-        for i in range(out.shape[1]):
-            x = origin[0] + steps[0, 0] * i + steps[0, 1] * j
-            out[j, i] = _value(table, x, origin[1] + steps[1, 0] * i + steps[1, 1] * j)
+    _affine(table, origin, steps, out, np.empty(_BATCH, np.int64), np.empty(2 * TAPS * _BATCH))
 
 
-@compiled("void(f8[:, ::1], f8, f8, f8, f8[:, ::1], f8[:, ::1], i8[:, ::1], f8[::1])")
-def interpolate_pairs(
-    table: Float64, x0: float, y0: float, constant: float, first: Float64, second: Float64, jobs: Integers, out: Float64
-) -> None:
-    """Fill blocks of a matrix with the table at first[:, i] - second[:, j] + (x0, y0), plus a constant.
+class Points(NamedTuple):
+    """Two points are wanted as a pair if their `users` have a bit in common."""
 
-    A row of `jobs` is (i start, i stop, j start, j stop, flat index of the first element, step per i, step per j).
-    """
+    xy: Float64
+    users: Integers
+
+
+@compiled(
+    "void(f8[:, ::1], f8[::1], f8[:, ::1], i8[::1], f8[:, ::1], i8[::1], i8[:, ::1], f8[::1], i8[:, ::1], f8[::1])"
+)
+def _pairs(
+    table: Float64, numbers: Float64, first: Float64, first_users: Integers, second: Float64, second_users: Integers,
+    jobs: Integers, out: Float64, batch: Integers, weights: Float64,
+) -> None:  # fmt: skip
+    x0, y0, constant, reach = numbers[0], numbers[1], numbers[2], numbers[3]
+    starts, places = batch[0], batch[1]
     for job in range(jobs.shape[0]):
         i0, i1, j0, j1, corner, row_step, column_step = jobs[job]
         for run in range(j0, j1, _RUN):
+            count = 0
             for i in range(i0, i1):
-                x, y = first[0, i] + x0, first[1, i] + y0
                 base = corner + (i - i0) * row_step - j0 * column_step
                 for j in range(run, min(run + _RUN, j1)):
-                    k = np.uint64(j)
-                    out[np.uint64(base + j * column_step)] = (
-                        _value(table, x - second[0, k], y - second[1, k]) + constant
-                    )
+                    k, place = np.uint64(j), np.uint64(base + j * column_step)
+                    dx, dy = first[0, i] - second[0, k], first[1, i] - second[1, k]
+                    start = -1
+                    if first_users[i] & second_users[k] and dx * dx + dy * dy <= reach * reach:
+                        start = _prepare_point(table, dx + x0, dy + y0, weights, count)
+                    if start < 0:
+                        out[place] = constant
+                    else:
+                        starts[count], places[count] = start, place
+                        count += 1
+                if count > _BATCH - _RUN or i == i1 - 1:
+                    for n in range(count):
+                        value = weigh_square(table, starts[n], table.shape[1], weights, 2 * TAPS * n)
+                        out[np.uint64(places[n])] = value + constant
+                    count = 0
+
+
+def interpolate_pairs(
+    table: Float64, x0: float, y0: float, constant: float, first: Points, second: Points, jobs: Integers, out: Float64,
+    reach: float = math.inf,
+) -> None:  # fmt: skip
+    """Fill blocks of a matrix with the table at first.xy[:, i] - second.xy[:, j] + (x0, y0), plus a constant.
+
+    A row of `jobs` is (i start, i stop, j start, j stop, flat index of the first element, step per i, step per j).
+    A pair that is not wanted, or is further apart than `reach`, gets the constant alone.
+    """
+    scratch = np.empty((2, _BATCH), np.int64), np.empty(2 * TAPS * _BATCH)
+    _pairs(table, np.array([x0, y0, constant, reach], float), *first, *second, jobs, out, *scratch)
 
 
 @numba.njit(inline="always")

@@ -55,7 +55,10 @@ def _emit_weights(v: Vectors, t: Any) -> tuple[Any, Any]:
 
 
 def _emit_dot(v: Vectors, head: Any, tail: Any, weights: tuple[Any, Any]) -> Any:
-    return v.add(v.total(v.multiply(head, weights[0])), v.total(v.multiply(tail, weights[1])))
+    products = v.multiply(head, weights[0])
+    for half in (4, 2):
+        products = v.add(v.pick(products, range(half)), v.pick(products, range(half, 2 * half)))
+    return v.total(v.multiply(tail, weights[1], products))
 
 
 def _emit_row(v: Vectors, pointer: Any) -> tuple[Any, Any]:
@@ -90,23 +93,22 @@ def dot_taps(typing: Any, a: Any, a_start: Any, b: Any, b_start: Any) -> Any:
 
 
 @intrinsic
-def interpolate_at(typing: Any, table: Any, start: Any, stride: Any, tx: Any, ty: Any) -> Any:
-    """Interpolate among the 10 × 10 samples whose corner is at flat index `start`."""
+def weigh_square(typing: Any, table: Any, start: Any, stride: Any, weights: Any, first: Any) -> Any:
+    """Sum the 10 × 10 samples from flat index `start`. The weights along x are at `first`, and those along y follow."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         v = Vectors(context, builder)
-        pointer = v.at(v.data(signature.args[0], arguments[0]), arguments[1])
-        along_y = _emit_weights(v, arguments[4])
+        pointer, taps = (v.at(v.data(signature.args[k], arguments[k]), arguments[k + 1]) for k in (0, 3))
         heads, tails = [None, None], [None, None]  # two chains hide the latency of the additions
         for row in range(TAPS):
-            weight = v.pick(along_y[row // 8], [row % 8] * 8)
+            weight = v.splat(builder.load(v.at(taps, TAPS + row)), 8)
             head, tail = _emit_row(v, pointer)
             heads[row % 2] = v.multiply(head, weight, heads[row % 2])
             tails[row % 2] = v.multiply(tail, v.pick(weight, [0, 1]), tails[row % 2])
             pointer = v.at(pointer, arguments[2])
-        return _emit_dot(v, v.add(*heads), v.add(*tails), _emit_weights(v, arguments[3]))
+        return _emit_dot(v, v.add(*heads), v.add(*tails), _emit_row(v, taps))
 
-    return types.float64(table, types.int64, types.int64, types.float64, types.float64), emit
+    return types.float64(table, types.int64, types.int64, weights, types.int64), emit
 
 
 @intrinsic

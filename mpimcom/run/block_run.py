@@ -35,7 +35,7 @@ from mpimcom.stopwatch import Stopwatch
 from mpimcom.work.finishing import Finisher, check_stars
 from mpimcom.work.phases import COADD
 from mpimcom.work.reading import BlockInputs, Loaded, load_exposure
-from mpimcom.work.workers import Workers
+from mpimcom.work.workers import Workers, ignore_progress
 from mpimcom.work.workloads import Phase, add_up, phase_classes, workload_class
 
 T = TypeVar("T")
@@ -117,7 +117,7 @@ class BlockRun:
             restart.refuse_changes(self.claim.folder, restart.changes_between(manifest.inputs, records))
         return finished
 
-    def _drive(self, work: Workload, start: float, share: float) -> Supply:
+    def _drive(self, work: Workload, start: float, share: float, width: int) -> Supply:
         """Run the tasks that the checkpoint lacks. They take the block's progress from `start` on by `share`."""
         total = sum(task.units for task in work.tasks)
         resumed = sum(task.units for task in work.tasks if task.number in self._finished)
@@ -138,19 +138,21 @@ class BlockRun:
         if tasks := [task for task in work.tasks if task.number not in self._finished]:
             self.team.together(partial(note_saved, 0))
             advance(0)
-            driver = Driver(
-                supply, self._checkpoint, self.crew.checkpoint_seconds, self.crew.stopper, advance, note_saved
-            )
+            crew = self.crew
+            driver = Driver(supply, self._checkpoint, crew.checkpoint_seconds, crew.stopper, advance, note_saved, width)
+            crew.workers.underway = driver.underway
             try:
                 driver.run(tasks)
             except Stopped as reason:
                 things = "stamps" if tasks[0].number in COADD else "cells of its cleaning"
                 raise Stopped(f"{reason}, with {resumed + driver.done} of {total} {things} saved") from None
+            finally:
+                crew.workers.underway = ignore_progress  # the driver holds the block's inputs
         return supply
 
     def _prepare_inputs(self, phase: Phase, numbers: range, start: float) -> None:
         with self.watch("clean"):
-            self._drive(phase, start, _PHASE_SHARE)
+            self._drive(phase, start, _PHASE_SHARE, self.crew.workers.threads)
             results = self._by_leader(lambda: self._standing(lambda: list(self._checkpoint.results(numbers))))
             if len(results) != len(phase.tasks):
                 raise StorageError(
@@ -160,7 +162,8 @@ class BlockRun:
 
     def _coadd(self, work: Workload, start: float) -> _RankReport:
         self._resumed = sum(task.units for task in work.tasks if task.number in self._finished)
-        supply = self._drive(work, start, 1 - start)
+        width = self.crew.workers.threads if self.plan.config.kernel == "Sky" else 1  # stamps share far more memory
+        supply = self._drive(work, start, 1 - start, width)
         return _RankReport(self._rank_row(supply), supply.computed)
 
     def _standing(self, read: Callable[[], T]) -> T:

@@ -1,4 +1,4 @@
-"""The settings that a user left open: from the work that a mosaic has already, or else from its PSFs."""
+"""The settings that a user left open: from the work that a mosaic has already, or else from its inputs."""
 
 import json
 import logging
@@ -10,6 +10,7 @@ from mpimcom.config.model import Config, Settings
 from mpimcom.config.validation import stored_config, with_settings
 from mpimcom.errors import InputError
 from mpimcom.inputs.footprints import Footprints
+from mpimcom.planning.speed import settings_for_speed
 from mpimcom.planning.wings import settings_for_wings, uses_sky_model
 from mpimcom.products.block import Block
 from mpimcom.products.paths import Outputs
@@ -19,7 +20,7 @@ from mpimcom.run.life import Listing
 
 log = logging.getLogger(__name__)
 
-_FROM_PSFS = {"NPIXPSF", "SKYMARGIN", "SKYTILE"}
+_FROM_INPUTS = {"NPIXPSF", "SKYMARGIN", "SKYTILE", "SKYRTOL"}
 _MOST_LOOKS = 50
 
 
@@ -49,7 +50,7 @@ def as_begun(config: Config, listing: Listing, discarded: Container[int] = ()) -
     is_first_release = "CLEAN" not in stored
     with suppress(InputError):
         earlier = stored_config(stored, config.out)
-        keys = config.open_keys if is_first_release else config.open_keys & _FROM_PSFS
+        keys = config.open_keys if is_first_release else config.open_keys & _FROM_INPUTS
         was, now = earlier.to_dict(), config.to_dict()
         kept = {name: was[name] for name in sorted(keys) if was[name] != now[name]}
         if is_first_release and (
@@ -65,9 +66,9 @@ def settle(config: Config, footprints: Footprints, discarded: Container[int] = (
     """`discarded` are the blocks that are about to be started again."""
     if begun := as_begun(config, Listing.take(config), discarded):
         return begun
-    if not (uses_sky_model(config) and config.open_keys & _FROM_PSFS):
+    if not (uses_sky_model(config) and config.open_keys & _FROM_INPUTS):
         return config
     found, now = settings_for_wings(config, footprints), config.to_dict()
     if wider := {name: value for name, value in found.items() if value != now[name]}:
         log.info("for the PSFs' wings: %s", ", ".join(f"{name} {value:g}" for name, value in wider.items()))
-    return with_settings(config, wider)
+    return with_settings(config, wider | settings_for_speed(config, footprints, wider))

@@ -59,6 +59,16 @@ class Finisher:
             ratio.add(pixels.xy, pixels.details["variance"], record.noise**2 * record.weight, record.weight)
         return ratio.image()
 
+    def _flag_unconverged(self, coadd: Coadd, flags: Integers) -> None:
+        for target, stamps in coadd.unconverged:
+            flags[target][(self.geometry.faded(stamps) & self.geometry.pixels).slices] |= Flag.UNCONVERGED
+        if tiles := dict.fromkeys(f"({stamps.y0}, {stamps.x0})" for _, stamps in coadd.unconverged):
+            log.warning(
+                "block %s: DQ flags the tiles at stamp (row, column) %s, which did not converge in %d steps; "
+                "to mend them, raise SKYMAXITER or KAPPAC and run the block with --overwrite",
+                *(self.geometry.name, ", ".join(tiles), self.geometry.config.sky_steps),
+            )
+
     def finish(self, coadd: Coadd) -> None:
         rows, columns = computed_fade(self.geometry)
         is_computed = np.outer(rows > 0, columns > 0)
@@ -68,6 +78,7 @@ class Finisher:
             flags = np.repeat((self._flags | is_blank * np.int16(Flag.NO_DATA))[None], len(coadd.layers), axis=0)
             if "U" in coadd.maps:
                 flags[coadd.maps["U"] > _POOR_LEAKAGE] |= Flag.POOR_PSF
+            self._flag_unconverged(coadd, flags)
             coadd.maps["Q"] = flags
         if self._variance is not None and coadd.probe is not None:
             noise = np.maximum(np.asarray(coadd.maps["S"], np.float32), 0)

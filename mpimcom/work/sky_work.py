@@ -3,6 +3,8 @@
 import logging
 import math
 import time
+from collections import deque
+from contextlib import suppress
 from functools import cached_property
 from typing import cast
 
@@ -15,7 +17,8 @@ from mpimcom.geometry.tiles import TileGrid
 from mpimcom.geometry.window import Window
 from mpimcom.instrument import NATIVE_PIXEL_ARCSEC
 from mpimcom.kernels.sky.basis import LEAST_KAPPA, SkyBasis
-from mpimcom.kernels.sky.coadd import NotConverged, Request, coadd_tile, stamp_weights
+from mpimcom.kernels.sky.coadd import Request, TileCoadd, coadd_tile, stamp_weights
+from mpimcom.kernels.sky.cpu import Cpu
 from mpimcom.kernels.sky.modes import band_limit
 from mpimcom.kernels.sky.operator import View
 from mpimcom.kernels.sky.tile import Tile
@@ -41,7 +44,7 @@ class SkyWork:
     def __init__(self, geometry: BlockGeometry, inputs: BlockInputs, workers: Workers) -> None:
         self.geometry, self.config, self.inputs, self.workers = geometry, geometry.config, inputs, workers
         self.pixels, self.grid, self.lattice = inputs.pixels, TileGrid(geometry), psf_lattice(geometry.config)
-        self._watch = Stopwatch()
+        self._psf_seconds: deque[float] = deque()  # that no task has counted yet
         self.nodes = {
             exposure: self._node_grid(exposure) for exposure in self.pixels.present(self.pixels.area).tolist()
         }
@@ -96,8 +99,9 @@ class SkyWork:
                 return psf.gain * self.basis.transform_whole(*psf.at(*point))
             return psf.gain * self.basis.transform(self.lattice.sample(*psf.at(*point)))
 
-        with self._watch("psf"):
-            self._spectra(out)[:] = self.workers.map(transform, self.nodes[exposure].points())
+        start = time.perf_counter()
+        self._spectra(out)[:] = self.workers.map(transform, self.nodes[exposure].points())
+        self._psf_seconds.append(time.perf_counter() - start)
 
     def _samples(self, square: Window, exposure: int, fetch: Fetch) -> Samples:
         centre, pixels = self.grid.centre(square), self.pixels.take(self.grid.reach(square), [exposure])
@@ -109,11 +113,10 @@ class SkyWork:
         samples = (self._samples(self.grid.tiles[task.number], each, fetch) for each in self._exposures_of(task))
         return cut_views(samples, self.basis.modes.period, self.config.margin_arcsec / NATIVE_PIXEL_ARCSEC)
 
-    def tile(self, views: list[View], target: int) -> Tile:
-        basis, workers = self.basis, self.workers
-        kappa, float64 = self.kappa * basis.norms[target], self.config.precision == "float64"
-        steps = self.config.sky_steps
-        return Tile(basis.modes, views, basis.targets[target], kappa, steps, workers.workspace, float64, workers.map)
+    def tile(self, views: list[View], target: int, reach: float) -> Tile:
+        basis, precision = self.basis, np.float64 if self.config.precision == "float64" else np.float32
+        kappa, backend = self.kappa * basis.norms[target], Cpu(precision, self.workers.workspace)
+        return Tile(basis.modes, views, basis.targets[target], kappa, self.config.sky_steps, backend, reach)
 
     def _request(self, task: Task, target: int) -> Request:
         geometry, square = self.geometry, self.grid.tiles[task.number]
@@ -123,18 +126,22 @@ class SkyWork:
         tolerances = [self.config.sky_tolerance] * len(self.config.layers) + [_PROBE_TOLERANCE]
         return Request(x, y, self.config.solved_maps, self.basis.norms[target], tolerances, seed)
 
-    def _coadd(self, task: Task, tile: Tile, values: list[Float32], target: int, row: np.void) -> Float32:
-        try:
-            made = coadd_tile(tile, values, self._request(task, target), self.workers.map, self._watch)
-        except NotConverged as error:
-            square = self.grid.tiles[task.number]
+    def _coadd(self, task: Task, views: list[View], values: list[Float32], target: int, watch: Stopwatch) -> TileCoadd:
+        """A tile that does not converge is left to DQ. Where nothing would show it, it fails the block."""
+        request, square = self._request(task, target), self.grid.tiles[task.number]
+        tile = self.tile(views, target, float(np.abs([*request.x, *request.y]).max()))
+
+        def report(share: float) -> None:
+            self.workers.underway(task, (target + share) / self.config.target_count)
+
+        made = coadd_tile(tile, values, request, self.workers.map, watch, report)
+        if not (made.converged or ("Q" in self.config.maps and math.isfinite(made.residual))):
             raise MpimcomError(
-                f"the Sky kernel {error} on the tile at stamp row {square.y0}, column {square.x0} "
-                f"(residual {error.residual:.1e}); raise SKYMAXITER or KAPPAC"
-            ) from None
-        row["iterations"], row["map_iterations"], row["float64"] = made.iterations, made.map_iterations, tile.float64
-        row["residual"], row["error"] = made.residual, made.error
-        return made.images
+                f"the Sky kernel did not converge in {tile.most_steps} steps on the tile at stamp row {square.y0}, "
+                f"column {square.x0} (residual {made.residual:.1e}); "
+                "raise SKYMAXITER or KAPPAC, or add Q to OUTMAPS to have such a tile flagged"
+            )
+        return made
 
     def _weights(self, task: Task, stamps: Window, fetch: Fetch) -> Float64:
         throughputs = np.zeros(len(self.pixels.exposures))
@@ -148,13 +155,18 @@ class SkyWork:
         wanted = geometry.wanted[stamps.slices]
         patch = Patch.empty(geometry, stamps, len(self.pixels.exposures))
         patch.tile_rows = np.zeros(self.config.target_count, TILE_ROW)
-        with self._watch("other"):
+        watch = Stopwatch()
+        with watch("other"):
             views, values = self.views(task, fetch)
             weights = self._weights(task, stamps, fetch) * wanted
             for target, row in enumerate(patch.tile_rows):
                 start = time.perf_counter()
                 if views:
-                    patch.images[target] = self._coadd(task, self.tile(views, target), values, target, row)
+                    made = self._coadd(task, views, values, target, watch)
+                    patch.images[target], patch.unconverged[target] = made.images, not made.converged
+                    row["iterations"], row["map_iterations"] = made.iterations, made.map_iterations
+                    row["residual"], row["error"] = made.residual, made.error
+                    row["float64"] = self.config.precision == "float64"
                 elif "U" in self.config.solved_maps:
                     patch.images[target, self.config.solved_layers + self.config.solved_maps.index("U")] = 1
                 patch.weights[target] = weights * self.basis.total(self.basis.targets[target])
@@ -163,8 +175,10 @@ class SkyWork:
                 row["exposures"], row["input_pixels"] = len(views), sum(view.xy.shape[1] for view in views)
             patch.stamp_rows = self._stamp_rows(stamps, patch.images[0])[wanted.ravel()]
             patch.images *= geometry.summed_fade(stamps).astype(np.float32)
-        add_seconds(patch.stamp_rows, self._watch.seconds)
-        self._watch = Stopwatch()
+        with suppress(IndexError):
+            while True:
+                watch.seconds["psf"] += self._psf_seconds.pop()
+        add_seconds(patch.stamp_rows, watch.seconds)
         return Result(task.number, patch.to_arrays())
 
     def _stamp_rows(self, stamps: Window, images: Float32) -> Rows:

@@ -27,7 +27,8 @@ def snake(groups: Window) -> Iterator[Cell]:
 def bundle(geometry: BlockGeometry, pixels: BlockPixels, first: Cell, second: Cell) -> Bundle:
     config = geometry.config
     circles = config.kernel in ("Iterative", "Empirical")
-    return Bundle(pixels, first, second, 1 if circles and 2 * config.acceptance_arcsec <= geometry.stamp_arcsec else 2)
+    reach = 1 if circles and 2 * config.acceptance_arcsec <= geometry.stamp_arcsec else 2
+    return Bundle(pixels, first, second, reach, config.acceptance_arcsec / geometry.pixel_arcsec, circles)
 
 
 class StampTasks:

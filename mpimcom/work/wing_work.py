@@ -10,11 +10,9 @@ from functools import cached_property
 import numpy as np
 
 from mpimcom.arrays import Complexes, Float64, Integers, Stored
-from mpimcom.errors import MpimcomError
 from mpimcom.geometry.block import BlockGeometry
 from mpimcom.instrument import NATIVE_PIXEL_ARCSEC
 from mpimcom.kernels.pixels import BlockPixels
-from mpimcom.kernels.sky.coadd import NotConverged
 from mpimcom.kernels.sky.modes import Modes, band_limit
 from mpimcom.kernels.sky.views import scattered_order, taper
 from mpimcom.kernels.sky.wings import wing_light
@@ -77,12 +75,8 @@ class WingWork:
         ]
         spectra = self.workers.map(lambda each: self._spectra(cell, each), found)
         steps, workspace = self.geometry.config.sky_steps, self.workers.workspace
-        try:
-            light = wing_light(
-                self.modes, [xy for _, xy in found.values()], spectra, values, steps, workspace, self.workers.map
-            )
-        except NotConverged as error:
-            raise MpimcomError(f"the model of the sky for PSFSPLIT {error}; raise SKYMAXITER") from None
+        positions = [xy for _, xy in found.values()]
+        light = wing_light(self.modes, positions, spectra, values, steps, workspace, self.workers.map)
         low, high = (np.array(corner)[:, None] for corner in self.grid.edges(*cell))
         arrays: dict[str, Stored] = {}
         for (each, (places, _)), wings in zip(found.items(), light):

@@ -7,9 +7,14 @@ from typing import TypeVar
 from threadpoolctl import threadpool_limits
 
 from mpimcom.kernels.workspace import Workspace
+from mpimcom.parallel.tasks import Task
 
 T = TypeVar("T")
 R = TypeVar("R")
+
+
+def ignore_progress(task: Task, share: float) -> None:
+    """Stands in while no driver listens."""
 
 
 class Workers:
@@ -17,11 +22,13 @@ class Workers:
 
     def __init__(self, threads: int = 1, rank: int = 0) -> None:
         self.threads, self.rank, self.workspace = threads, rank, Workspace()
+        self.underway: Callable[[Task, float], None] = ignore_progress  # hears how far a long task has come
         self._pool = ThreadPoolExecutor(threads) if threads > 1 else None
         self._pair = ThreadPoolExecutor(2) if threads > 2 else self._pool
 
     def map(self, function: Callable[[T], R], jobs: Iterable[T]) -> list[R]:
-        return list((self._pool.map if self._pool else map)(function, jobs))
+        jobs = list(jobs)
+        return list((self._pool.map if self._pool and len(jobs) > 1 else map)(function, jobs))
 
     def map_large(self, function: Callable[[T], R], jobs: Iterable[T]) -> list[R]:
         """For jobs that each fill a big matrix: two at a time, with any further threads given to BLAS."""

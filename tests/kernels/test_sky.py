@@ -3,12 +3,16 @@
 import numpy as np
 import pytest
 
-from mpimcom.kernels.sky.maps import coverage_map, leakage_map, noise_map
+from mpimcom.kernels.sky import coverage
+from mpimcom.kernels.sky.cpu import Cpu
+from mpimcom.kernels.sky.maps import Combs, coverage_map
 from mpimcom.kernels.sky.modes import Modes, Waves
 from mpimcom.kernels.sky.operator import SkyOperator, View
+from mpimcom.kernels.sky.solver import Stop, solve
 from mpimcom.kernels.sky.tile import Tile
 from mpimcom.kernels.sky.variation import POWERS, SAWTOOTH
 from mpimcom.kernels.workspace import Workspace
+from tests.kernels.plain_backend import PlainBackend
 from tests.support import error
 
 NORM = 1 / (4 * np.pi * 0.95**2)
@@ -68,29 +72,93 @@ def dense(modes, views, x, y):
     )
 
 
-def exact_rows(modes, views, x):
-    g, target = dense(modes, views, x, x)
-    solved = np.linalg.solve(g.T @ g + KAPPA * np.eye(g.shape[1]), target.T)
-    return (g @ solved).T, KAPPA**2 * (solved**2).sum(0) / NORM
+def make_tile(modes, views, kappa=KAPPA, sigma=0.95, backend=None):
+    return Tile(modes, views, gaussian(modes, sigma), kappa, 3000, backend or Cpu(np.float32, Workspace()))
+
+
+def dense_prior(tile):
+    """Pseudo-pixels at the nodes of the tile's grid, with its firmness as their weights."""
+    modes, firmness = tile.modes, tile.coverage.firmness
+    nodes = np.fft.fftfreq(len(firmness), 1 / modes.period)
+    rows, columns = np.nonzero(firmness)
+    density = sum(view.xy.shape[1] for view in tile.views) / modes.period**2
+    psf = np.sqrt(tile.response / density * (1 - gaussian(modes, coverage._FREE_BLUR).real))
+    seen = dense(modes, [View(np.array([nodes[columns], nodes[rows]]), psf[None])], nodes[:1], nodes[:1])[0]
+    return seen.T @ (seen * firmness[rows, columns, None]) * (modes.period / len(firmness)) ** 2
+
+
+def exact_rows(tile, x, with_prior=True):
+    """Return each output's weights and its U/C."""
+    g, target = dense(tile.modes, tile.views, x, x)
+    prior = dense_prior(tile) if with_prior and tile.coverage.firmness.any() else 0
+    weights = (g @ np.linalg.solve(g.T @ g + prior + tile.kappa * np.eye(g.shape[1]), target.T)).T
+    return weights, ((weights @ g - target) ** 2).sum(1) / NORM
+
+
+def white_noise(views, seed=1):
+    rng = np.random.default_rng(seed)
+    return [rng.standard_normal(view.xy.shape[1]) for view in views]
 
 
 @pytest.mark.parametrize("name", COVERAGES)
 def test_the_coadd_matches_a_dense_solve(name):
     modes, x = Modes(22.0, 20), np.linspace(-10, 10, 15)
-    views = make_views(modes, COVERAGES[name], 6)
-    values = [np.random.default_rng(1).standard_normal(view.xy.shape[1]) for view in views]
-    solved = Tile(modes, views, gaussian(modes, 0.95), KAPPA, 3000, Workspace()).coadd(values, 5e-6)
-    assert solved.error <= 1 and solved.iterations < 400
-    assert (
-        error(Waves(modes, x, x).image(solved.sky).ravel(), exact_rows(modes, views, x)[0] @ np.concatenate(values))
-        < 1e-4
-    )
+    tile = make_tile(modes, make_views(modes, COVERAGES[name], 6))
+    values = white_noise(tile.views)
+    solved = tile.coadd(values, 5e-6)
+    assert solved.converged and solved.iterations < 400
+    assert error(Waves(modes, x, x).image(solved.sky).ravel(), exact_rows(tile, x)[0] @ np.concatenate(values)) < 1e-4
+
+
+@pytest.mark.parametrize("name", COVERAGES)
+def test_only_a_tile_with_a_hole_has_a_prior(name):
+    modes = Modes(22.0, 20)
+    tile = make_tile(modes, make_views(modes, COVERAGES[name], 1))
+    assert tile.coverage.firmness.any() == (name in ("hole", "edge"))
+
+
+def test_the_prior_spares_the_psf_beyond_a_holes_rim():
+    modes, x = Modes(26.0, 23), np.linspace(-12, 12, 25)
+    tile = make_tile(modes, make_views(modes, COVERAGES["hole"], 1))
+    beyond = np.hypot(*np.meshgrid(x + 3, x - 2)).ravel() - 6
+    (weights, leakage), (free_weights, free_leakage) = (exact_rows(tile, x, each) for each in (True, False))
+    assert leakage[beyond > 3].max() < 1e-5 and (leakage / free_leakage)[beyond > 5].max() < 1.5
+    assert (weights**2).sum(1).max() < 0.01 * (free_weights**2).sum(1).max()
+
+
+@pytest.mark.parametrize("name", ["hole", "edge"])
+def test_holes_cost_a_bounded_number_of_steps(name):
+    modes = Modes(60.0, 54)
+    tile = make_tile(modes, make_views(modes, COVERAGES[name], 3))
+    assert tile.coadd(white_noise(tile.views), 1e-4).iterations < {"hole": 50, "edge": 150}[name]
+
+
+@pytest.mark.parametrize("name", ["full", "chip gap", "hole"])
+def test_the_total_weight_is_the_coadd_of_ones(name):
+    modes, x = Modes(22.0, 20), np.linspace(-10, 10, 15)
+    tile = make_tile(modes, make_views(modes, COVERAGES[name], 3))
+    total = Waves(modes, x, x).image(tile.total_weight(1e-5).sky).ravel()
+    has_data = COVERAGES[name](0, *np.meshgrid(x, x)).ravel()
+    assert np.abs(total - exact_rows(tile, x)[0].sum(1))[has_data].max() < 1e-4
+
+
+def test_a_plain_back_end_gives_the_same_coadd_and_maps():
+    modes, x = Modes(16.0, 14), np.linspace(-6, 6, 9)
+    views = make_views(modes, lambda e, x, y: np.hypot(x, y) > 3, 6)
+    found = []
+    for backend in (Cpu(np.float64, Workspace()), PlainBackend()):
+        tile = make_tile(modes, views, backend=backend)
+        probed = Combs(tile, 1).probe(0)
+        image = Waves(modes, x, x).image(tile.coadd(white_noise(views), 1e-6).sky)
+        found.append((image, probed.noise, probed.leakage, coverage_map(tile, Waves(modes, x, x))))
+    assert error(*(each[0] for each in found)) < 2e-5
+    assert all(error(*pair) < 1e-3 for pair in zip(*found))
 
 
 def test_the_transpose_is_exact():
     modes, rng = Modes(22.0, 20), np.random.default_rng(2)
     views = make_views(modes, COVERAGES["full"], 6)
-    operator = SkyOperator(modes, views, np.float64, Workspace())
+    operator = SkyOperator(modes, views, Cpu(np.float64, Workspace()))
     sky = np.fft.fftshift(np.fft.rfft2(rng.standard_normal((41, 41))), 0)
     pixels = [rng.standard_normal(view.xy.shape[1]) for view in views]
     forward = sum(a @ b for a, b in zip(operator.forward(sky), pixels))
@@ -103,7 +171,7 @@ def test_the_transpose_is_exact():
 def test_the_coadd_is_linear_in_any_units(name):
     modes, rng = Modes(40.0, 36), np.random.default_rng(3)
     views = make_views(modes, COVERAGES[name], 3)
-    tile = Tile(modes, views, gaussian(modes, 0.95), KAPPA, 3000, Workspace())
+    tile = make_tile(modes, views)
     noise = [rng.standard_normal(view.xy.shape[1]) for view in views]
     star = [30 * np.exp(-((view.xy - 9) ** 2).sum(0)) for view in views]
     outputs = Waves(modes, *[np.linspace(-19, 19, 60)] * 2, np.complex128)
@@ -119,27 +187,28 @@ def test_rounding_beside_a_bright_star_does_not_hold_up_the_solver():
     modes, rng = Modes(40.0, 44), np.random.default_rng(4)
     views = [View(view.xy, view.psf.astype(np.complex64)) for view in make_views(modes, COVERAGES["full"], 3)]
     values = [rng.standard_normal(view.xy.shape[1]) for view in views]
-    tile = Tile(modes, views, gaussian(modes, 0.85), KAPPA / 3, 3000, Workspace())
-    rhs = tile.exact.transposed(values)
+    tile = make_tile(modes, views, KAPPA / 3, 0.85)
+    rhs = tile.operator.transposed(values)
     rhs[:, 0] += 1e-4j * np.abs(rhs[:, 0]).max() * np.cos(np.arange(-44, 45))  # such a part, as rounding leaves it
-    plain, spoilt = (tile.solve_roughly(each, tile.target, 1e-5) for each in (tile.exact.transposed(values), rhs))
+    equations, stop = tile.equations(tile.operator), Stop(tile.size, 1e-5, True, 3000)
+    plain, spoilt = (solve(equations, each, stop) for each in (tile.operator.transposed(values), rhs))
     assert spoilt.iterations <= plain.iterations + 2 and error(spoilt.sky, plain.sky) < 1e-3
 
 
 @pytest.mark.slow
-def test_maps_match_exact_values_over_stamps():
+@pytest.mark.parametrize("kappa", [KAPPA, KAPPA / 30])
+def test_maps_match_exact_values_over_stamps(kappa):
     modes, x = Modes(34.0, 31), (np.arange(48) - 23.5) * 34 / 48  # 3 × 3 stamps of 1.25″
     outputs, noise_errors, leakage_errors = Waves(modes, x, x), [], []
 
     def by_stamp(image):
         return image.reshape(3, 16, 3, 16).mean((1, 3)).ravel()
 
-    for name, coverage in COVERAGES.items():
-        views = make_views(modes, coverage, 3)
-        tile = Tile(modes, views, gaussian(modes, 0.95), KAPPA, 3000, Workspace())
-        weights, leakage = exact_rows(modes, views, x)
-        estimate = leakage_map(tile, outputs, 34 / 48, NORM, 1)[0]
-        noise_errors += [*np.abs(by_stamp(noise_map(tile, x, x, 1)[0]) / by_stamp((weights**2).sum(1)) - 1)]
+    for name, covers in COVERAGES.items():
+        tile = make_tile(modes, make_views(modes, covers, 3), kappa)
+        (weights, leakage), combs = exact_rows(tile, x), Combs(tile, 1)
+        noise, estimate = combs.maps([combs.probe(k) for k in range(combs.count)], x, x, NORM)
+        noise_errors += [*np.abs(by_stamp(noise) / by_stamp((weights**2).sum(1)) - 1)]
         leakage_errors += [*np.abs(10 * np.log10(by_stamp(estimate) / by_stamp(leakage)))]
         if name == "hole":
             covered = coverage_map(tile, outputs)

@@ -26,7 +26,8 @@ def test_three_compiled_interpolators_match_the_obvious_one(x, y):
     interpolate.interpolate_affine(table, point + interpolate.BORDER, np.eye(2), one)
     assert one[0, 0] == expected
     jobs = np.array([[0, 1, 0, 1, 0, 1, 1]])
-    interpolate.interpolate_pairs(table, 11.0, 12.0, 0.0, point[:, None].copy(), np.array([[1.0], [2.0]]), jobs, one[0])
+    pair = (interpolate.Points(np.array(xy)[:, None], np.ones(1, np.int64)) for xy in (point, [1.0, 2.0]))
+    interpolate.interpolate_pairs(table, 11.0, 12.0, 0.0, *pair, jobs, one[0])
     assert one[0, 0] == expected
     assert interpolate.interpolate_grid(image, np.array([3.3, x]), np.array([y]))[0, 1] == expected
 

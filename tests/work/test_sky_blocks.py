@@ -8,6 +8,8 @@ from astropy.io import fits
 
 import mpimcom
 from mpimcom.products.diagnostics import Diagnostics
+from mpimcom.products.maps import Flag
+from mpimcom.run.job import Listener
 from tests.support import Runs, error, ideal_stars, small_scene
 
 SKY = {"LAKERNEL": "Sky", "OUTSIZE": [12, 12, 0.04], "SKYTILE": 3, "SKYMARGIN": 3.5, "OUTMAPS": ""}
@@ -66,7 +68,27 @@ def test_a_detector_edge_inside_a_tile(tmp_path):
     assert np.abs(block.layer() - ideal)[deep].max() < 3e-3 * ideal.max()
 
 
-def test_a_tile_that_does_not_converge_fails_its_block(runs):
+def test_a_tile_that_does_not_converge_is_flagged_and_named(runs, caplog):
+    hard, easy = (runs.coadd(f"s{steps}", **SKY | {"OUTMAPS": "Q", "SKYMAXITER": steps}) for steps in (5, 3000))
+    assert (hard.map("Q") & Flag.UNCONVERGED).all() and not (easy.map("Q") & Flag.UNCONVERGED).any()
+    (warning,) = [record.getMessage() for record in caplog.records if "converge" in record.getMessage()]
+    assert "(0, 0), (0, 6), (6, 0), (6, 6)" in warning and "SKYMAXITER" in warning
+
+
+def test_progress_moves_within_a_tile(runs, monkeypatch):
+    heard = []
+    monkeypatch.setattr(Listener, "advanced", lambda self, number, fraction: heard.append(fraction))
+    runs.coadd(**SKY | {"SKYTILE": 8, "OUTMAPS": "UST"})
+    assert heard == sorted(heard) and heard[-1] == 1 and np.diff(heard).max() < 0.2
+
+
+def test_speed_settings_are_chosen_only_where_they_are_left_out(runs):
+    chosen = runs.coadd("chosen", LAKERNEL="Sky", OUTMAPS="").settings
+    given = runs.coadd("given", LAKERNEL="Sky", OUTMAPS="", SKYTILE=16, SKYRTOL=5e-6).settings
+    assert (chosen["SKYTILE"], chosen["SKYRTOL"], given["SKYTILE"], given["SKYRTOL"]) == (28, 1e-4, 16, 5e-6)
+
+
+def test_a_tile_that_does_not_converge_fails_a_block_without_flags(runs):
     with pytest.raises(mpimcom.MpimcomError, match="did not converge in 5 steps.*SKYMAXITER"):
         runs.coadd(**SKY, SKYMAXITER=5)
     assert not list((runs.folder / "out").glob("*.fits"))

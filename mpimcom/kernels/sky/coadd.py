@@ -1,25 +1,21 @@
 """All the layers and maps of one tile, for one target PSF."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from mpimcom.arrays import Float32, Float64, Reals
 from mpimcom.kernels.mapping import Mapper
-from mpimcom.kernels.sky.maps import coverage_map, leakage_map, noise_map
+from mpimcom.kernels.sky.maps import Combs, coverage_map
 from mpimcom.kernels.sky.modes import Waves
 from mpimcom.kernels.sky.solver import Solved
 from mpimcom.kernels.sky.tile import Tile
 from mpimcom.stopwatch import Stopwatch
 
-_TOTAL_WEIGHT_TOLERANCE = 1e-4
-
-
-class NotConverged(ArithmeticError):
-    def __init__(self, solved: Solved) -> None:
-        super().__init__(f"did not converge in {solved.iterations} steps")
-        self.residual = solved.residual
+_TOTAL_WEIGHT_TOLERANCE = 1e-5  # one step of INWTSUM
 
 
 @dataclass(frozen=True)
@@ -39,48 +35,65 @@ class TileCoadd:
     map_iterations: int
     residual: float
     error: float  # estimated, over the noise
+    converged: bool
 
 
-def _require_converged(solves: Sequence[Solved]) -> None:
-    for solved in solves:
-        if not solved.error <= 1:
-            raise NotConverged(solved)
+class _Progress:
+    """Tells `report` what share of a tile is done. A solve's work goes as the logarithm of its error."""
+
+    def __init__(self, tolerances: Sequence[float], report: Callable[[float], None]) -> None:
+        self._needed, self._report = [-math.log(tolerance) for tolerance in tolerances], report
+        self._done = [0.0] * len(tolerances)
+
+    def heard(self, solve: int, error: float) -> None:
+        self._done[solve] = max(self._done[solve], self._needed[solve] - math.log(max(1, error)))
+        self._report(sum(self._done) / sum(self._needed))
 
 
-def coadd_tile(tile: Tile, values: Sequence[Float32], request: Request, mapper: Mapper, watch: Stopwatch) -> TileCoadd:
-    """`values` are each exposure's layers, with a layer of ones last."""
-    count, x, y = len(values[0]) - 1, request.x, request.y
+def coadd_tile(
+    tile: Tile,
+    values: Sequence[Float32],
+    request: Request,
+    mapper: Mapper,
+    watch: Stopwatch,
+    report: Callable[[float], None] = lambda share: None,
+) -> TileCoadd:
+    """`values` are each exposure's layers."""
+    count, x, y = len(values[0]), request.x, request.y
     images = np.zeros((count + len(request.maps), y.size, x.size), np.float32)
     maps = dict(zip(request.maps, images[count:]))
-    outputs = Waves(tile.modes, x, y, tile.exact.complex.type)
+    outputs = Waves(tile.modes, x, y, np.result_type(tile.backend.dtype, np.complex64).type)
+    combs = Combs(tile, request.seed) if {*"US"} & {*maps} else None
+    exact = count + ("T" in maps)
+    rough = [0.1] * (exact - count + (combs.count if combs else 0))
+    progress = _Progress([*request.tolerances[:count], *rough], report)
 
     def coadd(layer: int) -> Solved:
-        image, tolerance = (
-            (images[layer], request.tolerances[layer]) if layer < count else (maps["T"], _TOTAL_WEIGHT_TOLERANCE)
-        )
-        solved = tile.coadd([part[layer] for part in values], tolerance)
-        image[:] = outputs.image(solved.sky)
-        return solved
+        heard = partial(progress.heard, layer)
+        if layer < count:
+            solved = tile.coadd([part[layer] for part in values], request.tolerances[layer], heard)
+        else:
+            solved = tile.total_weight(_TOTAL_WEIGHT_TOLERANCE, heard)
+        (images[layer] if layer < count else maps["T"])[:] = outputs.image(solved.sky)
+        return replace(solved, sky=None)
 
     with watch("solve"):
-        solves = list(mapper(coadd, range(count + ("T" in maps))))
-    _require_converged(solves)
-    rough: list[Solved] = []
+        solves, probes = list(mapper(coadd, range(exact))), []
     with watch("maps"):
-        if "U" in maps:
-            maps["U"][:], rough = leakage_map(tile, outputs, x[1] - x[0], request.norm, request.seed, mapper)
-        if "S" in maps:
-            maps["S"][:], more = noise_map(tile, x, y, request.seed, mapper)
-            rough += more
+        if combs:
+            probes = list(mapper(lambda k: combs.probe(k, partial(progress.heard, exact + k)), range(combs.count)))
+            for letter, image in zip("SU", combs.maps(probes, x, y, request.norm)):
+                if letter in maps:
+                    maps[letter][:] = image
         if "N" in maps:
             maps["N"][:] = coverage_map(tile, outputs)
-    _require_converged(rough)
     return TileCoadd(
         images,
         iterations=max(solved.iterations for solved in solves),
-        map_iterations=max((solved.iterations for solved in rough), default=0),
-        residual=max(solved.residual for solved in solves),
+        map_iterations=max((probed.solved.iterations for probed in probes), default=0),
+        residual=float(np.max([solved.residual for solved in solves])),
         error=max(solved.error for solved in solves[:count]) * request.tolerances[0],
+        converged=all(solved.converged for solved in [*solves, *(probed.solved for probed in probes)]),
     )
 
 

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from mpimcom.arrays import Complexes, Float32, Reals
+from mpimcom.kernels.sky.cpu import Cpu
 from mpimcom.kernels.sky.modes import Modes, make_real
 from mpimcom.kernels.sky.operator import SkyOperator, View, response
-from mpimcom.kernels.sky.solver import dot
 from mpimcom.kernels.workspace import Workspace
 
 
@@ -17,13 +17,13 @@ class SkyFit:
     def __init__(
         self, modes: Modes, views: Sequence[View], values: Sequence[Float32], kappa: float, workspace: Workspace
     ) -> None:
-        self._operator, self._kappa = SkyOperator(modes, views, np.float32, workspace), np.float32(kappa)
+        self._operator, self._kappa = SkyOperator(modes, views, Cpu(np.float32, workspace)), np.float32(kappa)
         self._preconditioner = (1 / (response(modes, views) + kappa)).astype(np.float32)
         self._sky: Complexes = np.zeros(modes.shape, np.complex64)
         self.residuals = [part.copy() for part in values]  # of every pixel, whatever its weight
 
     def improve(self, weights: Sequence[Reals], steps: int) -> None:
-        direction, rho = np.zeros_like(self._sky), np.inf
+        direction, rho, dot = np.zeros_like(self._sky), np.inf, self._operator.backend.dot
         for _ in range(steps):
             pulls = (weight * residual for weight, residual in zip(weights, self.residuals))
             gradient = make_real(self._operator.transposed(pulls) - self._kappa * self._sky)

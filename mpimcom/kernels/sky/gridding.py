@@ -1,10 +1,11 @@
 """Moving values between a fine periodic grid and scattered pixels: the non-uniform half of the FFT.
 
-The pixels stay put through hundreds of transforms, so their kernel weights are computed once. A grid carries
-GHOST cells on each side, so that no tap has to wrap.
+A pixel's kernel weights come from a table that stays in the nearest cache, which is quicker than storing them.
+A grid carries GHOST cells on each side, so that no tap has to wrap.
 """
 
-from typing import Any
+from functools import cache
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import types
@@ -15,9 +16,10 @@ from mpimcom.simd import Vectors, compiled
 
 WIDTH = 8
 GHOST = WIDTH // 2
-UPSAMPLING = 1.3
-_BETA = 0.98 * np.pi * WIDTH * (1 - 0.5 / 1.45)  # tuned for the band without its soft edge, which holds nothing
-_TABLE_STEPS = 1024
+UPSAMPLING = 1.08
+_BETA = 0.98 * np.pi * WIDTH * (1 - 0.5 / 1.3)  # tuned for the inner part of the band, which holds nearly everything
+_TABLE_STEPS = 128
+_CHUNK = 32  # pixels
 
 
 def _kernel(distance: Float64) -> Float64:
@@ -30,30 +32,44 @@ def kernel_transform(cycles_per_cell: Float64) -> Float64:
     return np.cos(np.pi * WIDTH * np.outer(cycles_per_cell, nodes)) @ (weights * _kernel(nodes * GHOST)) * GHOST
 
 
-_TABLE = _kernel(np.linspace(0, 1, _TABLE_STEPS + 1)[:, None] + (GHOST - 1) - np.arange(WIDTH))
+@cache
+def _table(dtype: np.dtype[Any]) -> Reals:
+    """For each step across a cell, the straight line that best fits each tap: its start, and then its rise."""
+    within = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)
+    offsets = (np.arange(_TABLE_STEPS)[:, None] + within[:, None, None]) / _TABLE_STEPS
+    early, late = _kernel(offsets + (GHOST - 1) - np.arange(WIDTH))
+    rise = (late - early) / np.diff(within)
+    return np.hstack([early - within[0] * rise, rise]).astype(dtype)
 
 
-@compiled("void(f8[:, ::1], i8, f8[:, ::1], i4[::1], REAL[:, ::1])")
-def _place(cells: Float64, size: int, table: Float64, corners: Integers, weights: Reals) -> None:
-    for n in range(cells.shape[1]):
-        corner = 0
-        for axis in (1, 0):
-            cell = min(max(int(cells[axis, n]), 0), size - 1)
-            corner = corner * (size + WIDTH) + cell + 1
-            step = (cells[axis, n] - cell) * _TABLE_STEPS
-            row = min(max(int(step), 0), _TABLE_STEPS - 1)
-            for tap in range(WIDTH):
-                weights[n, axis * WIDTH + tap] = table[row, tap] + (step - row) * (
-                    table[row + 1, tap] - table[row, tap]
-                )
-        corners[n] = corner
+class Places(NamedTuple):
+    corners: Integers  # each pixel's first tap, in the flattened grid
+    rows: Integers  # of the table, for each pixel's x and then its y
+    rests: Reals  # how far beyond those rows
+    table: Reals
 
 
-def place(cells: Float64, size: int, dtype: Any) -> tuple[Integers, Reals]:
-    """For positions (2, n) from 0 to `size`, return each one's first tap and its weights along x and y."""
-    corners, weights = np.empty(cells.shape[1], np.int32), np.empty((cells.shape[1], 2 * WIDTH), dtype)
-    _place(np.ascontiguousarray(cells), size, _TABLE, corners, weights)
-    return corners, weights
+def place(cells: Float64, size: int, dtype: Any) -> Places:
+    """For positions (2, n) from 0 to `size`."""
+    steps = cells.T.ravel() * _TABLE_STEPS
+    whole = np.clip(steps.astype(np.int32), 0, size * _TABLE_STEPS - 1)
+    columns, rows = (whole // _TABLE_STEPS + 1).reshape(-1, 2).T
+    corners = rows * np.int32(size + WIDTH) + columns
+    return Places(
+        corners, (whole % _TABLE_STEPS).astype(np.uint8), (steps - whole).astype(dtype), _table(np.dtype(dtype))
+    )
+
+
+@intrinsic
+def _look_up(typing: Any, table: Any, row: Any, rest: Any, weights: Any, start: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        v = Vectors(context, builder)
+        line = v.at(v.data(signature.args[0], arguments[0]), arguments[1])
+        taps = v.multiply(v.load(v.at(line, WIDTH), WIDTH), v.splat(arguments[2], WIDTH), v.load(line, WIDTH))
+        v.store(taps, v.at(v.data(signature.args[3], arguments[3]), arguments[4]))
+        return context.get_dummy_value()
+
+    return types.void(table, types.int64, rest, weights, types.int64), emit
 
 
 def _rows(v: Vectors, signature: Any, arguments: Any) -> tuple[Any, list[tuple[Any, Any]]]:
@@ -93,9 +109,8 @@ def _add(typing: Any, grid: Any, corner: Any, stride: Any, weights: Any, start: 
     return types.void(grid, types.int64, types.int64, weights, types.int64, grid.dtype), emit
 
 
-@compiled("void(REAL[:, ::1], i4[::1], REAL[:, ::1], REAL[::1])")
-def sample(grid: Reals, corners: Integers, weights: Reals, values: Reals) -> None:
-    """Fill the grid's ghost cells, then interpolate it at the pixels."""
+@compiled("void(REAL[:, ::1])")
+def _fill_ghosts(grid: Reals) -> None:
     size = len(grid) - WIDTH
     for row in range(GHOST, size + GHOST):
         for k in range(GHOST):
@@ -103,19 +118,11 @@ def sample(grid: Reals, corners: Integers, weights: Reals, values: Reals) -> Non
     for k in range(GHOST):
         for column in range(len(grid)):
             grid[k, column], grid[size + GHOST + k, column] = grid[size + k, column], grid[GHOST + k, column]
-    for n in range(corners.size):
-        values[n] = _read(grid, corners[n], len(grid), weights, 2 * WIDTH * n)
 
 
-@compiled("void(REAL[:, ::1], i4[::1], REAL[:, ::1], REAL[::1])")
-def spread(grid: Reals, corners: Integers, weights: Reals, values: Reals) -> None:
-    """The transpose of `sample`. It overwrites the grid."""
+@compiled("void(REAL[:, ::1])")
+def _fold_ghosts(grid: Reals) -> None:
     size = len(grid) - WIDTH
-    for row in range(len(grid)):
-        for column in range(len(grid)):
-            grid[row, column] = 0
-    for n in range(corners.size):
-        _add(grid, corners[n], len(grid), weights, 2 * WIDTH * n, values[n])
     for k in range(GHOST):
         for column in range(len(grid)):
             grid[size + k, column] += grid[k, column]
@@ -124,3 +131,44 @@ def spread(grid: Reals, corners: Integers, weights: Reals, values: Reals) -> Non
         for k in range(GHOST):
             grid[row, size + k] += grid[row, k]
             grid[row, GHOST + k] += grid[row, size + GHOST + k]
+
+
+@compiled("void(REAL[:, ::1], REAL[:, ::1], REAL[::1], i4[::1], u1[::1], REAL[::1], REAL[:, ::1], REAL[::1])")
+def _pass(
+    source: Reals,
+    sink: Reals,
+    values: Reals,
+    corners: Integers,
+    rows: Integers,
+    rests: Reals,
+    table: Reals,
+    weights: Reals,
+) -> None:
+    """Read the values from one grid, and add them to another. Either grid may be empty.
+
+    Each step has its own loop over a few pixels. In one loop they would wait for each other, and take twice as long.
+    """
+    for first in range(0, corners.size, _CHUNK):
+        some, found = corners[first : first + _CHUNK], values[first : first + _CHUNK]
+        their_rows, their_rests = rows[2 * first :], rests[2 * first :]
+        for n in range(2 * some.size):
+            _look_up(table, 2 * WIDTH * their_rows[n], their_rests[n], weights, WIDTH * n)
+        if source.size:
+            for n in range(some.size):
+                found[n] = _read(source, some[n], len(source), weights, 2 * WIDTH * n)
+        if sink.size:
+            for n in range(some.size):
+                _add(sink, some[n], len(sink), weights, 2 * WIDTH * n, found[n])
+
+
+def transfer(source: Reals | None, sink: Reals | None, places: Places, values: Reals) -> None:
+    """Interpolate `source` into `values`, then overwrite `sink` with their transpose. Both have ghost cells."""
+    nothing = np.empty((0, 0), values.dtype)
+    if source is not None:
+        _fill_ghosts(source)
+    if sink is not None:
+        sink.view(np.uint8).fill(0)
+    grids = (nothing if grid is None else grid for grid in (source, sink))
+    _pass(*grids, values, *places, np.empty(2 * WIDTH * _CHUNK, values.dtype))
+    if sink is not None:
+        _fold_ghosts(sink)

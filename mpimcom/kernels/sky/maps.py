@@ -1,111 +1,99 @@
-"""Estimates of the quality maps from a few more solves, whose number does not grow with the exposures.
+"""Estimates of the quality maps from a few short solves, whose number does not grow with the exposures.
 
-With N = GᵀG + κ, an output pixel's weights are G N⁻¹ Γ and its PSF's error is κ N⁻¹ Γ.
+With N = GᵀG + κ, an output pixel's weights are G N⁻¹ Γ and its PSF's error is κ N⁻¹ Γ. Both lie close round the
+pixel, so one solve serves a whole comb of output pixels: each tooth's Σ and U are sums of squares over its own cell.
 """
 
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from itertools import cycle
 
 import numpy as np
-from scipy.ndimage import uniform_filter
 
 from mpimcom.arrays import Float64, Reals
-from mpimcom.kernels.mapping import Mapper
 from mpimcom.kernels.pixels import effective_coverage
+from mpimcom.kernels.sky.backend import Array
 from mpimcom.kernels.sky.modes import Waves
-from mpimcom.kernels.sky.solver import Solved
+from mpimcom.kernels.sky.solver import Solved, Stop, solve
 from mpimcom.kernels.sky.tile import Tile
 
-_TOOTH_SPACING = 7.0  # native pixels: far enough apart that two teeth share little weight
-_COMBS = 3  # along each axis
-_SKIES = 8  # twice as many near gaps, where few modes make up U
-_NOISE_FRAMES = 64
-_TOLERANCE = 0.02
-_SMOOTHING = 2.5  # native pixels
+_TOOTH_SPACING = 4.6  # native pixels: far enough apart that two teeth share little weight
+_SHIFTS = ((0, 0), (1, 1), (0, 1), (1, 0))  # of the combs, in half spacings along x and y
+_TOLERANCE, _UNEVEN_TOLERANCE = 0.2, 0.1
+_POOR_SHARE = 0.03  # of a tile, thin or empty, that calls for each comb twice: there few modes make up U
 
 
-def _noise_by_combs(tile: Tile, x: Float64, y: Float64, seed: int, mapper: Mapper) -> tuple[Float64, list[Solved]]:
-    """One solve gives the weights of every tooth of a comb, and each tooth's Σ is the sum of squares around it."""
-    modes = tile.modes
-    teeth = max(round(modes.period / _TOOTH_SPACING), 1)
-    count = teeth * _COMBS
-    step = modes.period / count
-    positions = (np.arange(count) + 0.5) * step - modes.period / 2
-    samples = np.zeros((count, count))
-    gauge = np.sqrt(tile.response)
-
-    def comb(shift: tuple[int, int]) -> Solved:
-        columns, rows = (positions[start::_COMBS] for start in shift)
-        signs = np.random.default_rng([seed, *shift]).choice([-1.0, 1.0], (teeth, teeth))
-        rhs = Waves(modes, columns, rows).transform(signs) * tile.target.conj() / modes.period
-        solved = tile.solve_roughly(rhs, gauge, _TOLERANCE)
-        energy = np.zeros(teeth * teeth)
-        for view, weights in zip(tile.views, tile.rough.forward(solved.sky)):
-            column, row = np.rint((view.xy - [[columns[0]], [rows[0]]]) / (step * _COMBS)).astype(int) % teeth
-            energy += np.bincount(row * teeth + column, weights**2, teeth * teeth)
-        samples[shift[1] :: _COMBS, shift[0] :: _COMBS] = energy.reshape(teeth, teeth)
-        return solved
-
-    solves = list(mapper(comb, np.ndindex(_COMBS, _COMBS)))
-    along_x, along_y = (np.maximum(1 - np.abs(points[:, None] - positions) / step, 0) for points in (x, y))
-    return along_y @ samples @ along_x.T, solves
+@dataclass(frozen=True)
+class Probed:
+    noise: Float64  # Σ of each tooth
+    leakage: Float64  # U
+    solved: Solved
 
 
-def _mean_square(
-    realise: Callable[[int], tuple[Reals, Solved]], count: int, pixel: float, mapper: Mapper
-) -> tuple[Float64, list[Solved]]:
-    """Average the squares of some random images, eight at a time to bound memory, and smooth a little."""
-    total, solves = np.zeros(()), []
-    for start in range(0, count, 8):
-        for image, solved in mapper(realise, range(start, min(start + 8, count))):
-            total = total + image.astype(np.float64) ** 2
-            solves.append(replace(solved, sky=np.empty(0)))
-    return np.maximum(uniform_filter(total / count, int(_SMOOTHING / pixel) | 1), 0), solves
+class Combs:
+    """`probe` each number up to `count`, and then make `maps` of what they found."""
 
+    def __init__(self, tile: Tile, seed: int) -> None:
+        self.tile, self.seed, self.operator = tile, seed, tile.operator.steady()
+        period = tile.modes.period
+        self.teeth = max(round(period / _TOOTH_SPACING), 1)
+        self.spacing = period / self.teeth
+        self.positions = (np.arange(2 * self.teeth) + 0.5) * self.spacing / 2 - period / 2  # of all the combs' teeth
+        self.count = len(_SHIFTS) * (2 if tile.coverage.thin_share(tile.reach) > _POOR_SHARE else 1)
+        self._plain = tile.backend.put(np.full((1, *tile.modes.shape), 1 / tile.modes.grid_size, complex))
 
-def noise_map(tile: Tile, x: Float64, y: Float64, seed: int, mapper: Mapper = map) -> tuple[Float64, list[Solved]]:
-    """Σ on a grid of outputs.
+    def _noise(self, sky: Array, x: Float64, y: Float64) -> Float64:
+        teeth, energy = self.teeth, np.zeros(self.teeth**2)
+        for view, weights in zip(self.tile.views, self.operator.forward(sky)):
+            cells = ((view.xy - [[x[0]], [y[0]]]) / self.spacing + 1.5).astype(
+                np.int32
+            )  # from the tooth before the first
+            cells = ((np.arange(teeth + 2) - 1) % teeth)[cells]
+            energy += np.bincount(cells[1] * teeth + cells[0], self.tile.backend.get(weights) ** 2, teeth**2)
+        return energy.reshape(teeth, teeth)
 
-    In a hole Σ is a thousand times its usual value, and a tooth there would swamp the comb's others. So such a
-    tile gets the variance of coadded noise frames, which is dearer and noisier but has no bias.
-    """
-    if not tile.has_gaps:
-        return _noise_by_combs(tile, x, y, seed, mapper)
-    outputs = Waves(tile.modes, x, y)
+    def _shares(self, teeth: Float64) -> Reals:
+        """(tooth, line of the grid): how much of the line lies in the tooth's cell."""
+        period, size = self.tile.modes.period, self.tile.modes.grid_size
+        offsets = (np.arange(size) * period / size - teeth[:, None] + period / 2) % period - period / 2
+        return np.clip((self.spacing / 2 - np.abs(offsets)) * size / period + 0.5, 0, 1).astype(np.float32)
 
-    def noise_frame(number: int) -> tuple[Reals, Solved]:
-        rng = np.random.default_rng([seed, 2 * _SKIES + number])
-        rhs = tile.rough.transposed(rng.standard_normal(view.xy[0].shape, np.float32) for view in tile.views)
-        solved = tile.solve_roughly(rhs, tile.target, _TOLERANCE)
-        return outputs.image(tile.target * solved.sky), solved
+    def _leakage(self, sky: Array, x: Float64, y: Float64) -> Float64:
+        tile, backend = self.tile, self.tile.backend
+        error = tile.add_prior(sky, backend.zeros(tile.modes.shape))
+        image = backend.get(backend.to_grid(tile.modes.grid_size, [(self._plain, error[None])]))
+        return (self._shares(y) @ np.square(image) @ self._shares(x).T).astype(np.float64)
 
-    return _mean_square(noise_frame, _NOISE_FRAMES, x[1] - x[0], mapper)
+    def probe(self, number: int, heard: Callable[[float], None] = Stop.heard) -> Probed:
+        tile, modes = self.tile, self.tile.modes
+        x, y = (self.positions[start::2] for start in _SHIFTS[number % len(_SHIFTS)])
+        signs = np.random.default_rng([self.seed, number]).choice([-1.0, 1.0], (self.teeth, self.teeth))
+        rhs = tile.backend.put(Waves(modes, x, y).transform(signs) * tile.target.conj() / modes.period)
+        tolerance = _TOLERANCE if tile.is_even else _UNEVEN_TOLERANCE
+        stop = Stop(lambda sky: tile.backend.dot(sky, sky) ** 0.5, tolerance, True, tile.most_steps, heard)
+        solved = solve(tile.equations(self.operator), rhs, stop)
+        return Probed(self._noise(solved.sky, x, y), self._leakage(solved.sky, x, y), replace(solved, sky=None))
 
-
-def leakage_map(
-    tile: Tile, outputs: Waves, pixel: float, norm: float, seed: int, mapper: Mapper = map
-) -> tuple[Float64, list[Solved]]:
-    """U/C: the mean square error with which white-noise skies come back. `pixel` is the output's, and `norm` is C."""
-    modes = tile.modes
-
-    def random_sky(number: int) -> tuple[Reals, Solved]:
-        side = modes.shape[0]
-        white = np.random.default_rng([seed, number]).standard_normal((side, side), np.float32)
-        sky = np.fft.fftshift(np.fft.rfft2(white, norm="ortho"), axes=0)
-        solved = tile.solve_roughly(sky, tile.target, _TOLERANCE)
-        return outputs.image(tile.kappa * tile.target * solved.sky), solved
-
-    error, solves = _mean_square(random_sky, _SKIES * (2 if tile.has_gaps else 1), pixel, mapper)
-    beyond_band = max(norm - (modes.norm(tile.target) / modes.period) ** 2, 0)
-    return np.clip((error + beyond_band) / norm, 0, 1), solves
+    def maps(self, probes: Sequence[Probed], x: Float64, y: Float64, norm: float) -> tuple[Float64, Float64]:
+        """Return Σ and U/C on a grid of outputs. `norm` is C."""
+        modes, found = self.tile.modes, np.zeros((2, *[self.positions.size] * 2))
+        for (column, row), probed in zip(cycle(_SHIFTS), probes):
+            found[:, row::2, column::2] += np.array([probed.noise, probed.leakage]) * len(_SHIFTS) / len(probes)
+        beyond_band = max(norm - (modes.norm(self.tile.target) / modes.period) ** 2, 0)
+        found[1] = np.clip((found[1] + beyond_band) / norm, 0, 1)
+        along_x, along_y = (np.maximum(1 - np.abs(at[:, None] - self.positions) * 2 / self.spacing, 0) for at in (x, y))
+        noise, leakage = along_y @ found @ along_x.T
+        return noise, leakage
 
 
 def coverage_map(tile: Tile, outputs: Waves) -> Reals:
     """The effective coverage, with each exposure's weight taken as its own pixels' density under Γ."""
-    weights = []
+    backend, operator, weights = tile.backend, tile.operator.steady(), []
+    factors = (tile.diagonal * tile.target).astype(np.complex64)
     for chosen, view in enumerate(tile.views):
-        pixels = (np.full(view.xy.shape[1], view.gain) if k == chosen else None for k in range(len(tile.views)))
-        weights.append(outputs.image(tile.rough.transposed(pixels) * tile.preconditioner * tile.target))
+        ones = backend.put(np.full(view.xy.shape[1], view.gain))
+        density = operator.transposed(ones if k == chosen else None for k in range(len(tile.views)))
+        weights.append(outputs.image(backend.get(density) * factors))
     # The weights ring about zero where an exposure has no pixels.
     floor = 0.05 / max(tile.response.max(), 1)
     return effective_coverage(np.where(np.array(weights) > floor, weights, 0))

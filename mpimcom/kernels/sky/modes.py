@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import ducc0
 import numpy as np
@@ -37,6 +38,12 @@ def make_real(modes: Complexes) -> Complexes:
     column = modes[:, 0]
     modes[:, 0] = (column + column[::-1].conj()) / 2
     return modes
+
+
+def inner_band(modes: Any, highest: int) -> Any:
+    """A view of the modes up to a lower K, along the last two axes."""
+    cut = modes.shape[-1] - 1 - highest
+    return modes[..., cut : modes.shape[-2] - cut, : highest + 1]
 
 
 @dataclass(frozen=True)
@@ -75,6 +82,10 @@ class Modes:
     def soft_edge(self) -> Float64:
         """Fades a PSF's transform out at the band's edge. A sharp cut would ring across the tile, and show as seams."""
         line = ramp((self.ky[-1] - np.abs(self.ky)) / _SOFT_EDGE)
+        return np.outer(line, line[self.highest :])
+
+    def gaussian(self, sigma: float) -> Float64:
+        line = np.exp(-2 * (np.pi * sigma * self.ky) ** 2)
         return np.outer(line, line[self.highest :])
 
     def norm(self, modes: Complexes) -> float:

@@ -1,25 +1,27 @@
 """One tile's equations, and the coadd of a layer on it."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from mpimcom.arrays import Complexes, Reals
-from mpimcom.kernels.mapping import Mapper
-from mpimcom.kernels.sky.holes import HOLE, HoleSolver, distance_to_data
+from mpimcom.kernels.sky.backend import Array, Backend
+from mpimcom.kernels.sky.coverage import Coverage, Weighting
 from mpimcom.kernels.sky.modes import Modes
 from mpimcom.kernels.sky.operator import SkyOperator, View, response
-from mpimcom.kernels.sky.solver import Solved, Stop, solve
-from mpimcom.kernels.workspace import Workspace
+from mpimcom.kernels.sky.solver import Equations, Solved, Stop, solve
 
-_GAP = 1.0  # native pixels from the nearest input pixel, beyond which Σ climbs steeply
 _NOISE_FLOOR = 0.1  # of a layer's rms, for layers that have sources but no noise
+_LEAST_TRUSTED = 1e-3  # of a tile's area
 
 
 class Tile:
-    """`target` is Γ's transform, and `kappa` is in the units of ∫Γ² over native pixels."""
+    """`target` is Γ's transform, and `kappa` is in the units of ∫Γ² over native pixels.
+
+    Errors count within `reach` of the centre, along x and y.
+    """
 
     def __init__(
         self,
@@ -28,37 +30,62 @@ class Tile:
         target: Complexes,
         kappa: float,
         most_steps: int,
-        workspace: Workspace,
-        float64: bool = False,
-        mapper: Mapper = map,
+        backend: Backend,
+        reach: float = math.inf,
     ) -> None:
         self.modes, self.views, self.target, self.kappa, self.most_steps = modes, views, target, kappa, most_steps
+        self.backend, self.operator, self.reach = backend, SkyOperator(modes, views, backend), reach
         self.response = response(modes, views)
-        self.preconditioner = (1 / (self.response + kappa)).astype(np.float32)
-        distance = distance_to_data(modes, views)
-        self.has_gaps = bool(distance.max() > _GAP)
-        holed = bool(distance.max() > HOLE)
-        self._holes = HoleSolver(modes, views, kappa, distance, mapper) if holed else None
-        self.float64 = float64 or holed  # a hole amplifies rounding errors as it does noise
-        self.rough = SkyOperator(modes, views, np.float64 if float64 else np.float32, workspace)
-        self.exact = SkyOperator(modes, views, np.float64, workspace) if holed and not float64 else self.rough
-        self._noise_gain = modes.norm(target * np.sqrt(self.response) * self.preconditioner)
+        self.diagonal = 1 / (self.response + kappa)
+        self._diagonal, self._power = backend.put(self.diagonal), backend.put(np.abs(target) ** 2)
+        self.coverage = coverage = Coverage(self.operator, views, self.response)
+        self._prior, self._uneven = coverage.prior(), coverage.preconditioner(kappa)
+        self.is_even = not (self._prior or self._uneven)
+        self._gauge = None if self.is_even else self._trusted_gauge()
+        self._noise_gain = modes.norm(target * np.sqrt(self.response) * self.diagonal)
 
-    def _precondition(self, residual: Complexes) -> Complexes:
-        smoothed = self.preconditioner * residual
-        return smoothed + self._holes(residual) if self._holes else smoothed
+    def _trusted_gauge(self) -> Weighting:
+        trust = self.coverage.trust(self.reach)
+        trust = trust if trust.any() else np.ones_like(trust)
+        return Weighting(self.backend, self.target, trust / math.sqrt(max((trust > 0).mean(), _LEAST_TRUSTED)))
 
-    def coadd(self, values: Sequence[Reals], tolerance: float) -> Solved:
+    def size(self, sky: Array) -> float:
+        """The norm of Γ * s, as if all of the tile were like the part that matters."""
+        return self._gauge.norm(sky) if self._gauge else math.sqrt(self.backend.dot(sky, sky, self._power))
+
+    def add_prior(self, sky: Array, out: Array) -> Array:
+        """Add what the equations have beside GᵀG s."""
+        self.backend.combine(out, 1, self.kappa, sky)
+        if self._prior:
+            self._prior.add(sky, out)
+        return out
+
+    def _precondition(self, residual: Array) -> Array:
+        smoothed = self._diagonal * residual
+        if self._uneven:
+            self._uneven.add(residual, smoothed)
+        return smoothed
+
+    def equations(self, operator: SkyOperator) -> Equations:
+        return Equations(self.backend, lambda sky: self.add_prior(sky, operator.normal(sky)), self._precondition)
+
+    def coadd(self, values: Sequence[Reals], tolerance: float, heard: Callable[[float], None] = Stop.heard) -> Solved:
         """Return the modes of H for one layer's pixels. The rms error is under `tolerance` times H's noise."""
         sample = np.concatenate([part[:: 1 + part.size // 4096] for part in values]).astype(np.float64)
         spread = 1.4826 * np.median(np.abs(sample - np.median(sample)))
         rms = math.sqrt(sum(np.square(part, dtype=np.float64).sum() for part in values) / sum(map(len, values)))
-        scale = max(float(spread), _NOISE_FLOOR * rms) or 1.0
-        rhs = self.exact.transposed(part / np.float64(scale) for part in values)
-        stop = Stop(self.target, tolerance * self._noise_gain, False, self.most_steps)
-        solved = solve(self.exact, self.kappa, self._precondition, rhs, stop)
-        return replace(solved, sky=solved.sky * self.target * np.float64(scale))
+        scale = np.float64(max(float(spread), _NOISE_FLOOR * rms) or 1.0)
+        rhs = self.operator.transposed(self.backend.put(part / scale) for part in values)
+        stop = Stop(self.size, tolerance * self._noise_gain, False, self.most_steps, heard)
+        solved = solve(self.equations(self.operator), rhs, stop)
+        return replace(solved, sky=self.backend.get(solved.sky) * self.target * scale)
 
-    def solve_roughly(self, rhs: Complexes, gauge: Reals | Complexes, tolerance: float) -> Solved:
-        stop = Stop(gauge, tolerance, True, self.most_steps)
-        return solve(self.rough, self.kappa, self._precondition, rhs, stop)
+    def total_weight(self, tolerance: float, heard: Callable[[float], None] = Stop.heard) -> Solved:
+        """Return the modes of T, the coadd of a flat sky, to an rms error of `tolerance`. It starts from the mean."""
+        backend, centre, equations = self.backend, (self.modes.highest, 0), self.equations(self.operator)
+        rhs = self.operator.transposed(backend.put(np.full(view.xy.shape[1], view.gain)) for view in self.views)
+        start = np.zeros(self.modes.shape, complex)
+        start[centre] = backend.get(rhs)[centre].real * self.diagonal[centre]
+        stop = Stop(self.size, tolerance * self.modes.period, False, self.most_steps, heard)
+        solved = solve(equations, rhs - equations.apply(backend.put(start)), stop)
+        return replace(solved, sky=(backend.get(solved.sky) + start) * self.target)

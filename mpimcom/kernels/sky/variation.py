@@ -17,9 +17,11 @@ from mpimcom.simd import compiled
 
 POWERS = ((0, 0), (1, 0), (0, 1), (1, 1), (2, 0), (0, 2))  # of x and y
 _NEGLIGIBLE = 3e-5  # a term's size at the tile's side, over the PSF's
+_DROPPED = 1e-5  # the same, for the part of all the terms that lies beyond their band
 _QUADRATIC_REACH = 150 / 0.11  # native pixels: the widest stretch over which three nodes follow a PSF
 _HARMONICS = 6
 _MATCHED = 0.84  # of the period
+_REACH = np.array([(_MATCHED / 2) ** sum(powers) for powers in POWERS])  # of each power, at the tile's side
 
 
 def _sawtooth() -> Reals:
@@ -92,7 +94,20 @@ class NodeGrid:
 
 def needed_terms(series: Sequence[Complexes]) -> int:
     """How many of POWERS matter for any exposure. Each series is (term, ky, kx), in steps of one period."""
-    reach = np.array([(_MATCHED / 2) ** sum(powers) for powers in POWERS])
     sizes = np.max([(norms := np.linalg.norm(terms[:, ::3, ::3], axis=(1, 2))) / norms[0] for terms in series], axis=0)
-    last = np.flatnonzero(sizes * reach > _NEGLIGIBLE)[-1]
+    last = np.flatnonzero(sizes * _REACH > _NEGLIGIBLE)[-1]
     return 1 if last == 0 else max(int(last) + 1, 3)
+
+
+def varying_band(series: Sequence[Complexes]) -> int:
+    """The K up to which the terms after the first matter for any exposure."""
+    terms, rows, width = series[0].shape
+    if terms == 1:
+        return 0
+    ring = np.maximum.outer(np.abs(np.arange(rows) - (width - 1)), np.arange(width))[::3, ::3].ravel()
+    highest = 0
+    for each in series:
+        power = np.abs(each[:, ::3, ::3].reshape(terms, -1)) ** 2
+        beyond = np.cumsum(np.bincount(ring, _REACH[1:terms] ** 2 @ power[1:])[::-1])
+        highest = max(highest, int(np.count_nonzero(beyond > _DROPPED**2 * power[0].sum())))
+    return min(highest + 2 * _HARMONICS, width - 1)

@@ -25,23 +25,26 @@ class Samples:
 
 def taper(xy: Float64, period: float, margin: float) -> Float32:
     """Fades the values to zero at the square's edge, where they would wrap onto unrelated sky."""
-    return ramp((period / 2 - np.abs(xy)) / min(_TAPER, margin / 2)).prod(0).astype(np.float32)
+    fades = np.ones(xy.shape, np.float32)
+    depths = (period / 2 - np.abs(xy)) / min(_TAPER, margin / 2)
+    fades[depths < 1] = ramp(depths[depths < 1])
+    return fades[0] * fades[1]
 
 
 def scattered_order(count: int) -> Integers:
     """Interleave eight stretches of a list. Neighbouring pixels write to the same grid cells, and would wait."""
-    return np.argsort(np.arange(count) % max(-(-count // 8), 1), kind="stable")
+    order = np.arange((count + 7) // 8 * 8).reshape(8, (count + 7) // 8).T.ravel()
+    return order[order < count]
 
 
 def cut_views(exposures: Iterable[Samples], period: float, margin: float) -> tuple[list[View], list[Float32]]:
-    """Return the exposures that have pixels in the tile's square, and their tapered layers, a flat sky's last."""
+    """Return the exposures that have pixels in the tile's square, and their tapered layers."""
     positions, series, values, gains = [], [], [], []
     for samples in exposures:
         if (inside := np.flatnonzero((np.abs(samples.xy) < period / 2).all(0))).size:
             inside = inside[scattered_order(inside.size)]
             positions.append(samples.xy.take(inside, axis=1))
-            layers = np.vstack([samples.values.take(inside, axis=1), np.full(inside.size, samples.gain, np.float32)])
-            values.append(layers * taper(positions[-1], period, margin))
+            values.append(samples.values.take(inside, axis=1) * taper(positions[-1], period, margin))
             series.append(samples.psf)
             gains.append(samples.gain)
     count = needed_terms(series) if series else 0

@@ -5,10 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from mpimcom.arrays import Complexes, Float32, Float64
+from mpimcom.errors import MpimcomError
 from mpimcom.kernels.mapping import Mapper
-from mpimcom.kernels.sky.coadd import NotConverged
+from mpimcom.kernels.sky.cpu import Cpu
 from mpimcom.kernels.sky.modes import Modes
 from mpimcom.kernels.sky.operator import SkyOperator, View
+from mpimcom.kernels.sky.solver import Stop, solve
 from mpimcom.kernels.sky.tile import Tile
 from mpimcom.kernels.workspace import Workspace
 
@@ -28,14 +30,18 @@ def wing_light(
     """Return (layer, pixel) for each exposure. `spectra` are those of its whole PSF and of the wings alone."""
     whole, wings = ([View(xy, pair[part][None]) for xy, pair in zip(positions, spectra)] for part in (0, 1))
     gauge = np.max([np.abs(view.psf[0]) for view in wings], axis=0)
-    tile = Tile(modes, whole, gauge.astype(np.complex64), _KAPPA, most_steps, workspace, mapper=mapper)
-    spreader = SkyOperator(modes, wings, np.float32, workspace)
+    tile = Tile(modes, whole, gauge.astype(np.complex64), _KAPPA, most_steps, Cpu(np.float32, workspace))
+    spreader, stop = SkyOperator(modes, wings, tile.backend), Stop(tile.size, _TOLERANCE, True, most_steps)
 
     def light(layer: int) -> list[Float32]:
         scale = max(float(np.abs(part[layer]).max()) for part in values) or 1.0
-        solved = tile.solve_roughly(tile.rough.transposed(part[layer] / scale for part in values), gauge, _TOLERANCE)
-        if not solved.error <= 1:
-            raise NotConverged(solved)
+        solved = solve(
+            tile.equations(tile.operator), tile.operator.transposed(part[layer] / scale for part in values), stop
+        )
+        if not solved.converged:
+            raise MpimcomError(
+                f"the model of the sky for PSFSPLIT did not converge in {most_steps} steps; raise SKYMAXITER"
+            )
         return [(part * scale).astype(np.float32) for part in spreader.forward(solved.sky)]
 
     return [np.array(layers) for layers in zip(*mapper(light, range(len(values[0]))))]

@@ -50,13 +50,16 @@ class Selection:
         return np.hstack([pixels.values.T, indicators], dtype=np.float64)
 
 
-def _accepted(cell: Cell, stamps: Mapping[Cell, PixelList], side: int, radius: float) -> dict[Cell, Mask]:
+def accepts(cell: Cell, xy: Float64, side: int, radius: float) -> Mask:
+    """Whether an output stamp takes pixels of its neighbours."""
     centre = (np.array(cell[::-1])[:, None] + 0.5) * side - 0.5
-    accepted = {}
-    for near in Window.around(*cell, 1).cells():
-        outside = np.maximum(np.abs(stamps[near].xy - centre) - side / 2, 0)
-        accepted[near] = ((outside**2).sum(0) < radius**2) | (near == cell)
-    return accepted
+    return (np.maximum(np.abs(xy - centre) - side / 2, 0) ** 2).sum(0) < radius**2
+
+
+def _accepted(cell: Cell, stamps: Mapping[Cell, PixelList], side: int, radius: float) -> dict[Cell, Mask]:
+    return {
+        near: accepts(cell, stamps[near].xy, side, radius) | (near == cell) for near in Window.around(*cell, 1).cells()
+    }
 
 
 def select(

@@ -4,6 +4,7 @@ They are built together, as a *bundle*, because they share their overlap tables:
 dropped, so memory does not grow with the square of the exposures. A bundle is one flat array.
 """
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -13,7 +14,8 @@ from mpimcom.arrays import Complexes, Float64, Integers
 from mpimcom.geometry.window import Cell, Window
 from mpimcom.kernels.mapping import Mapper
 from mpimcom.kernels.pixels import BlockPixels, one_stamp
-from mpimcom.psf.interpolate import interpolate_pairs
+from mpimcom.kernels.stamps.selection import accepts
+from mpimcom.psf.interpolate import Points, interpolate_pairs
 from mpimcom.psf.overlap import Overlaps
 from mpimcom.stopwatch import Stopwatch
 
@@ -35,6 +37,8 @@ class Bundle:
     first: Cell
     second: Cell
     reach: int = 2  # in stamps; pixels further apart never serve one output pixel
+    radius: float = math.inf  # of acceptance, in output pixels. Pairs that no output stamp accepts are left blank
+    circles: bool = False  # whether each output pixel has its own circle, so that pairs further apart are blank too
 
     @cached_property
     def places(self) -> dict[tuple[Cell, Cell], tuple[int, int, int]]:
@@ -55,13 +59,22 @@ class Bundle:
     def blocks(self, flat: Float64) -> dict[tuple[Cell, Cell], Float64]:
         return {pair: flat[at : at + m * n].reshape(m, n) for pair, (at, m, n) in self.places.items()}
 
-    def _side(self, group: Cell, samples_per_pixel: float) -> tuple[Float64, Integers, Integers, Integers]:
+    def _users(self, cell: Cell, xy: Float64, side: int) -> Integers:
+        """A bit for each output stamp that accepts a pixel. No two stamps that a pair of pixels reaches share a bit."""
+        users = np.zeros(xy.shape[1], np.int64)
+        for near in Window.around(*cell, 1).cells():
+            users[accepts(near, xy, side, self.radius) | (near == cell)] |= 1 << (near[0] % 7 * 7 + near[1] % 7)
+        return users
+
+    def _side(self, group: Cell, side: int, samples_per_pixel: float) -> tuple[Points, Integers, Integers, Integers]:
         """Return positions in samples, and by (exposure, stamp): start in them, start in the stamp, and count."""
         stamps = group_stamps(group)
         counts = self.pixels.counts_in(stamps)[self.pixels.present(stamps)].reshape(-1, 4)
-        xy = np.hstack([self.pixels.take(one_stamp(cell)).xy for cell in stamps.cells()]) * samples_per_pixel
+        places = {cell: self.pixels.take(one_stamp(cell)).xy for cell in stamps.cells()}
+        users = np.concatenate([self._users(cell, xy, side) for cell, xy in places.items()])
+        points = Points(np.hstack(list(places.values())) * samples_per_pixel, users)
         in_stamp = counts.cumsum(0) - counts
-        return xy, in_stamp + (counts.sum(0).cumsum() - counts.sum(0)), in_stamp, counts
+        return points, in_stamp + (counts.sum(0).cumsum() - counts.sum(0)), in_stamp, counts
 
     def _destinations(self, both_orders: bool) -> Integers:
         """Rows of (first's stamp, second's stamp, start, step per first's pixel, step per second's pixel)."""
@@ -87,11 +100,12 @@ class Bundle:
     ) -> list[Stopwatch]:
         """Fill `out`. `spectra` has each group's PSFs, for the exposures present in it."""
         present = [self.pixels.present(group_stamps(group)) for group in (self.first, self.second)]
-        xy_i, start_i, offset_i, count_i = self._side(self.first, samples_per_pixel)
-        xy_j, start_j, offset_j, count_j = self._side(self.second, samples_per_pixel)
+        first, start_i, offset_i, count_i = self._side(self.first, stamp_side, samples_per_pixel)
+        second, start_j, offset_j, count_j = self._side(self.second, stamp_side, samples_per_pixel)
         spans = {-1: (0, self.reach + 1), 0: (-2, 2), 1: (-self.reach - 1, 0)}  # of rᵢ − rⱼ, in stamps
         limits = [span for axis in (0, 1) for span in spans[self.second[axis] - self.first[axis]]]
         lags = overlaps.lags(*np.array(limits) * stamp_side * samples_per_pixel)
+        apart = 2 * self.radius * samples_per_pixel if self.circles else math.inf
         same = self.first == self.second
         destinations = {both: self._destinations(both) for both in (False, True)}
 
@@ -106,7 +120,7 @@ class Bundle:
                 with watch("overlaps"):
                     table = overlaps.table(spectra[0][e], spectra[1][f], lags)
                 with watch("interpolate"):
-                    interpolate_pairs(table, -lags.x0, -lags.y0, flat_penalty * share, xy_i, xy_j, jobs, out)
+                    interpolate_pairs(table, -lags.x0, -lags.y0, flat_penalty * share, first, second, jobs, out, apart)
             return watch
 
         return list(mapper(fill, range(len(present[0]))))

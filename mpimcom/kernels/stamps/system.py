@@ -3,11 +3,13 @@
 from collections import Counter, defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import combinations_with_replacement
 
 import numpy as np
 
 from mpimcom.arrays import Float64, Integers, Reals
 from mpimcom.geometry.window import Cell, Window
+from mpimcom.kernels.stamps import blas
 from mpimcom.kernels.stamps.selection import Selection
 from mpimcom.kernels.stamps.submatrices import group_of
 from mpimcom.psf.interpolate import interpolate_grids
@@ -15,6 +17,7 @@ from mpimcom.simd import compiled
 from mpimcom.stopwatch import Stopwatch
 
 _TILE = 16
+_PANEL = 48  # rows
 
 
 @compiled("void(f8[:, ::1], i8[::1], i8[::1], b1, REAL[:, ::1], i8, i8)")
@@ -83,19 +86,30 @@ class System:
         return matrix
 
     def multiply(self, x: Float64) -> Float64:
-        """Return A x, straight from the submatrices."""
-        selection = self.selection
-        spread = {cell: np.zeros((len(selection.stamps[cell]), x.shape[1])) for cell, _ in selection.segments}
-        for (cell, chosen), start in zip(selection.segments, selection.starts):
-            spread[cell][chosen] = x[start : start + len(chosen)]
-        sums: defaultdict[Cell, Float64] = defaultdict(lambda: np.zeros(()))
-        for s in spread:
-            for t in spread:
-                if s <= t:
-                    sums[s] = sums[s] + self.blocks[s, t] @ spread[t]
-                if s < t:
-                    sums[t] = sums[t] + self.blocks[s, t].T @ spread[s]
-        return np.concatenate([sums[cell][chosen] for cell, chosen in selection.segments])
+        """Return A x, straight from the submatrices. Each is read once, in panels that serve both of A's triangles."""
+        parts: defaultdict[Cell, list[Integers]] = defaultdict(list)
+        for (cell, chosen), start in zip(self.selection.segments, self.selection.starts):
+            parts[cell].append(np.array([chosen, np.arange(start, start + len(chosen))]))
+        chosen_in, places = {}, {}  # by input stamp, in rising order: the pixels' places in it, and in x
+        for cell, pairs in parts.items():
+            both = np.hstack(pairs)
+            chosen_in[cell], places[cell] = np.ascontiguousarray(both[:, np.argsort(both[0])])
+        vectors = {cell: x[rows] for cell, rows in places.items()}
+        sums = {cell: np.zeros_like(part) for cell, part in vectors.items()}
+        buffer = np.empty(_PANEL * max(map(len, places.values())))
+        for s, t in combinations_with_replacement(sorted(parts), 2):
+            for top in range(0, len(chosen_in[s]), _PANEL):
+                some = slice(top, top + _PANEL)
+                rows, columns = chosen_in[s][some], chosen_in[t]
+                panel = buffer[: rows.size * columns.size].reshape(rows.size, columns.size)
+                gather(self.blocks[s, t], rows, columns, False, panel, 0, 0)
+                sums[s][some] += panel @ vectors[t]
+                if s != t:
+                    blas.add_product(sums[t].T, vectors[s][some].T, panel.T, transposed=True)
+        product = np.empty(x.shape)
+        for cell, rows in places.items():
+            product[rows] = sums[cell]
+        return product
 
 
 def fill_b(

@@ -1,0 +1,125 @@
+"""How a tile's pixels are spread over it, and what the solver makes of that.
+
+Where no pixel lies only κ holds the sky, and conjugate gradients would take thousands of steps to extrapolate into
+sky that ends up flagged. So the sky in a hole gets a firmer prior. Uneven coverage also enters the preconditioner.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.ndimage import gaussian_filter, maximum_filter
+
+from mpimcom.arrays import Complexes, Float64, Mask, Reals
+from mpimcom.geometry.ramp import ramp
+from mpimcom.kernels.sky.backend import Array, Backend
+from mpimcom.kernels.sky.operator import SkyOperator, View
+
+# Densities are in exposures, or pixels to the area of a native pixel. Blurs are σ, and reaches are in native pixels.
+_FINE_BLUR, _BLUR, _WIDE_BLUR = 0.7, 1.0, 3.0
+_VOID = 0.4  # the finely blurred density under which a place is in a hole: about 1.5 pixels from the data
+_HOLE_BLUR, _HOLE_SHARE = 1.5, 0.02  # the prior is only where holes have such a share of the neighbourhood
+_RIM_SHARE, _RIM_LIMITS = 0.6, (0.75, 2.0)  # it sets in at that share of the surrounding density
+_FIRMNESS = 0.6  # its weight, as a density
+_FREE_BLUR = 5.0  # it lets go of wider features, so that a smooth sky runs on through a hole
+_LEAST_DENSITY = 0.2  # that the preconditioner follows
+_LOW_SHARE = 0.1  # of the mean density: where it is so low, κ takes over from the data sooner
+_EVEN_LEAST, _EVEN_MOSTLY = 0.4, 0.7  # of the mean density, everywhere and in 98% of a tile that is evenly covered
+_THIN, _THIN_TRUST = 2.5, 0.1
+_RIM_REACH, _RIM_TRUST = 5.0, 0.03
+
+
+class Weighting:
+    """The symmetric operator Fᵀ w F: a filter of the modes, weights on the grid, and the filter again."""
+
+    def __init__(self, backend: Backend, factors: Reals | Complexes, weights: Reals) -> None:
+        self._backend, self._size = backend, len(weights)
+        self._factors, self._weights = backend.put(factors[None] / self._size + 0j), backend.put(weights)
+
+    def _weighted(self, sky: Array) -> Array:
+        grid = self._backend.to_grid(self._size, [(self._factors, sky[None])])
+        grid *= self._weights
+        return grid
+
+    def add(self, sky: Array, out: Array) -> None:
+        self._backend.add_from_grid(self._weighted(sky), [(self._factors, out[None])])
+
+    def norm(self, sky: Array) -> float:
+        """Of w F s."""
+        grid = self._weighted(sky)
+        grid *= grid
+        return float(grid.sum()) ** 0.5
+
+
+class Coverage:
+    """Its images are on the operator's grid, with the tile's centre at (0, 0) and wrapped."""
+
+    def __init__(self, operator: SkyOperator, views: Sequence[View], response: Float64) -> None:
+        self._modes, self._backend, self._response = operator.modes, operator.backend, response
+        counted, weighted = self._densities(operator, views)
+        self._mean = sum(view.gain**2 * view.xy.shape[1] for view in views) / self._modes.period**2
+        self.firmness = self._firmness(counted)
+        self._depth, self._weighted = self._image(counted, _BLUR), self._image(weighted, _BLUR)
+
+    def _densities(self, operator: SkyOperator, views: Sequence[View]) -> tuple[Array, Array]:
+        """The modes of the pixels' density, plain and with the exposures' weights."""
+        backend, modes, size = self._backend, self._modes, self._modes.grid_size
+        factors, found = backend.put(modes.to_grid[None] + 0j), []
+        grids = np.zeros((2, size, size), backend.dtype)
+        for view, places in zip(views, operator.places):
+            grid = backend.get(backend.spread(size, places, backend.put(np.ones(view.xy.shape[1], np.float32))))
+            grids[0] += grid
+            grids[1] += np.float32(view.gain**2) * grid
+        for grid in grids:
+            found.append(backend.zeros(modes.shape))
+            backend.add_from_grid(backend.put(grid), [(factors, found[-1][None])])
+        return found[0], found[1]
+
+    def _image(self, density: Array, blur: float) -> Reals:
+        backend, modes = self._backend, self._modes
+        factors = backend.put(modes.gaussian(blur)[None] / modes.period + 0j)
+        return np.array(backend.get(backend.to_grid(modes.grid_size, [(factors, density[None])])))
+
+    def _cells(self, pixels: float) -> float:
+        return pixels * self._modes.grid_size / self._modes.period
+
+    def _firmness(self, counted: Array) -> Reals:
+        """A smooth function of the pixels' places, so that neighbouring tiles agree. Without a hole it is zero."""
+        fine = self._image(counted, _FINE_BLUR)
+        firmness, is_void = np.zeros_like(fine), fine < _VOID
+        if is_void.any():
+            firmness[is_void] = ramp(1 - fine[is_void] / _VOID)
+            share = gaussian_filter(firmness, self._cells(_HOLE_BLUR), mode="wrap")
+            near = share > 0
+            rim = np.clip(_RIM_SHARE * self._image(counted, _WIDE_BLUR)[near], *_RIM_LIMITS)
+            firmness[near] = _FIRMNESS * ramp(1 - fine[near] / rim) * ramp(share[near] / _HOLE_SHARE)
+        return firmness
+
+    def prior(self) -> Weighting | None:
+        """Like pixels of low weight in each hole, which say that the sky there has no fine detail."""
+        if not self.firmness.any():
+            return None
+        detail = 1 - self._modes.gaussian(_FREE_BLUR)
+        return Weighting(self._backend, np.sqrt(self._response / self._mean * detail), self.firmness)
+
+    def preconditioner(self, kappa: float) -> Weighting | None:
+        """What to add to 1 / (response + κ), so that it follows the local density. An even tile would gain nothing."""
+        density = np.maximum(self._weighted + self.firmness, _LEAST_DENSITY) / self._mean
+        if density.min() > _EVEN_LEAST and np.percentile(density[::4, ::4], 2) > _EVEN_MOSTLY:
+            return None
+        squared = self._response / (self._response + kappa) / (self._response + kappa / _LOW_SHARE)
+        return Weighting(self._backend, np.sqrt(squared), 1 / density - 1)
+
+    def _within(self, reach: float) -> Mask:
+        inside = np.abs(np.fft.fftfreq(self._modes.grid_size, 1 / self._modes.period)) <= reach
+        return inside & inside[:, None]
+
+    def thin_share(self, reach: float) -> float:
+        """Of the square within `reach` of the centre."""
+        return float(np.mean(self._depth[self._within(reach)] <= _THIN))
+
+    def trust(self, reach: float) -> Reals:
+        """The weight of each place in the solver's error: none in holes or beyond `reach` of the centre."""
+        trust = np.where(self._depth > _THIN, np.float32(1), np.float32(_THIN_TRUST))
+        if (is_hole := self.firmness > 0).any():
+            trust[maximum_filter(is_hole, 2 * round(self._cells(_RIM_REACH)) + 1, mode="wrap")] = _RIM_TRUST
+        return trust * (~is_hole & self._within(reach))

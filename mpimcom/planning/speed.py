@@ -1,0 +1,21 @@
+"""The Sky kernel's settings that only change its speed, as far as the user has left them open."""
+
+from mpimcom.config.model import Config, Settings
+from mpimcom.geometry.block import BlockGeometry
+from mpimcom.inputs.coverage import Coverage
+from mpimcom.inputs.footprints import Footprints
+from mpimcom.planning.survey import input_region
+
+_TOLERANCE = 1e-4  # which keeps seams and linearity within their limits
+_TILE_ARCSEC = 28.0  # wider tiles spend less on margins, but as much more on cache misses
+_DEEP = 12  # exposures, beyond which such a tile takes too much memory
+
+
+def settings_for_speed(config: Config, footprints: Footprints, chosen: Settings) -> Settings:
+    """`chosen` are the settings that the PSFs call for."""
+    found: Settings = {"SKYRTOL": _TOLERANCE}
+    middle = BlockGeometry(config, (config.blocks_per_side + 1) * (config.blocks_per_side // 2))
+    depths = Coverage(footprints, BlockGeometry(config, 0).projection).survey(input_region(middle))[1]
+    if depths.max() <= _DEEP:
+        found["SKYTILE"] = max(_TILE_ARCSEC, chosen.get("SKYTILE", 0))
+    return {key: value for key, value in found.items() if key in config.open_keys and config.kernel == "Sky"}
