@@ -35,9 +35,11 @@ def quietly_reading(path: Path) -> Iterator[None]:
 def open_tree(path: Path) -> Any:
     import asdf
 
-    with quietly_reading(path), asdf.config_context() as settings:
-        settings.validate_on_read = False
-        return asdf.open(path, lazy_load=True, lazy_tree=True, memmap=True, ignore_missing_extensions=True)
+    with quietly_reading(path):
+        _ = asdf.get_config().extensions  # loaded in the context below, they would be loaded again for each file
+        with asdf.config_context() as settings:
+            settings.validate_on_read = False
+            return asdf.open(path, lazy_load=True, lazy_tree=True, memmap=True, ignore_missing_extensions=True)
 
 
 def node(tree: Any, dotted: str, path: Path, required: bool = True) -> Any:

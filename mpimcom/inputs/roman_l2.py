@@ -25,6 +25,16 @@ from mpimcom.instrument import DETECTORS, MISSION_FILTERS
 
 FILE_NAME = r"(?i)(r.*)_wfi(\d\d)_([a-z]+\d*)_cal\.asdf"
 NANOJANSKY_PER_MEGAJANSKY = 1e15
+_CLIPS = 5
+
+
+def clipped_median(values: Float64) -> float:
+    """As astropy's `sigma_clipped_stats` gives it, but from one sort, which is ten times as fast."""
+    kept = np.sort(values)
+    for _ in range(_CLIPS):
+        middle, reach = (kept[(kept.size - 1) // 2] + kept[kept.size // 2]) / 2, 3 * kept.std()
+        kept = kept[np.searchsorted(kept, middle - reach) : np.searchsorted(kept, middle + reach, "right")]
+    return float(kept[(kept.size - 1) // 2] + kept[kept.size // 2]) / 2
 
 
 def stable_obsid(pointing_name: str) -> int:
@@ -99,12 +109,10 @@ class RomanExposure(AsdfExposure):
             if not isinstance(level, int | float | np.number) or not -999999 < float(level) < math.inf:
                 raise InputError(f"{self.path}: roman.meta.background.level is not set; use another BACKGROUND")
             return float(level) / self._stored_per_rate
-        from astropy.stats import sigma_clipped_stats
-
         rows = slice(None, None, 16)
         sample = self._rate("roman.data", rows)[self._usable(rows)]
         sample = sample[np.isfinite(sample)]
-        return float(sigma_clipped_stats(sample)[1]) if sample.size else 0.0
+        return clipped_median(sample) if sample.size else 0.0
 
     @cached_property
     def _pixel_areas(self) -> Any:

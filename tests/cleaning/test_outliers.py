@@ -79,7 +79,7 @@ def test_no_star_loses_its_core(tmp_path, flaw):
 
 @pytest.mark.parametrize("count", [1, 2])
 def test_where_few_exposures_overlap_the_place_is_flagged(tmp_path, count):
-    made = frames()[::3][:count]
+    made = [replace(frame, obsid=row) for row, frame in enumerate(frames()[::3][:count])]
     x, y = offsets(made[0])
     made[0].science[np.hypot(x - 9, y) < 0.75] += 3000
     block = written(tmp_path, made).coadd(**SKY | {"KAPPAC": 0.01})

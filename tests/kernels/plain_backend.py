@@ -3,7 +3,7 @@
 import numpy as np
 
 from mpimcom.kernels.sky import gridding
-from mpimcom.kernels.sky.modes import make_real
+from mpimcom.kernels.sky.modes import inner_band, make_real
 from mpimcom.kernels.sky.variation import SAWTOOTH
 
 
@@ -20,8 +20,8 @@ class PlainBackend:
     def zeros(self, shape, name=""):
         return np.zeros(shape, complex)
 
-    def dot(self, a, b, weights=None):
-        products = (a.conj() * b).real * (1 if weights is None else weights)
+    def dot(self, a, b):
+        products = (a.conj() * b).real
         return 2 * products.sum() - products[:, 0].sum()
 
     def combine(self, out, keep, factor, other):
@@ -41,12 +41,12 @@ class PlainBackend:
     def to_grid(self, size, products):
         half = np.zeros((size, size // 2 + 1), complex)
         for factors, skies in products:
-            half[self._band(factors)] += (factors * skies).sum(0)
+            half[self._band(factors)] += (factors * inner_band(skies, factors.shape[2] - 1)).sum(0)
         return np.fft.irfft2(half, norm="forward")
 
     def add_from_grid(self, grid, products):
         for factors, sums in products:
-            sums += factors.conj() * np.fft.rfft2(grid)[self._band(factors)]
+            inner_band(sums, factors.shape[2] - 1)[:] += factors.conj() * np.fft.rfft2(grid)[self._band(factors)]
 
     def place(self, cells, size):
         distance = (cells[:, :, None] - np.arange(size) + size / 2) % size - size / 2

@@ -132,7 +132,7 @@ def test_compressed_inputs_give_the_same_bits(own_runs):
 def test_a_block_without_exposures_is_blank(runs, kernel):
     block = runs.coadd(LAKERNEL=kernel, CTR=[50, 10])
     block.verify()
-    assert not block.exposures and np.isnan(block.layer()).all() and not block.map("S").any()
+    assert not block.exposures and np.isnan(block.layer()).all() and np.isnan(block.map("S")).all()
     np.testing.assert_allclose(block.map("U"), 1)
 
 

@@ -55,7 +55,7 @@ def test_a_hole_shows_in_the_maps_and_spares_its_surroundings(tmp_path):
     ideal = ideal_stars(block, scene)
     assert np.abs(block.layer() - ideal)[radius > 2.1].max() < 1e-3 * ideal.max()
     assert block.map("U")[radius < 0.8].min() > 0.3 and block.map("U")[radius > 2.5].max() < 1e-4
-    assert (block.map("N")[radius < 0.8] == 1).all() and not block.weights[0, :, 7:9, 7:9].any()
+    assert (block.map("N")[radius < 0.8] == 0).all() and not block.weights[0, :, 7:9, 7:9].any()
     assert Diagnostics.read(block.path.with_suffix(".h5")).tiles["iterations"].max() < 150
 
 

@@ -29,7 +29,7 @@ class Backend(Protocol):
     def zeros(self, shape: tuple[int, ...], name: str = "") -> Array:
         """Complex. With a name, it may take the place of the last array of that name."""
 
-    def dot(self, a: Array, b: Array, weights: Array = None) -> float:
+    def dot(self, a: Array, b: Array) -> float:
         """Of two skies, in which a mode with kx > 0 counts twice."""
 
     def combine(self, out: Array, keep: float, factor: float, other: Array) -> None:
@@ -42,7 +42,10 @@ class Backend(Protocol):
         """Add the sky times `variation.SAWTOOTH`'s x (axis 0) or y."""
 
     def to_grid(self, size: int, products: Sequence[tuple[Array, Array]]) -> Array:
-        """The unnormalised inverse FFT of Σ factors × skies. Each pair is two stacks; the first has the widest band."""
+        """The unnormalised inverse FFT of Σ factors × skies, for pairs of stacks.
+
+        A pair's factors may have a narrower band than its skies. The first pair's factors have the widest.
+        """
 
     def add_from_grid(self, grid: Array, products: Sequence[tuple[Array, Array]]) -> None:
         """The transpose of `to_grid`, added to the second stack of each pair."""

@@ -20,6 +20,7 @@ class SkyBasis:
         self.modes = modes = Modes(period, int(max(bands, default=1) * period))
         self._transformer = modes.transformer(lattice)
         self._penalty = lattice.penalty(modes.ky, modes.kx)
+        self._filter = (self._penalty * modes.soft_edge).astype(np.float32)
         exact = modes.transformer(lattice, np.complex128)
         self.targets = [exact.transform(target) * self._penalty for target in targets]
         self.norms = [self._norm(target, spectrum) for target, spectrum in zip(targets, self.targets)]
@@ -32,7 +33,7 @@ class SkyBasis:
 
     def transform(self, psf: Float64) -> Complexes:
         """Of an input PSF that is sampled on the lattice."""
-        return self._transformer.transform(psf) * (self._penalty * self.modes.soft_edge)
+        return self._transformer.transform(psf) * self._filter
 
     def transform_whole(self, psf: Reals, to_detector: Float64) -> Complexes:
         """The same for a PSF that the lattice would not cut, without sampling it, which for a wide one is slow."""

@@ -15,7 +15,7 @@ from mpimcom.kernels.sky.solver import Solved
 from mpimcom.kernels.sky.tile import Tile
 from mpimcom.stopwatch import Stopwatch
 
-_TOTAL_WEIGHT_TOLERANCE = 1e-5  # one step of INWTSUM
+_TOTAL_WEIGHT_TOLERANCE = 2e-5  # about two steps of INWTSUM
 
 
 @dataclass(frozen=True)

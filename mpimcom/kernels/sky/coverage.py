@@ -9,10 +9,11 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.ndimage import gaussian_filter, maximum_filter
 
-from mpimcom.arrays import Complexes, Float64, Mask, Reals
+from mpimcom.arrays import Float64, Mask, Reals
 from mpimcom.geometry.ramp import ramp
-from mpimcom.kernels.sky.backend import Array, Backend
+from mpimcom.kernels.sky.backend import Array
 from mpimcom.kernels.sky.operator import SkyOperator, View
+from mpimcom.kernels.sky.weighting import Weighting
 
 # Densities are in exposures, or pixels to the area of a native pixel. Blurs are σ, and reaches are in native pixels.
 _FINE_BLUR, _BLUR, _WIDE_BLUR = 0.7, 1.0, 3.0
@@ -23,31 +24,9 @@ _FIRMNESS = 0.6  # its weight, as a density
 _FREE_BLUR = 5.0  # it lets go of wider features, so that a smooth sky runs on through a hole
 _LEAST_DENSITY = 0.2  # that the preconditioner follows
 _LOW_SHARE = 0.1  # of the mean density: where it is so low, κ takes over from the data sooner
-_EVEN_LEAST, _EVEN_MOSTLY = 0.4, 0.7  # of the mean density, everywhere and in 98% of a tile that is evenly covered
+_FAINT = 0.2  # of its filter's peak: the preconditioner's local part needs no modes beyond the last so strong
 _THIN, _THIN_TRUST = 2.5, 0.1
 _RIM_REACH, _RIM_TRUST = 5.0, 0.03
-
-
-class Weighting:
-    """The symmetric operator Fᵀ w F: a filter of the modes, weights on the grid, and the filter again."""
-
-    def __init__(self, backend: Backend, factors: Reals | Complexes, weights: Reals) -> None:
-        self._backend, self._size = backend, len(weights)
-        self._factors, self._weights = backend.put(factors[None] / self._size + 0j), backend.put(weights)
-
-    def _weighted(self, sky: Array) -> Array:
-        grid = self._backend.to_grid(self._size, [(self._factors, sky[None])])
-        grid *= self._weights
-        return grid
-
-    def add(self, sky: Array, out: Array) -> None:
-        self._backend.add_from_grid(self._weighted(sky), [(self._factors, out[None])])
-
-    def norm(self, sky: Array) -> float:
-        """Of w F s."""
-        grid = self._weighted(sky)
-        grid *= grid
-        return float(grid.sum()) ** 0.5
 
 
 class Coverage:
@@ -101,13 +80,11 @@ class Coverage:
         detail = 1 - self._modes.gaussian(_FREE_BLUR)
         return Weighting(self._backend, np.sqrt(self._response / self._mean * detail), self.firmness)
 
-    def preconditioner(self, kappa: float) -> Weighting | None:
-        """What to add to 1 / (response + κ), so that it follows the local density. An even tile would gain nothing."""
+    def preconditioner(self, kappa: float) -> Weighting:
+        """What to add to 1 / (response + κ), so that it follows the local density."""
         density = np.maximum(self._weighted + self.firmness, _LEAST_DENSITY) / self._mean
-        if density.min() > _EVEN_LEAST and np.percentile(density[::4, ::4], 2) > _EVEN_MOSTLY:
-            return None
         squared = self._response / (self._response + kappa) / (self._response + kappa / _LOW_SHARE)
-        return Weighting(self._backend, np.sqrt(squared), 1 / density - 1)
+        return Weighting.rough(self._backend, np.sqrt(squared), 1 / density - 1, _FAINT)
 
     def _within(self, reach: float) -> Mask:
         inside = np.abs(np.fft.fftfreq(self._modes.grid_size, 1 / self._modes.period)) <= reach

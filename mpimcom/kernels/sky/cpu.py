@@ -37,22 +37,22 @@ def _combine(out: Reals, keep: float, factor: float, other: Reals) -> None:
 @compiled("void(COMPLEX[:, :, ::1], COMPLEX[:, :, ::1], COMPLEX[:, ::1])")
 def _add_products(factors: Complexes, skies: Complexes, half: Complexes) -> None:
     """`half` has the FFT's order of rows."""
-    highest = factors.shape[2] - 1
+    highest, cut = factors.shape[2] - 1, skies.shape[2] - factors.shape[2]
     for row in range(factors.shape[1]):
         line = half[(row - highest) % len(half)]
         for term in range(len(factors)):
-            factor, sky = factors[term, row], skies[term, row]
+            factor, sky = factors[term, row], skies[term, row + cut]
             for k in range(highest + 1):
                 line[k] += factor[k] * sky[k]
 
 
 @compiled("void(COMPLEX[:, :, ::1], COMPLEX[:, :, ::1], COMPLEX[:, ::1])")
 def _add_products_transposed(factors: Complexes, sums: Complexes, half: Complexes) -> None:
-    highest = factors.shape[2] - 1
+    highest, cut = factors.shape[2] - 1, sums.shape[2] - factors.shape[2]
     for row in range(factors.shape[1]):
         line = half[(row - highest) % len(half)]
         for term in range(len(factors)):
-            factor, total = factors[term, row], sums[term, row]
+            factor, total = factors[term, row], sums[term, row + cut]
             for k in range(highest + 1):
                 total[k] += np.conj(factor[k]) * line[k]
 
@@ -77,9 +77,7 @@ class Cpu:
         array.view(np.uint8).fill(0)
         return array
 
-    def dot(self, a: Complexes, b: Complexes, weights: Reals | None = None) -> float:
-        if weights is not None:
-            b = np.multiply(b, weights, out=self._workspace.array("weighted", b.shape, b.dtype))
+    def dot(self, a: Complexes, b: Complexes) -> float:
         return _dot(a.view(self.dtype), b.view(self.dtype))
 
     def combine(self, out: Complexes, keep: float, factor: float, other: Complexes) -> None:

@@ -19,7 +19,7 @@ from mpimcom.kernels.sky.tile import Tile
 
 _TOOTH_SPACING = 4.6  # native pixels: far enough apart that two teeth share little weight
 _SHIFTS = ((0, 0), (1, 1), (0, 1), (1, 0))  # of the combs, in half spacings along x and y
-_TOLERANCE, _UNEVEN_TOLERANCE = 0.2, 0.1
+_TOLERANCE = 0.15
 _POOR_SHARE = 0.03  # of a tile, thin or empty, that calls for each comb twice: there few modes make up U
 
 
@@ -69,8 +69,7 @@ class Combs:
         x, y = (self.positions[start::2] for start in _SHIFTS[number % len(_SHIFTS)])
         signs = np.random.default_rng([self.seed, number]).choice([-1.0, 1.0], (self.teeth, self.teeth))
         rhs = tile.backend.put(Waves(modes, x, y).transform(signs) * tile.target.conj() / modes.period)
-        tolerance = _TOLERANCE if tile.is_even else _UNEVEN_TOLERANCE
-        stop = Stop(lambda sky: tile.backend.dot(sky, sky) ** 0.5, tolerance, True, tile.most_steps, heard)
+        stop = Stop(lambda sky: tile.backend.dot(sky, sky) ** 0.5, _TOLERANCE, True, tile.most_steps, heard)
         solved = solve(tile.equations(self.operator), rhs, stop)
         return Probed(self._noise(solved.sky, x, y), self._leakage(solved.sky, x, y), replace(solved, sky=None))
 

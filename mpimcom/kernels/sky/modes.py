@@ -97,18 +97,28 @@ class Modes:
 
 
 class Waves:
-    """Sums between the modes and a rectangular grid of points, as two matrix products."""
+    """Sums between the modes and a rectangular grid of points, as two real matrix products.
+
+    Along y, the modes ±ky share their cosines and sines.
+    """
 
     def __init__(self, modes: Modes, x: Float64, y: Float64, dtype: type = np.complex64) -> None:
-        self.modes = modes
-        self._along_y = np.exp(2j * np.pi * np.outer(y, modes.ky)).astype(dtype)
-        along_x = np.exp(-2j * np.pi * np.outer(x, modes.kx)).astype(dtype)
-        self._along_x = along_x.view(along_x.real.dtype)
+        self.modes, self._complex = modes, np.dtype(dtype)
+        self._real = real = np.finfo(self._complex).dtype
+        along_x, along_y = ((np.outer(at, modes.kx) % 1 * (2 * np.pi)).astype(real) for at in (x, y))
+        self._along_x = np.stack([np.cos(along_x), -np.sin(along_x)], -1).reshape(len(x), -1)
+        self._along_y = np.hstack([np.cos(along_y), np.sin(along_y)])
 
     def image(self, coefficients: Complexes) -> Reals:
-        scaled = (coefficients * (self.modes.multiplicity / self.modes.period)).astype(self._along_y.dtype)
-        return (self._along_y @ scaled).view(self._along_x.dtype) @ self._along_x.T
+        modes = self.modes
+        scaled = coefficients.astype(self._complex) * (modes.multiplicity / modes.period).astype(self._real)
+        up, down = scaled[modes.highest :], scaled[modes.highest :: -1]
+        folded = np.vstack([up + down, 1j * (up - down)])
+        folded[0] /= 2
+        return self._along_y @ folded.view(self._real) @ self._along_x.T
 
     def transform(self, values: Float64) -> Complexes:
         """Return Σ value · exp(−2πi k·r) over the points."""
-        return self._along_y.conj().T @ (values.astype(self._along_x.dtype) @ self._along_x).view(self._along_y.dtype)
+        even, odd = np.split((self._along_y.T @ (values.astype(self._real) @ self._along_x)).view(self._complex), 2)
+        odd *= 1j
+        return np.vstack([(even + odd)[:0:-1], even - odd])

@@ -9,7 +9,7 @@ import numpy as np
 from mpimcom.arrays import Complexes, Float64
 from mpimcom.kernels.sky.backend import Array, Backend
 from mpimcom.kernels.sky.modes import Modes, inner_band
-from mpimcom.kernels.sky.variation import varying_band
+from mpimcom.kernels.sky.variation import term_sizes, varying_band
 
 # Each term of the PSF's series is an earlier one times x (0) or y (1).
 _RECIPE = {1: (0, 0), 2: (0, 1), 3: (1, 1), 4: (1, 0), 5: (2, 1)}
@@ -38,6 +38,7 @@ class SkyOperator:
     def __init__(self, modes: Modes, views: Sequence[View], backend: Backend) -> None:
         self.modes, self.backend, self._terms = modes, backend, len(views[0].psf)
         self._inner = varying_band([view.psf for view in views])
+        self.variation = float(np.linalg.norm(term_sizes([view.psf for view in views])[1:]))
         factors, size = modes.to_grid.astype(backend.dtype), modes.grid_size
         inner = inner_band(factors, self._inner)
         self._psfs = [
@@ -49,7 +50,7 @@ class SkyOperator:
     def steady(self) -> "SkyOperator":
         """The same with each PSF as it is at the tile's centre."""
         operator = copy(self)
-        operator._terms = 1
+        operator._terms, operator.variation = 1, 0.0
         return operator
 
     def _series(self, name: str) -> Array:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from mpimcom.kernels.sky.backend import Array, Backend
 
 _EXHAUSTED = 1e-26
+_ROUGH_SHARE = 0.1  # of the tolerance, that rough steps may cost
 
 
 def remaining_error(steps: Sequence[float]) -> float:
@@ -20,11 +21,13 @@ def remaining_error(steps: Sequence[float]) -> float:
 
 @dataclass(frozen=True)
 class Equations:
-    """Both functions are symmetric and positive, and return new arrays."""
+    """The functions are symmetric and positive, and return new arrays."""
 
     backend: Backend
     apply: Callable[[Array], Array]
     precondition: Callable[[Array], Array]
+    apply_roughly: Callable[[Array], Array]  # cheaper, and good enough for the last, small steps
+    roughness: float  # its relative error
 
 
 @dataclass(frozen=True)
@@ -58,8 +61,10 @@ def solve(equations: Equations, rhs: Array, stop: Stop) -> Solved:
     first = rho = backend.dot(residual, direction)
     steps: list[float] = []
     error = math.inf if first else 0.0
+    is_nearly_there = False
     while error > 1 and len(steps) < stop.most_steps:
-        product = real(equations.apply(direction))
+        is_nearly_there = is_nearly_there or error * equations.roughness < _ROUGH_SHARE
+        product = real((equations.apply_roughly if is_nearly_there else equations.apply)(direction))
         alpha = rho / backend.dot(direction, product)
         backend.combine(sky, 1, alpha, direction)
         backend.combine(residual, 1, -alpha, product)

@@ -3,17 +3,21 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from mpimcom.arrays import Complexes, Reals
 from mpimcom.kernels.sky.backend import Array, Backend
-from mpimcom.kernels.sky.coverage import Coverage, Weighting
+from mpimcom.kernels.sky.coverage import Coverage
 from mpimcom.kernels.sky.modes import Modes
 from mpimcom.kernels.sky.operator import SkyOperator, View, response
 from mpimcom.kernels.sky.solver import Equations, Solved, Stop, solve
+from mpimcom.kernels.sky.weighting import Weighting
 
 _NOISE_FLOOR = 0.1  # of a layer's rms, for layers that have sources but no noise
+_PEAK_ALLOWANCE = 8.0  # the greatest error, over the tolerance for its rms
+_FAINT_TARGET = 1e-3  # of Γ's transform, where errors stop counting
 _LEAST_TRUSTED = 1e-3  # of a tile's area
 
 
@@ -37,21 +41,22 @@ class Tile:
         self.backend, self.operator, self.reach = backend, SkyOperator(modes, views, backend), reach
         self.response = response(modes, views)
         self.diagonal = 1 / (self.response + kappa)
-        self._diagonal, self._power = backend.put(self.diagonal), backend.put(np.abs(target) ** 2)
+        self._diagonal = backend.put(self.diagonal)
         self.coverage = coverage = Coverage(self.operator, views, self.response)
-        self._prior, self._uneven = coverage.prior(), coverage.preconditioner(kappa)
-        self.is_even = not (self._prior or self._uneven)
-        self._gauge = None if self.is_even else self._trusted_gauge()
+        self._prior, self._local = coverage.prior(), coverage.preconditioner(kappa)
+        trust = coverage.trust(reach)
+        trust = trust if trust.any() else np.ones_like(trust)
+        self._gauge = Weighting.rough(backend, target, trust, _FAINT_TARGET)
+        self._trusted = max(float((trust > 0).mean()), _LEAST_TRUSTED)
         self._noise_gain = modes.norm(target * np.sqrt(self.response) * self.diagonal)
 
-    def _trusted_gauge(self) -> Weighting:
-        trust = self.coverage.trust(self.reach)
-        trust = trust if trust.any() else np.ones_like(trust)
-        return Weighting(self.backend, self.target, trust / math.sqrt(max((trust > 0).mean(), _LEAST_TRUSTED)))
-
     def size(self, sky: Array) -> float:
-        """The norm of Γ * s, as if all of the tile were like the part that matters."""
-        return self._gauge.norm(sky) if self._gauge else math.sqrt(self.backend.dot(sky, sky, self._power))
+        """The norm of Γ * s, as if all of the tile were like the part that matters.
+
+        The last errors gather in the few places where masks coincide, and would show as seams. So peaks count too.
+        """
+        norm, peak = self._gauge.norms(sky)
+        return max(norm / math.sqrt(self._trusted), peak / _PEAK_ALLOWANCE)
 
     def add_prior(self, sky: Array, out: Array) -> Array:
         """Add what the equations have beside GᵀG s."""
@@ -62,12 +67,15 @@ class Tile:
 
     def _precondition(self, residual: Array) -> Array:
         smoothed = self._diagonal * residual
-        if self._uneven:
-            self._uneven.add(residual, smoothed)
+        self._local.add(residual, smoothed)
         return smoothed
 
     def equations(self, operator: SkyOperator) -> Equations:
-        return Equations(self.backend, lambda sky: self.add_prior(sky, operator.normal(sky)), self._precondition)
+        def apply(operator: SkyOperator, sky: Array) -> Array:
+            return self.add_prior(sky, operator.normal(sky))
+
+        exact, rough = partial(apply, operator), partial(apply, operator.steady())
+        return Equations(self.backend, exact, self._precondition, rough, operator.variation)
 
     def coadd(self, values: Sequence[Reals], tolerance: float, heard: Callable[[float], None] = Stop.heard) -> Solved:
         """Return the modes of H for one layer's pixels. The rms error is under `tolerance` times H's noise."""

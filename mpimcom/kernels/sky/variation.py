@@ -92,10 +92,15 @@ class NodeGrid:
         return terms.view(np.complex64).reshape(-1, *spectra.shape[1:])
 
 
+def term_sizes(series: Sequence[Complexes]) -> Float64:
+    """Each term at the tile's side, over the PSF, for the exposure that varies most. A series is (term, ky, kx)."""
+    norms = np.array([np.linalg.norm(terms[:, ::3, ::3], axis=(1, 2)) for terms in series], float)
+    return (norms / norms[:, :1]).max(0) * _REACH[: norms.shape[1]]
+
+
 def needed_terms(series: Sequence[Complexes]) -> int:
-    """How many of POWERS matter for any exposure. Each series is (term, ky, kx), in steps of one period."""
-    sizes = np.max([(norms := np.linalg.norm(terms[:, ::3, ::3], axis=(1, 2))) / norms[0] for terms in series], axis=0)
-    last = np.flatnonzero(sizes * _REACH > _NEGLIGIBLE)[-1]
+    """How many of POWERS matter."""
+    last = np.flatnonzero(term_sizes(series) > _NEGLIGIBLE)[-1]
     return 1 if last == 0 else max(int(last) + 1, 3)
 
 
