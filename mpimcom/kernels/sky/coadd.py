@@ -15,7 +15,7 @@ from mpimcom.kernels.sky.solver import Solved
 from mpimcom.kernels.sky.tile import Tile
 from mpimcom.stopwatch import Stopwatch
 
-_TOTAL_WEIGHT_TOLERANCE = 2e-5  # about two steps of INWTSUM
+_TOTAL_WEIGHT_TOLERANCE = 1e-4
 
 
 @dataclass(frozen=True)

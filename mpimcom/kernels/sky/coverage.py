@@ -17,6 +17,7 @@ from mpimcom.kernels.sky.weighting import Weighting
 
 # Densities are in exposures, or pixels to the area of a native pixel. Blurs are σ, and reaches are in native pixels.
 _FINE_BLUR, _BLUR, _WIDE_BLUR = 0.7, 1.0, 3.0
+_LOCAL_BLUR = 0.35  # for the preconditioner, which gains from seeing the gaps between pixels
 _VOID = 0.4  # the finely blurred density under which a place is in a hole: about 1.5 pixels from the data
 _HOLE_BLUR, _HOLE_SHARE = 1.5, 0.02  # the prior is only where holes have such a share of the neighbourhood
 _RIM_SHARE, _RIM_LIMITS = 0.6, (0.75, 2.0)  # it sets in at that share of the surrounding density
@@ -24,7 +25,7 @@ _FIRMNESS = 0.6  # its weight, as a density
 _FREE_BLUR = 5.0  # it lets go of wider features, so that a smooth sky runs on through a hole
 _LEAST_DENSITY = 0.2  # that the preconditioner follows
 _LOW_SHARE = 0.1  # of the mean density: where it is so low, κ takes over from the data sooner
-_FAINT = 0.2  # of its filter's peak: the preconditioner's local part needs no modes beyond the last so strong
+_FAINT = 0.3  # of its filter's peak: the preconditioner's local part needs no modes beyond the last so strong
 _THIN, _THIN_TRUST = 2.5, 0.1
 _RIM_REACH, _RIM_TRUST = 5.0, 0.03
 
@@ -37,7 +38,7 @@ class Coverage:
         counted, weighted = self._densities(operator, views)
         self._mean = sum(view.gain**2 * view.xy.shape[1] for view in views) / self._modes.period**2
         self.firmness = self._firmness(counted)
-        self._depth, self._weighted = self._image(counted, _BLUR), self._image(weighted, _BLUR)
+        self._depth, self._weighted = self._image(counted, _BLUR), self._image(weighted, _LOCAL_BLUR)
 
     def _densities(self, operator: SkyOperator, views: Sequence[View]) -> tuple[Array, Array]:
         """The modes of the pixels' density, plain and with the exposures' weights."""

@@ -16,8 +16,8 @@ from mpimcom.simd import Vectors, compiled
 
 WIDTH = 8
 GHOST = WIDTH // 2
-UPSAMPLING = 1.08
-_BETA = 0.98 * np.pi * WIDTH * (1 - 0.5 / 1.3)  # tuned for the inner part of the band, which holds nearly everything
+UPSAMPLING = 1.0
+_BETA = 0.98 * np.pi * WIDTH * (1 - 0.5 / 1.2)  # tuned for the inner part of the band, which holds nearly everything
 _TABLE_STEPS = 128
 _CHUNK = 32  # pixels
 

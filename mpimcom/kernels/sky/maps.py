@@ -10,7 +10,7 @@ from itertools import cycle
 
 import numpy as np
 
-from mpimcom.arrays import Float64, Reals
+from mpimcom.arrays import Float64, Integers, Reals
 from mpimcom.kernels.pixels import effective_coverage
 from mpimcom.kernels.sky.backend import Array
 from mpimcom.kernels.sky.modes import Waves
@@ -19,7 +19,7 @@ from mpimcom.kernels.sky.tile import Tile
 
 _TOOTH_SPACING = 4.6  # native pixels: far enough apart that two teeth share little weight
 _SHIFTS = ((0, 0), (1, 1), (0, 1), (1, 0))  # of the combs, in half spacings along x and y
-_TOLERANCE = 0.15
+_TOLERANCE = 0.2
 _POOR_SHARE = 0.03  # of a tile, thin or empty, that calls for each comb twice: there few modes make up U
 
 
@@ -40,17 +40,22 @@ class Combs:
         self.spacing = period / self.teeth
         self.positions = (np.arange(2 * self.teeth) + 0.5) * self.spacing / 2 - period / 2  # of all the combs' teeth
         self.count = len(_SHIFTS) * (2 if tile.coverage.thin_share(tile.reach) > _POOR_SHARE else 1)
+        self._places = [self._quarters(view.xy) for view in tile.views]
         self._plain = tile.backend.put(np.full((1, *tile.modes.shape), 1 / tile.modes.grid_size, complex))
 
-    def _noise(self, sky: Array, x: Float64, y: Float64) -> Float64:
-        teeth, energy = self.teeth, np.zeros(self.teeth**2)
-        for view, weights in zip(self.tile.views, self.operator.forward(sky)):
-            cells = ((view.xy - [[x[0]], [y[0]]]) / self.spacing + 1.5).astype(
-                np.int32
-            )  # from the tooth before the first
-            cells = ((np.arange(teeth + 2) - 1) % teeth)[cells]
-            energy += np.bincount(cells[1] * teeth + cells[0], self.tile.backend.get(weights) ** 2, teeth**2)
-        return energy.reshape(teeth, teeth)
+    def _quarters(self, xy: Float64) -> Integers:
+        """Pixels' places on a lattice of squares between the teeth. Any tooth's cell is four of those."""
+        side = self.positions.size
+        column, row = ((xy - self.positions[0]) * (2 / self.spacing) + 1).astype(np.int32)  # square k ends at tooth k
+        return np.where(row < side, row, 0) * side + np.where(column < side, column, 0)
+
+    def _noise(self, sky: Array, column: int, row: int) -> Float64:
+        side, get = self.positions.size, self.tile.backend.get
+        weights = self.operator.forward(sky)
+        energy = sum(np.bincount(at, get(part) ** 2, side**2) for at, part in zip(self._places, weights))
+        return (
+            np.roll(np.reshape(energy, (side, side)), (-row, -column), (0, 1)).reshape(-1, 2, self.teeth, 2).sum((1, 3))
+        )
 
     def _shares(self, teeth: Float64) -> Reals:
         """(tooth, line of the grid): how much of the line lies in the tooth's cell."""
@@ -66,12 +71,13 @@ class Combs:
 
     def probe(self, number: int, heard: Callable[[float], None] = Stop.heard) -> Probed:
         tile, modes = self.tile, self.tile.modes
-        x, y = (self.positions[start::2] for start in _SHIFTS[number % len(_SHIFTS)])
+        column, row = _SHIFTS[number % len(_SHIFTS)]
+        x, y = self.positions[column::2], self.positions[row::2]
         signs = np.random.default_rng([self.seed, number]).choice([-1.0, 1.0], (self.teeth, self.teeth))
         rhs = tile.backend.put(Waves(modes, x, y).transform(signs) * tile.target.conj() / modes.period)
         stop = Stop(lambda sky: tile.backend.dot(sky, sky) ** 0.5, _TOLERANCE, True, tile.most_steps, heard)
         solved = solve(tile.equations(self.operator), rhs, stop)
-        return Probed(self._noise(solved.sky, x, y), self._leakage(solved.sky, x, y), replace(solved, sky=None))
+        return Probed(self._noise(solved.sky, column, row), self._leakage(solved.sky, x, y), replace(solved, sky=None))
 
     def maps(self, probes: Sequence[Probed], x: Float64, y: Float64, norm: float) -> tuple[Float64, Float64]:
         """Return Σ and U/C on a grid of outputs. `norm` is C."""

@@ -15,7 +15,7 @@ from mpimcom.kernels.sky.operator import SkyOperator, View, response
 from mpimcom.kernels.sky.solver import Equations, Solved, Stop, solve
 from mpimcom.kernels.sky.weighting import Weighting
 
-_NOISE_FLOOR = 0.1  # of a layer's rms, for layers that have sources but no noise
+_NOISE_FLOOR = 0.1  # of a layer's rms, for layers whose sources dwarf their noise
 _PEAK_ALLOWANCE = 8.0  # the greatest error, over the tolerance for its rms
 _FAINT_TARGET = 1e-3  # of Γ's transform, where errors stop counting
 _LEAST_TRUSTED = 1e-3  # of a tile's area
@@ -78,11 +78,14 @@ class Tile:
         return Equations(self.backend, exact, self._precondition, rough, operator.variation)
 
     def coadd(self, values: Sequence[Reals], tolerance: float, heard: Callable[[float], None] = Stop.heard) -> Solved:
-        """Return the modes of H for one layer's pixels. The rms error is under `tolerance` times H's noise."""
+        """Return the modes of H for one layer's pixels. The rms error is under `tolerance` times H's noise.
+
+        A layer that is mostly blank has no noise, and its rms stands in.
+        """
         sample = np.concatenate([part[:: 1 + part.size // 4096] for part in values]).astype(np.float64)
         spread = 1.4826 * np.median(np.abs(sample - np.median(sample)))
         rms = math.sqrt(sum(np.square(part, dtype=np.float64).sum() for part in values) / sum(map(len, values)))
-        scale = np.float64(max(float(spread), _NOISE_FLOOR * rms) or 1.0)
+        scale = np.float64(max(float(spread), _NOISE_FLOOR * rms) if spread else rms or 1.0)
         rhs = self.operator.transposed(self.backend.put(part / scale) for part in values)
         stop = Stop(self.size, tolerance * self._noise_gain, False, self.most_steps, heard)
         solved = solve(self.equations(self.operator), rhs, stop)

@@ -17,7 +17,7 @@ from mpimcom.kernels.stamps.search import Goal, mix_nodes
 from mpimcom.kernels.stamps.system import Solution, System
 from mpimcom.kernels.workspace import Workspace
 
-_DROPPED_LEAKAGE = 3e-10  # the mean U/C that the basis may cost
+_DROPPED_LEAKAGE = 1.5e-9  # the mean U/C that the basis may cost
 _DROPPED_LEAKAGE_IN_SEARCH = 1e-11  # there U decides κ, and so the image
 _FLOAT32_CONDITION = 2e6  # above this, float32 is not tried
 _REFINED = 2e-6
