@@ -8,6 +8,15 @@ import numpy as np
 
 from mpimcom.arrays import Integers, Stored
 
+_CACHE_LINE = 64  # bytes
+
+
+def aligned(shape: tuple[int, ...], dtype: Any = np.float64) -> Stored:
+    """An empty array that starts on a cache line. A vector that straddles two takes twice as long to load."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    space = np.empty(size + _CACHE_LINE, np.uint8)
+    return space[-space.ctypes.data % _CACHE_LINE :][:size].view(dtype).reshape(shape)
+
 
 class Workspace(threading.local):
     """Each thread sees buffers of its own."""
@@ -20,5 +29,5 @@ class Workspace(threading.local):
         size = math.prod(shape) * np.dtype(dtype).itemsize
         if name not in self._buffers or self._buffers[name].size < size:
             self._buffers.pop(name, None)
-            self._buffers[name] = np.empty(size + size // 16, np.uint8)
+            self._buffers[name] = aligned((size + size // 16,), np.uint8)
         return self._buffers[name][:size].view(dtype).reshape(shape)

@@ -4,12 +4,13 @@ import asdf
 import numpy as np
 import pytest
 from astropy.io import fits
+from astropy.stats import sigma_clipped_stats
 from roman_datamodels import datamodels, dqflags
 
 from mpimcom import MpimcomError, Window
 from mpimcom.inputs.formats import exposure_class
 from mpimcom.inputs.quality_flags import DQ_BITS
-from mpimcom.inputs.roman_l2 import stable_obsid
+from mpimcom.inputs.roman_l2 import clipped_median, stable_obsid
 from mpimcom.simulation.writers import level2_name, level2_tree, write_sparse
 from tests.support import Runs, error, small_scene
 
@@ -115,3 +116,10 @@ def test_l2_2506_masks_and_layers(runs, tmp_path, frames):
         for family in ("truth", "labnoise"):
             write_sparse(exposure.layer_file(family), Window.around(y, x, 0), np.array([[2.0]]))
             assert exposure.layer_pixels(family, "", WINDOW)[10, 10] == 2
+
+
+@pytest.mark.parametrize("size", [1, 2, 7, 1000, 1001])
+def test_the_sky_level_is_astropys_clipped_median(size):
+    rng = np.random.default_rng(size)
+    values = rng.standard_normal(size) + (rng.random(size) < 0.1) * rng.exponential(30, size)
+    assert clipped_median(values) == sigma_clipped_stats(values)[1]

@@ -165,9 +165,14 @@ def test_the_search_stops_at_the_leakage_target(systems, kernel):
     assert solution.noise[middle] == pytest.approx((exact[middle] ** 2).sum(), rel=1e-3)
 
 
-@pytest.mark.parametrize("wide", [False, True])
-def test_iterative_solves_each_pixels_own_circle(systems, wide, monkeypatch):
-    monkeypatch.setattr(thin_product, "HAS_WIDE_VECTORS", wide)
+@pytest.mark.parametrize("size", [1, 5, 8, 13, 50])
+def test_the_thin_product_is_a_matrix_product(size):
+    a, x = np.split(np.random.default_rng(size).standard_normal((size, size + thin_product.COLUMNS)), [size], axis=1)
+    thin_product.multiply(a.copy(), x.copy(), product := np.empty(x.shape))
+    assert np.abs(product - a @ x).max() < 1e-13
+
+
+def test_iterative_solves_each_pixels_own_circle(systems):
     system = systems[0]
     a, kappa = system.dense(), 1e-2 * system.norm
     weights = np.zeros_like(system.flat_b.T)

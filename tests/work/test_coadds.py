@@ -136,10 +136,15 @@ def test_a_block_without_exposures_is_blank(runs, kernel):
     np.testing.assert_allclose(block.map("U"), 1)
 
 
-@pytest.mark.parametrize("kernel", ["Cholesky", "Sky"])
-def test_threads_change_no_bit(runs, kernel):
-    threaded = mpimcom.coadd_block(runs.config("threads", LAKERNEL=kernel), threads=2)
-    assert image_bytes(threaded.path) == image_bytes(runs.coadd(LAKERNEL=kernel).path)
+@pytest.mark.parametrize("settings", [{"LAKERNEL": "Cholesky"}, {"LAKERNEL": "Sky"}, {"LAKERNEL": "Sky", "SKYTILE": 1}])
+def test_threads_change_no_bit(runs, settings):
+    threaded = mpimcom.coadd_block(runs.config("threads", **settings), threads=2)
+    assert image_bytes(threaded.path) == image_bytes(runs.coadd(**settings).path)
+
+
+def test_a_tile_that_fails_on_one_of_two_threads_gives_its_own_error(runs):
+    with pytest.raises(mpimcom.MpimcomError, match="did not converge"):
+        mpimcom.coadd_block(runs.config(LAKERNEL="Sky", SKYTILE=1, SKYMAXITER=3), threads=2)
 
 
 def test_a_config_too_large_for_memory_is_refused(runs):

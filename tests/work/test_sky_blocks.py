@@ -79,7 +79,7 @@ def test_progress_moves_within_a_tile(runs, monkeypatch):
     heard = []
     monkeypatch.setattr(Listener, "advanced", lambda self, number, fraction: heard.append(fraction))
     runs.coadd(**SKY | {"SKYTILE": 8, "OUTMAPS": "UST"})
-    assert heard == sorted(heard) and heard[-1] == 1 and np.diff(heard).max() < 0.2
+    assert heard == sorted(heard) and heard[-1] == 1 and len(set(heard)) > 20
 
 
 def test_speed_settings_are_chosen_only_where_they_are_left_out(runs):

@@ -1,5 +1,7 @@
 """The Iterative kernel: conjugate gradients for each output pixel, on the inputs within its own circle."""
 
+import math
+
 import numpy as np
 
 from mpimcom.arrays import Float64, Mask
@@ -7,7 +9,7 @@ from mpimcom.kernels.stamps import thin_product
 from mpimcom.kernels.stamps.patches import patches
 from mpimcom.kernels.stamps.search import Goal, mix_nodes
 from mpimcom.kernels.stamps.system import Solution, System
-from mpimcom.kernels.workspace import Workspace
+from mpimcom.kernels.workspace import Workspace, aligned
 from mpimcom.simd import compiled
 
 _FLOOR = 1e-32
@@ -43,7 +45,8 @@ def _advance(
 
 def masked_cg(a: Float64, kappa: float, b: Float64, mask: Float64, tolerance: float, steps: int) -> tuple[Float64, int]:
     """Solve for each row of b on its own masked part of A + κ. Also return how many rows ran out of steps."""
-    vectors = np.zeros((5, len(a), max(len(b), thin_product.COLUMNS)))
+    vectors = aligned((5, len(a), max(len(b), thin_product.COLUMNS)))
+    vectors[:] = 0
     kept, product, x, residual, direction = vectors
     kept[:, : len(b)] = mask.T
     residual[:, : len(b)] = direction[:, : len(b)] = (b * mask).T
@@ -69,8 +72,7 @@ def solve_iterative(
     d = np.empty((outputs, len(kappas)))
     e, n = np.empty((2, outputs, len(kappas), len(kappas)))
     unconverged = 0
-    # Wider patches waste work on inputs that each pixel masks; narrower ones starve BLAS.
-    for patch in patches(system, radius, 4 if thin_product.HAS_WIDE_VECTORS else 6, workspace):
+    for patch in patches(system, radius, math.isqrt(thin_product.COLUMNS), workspace):
         with system.watch("solve"):
             mask = (patch.distance < radius).astype(float)
             solved = [masked_cg(patch.a, kappa, patch.b, mask, tolerance, steps) for kappa in kappas]
