@@ -8,6 +8,7 @@ from mpimcom.version import __version__
 
 if TYPE_CHECKING:
     from mpimcom.analysis.mosaic import Mosaic
+    from mpimcom.analysis.shearing import Sheared, shear
     from mpimcom.analysis.summary import Analysis, analyse
     from mpimcom.api import coadd_block, open_block
     from mpimcom.config.model import Config
@@ -26,12 +27,14 @@ __all__ = [
     "Layer",
     "Mosaic",
     "MpimcomError",
+    "Sheared",
     "Window",
     "__version__",
     "analyse",
     "coadd_block",
     "load_config",
     "open_block",
+    "shear",
 ]
 
 # Loaded on first use, so that the command can limit BLAS threads before numpy starts them.
@@ -43,11 +46,13 @@ _HOMES = {
     "Exposure": "inputs.exposure",
     "Layer": "layers.base",
     "Mosaic": "analysis.mosaic",
+    "Sheared": "analysis.shearing",
     "Window": "geometry.window",
     "analyse": "analysis.summary",
     "coadd_block": "api",
     "load_config": "planning.settings",
     "open_block": "api",
+    "shear": "analysis.shearing",
 }
 
 

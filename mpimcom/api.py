@@ -4,7 +4,8 @@ import os
 from typing import Any
 
 from mpimcom.config.model import Config
-from mpimcom.errors import ConfigError, MpimcomError
+from mpimcom.errors import MpimcomError
+from mpimcom.geometry.block import block_number
 from mpimcom.parallel.team import Team
 from mpimcom.products.block import Block
 from mpimcom.products.paths import Outputs
@@ -12,7 +13,7 @@ from mpimcom.run.job import Job, RunOptions
 
 
 def open_block(path: str | os.PathLike[str]) -> Block:
-    """Open a block that mpimcom or PyIMCOM wrote."""
+    """Open a block that mpimcom or PyIMCOM wrote: plain or compressed, from a file, https:// or s3://."""
     return Block(path)
 
 
@@ -24,12 +25,8 @@ def coadd_block(
     A finished block is returned as it is, and a half-done one resumes. Every rank of `comm`, an mpi4py
     communicator, must make the call.
     """
-    side = config.blocks_per_side
-    bx, by = block if isinstance(block, tuple) else divmod(block, side)
-    if not (0 <= bx < side and 0 <= by < side):
-        raise ConfigError(f"there is no block {block} in a mosaic of {side} × {side} (BLOCK)")
     options = RunOptions(overwrite=overwrite, threads=threads)
-    (outcome,) = Job(config, Team(comm), options).run([bx * side + by])
+    (outcome,) = Job(config, Team(comm), options).run([block_number(config, block)])
     if not outcome.ending.has_block:
         raise MpimcomError(outcome.detail or f"block {block} is {outcome.ending}")
     return Block(Outputs(config).finished()[outcome.number])

@@ -12,7 +12,7 @@ from doc_tables import filled
 
 from mpimcom.config.parsing import format_settings
 from mpimcom.config.presets import PRESETS
-from mpimcom.config.reference import json_schema, key_table
+from mpimcom.config.reference import foreign_key_table, json_schema, key_table
 
 ROOT = Path(__file__).resolve().parents[1]
 
@@ -24,6 +24,8 @@ def main() -> None:
         json.dumps(json_schema(), indent=1, ensure_ascii=False, sort_keys=True) + "\n"
     )
     files[manual] = filled(manual.read_text(), {"keys": key_table()})
+    guide = ROOT / "docs/from-pyimcom.md"
+    files[guide] = filled(guide.read_text(), {"foreign-keys": foreign_key_table()})
     stale = [path for path, text in files.items() if not path.exists() or path.read_text() != text]
     if "--check" in sys.argv and stale:
         sys.exit(f"out of date: {', '.join(path.name for path in stale)}; run tools/generate_docs.py")

@@ -12,7 +12,7 @@ import numpy as np
 from mpimcom.analysis.mosaic import Mosaic
 from mpimcom.analysis.padding import needs_sharing, share_padding
 from mpimcom.arrays import Rows
-from mpimcom.errors import DiskFull, InputError, MpimcomError
+from mpimcom.errors import ConfigError, DiskFull, InputError, MpimcomError
 from mpimcom.files import atomic, remove_leftovers
 from mpimcom.parallel.team import Team
 from mpimcom.products.diagnostics import DIAGNOSTICS_FORMAT, Diagnostics
@@ -94,7 +94,10 @@ def collect(mosaic: Mosaic, numbers: Sequence[int], world: Team) -> Collected:
         except MpimcomError as error:
             return str(error)
 
-    involved = sorted({other for number in numbers for other in mosaic.neighbours(number)} & mosaic.paths.keys())
+    if not mosaic.is_listed:
+        raise ConfigError("collect changes blocks where they lie, so it needs them in one folder on this machine")
+    nearby = sorted({other for number in numbers for other in mosaic.neighbours(number)})
+    involved = [number for number in nearby if number in mosaic.paths]
     faults = mosaic.problems | {number: text for number, text in zip(involved, world.map(fault, involved)) if text}
     mosaic = mosaic.without(faults.keys() | mosaic.superseded)
     good = [number for number in numbers if number in mosaic.paths]

@@ -144,10 +144,5 @@ def write_cutout(
             _write_plane(stream, mosaic, plane, window, target)
         _write_small(stream, psf, {"PIXSCALE": (pixel_arcsec, "arcsec"), **width}, "PSF")
         if any(plane.source == ERROR.hdu for plane in planes):
-            nearest = min(mosaic.paths, key=lambda number: _distance(mosaic.own_pixels(number), window))
-            correlation = mosaic.block(nearest).noise_correlation(target)
+            correlation = mosaic.middle_block(window).noise_correlation(target)
             _write_small(stream, correlation.astype(float), correlation_cards(correlation, pixel_arcsec), "NOISECOR")
-
-
-def _distance(one: Window, other: Window) -> int:
-    return abs(one.y0 + one.y1 - other.y0 - other.y1) + abs(one.x0 + one.x1 - other.x0 - other.x1)

@@ -1,49 +1,43 @@
 """The finished blocks of a run, as one image."""
 
-import os
 import zlib
 from collections.abc import Callable, Container, Iterator
 from copy import copy
 from dataclasses import replace
-from functools import cached_property, lru_cache
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 
-from mpimcom.analysis.finding import config_of_blocks, find_blocks, holds_blocks
+from mpimcom.analysis.finding import find_blocks, holds_blocks
 from mpimcom.arrays import Float32, Mask, Stored
 from mpimcom.config.comparison import settings_digest
 from mpimcom.config.model import Config
 from mpimcom.config.parsing import read_settings
 from mpimcom.config.validation import make_config
 from mpimcom.errors import ConfigError, InputError
-from mpimcom.files import file_stamp
 from mpimcom.geometry.block import BlockGeometry
 from mpimcom.geometry.sphere import Projection, unit_vectors
 from mpimcom.geometry.window import Window
 from mpimcom.products.assembly import faded_sides
-from mpimcom.products.block import Block
+from mpimcom.products.block import Block, opened_block
+from mpimcom.products.locations import Source, location_of, stamp_of
 from mpimcom.products.maps import FLAGS, blanked, map_kind
 from mpimcom.products.paths import Outputs
 
 
-@lru_cache(maxsize=32)
-def _opened(path: Path, stamp: tuple[int, ...]) -> Block:
-    return Block(path)
-
-
 class Mosaic:
-    """Blocks from mpimcom or PyIMCOM, given by their config, their folder or one of them.
+    """Blocks from mpimcom or PyIMCOM, given by their config, their folder, or one block's file or address.
 
     Mosaic pixels count from the padded corner of block 00_00. Only the windows asked for are read.
     """
 
-    def __init__(self, source: Config | str | os.PathLike[str]) -> None:
-        if not isinstance(source, Config):
-            path = Path(source)
-            source = config_of_blocks(path) if holds_blocks(path) else make_config(read_settings(path), str(path))
-        self.config, self.outputs, self.first = source, Outputs(source), BlockGeometry(source, 0)
+    def __init__(self, source: Config | Source) -> None:
+        if not isinstance(source, Config) and not holds_blocks(source):
+            source = make_config(read_settings(Path(str(location_of(source)))), str(source))
         found = find_blocks(source)
+        self.config, self.outputs, self.first = found.config, Outputs(found.config), BlockGeometry(found.config, 0)
+        self.is_listed, self._example = found.is_listed, found.example
         self.paths, self.problems = found.paths, found.problems  # why a block's file cannot be used
         self.superseded = found.superseded  # blocks in `paths` whose replacements are not yet written
         self.ledger = found.ledger
@@ -56,19 +50,35 @@ class Mosaic:
     def without(self, numbers: Container[int]) -> "Mosaic":
         fewer = copy(self)
         fewer.paths = {number: path for number, path in self.paths.items() if number not in numbers}
+        fewer._example = next(iter(fewer.paths), None)
         return fewer
 
     def block(self, number: int) -> Block:
-        block = _opened(self.paths[number].absolute(), tuple(file_stamp(self.paths[number])))
+        block = opened_block(self.paths[number])
         if settings_digest(block.config) != settings_digest(self.ledger.config):
             raise InputError(f"{self.paths[number]}: another job has replaced it with a block of other settings")
         return block
 
+    def require_block(self, number: int) -> None:
+        if number not in self.paths:
+            missing = f"{self.outputs.block(number)}: no such block; run `mpimcom run` first"
+            raise InputError(self.problems.get(number, missing))
+
     def any_block(self) -> Block:
-        if not self.paths:
+        if self._example is None:
             cause = next(iter(self.problems.values()), "run `mpimcom run` first")
             raise InputError(f"{self.config.out}: no usable block found; {cause}")
-        return self.block(next(iter(self.paths)))
+        return self.block(self._example)
+
+    def middle_block(self, window: Window) -> Block:
+        """The block nearest to the middle of a window, among those that it touches."""
+
+        def distance(number: int) -> int:
+            own = self.own_pixels(number)
+            return abs(own.y0 + own.y1 - window.y0 - window.y1) + abs(own.x0 + own.x1 - window.x0 - window.x1)
+
+        present = [number for number in self.touching(window) if number in self.paths]
+        return self.block(min(present, key=distance)) if present else self.any_block()
 
     def origin(self, number: int) -> tuple[int, int]:
         """The mosaic pixel (y, x) of a block's first pixel."""
@@ -128,7 +138,7 @@ class Mosaic:
     def padding_is_current(self, number: int) -> bool:
         """Whether a shared block's padding is from the neighbours that it has now."""
         present = [n for n in self.neighbours(number) if n in self.paths]
-        key = (number, *(tuple(file_stamp(self.paths[n])) for n in present))
+        key = (number, *(stamp_of(self.paths[n]) for n in present))
         if key not in self._current_padding:
             shared_from = self.block(number).header.get("SHAREDOF")
             if shared_from and present == self.neighbours(number):

@@ -6,6 +6,7 @@ that sum, so blocks can be replaced in any order and by any rank, and again when
 
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,13 +14,13 @@ from astropy.io import fits
 
 from mpimcom.analysis.mosaic import Mosaic
 from mpimcom.arrays import Float32
-from mpimcom.errors import reading
 from mpimcom.inputs.record import ExposureRecord
 from mpimcom.products.block import Block
+from mpimcom.products.compression import with_codes
 from mpimcom.products.edges import cut_edges
 from mpimcom.products.maps import FLAGS, map_kind
+from mpimcom.products.provenance import InputFile, inputs_hdu
 from mpimcom.products.writer import NO_DATA_CARD, exposure_hdus, no_data_hdu, save_hdus
-from mpimcom.retry import retrying
 from mpimcom.run.life import Claim, Move
 
 
@@ -57,16 +58,10 @@ def _own_edges(block: Block) -> Any:
     return fits.ImageHDU(np.array(edges, np.float32), name="OWNEDGE")
 
 
-def _read_hdus(block: Block) -> dict[str, Any]:
-    with reading(block.path), open(block.path, "rb") as stream, fits.open(stream, memmap=False) as opened:
-        return {hdu.name: type(hdu)(hdu.data, hdu.header.copy()) for hdu in opened}
-
-
 def _padded_hdus(mosaic: Mosaic, number: int) -> list[Any]:
     block, frame = mosaic.block(number), mosaic.frame(number)
-    block.verify()  # or damage would be sealed in under new checksums
     sources = mosaic.neighbourhood_id(number)  # first, so that a neighbour redone from here on shows as a change
-    hdus = retrying(partial(_read_hdus, block))
+    hdus = block.plain_hdus()
     for target in range(block.shape[0]):
         for layer, name in enumerate(block.layer_names):
             hdus["PRIMARY"].data[target, layer] = mosaic.stitched(name, frame, target)
@@ -86,12 +81,15 @@ def _padded_hdus(mosaic: Mosaic, number: int) -> list[Any]:
         OWNSUM=(block.content_id, "DATASUM before the padding was filled in"),
         OWNEDGE=(block.knows_own_values, "the values from before that can be restored"),
     )
-    return list(hdus.values())
+    if files := [InputFile(**row) for other in mosaic.neighbours(number) for row in mosaic.block(other).inputs]:
+        hdus["INPUTS"] = inputs_hdu(files)
+    return with_codes(list(hdus.values()), block.codes)[0] if block.codes else list(hdus.values())
 
 
 def share_padding(mosaic: Mosaic, number: int) -> bool:
     """Return False, and leave the block alone, if a job has it or is to replace it."""
     path, claim = mosaic.paths[number], mosaic.ledger.claim(number, Move.PAD)
+    assert isinstance(path, Path)
     if not isinstance(claim, Claim):
         return False
     with claim:

@@ -26,6 +26,10 @@ COMMANDS = (
     "report",
     "cutout",
     "picture",
+    "compress",
+    "shear",
+    "truth",
+    "properties",
     "inspect",
 )
 

@@ -49,6 +49,10 @@ def say(text: str) -> None:
         print(text)
 
 
+def warn(text: str) -> None:
+    logging.getLogger("mpimcom").warning("%s", text)
+
+
 def abort_all(status: int) -> None:
     """A rank that leaves alone would hang the rest."""
     if world.cache_info().currsize:

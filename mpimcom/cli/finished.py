@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from mpimcom.analysis.mosaic import Mosaic
     from mpimcom.geometry.window import Window
 
-_HELP = "A run's config, its folder of blocks, or one of its blocks."
+_HELP = "A run's config, its folder of blocks, or one block's file or address."
 Source = Annotated[Path, typer.Argument(metavar="CONFIG", help=_HELP)]
 Sources = Annotated[list[Path], typer.Argument(metavar="CONFIG...", help=_HELP)]
 Output = Annotated[Path | None, typer.Option("--output", "-o", help="Where to write; beside the blocks by default.")]

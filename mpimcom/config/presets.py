@@ -30,8 +30,8 @@ PRODUCTION_LAYERS = [
     "gsfdstar14,0.05",
     "gsext14,seed=100",
     "gsext14,seed=100,shear=.02:0",
-    "gsext14,seed=100,shear=-.01:.017320508075688773",
-    "gsext14,seed=100,shear=-.01:-.017320508075688773",
+    "gsext14,seed=100,shear=-.01:0.017320508075688773",
+    "gsext14,seed=100,shear=-.01:-0.017320508075688773",
     "1fnoise9",
     "whitenoise10",
     "whitenoise11",
@@ -83,12 +83,45 @@ def _production(band: str) -> dict[str, Any]:
         "PAD": 2,
         "PADSIDES": "all",
         "INPAD": 1.24,
+        "CMASK": 0.00077,
+        "OUTMAPS": "USTN",
         "LAKERNEL": "Cholesky",
         "EXTRAINPUT": PRODUCTION_LAYERS,
+    }
+
+
+def _current() -> dict[str, Any]:
+    shears = ("0.02:0", "0:0.02", "-0.02:0", "0:-0.02")
+    layers = ["truth,0.004906087669824225", "gsstar14", "nstar14,2e5,86,3", "gsext14,seed=100"]
+    layers += [*(f"gsext14,seed=100,shear={shear}" for shear in shears), "1fnoise9", "whitenoise10"]
+    layers += [f"noise,{label}" for label in ("Rz4PbrS2C1", "Rz4PbrS2C2", "Rz4PrS2C3", "Rz4PrS2C4")]
+    return {
+        "OBSFILE": "in/observations.fits",
+        "INDATA": ["in", "L2_2506"],
+        "INPSF": ["in/psf", "L2_2506", 6],
+        "OUT": "out/current-H158",
+        "FILTER": filter_code("H158"),
+        "CTR": [9.55, -44.1],
+        "BLOCK": 12,
+        "OUTSIZE": [72, 34, 5 / 102],
+        "PAD": 1,
+        "PADSIDES": "all",
+        "FADE": 1,
+        "INPAD": 0.8,
+        "NPIXPSF": 36,
+        "PSFSPLIT": [5.25, 8.75, 0.01],
+        "CLEAN": ["stripes"],
+        "OUTPSF": "GAUSSIAN",
+        "EXTRASMOOTH": 0.9265328730414752,
+        "LAKERNEL": "Cholesky",
+        "KAPPAC": [5e-4],
+        "OUTMAPS": "USTN",
+        "EXTRAINPUT": layers,
     }
 
 
 PRESETS: dict[str, dict[str, Any]] = {
     **{f"paper-{band}-{kernel.lower()}": _paper(band, kernel) for band in _PAPER_SIGMA for kernel in _PAPER_KERNELS},
     **{f"production-{band}": _production(band) for band in _PRODUCTION_TARGETS},
+    "current-H158": _current(),
 }

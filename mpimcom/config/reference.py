@@ -3,8 +3,8 @@
 import json
 from typing import Any
 
+from mpimcom.config.foreign import FOREIGN_KEYS, FOREIGN_NAMES
 from mpimcom.config.model import KEYS, Config
-from mpimcom.config.validation import FOREIGN_KEYS
 
 
 def json_schema() -> dict[str, Any]:
@@ -21,7 +21,7 @@ def json_schema() -> dict[str, Any]:
     schema["patternProperties"] = {
         "^OUTPSF[0-9]+$": properties["OUTPSF"],
         "^EXTRASMOOTH[0-9]+$": properties["EXTRASMOOTH"],
-        f"^({FOREIGN_KEYS})$": {"description": "Belongs to PyIMCOM's other tools, and is ignored."},
+        f"^({FOREIGN_NAMES})$": {"description": "Belongs to PyIMCOM's other tools; see docs/from-pyimcom.md."},
     }
     return {"$schema": "https://json-schema.org/draft/2020-12/schema", **schema}
 
@@ -38,6 +38,11 @@ def _allowed(entry: dict[str, Any]) -> str:
     if "minimum" in entry and "maximum" in entry:
         return f"{entry['minimum']:g} to {entry['maximum']:g}"
     return ", ".join(f"{sign} {entry[word]:.10g}" for word, sign in signs.items() if word in entry)
+
+
+def foreign_key_table() -> str:
+    rows = [f"| {name} | {text} |" for name, text in FOREIGN_KEYS.items()]
+    return "\n".join(["| key | in mpimcom |", "|---|---|", *rows])
 
 
 def key_table() -> str:

@@ -7,6 +7,7 @@ from typing import Any
 
 from pydantic import ValidationError
 
+from mpimcom.config.foreign import FOREIGN_KEYS, FOREIGN_NAMES, asks_for_destriping, is_given
 from mpimcom.config.model import KEYS, MAX_TARGETS, Config, Settings
 from mpimcom.config.parsing import upper_keys
 from mpimcom.config.values import suggestion
@@ -14,7 +15,6 @@ from mpimcom.errors import ConfigError, InputError
 
 log = logging.getLogger(__name__)
 
-FOREIGN_KEYS = r"PORDER_IMSUBTRACT|DS\w*|CGMODEL|GAINDIR|AMPCOLS"
 OPEN_KEYS = frozenset({"CLEAN", "OUTMAPS", "PSFIPC", "NPIXPSF", "SKYMARGIN", "SKYTILE", "SKYRTOL"})
 # What PyIMCOM and the first release did, without keys to say so.
 _BEFORE_CLEANING = {"CLEAN": [], "PSFIPC": False, "OUTMAPS": "USKTN"}
@@ -58,12 +58,21 @@ def _further_targets(settings: Mapping[str, Any]) -> tuple[list[Settings], list[
     return targets, unused
 
 
-def _with_defaults(known: Settings) -> Settings:
+def _with_defaults(known: Settings, is_destriped: bool) -> Settings:
     """The mission's own files are cleaned, and get errors and flags, unless the config says otherwise."""
     source = known.get("INDATA")
     is_level2 = isinstance(source, list | tuple) and len(source) == 2 and str(source[1]).strip().lower() == "roman_l2"
     defaults = {"CLEAN": "all", "OUTMAPS": "USKTNEQ", "PSFIPC": True} if is_level2 else {}
+    if is_destriped and not is_level2:
+        defaults["CLEAN"] = "stripes"
     return defaults | known | {"open_keys": OPEN_KEYS - known.keys()}
+
+
+def _explain_foreign(settings: Settings, foreign: list[str], config: Config, source: str) -> None:
+    for name in (name for name in foreign if is_given(settings[name])):
+        log.info("%s: %s: %s", source, name, FOREIGN_KEYS.get(name, "is ignored, as one of PyIMCOM's for destriping"))
+    if asks_for_destriping(settings) and "stripes" not in config.cleaning:
+        log.warning("%s: CLEAN leaves out stripes, so PyIMCOM's keys for destriping have no effect", source)
 
 
 def make_config(settings: Mapping[str, Any], source: str = "config", lenient: bool = False) -> Config:
@@ -71,7 +80,7 @@ def make_config(settings: Mapping[str, Any], source: str = "config", lenient: bo
     settings = upper_keys(settings.items())
     settings.pop("$SCHEMA", None)
     targets, unused = _further_targets(settings)
-    foreign = [name for name in settings if re.fullmatch(FOREIGN_KEYS, name)]
+    foreign = [name for name in settings if re.fullmatch(FOREIGN_NAMES, name)]
     known = {name: value for name, value in settings.items() if name in KEYS}
     if known.get("INPSFDRAW") in ("", [], [None, None, None]):
         del known["INPSFDRAW"]
@@ -81,7 +90,9 @@ def make_config(settings: Mapping[str, Any], source: str = "config", lenient: bo
             if name not in KEYS and name not in foreign and not _TARGET_KEY.fullmatch(name):
                 faults.append(f"unknown key {name[:64]!r}{suggestion(name, KEYS)}")
     try:
-        config = Config.model_validate(_with_defaults(known) | {"further_targets": targets})
+        config = Config.model_validate(
+            _with_defaults(known, asks_for_destriping(settings)) | {"further_targets": targets}
+        )
     except ValidationError as error:
         found = error.errors()
         # A list with a bad entry is also reported as too short, which says nothing new.
@@ -89,8 +100,8 @@ def make_config(settings: Mapping[str, Any], source: str = "config", lenient: bo
         faults += [describe_fault(f) for f in found if f["type"] != "too_short" or f["loc"][0] not in bad_entries]
     if faults:
         raise ConfigError(f"{source}: " + " | ".join(dict.fromkeys(faults)))
-    if foreign and not lenient:
-        log.info("%s: ignoring %s, which PyIMCOM's other tools use", source, ", ".join(foreign))
+    if not lenient:
+        _explain_foreign(settings, foreign, config, source)
     if unused and not lenient:
         log.warning("%s: ignoring %s, because NOUT is %d", source, ", ".join(unused), config.target_count)
     return config

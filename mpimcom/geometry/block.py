@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from mpimcom.arrays import Float64, Mask
 from mpimcom.config.model import Config
+from mpimcom.errors import ConfigError
 from mpimcom.geometry.ramp import ramp
 from mpimcom.geometry.sphere import Projection
 from mpimcom.geometry.window import Cell, Window
@@ -20,6 +22,15 @@ def fade_weights(size: int, fade: int) -> Float64:
     weights = np.ones(size)
     weights[: 2 * fade] = ramp(np.arange(1, 2 * fade + 1) / (2 * fade + 1))
     return weights * weights[::-1]
+
+
+def block_number(config: Config, block: int | Sequence[int]) -> int:
+    """Of a block that is given by its number or as (bx, by)."""
+    side = config.blocks_per_side
+    bx, by = block if isinstance(block, Sequence) else divmod(block, side)
+    if not (0 <= bx < side and 0 <= by < side):
+        raise ConfigError(f"there is no block {block} in a mosaic of {side} × {side} (BLOCK)")
+    return bx * side + by
 
 
 @dataclass(frozen=True)

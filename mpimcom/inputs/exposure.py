@@ -73,6 +73,10 @@ class Exposure(ABC):
         """Return the variance of `science`, the sources' own photons included, if the file states it."""
         return None
 
+    def subtracted_sky(self, window: Window) -> float:
+        """Return the level that `science` takes off a window's pixels."""
+        return 0.0
+
     def timing(self) -> Timing:
         return Timing()
 

@@ -24,6 +24,10 @@ class ExposureRecord:
     weight: float = 1.0
     saturated: int = 0  # pixels that were lost to it
     outliers: int = 0
+    background: float = 0.0  # the sky's level in a pixel; this and the rest are 0 if they are unknown
+    scatter: float = 0.0  # of the pixels that the block used, about that level
+    psf_fwhm: float = 0.0  # arcsec
+    psf_area: float = 0.0  # noise-equivalent, in native pixels
 
     @property
     def key(self) -> tuple[int, int]:

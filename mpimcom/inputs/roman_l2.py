@@ -143,6 +143,10 @@ class RomanExposure(AsdfExposure):
         self._check_identity()
         return (self._rate("roman.data", window) - self.sky_level) * self._flux_per_rate(window)
 
+    def subtracted_sky(self, window: Window) -> float:
+        middle = Window.around((window.y0 + window.y1) // 2, (window.x0 + window.x1) // 2, 0)
+        return self.sky_level * float(np.mean(self._flux_per_rate(middle)))
+
     def variance(self, window: Window) -> Float64 | None:
         if getattr(self.node("roman.err", required=False), "shape", None) != DETECTOR.shape:
             return None

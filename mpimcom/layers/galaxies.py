@@ -1,5 +1,6 @@
 """gsextN: Sérsic galaxies whose sizes and shapes are fixed by their place on the grid."""
 
+from functools import lru_cache
 from typing import Any
 
 import ducc0
@@ -31,6 +32,13 @@ def _traceless(value: complex) -> Float64:
     return np.array([[value.real, value.imag], [value.imag, -value.real]])
 
 
+@lru_cache(maxsize=1 << 18)  # the layers of one seed have the same galaxies
+def _uniform(seed: int, position: int) -> float:
+    bits = np.random.PCG64(seed)
+    bits.advance(position)
+    return float(np.random.Generator(bits).uniform())
+
+
 class Galaxies(GridLayer):
     radius = off_detector = 128
 
@@ -46,19 +54,31 @@ class Galaxies(GridLayer):
         self.rotation = np.radians(real(given.get("rot", "0"), "rot"))
         self.shear = _pair(given.get("shear", "0:0"), "shear")
 
-    def _uniform(self, position: int) -> float:
-        bits = np.random.PCG64(self.seed)
-        bits.advance(position)
-        return float(np.random.Generator(bits).uniform())
+    def intrinsic(self, index: int) -> tuple[float, complex]:
+        """The half-light radius in arcsec, and the shape before it is turned and sheared."""
+        size, length, angle = (_uniform(self.seed, index + k * 12 * 4**self.order) for k in range(3))
+        g = 0.5 * np.sqrt(length) * np.exp(2j * np.pi * angle) if self.shape is None else self.shape
+        return self.half_light_arcsec or 0.5 / 4**size, g
+
+    def truth(self, indices: Integers) -> dict[str, Float64]:
+        radii, shapes = np.array([self.intrinsic(index) for index in indices.tolist()], complex).reshape(-1, 2).T
+        turned = shapes * np.exp(2j * self.rotation)
+        reduced = self.shear * np.tanh(abs(self.shear)) / abs(self.shear) if self.shear else 0j
+        final = (turned + reduced) / (1 + reduced.conjugate() * turned)
+        return {
+            "sersic_r": radii.real,
+            "g1": final.real,
+            "g2": final.imag,
+            "sersic_n": np.full(len(radii), self.sersic_index),
+        }
 
     def sky_matrix(self, index: int) -> Float64:
         """The map from a round galaxy of unit half-light radius to arcsec west and north."""
-        size, length, angle = (self._uniform(index + k * 12 * 4**self.order) for k in range(3))
-        g = 0.5 * np.sqrt(length) * np.exp(2j * np.pi * angle) if self.shape is None else self.shape
+        radius, g = self.intrinsic(index)
         shape = (np.eye(2) + _traceless(g)) / np.sqrt(1 - abs(g) ** 2)
         cos, sin, s = np.cos(self.rotation), np.sin(self.rotation), abs(self.shear)
         shear = np.cosh(s) * np.eye(2) + (np.sinh(s) / s if s else 0) * _traceless(self.shear)
-        return (self.half_light_arcsec or 0.5 / 4**size) * shear @ np.array([[cos, -sin], [sin, cos]]) @ shape
+        return radius * shear @ np.array([[cos, -sin], [sin, cos]]) @ shape
 
     def profile(self, canvas: Canvas, source: Source) -> tuple[Any, float]:
         """Return the galaxy in detector pixels, before the PSF, and the radius that holds all of it."""

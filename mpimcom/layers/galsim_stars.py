@@ -5,7 +5,7 @@ from typing import Any
 import galsim
 import numpy as np
 
-from mpimcom.arrays import Float64
+from mpimcom.arrays import Float64, Integers
 from mpimcom.geometry.window import Window
 from mpimcom.inputs.exposure import Exposure
 from mpimcom.instrument import DETECTOR_CENTRE, DETECTOR_SIDE, FIELD_RADIUS_MM, focal_plane_mm, is_inverted
@@ -47,6 +47,9 @@ class GalsimStars(GridLayer):
         super().__init__(family, number, options)
         self.expect(f"{family}N,AMPLITUDE" if family == "gsfdstar" else f"{family}N", True, int(family == "gsfdstar"))
         self.amplitude = real(options[0], "the amplitude") if options else 0.0
+
+    def truth(self, indices: Integers) -> dict[str, Float64]:
+        return {"fdm_amp": np.full(len(indices), self.amplitude)} if self.family == "gsfdstar" else {}
 
     def draw_source(self, canvas: Canvas, source: Source, window: Window) -> tuple[Window, Float64] | None:
         place = source.reach(min(psf_radius(canvas), self.radius))

@@ -60,6 +60,10 @@ class GridLayer(Layer):
     def files(self, canvas: Canvas) -> list[Path]:
         return psf_files(canvas.psf_source, canvas.exposure)
 
+    def truth(self, indices: Integers) -> dict[str, Float64]:
+        """The parameters of the sources at some nested indices, as columns of the truth catalogue."""
+        return {}
+
     @abstractmethod
     def draw_source(self, canvas: Canvas, source: Source, window: Window) -> tuple[Window, Float64] | None:
         """Return a source's pixels and their place, or None if it adds nothing to the window."""

@@ -13,6 +13,7 @@ from mpimcom.errors import ConfigError
 from mpimcom.inputs.formats import exposure_class
 from mpimcom.inputs.psf_sources import check_source
 from mpimcom.layers.registry import make_layer
+from mpimcom.products.locations import is_address
 
 log = logging.getLogger(__name__)
 
@@ -24,6 +25,8 @@ def load_config(source: str | os.PathLike[str] | Mapping[str, Any], **overrides:
     config = make_config(settings | upper_keys(overrides.items()), name)
     try:
         exposure_class(config.exposures[1])
+        if is_address(config.out):
+            raise ConfigError(f"OUT: {config.out} is an address, where blocks can be read but not made")
         check_source("INPSF", config.psf_source)
         if config.drawing_psf_source:
             check_source("INPSFDRAW", config.drawing_psf_source)

@@ -1,11 +1,9 @@
 """Reading a block, whether mpimcom or PyIMCOM wrote it."""
 
 import json
-import os
 import warnings
 from collections.abc import Callable
 from functools import cached_property, lru_cache, partial
-from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
@@ -17,14 +15,15 @@ from mpimcom.config.model import Config
 from mpimcom.config.validation import stored_config
 from mpimcom.config.values import suggestion
 from mpimcom.errors import ConfigError, InputError, reading
-from mpimcom.files import file_stamp
 from mpimcom.geometry.block import BlockGeometry
 from mpimcom.geometry.window import Window
-from mpimcom.inputs.fits_images import open_hdu, read_rows
 from mpimcom.inputs.record import ExposureRecord
-from mpimcom.products.checksums import Extent, data_sum, require_sound_data, require_sound_header
+from mpimcom.products import coded_layers
+from mpimcom.products.codes import Code
 from mpimcom.products.edges import restore_edges
+from mpimcom.products.fits_file import FitsFile
 from mpimcom.products.label import BLOCK_FORMAT
+from mpimcom.products.locations import Location, Source, location_of, stamp_of
 from mpimcom.products.maps import ALL_MAPS, MAPS, blanked, map_kind
 from mpimcom.records import as_record
 from mpimcom.retry import retrying
@@ -32,60 +31,51 @@ from mpimcom.retry import retrying
 T = TypeVar("T")
 
 
-@lru_cache(maxsize=4096)
-def _verified_once(path: Path, stamp: tuple[int, ...], extent: Extent) -> None:
-    require_sound_data(path, extent)
-
-
 class Block:
-    """A coadded block. It holds no open file and no pixels: each call reads, and verifies, what it returns."""
+    """A coadded block, plain or compressed, in a file or at an address.
 
-    def __init__(self, path: str | os.PathLike[str]) -> None:
-        self.path = Path(path)
+    It holds no open file and no pixels: each call reads, and verifies, what it returns.
+    """
+
+    def __init__(self, path: Source) -> None:
+        self.path: Any = location_of(path)  # a Path, unless the block is remote
         retrying(self._read_headers)
 
     def _read_headers(self) -> None:
-        self._stamp = tuple(file_stamp(self.path))
+        self._file = file = FitsFile(self.path)
+        if "CONFIG" not in file.parts or len(file.parts["PRIMARY"].shape) != 4:
+            raise InputError(f"{self.path}: is truncated, or is not an IMCOM block")
         with reading(self.path), warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            with open(self.path, "rb") as stream, fits.open(stream) as hdus:
-                self._extents = {hdu.name: Extent.of(hdu) for hdu in hdus}
-                self.header, self.shape = hdus[0].header.copy(), tuple(hdus[0].shape)
-                if self.header.get("MPIMFMT", 0) > BLOCK_FORMAT:
-                    raise InputError(f"{self.path}: written by a newer mpimcom")
-                if "CONFIG" not in self._extents or len(self.shape) != 4:
-                    raise InputError(f"{self.path}: is truncated, or is not an IMCOM block")
-                for name in ("PRIMARY", "CONFIG"):
-                    require_sound_header(self.path, self._extents[name])
-                require_sound_data(self.path, self._extents["CONFIG"])
-                self.settings = json.loads("".join(hdus["CONFIG"].data["text"]))
+            self.header, self.shape = file.parts["PRIMARY"].header.copy(), file.parts["PRIMARY"].shape
+            versions = {"MPIMFMT": BLOCK_FORMAT, "MPIMCPR": coded_layers.COMPRESSION_FORMAT}
+            if any(self.header.get(card, 0) > newest for card, newest in versions.items()):
+                raise InputError(f"{self.path}: written by a newer mpimcom")
+            file.part("PRIMARY")
+            self.settings = json.loads("".join(file.hdu("CONFIG").data["text"]))
 
     def _follow_replacement(self) -> None:
         """The file may have had its padding shared since it was opened. It must not have become another block."""
-        if tuple(file_stamp(self.path)) != self._stamp:
+        if not self._file.is_current:
             now = Block(self.path)
             if config_changes(self.config, now.config) or self._stated_sum not in (None, now._stated_sum):
                 raise InputError(f"{self.path}: was replaced by another block while in use; open it again")
             self.__dict__ = now.__dict__
 
-    def _verified(self, name: str, read: Callable[[Any], T]) -> T:
-        """Apply `read` to an HDU that has passed its checksum."""
+    def _verified(self, read: Callable[[FitsFile], T]) -> T:
+        """Read again if the file is replaced meanwhile."""
 
         def attempt() -> T:
             while True:
                 self._follow_replacement()
-                if name not in self._extents:
-                    raise InputError(f"{self.path}: is truncated; it lacks {name}")
                 try:
-                    require_sound_header(self.path, self._extents[name])
-                    _verified_once(self.path.absolute(), self._stamp, self._extents[name])
-                    with open_hdu(self.path, 0 if name == "PRIMARY" else name) as hdu:
-                        result = read(hdu)
+                    result = read(self._file)
                 except InputError:
-                    if tuple(file_stamp(self.path)) == self._stamp:
+                    if self._file.is_current:
                         raise
-                if tuple(file_stamp(self.path)) == self._stamp:
-                    return result
+                else:
+                    if self._file.is_current:
+                        return result
 
         return retrying(attempt)
 
@@ -114,7 +104,7 @@ class Block:
 
     @property
     def map_names(self) -> tuple[str, ...]:
-        return tuple(kind.hdu for kind in ALL_MAPS.values() if kind.hdu in self._extents)
+        return tuple(kind.hdu for kind in ALL_MAPS.values() if kind.hdu in self._file.parts)
 
     @cached_property
     def wcs(self) -> Any:
@@ -129,10 +119,39 @@ class Block:
         if not 0 <= target < self.shape[0]:
             raise InputError(f"{self.path}: has no target PSF {target}; they run from 0 to {self.shape[0] - 1}")
 
-    def _read(self, name: str, window: Window | None, target: int, *plane: int) -> Stored:
+    def _read(self, name: str, window: Window | None, target: int) -> Stored:
         self.require_target(target)
-        rows = window or Window.square(self.shape[-1])
-        return self._verified(name, lambda hdu: read_rows(hdu, rows, target, *plane))
+        return self._verified(lambda file: file.image(name, (target,), window))
+
+    def _read_layer(self, layer: int, window: Window | None, target: int) -> Float32:
+        def read(file: FitsFile) -> Float32:
+            if target == 0 and coded_layers.code_of(file, layer):
+                return coded_layers.decode_layer(file, layer)[window.slices if window is not None else ...].copy()
+            image = file.image("PRIMARY", (target, layer), window).astype(np.float32, copy=False)
+            if target == 0 and not image.any():
+                coded_layers.require_not_lost(file, layer)
+            return image
+
+        self.require_target(target)
+        return self._verified(read)
+
+    @property
+    def codes(self) -> dict[int, Code]:
+        """Of the layers that are compressed, by number."""
+        found = {layer: coded_layers.code_of(self._file, layer) for layer in range(self.shape[1])}
+        return {layer: code for layer, code in found.items() if code}
+
+    def plain_hdus(self) -> dict[str, Any]:
+        """The whole block for astropy, verified, and with any compression undone."""
+        self.verify()
+        images, header = np.empty(self.shape, ">f4"), self.header.copy()
+        for target, layer in np.ndindex(*self.shape[:2]):
+            images[target, layer] = self._read_layer(layer, None, target)
+        for card in coded_layers.OWN_CARDS:
+            header.remove(card, ignore_missing=True)
+        names = [name for name in self._file.parts if not name.startswith(("PRIMARY", *coded_layers.OWN_HDUS))]
+        others = self._verified(lambda file: {name: file.hdu(name) for name in names})
+        return {"PRIMARY": fits.PrimaryHDU(images, header), **others}
 
     def layer_index(self, name: str) -> int:
         names = [layer.lower() for layer in self.layer_names]
@@ -144,16 +163,16 @@ class Block:
     def stored(self, name: str, target: int = 0, window: Window | None = None) -> Stored:
         """Return a layer or map as the file has it, with whatever the kernel made of sky that has no data."""
         if (kind := map_kind(name)) is None:
-            return self._read("PRIMARY", window, target, self.layer_index(name)).astype(np.float32)
-        if kind.hdu not in self._extents:
+            return self._read_layer(self.layer_index(name), window, target)
+        if kind.hdu not in self._file.parts:
             raise InputError(f"{self.path}: has no map {name!r}, only {', '.join(self.map_names) or 'layers'}")
         return kind.decode(self._read(kind.hdu, window, target))
 
     def no_data(self, window: Window | None = None) -> Mask:
         """Where the block was coadded, but no exposure has a usable pixel."""
         window = window or Window.square(self.shape[-1])
-        if "NODATA" in self._extents:
-            return self._verified("NODATA", lambda hdu: read_rows(hdu, window)) != 0
+        if "NODATA" in self._file.parts:
+            return self._verified(lambda file: file.image("NODATA", (), window)) != 0
         if self.header.get("MPIMFMT", 0) >= 2:
             return np.zeros(window.shape, bool)
         side = self.geometry.stamp_side
@@ -182,9 +201,9 @@ class Block:
     def noise_correlation(self, target: int = 0) -> Float32:
         """The correlation of two pixels' noise, by their offset (y, x) from the middle of the array."""
         self.require_target(target)
-        if "NOISECOR" not in self._extents:
+        if "NOISECOR" not in self._file.parts:
             raise InputError(f"{self.path}: has no noise correlation, which comes with the letter E of OUTMAPS")
-        return self._verified("NOISECOR", lambda hdu: np.array(hdu.data[target], np.float32))
+        return self._read("NOISECOR", None, target).astype(np.float32)
 
     def aperture_factor(self, radius_arcsec: float, target: int = 0) -> float:
         """The error of the sum over a circle is this times the root of the sum of ERR² in it."""
@@ -200,7 +219,17 @@ class Block:
     @property
     def exposures(self) -> list[dict[str, Any]]:
         """The rows of INDATA."""
-        columns = self._verified("INDATA", lambda hdu: {n.lower(): hdu.data[n].tolist() for n in hdu.columns.names})
+        return self._rows("INDATA")
+
+    @property
+    def inputs(self) -> list[dict[str, Any]]:
+        """The name, size and SHA-256 of each file that the block was made from. Older blocks list none."""
+        return self._rows("INPUTS") if "INPUTS" in self._file.parts else []
+
+    def _rows(self, name: str) -> list[dict[str, Any]]:
+        table = self._verified(lambda file: file.hdu(name))
+        with reading(self.path):
+            columns = {column.lower(): table.data[column].tolist() for column in table.columns.names}
         return [dict(zip(columns, row)) for row in zip(*columns.values())]
 
     @property
@@ -211,7 +240,7 @@ class Block:
     @property
     def weights(self) -> Float32:
         """INWEIGHT: (target, exposure, stamp y, stamp x)."""
-        return self._verified("INWEIGHT", lambda hdu: np.array(hdu.data if hdu.size else np.zeros(hdu.shape), "f4"))
+        return self._verified(lambda file: file.image("INWEIGHT")).astype(np.float32)
 
     @cached_property
     def is_shared(self) -> bool:
@@ -231,20 +260,20 @@ class Block:
         """Return a layer or map as it was before its padding was shared, wherever the block has any weight."""
         kind = map_kind(name)
         values = self.stored(name, target, window).astype(np.float32)
-        if "OWNEDGE" in self._extents:
+        if "OWNEDGE" in self._file.parts:
             plane = self.shape[1] + self.map_names.index(kind.hdu) if kind else self.layer_index(name)
-            edges = self._verified("OWNEDGE", lambda hdu: np.array(hdu.section[target, plane], np.float32))
+            edges = self._verified(lambda file: file.image("OWNEDGE", (target, plane))).astype(np.float32)
             restore_edges(self.geometry, edges, values, window)
         return values
 
     @property
     def _stated_sum(self) -> str | None:
-        return self.header.get("OWNSUM", self._extents["PRIMARY"].data_sum)
+        return self.header.get("OWNSUM", self._file.parts["PRIMARY"].stated_sum)
 
     @cached_property
     def content_id(self) -> str:
         """The checksum of the layers as they were coadded. Sharing the padding leaves it alone; a redo changes it."""
-        return self._stated_sum or str(data_sum(self.path, self._extents["PRIMARY"]))
+        return self._stated_sum or str(self._file.data_sum("PRIMARY"))
 
     def verify(self, checksums: bool = True) -> None:
         """Raise InputError if an HDU is missing, cut short or fails its checksum."""
@@ -255,10 +284,18 @@ class Block:
             expected.append("NODATA")
         if self.header.get("OWNEDGE") and self.config.fade:
             expected.append("OWNEDGE")
-        if missing := [name for name in expected if name not in self._extents]:
+        if missing := [name for name in expected if name not in self._file.parts]:
             raise InputError(f"{self.path}: is truncated; it lacks {', '.join(missing)}")
-        with open_hdu(self.path, len(self._extents) - 1):  # which proves that the last one is all there
-            pass
-        for extent in self._extents.values() if checksums else ():
-            retrying(partial(require_sound_header, self.path, extent))
-            retrying(partial(require_sound_data, self.path, extent))
+        retrying(self._file.require_whole)
+        for name in self._file.parts if checksums else ():
+            retrying(partial(self._file.require_sound, name, again=True))
+
+
+@lru_cache(maxsize=32)
+def _opened(location: Location, stamp: tuple[int, ...]) -> Block:
+    return Block(location)
+
+
+def opened_block(location: Location) -> Block:
+    """The same object for as long as the file is the same, so that it is verified only once."""
+    return _opened(location.absolute(), stamp_of(location))

@@ -2,6 +2,7 @@
 
 import os
 import re
+import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,6 +10,7 @@ from typing import Any
 
 from mpimcom.config.comparison import settings_digest
 from mpimcom.geometry.block import BlockGeometry
+from mpimcom.products.unpacking import GZIP_MARK
 
 BLOCK_FORMAT = 2
 _LABEL = re.compile(rb"MPIMFMT = +(\d+) .*SETTINGS= '(\w+)'.*BLOCKNUM= +(\d+) .*FILESIZE= +(\d+) ", re.S)
@@ -41,9 +43,14 @@ def read_label(path: Path) -> Label | None:
     """Return None for any file that has no label, or is not as long as that says. It needs a closer look."""
     try:
         with open(path, "rb", buffering=0) as stream:
-            match, size = _LABEL.search(stream.read(2880)), os.fstat(stream.fileno()).st_size
-    except OSError:
+            start, size, modulus = stream.read(2880), os.fstat(stream.fileno()).st_size, 1 << 64
+            if start.startswith(GZIP_MARK):  # whose last four bytes hold the unpacked size
+                stream.seek(-4, os.SEEK_END)
+                start = zlib.decompressobj(zlib.MAX_WBITS + 16).decompress(start, 2880)
+                size, modulus = int.from_bytes(stream.read(4), "little"), 1 << 32
+    except (OSError, zlib.error):
         return None
-    if not match or int(match[1]) > BLOCK_FORMAT or int(match[4]) != size:
+    match = _LABEL.search(start)
+    if not match or int(match[1]) > BLOCK_FORMAT or int(match[4]) % modulus != size:
         return None
     return Label(match[2].decode(), int(match[3]))

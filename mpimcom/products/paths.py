@@ -10,6 +10,9 @@ from mpimcom.config.model import Config
 from mpimcom.errors import writing
 from mpimcom.files import names_in
 from mpimcom.geometry.block import BlockGeometry
+from mpimcom.products.locations import BLOCK_ENDING
+
+COMPRESSED_ENDING = ".cpr.fits.gz"
 
 
 @dataclass(frozen=True)
@@ -25,6 +28,9 @@ class Outputs:
     def diagnostics(self, number: int) -> Path:
         return self.block(number, ".h5")
 
+    def compressed(self, number: int) -> Path:
+        return self.block(number, COMPRESSED_ENDING)
+
     def partial(self, number: int) -> Path:
         return self.block(number, "_partial.fits")
 
@@ -35,6 +41,10 @@ class Outputs:
     @property
     def exposure_index(self) -> Path:
         return self.state / "exposures.json"
+
+    @property
+    def checksums(self) -> Path:
+        return self.state / "checksums"
 
     @property
     def calibration(self) -> Path:
@@ -52,16 +62,16 @@ class Outputs:
     def _numbered(self, folder: Path, prefix: str, ending: str) -> dict[int, Path]:
         side, found = self.config.blocks_per_side, {}
         pattern = re.compile(rf"{re.escape(prefix)}(\d\d+)_(\d\d+){ending}")
-        for name in reversed(names_in(folder)):  # so that the present name wins over an older one
+        for name in sorted(names_in(folder), key=lambda name: (".cpr." in name, name), reverse=True):  # the last wins
             match = pattern.fullmatch(name)
             if match and max(int(match[1]), int(match[2])) < side:
                 found[int(match[1]) * side + int(match[2])] = folder / name
         return dict(sorted(found.items()))
 
     def finished(self) -> dict[int, Path]:
-        """The block files that exist, under their present or their older name."""
+        """The block files that exist, under their present name, else an older one, else compressed."""
         stem = Path(self.config.out)
-        return self._numbered(stem.parent, stem.name + "_", r"(?:_map)?\.fits(?:\.gz)?")
+        return self._numbered(stem.parent, stem.name + "_", BLOCK_ENDING)
 
     def begun(self) -> dict[int, Path]:
         return self._numbered(self.state, "", "")

@@ -13,6 +13,7 @@ from mpimcom.config.model import Config
 from mpimcom.config.parsing import read_settings
 from mpimcom.errors import ConfigError, MpimcomError
 from mpimcom.inputs.fits_images import DETECTOR, locate
+from mpimcom.products.locations import BLOCK_ENDING
 from mpimcom.products.paths import Outputs
 
 _DATA_STARTS = (b"SIMPLE", b"\x1f\x8b")
@@ -33,7 +34,7 @@ def _lies_in(path: Path, folder: Path) -> bool:
 def _role_by_name(path: Path, config: Config) -> str:
     outputs, stem = Outputs(config), Path(config.out)
     is_beside_blocks = os.path.realpath(path.parent) == os.path.realpath(stem.parent)
-    if is_beside_blocks and re.fullmatch(rf"{re.escape(stem.name)}_\d\d+_\d\d+((_map)?\.fits(\.gz)?|\.h5)", path.name):
+    if is_beside_blocks and re.fullmatch(rf"{re.escape(stem.name)}_\d\d+_\d\d+({BLOCK_ENDING}|\.h5)", path.name):
         return "one of the blocks, or its diagnostics"
     if is_beside_blocks and path.name == outputs.calibration.name:
         return "the mosaic's calibration"
@@ -48,7 +49,7 @@ def _fits_role(path: Path, is_among_inputs: bool) -> str:
     with suppress(Exception), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         with open(path, "rb") as stream, fits.open(stream) as hdus:
-            if "LAYER" in hdus[0].header:  # a cutout or a spectrum
+            if "LAYER" in hdus[0].header or "PRODUCT" in hdus[0].header:  # made from blocks, and easy to make again
                 return ""
             if "CONFIG" in hdus and len(hdus[0].shape) == 4:
                 return "a block"

@@ -3,8 +3,9 @@
 import gzip
 import re
 from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 from astropy.io import fits
@@ -22,9 +23,10 @@ from mpimcom.products.units import stored_unit
 from mpimcom.retry import retrying
 
 NO_DATA_CARD = (True, "HDU NODATA marks the sky without data")
+_GZIP_LEVEL = 4  # higher ones take far longer for 1% less
 _ROW_WIDTH = 512
 _APERTURES_ARCSEC = (0.1, 0.2, 0.3, 0.5, 1.0, 2.0)
-_UNITS = {"ra": "degree", "dec": "degree", "pa": "degree", "seconds": "s", "mjd": "d"}
+_UNITS = {"ra": "degree", "dec": "degree", "pa": "degree", "seconds": "s", "mjd": "d", "psf_fwhm": "arcsec"}
 _SKY_METHODS = {"U": "combs", "S": "combs", "T": "exact", "N": "local density"}
 
 
@@ -59,6 +61,7 @@ def exposure_hdus(exposures: Sequence[ExposureRecord], weights: Float32, estimat
     """Return INDATA, INWEIGHT and INWTFLAT."""
     formats = {"obsid": "J", "sca": "I", "ra": "D", "dec": "D", "pa": "D", "valid": "L"}
     formats |= {"seconds": "D", "mjd": "D", "noise": "D", "weight": "D", "outliers": "J"}
+    formats |= dict.fromkeys(("background", "scatter", "psf_fwhm", "psf_area"), "D")
     columns = [
         fits.Column(name, code, unit=_UNITS.get(name), array=[getattr(row, name) for row in exposures])
         for name, code in formats.items()
@@ -76,12 +79,17 @@ def exposure_hdus(exposures: Sequence[ExposureRecord], weights: Float32, estimat
     ]
 
 
+def packing(stream: BinaryIO) -> gzip.GzipFile:
+    """With no name or date in it, so that equal blocks give equal files."""
+    return gzip.GzipFile("", "wb", _GZIP_LEVEL, stream, mtime=0)
+
+
 def save_hdus(hdus: Sequence[Any], path: Path, packed: bool = False) -> None:
     """Write straight to `path`, with checksums. The caller sees to it that no reader finds half a file."""
     whole = fits.HDUList(list(hdus))
     whole.update_extend()
     state_size(whole)
-    with (gzip.open if packed else open)(path, "wb") as stream:
+    with open(path, "wb") as plain, packing(plain) if packed else nullcontext(plain) as stream:
         whole.writeto(stream, output_verify="silentfix", checksum=True)
 
 

@@ -10,6 +10,7 @@ from numpy.polynomial.legendre import leggauss, legvander
 
 from mpimcom.arrays import Float64, Reals
 from mpimcom.geometry.ramp import ramp
+from mpimcom.geometry.window import Window
 from mpimcom.instrument import DETECTOR_CENTRE, DETECTOR_SIDE, INTERPIXEL_CAPACITANCE
 
 _BLURRED_BAND = 2.1  # cycles per pixel; beyond it a negative blur would only raise the rounding errors
@@ -76,6 +77,19 @@ class PsfModel:
         rings = np.bincount(self.radii.astype(int).ravel(), np.abs(self.planes[0]).ravel())
         beyond = np.cumsum(rings[::-1])[::-1]
         return float(np.count_nonzero(beyond > share * beyond[0]))
+
+    def sizes(self, x: float, y: float) -> tuple[float, float]:
+        """Return the FWHM of the mean profile, and the noise-equivalent area, in native pixels."""
+        psf = self.at(x, y)
+        if not psf.max() > 0:
+            return 0.0, 0.0
+        row, column = divmod(int(psf.argmax()), psf.shape[1])
+        core = psf[Window.around(row, column, min(3 * self.oversampling, row, column)).slices]
+        finer = max(32 // self.oversampling, 1)
+        spectrum = np.fft.fftshift(np.fft.fft2(core))
+        fine = np.abs(np.fft.ifft2(spectrum, [finer * size for size in core.shape]))
+        width = 2 * np.sqrt(np.count_nonzero(fine > fine.max() / 2) / np.pi) / (finer * self.oversampling)
+        return float(width), float(psf.sum() ** 2 / np.square(psf).sum() / self.oversampling**2)
 
     def core(self, inner: float, outer: float) -> PsfModel:
         """The PSF, faded to nothing between two radii."""

@@ -27,6 +27,7 @@ from mpimcom.products.calibration import Calibration
 from mpimcom.products.diagnostics import RANK_PHASES, RANK_ROW, Diagnostics, RunFacts
 from mpimcom.products.maps import decibels
 from mpimcom.products.paths import Outputs
+from mpimcom.products.provenance import inputs_hdu
 from mpimcom.products.writer import block_hdus, save_hdus
 from mpimcom.run import restart
 from mpimcom.run.life import Claim
@@ -81,7 +82,7 @@ class BlockRun:
         folder = self.outputs.block_state(self.plan.number)
         checkpoint = Checkpoint(folder, team.broadcast(self.claim and self.claim.fence))
         inputs = BlockInputs(self.geometry, team.map(self._load, self.plan.footprints))
-        self._records, self._checkpoint = inputs.records, checkpoint
+        self._records, self._files, self._checkpoint = inputs.records, inputs.files, checkpoint
         self._finished = self._by_leader(partial(self._resume, inputs.records))
         phases = phase_classes(self.plan.config)
         for done, (numbers, kind) in enumerate(phases):
@@ -221,7 +222,8 @@ class BlockRun:
         assert finisher
         finisher.finish(coadd)
         diagnostics = self._diagnostics(coadd, records, rejected, reports)
-        self.claim.finish(partial(save_hdus, block_hdus(self.geometry, coadd, exposures)), diagnostics.to_bytes())
+        hdus = [*block_hdus(self.geometry, coadd, exposures), inputs_hdu(self._files)]
+        self.claim.finish(partial(save_hdus, hdus), diagnostics.to_bytes())
         if not coadd.weights.any():
             return Outcome(number, Ending.EMPTY, f"no exposure reaches it; {path} is blank")
         return Outcome(number, Ending.DONE, f"{path}: {_summary(coadd, diagnostics)}")

@@ -241,7 +241,8 @@ class Claim:
             {outputs.diagnostics(self.number): lambda draft: draft.write_bytes(diagnostics), path: block}
         )
         with suppress(MpimcomError):  # the block is done, and a later run tidies up
-            for outdated in filter(None, {self.status.file, outputs.partial(self.number)} - {path}):
+            twins = {self.status.file, outputs.partial(self.number), outputs.compressed(self.number)}
+            for outdated in filter(None, twins - {path}):
                 self.fence.remove(outdated)
             self._clear()
 

@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from mpimcom.arrays import Float32, Float64, Mask, Rows
+from mpimcom.cleaning.backgrounds import surface
 from mpimcom.config.model import Config
 from mpimcom.errors import InputError
 from mpimcom.files import file_stamp
@@ -22,12 +23,15 @@ from mpimcom.inputs.fits_images import locate
 from mpimcom.inputs.footprints import Footprint
 from mpimcom.inputs.psf_sources import load_psf, psf_files
 from mpimcom.inputs.record import ExposureRecord
+from mpimcom.instrument import NATIVE_PIXEL_ARCSEC
 from mpimcom.kernels.pixels import DETAIL, BlockPixels, ExposurePixels
 from mpimcom.layers.base import Canvas
 from mpimcom.layers.noise import deviates
 from mpimcom.layers.stack import LayerStack
 from mpimcom.products.calibration import Calibration, Correction
 from mpimcom.products.diagnostics import REJECTED_ROW
+from mpimcom.products.paths import Outputs
+from mpimcom.products.provenance import InputFile, input_files
 from mpimcom.psf.model import PsfModel
 from mpimcom.retry import retrying
 from mpimcom.work.areas import read_area
@@ -36,6 +40,7 @@ from mpimcom.work.science import Science, corrected_exposure, read_science
 log = logging.getLogger(__name__)
 
 _PROBE_STREAM = 1  # of the noise that shows the correlation, apart from any that a layer uses
+_SKY_SAMPLE = 20_000  # pixels
 _CUT_LIGHT = 3e-3  # the share of a PSF beyond NPIXPSF that is worth a warning
 
 
@@ -59,18 +64,22 @@ class Loaded:
     pixels: ExposurePixels | None = None
     psf: PlacedPsf | None = None
     saturated_xy: Float64 = field(default_factory=lambda: np.zeros((2, 0)))  # of the pixels that were lost to it
+    files: Sequence[InputFile] = ()
 
 
 def describe(config: Config, footprint: Footprint, calibration: Calibration | None = None) -> ExposureRecord:
     """Return the record of an exposure as far as it is known without opening a file."""
     exposure = footprint.exposure(config)
-    files = [*measured_files(exposure), *LayerStack(Canvas(exposure)).files()]
-    stamps = {str(path): file_stamp(path) for path in dict.fromkeys(files)}
+    stamps = {str(path): file_stamp(path) for path in _files(exposure)}
     if footprint.time_scale != 1:
         stamps["the usual exposure time"] = [round(footprint.time_scale * 1e9)]
     if calibration:
         stamps["the calibration"] = calibration.fingerprint(footprint.obsid, footprint.sca)
     return ExposureRecord(footprint.obsid, footprint.sca, *footprint.pointing, file=footprint.path.name, stamps=stamps)
+
+
+def _files(exposure: Exposure) -> list[Path]:
+    return list(dict.fromkeys([*measured_files(exposure), *LayerStack(Canvas(exposure)).files()]))
 
 
 def measured_files(exposure: Exposure) -> list[Path]:
@@ -127,6 +136,22 @@ def _digest(pixels: ExposurePixels, psf: PlacedPsf | None) -> str:
     return digest.hexdigest()[:24]
 
 
+def _with_conditions(
+    record: ExposureRecord, exposure: Exposure, window: Window, values: Float32, psf: PsfModel | None
+) -> ExposureRecord:
+    """Add what the maps of survey properties are made from."""
+    if (sample := values[:: 1 + values.size // _SKY_SAMPLE].astype(np.float64)).size:
+        level = float(np.median(sample))
+        scatter = 1.4826 * float(np.median(np.abs(sample - level)))
+        record = replace(
+            record, background=level + exposure.subtracted_sky(window) * exposure.adjustment.scale, scatter=scatter
+        )
+    if psf:
+        width, area = psf.sizes((window.x0 + window.x1) / 2, (window.y0 + window.y1) / 2)
+        record = replace(record, psf_fwhm=width * NATIVE_PIXEL_ARCSEC, psf_area=area)
+    return record
+
+
 def load_exposure(geometry: BlockGeometry, footprint: Footprint, calibration: Calibration | None = None) -> Loaded:
     config = geometry.config
     correction = calibration.correction(footprint.obsid, footprint.sca) if calibration else Correction()
@@ -175,7 +200,13 @@ def _load(exposure: Exposure, geometry: BlockGeometry, correction: Correction, r
         noise=correction.noise,
         weight=correction.weight,
     )
-    return Loaded(record, pixels, psf, xy[:, lost])
+    record = _with_conditions(record, exposure, window, science.values[good], psf.model if psf else None)
+    if correction.background is not None:
+        middle = Window.around((window.y0 + window.y1) // 2, (window.x0 + window.x1) // 2, 0)
+        fitted = surface(correction.background, middle.columns, middle.rows).item()
+        record = replace(record, background=record.background + fitted)
+    table = [locate(Path(config.pointing_table))] if config.pointing_table else []
+    return Loaded(record, pixels, psf, xy[:, lost], input_files([*_files(exposure), *table], Outputs(config).checksums))
 
 
 class BlockInputs:
@@ -183,6 +214,7 @@ class BlockInputs:
 
     def __init__(self, geometry: BlockGeometry, loaded: Sequence[Loaded]) -> None:
         self.records = [each.record for each in loaded]
+        self.files = [file for each in loaded for file in each.files]
         self.psfs = [each.psf for each in loaded if each.psf]
         reaching = [each.pixels for each in loaded if each.pixels]
         self.pixels = BlockPixels(reaching, read_area(geometry), geometry.config.solved_layers)

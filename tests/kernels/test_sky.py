@@ -137,7 +137,7 @@ def test_holes_cost_a_bounded_number_of_steps(name):
 def test_the_total_weight_is_the_coadd_of_ones(name):
     modes, x = Modes(22.0, 20), np.linspace(-10, 10, 15)
     tile = make_tile(modes, make_views(modes, COVERAGES[name], 3))
-    total = Waves(modes, x, x).image(tile.total_weight(1e-6).sky).ravel()
+    total = Waves(modes, x, x).image(tile.total_weight(1e-7).sky).ravel()
     has_data = COVERAGES[name](0, *np.meshgrid(x, x)).ravel()
     assert np.abs(total - exact_rows(tile, x)[0].sum(1))[has_data].max() < 1e-4
 
