@@ -7,16 +7,17 @@ from mpimcom.errors import MpimcomError
 from mpimcom.version import __version__
 
 if TYPE_CHECKING:
+    from mpimcom.analysis.images import aperture_factor
     from mpimcom.analysis.mosaic import Mosaic
     from mpimcom.analysis.shearing import Sheared, shear
     from mpimcom.analysis.summary import Analysis, analyse
-    from mpimcom.api import coadd_block, open_block
+    from mpimcom.api import coadd, coadd_block
     from mpimcom.config.model import Config
     from mpimcom.geometry.window import Window
     from mpimcom.inputs.exposure import Exposure
     from mpimcom.layers.base import Canvas, Layer
     from mpimcom.planning.settings import load_config
-    from mpimcom.products.block import Block
+    from mpimcom.products.block import Block, open_block
 
 __all__ = [
     "Analysis",
@@ -31,6 +32,8 @@ __all__ = [
     "Window",
     "__version__",
     "analyse",
+    "aperture_factor",
+    "coadd",
     "coadd_block",
     "load_config",
     "open_block",
@@ -49,9 +52,11 @@ _HOMES = {
     "Sheared": "analysis.shearing",
     "Window": "geometry.window",
     "analyse": "analysis.summary",
+    "aperture_factor": "analysis.images",
+    "coadd": "api",
     "coadd_block": "api",
     "load_config": "planning.settings",
-    "open_block": "api",
+    "open_block": "products.block",
     "shear": "analysis.shearing",
 }
 

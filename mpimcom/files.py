@@ -82,8 +82,11 @@ def file_stamp(path: Path | str) -> list[int]:
     return [status.st_size, status.st_mtime_ns]
 
 
-def read_text(path: Path, limit_bytes: int) -> str:
-    """Decode UTF-8, UTF-16 or UTF-32, with any line ending. A legacy code page is ambiguous, so it is refused."""
+def read_text(path: Path, limit_bytes: int, ascii_matters: bool = False) -> str:
+    """Decode UTF-8, UTF-16 or UTF-32, with any line ending.
+
+    A legacy code page is ambiguous, so it is refused, unless nothing but its ASCII matters.
+    """
 
     def read() -> bytes:
         with reading(path), open(path, "rb") as stream:
@@ -98,6 +101,8 @@ def read_text(path: Path, limit_bytes: int) -> str:
     try:
         text = raw.decode(encoding)
     except UnicodeDecodeError as error:
+        if ascii_matters and encoding == "utf-8":
+            return raw.decode("cp1252", "replace").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
         line = raw.count(b"\n", 0, error.start) + 1
         raise InputError(f"{path}: line {line} is not valid {encoding.upper()} text; save the file as UTF-8") from None
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")

@@ -1,6 +1,9 @@
 """A window of a mosaic as a plain FITS image. It is written a piece at a time, so it may be larger than memory."""
 
 import shutil
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import BinaryIO
@@ -9,18 +12,17 @@ import numpy as np
 from astropy.io import fits
 from astropy.time import Time
 
+from mpimcom.analysis.images import full_width, target_psf
 from mpimcom.analysis.mosaic import Mosaic
 from mpimcom.arrays import Float64
 from mpimcom.errors import ConfigError, StorageError
 from mpimcom.files import atomic
 from mpimcom.geometry.window import Window
 from mpimcom.products.maps import ALL_MAPS, ERROR, FLAGS, Flag
-from mpimcom.products.units import conversion
-from mpimcom.products.writer import Cards, correlation_cards, header, map_cards
-from mpimcom.work.targets import target_image
+from mpimcom.products.units import conversion, shares_science_unit
+from mpimcom.products.writer import Cards, correlation_cards, header, map_cards, packing
 
 _PIECE = 2048
-_SCIENCE_LIKE = ("realnoise", "truth", "skyerr")  # the layers that share the science layer's unit
 
 
 @dataclass(frozen=True)
@@ -40,17 +42,6 @@ def _image_header(shape: tuple[int, ...], cards: Cards, name: str, dtype: str = 
     else:
         made.set("EXTEND", True, after="NAXIS2")
     return made.tostring().encode()
-
-
-def full_width(psf: Float64) -> float:
-    """At half the maximum, in pixels, of a PSF that is centred on its middle one."""
-    from scipy.interpolate import CubicSpline
-
-    middle = len(psf) // 2
-    crossings = CubicSpline(np.arange(len(psf)) - middle, psf[middle] - psf[middle, middle] / 2).roots(
-        extrapolate=False
-    )
-    return float(2 * np.abs(crossings).min()) if crossings.size else 0.0
 
 
 def _time_cards(mosaic: Mosaic, window: Window, target: int) -> Cards:
@@ -85,7 +76,7 @@ def _time_cards(mosaic: Mosaic, window: Window, target: int) -> Cards:
 def _planes(mosaic: Mosaic, layer: str, maps: bool, units: str | None) -> list[_Plane]:
     block, config = mosaic.any_block(), mosaic.config
     factor, unit = conversion(block.config, units)
-    is_science = layer.upper() == "SCI" or layer.lower().startswith(_SCIENCE_LIKE)
+    is_science = shares_science_unit(layer)
     if units and not is_science:
         raise ConfigError(
             f"--units: the layer {layer} has units of its own, which only the science layer's kind converts"
@@ -125,6 +116,19 @@ def _write_small(stream: BinaryIO, image: Float64, cards: Cards, name: str) -> N
     stream.write(bytes(-stream.tell() % 2880))
 
 
+@contextmanager
+def _seekable(path: Path) -> Iterator[BinaryIO]:
+    """A file that is to be gzipped is written plain first."""
+    with atomic(path) as temporary, open(temporary, "wb") as final:
+        if path.suffix.lower() != ".gz":
+            yield final
+            return
+        with tempfile.TemporaryFile(dir=path.parent) as plain, packing(final) as packed:
+            yield plain
+            plain.seek(0)
+            shutil.copyfileobj(plain, packed)
+
+
 def write_cutout(
     mosaic: Mosaic, path: Path, window: Window, layer: str, target: int, maps: bool = True, units: str | None = None
 ) -> None:
@@ -133,10 +137,10 @@ def write_cutout(
     block.require_target(target)
     whole, planes = mosaic.projection, _planes(mosaic, layer, maps, units)
     wcs = replace(whole, x0=whole.x0 - window.x0, y0=whole.y0 - window.y0).fits_cards()
-    psf = target_image(mosaic.first, target) * mosaic.first.native_per_pixel**2
+    psf = target_psf(mosaic, target)
     width = {"PSFFWHM": (round(full_width(psf) * pixel_arcsec, 4), "arcsec")}
     planes[0].cards.update({**width, **_time_cards(mosaic, window, target)})
-    with atomic(path) as temporary, open(temporary, "wb") as stream:
+    with _seekable(path) as stream:
         if (needed := 4 * window.shape[0] * window.shape[1] * len(planes)) > shutil.disk_usage(path.parent).free:
             raise StorageError(f"{path}: the cutout needs {needed / 2**30:.1f} GiB, more than the disk has free")
         for plane in planes:

@@ -1,10 +1,11 @@
 """Which files are the blocks of a mosaic. Only blocks that were made with the same settings are put together."""
 
+import logging
 import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, partial
 from pathlib import Path
 from typing import NamedTuple
@@ -19,6 +20,8 @@ from mpimcom.products.label import read_label
 from mpimcom.products.locations import BLOCK_ENDING, Location, Naming, Source, is_address, location_of, stamp_of
 from mpimcom.products.remote import Remote
 from mpimcom.run.life import Ledger, Listing
+
+log = logging.getLogger(__name__)
 
 _FITS = r"(?i)[^.].*\.fits?(\.gz)?"
 _USUAL_NAME = rf"(.*)_(\d\d+)_(\d\d+){BLOCK_ENDING}"
@@ -182,4 +185,8 @@ def find_blocks(source: Config | Source) -> FoundBlocks:
     place, naming = location_of(source), Naming.of_block(source)
     if naming or isinstance(place, Remote):
         return _find_by_name(Block(place), naming)
+    if place.is_file() and (block := Block(place)).header.get("PARTIAL"):
+        log.warning("%s: is a partial block, whose unfinished stamps are blank", place)
+        found = _find_by_name(block, None)
+        return replace(found, config=found.config.model_copy(update={"out": str(place.with_suffix(""))}))
     return _find_in_folder(config_of_blocks(place))

@@ -1,15 +1,18 @@
 """The finished blocks of a run, as one image."""
 
+import logging
 import zlib
 from collections.abc import Callable, Container, Iterator
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from mpimcom.analysis.finding import find_blocks, holds_blocks
+from mpimcom.analysis.images import MAX_IMAGE_SIDE, science_image, window_wcs
 from mpimcom.arrays import Float32, Mask, Stored
 from mpimcom.config.comparison import settings_digest
 from mpimcom.config.model import Config
@@ -24,6 +27,12 @@ from mpimcom.products.block import Block, opened_block
 from mpimcom.products.locations import Source, location_of, stamp_of
 from mpimcom.products.maps import FLAGS, blanked, map_kind
 from mpimcom.products.paths import Outputs
+
+log = logging.getLogger(__name__)
+
+
+def _binning(window: Window, most_pixels: int) -> int:
+    return -(-max(window.shape) // most_pixels)
 
 
 class Mosaic:
@@ -106,7 +115,14 @@ class Mosaic:
         if not window & self.extent:
             centre = "{:.5f}, {:.5f}".format(*self.config.centre)
             raise ConfigError(f"RA {ra:g}, Dec {dec:g} is outside the mosaic, which is centred on {centre}")
-        return window & self.extent.grown(max(self.extent.shape))
+        if side > MAX_IMAGE_SIDE and window != (useful := window & self.extent):
+            log.warning("a size of %g″ is far larger than the mosaic, so it is cut to the mosaic's edges", size_arcsec)
+            return useful
+        return window
+
+    def image(self, window: Window | None = None, target: int = 0) -> Any:
+        """The science layer as astropy's NDData, in flux per pixel, with its WCS, errors, mask and PSF."""
+        return science_image(self, window or self.first.cell_pixels or self.extent, target)
 
     def touching(self, window: Window) -> list[int]:
         """The numbers of the blocks, present or not, whose padded arrays overlap a window."""
@@ -218,9 +234,12 @@ class Mosaic:
         for row, column in Window(0, window.shape[0], 0, window.shape[1]).coarsened(side).cells():
             yield Window.around(row, column, 0).scaled(side).shifted(window.y0, window.x0) & window
 
+    def preview_wcs(self, window: Window, most_pixels: int) -> Any:
+        return window_wcs(self, window, _binning(window, most_pixels))
+
     def preview(self, name: str, window: Window, most_pixels: int, target: int = 0) -> Float32:
         """Return a window binned down to at most `most_pixels` on a side, reading a piece at a time."""
-        factor = -(-max(window.shape) // most_pixels)
+        factor = _binning(window, most_pixels)
         whole = Window(0, window.shape[0], 0, window.shape[1]).coarsened(factor)
         small = np.full(whole.shape, np.nan, np.float32)
         for piece in self.pieces(window, factor * max(2048 // factor, 1)):

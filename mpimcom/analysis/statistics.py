@@ -42,6 +42,11 @@ def usable(stars: Any) -> Any:
     return measured[np.asarray(measured["COMPLETE"])] if measured["COMPLETE"].any() else measured
 
 
+def measured_stars(by_layer: Mapping[str, Any]) -> tuple[str, Any] | None:
+    """The first star layer in which any star was measured, and those stars."""
+    return next(((layer, good) for layer, stars in by_layer.items() if len(good := usable(stars))), None)
+
+
 def one_point(stars: Any) -> Any:
     rows, stars = [], usable(stars)
     for name in ERRORS if len(stars) else ():

@@ -72,6 +72,7 @@ class _BlockRow:
     noise: float = np.nan
     wall_time: float = np.nan
     core_time: float = np.nan
+    star_size_error: float = np.nan  # of the science layer's own stars
 
 
 @dataclass
@@ -109,6 +110,7 @@ def _add_exposures(sums: dict[tuple[int, int], ExposureRecord], records: Iterabl
 
 
 def _add_cost(totals: _Totals, mosaic: Mosaic, row: _BlockRow) -> None:
+    _add_exposures(totals.exposures, (replace(record, outliers=0) for record in mosaic.block(row.block).records))
     with suppress(InputError):  # PyIMCOM's blocks have no diagnostics
         found = Diagnostics.read(mosaic.outputs.diagnostics(row.block))
         for rows, phases in ((found.stamps, PHASES), (found.ranks, RANK_PHASES)):
@@ -118,6 +120,7 @@ def _add_cost(totals: _Totals, mosaic: Mosaic, row: _BlockRow) -> None:
         _add_exposures(totals.exposures, reaching(found.inputs))
         for event in EVENTS:
             totals.sums["events", event] += int(found.stamps[event].sum())
+        row.star_size_error = found.run.star_size_error if found.run.stars else np.nan
         row.wall_time, row.core_time = found.run.wall_seconds, sum(found.seconds_by_phase().values())
 
 

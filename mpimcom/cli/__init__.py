@@ -26,6 +26,7 @@ COMMANDS = (
     "report",
     "cutout",
     "picture",
+    "export",
     "compress",
     "shear",
     "truth",
@@ -47,7 +48,13 @@ def _root(
 
 
 def make_app() -> typer.Typer:
-    app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+    app = typer.Typer(
+        no_args_is_help=True,
+        add_completion=False,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+        context_settings={"help_option_names": ["-h", "--help"]},
+    )
     app.callback()(_root)
     for name in COMMANDS:
         app.command(name)(getattr(import_module(f"mpimcom.cli.{name}"), name))

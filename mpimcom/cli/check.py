@@ -4,12 +4,17 @@ import shutil
 import sys
 from functools import partial
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import typer
 
 from mpimcom.cli import common
 from mpimcom.errors import MpimcomError
 from mpimcom.parallel.launcher import memory_bytes
+
+if TYPE_CHECKING:
+    from mpimcom.config.model import Config
+    from mpimcom.inputs.footprints import Footprints
 
 
 def _mpi_library() -> str:
@@ -21,6 +26,19 @@ def _mpi_library() -> str:
     except (ImportError, RuntimeError):
         return "none loads, so only one rank can run"
     return " ".join(MPI.Get_library_version().splitlines()[0].split())[:80]
+
+
+def _nothing_reaches(config: "Config", footprints: "Footprints") -> str:
+    import numpy as np
+
+    from mpimcom.geometry.sphere import separation_deg, sky_angles, unit_vectors
+
+    problem = "no exposure reaches the chosen blocks round CTR {:g}, {:g}".format(*config.centre)
+    middles = footprints.corners.mean(1)
+    if not (middles := middles[np.isfinite(middles[:, 0])]).size:
+        return problem
+    nearest = middles[separation_deg(middles, unit_vectors(*config.centre)).argmin()]
+    return problem + "; the nearest is at {:.4f}, {:.4f}".format(*sky_angles(nearest))
 
 
 def check(
@@ -76,6 +94,8 @@ def check(
         "scratch": f"up to {size(min(needs.scratch_bytes, 2**30))} a rank in {scratch}; {store}",
         "output": f"{size(needs.output_bytes)} in {output_folder}, which has {size(free)} free",
     }
+    if not footprints:
+        problems.append(_nothing_reaches(config, found))
     if needs.output_bytes > free:
         problems.append(f"{output_folder}: has too little room for the blocks (OUT)")
     common.say("\n".join(f"{name:10}{text}" for name, text in report.items()))

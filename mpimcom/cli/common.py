@@ -1,17 +1,18 @@
 """What the subcommands share: options, exit statuses, logging and the ranks."""
 
 import logging
-import re
+import math
 import sys
 import time
-from collections.abc import Sequence
-from functools import cache
+from collections.abc import Callable, Sequence
+from functools import cache, partial
 from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from mpimcom.config import typed
 from mpimcom.errors import ConfigError
 from mpimcom.parallel import launcher
 from mpimcom.parallel.imports import sharing_imports
@@ -21,6 +22,13 @@ if TYPE_CHECKING:
     from mpimcom.config.model import Config
 
 FAILED, REFUSED, FAULT, UNFINISHED, INTERRUPTED = 1, 2, 70, 75, 130
+FITS_SUFFIXES = (".fits", ".fits.gz", ".fit", ".fts", ".fit.gz")
+PICTURE_SUFFIXES = (".png", ".pdf", ".jpg", ".jpeg", ".svg", ".tif", ".tiff", ".webp", ".eps")
+_KNOWN_SUFFIXES = (
+    *FITS_SUFFIXES, *PICTURE_SUFFIXES, ".gif", ".bmp", ".ps", ".html", ".htm", ".json", ".toml", ".yaml", ".yml",
+    ".asdf", ".h5", ".hdf5", ".npy", ".npz", ".csv", ".ecsv", ".parquet", ".xlsx", ".md", ".txt", ".gz", ".fz", ".bz2",
+    ".xz", ".zip",
+)  # fmt: skip
 
 ConfigPath = Annotated[Path, typer.Argument(metavar="CONFIG", help="A JSON or TOML config.", show_default=False)]
 Assignments = Annotated[
@@ -112,12 +120,38 @@ def block_names(config: "Config", numbers: Sequence[int], most: int = 50) -> str
     return names + (f" and {len(numbers) - most} more" if len(numbers) > most else "")
 
 
+def _typed(parse: Callable[[str], float], text: str, flag: str, low: float, high: float) -> float:
+    try:
+        value = parse(text)
+    except ValueError as error:
+        raise ConfigError(f"{flag}: {error}") from None
+    if not low <= value <= high:
+        raise ConfigError(f"{flag}: {text!r} is not from {low:g} to {high:g}")
+    return value
+
+
 def parse_duration(text: str, flag: str) -> float:
-    if match := re.fullmatch(r"(\d+\.?\d*|\.\d+)\s*([smh]?)", text.strip().lower()):
-        return float(match[1]) * {"": 1, "s": 1, "m": 60, "h": 3600}[match[2]]
-    if match := re.fullmatch(r"(?:(\d+)-)?(\d+):(\d\d):(\d\d)", text.strip()):
-        return sum(int(part or 0) * unit for part, unit in zip(match.groups(), (86400, 3600, 60, 1)))
-    raise ConfigError(f"{flag}: {text!r} is not a time; write seconds, 90m, 2h, HH:MM:SS or D-HH:MM:SS")
+    return _typed(typed.seconds, text, flag, 0, math.inf)
+
+
+def parse_position(ra: str, dec: str) -> tuple[float, float]:
+    return (
+        _typed(partial(typed.degrees, is_ra=True), ra, "--ra", -360, 360),
+        _typed(partial(typed.degrees, is_ra=False), dec, "--dec", -90, 90),
+    )
+
+
+def parse_size(text: str, low: float = 0, high: float = 1e6) -> float:
+    """In arcsec."""
+    return _typed(typed.arcseconds, text, "--size", low, high)
+
+
+def require_suffix(path: Path, allowed: Sequence[str], what: str) -> None:
+    """Refuse a name that promises another format. An ending that promises nothing is the user's own affair."""
+    name = path.name.lower()
+    if not name.endswith(tuple(allowed)) and name.endswith(_KNOWN_SUFFIXES) and not path.is_dir():
+        advice = f"; end its name in {' or '.join(allowed[:3])}" if allowed else ""
+        raise ConfigError(f"--output: {path} ends in {path.suffix}, but this command writes {what}{advice}")
 
 
 def format_duration(seconds: float) -> str:

@@ -9,41 +9,44 @@ import typer
 from mpimcom.errors import ConfigError, MpimcomError
 from mpimcom.parallel.team import Team
 
+_SETTINGS = {"LAKERNEL": "Sky", "CLEAN": ["weights", "outliers", "stripes"], "OUTMAPS": "USNEQ", "EXTRAINPUT": []}
+
 
 def demo(folder: Annotated[Path, typer.Argument(help="Where the results go.")] = Path("mpimcom-demo")) -> None:
-    """Simulate a small scene, coadd it with the Cholesky and Sky kernels, and draw the results."""
+    """Simulate raw exposures with cosmic rays and stripes, clean and coadd them, and draw the result."""
     marker = folder / "README.txt"
     if not marker.exists() and any((folder / name).exists() for name in ("in", "out", "config.json")):
         raise ConfigError(f"{folder} holds files that the demo would replace; name another folder")
-    print("Simulating six Roman exposures. The first use also compiles the kernels.")
-    import numpy as np
+    print("Simulating six raw Roman exposures. The first use also compiles the kernels.")
+    from astropy.wcs import WCS
 
+    from mpimcom.analysis.summary import analyse
     from mpimcom.cli.progress import Progress
+    from mpimcom.config.parsing import format_settings, read_settings
     from mpimcom.files import write_text
     from mpimcom.planning.settings import load_config
-    from mpimcom.products.block import Block
-    from mpimcom.products.maps import decibels
-    from mpimcom.products.paths import Outputs
-    from mpimcom.report.pictures import demo_figure, save_figure
+    from mpimcom.report.demo_figure import demo_figure
+    from mpimcom.report.page import render_report
+    from mpimcom.report.pictures import save_figure
+    from mpimcom.report.verdict import verdict
     from mpimcom.run.job import Job, RunOptions
+    from mpimcom.simulation.faults import with_faults
     from mpimcom.simulation.scene import Scene
     from mpimcom.simulation.writers import write_scene
 
     write_text(marker, "Written by `mpimcom demo`, which replaces it when run again.\n")
-    scene = Scene(stars=5, galaxies=3, size_arcsec=5.0)
-    frames = list(scene.frames())
+    scene = Scene(stars=5, galaxies=7, size_arcsec=10.0, noise=2.0)
+    frames = [with_faults(frame, scene.noise) for frame in scene.frames()]
     config_path = write_scene(folder, scene, frames=frames)
-    blocks, lines = {}, []
-    for kernel, stem in (("Cholesky", "coadd"), ("Sky", "sky")):
-        config = load_config(config_path, LAKERNEL=kernel, OUT=str(folder / "out" / stem))
-        with closing(Progress(config, Team())) as progress:
-            (outcome,) = Job(config, options=RunOptions(overwrite=True), listener=progress).run([0])
-        if not outcome.ending.has_block:
-            raise MpimcomError(outcome.detail)
-        blocks[kernel] = block = Block(Outputs(config).block(0))
-        fidelity = decibels(float(np.median(block.map("FIDELITY"))))
-        lines.append(
-            f"{kernel:9} fidelity {fidelity:.1f} dB, noise Σ {np.median(block.map('SIGMA')):.3f}: {block.path}"
-        )
-    save_figure(demo_figure(frames[0].science, blocks), folder / "demo.png")
-    print("", *lines, f"Picture: {folder / 'demo.png'}", f"Config:  {config_path}", sep="\n")
+    write_text(config_path, format_settings(read_settings(config_path) | _SETTINGS))
+    config = load_config(config_path)
+    with closing(Progress(config, Team())) as progress:
+        (outcome,) = Job(config, options=RunOptions(overwrite=True), listener=progress).run([0])
+    if not outcome.ending.has_block:
+        raise MpimcomError(outcome.detail)
+    analysis, raw = analyse(config), frames[0]
+    write_text(report := folder / "report.html", render_report([analysis]))
+    save_figure(demo_figure(raw.science, WCS(raw.header)[raw.window.slices], analysis.mosaic), folder / "demo.png")
+    found = verdict(analysis)
+    print(f"\nThe coadd {found.headline}. {' '.join(found.sentences)}")
+    print(f"Picture: {folder / 'demo.png'}", f"Report:  {report}", f"Config:  {config_path}", sep="\n")

@@ -1,7 +1,6 @@
 """What the commands on finished blocks share."""
 
 import logging
-import math
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -20,38 +19,48 @@ Source = Annotated[Path, typer.Argument(metavar="CONFIG", help=_HELP)]
 Sources = Annotated[list[Path], typer.Argument(metavar="CONFIG...", help=_HELP)]
 Output = Annotated[Path | None, typer.Option("--output", "-o", help="Where to write; beside the blocks by default.")]
 StarLayers = Annotated[list[str] | None, typer.Option("--stars", help="A star layer to measure, or LAYER@ORDER.")]
-Ra = Annotated[float | None, typer.Option(min=-360, max=360, help="Of the centre, degrees.")]
-Dec = Annotated[float | None, typer.Option(min=-90, max=90, help="Of the centre, degrees.")]
-Size = Annotated[float | None, typer.Option(min=0, max=1e6, help="Side in arcsec; the whole mosaic by default.")]
+Ra = Annotated[str | None, typer.Option(help="Of the centre: degrees, 00:43:37.6 or 00h43m37.6s.")]
+Dec = Annotated[str | None, typer.Option(help="Of the centre: degrees, -46:18:04 or -46d18m04s.")]
+Size = Annotated[str | None, typer.Option(help="Side in arcsec, or as 2arcmin; the whole mosaic by default.")]
+_WRITTEN = {
+    ".fits": (common.FITS_SUFFIXES, "FITS"),
+    ".png": (common.PICTURE_SUFFIXES, "a picture"),
+    ".html": ((".html", ".htm"), "a web page"),
+    "": ((), "a folder"),
+}
 
 
 def open_mosaic(source: Path, assignments: list[str] | None) -> "Mosaic":
     """Collective: one rank looks for the blocks."""
 
     def find() -> "Mosaic":
+        from mpimcom.analysis.finding import holds_blocks
         from mpimcom.analysis.mosaic import Mosaic
         from mpimcom.config.parsing import parse_assignments, read_settings
         from mpimcom.config.validation import make_config
 
         if not assignments:
             return Mosaic(source)
+        if holds_blocks(source):
+            raise ConfigError(f"--set changes a config, and {source} is not one")
         return Mosaic(make_config(read_settings(source) | parse_assignments(assignments), str(source)))
 
     return common.world().by_leader(find)
 
 
-def chosen_window(mosaic: "Mosaic", ra: float | None, dec: float | None, size: float | None) -> "Window":
-    if (
-        (ra is None) != (dec is None)
-        or (ra is not None and size is None)
-        or math.isnan((ra or 0) + (dec or 0) + (size or 0))
-    ):
+def chosen_window(mosaic: "Mosaic", ra: str | None, dec: str | None, size: str | None) -> "Window":
+    if (ra is None) != (dec is None) or (ra is not None and size is None):
         raise ConfigError(
             "give --ra, --dec and --size together, --size alone for the middle, or none for the whole mosaic"
         )
     if size is None:
-        return mosaic.extent
-    return mosaic.window_at(*(mosaic.config.centre if ra is None or dec is None else (ra, dec)), size)
+        return mosaic.first.cell_pixels or mosaic.extent
+    centre = mosaic.config.centre if ra is None or dec is None else common.parse_position(ra, dec)
+    window = mosaic.window_at(*centre, common.parse_size(size))
+    if window != window & mosaic.extent.grown(mosaic.config.pad * mosaic.first.stamp_side):
+        width = mosaic.extent.shape[0] * mosaic.first.pixel_arcsec
+        common.warn(f"--size {size} reaches beyond the mosaic, which is {width:.4g}″ wide; the rest is blank")
+    return window
 
 
 def warn_of_gaps(mosaic: "Mosaic", window: "Window") -> None:
@@ -71,5 +80,8 @@ def output_path(chosen: Path | None, ending: str, mosaics: Sequence["Mosaic"], s
     from mpimcom.products.protection import require_replaceable
 
     path = chosen or mosaics[0].outputs.named(ending)
+    if (suffix := Path(ending).suffix) and chosen and common.world().by_leader(chosen.is_dir):
+        path = chosen / (mosaics[0].name + ending)
     common.world().by_leader(lambda: require_replaceable(path, [mosaic.config for mosaic in mosaics], sources))
+    common.require_suffix(path, *_WRITTEN[suffix])
     return path

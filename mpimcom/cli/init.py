@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from mpimcom.cli import common
+from mpimcom.config import typed
 from mpimcom.errors import ConfigError
 
 if TYPE_CHECKING:
@@ -29,6 +30,8 @@ def _answer(name: str, text: str) -> Any:
     if name not in _LISTS or text.startswith("["):
         return parse_value(text)
     try:
+        if name == "CTR":
+            return [typed.degrees(part, axis == 0) for axis, part in enumerate(typed.position_parts(text))]
         words = shlex.split(text if name == "EXTRAINPUT" else text.replace(",", " "))
     except ValueError as error:
         raise ConfigError(f"{name}: {error}") from None
@@ -68,18 +71,20 @@ def _ask(settings: "Settings", fixed: "Settings") -> "Settings":
 
 
 def init(
-    folder: Annotated[Path | None, typer.Argument(help="A folder of exposures to propose a config for.")] = None,
+    folder: Annotated[
+        Path | None, typer.Argument(help="A folder of exposures, or an association, to propose a config for.")
+    ] = None,
     preset: Annotated[str | None, typer.Option(help="Start from a published run, such as production-H158.")] = None,
     assignments: common.Assignments = None,
     size: Annotated[
-        float | None, typer.Option(min=1, max=1e5, help="With a folder: the mosaic's side, arcsec.")
+        str | None, typer.Option(help="With exposures: the mosaic's side in arcsec, or as 2arcmin.")
     ] = None,
     ask: Annotated[bool, typer.Option("--ask", help="Ask about each setting, even with a folder or preset.")] = False,
     output: Annotated[Path, typer.Option("--output", "-o", help="The file to write.")] = Path("config.json"),
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace that file if it exists.")] = False,
     schema: Annotated[bool, typer.Option("--schema", help="Print the config's JSON Schema instead.")] = False,
 ) -> None:
-    """Write a config: from a folder of exposures, from a preset and --set, or by asking."""
+    """Write a config: from a folder of exposures or an association, from a preset and --set, or by asking."""
     from mpimcom.config.parsing import format_settings, parse_assignments
     from mpimcom.config.presets import PRESETS
     from mpimcom.config.reference import json_schema
@@ -97,9 +102,10 @@ def init(
         raise ConfigError(f"{output}: init writes JSON; give the file the ending .json")
     if folder and preset:
         raise ConfigError("give a folder or --preset, not both")
-    given = parse_assignments(assignments or [])
+    common.require_suffix(output, (".json", ".txt"), "JSON")
+    given, side = parse_assignments(assignments or []), None if size is None else common.parse_size(size, 1, 1e5)
     try:
-        settings = PRESETS[spelt(preset, PRESETS)] if preset else propose(folder, given, size) if folder else {}
+        settings = PRESETS[spelt(preset, PRESETS)] if preset else propose(folder, given, side) if folder else {}
     except ValueError as error:
         raise ConfigError(f"--preset: {error}") from None
     settings = settings | given

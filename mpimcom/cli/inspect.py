@@ -36,7 +36,10 @@ def inspect(
         raise ConfigError("--block must name one block, and --stamp be ROW,COLUMN")
     found = inspect_stamp(config, numbers[0], (int(place[1]), int(place[2])) if place else None, target)
     stem = output or str(Outputs(config).block(numbers[0], f"_stamp_{place[1]}_{place[2]}" if place else "_stamp"))
-    arrays, picture = Path(stem + ".npz"), Path(stem + ".png")
+    common.require_suffix(Path(stem), (".npz", *common.PICTURE_SUFFIXES), "an .npz and a picture")
+    suffix = next((each for each in (".npz", *common.PICTURE_SUFFIXES) if stem.lower().endswith(each)), "")
+    stem = stem[: len(stem) - len(suffix)]
+    arrays, picture = Path(stem + ".npz"), Path(stem + (suffix if suffix not in ("", ".npz") else ".png"))
     for path in (arrays, picture):
         require_replaceable(path, [config], [config_path])
     with atomic(arrays) as temporary, open(temporary, "wb") as stream:

@@ -7,6 +7,8 @@ import typer
 from mpimcom.cli import common, finished
 from mpimcom.errors import ConfigError
 
+_GRID_KEYS = {"CTR", "LONPOLE", "BLOCK", "OUTSIZE", "PAD", "SKYCELL"}
+
 
 def picture(
     sources: finished.Sources,
@@ -19,7 +21,7 @@ def picture(
     output: finished.Output = None,
     assignments: common.Assignments = None,
 ) -> None:
-    """Draw a layer or map as a PNG. Runs in several bands make a colour composite."""
+    """Draw a layer or map as a PNG, or as -o says: PDF, JPEG or SVG. Runs in several bands make a colour composite."""
     from mpimcom.config.comparison import form_differences
     from mpimcom.products.maps import map_kind
     from mpimcom.report import pictures
@@ -29,7 +31,7 @@ def picture(
     if len(mosaics) > 1 and (map_kind(layer) or len(set(bands)) < len(bands)):
         raise ConfigError("a colour composite takes a layer, not a map, from runs in different bands")
     for source, mosaic in zip(sources, mosaics):
-        if changed := {*form_differences(first.config, mosaic.config)} & {"CTR", "LONPOLE", "BLOCK", "OUTSIZE", "PAD"}:
+        if changed := {*form_differences(first.config, mosaic.config)} & _GRID_KEYS:
             raise ConfigError(
                 f"{source}: is not on the grid of {sources[0]}; it has another {', '.join(sorted(changed))}"
             )
@@ -39,15 +41,16 @@ def picture(
     images = world.map(lambda mosaic: mosaic.preview(layer, window, pixels, target), mosaics)
 
     def draw() -> None:
-        figure, axes = pictures.new_figure(1, 1, 9, 8)
-        side = [count * first.first.pixel_arcsec for count in window.shape]
+        figure, axes = pictures.new_figure(1, 1, 9, 7.4)
+        wcs = first.preview_wcs(window, pixels)
         title = f"{layer}: {' + '.join(mosaic.config.filter_name for mosaic in mosaics)}"
         if len(mosaics) == 1:
-            pictures.draw_plane(axes[0, 0], images[0], layer, side, title)
+            pictures.draw_plane(axes[0, 0], images[0], layer, wcs, title, pictures.unit_label(first.config, layer))
         else:
             rgb = pictures.composite(dict(zip(bands, images)))
-            axes[0, 0].imshow(rgb, origin="lower", extent=pictures.sky_axes(axes[0, 0], side))
-            axes[0, 0].set_title(pictures.plain(title))
+            sky = pictures.sky_axes(axes[0, 0], wcs, rgb.shape)
+            sky.imshow(rgb, origin="lower")
+            sky.set_title(pictures.plain(title))
         pictures.save_figure(figure, path, dpi=max(110, max(images[0].shape) / 7))
         for mosaic in mosaics:
             finished.warn_of_gaps(mosaic, window)

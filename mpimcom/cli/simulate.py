@@ -7,6 +7,7 @@ from typing import Annotated
 
 import typer
 
+from mpimcom.cli import common
 from mpimcom.errors import ConfigError
 from mpimcom.instrument import filter_code
 
@@ -20,9 +21,9 @@ def simulate(
     galaxies: Annotated[int, typer.Option(min=0, max=100_000)] = 8,
     noise: Annotated[float, typer.Option(min=0, help="Rms of a pixel; fluxes are 1,000 to 20,000.")] = 1.0,
     seed: Annotated[int, typer.Option(min=0)] = 1,
-    size: Annotated[float, typer.Option(min=1, max=300, help="Side of the scene, arcsec.")] = 10.0,
-    ra: Annotated[float, typer.Option(min=-360, max=360)] = 9.55,
-    dec: Annotated[float, typer.Option(min=-90, max=90)] = -44.1,
+    size: Annotated[str, typer.Option(help="Side of the scene in arcsec, from 1 to 300.")] = "10",
+    ra: Annotated[str, typer.Option(help="Degrees, or sexagesimal.")] = "9.55",
+    dec: Annotated[str, typer.Option(help="Degrees, or sexagesimal.")] = "-44.1",
     form: Annotated[str, typer.Option("--format", help="anlsim, dc2_imsim, L2_2506 or roman_l2.")] = "anlsim",
 ) -> None:
     """Write a scene of Roman exposures from GalSim's Roman model, and a config for it."""
@@ -35,12 +36,11 @@ def simulate(
         code, form = filter_code(band), spelt(form, FORMATS)
     except ValueError as error:
         raise ConfigError(f"--band or --format: {error}") from None
-    if not math.isfinite(noise + size + ra + dec):
-        raise ConfigError("--noise, --size, --ra and --dec must be finite")
+    if not math.isfinite(noise):
+        raise ConfigError("--noise must be finite")
+    side, centre = common.parse_size(size, 1, 300), common.parse_position(ra, dec)
     if (folder / "in").exists() or (folder / "config.json").exists():
         raise ConfigError(f"{folder} already holds a scene; choose another folder, or delete it")
-    scene = Scene(
-        code, dithers, rolls, stars, galaxies, noise, seed, size, (ra, dec), has_capacitance=form == "roman_l2"
-    )
+    scene = Scene(code, dithers, rolls, stars, galaxies, noise, seed, side, centre, has_capacitance=form == "roman_l2")
     config = write_scene(folder, scene, form)
     print(f"wrote {dithers * rolls} exposures to {folder / 'in'}; next: mpimcom run {shlex.quote(str(config))}")

@@ -9,7 +9,7 @@ from mpimcom.config.model import Config, Settings
 _HARMLESS = ("OUT", "OBSFILE", "TEMPFILE", "INLAYERCACHE", "SKYMAXITER", "ALLOWMISSING", "PSFINTERP")
 _FORM = (
     "CTR", "LONPOLE", "BLOCK", "OUTSIZE", "PAD", "FADE", "FILTER", "EXTRAINPUT", "LAKERNEL", "NOUT", "OUTPSF",
-    "EXTRASMOOTH", "KAPPAC",
+    "EXTRASMOOTH", "KAPPAC", "SKYCELL",
 )  # fmt: skip
 
 
@@ -39,7 +39,7 @@ def config_changes(old: Config, new: Config) -> list[str]:
 def form_differences(first: Config, second: Config) -> list[str]:
     """The keys in which two configs describe different mosaics, and not just two ways to make one."""
     one, other = first.to_dict(), second.to_dict()
-    return [name for name in _FORM if one[name] != other[name]]
+    return [name for name in _FORM if one.get(name) != other.get(name)]
 
 
 def listed(changes: list[str], most: int = 5) -> str:

@@ -17,8 +17,11 @@ Settings = dict[str, Any]  # a config as JSON holds it, under PyIMCOM's keys
 Real = Annotated[float, v.Number]
 Whole = Annotated[int, v.Number]
 Smoothing = Annotated[float, Field(ge=0, le=16), v.Number]
-PsfSource = tuple[v.PathText, v.FormatName, Annotated[int, Field(ge=1, le=32), v.Number]]
-Centre = tuple[Annotated[float, Field(ge=-360, le=360), v.Number], Annotated[float, Field(ge=-90, le=90), v.Number]]
+PsfSource = Annotated[tuple[v.PathText, v.FormatName, Annotated[int, Field(ge=1, le=32), v.Number]], v.Commas]
+Centre = Annotated[
+    tuple[Annotated[float, Field(ge=-360, le=360), v.Number], Annotated[float, Field(ge=-90, le=90), v.Number]],
+    v.Position,
+]
 OutputSize = tuple[
     Annotated[int, Field(ge=2, le=2048, multiple_of=2), v.Number],
     Annotated[int, Field(ge=2, le=256), v.Number],
@@ -39,6 +42,27 @@ class Target(BaseModel):
     sigma: Smoothing = 1.5 / 2.355
 
 
+class SkyCell(BaseModel):
+    """One of the mission's skycells, under the names of an association's `skycell_wcs_info`. Angles are degrees."""
+
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False, coerce_numbers_to_str=True)
+    name: str = Field("", max_length=256)
+    ra_projection_center: float = Field(ge=-360, le=360)
+    dec_projection_center: float = Field(ge=-90, le=90)
+    x0_projection: float
+    y0_projection: float
+    pixel_scale: float = Field(ge=0.001 / 3600, le=1 / 3600)
+    nx: int = Field(ge=1, le=10**6)
+    ny: int = Field(ge=1, le=10**6)
+    orientat_projection_center: float = Field(0.0, ge=-360, le=360)
+    mirrored: bool = True  # RA rises with x
+
+    @model_validator(mode="before")
+    @classmethod
+    def _in_any_case(cls, value: Any) -> Any:
+        return {str(name).lower(): each for name, each in value.items()} if isinstance(value, dict) else value
+
+
 class Config(BaseModel):
     """The settings of a mosaic. Make one with `mpimcom.load_config`."""
 
@@ -47,26 +71,27 @@ class Config(BaseModel):
     pointing_table: v.PathText = key(
         "OBSFILE", "Table of pointings (FITS, CSV or ECSV). Without it, the folder is indexed by its own WCS.", ""
     )
-    exposures: tuple[v.RequiredPath, v.FormatName] = key(
-        "INDATA", "[folder, format] of the exposures: dc2_imsim, anlsim, L2_2506 or roman_l2."
+    exposures: Annotated[tuple[v.RequiredPath, v.FormatName], v.Commas] = key(
+        "INDATA",
+        "[folder, format] of the exposures: dc2_imsim, anlsim, L2_2506 or roman_l2, which takes an association too.",
     )
     filter: v.FilterCode = key("FILTER", "The band: a code from 0 to 10, or a name such as H158 or F158.")
     psf_source: PsfSource = key(
-        "INPSF", "[folder, format, oversampling] of the PSFs: dc2_imsim, anlsim, L2_2506, galsim or piff."
+        "INPSF", "[folder, format, oversampling] of the PSFs: dc2_imsim, anlsim, L2_2506, galsim, epsf, stpsf or piff."
     )
     drawing_psf_source: PsfSource | None = key("INPSFDRAW", "Another INPSF, used only to draw injected sources.", None)
     permanent_mask: v.PathText = key("PMASK", "FITS cube 18 × 4088 × 4088; non-zero is good unless GOODVAL = 0.", "")
     cosmic_ray_rate: Real = key("CMASK", "Simulated cosmic-ray hits per pixel.", 0.0, ge=0, le=1)
-    extra_layers: Annotated[tuple[v.LayerName, ...], v.Listed] = key(
+    extra_layers: Annotated[tuple[v.LayerName, ...], v.Layers] = key(
         "EXTRAINPUT", "Layers coadded after the science layer.", (), max_length=255
     )
-    optional_layers: Annotated[tuple[v.LayerName, ...], v.Listed] = key(
+    optional_layers: Annotated[tuple[v.LayerName, ...], v.Layers] = key(
         "ALLOWMISSING", "Layers that are zero, with a warning, where their file is missing.", ()
     )
     lab_noise_threshold: Real = key(
         "LABNOISETHRESHOLD", "With CMASK and a labnoise layer, mask pixels whose lab noise reaches this.", 3.0, gt=0
     )
-    rejected_flags: Annotated[tuple[Whole | str, ...], v.Listed] = key(
+    rejected_flags: Annotated[tuple[Whole | str, ...], v.Listed, v.Words] = key(
         "DQREJECT", "The data-quality flags to mask, by name or as bit masks.", ("DO_NOT_USE",)
     )
     background: v.Background = key("BACKGROUND", "roman_l2: the sky to subtract: median, meta, none or DN/s.", "median")
@@ -91,10 +116,15 @@ class Config(BaseModel):
         "PSFJITTER", "galsim PSF: σ of the pointing's jitter; real files have 0.008.", 0.0, ge=0, le=0.2
     )
 
-    centre: Centre = key("CTR", "[ra, dec] of the mosaic's centre, degrees.")
+    centre: Centre = key("CTR", "[ra, dec] of the mosaic's centre, in degrees or sexagesimal.")
     pole_longitude: Real = key("LONPOLE", "Native longitude of the pole, degrees.", 180.0, ge=-360, le=360)
+    skycell: SkyCell | None = key(
+        "SKYCELL",
+        "Coadd on this skycell's TAN grid, which is centred on CTR. `init` copies it from an association.",
+        None,
+    )
     blocks_per_side: Whole = key("BLOCK", "Blocks on a side of the mosaic.", ge=1, le=256)
-    output_size: OutputSize = key(
+    output_size: Annotated[OutputSize, v.Words] = key(
         "OUTSIZE", "[stamps on a block's side (even), pixels on a stamp's side, pixel size in arcsec]."
     )
     fade: Whole = key("FADE", "Transition pixels on each side of a stamp.", 3, ge=0)
@@ -131,7 +161,7 @@ class Config(BaseModel):
     )
     psf_circular: bool = key("PSFCIRC", "Cut every PSF to a circle of diameter NPIXPSF.", False)
     psf_normalised: bool = key("PSFNORM", "Scale every PSF to unit sum.", False)
-    amplitude_penalty: tuple[Penalty, Penalty] = key(
+    amplitude_penalty: Annotated[tuple[Penalty, Penalty], v.Words] = key(
         "AMPPEN", "[a, w]: weight leakage on scales above w native pixels by 1 + a.", (0.0, 0.0)
     )
     flat_penalty: Real = key("FLATPEN", "Penalty on unequal weights between exposures.", 0.0, ge=0, le=1)
@@ -142,7 +172,7 @@ class Config(BaseModel):
     iterative_tolerance: Real = key("ITERRTOL", "Iterative: relative residual at which to stop.", 1.5e-3, gt=0, lt=1)
     iterative_steps: Whole = key("ITERMAX", "Iterative: most steps for a pixel.", 30, ge=1, le=10000)
     skip_quality_control: bool = key("EMPIRNQC", "Empirical: read no PSF, and make no U or S map.", False)
-    kappas: Annotated[tuple[Annotated[float, Field(ge=0, le=1000), v.Number], ...], v.Listed] = key(
+    kappas: Annotated[tuple[Annotated[float, Field(ge=0, le=1000), v.Number], ...], v.Listed, v.Words] = key(
         "KAPPAC", "κ/C, which trades leakage for noise: one value, or rising nodes.", (1e-5, 1e-4, 1e-3),
         min_length=1, max_length=16,
     )  # fmt: skip
@@ -188,6 +218,7 @@ class Config(BaseModel):
         """Entries after the radii tune PyIMCOM's own way to subtract the wings, and have no effect here."""
         if not value:
             return ()
+        value = v.words(value)
         try:
             inner, outer, epsilon = (float(part) for part in value[:3])
         except (TypeError, ValueError, KeyError):
@@ -205,6 +236,13 @@ class Config(BaseModel):
             raise ValueError(f"OUTSIZE and PAD give a block {side} pixels wide; the limit is {MAX_BLOCK_SIDE}")
         if (width := self.blocks_per_side * stamps * pixels * arcsec / 3600) > MAX_MOSAIC_DEG:
             raise ValueError(f"BLOCK and OUTSIZE give a mosaic {width:.0f}° wide; the limit is {MAX_MOSAIC_DEG}°")
+        if cell := self.skycell:
+            if abs(cell.pixel_scale * 3600 / arcsec - 1) > 1e-9 or self.pole_longitude != 180:
+                raise ValueError(
+                    f"SKYCELL needs pixels of {cell.pixel_scale * 3600:.12g} arcsec (OUTSIZE) and no LONPOLE"
+                )
+            if self.blocks_per_side * stamps * pixels < max(cell.nx, cell.ny):
+                raise ValueError(f"BLOCK and OUTSIZE give a mosaic smaller than SKYCELL's {cell.nx} × {cell.ny} pixels")
         if self.out.endswith("/"):
             raise ValueError(f"OUT is the stem of file names, not a folder; try {self.out}coadd")
         return self

@@ -11,7 +11,7 @@ def json_schema() -> dict[str, Any]:
     """The schema describes a config in its plain spelling; the loader accepts looser ones too."""
     schema = Config.model_json_schema(by_alias=True)
     properties = schema["properties"]
-    del properties["further_targets"], properties["open_keys"], schema["$defs"], schema["description"]
+    del properties["further_targets"], properties["open_keys"], schema["$defs"]["Target"], schema["description"]
     bounds = {"ge": "minimum", "le": "maximum", "gt": "exclusiveMinimum", "lt": "exclusiveMaximum"}
     for name, entry in properties.items():
         properties[name] = {bounds.get(word, word): value for word, value in entry.items() if word != "title"}

@@ -28,12 +28,18 @@ def describe_fault(fault: Mapping[str, Any]) -> str:
     name = str(place[0]) if place else ""
     if name == "further_targets":
         name = f"{'OUTPSF' if place[2] == 'shape' else 'EXTRASMOOTH'}{place[1] + 2}"
-    elif name in KEYS and (fault["type"] in ("tuple_type", "too_long") or (fault["type"] == "missing" and place[1:])):
+    elif (
+        name in KEYS
+        and name != "SKYCELL"
+        and (fault["type"] in ("tuple_type", "too_long") or (fault["type"] == "missing" and place[1:]))
+    ):
         limit = fault.get("ctx", {}).get("max_length")
         most = f" of at most {limit} values" if limit else ""
         return f"{name} must be a list{most}: {str(KEYS[name].description).rstrip('.')}"
     elif len(place) > 1 and isinstance(place[1], int):
         name += f"[{place[1]}]"
+    elif len(place) > 1 and name == "SKYCELL":
+        name += f"'s {place[1]}"
     if fault["type"] == "missing":
         return f"{name} is required"
     if fault["type"] == "value_error":
@@ -61,6 +67,7 @@ def _further_targets(settings: Mapping[str, Any]) -> tuple[list[Settings], list[
 def _with_defaults(known: Settings, is_destriped: bool) -> Settings:
     """The mission's own files are cleaned, and get errors and flags, unless the config says otherwise."""
     source = known.get("INDATA")
+    source = source.split(",") if isinstance(source, str) else source
     is_level2 = isinstance(source, list | tuple) and len(source) == 2 and str(source[1]).strip().lower() == "roman_l2"
     defaults = {"CLEAN": "all", "OUTMAPS": "USKTNEQ", "PSFIPC": True} if is_level2 else {}
     if is_destriped and not is_level2:

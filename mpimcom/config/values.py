@@ -8,7 +8,12 @@ from typing import Annotated, Any, Literal, get_args
 
 from pydantic import BeforeValidator, Field
 
+from mpimcom.config import typed
 from mpimcom.instrument import filter_code
+
+_NEXT_LAYER = re.compile(
+    r"(?i)(?<!^noise)[\s,;]+(?=(?:truth|labnoise|skyerr|noise|(?:(?:white|real|1f)noise|[cn]star|gs[a-z]+)\d+)(?:[\s,;]|$))"
+)
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:
@@ -54,6 +59,29 @@ def _as_list(value: Any) -> Any:
     if value is None or value == "":
         return []
     return value if isinstance(value, list | tuple) else [value]
+
+
+def words(value: Any) -> Any:
+    """A list of numbers or names may be typed as one text."""
+    if not isinstance(value, str):
+        return value
+    return [int(word) if word.isdecimal() else word for word in re.split(r"[\s,;]+", value.strip(" ()")) if word]
+
+
+def _commas(value: Any) -> Any:
+    return [part.strip() for part in value.split(",")] if isinstance(value, str) else value
+
+
+def _layers(value: Any) -> Any:
+    """In one text a comma parts a layer from its options, unless the name of a built-in layer follows."""
+    return re.split(_NEXT_LAYER, value.strip()) if isinstance(value, str) and value else _as_list(value)
+
+
+def _position(value: Any) -> Any:
+    parts = typed.position_parts(value) if isinstance(value, str) else value
+    if not isinstance(parts, list | tuple) or len(parts) != 2:
+        return parts
+    return [typed.degrees(part, axis == 0) if isinstance(part, str) else part for axis, part in enumerate(parts)]
 
 
 def _letters(value: Any, allowed: str, otherwise: str = "") -> str:
@@ -118,6 +146,10 @@ FluxScale = Annotated[_FluxScale, any_case(_FluxScale)]
 Background = Annotated[Literal["median", "meta", "none"] | float, BeforeValidator(_background)]
 Number = BeforeValidator(_not_boolean)
 Listed = BeforeValidator(_as_list)
+Words = BeforeValidator(words)
+Commas = BeforeValidator(_commas)
+Layers = BeforeValidator(_layers)
+Position = BeforeValidator(_position)
 PathText = Annotated[str, BeforeValidator(_path)]
 RequiredPath = Annotated[str, Field(min_length=1), BeforeValidator(_path)]
 FormatName = Annotated[str, BeforeValidator(_format_name)]
@@ -125,4 +157,6 @@ LayerName = Annotated[str, BeforeValidator(_layer_name)]
 FilterCode = Annotated[int, BeforeValidator(filter_code, json_schema_input_type=int | str)]
 PadSides = Annotated[str, BeforeValidator(_pad_sides)]
 MapLetters = Annotated[str, BeforeValidator(lambda value: _letters("" if value is None else value, "USKTNEQ"))]
-Label = Annotated[str, Field(max_length=256), BeforeValidator(str)]
+Label = Annotated[
+    str, Field(max_length=256), BeforeValidator(lambda value: "Not_specified" if value is None else str(value))
+]

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from mpimcom.arrays import Float64, Mask
-from mpimcom.config.model import Config
+from mpimcom.config.model import Config, SkyCell
 from mpimcom.errors import ConfigError
 from mpimcom.geometry.ramp import ramp
 from mpimcom.geometry.sphere import Projection
@@ -22,6 +22,13 @@ def fade_weights(size: int, fade: int) -> Float64:
     weights = np.ones(size)
     weights[: 2 * fade] = ramp(np.arange(1, 2 * fade + 1) / (2 * fade + 1))
     return weights * weights[::-1]
+
+
+def cell_projection(cell: SkyCell) -> Projection:
+    centre, corner = (cell.ra_projection_center, cell.dec_projection_center), (cell.x0_projection, cell.y0_projection)
+    return Projection(
+        *centre, cell.pixel_scale * 3600, *corner, 180 + cell.orientat_projection_center, "TAN", cell.mirrored
+    )
 
 
 def block_number(config: Config, block: int | Sequence[int]) -> int:
@@ -102,10 +109,23 @@ class BlockGeometry:
             wanted[rows[beyond] + self.computed.y0, columns[beyond] + self.computed.x0] = False
         return wanted
 
+    @property
+    def cell_pixels(self) -> Window | None:
+        """The skycell, if there is one, on this block's pixels. It lies in the middle of the mosaic."""
+        if not (cell := self.config.skycell):
+            return None
+        side, pad = self.config.output_size[0] * self.stamp_side, self.config.pad * self.stamp_side
+        whole = side * self.config.blocks_per_side
+        x0, y0 = (pad + (whole - size) // 2 - side * b for size, b in zip((cell.nx, cell.ny), self.index))
+        return Window(y0, y0 + cell.ny, x0, x0 + cell.nx)
+
     @cached_property
     def projection(self) -> Projection:
         config = self.config
         side = config.output_size[0] * self.stamp_side
+        if config.skycell and (cell := self.cell_pixels):
+            own = cell_projection(config.skycell)
+            return replace(own, x0=own.x0 + cell.x0, y0=own.y0 + cell.y0)
         x0, y0 = ((self.pixels.x1 - 1) / 2 - side * (b - (config.blocks_per_side - 1) / 2) for b in self.index)
         return Projection(*config.centre, self.pixel_arcsec, x0, y0, config.pole_longitude)
 

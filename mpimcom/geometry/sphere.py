@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -39,7 +40,10 @@ def west_and_north(ra: ArrayLike, dec: ArrayLike) -> tuple[Float64, Float64]:
 
 @dataclass(frozen=True)
 class Projection:
-    """A stereographic pixel grid. With LONPOLE 180, x runs west and y north. (x0, y0) is the centre's pixel."""
+    """A stereographic or tangent pixel grid, whose centre is at pixel (x0, y0).
+
+    With LONPOLE 180, y runs north and x west, or east if it is mirrored.
+    """
 
     ra: float
     dec: float
@@ -47,36 +51,54 @@ class Projection:
     x0: float = 0.0
     y0: float = 0.0
     pole_longitude: float = 180.0
+    kind: Literal["STG", "TAN"] = "STG"
+    mirrored: bool = False
 
     @cached_property
     def _axes(self) -> tuple[Float64, Float64, Float64]:
         west, north = west_and_north(self.ra, self.dec)
         turn = np.radians(self.pole_longitude - 180)
-        x_axis = np.cos(turn) * west + np.sin(turn) * north
+        x_axis = (np.cos(turn) * west + np.sin(turn) * north) * (-1 if self.mirrored else 1)
         return x_axis, np.cos(turn) * north - np.sin(turn) * west, unit_vectors(self.ra, self.dec)
 
     def to_pixel(self, vectors: Float64) -> tuple[Float64, Float64]:
         x_axis, y_axis, centre = self._axes
-        scale = 2 / np.maximum(1 + dot(vectors, centre), 1e-12) / np.radians(self.pixel_arcsec / 3600)
+        height = 1 + dot(vectors, centre) if self.kind == "STG" else 2 * dot(vectors, centre)
+        scale = 2 / np.maximum(height, 1e-12) / np.radians(self.pixel_arcsec / 3600)
         return self.x0 + scale * dot(vectors, x_axis), self.y0 + scale * dot(vectors, y_axis)
 
     def to_sky(self, x: ArrayLike, y: ArrayLike) -> Float64:
         x_axis, y_axis, centre = self._axes
         half = np.radians(self.pixel_arcsec / 3600) / 2
         u, v = (np.asarray(x)[..., None] - self.x0) * half, (np.asarray(y)[..., None] - self.y0) * half
+        if self.kind == "TAN":
+            return (2 * u * x_axis + 2 * v * y_axis + centre) / np.sqrt(1 + 4 * (u * u + v * v))
         return (2 * u * x_axis + 2 * v * y_axis + (1 - u * u - v * v) * centre) / (1 + u * u + v * v)
+
+    @property
+    def to_east_and_north(self) -> Float64:
+        """The matrix from (x, y) at the centre."""
+        west, north = west_and_north(self.ra, self.dec)
+        return np.round(np.array([-west, north]) @ np.array(self._axes[:2]).T, 15)
+
+    def area_share(self, x: ArrayLike, y: ArrayLike) -> Float64:
+        """A pixel's true area over that of the centre's."""
+        squared = (np.subtract(x, self.x0) ** 2 + np.subtract(y, self.y0) ** 2) * np.radians(
+            self.pixel_arcsec / 3600
+        ) ** 2
+        return (1 + squared) ** -1.5 if self.kind == "TAN" else (1 + squared / 4) ** -2
 
     def fits_cards(self) -> dict[str, float | str]:
         return {
-            "CTYPE1": "RA---STG",
-            "CTYPE2": "DEC--STG",
+            "CTYPE1": f"RA---{self.kind}",
+            "CTYPE2": f"DEC--{self.kind}",
             "CUNIT1": "deg",
             "CUNIT2": "deg",
             "CRVAL1": self.ra % 360,
             "CRVAL2": self.dec,
             "CRPIX1": self.x0 + 1,
             "CRPIX2": self.y0 + 1,
-            "CDELT1": -self.pixel_arcsec / 3600,
+            "CDELT1": (1 if self.mirrored else -1) * self.pixel_arcsec / 3600,
             "CDELT2": self.pixel_arcsec / 3600,
             "LONPOLE": self.pole_longitude,
             "RADESYS": "ICRS",

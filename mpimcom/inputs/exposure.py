@@ -77,6 +77,10 @@ class Exposure(ABC):
         """Return the level that `science` takes off a window's pixels."""
         return 0.0
 
+    def read_share(self, window: Window) -> float:
+        """Return the share of the background's variance that is not from photons, if the file tells."""
+        return 0.0
+
     def timing(self) -> Timing:
         return Timing()
 
@@ -98,7 +102,8 @@ class Exposure(ABC):
 
     @property
     def folder(self) -> Path:
-        return Path(self.config.exposures[0])
+        source = Path(self.config.exposures[0])
+        return source.parent if source.is_file() else source  # an association
 
 
 def matching_files(folder: Path, pattern: str) -> Iterator[tuple[re.Match[str], Path]]:

@@ -28,6 +28,7 @@ class Footprint:
     pointing: tuple[float, float, float]  # ra, dec, pa
     error: str = ""  # why the file cannot be used
     time_scale: float = 1.0  # that brings its counts to the mosaic's usual exposure time
+    corners: Float64 | None = field(default=None, compare=False)
 
     def exposure(self, config: Config) -> Exposure:
         exposure = exposure_class(config.exposures[1])(config, self.obsid, self.sca, self.path)
@@ -56,7 +57,13 @@ class Footprints:
         ra, dec, pa = self.pointings[place].tolist()
         pointing = own_pointing(self.corners[place]) if np.isnan(ra) else (ra, dec, pa)
         identity = int(self.obsids[place]), int(self.scas[place]), Path(self.paths[place])
-        return Footprint(*identity, pointing, self.errors.get(int(place), ""), self.time_scales.get(int(place), 1.0))
+        return Footprint(
+            *identity,
+            pointing,
+            self.errors.get(int(place), ""),
+            self.time_scales.get(int(place), 1.0),
+            self.corners[place],
+        )
 
     def __iter__(self) -> Iterator[Footprint]:
         return (self[place] for place in range(len(self)))

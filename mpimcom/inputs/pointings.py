@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from mpimcom.arrays import Float64, Integers
+from mpimcom.config import typed
 from mpimcom.errors import InputError, reading
 from mpimcom.files import read_text
 from mpimcom.inputs.fits_images import locate, open_hdu
@@ -19,7 +20,7 @@ from mpimcom.instrument import filter_code
 MAX_TEXT_BYTES = 256 << 20
 _REQUIRED = ("ra", "dec", "pa", "filter")
 _KNOWN = (*_REQUIRED, "exposure", "obsid")
-_DEGREES = re.compile(r" *[(\[]deg\w*[)\]]", re.I)
+_DEGREES = re.compile(r" *[(\[](?:deg\w*|°)[)\]]", re.I)
 # A row whose first cell is a spreadsheet's error, such as #N/A, is no comment: to skip it would shift every obsid.
 _COMMENT = re.compile(r"#(?!(?:N/A|[A-Z/0]+[!?]|##+)[,;\t|])")
 Columns = list[tuple[str, Sequence[Any]]]
@@ -99,7 +100,7 @@ def _converted(path: Path, name: str, cells: Sequence[Any], limit: float) -> Flo
             if name == "filter":
                 values[row] = codes[cell] if cell in codes else codes.setdefault(cell, filter_code(cell))
             else:
-                values[row] = float(cell.replace("−", "-") if isinstance(cell, str) else cell)
+                values[row] = typed.degrees(cell, name == "ra") if isinstance(cell, str) else float(cell)
         except (TypeError, ValueError):
             values[row] = np.nan
         if not abs(values[row]) <= limit:
@@ -118,7 +119,7 @@ def read_pointings(path: Path) -> Pointings:
         if start.startswith((b"SIMPLE", b"\x1f\x8b")):
             found = _fits_columns(path)
         else:
-            text = read_text(path, MAX_TEXT_BYTES).lstrip()
+            text = read_text(path, MAX_TEXT_BYTES, ascii_matters=True).lstrip()
             found = _ecsv_columns(path, text) if text.startswith("# %ECSV") else _csv_columns(path, text)
     columns: dict[str, Sequence[Any]] = {}
     for name, cells in found:

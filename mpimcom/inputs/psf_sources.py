@@ -11,11 +11,13 @@ from mpimcom.config.values import suggestion
 from mpimcom.errors import ConfigError, InputError, reading
 from mpimcom.inputs.exposure import Exposure
 from mpimcom.inputs.fits_images import locate, open_hdu
+from mpimcom.inputs.psf_libraries import LIBRARIES, library_file, library_planes
 from mpimcom.instrument import NATIVE_PIXEL_ARCSEC
-from mpimcom.psf.model import PsfModel, fit_planes, fitting_nodes, with_capacitance, with_pixel_response
+from mpimcom.psf.model import PsfModel, blurred, fit_planes, fitting_nodes, with_capacitance, with_pixel_response
 
 PsfSource = tuple[str, str, int]
-PSF_FORMATS = ("dc2_imsim", "anlsim", "L2_2506", "galsim", "piff")
+PSF_FORMATS = ("dc2_imsim", "anlsim", "L2_2506", "galsim", "piff", "epsf", "stpsf")
+MODELLED_FORMATS = ("galsim", "epsf", "stpsf")  # not measured on the exposure, so its stars may show a further blur
 _ANLSIM_SCALE = 64
 _PIFF_ORDER = 3
 _PIFF_SIDE_NATIVE = 32
@@ -25,6 +27,8 @@ def check_source(key: str, source: PsfSource) -> None:
     if source[1] not in PSF_FORMATS:
         known = ", ".join(PSF_FORMATS)
         raise ConfigError(f"{key}: the format {source[1]!r} is not one of {known}{suggestion(source[1], PSF_FORMATS)}")
+    if source[1] == "epsf" and not find_spec("asdf"):
+        raise ConfigError(f'{key}: epsf files need the asdf extra: run pip install ".[asdf]" in mpimcom\'s folder')
     if source[1] == "piff" and not find_spec("piff"):
         raise ConfigError(f'{key}: Piff files need the piff extra: run pip install ".[piff]" in mpimcom\'s folder')
 
@@ -33,6 +37,8 @@ def psf_files(source: PsfSource, exposure: Exposure) -> list[Path]:
     folder, name = Path(source[0]), source[1]
     if name == "galsim":
         return []
+    if name in LIBRARIES:
+        return [library_file(folder, name, exposure.sca, exposure.config.filter)]
     if name == "piff":
         return [folder / f"{exposure.path.name.split('.')[0]}.piff"]
     return [locate(folder / f"{'dc2_psf' if name == 'dc2_imsim' else 'psf_polyfit'}_{exposure.obsid}.fits")]
@@ -59,9 +65,9 @@ def _piff_planes(path: Path, sca: int, oversampling: int) -> Float64:
         path.stat()
         psf = piff.read(str(path))
         chips = list(psf.wcs)
-        if sca not in chips and len(chips) != 1:
-            raise InputError(f"{path}: has no chip {sca}, only {chips}")
-        chip = sca if sca in chips else chips[0]
+        chip = chips[0] if len(chips) == 1 else sca - (0 in chips)  # Piff counts from 0 unless it is told otherwise
+        if chip not in chips:
+            raise InputError(f"{path}: has no chip {chip} for detector {sca}, only {chips}")
 
         def draw(x: float, y: float) -> Float64:
             profile, method = psf.get_profile(x=x + 1, y=y + 1, chipnum=chip)
@@ -88,13 +94,18 @@ def load_psf(source: PsfSource, exposure: Exposure) -> PsfModel:
         ) / NATIVE_PIXEL_ARCSEC**2 + exposure.adjustment.blur
         return PsfModel(with_pixel_response(coupled, oversampling, blur), oversampling)
     (path,) = psf_files(source, exposure)
-    planes: Reals = (
-        _piff_planes(path, exposure.sca, oversampling)
-        if name == "piff"
-        else _fits_planes(path, name, exposure.sca, oversampling)
-    )
+    planes: Reals
+    if name in LIBRARIES:
+        planes = library_planes(path, name, oversampling)
+    elif name == "piff":
+        planes = _piff_planes(path, exposure.sca, oversampling)
+    else:
+        planes = _fits_planes(path, name, exposure.sca, oversampling)
     if not np.isfinite(planes).all():
         raise InputError(f"{path}: the PSF of detector {exposure.sca} has values that are not finite")
     if not 0.3 < (total := planes[0].sum()) < 3:
         raise InputError(f"{path}: the PSF of detector {exposure.sca} sums to {total:.3g} as {name}, not to about 1")
+    if name in LIBRARIES:
+        blur = exposure.adjustment.blur
+        return PsfModel(blurred(planes, oversampling, blur).astype(np.float32) if blur else planes, oversampling)
     return PsfModel(planes if name == "piff" else with_pixel_response(planes, oversampling), oversampling)

@@ -26,8 +26,10 @@ class ExposureRecord:
     outliers: int = 0
     background: float = 0.0  # the sky's level in a pixel; this and the rest are 0 if they are unknown
     scatter: float = 0.0  # of the pixels that the block used, about that level
+    read_noise: float = 0.0  # the part of `noise` that is not the photons'
     psf_fwhm: float = 0.0  # arcsec
     psf_area: float = 0.0  # noise-equivalent, in native pixels
+    outline: tuple[float, ...] = ()  # the RA of each corner, and then the Dec
 
     @property
     def key(self) -> tuple[int, int]:

@@ -1,6 +1,7 @@
 """The mission's calibrated Level 2 files."""
 
 import hashlib
+import logging
 import math
 import re
 from contextlib import suppress
@@ -17,13 +18,19 @@ from mpimcom.errors import InputError, UnusableExposure
 from mpimcom.geometry.sphere import unit_vectors
 from mpimcom.geometry.window import Window
 from mpimcom.inputs.asdf_files import AsdfExposure, require_asdf
+from mpimcom.inputs.associations import read_association, require_members
 from mpimcom.inputs.exposure import Timing, matching_files
 from mpimcom.inputs.fits_images import DETECTOR
+from mpimcom.inputs.identity import Identity, stated_identity
 from mpimcom.inputs.pointings import read_pointings
 from mpimcom.inputs.quality_flags import SATURATED, rejected_bits
 from mpimcom.instrument import DETECTORS, MISSION_FILTERS
 
-FILE_NAME = r"(?i)(r.*)_wfi(\d\d)_([a-z]+\d*)_cal\.asdf"
+log = logging.getLogger(__name__)
+
+FILE_NAME = r"(?i)(r.*)_wfi(\d\d)(?:_([a-z]+\d*))?_cal\.asdf"
+_OTHER_NAME = r"(?i)(?!sim_L2_|\.).*\.asdf"
+_MOST_OPENED = 2000  # in a larger folder, a name that gives another filter is taken at its word
 NANOJANSKY_PER_MEGAJANSKY = 1e15
 _CLIPS = 5
 
@@ -47,6 +54,35 @@ def pointing_name(file_name: str) -> str:
     return (match[1] if match else file_name).lower()
 
 
+def _level2_files(source: Path) -> list[Path]:
+    """An association's members. Of a folder, the files with the mission's names, or else all that are exposures."""
+    if source.is_file():
+        require_members(source, members := read_association(source).members)
+        return members
+    if named := [path for _, path in matching_files(source, FILE_NAME)]:
+        return named
+    others = {path: stated_identity(path) for _, path in matching_files(source, _OTHER_NAME)}
+    return [path for path, identity in others.items() if identity.sca and not identity.reference_type]
+
+
+def _detector_in_band(path: Path, band: str, trusts_names: bool) -> int | None:
+    """A file that is named for this band is checked when it is read. Any other is asked what it holds."""
+    match = re.fullmatch(FILE_NAME, path.name)
+    named = (match[3] or "").upper() if match else ""
+    if match and named and (named == band or trusts_names):
+        return int(match[2]) if named == band else None
+    identity = Identity("", "", "", "")
+    with suppress(InputError):
+        identity = stated_identity(path)
+    if not (identity.sca and identity.filter):
+        if not named:
+            log.warning("%s: does not say which detector and filter it is of, so it is left out", path)
+        return None
+    if named and identity.filter == band:
+        log.warning("%s: is used, because it holds %s, whatever its name says", path, band)
+    return identity.sca if identity.filter == band else None
+
+
 class RomanExposure(AsdfExposure):
     @classmethod
     def find(cls, config: Config) -> list[Self]:
@@ -58,13 +94,22 @@ class RomanExposure(AsdfExposure):
             if not names:
                 raise InputError(f"{config.pointing_table}: roman_l2 needs a column `exposure` of names, or no OBSFILE")
             rows = {pointing_name(name): row for row, name in enumerate(names)}
-        found = []
-        for match, path in matching_files(Path(config.exposures[0]), FILE_NAME):
-            obsid = stable_obsid(match[1]) if rows is None else rows.get(match[1].lower())
-            if match[3].upper() == MISSION_FILTERS[config.filter] and obsid is not None:
-                if not 1 <= int(match[2]) <= DETECTORS:
-                    raise InputError(f"{path}: there is no detector {match[2]}")
-                found.append(cls(config, obsid, int(match[2]), path))
+        found, files = [], _level2_files(Path(config.exposures[0]))
+        for path in files:
+            name, sca = (
+                pointing_name(path.name),
+                _detector_in_band(path, MISSION_FILTERS[config.filter], len(files) > _MOST_OPENED),
+            )
+            obsid = stable_obsid(name) if rows is None else rows.get(name)
+            if sca is not None and obsid is not None:
+                if not 1 <= sca <= DETECTORS:
+                    raise InputError(f"{path}: there is no detector {sca}")
+                found.append(cls(config, obsid, sca, path))
+        if len(found) < len(files) and Path(config.exposures[0]).is_file() and found:
+            unused = sorted(set(files) - {each.path for each in found})
+            log.warning(
+                "%d member(s) are left out, being in another filter or not in OBSFILE: %s", len(unused), unused[0]
+            )
         return found
 
     def _positive(self, dotted: str) -> float:
@@ -151,6 +196,15 @@ class RomanExposure(AsdfExposure):
         if getattr(self.node("roman.err", required=False), "shape", None) != DETECTOR.shape:
             return None
         return (self._rate("roman.err", window) * self._flux_per_rate(window)) ** 2
+
+    def read_share(self, window: Window) -> float:
+        names = "roman.var_poisson", "roman.err"
+        if any(getattr(self.node(name, required=False), "shape", None) != DETECTOR.shape for name in names):
+            return 0.0
+        photons, error = (self.image(name, window)[::4, ::4].astype(np.float64) for name in names)
+        is_usable = self._usable(window)[::4, ::4] & (error > 0) & np.isfinite(error + photons)
+        shares = photons[is_usable] / error[is_usable] ** 2
+        return float(np.clip(1 - np.median(shares), 0, 1)) if shares.size else 0.0
 
     def timing(self) -> Timing:
         seconds = start = math.nan

@@ -18,6 +18,7 @@ from mpimcom.geometry.window import Window
 from mpimcom.inputs.caches import read_cached, write_cached
 from mpimcom.inputs.exposure import Adjustment
 from mpimcom.inputs.fits_images import DETECTOR
+from mpimcom.inputs.psf_sources import MODELLED_FORMATS
 from mpimcom.layers.base import Canvas
 from mpimcom.layers.registry import make_layer
 
@@ -73,7 +74,7 @@ class LayerStack:
         if exposure.adjustment != Adjustment():
             recipe.append(astuple(exposure.adjustment))
         blurs = config.interpixel_capacitance, config.diffusion_arcsec, config.jitter_arcsec
-        if self.canvas.psf_source[1] == "galsim" and any(blurs):
+        if self.canvas.psf_source[1] in MODELLED_FORMATS and any(blurs):
             recipe.append(blurs)
         digest = hashlib.sha256(json.dumps(recipe).encode()).hexdigest()[:16]
         return Path(f"{self.config.layer_cache}_{exposure.obsid:08d}_{exposure.sca:02d}_v{CACHE_FORMAT}_{digest}")

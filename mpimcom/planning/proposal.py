@@ -1,9 +1,11 @@
-"""A first config for a folder of exposures."""
+"""A first config for a folder of exposures, or for an association."""
 
 import logging
 import math
+import re
 from collections.abc import Mapping
 from contextlib import suppress
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -13,17 +15,21 @@ from mpimcom.arrays import Float64
 from mpimcom.config.model import Config, Settings
 from mpimcom.config.presets import recommended_target
 from mpimcom.config.validation import make_config
-from mpimcom.errors import InputError
+from mpimcom.errors import ConfigError, InputError
 from mpimcom.geometry.sphere import Projection, separation_deg, sky_angles
 from mpimcom.geometry.window import Window
+from mpimcom.inputs.associations import read_association, require_members
 from mpimcom.inputs.coverage import Coverage
 from mpimcom.inputs.exposure import Exposure
 from mpimcom.inputs.fits_images import locate
 from mpimcom.inputs.footprints import Footprints
 from mpimcom.inputs.formats import FORMATS
+from mpimcom.inputs.identity import stated_identity
 from mpimcom.inputs.index import Index
+from mpimcom.inputs.psf_libraries import LIBRARIES
 from mpimcom.inputs.psf_sources import psf_files
-from mpimcom.instrument import FILTERS
+from mpimcom.instrument import FILTERS, MISSION_FILTERS
+from mpimcom.planning.skycells import skycell_settings
 from mpimcom.products.paths import Outputs
 
 log = logging.getLogger(__name__)
@@ -38,24 +44,32 @@ _FIELD_DEG = 2.0  # exposures further than this from the busiest place are anoth
 _SAMPLES = 128
 
 
-def _largest_set(folder: Path, given: Mapping[str, Any]) -> tuple[Config, list[Exposure]]:
+def _agreeing(config: Config, exposures: list[Exposure]) -> int:
+    """How many are in the band by their own account, which outranks their names."""
+    if config.exposures[1] != "roman_l2":
+        return len(exposures)
+    return sum(stated_identity(each.path).filter in ("", MISSION_FILTERS[config.filter]) for each in exposures)
+
+
+def _largest_set(source: Path, given: Mapping[str, Any]) -> tuple[Config, list[Exposure]]:
     """Return the format and band with the most exposures."""
-    if not folder.is_dir():
-        raise InputError(f"{folder}: no such folder")
     settings = PLACEHOLDERS | {name: given[name] for name in ("FILTER", "OUT", "OBSFILE") if name in given}
     bands = [make_config(settings).filter] if "FILTER" in given else _IMAGING
-    has_asdf, sets = any(folder.glob("*.asdf")), []
-    for name, kind in FORMATS.items():
-        for band in bands if has_asdf or name in ("dc2_imsim", "anlsim") else ():
-            config = make_config(settings | {"INDATA": [str(folder), name], "FILTER": band})
-            with suppress(InputError):
-                sets.append((config, kind.find(config)))
-    sets = sorted((each for each in sets if each[1]), key=lambda each: -len(each[1]))
+    formats = (
+        ["roman_l2"] if source.is_file() else [*FORMATS] if any(source.glob("*.asdf")) else ["dc2_imsim", "anlsim"]
+    )
+    sets = []
+    for name, band in product(formats, bands):
+        config = make_config(settings | {"INDATA": [str(source), name], "FILTER": band})
+        with suppress(InputError):
+            if count := _agreeing(config, found := FORMATS[name].find(config)):
+                sets.append((count, config, found))
     if not sets:
-        raise InputError(f"{folder}: holds no exposure of a known format{' in that band' * ('FILTER' in given)}")
-    if others := [f"{config.filter_name} ({len(found)})" for config, found in sets[1:]]:
+        raise InputError(f"{source}: holds no exposure of a known format{' in that band' * ('FILTER' in given)}")
+    (_, config, found), *rest = sorted(sets, key=lambda each: -each[0])
+    if others := [f"{other.filter_name} ({count})" for count, other, _ in rest]:
         log.info("also found %s; choose a band with --set FILTER=NAME", ", ".join(others))
-    return sets[0]
+    return config, found
 
 
 def _field(footprints: Footprints) -> tuple[Float64, float, int]:
@@ -66,7 +80,8 @@ def _field(footprints: Footprints) -> tuple[Float64, float, int]:
     centres = centres[max(near, key=np.sum)]
     middle = centres.mean(0) / np.linalg.norm(centres.mean(0))
     half = int(3600 * separation_deg(centres, middle).max() + 350)
-    plane = Projection(*map(float, sky_angles(middle)), pixel_arcsec=1.0)  # type: ignore[misc]
+    ra, dec = map(float, sky_angles(middle))
+    plane = Projection(ra, dec, pixel_arcsec=1.0)
     counts = Coverage(footprints, plane).survey(Window(-half, half, -half, half), _SAMPLES)[1]
     step = 2 * half / _SAMPLES
     good, deepest = (
@@ -80,37 +95,68 @@ def _field(footprints: Footprints) -> tuple[Float64, float, int]:
 
 def _psf_source(folder: Path, config: Config, exposures: list[Exposure]) -> list[Any]:
     own = "L2_2506" if config.exposures[1] == "roman_l2" else config.exposures[1]
-    for source in ((str(folder / "psf"), own, 8), (str(folder / "psf"), "piff", 8), (str(folder), "piff", 8)):
-        if all(path.exists() for exposure in exposures for path in psf_files(source, exposure)):
-            log.info("PSFs: %s files in %s, taken as oversampled 8 times", source[1], source[0])
-            return list(source)
+    for name, place in product((own, "piff", *LIBRARIES), (folder / "psf", folder)):
+        source = str(place), name, 6 if name in LIBRARIES else 8
+        with suppress(InputError):
+            if all(path.exists() for exposure in exposures for path in psf_files(source, exposure)):
+                log.info("PSFs: %s files in %s, taken as oversampled %d times", name, place, source[2])
+                return list(source)
     log.info("PSFs: no files found, so GalSim's Roman model stands in")
     return ["", "galsim", 8]
 
 
-def propose(folder: Path, given: Mapping[str, Any], side_arcsec: float | None = None) -> Settings:
-    """`given` holds the keys that the user has set already."""
-    config, exposures = _largest_set(folder, given)
-    index = Index(config, 180, Outputs(config).exposure_index)
-    footprints = index.complete([index.look(range(len(index)))])
-    if footprints.errors:
-        raise InputError(next(iter(footprints.errors.values())))
+def _own_grid(config: Config, footprints: Footprints, side_arcsec: float | None) -> Settings:
     centre, covered, depth = _field(footprints)
-    side = side_arcsec or covered
-    blocks = min(math.ceil(side / _BLOCK_ARCSEC), 256)
     log.info(
         "%d %s exposures in %s, up to %d deep, over about %.1f′ on a side",
-        len(exposures), config.exposures[1], config.filter_name, depth, covered / 60,
+        len(footprints), config.exposures[1], config.filter_name, depth, covered / 60,
     )  # fmt: skip
-    mask = locate(folder / "permanent_mask.fits")
+    side = side_arcsec or covered
+    blocks = min(math.ceil(side / _BLOCK_ARCSEC), 256)
     return {
-        "INDATA": list(config.exposures),
-        "INPSF": _psf_source(folder, config, exposures),
-        **({"PMASK": str(mask)} if mask.exists() else {}),
-        **recommended_target(config.filter),
         "CTR": [round(float(angle), 6) for angle in sky_angles(centre)],
         "BLOCK": blocks,
         "OUTSIZE": [2 * math.ceil(side / blocks / _STAMP_ARCSEC / 2), 32, 0.0390625],
+    }
+
+
+def _from_association(path: Path, side_arcsec: float | None) -> Settings:
+    """Its product's name, and its skycell's grid."""
+    association = read_association(path)
+    require_members(path, association.members)
+    name = re.sub(r"[^\w.+-]", "_", association.product).removesuffix("_coadd.asdf").lstrip(".")[:180]
+    settings: Settings = {"OUT": f"out/{name or 'coadd'}"}
+    has_numbers = association.skycell is not None and association.skycell.keys() != {"name"}
+    if association.skycell and has_numbers:
+        if side_arcsec:
+            raise ConfigError(f"{path}: its skycell sets the mosaic's size, so --size cannot")
+        log.info("%d members, on the grid of skycell %s", len(association.members), association.skycell_name)
+        return settings | skycell_settings(association.skycell, path)
+    if association.skycell_name:
+        log.warning("%s: has no skycell_wcs_info for %s, so the grid is mpimcom's own", path, association.skycell_name)
+    return settings
+
+
+def propose(source: Path, given: Mapping[str, Any], side_arcsec: float | None = None) -> Settings:
+    """`source` is a folder or an association, and `given` holds the keys that the user has set already."""
+    if not source.exists():
+        raise InputError(f"{source}: no such folder or association")
+    if side_arcsec is not None and not 1 <= side_arcsec <= 1e5:
+        raise ConfigError(f"the mosaic's size must be from 1 to 100,000 arcsec, not {side_arcsec:g}")
+    listed = _from_association(source, side_arcsec) if source.is_file() else {}
+    config, exposures = _largest_set(source, {**listed, **given})
+    index = Index(config, 180, Outputs(config).exposure_index)
+    footprints = index.complete([index.look(range(len(index)))])
+    if footprints.errors or len(footprints.left_out) == len(footprints):
+        raise InputError(next(iter((footprints.errors or footprints.left_out).values())))
+    folder = exposures[0].folder
+    mask = locate(folder / "permanent_mask.fits")
+    return {
+        "INDATA": list(config.exposures),
+        "INPSF": given.get("INPSF") or _psf_source(folder, config, exposures),
+        **({"PMASK": str(mask)} if mask.exists() else {}),
+        **recommended_target(config.filter),
+        **(listed if "SKYCELL" in listed else _own_grid(config, footprints, side_arcsec)),
         "LAKERNEL": "Sky",
         "INPAD": 1.24,
         "OUT": config.out,

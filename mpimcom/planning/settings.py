@@ -10,6 +10,8 @@ from mpimcom.config.model import Config
 from mpimcom.config.parsing import read_settings, upper_keys
 from mpimcom.config.validation import make_config
 from mpimcom.errors import ConfigError
+from mpimcom.geometry.block import cell_projection
+from mpimcom.geometry.sphere import separation_deg, sky_angles, unit_vectors
 from mpimcom.inputs.formats import exposure_class
 from mpimcom.inputs.psf_sources import check_source
 from mpimcom.layers.registry import make_layer
@@ -18,13 +20,25 @@ from mpimcom.products.locations import is_address
 log = logging.getLogger(__name__)
 
 
-def load_config(source: str | os.PathLike[str] | Mapping[str, Any], **overrides: Any) -> Config:
+def _require_centred(config: Config) -> None:
+    if cell := config.skycell:
+        middle = cell_projection(cell).to_sky((cell.nx - 1) / 2, (cell.ny - 1) / 2)
+        if separation_deg(middle, unit_vectors(*config.centre)) > 1 / 3600:
+            raise ConfigError("CTR must be the middle of SKYCELL, [{:.6f}, {:.6f}]".format(*sky_angles(middle)))
+
+
+def load_config(source: str | os.PathLike[str] | Mapping[str, Any] | Config, **overrides: Any) -> Config:
     """Read and check a config, from a JSON or TOML file or a mapping. Keywords replace its keys."""
+    if isinstance(source, Config):
+        if not overrides:
+            return source
+        source = {key: value for key, value in source.to_dict().items() if key not in source.open_keys}
     name = "config" if isinstance(source, Mapping) else str(source)
     settings = upper_keys(source.items()) if isinstance(source, Mapping) else read_settings(Path(source))
     config = make_config(settings | upper_keys(overrides.items()), name)
     try:
         exposure_class(config.exposures[1])
+        _require_centred(config)
         if is_address(config.out):
             raise ConfigError(f"OUT: {config.out} is an address, where blocks can be read but not made")
         check_source("INPSF", config.psf_source)

@@ -291,6 +291,11 @@ class Block:
             retrying(partial(self._file.require_sound, name, again=True))
 
 
+def open_block(path: Source) -> Block:
+    """Open a block that mpimcom or PyIMCOM wrote: plain or compressed, from a file, https:// or s3://."""
+    return Block(path)
+
+
 @lru_cache(maxsize=32)
 def _opened(location: Location, stamp: tuple[int, ...]) -> Block:
     return Block(location)

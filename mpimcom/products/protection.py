@@ -40,7 +40,10 @@ def _role_by_name(path: Path, config: Config) -> str:
         return "the mosaic's calibration"
     if _lies_in(path, outputs.state):
         return "among the run's checkpoints"
-    if any(name and _is_same(path, locate(Path(name))) for name in (config.pointing_table, config.permanent_mask)):
+    if not path.is_dir() and any(
+        name and _is_same(path, locate(Path(name)))
+        for name in (config.pointing_table, config.permanent_mask, config.exposures[0])
+    ):
         return "an input"
     return ""
 
@@ -71,7 +74,9 @@ def _role_by_content(path: Path, configs: Sequence[Config], may_be_config: bool)
         ]
         return _fits_role(path, any(source and source[0] and _lies_in(path, Path(source[0])) for source in sources))
     with suppress(MpimcomError):
-        if not may_be_config and "INDATA" in read_settings(path):
+        if "PRODUCTS" in (settings := read_settings(path)):
+            return "an association"
+        if not may_be_config and "INDATA" in settings:
             return "a config"
     return ""
 

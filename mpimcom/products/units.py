@@ -16,6 +16,10 @@ def flux_unit(config: Config) -> str:
     return "DN / s" if config.exposures[1] == "L2_2506" else "ct"
 
 
+def shares_science_unit(layer: str) -> bool:
+    return layer.lower().startswith(("sci", "realnoise", "truth", "skyerr"))
+
+
 def stored_unit(config: Config) -> str:
     """As astropy parses it."""
     return f"{_PER_ARCSEC2} {flux_unit(config).replace(' / s', ' s-1')} arcsec-2"

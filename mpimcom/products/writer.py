@@ -61,11 +61,13 @@ def exposure_hdus(exposures: Sequence[ExposureRecord], weights: Float32, estimat
     """Return INDATA, INWEIGHT and INWTFLAT."""
     formats = {"obsid": "J", "sca": "I", "ra": "D", "dec": "D", "pa": "D", "valid": "L"}
     formats |= {"seconds": "D", "mjd": "D", "noise": "D", "weight": "D", "outliers": "J"}
-    formats |= dict.fromkeys(("background", "scatter", "psf_fwhm", "psf_area"), "D")
+    formats |= dict.fromkeys(("background", "scatter", "read_noise", "psf_fwhm", "psf_area"), "D")
     columns = [
         fits.Column(name, code, unit=_UNITS.get(name), array=[getattr(row, name) for row in exposures])
         for name, code in formats.items()
     ]
+    outlines = np.array([row.outline or [np.nan] * 8 for row in exposures]).reshape(-1, 8)
+    columns.append(fits.Column("outline", "8D", unit="degree", array=outlines))
     for name in ("file", "digest"):
         texts = [header_text(getattr(row, name)) for row in exposures]
         columns.append(fits.Column(name, f"{max(map(len, texts), default=1) or 1}A", array=texts))
@@ -96,7 +98,7 @@ def save_hdus(hdus: Sequence[Any], path: Path, packed: bool = False) -> None:
 def write_fits(path: Path, hdus: Sequence[Any]) -> None:
     def write() -> None:
         with atomic(path) as temporary:
-            save_hdus(hdus, temporary, path.suffix == ".gz")
+            save_hdus(hdus, temporary, path.suffix.lower() == ".gz")
 
     retrying(write)
 

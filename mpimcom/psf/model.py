@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from math import ceil, isqrt
 
 import numpy as np
-from numpy.polynomial.legendre import leggauss, legvander
+from numpy.polynomial.legendre import leggauss, legvander, legvander2d
 
 from mpimcom.arrays import Float64, Reals
 from mpimcom.geometry.ramp import ramp
@@ -15,6 +15,7 @@ from mpimcom.instrument import DETECTOR_CENTRE, DETECTOR_SIDE, INTERPIXEL_CAPACI
 
 _BLURRED_BAND = 2.1  # cycles per pixel; beyond it a negative blur would only raise the rounding errors
 NEGLIGIBLE_LIGHT = 2e-5  # as a share of a PSF's
+_HIGHEST_ORDER, _WORST_CONDITION = 3, 100.0  # of a fit over the detector
 _HALF_SIDE = DETECTOR_SIDE / 2
 
 
@@ -26,16 +27,40 @@ def with_capacitance(planes: Reals, oversampling: int) -> Float64:
     return coupled
 
 
-def with_pixel_response(planes: Reals, oversampling: int, blur: float = 0.0) -> Float64:
-    """Convolve with a square one native pixel wide, and with a Gaussian whose variance is `blur` native pixels²."""
+def blurred(planes: Reals, oversampling: int, blur: float, width: float = 0.0) -> Float64:
+    """Convolve with a Gaussian whose variance is `blur` native pixels², and with a square `width` pixels wide."""
     pad = 4 * ceil(((1 + 4 * max(blur, 0) ** 0.5) * oversampling + 1) / 4)
     padded = np.pad(np.asarray(planes, np.float64), ((0, 0), (pad, pad), (pad, pad)))
     rows, columns = padded.shape[1:]
     ky, kx = np.fft.fftfreq(rows) * oversampling, np.fft.rfftfreq(columns) * oversampling
-    square = np.outer(np.sinc(ky), np.sinc(kx))
+    square = np.outer(np.sinc(ky * width), np.sinc(kx * width))
     if blur:
         square = square * np.exp(-2 * np.pi**2 * blur * np.minimum(np.add.outer(ky**2, kx**2), _BLURRED_BAND**2))
     return np.fft.irfft2(np.fft.rfft2(padded) * square, (rows, columns))
+
+
+def with_pixel_response(planes: Reals, oversampling: int, blur: float = 0.0) -> Float64:
+    return blurred(planes, oversampling, blur, 1.0)
+
+
+def resampled(planes: Float64, oversampling: int, wanted: int) -> Float64:
+    """Band-limited interpolation to another oversampling, which keeps the centre and the sum."""
+
+    def matrix(size: int) -> Float64:
+        count = ceil(size * wanted / oversampling)
+        points = (np.arange(count) - (count - 1) / 2) * oversampling / wanted + (size - 1) / 2
+        return np.sinc(points[:, None] - np.arange(size)) * oversampling / wanted
+
+    return matrix(planes.shape[1]) @ planes @ matrix(planes.shape[2]).T
+
+
+def fit_scattered(images: Float64, x: Float64, y: Float64) -> Float64:
+    """Return Legendre planes from images at any detector positions, of the highest order that those can fix."""
+    for order in range(min(isqrt(len(images)) - 1, _HIGHEST_ORDER), -1, -1):
+        terms = legvander2d((y - DETECTOR_CENTRE) / _HALF_SIDE, (x - DETECTOR_CENTRE) / _HALF_SIDE, [order] * 2)
+        if np.linalg.cond(terms) < _WORST_CONDITION:
+            break
+    return np.tensordot(np.linalg.pinv(terms), images, 1)
 
 
 def fitting_nodes(order: int) -> Float64:

@@ -1,6 +1,7 @@
 """The report's figures. Each compares several runs, and is None where none of them has what it shows."""
 
 from collections.abc import Mapping
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -10,13 +11,16 @@ from matplotlib.ticker import MaxNLocator
 
 from mpimcom.analysis import statistics
 from mpimcom.analysis.summary import Analysis, quantile
+from mpimcom.arrays import Float64
 from mpimcom.products.diagnostics import PHASES, RANK_PHASES
 from mpimcom.products.maps import MAPS, decibels
-from mpimcom.report.pictures import draw_plane, map_label, new_figure, plain
+from mpimcom.report.pictures import draw_plane, map_label, new_figure, plain, unit_label
 
 Runs = Mapping[str, Analysis]
 _PREVIEW_PIXELS = 500
 _MOST_BARS = 64
+LEAST_FOR_HISTOGRAMS = 30  # stars
+LEAST_FOR_CORRELATIONS = 100  # at which a coefficient is good to 0.1
 
 
 def _colour(runs: Runs, label: str) -> str:
@@ -29,30 +33,18 @@ def _legend(figure: Any, runs: Runs) -> None:
         figure.legend(lines, [plain(label) for label in runs], loc="outside upper center", ncols=min(len(runs), 4))
 
 
-def preview_planes(analysis: Analysis) -> list[str]:
-    return [
-        "SCI",
-        *(name for name in ("FIDELITY", "SIGMA", "EFFCOVER") if name in analysis.mosaic.any_block().map_names),
-    ]
-
-
-def previews(runs: Runs) -> Any:
-    columns = max(len(preview_planes(analysis)) for analysis in runs.values())
-    figure, axes = new_figure(len(runs), columns)
-    for row, (label, analysis) in zip(axes, runs.items()):
-        mosaic, names = analysis.mosaic, preview_planes(analysis)
-        side = [size * mosaic.first.pixel_arcsec for size in mosaic.extent.shape]
-        for place, name in zip(row, names):
-            draw_plane(
-                place,
-                mosaic.preview(name, mosaic.extent, _PREVIEW_PIXELS, analysis.target),
-                name,
-                side,
-                f"{label}: {name}",
-            )
-        for place in row[len(names) :]:
-            place.set_axis_off()
-    return figure
+def previews(runs: Runs) -> list[Any]:
+    """A figure for each plane, so that they can stand side by side or one under another."""
+    drawn = []
+    for (label, analysis), name in product(runs.items(), ("SCI", "ERR", "FIDELITY", "SIGMA", "EFFCOVER")):
+        mosaic = analysis.mosaic
+        if name == "SCI" or name in mosaic.any_block().map_names:
+            figure, axes = new_figure(1, 1, 5.2, 4.2)
+            image = mosaic.preview(name, mosaic.extent, _PREVIEW_PIXELS, analysis.target)
+            wcs, unit = mosaic.preview_wcs(mosaic.extent, _PREVIEW_PIXELS), unit_label(mosaic.config, name)
+            draw_plane(axes[0, 0], image, name, wcs, f"{label}: " * (len(runs) > 1) + name, unit)
+            drawn.append(figure)
+    return drawn
 
 
 def block_grids(runs: Runs) -> Any:
@@ -77,33 +69,36 @@ def block_grids(runs: Runs) -> Any:
     return figure
 
 
-def map_histograms(runs: Runs) -> Any:
-    names = [kind.hdu for kind in MAPS.values() if any(kind.hdu in analysis.histograms for analysis in runs.values())]
-    if not names:
-        return None
-    figure, axes = new_figure(1, len(names), 3.6, 3.2)
-    for place, name in zip(axes[0], names):
-        found = {}
-        for label, analysis in runs.items():
-            if name in analysis.histograms:
-                values, counts = (
-                    np.asarray(analysis.histograms[name][column], float) for column in ("value", "pixels")
-                )
-                found[label] = (decibels(values[::-1]), counts[::-1]) if name == "FIDELITY" else (values, counts)
+def binned_shares(values: Float64, counts: Float64, step: float, edges: Float64) -> Float64:
+    """Each stored value stands for a range, a factor of `step` wide. Bins that took whole values would show a comb."""
+    bounds = np.outer(values, [step**-0.5, step**0.5]).ravel()
+    totals = np.column_stack([np.cumsum(counts) - counts, np.cumsum(counts)]).ravel()
+    return np.diff(np.interp(edges, np.maximum.accumulate(bounds), totals)) / counts.sum()
+
+
+def map_histograms(runs: Runs) -> list[Any]:
+    drawn = []
+    for kind in MAPS.values():
+        found = {
+            label: [np.asarray(analysis.histograms[kind.hdu][column], float) for column in ("value", "pixels")]
+            for label, analysis in runs.items()
+            if kind.hdu in analysis.histograms
+        }
+        if not found:
+            continue
+        figure, axes = new_figure(1, 1, 3.6, 3.0)
+        step, is_leakage = 10 ** (1 / abs(kind.scale)), kind.letter == "U"
         limits = [quantile(values, counts, level) for values, counts in found.values() for level in (0.002, 0.998)]
+        low, high = max(min(limits), 1e-14 * is_leakage) / step, max(*limits, 1e-14) * step
+        edges = (np.geomspace if is_leakage else np.linspace)(low, high, 51)
         for label, (values, counts) in found.items():
-            place.hist(
-                values,
-                50,
-                range=(min(limits), max(limits)),
-                weights=counts / counts.sum(),
-                histtype="step",
-                color=_colour(runs, label),
-            )
-        place.set(xlabel=map_label(name), ylabel="share of pixels")
-        place.xaxis.set_major_locator(MaxNLocator(4))
-    _legend(figure, runs)
-    return figure
+            shares = binned_shares(values, counts, step, edges)
+            axes[0, 0].stairs(shares, decibels(edges) if is_leakage else edges, color=_colour(runs, label))
+        axes[0, 0].set(xlabel=map_label(kind.hdu), ylabel="share of pixels")
+        axes[0, 0].xaxis.set_major_locator(MaxNLocator(4))
+        _legend(figure, runs)
+        drawn.append(figure)
+    return drawn
 
 
 def noise_spectra(runs: Runs, layer: str) -> Any:
@@ -132,15 +127,13 @@ def noise_spectra(runs: Runs, layer: str) -> Any:
     return figure
 
 
-def measured_stars(analysis: Analysis) -> tuple[str, Any] | None:
-    """The first star layer in which any star was measured."""
-    return next(
-        ((layer, good) for layer, stars in analysis.stars.items() if len(good := statistics.usable(stars))), None
-    )
+def enough_stars(runs: Runs, least: int) -> dict[str, Any]:
+    pairs = {label: statistics.measured_stars(analysis.stars) for label, analysis in runs.items()}
+    return {label: pair[1] for label, pair in pairs.items() if pair and len(pair[1]) >= least}
 
 
 def star_errors(runs: Runs) -> Any:
-    found = {label: pair[1] for label, analysis in runs.items() if (pair := measured_stars(analysis))}
+    found = enough_stars(runs, LEAST_FOR_HISTOGRAMS)
     if not found:
         return None
     figure, axes = new_figure(1, len(statistics.ERRORS), 3.1, 3.0)
@@ -160,9 +153,7 @@ def star_errors(runs: Runs) -> Any:
 
 def heat_maps(runs: Runs) -> Any:
     found = {
-        label: statistics.correlations(pair[1])
-        for label, analysis in runs.items()
-        if (pair := measured_stars(analysis))
+        label: statistics.correlations(stars) for label, stars in enough_stars(runs, LEAST_FOR_CORRELATIONS).items()
     }
     if not (found := {label: result for label, result in found.items() if result[0]}):
         return None

@@ -5,22 +5,20 @@ import io
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jinja2
 import numpy as np
 
-from mpimcom.analysis.statistics import ERRORS, one_point
-from mpimcom.analysis.summary import Analysis, quantile
+from mpimcom.analysis.summary import Analysis
 from mpimcom.geometry.block import BlockGeometry
-from mpimcom.products.maps import MAPS, decibels
-from mpimcom.report import figures
+from mpimcom.products.maps import MAPS
+from mpimcom.report import exposures, figures
 from mpimcom.report.corrections import HEADINGS, corrections
+from mpimcom.report.verdict import facts, verdict
 from mpimcom.run.life import Ledger, State
 from mpimcom.version import __version__
 
-GOOD_FIDELITY_DB = 50
-GOOD_COVERAGE = 3
 _WORST_BLOCKS = 5
 
 
@@ -28,15 +26,20 @@ _WORST_BLOCKS = 5
 class Section:
     title: str
     text: str
-    images: list[str]
+    images: list["Image"]
     gaps: list[str]  # what is left out, and why
 
 
-def _embedded(*drawn: Any) -> list[str]:
+class Image(NamedTuple):
+    png: str  # in base 64
+    width: int
+
+
+def _embedded(*drawn: Any) -> list[Image]:
     images = []
     for figure in filter(None, drawn):
         figure.savefig(buffer := io.BytesIO(), format="png", dpi=100)
-        images.append(base64.b64encode(buffer.getvalue()).decode())
+        images.append(Image(base64.b64encode(buffer.getvalue()).decode(), round(100 * figure.get_figwidth())))
     return images
 
 
@@ -52,57 +55,12 @@ def labelled(analyses: Sequence[Analysis]) -> dict[str, Analysis]:
     return dict(zip(next(names for names in choices if len(set(names)) == len(names)), analyses))
 
 
-def _level(analysis: Analysis, name: str, level: float) -> float:
-    table = analysis.histograms.get(name)
-    return np.nan if table is None else quantile(np.asarray(table["value"]), np.asarray(table["pixels"]), level)
-
-
 def _failures(analysis: Analysis) -> list[str]:
     config = analysis.mosaic.config
     statuses = Ledger(config).statuses(list(analysis.problems), examine=False)
     failed = {each.number: each.detail for each in statuses if each.state is State.FAILED}
     notes = {number: f"block {BlockGeometry(config, number).name} failed: {why}" for number, why in failed.items()}
     return list((analysis.problems | notes).values())
-
-
-def concerns(analysis: Analysis) -> list[str]:
-    blocks = analysis.blocks
-    coverage, fidelity = np.asarray(blocks["mean_coverage"]), np.asarray(blocks["fidelity"])
-    counts = {
-        "missing, failed or damaged": len(analysis.problems),
-        "with no exposure": (coverage == 0).sum(),
-        f"under {GOOD_COVERAGE} exposures deep": ((coverage > 0) & (coverage < GOOD_COVERAGE)).sum(),
-        f"with a median fidelity under {GOOD_FIDELITY_DB} dB": (fidelity < GOOD_FIDELITY_DB).sum(),
-    }
-    return [f"{count} block{'s' * int(count > 1)} {what}" for what, count in counts.items() if count]
-
-
-def facts(analysis: Analysis) -> dict[str, str]:
-    config, blocks = analysis.mosaic.config, analysis.blocks
-    coverage, cost = np.asarray(blocks["mean_coverage"]), np.nansum(np.asarray(blocks["core_time"]))
-    leakage, noise = (_level(analysis, name, 0.5) for name in ("FIDELITY", "SIGMA"))
-    estimated = " (estimated)" * (config.kernel == "Sky")
-    worst = decibels(_level(analysis, "FIDELITY", 0.99))
-    rows = {
-        "Run": f"{config.out} · {config.filter_name} · {config.kernel}",
-        "Blocks": f"{len(blocks)} of {len(blocks) + len(analysis.problems)}",
-        "Mean coverage": f"{coverage.mean():.2f} exposures (blocks: {coverage.min():.1f} to {coverage.max():.1f})",
-        "Fidelity": f"median {decibels(leakage):.1f} dB, worst 1% under {worst:.1f} dB{estimated}"
-        if leakage >= 0
-        else "no map",
-        "Noise Σ": f"median {noise:.3g}{estimated}" if noise >= 0 else "no map",
-    }
-    layer, stars = figures.measured_stars(analysis) or ("", [])
-    rows["Stars"] = f"{len(stars)} in {layer}" if layer else "none measured"
-    rms = {row["quantity"]: f"{row['rms']:.2e}" for row in one_point(stars)} if layer else {}
-    rows |= {f"Rms {text}": rms.get(name, "–") for name, text in ERRORS.items()}
-    rows["Cost"] = f"{cost / 3600:.3g} core-hours" if cost else "no diagnostics"
-    events = [
-        f"{count} {name.replace('_', ' ')}"
-        for name, count in analysis.events.items()
-        if count and name != "factor_flops"
-    ]
-    return rows | {"Solver events": ", ".join(events) or "none" if cost else "no diagnostics"}
 
 
 def worst_blocks(analysis: Analysis) -> list[list[str]]:
@@ -126,18 +84,24 @@ def sections(runs: dict[str, Analysis]) -> list[Section]:
     ]
     noise_layers = dict.fromkeys(layer for analysis in runs.values() for layer in analysis.spectra_2d)
     mosaics = {label: analysis for label, analysis in runs.items() if analysis.mosaic.config.blocks_per_side > 1}
-    no_stars = lacking("it has no star layer, or no grid star falls in its blocks", figures.measured_stars)
-    few_stars = lacking(
-        "it has under three stars", lambda run: (pair := figures.measured_stars(run)) and len(pair[1]) > 2
-    )
+
+    def too_few(least: int) -> list[str]:
+        enough = figures.enough_stars(runs, least)
+        return [f"{label}: left out, because it needs {least} injected stars." for label in runs if label not in enough]
+
     return [
         Section(
             "Previews",
             "The science layer and the maps. Grey has no data.",
-            _embedded(figures.previews(runs), mosaics and figures.block_grids(mosaics)),
+            _embedded(*figures.previews(runs), mosaics and figures.block_grids(mosaics)),
             [],
         ),
-        Section("Quality maps", "Over all unpadded pixels.", _embedded(figures.map_histograms(runs)), absent_maps),
+        Section(
+            "Quality maps",
+            "Over all unpadded pixels. Fidelity is how well the PSF matches the target: 40 dB is 1%, and 60 dB 0.1%.",
+            _embedded(*figures.map_histograms(runs)),
+            absent_maps,
+        ),
         Section(
             "Noise power spectra",
             "Averaged over blocks, and then in annuli for each bin of mean coverage.",
@@ -148,13 +112,13 @@ def sections(runs: dict[str, Analysis]) -> list[Section]:
             "Star errors",
             "Injected stars against the target PSF. Left is better.",
             _embedded(figures.star_errors(runs)),
-            no_stars,
+            too_few(figures.LEAST_FOR_HISTOGRAMS),
         ),
         Section(
             "Errors against diagnostics",
             "Pearson's below the diagonal and Spearman's above, of logarithms signed so that higher is better.",
             _embedded(figures.heat_maps(runs)),
-            few_stars,
+            too_few(figures.LEAST_FOR_CORRELATIONS),
         ),
         Section(
             "Where the time went",
@@ -171,12 +135,13 @@ def render_report(analyses: Sequence[Analysis]) -> str:
     summaries = [
         {
             "label": label,
-            "concerns": concerns(analysis),
+            "verdict": verdict(analysis),
             "facts": facts(analysis),
             "worst": worst_blocks(analysis),
             "failures": _failures(analysis),
             "config": analysis.mosaic.config.to_json(),
-            "has_fidelity": "FIDELITY" in analysis.histograms,
+            "exposures": exposures.exposure_rows(analysis),
+            "exposure_count": len(analysis.exposures),
         }
         for label, analysis in runs.items()
     ]
@@ -188,6 +153,6 @@ def render_report(analyses: Sequence[Analysis]) -> str:
         correction_headings=HEADINGS,
         sections=sections(runs),
         version=__version__,
-        good_fidelity=GOOD_FIDELITY_DB,
-        good_coverage=GOOD_COVERAGE,
+        footprints=_embedded(*(exposures.footprint(label, run) for label, run in runs.items())),
+        exposure_headings=exposures.HEADINGS,
     )

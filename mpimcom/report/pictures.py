@@ -1,21 +1,34 @@
 """Drawing layers and maps. Figures are made without pyplot, so no display is needed."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from matplotlib.colors import AsinhNorm, Normalize, to_rgb
 from matplotlib.figure import Figure
+from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 
-from mpimcom.arrays import Float32, Reals
+from mpimcom.arrays import Reals
+from mpimcom.config.model import Config
 from mpimcom.files import atomic
-from mpimcom.instrument import LAMBDA_OVER_D, NATIVE_PIXEL_ARCSEC
-from mpimcom.products.block import Block
-from mpimcom.products.maps import decibels, map_kind
+from mpimcom.instrument import LAMBDA_OVER_D
+from mpimcom.products.maps import ERROR, decibels, map_kind
+from mpimcom.products.units import flux_unit, shares_science_unit
 
 # Y106, J129, H158 and F184 in the paper's composites. They add up to white.
 _BAND_COLOURS = np.array([to_rgb(colour) for colour in ("#001AA6", "#006659", "#596600", "#A61A00")])
+_BAR_ARCSEC = (0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1, 2, 5, 10, 20, 30, 60, 120, 300, 600, 1200, 1800, 3600, 7200, 18000)
+_FLUX_NAMES = {"ct": "counts", "DN / s": "DN/s"}
+_MAP_LABELS = {
+    "U": "fidelity [dB]",
+    "S": "noise Σ [input variances]",
+    "K": "κ [dimensionless]",
+    "T": "total weight [1 is ideal]",
+    "N": "coverage [exposures]",
+    "E": "1σ error",
+    "Q": "flags [sum of bits]",
+}
 
 
 def plain(text: str) -> str:
@@ -29,16 +42,27 @@ def new_figure(rows: int, columns: int, width: float = 4.2, height: float = 3.4)
 
 
 def save_figure(figure: Any, path: Path, dpi: float = 110) -> None:
+    """In the format of its suffix, or else as PNG."""
+    suffix = path.suffix[1:].lower()
     with atomic(path) as temporary:
-        figure.savefig(temporary, format="png", dpi=dpi)
+        figure.savefig(
+            temporary, format=suffix if suffix in figure.canvas.get_supported_filetypes() else "png", dpi=dpi
+        )
 
 
 def map_label(name: str) -> str:
-    kind = map_kind(name)
-    return "fidelity [dB]" if kind is None or kind.letter == "U" else kind.meaning
+    return _MAP_LABELS[kind.letter] if (kind := map_kind(name)) else name
 
 
-def stretch(image: Float32) -> Any:
+def unit_label(config: Config, name: str) -> str:
+    """For the colour bar of a layer or map."""
+    flux, kind = f"{_FLUX_NAMES.get(unit := flux_unit(config), unit)} per 0.11″ pixel", map_kind(name)
+    if kind:
+        return f"1σ error [{flux}]" if kind is ERROR else map_label(name)
+    return f"brightness [{flux if shares_science_unit(name) else 'layer’s own units per 0.11″ pixel'}]"
+
+
+def stretch(image: Reals) -> Any:
     """Linear through the noise, and logarithmic for what is far brighter."""
     values = image[np.isfinite(image)]
     if not values.size or not np.ptp(values):
@@ -51,31 +75,44 @@ def stretch(image: Float32) -> Any:
     return AsinhNorm(4 * noise, vmin=middle - 2 * noise, vmax=high)
 
 
-def sky_axes(axes: Any, side_arcsec: Sequence[float]) -> tuple[float, float, float, float]:
-    """Label the axes, and return the extent of an image of that height and width."""
-    unit, scale = ("arcmin", 60) if max(side_arcsec) > 300 else ("arcsec", 1)
-    axes.set(xlabel=f"x from the centre [{unit}]", ylabel=f"y from the centre [{unit}]")
-    height, width = (side / scale / 2 for side in side_arcsec)
-    return -width, width, -height, height
+def _add_scale_bar(axes: Any, pixel_arcsec: float, width: int, colour: str) -> None:
+    arcsec = max((each for each in _BAR_ARCSEC if each <= 0.3 * width * pixel_arcsec), default=_BAR_ARCSEC[0])
+    count, mark = next(
+        (arcsec / unit, mark) for unit, mark in ((3600, "°"), (60, "′"), (1, "″")) if arcsec >= unit or unit == 1
+    )
+    bar = AnchoredSizeBar(
+        axes.transData, arcsec / pixel_arcsec, f"{count:g}{mark}", "lower left",
+        pad=0.3, borderpad=0.5, sep=3, color=colour, size_vertical=width / 150, label_top=True,
+    )  # fmt: skip
+    bar.patch.set(facecolor="k" if colour == "w" else "w", alpha=0.5, linewidth=0)
+    axes.add_artist(bar)
 
 
-def draw_plane(
-    axes: Any, image: Float32, name: str, side_arcsec: Sequence[float], title: str, norm: Any = None
-) -> None:
+def sky_axes(place: Any, wcs: Any, shape: tuple[int, ...], bar_colour: str = "w") -> Any:
+    """Put axes of RA and Dec, with a scale bar and with east to the left, in the place of some plain ones."""
+    figure, slot = place.figure, place.get_subplotspec()
+    place.remove()
+    axes = figure.add_subplot(slot, projection=wcs, aspect="equal")
+    left, right = (-0.5, shape[1] - 0.5)[:: -1 if wcs.wcs.cdelt[0] > 0 else 1]
+    axes.set(xlim=(left, right), ylim=(-0.5, shape[0] - 0.5), autoscale_on=False)
+    for coordinate, label in zip(axes.coords, ("RA", "Dec")):
+        coordinate.set_axislabel(label, minpad=0.6)
+        coordinate.set_ticks(number=4, size=3)
+        coordinate.set_ticklabel(size=8, exclude_overlapping=True)
+    _add_scale_bar(axes, abs(wcs.wcs.cdelt[1]) * 3600, shape[1], bar_colour)
+    return axes
+
+
+def draw_plane(place: Any, image: Reals, name: str, wcs: Any, title: str, unit: str, norm: Any = None) -> None:
     """Draw a layer, or a map if `name` is one, with its colour bar."""
     if kind := map_kind(name):
         image = decibels(image) if kind.letter == "U" else image
         finite = image[np.isfinite(image)]
         norm = norm or (Normalize(*np.percentile(finite, [0.5, 99.5])) if finite.size else None)
-    drawn = axes.imshow(
-        image,
-        origin="lower",
-        extent=sky_axes(axes, side_arcsec),
-        norm=norm or stretch(image),
-        cmap="viridis" if kind else "magma",
-    )
+    axes = sky_axes(place, wcs, image.shape)
+    drawn = axes.imshow(image, origin="lower", norm=norm or stretch(image), cmap="viridis" if kind else "magma")
     axes.set(title=plain(title), facecolor="0.8")
-    bar = axes.figure.colorbar(drawn, ax=axes, label=map_label(name) if kind else "flux per 0.11″ pixel", shrink=0.9)
+    bar = axes.figure.colorbar(drawn, ax=axes, label=unit, shrink=0.85)
     if isinstance(drawn.norm, AsinhNorm):
         powers = np.arange(np.ceil(np.log10(drawn.norm.linear_width)), np.log10(max(drawn.norm.vmax, 1e-30)))
         ticks = [tick for tick in (0, *10.0**powers) if drawn.norm.vmin <= tick <= drawn.norm.vmax]
@@ -96,25 +133,3 @@ def composite(images: Mapping[int, Reals]) -> Reals:
     gain = np.maximum(level, 0) / max(1 - float(norm(max(norm.vmin, 0))), 1e-9) / np.maximum(brightness, 1e-30)
     rgb = np.maximum(rgb * gain[..., None], 0)
     return rgb / np.maximum(rgb.max(2, keepdims=True), 1)
-
-
-def demo_figure(exposure: Reals, blocks: Mapping[str, Block]) -> Any:
-    """One input, and then a row for each kernel: its coadd, fidelity and noise."""
-    figure, axes = new_figure(len(blocks), 4)
-    first = next(iter(blocks.values()))
-    side = [first.shape[-1] * first.geometry.pixel_arcsec] * 2
-    half, (y, x) = round(side[0] / NATIVE_PIXEL_ARCSEC / 2), np.array(exposure.shape) // 2
-    norm = stretch(first.layer())
-    draw_plane(
-        axes[0, 0], exposure[y - half : y + half, x - half : x + half], "SCI", side, "One input, in its own axes", norm
-    )
-    draw_plane(axes[1, 0], first.map("N"), "N", side, f"{next(iter(blocks))}: coverage")
-    ranges = {
-        name: Normalize(*np.percentile([how(block.map(name)) for block in blocks.values()], [1, 99]))
-        for name, how in (("U", decibels), ("S", np.asarray))
-    }
-    for row, (kernel, block) in zip(axes, blocks.items()):
-        draw_plane(row[1], block.layer(), "SCI", side, f"{kernel}: coadd of {len(block.exposures)}", norm)
-        draw_plane(row[2], block.map("U"), "U", side, f"{kernel}: fidelity", ranges["U"])
-        draw_plane(row[3], block.map("S"), "S", side, f"{kernel}: noise", ranges["S"])
-    return figure

@@ -33,7 +33,7 @@ log = logging.getLogger(__name__)
 
 _DECIDING = (
     "INDATA", "FILTER", "INPSF", "PMASK", "CMASK", "DQREJECT", "BACKGROUND", "FLUXSCALE", "CLEAN", "PSFIPC",
-    "PSFDIFFUSION", "PSFJITTER", "CTR", "LONPOLE", "BLOCK", "OUTSIZE", "PAD",
+    "PSFDIFFUSION", "PSFJITTER", "CTR", "LONPOLE", "BLOCK", "OUTSIZE", "PAD", "SKYCELL",
 )  # fmt: skip
 _WAIT_SECONDS = 0.5
 

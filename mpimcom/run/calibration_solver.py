@@ -18,6 +18,7 @@ from mpimcom.errors import InputError
 from mpimcom.geometry.block import BlockGeometry
 from mpimcom.inputs.caches import read_arrays
 from mpimcom.inputs.footprints import Footprints
+from mpimcom.inputs.psf_sources import MODELLED_FORMATS
 from mpimcom.parallel.fence import Fence
 from mpimcom.parallel.stopping import Stopper
 from mpimcom.parallel.team import Team
@@ -214,7 +215,7 @@ class Solver:
             left_out = self._align(work, table, seen, is_used)
             is_used[list(left_out)] = is_striped[list(left_out)] = False
             table["noise"] /= table["flux_scale"]
-            if self.config.psf_source[1] == "galsim":
+            if self.config.psf_source[1] in MODELLED_FORMATS:
                 self._fit_blur(table, seen)
         if "background" in steps or is_striped.any():
             self._fit_backgrounds(work, solution)

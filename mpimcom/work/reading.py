@@ -16,6 +16,7 @@ from mpimcom.config.model import Config
 from mpimcom.errors import InputError
 from mpimcom.files import file_stamp
 from mpimcom.geometry.block import BlockGeometry
+from mpimcom.geometry.sphere import sky_angles
 from mpimcom.geometry.window import Window
 from mpimcom.inputs.astrometry import DetectorMap, fixed_positions, output_positions, window_reaching
 from mpimcom.inputs.exposure import Exposure
@@ -146,6 +147,8 @@ def _with_conditions(
         record = replace(
             record, background=level + exposure.subtracted_sky(window) * exposure.adjustment.scale, scatter=scatter
         )
+    if "E" in exposure.config.maps:
+        record = replace(record, read_noise=record.noise * math.sqrt(exposure.read_share(window)))
     if psf:
         width, area = psf.sizes((window.x0 + window.x1) / 2, (window.y0 + window.y1) / 2)
         record = replace(record, psf_fwhm=width * NATIVE_PIXEL_ARCSEC, psf_area=area)
@@ -158,6 +161,8 @@ def load_exposure(geometry: BlockGeometry, footprint: Footprint, calibration: Ca
     if problem := footprint.error or correction.error:
         raise InputError(problem)
     record = describe(config, footprint, calibration)
+    if footprint.corners is not None:
+        record = replace(record, outline=tuple(np.concatenate(sky_angles(footprint.corners)).tolist()))
 
     def load() -> Loaded:
         with closing(corrected_exposure(config, footprint, correction)) as exposure:

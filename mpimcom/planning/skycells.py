@@ -1,0 +1,47 @@
+"""The settings that put a mosaic on one of the mission's skycells."""
+
+import math
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from mpimcom.config.model import Settings, SkyCell
+from mpimcom.errors import InputError
+from mpimcom.geometry.block import cell_projection
+from mpimcom.geometry.sphere import separation_deg, sky_angles, unit_vectors
+
+_STAMP_ARCSEC, _BLOCK_ARCSEC = 1.35, 70.0
+_CENTRE_ERROR_ARCSEC = 0.5
+
+
+def _checked_cell(info: Mapping[str, Any], source: Path) -> SkyCell:
+    """Its stated centre shows which way RA runs along x."""
+    try:
+        cells = [SkyCell.model_validate({**info, "mirrored": mirrored}) for mirrored in (True, False)]
+        stated = unit_vectors(float(info["ra_center"]), float(info["dec_center"])) if "ra_center" in info else None
+    except ValidationError as error:
+        fault = error.errors()[0]
+        raise InputError(f"{source}: skycell_wcs_info: {fault['loc'][0]}: {fault['msg'].lower()}") from None
+    except (KeyError, TypeError, ValueError):
+        raise InputError(f"{source}: skycell_wcs_info: ra_center and dec_center must be numbers") from None
+    for cell in cells:
+        middle = cell_projection(cell).to_sky((cell.nx - 1) / 2, (cell.ny - 1) / 2)
+        if stated is None or 3600 * separation_deg(middle, stated) < _CENTRE_ERROR_ARCSEC:
+            return cell
+    raise InputError(f"{source}: skycell_wcs_info: its projection does not put the cell at its ra_center, dec_center")
+
+
+def skycell_settings(info: Mapping[str, Any], source: Path) -> Settings:
+    cell = _checked_cell(info, source)
+    pixel_arcsec, side = round(cell.pixel_scale * 3600, 14), max(cell.nx, cell.ny)
+    pixels = min(max(round(_STAMP_ARCSEC / pixel_arcsec), 6), 256)
+    blocks = math.ceil(side * pixel_arcsec / _BLOCK_ARCSEC)
+    centre = sky_angles(cell_projection(cell).to_sky((cell.nx - 1) / 2, (cell.ny - 1) / 2))
+    return {
+        "SKYCELL": cell.model_dump(),
+        "CTR": [round(float(angle), 8) for angle in centre],
+        "BLOCK": blocks,
+        "OUTSIZE": [2 * math.ceil(side / blocks / pixels / 2), pixels, pixel_arcsec],
+    }

@@ -1,0 +1,67 @@
+"""The exposures of a run: their list, and their outlines round the mosaic's footprint."""
+
+from typing import Any
+
+import numpy as np
+from astropy.time import Time
+from matplotlib.collections import PolyCollection
+
+from mpimcom.analysis.images import window_wcs
+from mpimcom.analysis.summary import Analysis
+from mpimcom.arrays import Float64
+from mpimcom.geometry.sphere import unit_vectors
+from mpimcom.geometry.window import Window
+from mpimcom.inputs.footprints import nominal_corners
+from mpimcom.inputs.record import ExposureRecord
+from mpimcom.report.pictures import new_figure, plain, sky_axes
+
+HEADINGS = ("file", "detector", "start (UTC)", "seconds", "PSF FWHM [″]", "background", "noise")
+MOST_LISTED = 2000
+
+
+def exposure_rows(analysis: Analysis) -> list[list[str]]:
+    def row(record: ExposureRecord) -> list[str]:
+        start = Time(record.mjd, format="mjd", scale="tai").iso[:16] if record.mjd else "–"  # needs no leap seconds
+        sizes = record.seconds, record.psf_fwhm, record.background, record.noise or record.scatter
+        return [
+            record.file or f"obsid {record.obsid}",
+            str(record.sca),
+            start,
+            *(f"{x:.3g}" if x else "–" for x in sizes),
+        ]
+
+    return [row(record) for record in sorted(analysis.exposures, key=lambda each: each.file)[:MOST_LISTED]]
+
+
+def _corners(record: ExposureRecord, has_pointing: bool) -> Float64 | None:
+    """Older blocks give only the pointing, from which the focal plane's layout places the detector roughly."""
+    if record.outline and np.isfinite(record.outline).all():
+        return unit_vectors(record.outline[:4], record.outline[4:])
+    return nominal_corners(record.sca, record.ra, record.dec, record.pa) if has_pointing else None
+
+
+def _square(window: Window) -> Float64:
+    return (
+        np.array([[window.x0, window.x1, window.x1, window.x0], [window.y0, window.y0, window.y1, window.y1]]).T - 0.5
+    )
+
+
+def footprint(label: str, analysis: Analysis) -> Any:
+    figure, ((place,),) = new_figure(1, 1, 5.6, 5.0)
+    mosaic = analysis.mosaic
+    found = (_corners(record, bool(mosaic.config.pointing_table)) for record in analysis.exposures)
+    outlines = [np.transpose(mosaic.projection.to_pixel(corners)) for corners in found if corners is not None]
+    points = np.concatenate([*outlines, _square(mosaic.extent)])
+    whole = Window.bounding(points[:, 1], points[:, 0])
+    whole = whole.grown(max(whole.shape) // 12)
+    origin, place = np.array([whole.x0, whole.y0]), sky_axes(place, window_wcs(mosaic, whole), whole.shape, "k")
+    shade = min(0.12, 1.2 / max(float(np.max(analysis.blocks["mean_coverage"])), 1))
+    style = {"facecolors": (0.12, 0.4, 0.7, shade), "edgecolors": (0.12, 0.4, 0.7, 0.7), "linewidths": 0.6}
+    place.add_collection(PolyCollection([each - origin for each in outlines], label="exposures", **style))
+    missing = [_square(mosaic.own_pixels(number)) - origin for number in analysis.problems]
+    if missing:
+        place.add_collection(PolyCollection(missing, facecolors="0.3", label="missing blocks"))
+    place.fill(*(_square(mosaic.extent) - origin).T, fill=False, edgecolor="#c2410c", linewidth=2, label="mosaic")
+    place.set_title(plain(label))
+    place.legend(loc="upper right", fontsize=8)
+    return figure
