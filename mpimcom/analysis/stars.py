@@ -5,8 +5,10 @@ from typing import Any
 import galsim
 import numpy as np
 
+from mpimcom.analysis.cuts import Cut
+from mpimcom.analysis.galaxies import on_sky
 from mpimcom.analysis.mosaic import Mosaic
-from mpimcom.arrays import Float32, Reals, Rows
+from mpimcom.arrays import Float32, Float64, Reals, Rows
 from mpimcom.geometry.sphere import unit_vectors
 from mpimcom.geometry.window import Window
 from mpimcom.layers.grid import grid_points
@@ -31,7 +33,8 @@ MOMENTS = (
 DIAGNOSTICS = ("FIDELITY", "MEAN_UC", "MEAN_SIGMA", "STD_TSUM", "MEAN_NEFF")
 STAR_ROW = np.dtype(
     [("BLOCK", "i4"), ("INDEX", "i8"), ("COMPLETE", "?")]
-    + [(name, "f8") for name in ("RA", "DEC", "X_POS", "Y_POS", *MOMENTS, *DIAGNOSTICS, "COVERAGE")]
+    + [(name, "f8") for name in ("RA", "DEC", "X_POS", "Y_POS", *MOMENTS, *DIAGNOSTICS, "COVERAGE", "SKY_G1", "SKY_G2")]
+    + [("KEPT", "?")]
 )
 UNITS = {"RA": "deg", "DEC": "deg", "FIDELITY": "dB"} | dict.fromkeys(
     ("X_POS", "Y_POS", "OFFSET_X", "OFFSET_Y", "WIDTH"), "pix"
@@ -69,7 +72,14 @@ def _diagnostics(maps: dict[str, Float32], core: Any) -> dict[str, float]:
     return {name: how(maps[hdu][core].astype(float)) if hdu in maps else np.nan for name, (hdu, how) in recipes.items()}  # type: ignore[operator]
 
 
-def block_stars(mosaic: Mosaic, number: int, layer: str, order: int, target: int = 0) -> Rows:
+def _turned(star: Any, to_pixel: Float64) -> tuple[float, float]:
+    if np.isnan(star["WIDTH"]):
+        return np.nan, np.nan
+    shape = on_sky(galsim.Shear(g1=star["SHAPE_G1"], g2=star["SHAPE_G2"]), to_pixel)
+    return shape.real, shape.imag
+
+
+def block_stars(mosaic: Mosaic, number: int, layer: str, order: int, cut: Cut, target: int = 0) -> Rows:
     """Measure the grid stars that round to a pixel of the unpadded block, so that none counts twice."""
     block, own, plane = mosaic.block(number), mosaic.own_pixels(number), mosaic.projection
     centre = plane.to_sky((own.x0 + own.x1) / 2, (own.y0 + own.y1) / 2)
@@ -84,21 +94,23 @@ def block_stars(mosaic: Mosaic, number: int, layer: str, order: int, target: int
     maps = {name: mosaic.read(name, around, target) for name in block.map_names if name not in ("KAPPA", "ERR", "DQ")}
     for star, k in zip(stars, inside):
         row, column = int(np.floor(y[k] + 0.5)), int(np.floor(x[k] + 0.5))
-        cut = Window.around(row, column, RADIUS)
-        pixels = image[cut.within(around)]
+        square = Window.around(row, column, RADIUS)
+        pixels = image[square.within(around)]
         stamp = (row - y0) // mosaic.first.stamp_side, (column - x0) // mosaic.first.stamp_side
         values = {
             "BLOCK": number,
             "INDEX": indices[k],
             "COMPLETE": np.isfinite(pixels).all(),
+            "KEPT": cut.keeps(row, column),
             "RA": ra[k],
             "DEC": dec[k],
             "X_POS": x[k] - x0,
             "Y_POS": y[k] - y0,
             "COVERAGE": (weights[:, stamp[0], stamp[1]] > _COVERAGE_WEIGHT).sum(),
-            **measure(np.nan_to_num(pixels), x[k] - cut.x0, y[k] - cut.y0, plane.pixel_arcsec),
+            **measure(np.nan_to_num(pixels), x[k] - square.x0, y[k] - square.y0, plane.pixel_arcsec),
             **_diagnostics(maps, Window.around(row, column, _CORE_RADIUS).within(around)),
         }
         for name, value in values.items():
             star[name] = value
+        star["SKY_G1"], star["SKY_G2"] = _turned(star, plane.from_west_and_north(ra[k], dec[k]))
     return stars

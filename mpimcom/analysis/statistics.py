@@ -31,7 +31,8 @@ def add_errors(stars: Any, ideal: Mapping[str, float], flux: float, pixel_arcsec
         stars["AMPLITUDE_ERROR"] = np.abs(column["AMPLITUDE"] / (flux * ideal["AMPLITUDE"]) - 1)
     stars["OFFSET"] = np.hypot(column["OFFSET_X"], column["OFFSET_Y"]) * pixel_arcsec * 1000
     stars["OFFSET"].unit = "mas"
-    stars["SIZE_ERROR"] = np.abs(column["WIDTH"] / ideal["WIDTH"] - 1)
+    stars["SIZE_EXCESS"] = column["WIDTH"] / ideal["WIDTH"] - 1
+    stars["SIZE_ERROR"] = np.abs(stars["SIZE_EXCESS"])
     stars["ELLIPTICITY"] = np.hypot(column["SHAPE_G1"], column["SHAPE_G2"])
     stars["FOURTH_MOMENT"] = np.hypot(column["M42_REAL"], column["M42_IMAG"])
 

@@ -5,12 +5,16 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import asdict, dataclass, field, replace
+from functools import cached_property, lru_cache
+from itertools import product
 from typing import Any
 
 import numpy as np
 from astropy.table import Table
 
-from mpimcom.analysis import noise, stars, statistics
+from mpimcom.analysis import galaxies, noise, stars, statistics
+from mpimcom.analysis.cuts import block_cut
+from mpimcom.analysis.lensing import Lensing, assess
 from mpimcom.analysis.mosaic import Mosaic
 from mpimcom.arrays import Float32, Float64, Integers, Numbers, Reals, Rows
 from mpimcom.config.model import Config
@@ -46,6 +50,13 @@ class Analysis:
     seconds: dict[int, Float64]  # by rank of the run: for each of PHASES and RANK_PHASES
     events: Counter[str]
     exposures: list[ExposureRecord] = field(default_factory=list)  # with their pixels summed over the blocks
+    galaxies: dict[str, Table] = field(default_factory=dict)  # by layer, where the same ones have several shears
+    kept_shares: tuple[float, float] = (np.nan, np.nan)  # by the lensing cut: of all the area, and of the deep
+
+    @cached_property
+    def lensing(self) -> Lensing:
+        """The shear biases and the PSF's errors, against the survey's requirements."""
+        return assess(self.stars, self.galaxies, *self.kept_shares)
 
     def statistics(self, layer: str) -> Any:
         """The rms, median and worst of each star error."""
@@ -77,11 +88,11 @@ class _BlockRow:
 
 @dataclass
 class _Totals:
-    """One rank's share. Only the rows of blocks, exposures and stars grow with the mosaic."""
+    """One rank's share. Only the rows of blocks, exposures and sources grow with the mosaic."""
 
     blocks: list[_BlockRow] = field(default_factory=list)
     exposures: dict[tuple[int, int], ExposureRecord] = field(default_factory=dict)
-    stars: list[tuple[str, Rows]] = field(default_factory=list)
+    sources: list[tuple[str, Rows]] = field(default_factory=list)
     sums: defaultdict[tuple[Any, ...], Any] = field(default_factory=lambda: defaultdict(int))
 
 
@@ -161,8 +172,8 @@ def _star_layers(block: Block, asked: Sequence[str] | None) -> dict[str, int]:
     return chosen
 
 
-def _catalogue(mosaic: Mosaic, layer: str, rows: list[Rows], target: int) -> Any:
-    table = Table(np.sort(np.concatenate(rows), order=["BLOCK", "INDEX"]), units=stars.UNITS)
+def _catalogue(mosaic: Mosaic, layer: str, rows: Rows, target: int) -> Any:
+    table = Table(rows, units=stars.UNITS)
     pixel, (family, _, options) = mosaic.first.pixel_arcsec, split_name(layer)
     ideal = stars.measure(target_image(mosaic.first, target, 2 * stars.RADIUS + 1), stars.RADIUS, stars.RADIUS, pixel)
     statistics.add_errors(table, ideal, float(options[0]) if family == "nstar" else 1.0, pixel)
@@ -220,22 +231,39 @@ def analyse(
     mosaic = mosaic.without(problems)
     edges, bins = noise.coverage_bins(np.array([c for c in coverages.values() if c] or [0.0]))
     bin_of = dict(zip((number for number, coverage in coverages.items() if coverage), bins.tolist()))
-    mine = _Totals()
+    mine, cut_of = _Totals(), lru_cache(maxsize=1)(lambda number: block_cut(mosaic, number, target))
+    sets = galaxies.sheared_sets(name for name in mosaic.config.layers if name not in layers)
+    sheared = [name for names in sets for name in names]
 
     def work() -> None:
-        for number in list(coverages)[world.rank :: world.size]:
-            _add_block(mine, mosaic, number, target, coverages[number], bin_of.get(number, 0))
-            mine.stars += [
-                (layer, stars.block_stars(mosaic, number, layer, order, target)) for layer, order in layers.items()
-            ]
+        for number, layer in _share(list(product(coverages, ["", *layers, *sheared])), world):
+            cut = cut_of(number)
+            if not layer:
+                _add_block(mine, mosaic, number, target, coverages[number], bin_of.get(number, 0))
+                mine.sums["area",] += np.array([cut.is_kept.sum(), cut.is_deep.sum(), cut.is_deep.size])
+            elif layer in layers:
+                mine.sources.append((layer, stars.block_stars(mosaic, number, layer, layers[layer], cut, target)))
+            else:
+                mine.sources.append((layer, galaxies.block_galaxies(mosaic, number, layer, cut, target)))
 
     world.together(work)
     shares = world.gather(mine)
-    return world.by_leader(lambda: _combine(mosaic, target, shares, problems, edges, list(layers)))
+    return world.by_leader(lambda: _combine(mosaic, target, shares, problems, edges, list(layers), sheared))
+
+
+def _share(tasks: list[tuple[int, str]], world: Team) -> list[tuple[int, str]]:
+    """One stretch of them, so that a rank opens few blocks."""
+    return tasks[len(tasks) * world.rank // world.size : len(tasks) * (world.rank + 1) // world.size]
 
 
 def _combine(
-    mosaic: Mosaic, target: int, shares: list[_Totals], problems: dict[int, str], edges: Float64, star_layers: list[str]
+    mosaic: Mosaic,
+    target: int,
+    shares: list[_Totals],
+    problems: dict[int, str],
+    edges: Float64,
+    star_layers: list[str],
+    galaxy_layers: list[str],
 ) -> Analysis:
     sums: defaultdict[tuple[Any, ...], Any] = defaultdict(int)
     exposures: dict[tuple[int, int], ExposureRecord] = {}
@@ -251,7 +279,12 @@ def _combine(
     }
     noise_layers = [layer for layer in mosaic.config.layers if any(key[:2] == ("power", layer) for key in sums)]
     spectra = {layer: _spectra(sums, layer, edges, mosaic.first.pixel_arcsec) for layer in noise_layers}
-    found = [pair for share in shares for pair in share.stars]
+    found = [pair for share in shares for pair in share.sources]
+    sources = {
+        layer: np.sort(np.concatenate([part for name, part in found if name == layer]), order=["BLOCK", "INDEX"])
+        for layer in star_layers + galaxy_layers
+    }
+    kept, deep, area = sums["area",].tolist()
     ranks = sorted({key[1] for key in sums if key[0] == "seconds"})
     return Analysis(
         mosaic,
@@ -261,11 +294,10 @@ def _combine(
         histograms,
         {layer: pair[0] for layer, pair in spectra.items()},
         {layer: pair[1] for layer, pair in spectra.items()},
-        {
-            layer: _catalogue(mosaic, layer, [part for name, part in found if name == layer], target)
-            for layer in star_layers
-        },
+        {layer: _catalogue(mosaic, layer, sources[layer], target) for layer in star_layers},
         {rank: np.array([sums["seconds", rank, phase] for phase in PHASES + RANK_PHASES], float) for rank in ranks},
         Counter({event: sums["events", event] for event in EVENTS}),
         [exposures[key] for key in sorted(exposures)],
+        {layer: Table(sources[layer], units={"RA": "deg", "DEC": "deg"}) for layer in galaxy_layers},
+        (kept / area, kept / max(deep, 1)),
     )

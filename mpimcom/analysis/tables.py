@@ -19,6 +19,10 @@ def write_tables(analysis: Analysis, folder: Path, form: str) -> list[Path]:
     for layer, stars in analysis.stars.items():
         tables |= {f"stars_{layer}": stars, f"statistics_{layer}": analysis.statistics(layer)}
         tables[f"correlations_{layer}"] = analysis.correlations(layer)
+    tables |= {f"galaxies_{layer}": table for layer, table in analysis.galaxies.items()}
+    lensing = analysis.lensing
+    found = {"lensing": lensing.requirements, "lensing_trends": lensing.trends, "lensing_rho": lensing.rho}
+    tables |= {name: table for name, table in found.items() if len(table)}
 
     def path_of(name: str, ending: str) -> Path:
         path = folder / (re.sub(r"[^\w.+-]", "_", name) + f".{ending}")

@@ -23,10 +23,11 @@ def analyse(
     output: finished.Output = None,
     assignments: common.Assignments = None,
 ) -> None:
-    """Write tables of coverage, cost, map histograms, noise spectra, star moments and their statistics."""
+    """Write tables of coverage, cost, map histograms, noise spectra, star moments, and the shear biases m and c."""
     from mpimcom.analysis import summary
     from mpimcom.analysis.tables import write_tables
     from mpimcom.planning.blocks import choose_blocks
+    from mpimcom.report.lensing import lensing_text
 
     world, mosaic = common.world(), finished.open_mosaic(source, assignments)
     folder = finished.output_path(output, "_analysis", [mosaic], [source])
@@ -38,3 +39,5 @@ def analyse(
         logging.getLogger("mpimcom").warning("%d block(s) left out; the first: %s", len(analysis.problems), first)
     written = world.by_leader(lambda: write_tables(analysis, folder, form.value))
     common.say("\n".join(f"wrote {path}" for path in written))
+    if len(analysis.lensing.requirements):
+        common.say(lensing_text(analysis.lensing))

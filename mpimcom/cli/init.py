@@ -45,10 +45,11 @@ def _ask(settings: "Settings", fixed: "Settings") -> "Settings":
     from mpimcom.planning.settings import load_config
 
     print("Press Enter to take the value in brackets. Separate a list's values with spaces.")
+    is_kappa_open = False  # one that the user left at its default follows the kernel, which is asked later
     for name in (name for name in _QUESTIONS if name not in fixed):
         known = load_config(PLACEHOLDERS | {"FADE": 0} | settings)
         offered = {key: PLACEHOLDERS[key] for key in ("BLOCK", "OUTSIZE", "OUT", "INPSF")}
-        offered |= recommended_target(known.filter) | settings
+        offered |= recommended_target(known.filter, known.kernel) | settings
         default = offered.get(name, None if KEYS[name].is_required() else KEYS[name].default)
         print(f"\n{KEYS[name].description}")
         while True:
@@ -66,7 +67,11 @@ def _ask(settings: "Settings", fixed: "Settings") -> "Settings":
         path = (checked[0] if isinstance(checked, list) else checked) if name in _PATHS else ""
         if path and not os.path.exists(path):
             print(f"  note: {path} does not exist on this machine")
+        if name == "KAPPAC" and not text and name not in settings:
+            is_kappa_open = True
         settings = settings | {name: value}
+        if name == "LAKERNEL" and is_kappa_open:
+            settings["KAPPAC"] = recommended_target(known.filter, checked)["KAPPAC"]
     return settings
 
 

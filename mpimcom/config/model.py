@@ -173,7 +173,8 @@ class Config(BaseModel):
     iterative_steps: Whole = key("ITERMAX", "Iterative: most steps for a pixel.", 30, ge=1, le=10000)
     skip_quality_control: bool = key("EMPIRNQC", "Empirical: read no PSF, and make no U or S map.", False)
     kappas: Annotated[tuple[Annotated[float, Field(ge=0, le=1000), v.Number], ...], v.Listed, v.Words] = key(
-        "KAPPAC", "κ/C, which trades leakage for noise: one value, or rising nodes.", (1e-5, 1e-4, 1e-3),
+        "KAPPAC", "κ/C, which trades leakage for noise: one value, or rising nodes. Sky has a default for each band.",
+        (1e-5, 1e-4, 1e-3),
         min_length=1, max_length=16,
     )  # fmt: skip
     leakage_target: Real = key("UCMIN", "The κ search lowers κ until U/C is this small.", 1e-6, ge=0)

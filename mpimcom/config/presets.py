@@ -22,6 +22,7 @@ _PRODUCTION_TARGETS = {
     "F184": (0.9767201, 8e-4),
     "K213": (1.0191862, 1e-3),
 }
+_SKY_KAPPAS = {"Y106": 4e-5, "J129": 2e-5, "H158": 1e-5, "F184": 7e-6, "K213": 7e-6}  # docs/lensing.md has the trade
 PRODUCTION_LAYERS = [
     "labnoise",
     "gsstar14",
@@ -40,10 +41,20 @@ PRODUCTION_LAYERS = [
 ]
 
 
-def recommended_target(band: int) -> dict[str, Any]:
-    """Return the production target and κ of the nearest production band in wavelength."""
-    nearest = min(_PRODUCTION_TARGETS, key=lambda name: abs(LAMBDA_OVER_D[filter_code(name)] - LAMBDA_OVER_D[band]))
-    sigma, kappa = _PRODUCTION_TARGETS[nearest]
+def _nearest_band(band: int) -> str:
+    """Among the production's, in wavelength."""
+    return min(_PRODUCTION_TARGETS, key=lambda name: abs(LAMBDA_OVER_D[filter_code(name)] - LAMBDA_OVER_D[band]))
+
+
+def sky_kappa(band: int) -> float:
+    """With no acceptance radius, Sky can afford a far lower κ/C than the stamp kernels."""
+    return _SKY_KAPPAS[_nearest_band(band)]
+
+
+def recommended_target(band: int, kernel: str = "Cholesky") -> dict[str, Any]:
+    """Return the production's target, with its κ or Sky's."""
+    sigma, kappa = _PRODUCTION_TARGETS[_nearest_band(band)]
+    kappa = sky_kappa(band) if kernel == "Sky" else kappa
     return {"FILTER": FILTERS[band], "OUTPSF": "GAUSSIAN", "EXTRASMOOTH": sigma, "KAPPAC": [kappa]}
 
 

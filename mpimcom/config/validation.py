@@ -3,6 +3,7 @@
 import logging
 import re
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 from pydantic import ValidationError
@@ -10,12 +11,14 @@ from pydantic import ValidationError
 from mpimcom.config.foreign import FOREIGN_KEYS, FOREIGN_NAMES, asks_for_destriping, is_given
 from mpimcom.config.model import KEYS, MAX_TARGETS, Config, Settings
 from mpimcom.config.parsing import upper_keys
+from mpimcom.config.presets import sky_kappa
 from mpimcom.config.values import suggestion
 from mpimcom.errors import ConfigError, InputError
+from mpimcom.instrument import filter_code
 
 log = logging.getLogger(__name__)
 
-OPEN_KEYS = frozenset({"CLEAN", "OUTMAPS", "PSFIPC", "NPIXPSF", "SKYMARGIN", "SKYTILE", "SKYRTOL"})
+OPEN_KEYS = frozenset({"CLEAN", "OUTMAPS", "PSFIPC", "NPIXPSF", "SKYMARGIN", "SKYTILE", "SKYRTOL", "KAPPAC"})
 # What PyIMCOM and the first release did, without keys to say so.
 _BEFORE_CLEANING = {"CLEAN": [], "PSFIPC": False, "OUTMAPS": "USKTN"}
 _PATH_KEYS = ("OBSFILE", "INDATA", "INPSF", "INPSFDRAW", "PMASK", "OUT", "TEMPFILE", "INLAYERCACHE")
@@ -65,13 +68,16 @@ def _further_targets(settings: Mapping[str, Any]) -> tuple[list[Settings], list[
 
 
 def _with_defaults(known: Settings, is_destriped: bool) -> Settings:
-    """The mission's own files are cleaned, and get errors and flags, unless the config says otherwise."""
+    """The mission's own files are cleaned, and get errors and flags, and Sky has a κ for each band."""
     source = known.get("INDATA")
     source = source.split(",") if isinstance(source, str) else source
     is_level2 = isinstance(source, list | tuple) and len(source) == 2 and str(source[1]).strip().lower() == "roman_l2"
-    defaults = {"CLEAN": "all", "OUTMAPS": "USKTNEQ", "PSFIPC": True} if is_level2 else {}
+    defaults: Settings = {"CLEAN": "all", "OUTMAPS": "USKTNEQ", "PSFIPC": True} if is_level2 else {}
     if is_destriped and not is_level2:
         defaults["CLEAN"] = "stripes"
+    if str(known.get("LAKERNEL")).strip().lower() == "sky":
+        with suppress(ValueError):  # the model reports a bad FILTER
+            defaults["KAPPAC"] = [sky_kappa(filter_code(known.get("FILTER")))]
     return defaults | known | {"open_keys": OPEN_KEYS - known.keys()}
 
 

@@ -81,6 +81,11 @@ class Projection:
         west, north = west_and_north(self.ra, self.dec)
         return np.round(np.array([-west, north]) @ np.array(self._axes[:2]).T, 15)
 
+    def from_west_and_north(self, ra: float, dec: float) -> Float64:
+        """The matrix from arcsec, at any place, to pixels."""
+        place, steps = unit_vectors(ra, dec), np.radians(0.5 / 3600) * np.array(west_and_north(ra, dec))
+        return np.subtract(self.to_pixel(place + steps), self.to_pixel(place - steps))
+
     def area_share(self, x: ArrayLike, y: ArrayLike) -> Float64:
         """A pixel's true area over that of the centre's."""
         squared = (np.subtract(x, self.x0) ** 2 + np.subtract(y, self.y0) ** 2) * np.radians(

@@ -54,6 +54,17 @@ class Galaxies(GridLayer):
         self.rotation = np.radians(real(given.get("rot", "0"), "rot"))
         self.shear = _pair(given.get("shear", "0:0"), "shear")
 
+    @property
+    def population(self) -> tuple[object, ...]:
+        """It is the same for layers that differ only in their shear."""
+        return self.order, self.seed, self.sersic_index, self.half_light_arcsec, self.shape, self.rotation
+
+    @property
+    def reach_arcsec(self) -> float:
+        """No galaxy has light further from its centre."""
+        g = 0.5 if self.shape is None else abs(self.shape)
+        return float(_TRUNCATION * (self.half_light_arcsec or 0.5) * np.exp(np.arctanh(g) + abs(self.shear)))
+
     def intrinsic(self, index: int) -> tuple[float, complex]:
         """The half-light radius in arcsec, and the shape before it is turned and sheared."""
         size, length, angle = (_uniform(self.seed, index + k * 12 * 4**self.order) for k in range(3))
@@ -81,9 +92,15 @@ class Galaxies(GridLayer):
         return radius * shear @ np.array([[cos, -sin], [sin, cos]]) @ shape
 
     def profile(self, canvas: Canvas, source: Source) -> tuple[Any, float]:
-        """Return the galaxy in detector pixels, before the PSF, and the radius that holds all of it."""
         jacobian = jacobians(canvas.exposure, np.array(source.x), np.array(source.y))
-        matrix = np.linalg.solve(jacobian, self.sky_matrix(source.index)) / NATIVE_PIXEL_ARCSEC
+        return self._stretched(np.linalg.solve(jacobian, self.sky_matrix(source.index)) / NATIVE_PIXEL_ARCSEC)
+
+    def profile_on(self, to_pixels: Float64, index: int) -> tuple[Any, float]:
+        """`to_pixels` is the matrix from arcsec west and north."""
+        return self._stretched(to_pixels @ self.sky_matrix(index))
+
+    def _stretched(self, matrix: Float64) -> tuple[Any, float]:
+        """Return the galaxy in pixels, before the PSF, and the radius that holds all of it."""
         # One unit profile for all sizes lets GalSim reuse its table of the transform.
         unit = galsim.Sersic(self.sersic_index, half_light_radius=1, trunc=_TRUNCATION)
         return unit.transform(*matrix.ravel()).withFlux(1), _TRUNCATION * float(np.linalg.norm(matrix, axis=1).max())

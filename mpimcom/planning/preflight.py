@@ -99,8 +99,9 @@ class Estimate:
 
 def estimate(plan: MosaicPlan) -> Estimate:
     geometry, depth = plan[0].geometry, int(plan.estimates.greatest_depths.max())
+    seconds = float(plan.estimates.seconds.sum()) + costs.calibration_seconds(geometry, len(plan.needed_footprints))
     return Estimate(
-        float(plan.estimates.seconds.sum()) * costs.REFERENCE_FLOPS / product_flops(),
+        seconds * costs.REFERENCE_FLOPS / product_flops(),
         float(plan.estimates.memory_bytes.max()),
         2 * costs.submatrix_bytes(geometry, depth) + 5e6 * depth * geometry.config.needs_psf,
         len(plan) * costs.output_bytes(geometry),

@@ -150,12 +150,13 @@ def propose(source: Path, given: Mapping[str, Any], side_arcsec: float | None = 
     if footprints.errors or len(footprints.left_out) == len(footprints):
         raise InputError(next(iter((footprints.errors or footprints.left_out).values())))
     folder = exposures[0].folder
+    kernel = make_config(PLACEHOLDERS | {"LAKERNEL": given.get("LAKERNEL", "Sky")}).kernel
     mask = locate(folder / "permanent_mask.fits")
     return {
         "INDATA": list(config.exposures),
         "INPSF": given.get("INPSF") or _psf_source(folder, config, exposures),
         **({"PMASK": str(mask)} if mask.exists() else {}),
-        **recommended_target(config.filter),
+        **recommended_target(config.filter, kernel),
         **(listed if "SKYCELL" in listed else _own_grid(config, footprints, side_arcsec)),
         "LAKERNEL": "Sky",
         "INPAD": 1.24,

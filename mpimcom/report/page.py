@@ -13,7 +13,7 @@ import numpy as np
 from mpimcom.analysis.summary import Analysis
 from mpimcom.geometry.block import BlockGeometry
 from mpimcom.products.maps import MAPS
-from mpimcom.report import exposures, figures
+from mpimcom.report import exposures, figures, lensing
 from mpimcom.report.corrections import HEADINGS, corrections
 from mpimcom.report.verdict import facts, verdict
 from mpimcom.run.life import Ledger, State
@@ -142,6 +142,8 @@ def render_report(analyses: Sequence[Analysis]) -> str:
             "config": analysis.mosaic.config.to_json(),
             "exposures": exposures.exposure_rows(analysis),
             "exposure_count": len(analysis.exposures),
+            "lensing": lensing.lensing_section(analysis.lensing),
+            "lensing_images": _embedded(lensing.trend_figure(analysis.lensing), lensing.rho_figure(analysis.lensing)),
         }
         for label, analysis in runs.items()
     ]
@@ -152,6 +154,7 @@ def render_report(analyses: Sequence[Analysis]) -> str:
         cleaned=cleaned,
         correction_headings=HEADINGS,
         sections=sections(runs),
+        lensing_headings=lensing.HEADINGS,
         version=__version__,
         footprints=_embedded(*(exposures.footprint(label, run) for label, run in runs.items())),
         exposure_headings=exposures.HEADINGS,

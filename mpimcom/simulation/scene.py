@@ -81,6 +81,14 @@ def _aimed(
     return header, (ra, dec, float(pa + np.degrees(np.arctan2(turn[0, 1], turn[1, 1]))) % 360)
 
 
+def _from_west_and_north(wcs: Any, source: Source) -> Float64:
+    """The matrix from arcsec to pixels, with the distortion at a source."""
+    steps = np.array([[0, 0], [1, 0], [0, 1], [-1, 0], [0, -1]]) / 2
+    ra, dec = wcs.all_pix2world(steps + (source.x, source.y), 0).T
+    offsets = np.array(Projection(ra[0], dec[0], 1.0).to_pixel(unit_vectors(ra, dec)))
+    return np.linalg.inv(offsets[:, 1:3] - offsets[:, 3:])
+
+
 @dataclass(frozen=True)
 class Scene:
     """Fluxes and `noise` are in counts; `noise` is a pixel's rms."""
@@ -116,10 +124,13 @@ class Scene:
                 int(10 * radius / NATIVE_PIXEL_ARCSEC) + max(psf.planes.shape[1:]) // (2 * psf.oversampling) + 2
             )
             if radius:
-                to_sky = wcs.pixel_scale_matrix * np.array([[-3600], [3600]])
                 galaxy = galsim.Exponential(half_light_radius=radius).shear(g1=g1, g2=g2)
                 image = convolved(
-                    galaxy.transform(*np.linalg.inv(to_sky).ravel()).withFlux(1), psf, source, place, place.shape[0] + 8
+                    galaxy.transform(*_from_west_and_north(wcs, source).ravel()).withFlux(1),
+                    psf,
+                    source,
+                    place,
+                    place.shape[0] + 8,
                 )
             else:
                 image = interpolated_star(psf, source, place)

@@ -13,11 +13,13 @@ from numpy.typing import ArrayLike
 from mpimcom.arrays import Float64, Integers
 from mpimcom.geometry.block import BlockGeometry
 from mpimcom.geometry.tiles import TileGrid
-from mpimcom.instrument import NATIVE_PIXEL_ARCSEC
+from mpimcom.instrument import LAMBDA_OVER_D, NATIVE_PIXEL_ARCSEC
 
 REFERENCE_FLOPS = 4e10
 _BASE_BYTES = 300 << 20
 _BLOCKS_IN_GROUP = 106  # the submatrices that 2×2 output stamps need
+_CALIBRATION_SECONDS = 3.0  # for an exposure
+_CRITICAL_DEPTH = 4.0  # exposures times (λ/D)², at which there are about as many pixels as modes of the sky
 
 
 class Depth(NamedTuple):
@@ -72,24 +74,35 @@ def bundle_seconds(elements: float, tables: float) -> float:
     return 1e-8 * elements + 8e-4 * tables
 
 
+def _side_solves(geometry: BlockGeometry) -> float:
+    """What the maps cost, in solves of a layer. They stop earlier than a layer does."""
+    maps = geometry.config.solved_maps
+    return bool({*"US"} & {*maps}) + 0.35 * ("T" in maps) + 0.15 * ("N" in maps) + 0.4 * ("E" in geometry.config.maps)
+
+
 def sky_solves(geometry: BlockGeometry) -> float:
-    """Maps count for less than layers, because they stop earlier."""
     config = geometry.config
-    maps, extras = config.solved_maps, ("E" in config.maps) + 2 * ("outliers" in config.cleaning)
-    return config.target_count * (len(config.layers) + ("T" in maps) + 4 * len({*"US"} & {*maps}) + 0.5 * extras)
+    return config.target_count * (len(config.layers) + _side_solves(geometry)) + 2 * ("outliers" in config.cleaning)
 
 
 def tile_seconds(geometry: BlockGeometry, exposures: Integers) -> Float64:
+    """The solver needs many more steps where the pixels are too few to undo the aliasing."""
     area = (TileGrid(geometry).period * geometry.native_per_pixel) ** 2
-    iterations = 14 + 900 / np.maximum(exposures, 1) ** 2.5
-    return 0.01 + 3e-8 * area * exposures * iterations * sky_solves(geometry)
+    sampling = exposures * np.nan_to_num(LAMBDA_OVER_D[geometry.config.filter], nan=1) ** 2 / _CRITICAL_DEPTH
+    iterations = 18 + 135 / (1 + sampling**4)
+    return 0.01 + 3.5e-8 * area * (exposures + 2) * (exposures > 0) * iterations * sky_solves(geometry)
+
+
+def calibration_seconds(geometry: BlockGeometry, exposures: int) -> float:
+    """Only the steps that read whole detectors take long."""
+    return _CALIBRATION_SECONDS * exposures * bool({"background", "stripes", "align"} & {*geometry.config.cleaning})
 
 
 def block_seconds(geometry: BlockGeometry, coverage: Integers) -> float:
     """`coverage` is the number of exposures at some points of the block."""
     config, stamps = geometry.config, int(geometry.wanted.sum())
     per_stamp = coverage * stamp_area(geometry)
-    reading = coverage.max() * (0.1 + 0.15 * len(config.extra_layers))
+    reading = coverage.max() * (0.6 + 0.15 * len(config.extra_layers))
     reading += 2e-4 * sum(name.startswith("gs") for name in config.extra_layers) * coverage.mean() * stamps
     if config.kernel == "Sky":
         return float(reading + TileGrid(geometry).count * tile_seconds(geometry, coverage).mean())
@@ -128,7 +141,7 @@ def memory_parts(geometry: BlockGeometry, coverage: Depth, exposures: int, threa
         parts["lower NPIXPSF"] = 300.0 * (config.psf_side * config.psf_source[2]) ** 2
     if config.kernel == "Sky":
         area = (TileGrid(geometry).period * geometry.native_per_pixel) ** 2
-        parts["lower SKYTILE"] = area * (270 * depth + 100 * exposures + 2000 * threads)
+        parts["lower SKYTILE"] = area * ((270 * depth + 2000) * threads + 100 * exposures)
     elif config.needs_psf:
         n = depth * stamp_area(geometry) * neighbour_shares(geometry).sum()
         matrices = {"Eigen": 4, "Cholesky": 0.5 if config.precision == "mixed" and len(config.kappas) == 1 else 1}

@@ -97,6 +97,7 @@ def _whole_detector(exposure: Exposure, noise: float) -> tuple[Float32, Mask]:
     for top in range(0, DETECTOR.y1, _STRIP):
         strip = Window(top, top + _STRIP, 0, DETECTOR.x1) & DETECTOR
         values, good[strip.slices] = _sound_pixels(exposure, strip)
+        good[strip.slices] &= values != 0  # blank parts of a detector show neither its sky nor its stripes
         image[strip.slices] = np.clip(values, -_ABSURD * noise, _ABSURD * noise) / np.float32(noise)
     return image, good
 
