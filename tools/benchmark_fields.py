@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 
 from timing import mpimcom_command, timed
 
-from mpimcom.config.presets import PRODUCTION_LAYERS
+from mpimcom.config.presets import PRODUCTION_LAYERS, sky_kappa
+from mpimcom.instrument import filter_code
 from mpimcom.products.diagnostics import Diagnostics
 
 PLAIN = ("CLEAN=[]", "OUTMAPS=USTN")
@@ -30,6 +31,7 @@ FIELD_RUNS = {
     "typical-science": FieldRun("typical", SCIENCE),
     "typical-layers": FieldRun("typical", (*PLAIN, f"EXTRAINPUT={json.dumps(PRODUCTION_LAYERS)}")),
     "typical-cleaned": FieldRun("typical", ("EXTRAINPUT=[]", "OUTMAPS=EQ"), "all"),
+    "typical-default": FieldRun("typical", (*PLAIN, f"KAPPAC={sky_kappa(filter_code('H158'))}")),
     "thin": FieldRun("thin", PLAIN),
     "blue": FieldRun("blue", PLAIN),
     "edge": FieldRun("edge", PLAIN),

@@ -10,6 +10,7 @@ import argparse
 import json
 import sys
 import tempfile
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -71,7 +72,8 @@ def main():
     options = parser.parse_args()
     ours, peer, (g1, g2) = [sys.executable, "-m", "mpimcom"], [str(Path(options.peer).absolute()), "-c"], SHEAR
     with tempfile.TemporaryDirectory() as name:
-        size = str(write_blocks(folder := Path(name)))
+        with ProcessPoolExecutor(1) as pool:  # a child's peak memory would count ours
+            size = str(pool.submit(write_blocks, folder := Path(name)).result())
         codes = {layer: code.cards() for layer, code in production_codes(open_block(folder / BLOCK)).items()}
         matrix = (np.array([[1 - g1, -g2], [-g2, 1 + g1]]) / np.sqrt(1 - g1**2 - g2**2)).tolist()
         request = f"--block 1 1 --size {size} --shear {g1} {g2} --grow {GROW} -o sheared.fits".split()

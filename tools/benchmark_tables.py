@@ -15,6 +15,7 @@ STAMP_RUNS = {
 }
 SKY_RUNS = {
     "typical": "three layers, maps USTN",
+    "typical-default": "the same at Sky's default κ",
     "typical-science": "science alone",
     "typical-layers": "OpenUniverse's 15 layers, maps USTN",
     "typical-cleaned": "every fault, all cleaning, science with ERR and DQ",

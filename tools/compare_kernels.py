@@ -47,19 +47,12 @@ def column(analysis):
 
 
 def figure(analyses):
-    drawn, axes = new_figure(2, len(analyses), 3.9, 3.1)
+    drawn, axes = new_figure(2, len(analyses), 4.6, 3.6)
     for (top, bottom), (kernel, analysis) in zip(axes.T, analyses.items()):
         block = analysis.mosaic.block(0)
-        side = [block.shape[-1] * block.geometry.pixel_arcsec] * 2
-        draw_plane(
-            top,
-            block.layer(STARS),
-            STARS,
-            side,
-            f"{kernel}: stars",
-            stretch(analyses["Sky"].mosaic.block(0).layer(STARS)),
-        )
-        draw_plane(bottom, block.map("U"), "U", side, f"{kernel}: fidelity")
+        norm = stretch(analyses["Sky"].mosaic.block(0).layer(STARS))
+        draw_plane(top, block.layer(STARS), STARS, block.wcs, f"{kernel}: stars", "flux in a native pixel", norm)
+        draw_plane(bottom, block.map("U"), "U", block.wcs, f"{kernel}: fidelity", "")
     return drawn
 
 

@@ -86,7 +86,7 @@ def _from_west_and_north(wcs: Any, source: Source) -> Float64:
     steps = np.array([[0, 0], [1, 0], [0, 1], [-1, 0], [0, -1]]) / 2
     ra, dec = wcs.all_pix2world(steps + (source.x, source.y), 0).T
     offsets = np.array(Projection(ra[0], dec[0], 1.0).to_pixel(unit_vectors(ra, dec)))
-    return np.linalg.inv(offsets[:, 1:3] - offsets[:, 3:])
+    return np.linalg.inv(offsets[:, 1:3] - offsets[:, 3:]).astype(np.float64)
 
 
 @dataclass(frozen=True)

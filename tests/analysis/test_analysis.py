@@ -18,6 +18,7 @@ from mpimcom.analysis.tables import write_tables
 from mpimcom.geometry.sphere import unit_vectors
 from mpimcom.layers.grid import grid_points
 from mpimcom.parallel.team import Team
+from mpimcom.report.figures import binned_shares
 from mpimcom.report.page import render_report
 from mpimcom.run.job import Job
 from tests.support import CENTRE, SIGMA, Runs, cli, error, image_bytes, small_scene
@@ -97,7 +98,7 @@ def test_missing_and_damaged_blocks_are_named(copied):
     printed = cli("collect", copied.file(**MOSAIC), status=1)
     assert "missing block(s)" in printed and "00_01.fits: is damaged" in printed and "00_02.fits" in printed
     assert "6 of 9 blocks verified; padding shared into 3" in printed
-    assert "3 blocks missing, failed or damaged" in render_report([mpimcom.analyse(mosaic_of(copied))])
+    assert "3 blocks are missing, failed or damaged" in render_report([mpimcom.analyse(mosaic_of(copied))])
 
 
 def test_older_and_renamed_blocks(copied):
@@ -176,4 +177,12 @@ def test_the_report_compares_runs_and_keeps_text_as_text(coadded):
     mpimcom.coadd_block(bare)
     page = render_report([mpimcom.analyse(mosaic_of(coadded)), mpimcom.analyse(bare)])
     assert "&lt;b&gt;x" in page and "<b>" not in page and "<i>" not in page and "http" not in page.split("base64")[0]
-    assert page.count("data:image/png") == 7 and "it has no noise layer" in page and "has no FIDELITY" in page
+    assert "it has no noise layer" in page and "has no FIDELITY" in page and 'alt="Previews"' in page
+    assert 'alt="Errors against diagnostics"' not in page and "it needs 100 injected stars" in page
+
+
+def test_quantised_values_show_no_comb():
+    step = 10 ** (1 / 500)
+    values = step ** np.arange(40)
+    shares = binned_shares(values, values, step, np.linspace(values[1], values[-2], 51))
+    assert np.ptp(shares) < 1e-3 * shares.mean()

@@ -3,6 +3,7 @@ import re
 import subprocess
 import sys
 
+import h5py
 import numpy as np
 import pytest
 from matplotlib.image import imread
@@ -29,6 +30,17 @@ def test_errors_are_one_line(runs, tmp_path):
 
 def test_an_empty_block_does_not_fail_the_mosaic(runs):
     assert "no exposure reaches it" in cli("run", runs.file(CTR=[0, 0]))
+
+
+def test_check_fails_with_no_exposures(runs):
+    assert "no exposure reaches the chosen blocks" in cli("check", runs.file(CTR=[0, 0]), status=1)
+
+
+def test_an_output_has_the_format_that_its_name_promises(runs):
+    runs.coadd(LAKERNEL="Empirical", OUTMAPS="N")
+    cli("picture", runs.folder / "out", "-o", runs.folder / "x.pdf")
+    assert (runs.folder / "x.pdf").read_bytes().startswith(b"%PDF")
+    assert "ends in .pdf" in cli("cutout", runs.folder / "out", "-o", runs.folder / "y.pdf", status=2)
 
 
 def test_init_asks_explains_and_checks(tmp_path):
@@ -60,7 +72,7 @@ def test_init_from_a_preset_and_from_a_folder(runs, tmp_path):
     middle = Runs.write(small_scene(place=(2043.5, 2043.5)), tmp_path / "middle")
     cli("init", middle.inputs, "--overwrite", cwd=tmp_path)
     config = mpimcom.load_config(tmp_path / "config.json")
-    assert config.psf_source[1] == "anlsim" and 7 <= config.blocks_per_side <= 9
+    assert config.kappas == (1e-5,) and config.psf_source[1] == "anlsim" and 7 <= config.blocks_per_side <= 9
     np.testing.assert_allclose(config.centre, CENTRE, atol=15 / 3600)
 
 
@@ -98,8 +110,13 @@ def test_the_tutorials_commands(tmp_path):
 @pytest.mark.slow
 def test_the_demo(tmp_path):
     printed = cli("demo", cwd=tmp_path)
-    cholesky, sky = map(float, re.findall(r"^\w+ +fidelity ([\d.]+) dB", printed, re.M))
-    assert 40 < cholesky < sky and imread(tmp_path / "mpimcom-demo/demo.png").std() > 0.1
+    folder = tmp_path / "mpimcom-demo"
+    assert "is complete" in printed and "is complete" in (folder / "report.html").read_text()
+    assert imread(folder / "demo.png").std() > 0.1
+    block = mpimcom.open_block(folder / "out/coadd_00_00.fits")
+    with h5py.File(folder / "out/coadd_calibration.h5") as calibration:
+        assert (calibration["exposures"]["stripes_rms"] > calibration["exposures"]["noise"]).all()
+    assert all(record.outliers > 10 for record in block.records)
 
 
 def test_generated_files_are_current():

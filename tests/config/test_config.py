@@ -93,10 +93,20 @@ def test_ambiguous_files_are_refused(text, message, tmp_path):
         load_config(tmp_path / "c.json")
 
 
-def test_keys_of_other_tools_get_a_note(caplog):
+def test_keys_of_other_tools_get_a_line_each(caplog):
     caplog.set_level(logging.INFO)
-    assert load_config(CLEAN, PSFSPLIT="", DSMODEL=["a", 1], GAINDIR="x") == load_config(CLEAN)
-    assert "DSMODEL, GAINDIR" in caplog.text
+    assert load_config(CLEAN, PSFSPLIT="", DSMODEL=[None, None], GAINDIR="") == load_config(CLEAN) and not caplog.text
+    assert load_config(CLEAN, DSMODEL=["a", 1], GAINDIR="x").cleaning == ("stripes",)
+    assert [message.split(": ")[1] for message in caplog.messages] == ["DSMODEL", "GAINDIR"]
+    assert not load_config(CLEAN, DSMODEL=["a", 1], CLEAN=[]).cleaning and "have no effect" in caplog.text
+
+
+def test_sky_has_a_kappa_of_its_own_for_each_band():
+    bare = {key: value for key, value in CLEAN.items() if key != "KAPPAC"}
+    kappas = [load_config(bare, LAKERNEL="sky", FILTER=band).kappas for band in ("R062", "F106", 2, "F184")]
+    assert kappas == [(4e-5,), (4e-5,), (1e-5,), (7e-6,)]
+    assert load_config(CLEAN, LAKERNEL="Sky").kappas == (6e-4,)
+    assert load_config(load_config(bare, LAKERNEL="Sky"), LAKERNEL="Eigen").kappas == (1e-5, 1e-4, 1e-3)
 
 
 def test_set_values():

@@ -1,0 +1,58 @@
+#!/usr/bin/env python3
+"""Coadd stars that the mission's simulator drew, with `init` and `run` and nothing edited, and measure them.
+
+    python tools/check_romanisim.py FOLDER --simulator PATH_OF_romanisim-make-image
+
+It needs no reference files, and takes about ten minutes. The status is 1 if fluxes are off by 1%, or sizes by 0.5%.
+"""
+
+import argparse
+import subprocess
+import sys
+from pathlib import Path
+
+import galsim
+import numpy as np
+from astropy.table import Table
+
+import mpimcom
+from mpimcom.geometry.sphere import Projection, sky_angles
+
+CENTRE, MAGNITUDE, EXPOSURES, SIZE_ARCSEC = (9.55, -44.1), 19.5, 6, 40
+
+
+def simulate(folder, simulator, stars):
+    zeros = np.zeros(len(stars[0]))
+    columns = {"ra": stars[0], "dec": stars[1], "type": ["PSF"] * len(zeros), "n": zeros - 1}
+    columns |= {"half_light_radius": zeros, "pa": zeros, "ba": zeros + 1, "F158": zeros + 10 ** (-MAGNITUDE / 2.5)}
+    Table(columns).write(folder / "stars.ecsv", overwrite=True)
+    for number, offset in enumerate(np.random.default_rng(0).uniform(-20, 20, (EXPOSURES, 2))):
+        path = folder / f"in/r0000101001001001001_{number + 1:04d}_wfi01_f158_cal.asdf"
+        ra, dec = sky_angles(Projection(*CENTRE, 1.0).to_sky(*offset))
+        flags = f"--bandpass F158 --sca 1 --radec {ra} {dec} --roll {35 * (number % 2)} --rng_seed {number + 1}"
+        if not path.exists():
+            subprocess.run([simulator, *flags.split(), "--catalog", folder / "stars.ecsv", path], check=True)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("--simulator", default="romanisim-make-image")
+    options = parser.parse_args()
+    (folder := options.folder.resolve()).joinpath("in").mkdir(parents=True, exist_ok=True)
+    stars = sky_angles(Projection(*CENTRE, 1.0).to_sky(*np.reshape(np.meshgrid(*[[-12, -4, 4, 12]] * 2), (2, -1))))
+    simulate(folder, options.simulator, stars)
+    for command in (f"init in --size {SIZE_ARCSEC} --set CTR={CENTRE[0]},{CENTRE[1]} --overwrite", "run config.json"):
+        subprocess.run([sys.executable, "-m", "mpimcom", *command.split()], cwd=folder, check=True)
+    image, found = mpimcom.Mosaic(folder / "out").image(), []
+    for x, y in np.rint(image.wcs.world_to_pixel_values(*stars)).astype(int).T:
+        fit = galsim.Image(image.data[y - 20 : y + 21, x - 20 : x + 21].copy()).FindAdaptiveMom()
+        found.append((fit.moments_amp, fit.moments_sigma))
+    ideal = 10 ** ((31.4 - MAGNITUDE) / 2.5), galsim.Image(image.psf).FindAdaptiveMom().moments_sigma
+    flux, size = np.mean(found, axis=0) / ideal - 1
+    print(f"{len(found)} stars are off by {flux:+.2%} in flux and {size:+.2%} in size")
+    sys.exit(not (abs(flux) < 0.01 and abs(size) < 0.005))
+
+
+if __name__ == "__main__":
+    main()
