@@ -14,7 +14,8 @@ STAR_ERRORS = ("star_g1", "star_g2", "star_size")
 
 
 def _bias(found):
-    return f"{found[0] * 1e5:+.1f} ± {found[1] * 1e5:.1f}"
+    digits = 1 if found[1] > 1e-5 else 2
+    return f"{found[0] * 1e5:+.{digits}f} ± {found[1] * 1e5:.{digits}f}"
 
 
 def _column(run, own_noise):

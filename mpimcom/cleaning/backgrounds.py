@@ -155,13 +155,18 @@ def _within_bands(rows: Reals) -> Float64:
 
 def stripe_variance(rows: Float32, counts: Float32) -> float:
     """What the two halves of a detector's rows share, which sources and noise don't; 0 unless it is significant."""
-    is_measured: Mask = counts.min(0) > 100
+    is_measured: Mask = counts.min(0) > CELL
     if is_measured.sum() < 100:
         return 0.0
     halves = _within_bands(rows)[:, is_measured]
     left, right = (np.clip(half, -8 * robust_sigma(half), 8 * robust_sigma(half)) for half in halves)
     shared = float(np.mean(left * right))
     return shared if shared > _SIGNIFICANT * np.sqrt(np.mean(left**2) * np.mean(right**2) / left.size) else 0.0
+
+
+def stripe_rms(offsets: Float32) -> float:
+    """Over the rows that have data, and so an offset."""
+    return float(offsets[offsets != 0].std()) if offsets.any() else 0.0
 
 
 def row_offsets(rows: Float32, counts: Float32, noise: float, own: Coarse, bands: Reals) -> Float32:

@@ -18,7 +18,7 @@ _PEAK = 15.0  # σ
 class Binned:
     cells: Float32  # the mean of each
     counts: Float32
-    rows: Float32  # (2, row): each row's mean offset from its cells, in the left and the right half of the detector
+    rows: Float32  # (2, row): each row's mean offset from its cells, in the left and the right half of its empty sky
     row_counts: Float32
 
 
@@ -82,7 +82,9 @@ def bin_empty_sky(image: Float32, good: Mask, excess: Float32) -> Binned:
     cell_sums, cell_counts = (part.reshape(count, CELL, count).sum(1) for part in (sums, counts))
     cells = cell_sums / np.maximum(cell_counts, 1)
     offsets = sums - counts * np.repeat(cells, CELL, axis=0)
-    row_sums, row_counts = (part.reshape(side, 2, -1).sum(2).T for part in (offsets, counts))
+    before = np.cumsum(cell_counts, 1) - cell_counts / 2  # a file may have data on one side of the detector only
+    is_left = np.repeat(before < cell_counts.sum(1, keepdims=True) / 2, CELL, axis=0)
+    row_sums, row_counts = (np.sum(part * [is_left, ~is_left], 2) for part in (offsets, counts))
     rows = row_sums / np.maximum(row_counts, 1)
     return Binned(*(part.astype(np.float32) for part in (cells, cell_counts, rows, row_counts)))
 

@@ -107,6 +107,7 @@ def init(
         raise ConfigError(f"{output}: init writes JSON; give the file the ending .json")
     if folder and preset:
         raise ConfigError("give a folder or --preset, not both")
+    require_replaceable(output, [], may_be_config=True)
     common.require_suffix(output, (".json", ".txt"), "JSON")
     given, side = parse_assignments(assignments or []), None if size is None else common.parse_size(size, 1, 1e5)
     try:

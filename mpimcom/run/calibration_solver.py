@@ -225,7 +225,7 @@ class Solver:
             table["background"][is_supported] = solution.backgrounds[is_supported]
             table["background_rms"] = sizes * is_supported
         offsets, striped = partial(self._offsets, work, solution), np.flatnonzero(is_striped).tolist()
-        found = self._for_each(lambda row: (rows_checksum(rows := offsets(row)), rows.std()), striped)
+        found = self._for_each(lambda row: (rows_checksum(rows := offsets(row)), backgrounds.stripe_rms(rows)), striped)
         for row, (checksum, rms) in zip(striped, found):
             if rms > _LEAST_CORRECTION * table["noise"][row]:
                 table["rows_crc32"][row], table["stripes_rms"][row] = checksum, rms

@@ -192,6 +192,8 @@ def test_damaged_headers_give_an_error_or_the_right_result(own_runs, name, card,
     config = own_runs.config(OUTSIZE=[2, 12, 0.04], EXTRAINPUT=[], OUTMAPS="")
     if not (own_runs.folder / "expected.npy").exists():
         np.save(own_runs.folder / "expected.npy", mpimcom.coadd_block(config).layer())
+    with fits.open(own_runs.inputs / name) as hdus:  # without a checksum, damaged pixels can't be told
+        card %= next(hdu.fileinfo()["datLoc"] for hdu in hdus if hdu.size) // 80
     with open(own_runs.inputs / name, "r+b") as stream:
         original = stream.read(80 * 111)
         stream.seek(80 * card)

@@ -95,9 +95,17 @@ class Coverage:
         """Of the square within `reach` of the centre."""
         return float(np.mean(self._depth[self._within(reach)] <= _THIN))
 
+    def _near_holes(self, reach: float) -> Mask:
+        is_hole = self.firmness > 0
+        return maximum_filter(is_hole, 2 * round(self._cells(reach)) + 1, mode="wrap") if is_hole.any() else is_hole
+
+    def is_near_hole(self, reach: float, positions: Float64) -> Mask:
+        """On the square grid with these positions along each side."""
+        lines = np.rint(positions * self._cells(1)).astype(int) % self._modes.grid_size
+        return self._near_holes(reach)[np.ix_(lines, lines)]
+
     def trust(self, reach: float) -> Reals:
         """The weight of each place in the solver's error: none in holes or beyond `reach` of the centre."""
         trust = np.where(self._depth > _THIN, np.float32(1), np.float32(_THIN_TRUST))
-        if (is_hole := self.firmness > 0).any():
-            trust[maximum_filter(is_hole, 2 * round(self._cells(_RIM_REACH)) + 1, mode="wrap")] = _RIM_TRUST
-        return trust * (~is_hole & self._within(reach))
+        trust[self._near_holes(_RIM_REACH)] = _RIM_TRUST
+        return trust * ((self.firmness == 0) & self._within(reach))

@@ -6,11 +6,11 @@ pixel, so one solve serves a whole comb of output pixels: each tooth's Σ and U 
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from itertools import cycle
+from typing import NamedTuple
 
 import numpy as np
 
-from mpimcom.arrays import Float64, Integers, Reals
+from mpimcom.arrays import Float64, Integers, Mask, Reals
 from mpimcom.kernels.pixels import effective_coverage
 from mpimcom.kernels.sky.backend import Array
 from mpimcom.kernels.sky.modes import Waves
@@ -18,9 +18,10 @@ from mpimcom.kernels.sky.solver import Solved, Stop, solve
 from mpimcom.kernels.sky.tile import Tile
 
 _TOOTH_SPACING = 4.6  # native pixels: far enough apart that two teeth share little weight
-_SHIFTS = ((0, 0), (1, 1), (0, 1), (1, 0))  # of the combs, in half spacings along x and y
 _TOLERANCE = 0.2
-_POOR_SHARE = 0.03  # of a tile, thin or empty, that calls for each comb twice: there few modes make up U
+_RIM_REACH = 2.0  # native pixels
+_POOR_SHARE = 0.03  # of a tile, thin or empty, that calls for finer shifts of the comb: there the maps change fast
+_SHIFTS, _FINE_SHIFTS = 2, 3  # along each side
 
 
 @dataclass(frozen=True)
@@ -30,38 +31,60 @@ class Probed:
     solved: Solved
 
 
+class Comb(NamedTuple):
+    column: int  # of its first tooth, among all the combs' teeth
+    row: int
+    is_probed: Mask  # of its own teeth
+
+
+def _cubic(steps: Float64) -> Float64:
+    """Catmull and Rom's weights, for samples so many steps away."""
+    near, far = 1 + steps**2 * (1.5 * steps - 2.5), -0.5 * (steps - 1) * (steps - 2) ** 2
+    return np.where(steps < 1, near, np.where(steps < 2, far, 0))
+
+
 class Combs:
     """`probe` each number up to `count`, and then make `maps` of what they found."""
 
     def __init__(self, tile: Tile, seed: int) -> None:
         self.tile, self.seed, self.operator = tile, seed, tile.operator.steady()
         period = tile.modes.period
+        self.shifts = shifts = _FINE_SHIFTS if tile.coverage.thin_share(tile.reach) > _POOR_SHARE else _SHIFTS
         self.teeth = max(round(period / _TOOTH_SPACING), 1)
-        self.spacing = period / self.teeth
-        self.positions = (np.arange(2 * self.teeth) + 0.5) * self.spacing / 2 - period / 2  # of all the combs' teeth
-        self.count = len(_SHIFTS) * (2 if tile.coverage.thin_share(tile.reach) > _POOR_SHARE else 1)
-        self._places = [self._quarters(view.xy) for view in tile.views]
+        self.spacing, self.step = period / self.teeth, period / self.teeth / shifts
+        self.positions = (np.arange(shifts * self.teeth) + 0.5) * self.step - period / 2  # of all the combs' teeth
+        self._is_on_rim = tile.coverage.is_near_hole(_RIM_REACH, self.positions)
+        self._combs = [Comb(*first, np.ones((self.teeth,) * 2, bool)) for first in np.ndindex(shifts, shifts)]
+        if self._is_on_rim.any():
+            # Teeth in a hole or on its rim err so much, and so widely, that the others need combs without them.
+            spared = [Comb(x, y, ~self._is_on_rim[y::shifts, x::shifts]) for x, y, _ in self._combs]
+            self._combs += [comb for comb in spared if comb.is_probed.any()]
+        self.count = len(self._combs)
+        self._places = [self._squares(view.xy) for view in tile.views]
         self._plain = tile.backend.put(np.full((1, *tile.modes.shape), 1 / tile.modes.grid_size, complex))
 
-    def _quarters(self, xy: Float64) -> Integers:
-        """Pixels' places on a lattice of squares between the teeth. Any tooth's cell is four of those."""
+    def _squares(self, xy: Float64) -> Integers:
+        """Pixels' places on a lattice of squares one step wide. Tooth k's cell starts with square k."""
         side = self.positions.size
-        column, row = ((xy - self.positions[0]) * (2 / self.spacing) + 1).astype(np.int32)  # square k ends at tooth k
-        return np.where(row < side, row, 0) * side + np.where(column < side, column, 0)
+        column, row = ((xy - self.positions[0] + self.spacing / 2) / self.step).astype(np.int32)
+        return np.where(row < side, row, row - side) * side + np.where(column < side, column, column - side)
 
-    def _noise(self, sky: Array, column: int, row: int) -> Float64:
+    def _noise(self, sky: Array, comb: Comb) -> Float64:
         side, get = self.positions.size, self.tile.backend.get
         weights = self.operator.forward(sky)
         energy = sum(np.bincount(at, get(part) ** 2, side**2) for at, part in zip(self._places, weights))
-        return (
-            np.roll(np.reshape(energy, (side, side)), (-row, -column), (0, 1)).reshape(-1, 2, self.teeth, 2).sum((1, 3))
-        )
+        aligned = np.roll(np.reshape(energy, (side, side)), (-comb.row, -comb.column), (0, 1))
+        return aligned.reshape(self.teeth, self.shifts, self.teeth, self.shifts).sum((1, 3))
+
+    def _distances(self, rows: Float64, columns: Float64) -> Float64:
+        period = self.tile.modes.period
+        return np.abs((columns - rows[:, None] + period / 2) % period - period / 2)
 
     def _shares(self, teeth: Float64) -> Reals:
         """(tooth, line of the grid): how much of the line lies in the tooth's cell."""
         period, size = self.tile.modes.period, self.tile.modes.grid_size
-        offsets = (np.arange(size) * period / size - teeth[:, None] + period / 2) % period - period / 2
-        return np.clip((self.spacing / 2 - np.abs(offsets)) * size / period + 0.5, 0, 1).astype(np.float32)
+        distances = self._distances(teeth, np.arange(size) * period / size)
+        return np.clip((self.spacing / 2 - distances) * size / period + 0.5, 0, 1).astype(np.float32)
 
     def _leakage(self, sky: Array, x: Float64, y: Float64) -> Float64:
         tile, backend = self.tile, self.tile.backend
@@ -70,24 +93,30 @@ class Combs:
         return (self._shares(y) @ np.square(image) @ self._shares(x).T).astype(np.float64)
 
     def probe(self, number: int, heard: Callable[[float], None] = Stop.heard) -> Probed:
-        tile, modes = self.tile, self.tile.modes
-        column, row = _SHIFTS[number % len(_SHIFTS)]
-        x, y = self.positions[column::2], self.positions[row::2]
-        signs = np.random.default_rng([self.seed, number]).choice([-1.0, 1.0], (self.teeth, self.teeth))
+        tile, modes, comb = self.tile, self.tile.modes, self._combs[number]
+        x, y = self.positions[comb.column :: self.shifts], self.positions[comb.row :: self.shifts]
+        signs = np.random.default_rng([self.seed, number]).choice([-1.0, 1.0], comb.is_probed.shape) * comb.is_probed
         rhs = tile.backend.put(Waves(modes, x, y).transform(signs) * tile.target.conj() / modes.period)
         stop = Stop(lambda sky: tile.backend.dot(sky, sky) ** 0.5, _TOLERANCE, True, tile.most_steps, heard)
         solved = solve(tile.equations(self.operator), rhs, stop)
-        return Probed(self._noise(solved.sky, column, row), self._leakage(solved.sky, x, y), replace(solved, sky=None))
+        return Probed(self._noise(solved.sky, comb), self._leakage(solved.sky, x, y), replace(solved, sky=None))
 
     def maps(self, probes: Sequence[Probed], x: Float64, y: Float64, norm: float) -> tuple[Float64, Float64]:
         """Return Σ and U/C on a grid of outputs. `norm` is C."""
-        modes, found = self.tile.modes, np.zeros((2, *[self.positions.size] * 2))
-        for (column, row), probed in zip(cycle(_SHIFTS), probes):
-            found[:, row::2, column::2] += np.array([probed.noise, probed.leakage]) * len(_SHIFTS) / len(probes)
+        modes, shifts, found = self.tile.modes, self.shifts, np.zeros((2, *self._is_on_rim.shape))
+        for (column, row, is_probed), probed in zip(self._combs, probes):  # a later comb overrules an earlier one
+            np.copyto(found[:, row::shifts, column::shifts], [probed.noise, probed.leakage], where=is_probed)
+        if in_rim_cells := found[0, self._is_on_rim].sum():  # the rim's weights reach beyond its cells
+            in_all_cells = sum(probed.noise.sum() for probed in probes[: shifts**2])
+            found[0, self._is_on_rim] *= max((in_all_cells - found[0, ~self._is_on_rim].sum()) / in_rim_cells, 1)
         beyond_band = max(norm - (modes.norm(self.tile.target) / modes.period) ** 2, 0)
-        found[1] = np.clip((found[1] + beyond_band) / norm, 0, 1)
-        along_x, along_y = (np.maximum(1 - np.abs(at[:, None] - self.positions) * 2 / self.spacing, 0) for at in (x, y))
+        found[1] = np.clip((found[1] + beyond_band) / norm, np.finfo(np.float32).tiny, 1)
+        apart = [self._distances(at, self.positions) / self.step for at in (x, y)]
+        along_x, along_y = (np.maximum(1 - steps, 0) for steps in apart)
         noise, leakage = along_y @ found @ along_x.T
+        if self._is_on_rim.any():  # there U falls by decades from one tooth to the next
+            logarithm = _cubic(apart[1]) @ np.log(found[1]) @ _cubic(apart[0]).T
+            leakage = np.where(along_y @ self._is_on_rim @ along_x.T > 0, np.exp(np.minimum(logarithm, 0)), leakage)
         return noise, leakage
 
 

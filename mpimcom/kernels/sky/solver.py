@@ -63,7 +63,7 @@ def solve(equations: Equations, rhs: Array, stop: Stop) -> Solved:
     error = math.inf if first else 0.0
     is_nearly_there = False
     while error > 1 and len(steps) < stop.most_steps:
-        is_nearly_there = is_nearly_there or error * equations.roughness < _ROUGH_SHARE
+        is_nearly_there = is_nearly_there or float(error) * float(equations.roughness) < _ROUGH_SHARE
         product = real((equations.apply_roughly if is_nearly_there else equations.apply)(direction))
         alpha = rho / backend.dot(direction, product)
         backend.combine(sky, 1, alpha, direction)
