@@ -54,6 +54,7 @@ def mosaic_of(runs):
     return mpimcom.Mosaic(runs.config(**MOSAIC))
 
 
+@pytest.mark.slow
 def test_shared_padding_equals_computed_padding(copied):
     before = [len(mosaic_of(copied).block(number).exposures) for number in range(9)]
     found = collect(mosaic_of(copied), range(9), Team())
@@ -101,6 +102,7 @@ def test_missing_and_damaged_blocks_are_named(copied):
     assert "3 blocks are missing, failed or damaged" in render_report([mpimcom.analyse(mosaic_of(copied))])
 
 
+@pytest.mark.slow
 def test_older_and_renamed_blocks(copied):
     expected = mosaic_of(copied).read("SIGMA", mosaic_of(copied).extent)
     for k, path in mosaic_of(copied).paths.items():
@@ -115,6 +117,7 @@ def test_older_and_renamed_blocks(copied):
     assert "no HDF5 diagnostics" in render_report([mpimcom.analyse(mosaic_of(copied))])
 
 
+@pytest.mark.slow
 def test_a_cutout_is_one_plain_image_across_blocks(coadded, tmp_path):
     mosaic = mosaic_of(coadded)
     write_cutout(mosaic, tmp_path / "cut.fits", mosaic.window_at(*CENTRE, 3.2), "SCI", 0)
@@ -129,6 +132,7 @@ def test_a_cutout_is_one_plain_image_across_blocks(coadded, tmp_path):
         mosaic.window_at(0, 0, 3)
 
 
+@pytest.mark.slow
 def test_white_noise_has_a_flat_spectrum_at_the_right_level():
     image = 3 * np.random.default_rng(0).standard_normal((515, 515))
     frequency, power, uncertainty = noise.power_1d(noise.power_2d(image, 0.05), 0.05)
@@ -137,6 +141,7 @@ def test_white_noise_has_a_flat_spectrum_at_the_right_level():
     assert 0.5 < np.std((power - 9 * 0.05**2)[3:-3] / uncertainty[3:-3]) < 2
 
 
+@pytest.mark.slow
 def test_a_known_gaussian_star_is_recovered():
     star = galsim.Gaussian(sigma=3.1, flux=7.5).shear(g1=0.03, g2=-0.05)
     found = stars.measure(
@@ -156,6 +161,7 @@ def test_a_known_gaussian_star_is_recovered():
     assert np.isnan(stars.measure(np.zeros((79, 79)), 39, 39, 0.04)["WIDTH"])
 
 
+@pytest.mark.slow
 def test_each_star_counts_once_and_has_the_targets_width(coadded, tmp_path):
     mosaic = mosaic_of(coadded)
     analysis = mpimcom.analyse(mosaic)
@@ -172,6 +178,7 @@ def test_each_star_counts_once_and_has_the_targets_width(coadded, tmp_path):
         assert Table.read(tmp_path / f"stars_cstar17.{form}")["OFFSET"].unit == "mas"
 
 
+@pytest.mark.slow
 def test_the_report_compares_runs_and_keeps_text_as_text(coadded):
     bare = coadded.config("bare<i>", EXTRAINPUT=[], OUTMAPS="")
     mpimcom.coadd_block(bare)
@@ -181,6 +188,7 @@ def test_the_report_compares_runs_and_keeps_text_as_text(coadded):
     assert 'alt="Errors against diagnostics"' not in page and "it needs 100 injected stars" in page
 
 
+@pytest.mark.slow
 def test_quantised_values_show_no_comb():
     step = 10 ** (1 / 500)
     values = step ** np.arange(40)

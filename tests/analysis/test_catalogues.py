@@ -129,6 +129,7 @@ def test_the_healpix_table_agrees_with_the_images_on_any_ranks(mosaic, made, tmp
         assert np.median(image) == pytest.approx(0.05 * np.sqrt(record.psf_area / count), rel=0.15)
 
 
+@pytest.mark.slow
 def test_a_block_names_its_inputs_with_their_checksums(own_runs):
     def stated(name):
         return {row["file"]: row["sha256"] for row in own_runs.coadd(name, LAKERNEL="Empirical").inputs}

@@ -128,6 +128,7 @@ def test_a_psf_that_is_too_wide_gives_the_bias_of_theory(gaussian_runs, tmp_path
     assert "misses the survey&#39;s requirement on shear bias m" in render_report([analysis])
 
 
+@pytest.mark.slow
 def test_the_cut_leaves_out_shallow_sky(tmp_path):
     frames = [
         *small_scene(dithers=1, rolls=3).frames(),

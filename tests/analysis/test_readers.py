@@ -31,6 +31,7 @@ def flip(path, place):
     path.write_bytes(data)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name, read",
     [
@@ -51,6 +52,7 @@ def test_one_changed_bit_is_never_read(runs, name, read, part):
         read(mpimcom.open_block(path))
 
 
+@pytest.mark.slow
 def test_damaged_diagnostics_are_named(config):
     path = mpimcom.Mosaic(config).outputs.diagnostics(1)
     flip(path, path.read_bytes().index(Diagnostics.read(path).stamps.tobytes()) + 3)
@@ -58,6 +60,7 @@ def test_damaged_diagnostics_are_named(config):
     assert f"{path.name}: is damaged" in problem
 
 
+@pytest.mark.slow
 def test_a_label_stays_true_through_collect_and_not_through_truncation(config):
     collect(mosaic := mpimcom.Mosaic(config), range(4), Team())
     assert [read_label(path).number for path in mosaic.paths.values()] == [0, 1, 2, 3]

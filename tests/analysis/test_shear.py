@@ -48,6 +48,7 @@ def mosaic(written_scene, tmp_path_factory):
     return write_mosaic(written_scene.within(tmp_path_factory.mktemp("shear")).config(**MOSAIC))
 
 
+@pytest.mark.slow
 @settings(max_examples=8)
 @given(st.integers(0, 3), st.integers(120, 125), st.floats(-0.05, 0.05), st.floats(-0.05, 0.05), st.floats(1.0, 1.5))
 def test_a_star_stays_round_and_a_galaxy_is_sheared(mosaic, block, size, g1, g2, grow):

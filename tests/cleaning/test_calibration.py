@@ -123,6 +123,7 @@ def test_a_stopped_calibration_resumes(tmp_path, monkeypatch):
     assert not (tmp_path / "out/coadd.state/calibration").exists()
 
 
+@pytest.mark.slow
 def test_the_file_follows_its_inputs_but_spares_finished_blocks(tmp_path, caplog):
     runs = written(tmp_path, frames())
     settings, path = QUICK | {"BLOCK": 2}, tmp_path / "out/coadd_calibration.h5"

@@ -59,6 +59,7 @@ def test_the_mask_serves_the_stamp_kernels(spoilt, tmp_path, kernel, limit):
     assert np.abs(block.layer()).max() < 1e4 and (limit is None or worst(block) < limit)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flaw", ["none", "too peaked", "shifted", "flux"])
 def test_no_star_loses_its_core(tmp_path, flaw):
     made = frames()
@@ -77,6 +78,7 @@ def test_no_star_loses_its_core(tmp_path, flaw):
     assert flaw != "none" or len(rejected) < 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [1, 2])
 def test_where_few_exposures_overlap_the_place_is_flagged(tmp_path, count):
     made = [replace(frame, obsid=row) for row, frame in enumerate(frames()[::3][:count])]

@@ -122,6 +122,7 @@ def stretched_psf(band, sca, oversampling):
     return ndimage.gaussian_filter(lopsided_psf(band, sca, oversampling), (0, 0.3 * oversampling, 0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", ["none", "twice", "oversampling", "transposed"])
 def test_stars_that_differ_from_the_target_name_the_cause(tmp_path, caplog, fault):
     scene = small_scene(psf=stretched_psf, noise=0.3, stars=7, size_arcsec=6.0, rolls=1, dithers=5, seed=3)

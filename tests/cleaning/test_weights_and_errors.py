@@ -34,6 +34,7 @@ def uneven(tmp_path_factory):
     return written(tmp_path_factory.mktemp("uneven"), [*made[:5], noisier(made[5], 5)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kernel", ["Sky", "Cholesky", "Empirical"])
 def test_a_noisy_exposure_gets_its_inverse_variance(uneven, tmp_path, kernel):
     runs, settings = uneven.within(tmp_path), {"LAKERNEL": kernel, "OUTMAPS": "STE", "EXTRAINPUT": ["truth"]}
@@ -103,6 +104,7 @@ def test_near_marks_what_a_plain_search_finds(seed, radius):
     assert np.array_equal(near(xy, radius, (17, 21)), (np.hypot(x - xy[0], y - xy[1]) <= radius).any(-1))
 
 
+@pytest.mark.slow
 def test_sky_without_data_is_nan_to_every_reader_and_after_collect(tmp_path):
     made = frames()
     for frame in made:
@@ -156,6 +158,7 @@ def test_counts_cannot_be_converted(runs, tmp_path):
         write_cutout(mosaic, tmp_path / "cut.fits", mosaic.extent, "SCI", 0, units="nJy")
 
 
+@pytest.mark.slow
 def test_a_cutout_has_its_dates_and_exposure_time(tmp_path):
     made = [replace(frame, header=frame.header.copy()) for frame in frames()]
     for frame in made:

@@ -21,6 +21,7 @@ def test_block_choices(runs):
         choose_blocks(config, "256")
 
 
+@pytest.mark.slow
 def test_errors_are_one_line(runs, tmp_path):
     (tmp_path / "file").touch()
     assert cli("run", tmp_path / "none.json", status=2) == f"error: {tmp_path}/none.json: no such file\n"
@@ -28,6 +29,7 @@ def test_errors_are_one_line(runs, tmp_path):
     assert printed.startswith(f"error: {tmp_path}/file: cannot be written") and printed.count("\n") == 1
 
 
+@pytest.mark.slow
 def test_an_empty_block_does_not_fail_the_mosaic(runs):
     assert "no exposure reaches it" in cli("run", runs.file(CTR=[0, 0]))
 
@@ -36,6 +38,7 @@ def test_check_fails_with_no_exposures(runs):
     assert "no exposure reaches the chosen blocks" in cli("check", runs.file(CTR=[0, 0]), status=1)
 
 
+@pytest.mark.slow
 def test_an_output_has_the_format_that_its_name_promises(runs):
     runs.coadd(LAKERNEL="Empirical", OUTMAPS="N")
     cli("picture", runs.folder / "out", "-o", runs.folder / "x.pdf")
@@ -43,6 +46,7 @@ def test_an_output_has_the_format_that_its_name_promises(runs):
     assert "ends in .pdf" in cli("cutout", runs.folder / "out", "-o", runs.folder / "y.pdf", status=2)
 
 
+@pytest.mark.slow
 def test_init_asks_explains_and_checks(tmp_path):
     answers = [
         "in anlsim",
@@ -66,6 +70,7 @@ def test_init_asks_explains_and_checks(tmp_path):
     assert "answers ended" in cli("init", "-o", tmp_path / "d.json", input="", status=2)
 
 
+@pytest.mark.slow
 def test_init_from_a_preset_and_from_a_folder(runs, tmp_path):
     cli("init", "--preset", "production-h158", "--set", "BLOCK=2", cwd=tmp_path)
     assert json.loads((tmp_path / "config.json").read_text())["KAPPAC"] == [6e-4]
@@ -87,6 +92,7 @@ def test_inspect_saves_the_weights_that_made_the_block(runs, kernel):
     assert imread(runs.folder / "out/coadd_00_00_stamp_1_2.png").std() > 0.05
 
 
+@pytest.mark.slow
 def test_a_composite_shows_the_redder_band_as_red(runs, tmp_path):
     red = Runs.write(small_scene(band=1), tmp_path / "red")
     blue = Runs.write(small_scene(band=4, stars=0), tmp_path / "blue")

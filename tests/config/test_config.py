@@ -49,6 +49,7 @@ def test_loose_spellings_become_pyimcoms(monkeypatch):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "change, message",
     [
@@ -120,6 +121,7 @@ def test_set_values():
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PRESETS)
 def test_shipped_configs_load_and_fit_the_schema(name):
     path = ROOT / "configs" / f"{name}.json"
@@ -136,6 +138,7 @@ VALUES = st.recursive(
 )
 
 
+@pytest.mark.slow
 @given(st.dictionaries(st.sampled_from([*KEYS, "OUTPSF2", "PSFSPLIT"]), VALUES, min_size=6, max_size=12))
 def test_any_values_give_a_config_or_one_line(changes):
     for name, value in changes.items():

@@ -27,6 +27,7 @@ def frames():
     return [replace(frame, header=frame.header.copy()) for frame in small_scene().frames()]
 
 
+@pytest.mark.slow
 def test_counts_are_brought_to_one_exposure_time(runs, tmp_path):
     made = frames()
     for frame, seconds in zip(made, (140, 70, 140, 280, 140, 140)):
@@ -38,6 +39,7 @@ def test_counts_are_brought_to_one_exposure_time(runs, tmp_path):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("frame_name", ["galactic", "fk5", "fk4"])
 def test_a_fits_wcs_in_another_frame(runs, tmp_path, frame_name):
     made = frames()
@@ -56,6 +58,7 @@ def test_a_fits_wcs_in_another_frame(runs, tmp_path, frame_name):
     assert error(block.layer(), runs.coadd(**QUICK).layer()) < 2e-3
 
 
+@pytest.mark.slow
 def test_a_fits_dq_masks(own_runs):
     expected = image_bytes(own_runs.coadd("plain", **QUICK).path)
     flags = np.zeros((4088, 4088), np.uint8)
@@ -66,6 +69,7 @@ def test_a_fits_dq_masks(own_runs):
     assert shares[0] == pytest.approx(shares[1] / 2, rel=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("trait", ["copy", "rescaled copy", "no WCS"])
 def test_what_is_left_out_is_named(tmp_path, caplog, trait):
     scene = small_scene(noise=1.0)

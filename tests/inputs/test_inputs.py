@@ -184,6 +184,7 @@ def test_a_bad_file_is_named_in_one_line(own_runs, name, damage, message):
     assert "\n" not in str(caught.value) and not list(own_runs.folder.glob("out/*.fits"))
 
 
+@pytest.mark.slow
 @settings(max_examples=25, phases=[Phase.generate])
 @given(
     name=st.sampled_from([EXPOSURE, PSF]), card=st.integers(0, 110), fill=st.sampled_from([b"\0", b"\xff", b"=", None])

@@ -100,6 +100,7 @@ def white_noise(views, seed=1):
     return [rng.standard_normal(view.xy.shape[1]) for view in views]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", COVERAGES)
 def test_the_coadd_matches_a_dense_solve(name):
     modes, x = Modes(22.0, 20), np.linspace(-10, 10, 15)
@@ -117,6 +118,7 @@ def test_only_a_tile_with_a_hole_has_a_prior(name):
     assert tile.coverage.firmness.any() == (name in ("hole", "edge"))
 
 
+@pytest.mark.slow
 def test_the_prior_spares_the_psf_beyond_a_holes_rim():
     modes, x = Modes(26.0, 23), np.linspace(-12, 12, 25)
     tile = make_tile(modes, make_views(modes, COVERAGES["hole"], 1))
@@ -133,6 +135,7 @@ def test_holes_cost_a_bounded_number_of_steps(name):
     assert tile.coadd(white_noise(tile.views), 1e-4).iterations < {"hole": 50, "edge": 150}[name]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["full", "chip gap", "hole"])
 def test_the_total_weight_is_the_coadd_of_ones(name):
     modes, x = Modes(22.0, 20), np.linspace(-10, 10, 15)

@@ -180,6 +180,7 @@ class Doubled(AnlExposure):
 """
 
 
+@pytest.mark.slow
 def test_another_package_adds_a_layer_and_a_format(runs, tmp_path, monkeypatch):
     (tmp_path / "mine.py").write_text(PLUGIN)
     (info := tmp_path / "mine-1.dist-info").mkdir()

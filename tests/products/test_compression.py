@@ -87,6 +87,7 @@ def layers(mosaic):
     return {name: mosaic.read(name, mosaic.extent) for name in HALF_STEPS}
 
 
+@pytest.mark.slow
 def test_extreme_values_and_nans_are_kept_and_the_error_is_stated(mosaic):
     with fits.open(mosaic.paths[0], "update", checksum=True) as hdus:
         hdus[0].data[0, 2, 20, 20:25] = np.nan, np.inf, -3e30, 8.0001, 8.0

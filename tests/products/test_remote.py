@@ -89,6 +89,7 @@ def assert_same(remote, local, name="whitenoise1", limit=0):
     np.testing.assert_allclose(remote.read(name, local.extent), local.read(name, local.extent), rtol=0, atol=limit)
 
 
+@pytest.mark.slow
 def test_a_cutout_fetches_its_own_rows_of_its_own_block(local, server):
     window, mosaic = local.own_pixels(3).grown(-70), mpimcom.Mosaic(f"{server.url}/blocks/coadd_01_01.fits")
     np.testing.assert_array_equal(mosaic.read("whitenoise2", window), local.read("whitenoise2", window))

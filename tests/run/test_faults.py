@@ -69,6 +69,7 @@ def flaky(monkeypatch):
     return arrange
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", ["part-", "manifest.json", "coadd_00_00.fits", "coadd.state", "simple_model", "observations"]
 )
@@ -109,6 +110,7 @@ def indexed(written_scene, tmp_path_factory):
     return config, path, found.corners, [path.read_bytes(), json.dumps({"format": 1, "files": files}).encode()]
 
 
+@pytest.mark.slow
 @given(st.sampled_from([0, 1]), st.floats(0, 1, exclude_max=True), st.sampled_from(b'07-x"}, \0'))
 def test_no_changed_byte_in_the_index_moves_an_exposure(indexed, version, place, byte):
     config, path, corners, saved = indexed
@@ -145,6 +147,7 @@ def test_a_cache_that_cannot_be_written_is_done_without(runs, caplog):
     )
 
 
+@pytest.mark.slow
 def test_an_unreadable_exposure_fails_only_the_blocks_known_to_need_it(tmp_path, caplog):
     scene = small_scene()
     clipping = replace(next(small_scene(place=(-120.0, 250.0), seed=5).frames()), obsid=6)
@@ -183,6 +186,7 @@ def test_a_full_disk_ends_the_team_and_asks_for_no_requeue(runs, monkeypatch):
     assert not any(outcome.ending.wants_another_run for outcome in outcomes)
 
 
+@pytest.mark.slow
 def test_one_failed_block_leaves_the_job_to_be_requeued(runs):
     config = runs.config(**QUICK, BLOCK=2)
     mpimcom.coadd_block(config, 0).path.write_bytes(b"SIMPLE")

@@ -143,6 +143,7 @@ def assert_every_block_is_right(folder, truths, had):
     return present
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, 1, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(2, 14))])
 def test_any_sequence_of_moves_ends_in_the_right_bits_or_a_refusal(stage, truths, seed):
     rng, folder, actors, present = random.Random(seed), stage.folder / "out", [], set()
@@ -201,6 +202,7 @@ def test_a_holder_that_lost_its_lease_can_change_nothing(runs):
         assert {path: path.read_bytes() for path in runs.folder.rglob("*") if path.is_file()} == before
 
 
+@pytest.mark.slow
 def test_an_old_block_stays_until_its_replacement_is_written(own_runs):
     old = image_bytes(path := own_runs.coadd().path)
     shutil.move(own_runs.inputs / "psf", own_runs.inputs / "away")
@@ -215,6 +217,7 @@ def test_an_old_block_stays_until_its_replacement_is_written(own_runs):
     assert not Ledger(config).listing.begun
 
 
+@pytest.mark.slow
 def test_every_state_allows_only_its_moves(runs):
     config = runs.config(**MOSAIC | {"BLOCK": 3})
     Job(config).run([0, 1, 2])
@@ -235,6 +238,7 @@ def test_every_state_allows_only_its_moves(runs):
                     claim.lease.release()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("keeps_edges", [True, False])
 def test_a_redone_block_is_passed_on_and_gets_nothing_stale_back(own_runs, keeps_edges):
     config = own_runs.config(**MOSAIC)

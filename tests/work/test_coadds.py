@@ -39,6 +39,7 @@ def test_stars_take_the_target_psf(runs, changes, limit):
     assert block.map("U").max() < 1e-3 and 3 < np.median(block.map("N")) < 6.001
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kernel", ["Cholesky", "Eigen", "Sky"])
 def test_each_target_is_as_if_alone(runs, kernel):
     both = runs.coadd(LAKERNEL=kernel, NOUT=2, OUTPSF2="GAUSSIAN", EXTRASMOOTH2=1.2)
@@ -46,6 +47,7 @@ def test_each_target_is_as_if_alone(runs, kernel):
     assert np.array_equal(both.layer(), runs.coadd("one", LAKERNEL=kernel).layer())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("oversampling, form", [(5, "dc2_imsim"), (9, "anlsim")])
 def test_other_oversamplings_and_dc2(tmp_path, oversampling, form):
     runs = Runs.write(small_scene(oversampling=oversampling), tmp_path, form)
@@ -54,6 +56,7 @@ def test_other_oversamplings_and_dc2(tmp_path, oversampling, form):
     assert error(block.layer("truth,2"), 2 * block.layer()) < 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("centre", [(0.0, 12.0), (123.0, 90.0), (359.9999, -89.9998)])
 def test_fields_across_ra_zero_and_at_the_poles(tmp_path, centre):
     runs = Runs.write(small_scene(centre=centre), tmp_path)
@@ -63,6 +66,7 @@ def test_fields_across_ra_zero_and_at_the_poles(tmp_path, centre):
         assert error(block.layer(), ideal_stars(block, runs.scene)) < 1e-3
 
 
+@pytest.mark.slow
 def test_many_exposures_keep_their_own_overlaps(tmp_path):
     runs = Runs.write(small_scene(dithers=3, rolls=6), tmp_path)
     block = runs.coadd(OUTSIZE=[2, 10, 0.05], INPAD=0.35, EXTRAINPUT=["cstar12"])
@@ -79,6 +83,7 @@ def test_three_hundred_exposures(tmp_path):
     assert error(block.layer(), ideal_stars(block, runs.scene)) < SKY_LIMIT
 
 
+@pytest.mark.slow
 def test_an_exposure_that_only_clips_a_corner_is_used(tmp_path):
     scene = small_scene()
     clipping = replace(next(small_scene(place=(-11.0, 250.0), seed=5).frames()), obsid=6)
@@ -99,6 +104,7 @@ def test_the_kappa_map_is_kappa_times_c_once(runs):
     assert block.map("KAPPA")[3, 3] == pytest.approx(1e-4 / (4 * np.pi * (6 * SIGMA) ** 2), rel=2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kernel", ["Cholesky", "Sky"])
 def test_stop_inside_a_group(runs, kernel):
     whole, part = runs.coadd("whole", LAKERNEL=kernel), runs.coadd(LAKERNEL=kernel, STOP=5)
@@ -107,6 +113,7 @@ def test_stop_inside_a_group(runs, kernel):
     assert not part.layer("whitenoise1")[14:, 26:].any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kernel", ["Cholesky", "Iterative", "Sky"])
 def test_non_finite_pixels_are_masked_and_counted(own_runs, kernel):
     with fits.open(own_runs.exposure_files()[0], "update") as hdus:
@@ -116,6 +123,7 @@ def test_non_finite_pixels_are_masked_and_counted(own_runs, kernel):
     assert error(block.layer(), ideal_stars(block, own_runs.scene)) < 5e-3
 
 
+@pytest.mark.slow
 def test_compressed_inputs_give_the_same_bits(own_runs):
     plain = image_bytes(own_runs.coadd("plain").path)
     first, second = own_runs.exposure_files()[:2]
@@ -136,6 +144,7 @@ def test_a_block_without_exposures_is_blank(runs, kernel):
     np.testing.assert_allclose(block.map("U"), 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("settings", [{"LAKERNEL": "Cholesky"}, {"LAKERNEL": "Sky"}, {"LAKERNEL": "Sky", "SKYTILE": 1}])
 def test_threads_change_no_bit(runs, settings):
     threaded = mpimcom.coadd_block(runs.config("threads", **settings), threads=2)
