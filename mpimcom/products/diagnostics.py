@@ -132,8 +132,8 @@ class Diagnostics:
             return bytes(file.id.get_file_image())
 
     @classmethod
-    def read(cls, path: Path) -> "Diagnostics":
-        with reading(path), h5py.File(io.BytesIO(retrying(path.read_bytes)), "r") as file:
+    def read(cls, path: Path | str) -> "Diagnostics":
+        with reading(path), h5py.File(io.BytesIO(retrying(Path(path).read_bytes)), "r") as file:
             attributes = {name: np.asarray(value).item() for name, value in file.attrs.items()}
             if attributes["format_version"] > DIAGNOSTICS_FORMAT:
                 raise InputError(f"{path}: written by a newer mpimcom")
