@@ -9,16 +9,28 @@ It needs no reference files, and takes about ten minutes. The status is 1 if flu
 import argparse
 import subprocess
 import sys
+from datetime import datetime
 from pathlib import Path
 
 import galsim
+import galsim.roman
 import numpy as np
 from astropy.table import Table
 
 import mpimcom
 from mpimcom.geometry.sphere import Projection, sky_angles
 
-CENTRE, MAGNITUDE, EXPOSURES, SIZE_ARCSEC = (9.55, -44.1), 19.5, 6, 40
+CENTRE, MAGNITUDE, EXPOSURES, SIZE_ARCSEC = (9.55, -44.1), 19.0, 6, 40
+DATE = datetime(2026, 1, 1)
+
+
+def aim(ra, dec, roll):
+    """The simulator is pointed by the middle of the whole camera. Return the one that centres detector 1 on a place."""
+    wanted = middle = galsim.CelestialCoord(ra * galsim.degrees, dec * galsim.degrees)
+    for _ in range(3):
+        wcs = galsim.roman.getWCS(middle, PA=roll * galsim.degrees, date=DATE, SCAs=1)[1]
+        middle = middle.deproject(*wcs.toWorld(galsim.PositionD(2044, 2044)).project(wanted))
+    return middle.ra.deg, middle.dec.deg
 
 
 def simulate(folder, simulator, stars):
@@ -28,8 +40,10 @@ def simulate(folder, simulator, stars):
     Table(columns).write(folder / "stars.ecsv", overwrite=True)
     for number, offset in enumerate(np.random.default_rng(0).uniform(-20, 20, (EXPOSURES, 2))):
         path = folder / f"in/r0000101001001001001_{number + 1:04d}_wfi01_f158_cal.asdf"
-        ra, dec = sky_angles(Projection(*CENTRE, 1.0).to_sky(*offset))
-        flags = f"--bandpass F158 --sca 1 --radec {ra} {dec} --roll {35 * (number % 2)} --rng_seed {number + 1}"
+        roll = 35 * (number % 2)
+        ra, dec = aim(*sky_angles(Projection(*CENTRE, 1.0).to_sky(*offset)), roll)
+        flags = f"--bandpass F158 --sca 1 --radec {ra} {dec} --roll {roll} --rng_seed {number + 1} --truncate 4"
+        flags += f" --date {DATE.isoformat()}"
         if not path.exists():
             subprocess.run([simulator, *flags.split(), "--catalog", folder / "stars.ecsv", path], check=True)
 

@@ -131,8 +131,8 @@ def convolved(galaxy: Any, model: PsfModel, source: Source, place: Window, perio
     # The image is real, so kx ≥ 0 is enough.
     along_x = np.ascontiguousarray(waves(psf.shape[1], source.x - place.x0, modes[half:]).T)
     transform = waves(psf.shape[0], source.y - place.y0, modes) @ (psf @ along_x.view(float)).view(complex)
-    bounds = galsim.BoundsI(-half, half, -half, half)
-    transform *= galaxy.drawKImage(bounds=bounds, scale=2 * np.pi / period).array[:, half:]
+    half_plane = galsim.ImageCD(galsim.BoundsI(0, half, -half, half), scale=2 * np.pi / period)
+    transform *= galaxy.drawKImage(half_plane, recenter=False).array
     transform[:, 1:] *= 2
     span = 2 * _BAND * period
     padded = np.zeros((span + period, span // 2 + period), complex)

@@ -28,6 +28,8 @@ from mpimcom.work import costs
 
 _LAST_PIXEL = Window.around(DETECTOR_SIDE - 1, DETECTOR_SIDE - 1, 0)
 
+_START_SECONDS = 5.0
+
 
 def exposure_problem(config: Config, footprint: Footprint) -> str:
     """Open each of an exposure's files as a run would, and return the first fault."""
@@ -82,7 +84,7 @@ def try_store(config: Config, world: Team) -> str:
 def product_flops(dtype: DTypeLike = np.float64, side: int = 1200) -> float:
     """This core's rate at matrix products."""
     matrix, out, seconds = np.ones((side, side), dtype), np.zeros((side, side), dtype), []
-    for _ in range(3):
+    for _ in range(7):
         start = time.perf_counter()
         np.matmul(matrix, matrix, out=out)
         seconds.append(time.perf_counter() - start)
@@ -100,8 +102,11 @@ class Estimate:
 def estimate(plan: MosaicPlan) -> Estimate:
     geometry, depth = plan[0].geometry, int(plan.estimates.greatest_depths.max())
     seconds = float(plan.estimates.seconds.sum()) + costs.calibration_seconds(geometry, len(plan.needed_footprints))
+    slowness = costs.REFERENCE_FLOPS / product_flops()
+    if geometry.config.kernel == "Sky":  # its transforms gain less from wide vectors than matrix products do
+        slowness **= 0.5
     return Estimate(
-        seconds * costs.REFERENCE_FLOPS / product_flops(),
+        _START_SECONDS + seconds * slowness,
         float(plan.estimates.memory_bytes.max()),
         2 * costs.submatrix_bytes(geometry, depth) + 5e6 * depth * geometry.config.needs_psf,
         len(plan) * costs.output_bytes(geometry),

@@ -18,6 +18,7 @@ from mpimcom.instrument import LAMBDA_OVER_D, NATIVE_PIXEL_ARCSEC
 REFERENCE_FLOPS = 4e10
 _BASE_BYTES = 300 << 20
 _BLOCKS_IN_GROUP = 106  # the submatrices that 2×2 output stamps need
+_REFERENCE_KAPPA = 6e-4
 _CALIBRATION_SECONDS = 3.0  # for an exposure
 _CRITICAL_DEPTH = 4.0  # exposures times (λ/D)², at which there are about as many pixels as modes of the sky
 
@@ -89,8 +90,8 @@ def tile_seconds(geometry: BlockGeometry, exposures: Integers) -> Float64:
     """The solver needs many more steps where the pixels are too few to undo the aliasing."""
     area = (TileGrid(geometry).period * geometry.native_per_pixel) ** 2
     sampling = exposures * np.nan_to_num(LAMBDA_OVER_D[geometry.config.filter], nan=1) ** 2 / _CRITICAL_DEPTH
-    iterations = 18 + 135 / (1 + sampling**4)
-    return 0.01 + 3.5e-8 * area * (exposures + 2) * (exposures > 0) * iterations * sky_solves(geometry)
+    iterations = (18 + 135 / (1 + sampling**4)) * (_REFERENCE_KAPPA / max(geometry.config.kappas[0], 1e-6)) ** 0.12
+    return 0.01 + 4.8e-8 * area * (exposures + 2) * (exposures > 0) * iterations * sky_solves(geometry)
 
 
 def calibration_seconds(geometry: BlockGeometry, exposures: int) -> float:
@@ -105,7 +106,9 @@ def block_seconds(geometry: BlockGeometry, coverage: Integers) -> float:
     reading = coverage.max() * (0.6 + 0.15 * len(config.extra_layers))
     reading += 2e-4 * sum(name.startswith("gs") for name in config.extra_layers) * coverage.mean() * stamps
     if config.kernel == "Sky":
-        return float(reading + TileGrid(geometry).count * tile_seconds(geometry, coverage).mean())
+        empty = np.mean(coverage == 0)
+        at_rims = 1 + 3 * empty * (1 - empty)  # a tile that holds the edge of the data takes more steps, and more combs
+        return float(reading + at_rims * TileGrid(geometry).count * tile_seconds(geometry, coverage).mean())
     seconds = stamp_seconds(geometry, per_stamp * neighbour_shares(geometry).sum()).mean()
     if config.needs_psf:
         seconds += bundle_seconds(18 * (per_stamp**2).mean(), 1.5 * (coverage**2).mean())

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.linalg import cho_factor, cho_solve
 
 from mpimcom.kernels.sky import coverage
 from mpimcom.kernels.sky.cpu import Cpu
@@ -51,9 +52,8 @@ def dense(modes, views, x, y):
 
     def rows(spectrum, at_x, at_y):
         whole = np.hstack([spectrum[::-1, :0:-1].conj(), spectrum])
-        shifted = whole * np.exp(
-            2j * np.pi * (at_y[:, None, None] * modes.ky[:, None] + at_x[:, None, None] * modes.ky)
-        )
+        along_x, along_y = (np.exp(2j * np.pi * np.outer(at, modes.ky)) for at in (at_x, at_y))
+        shifted = whole * along_y[:, :, None] * along_x[:, None, :]
         back = np.exp(-2j * np.pi * np.outer(modes.ky, nodes))
         return (back.T @ shifted @ back).real / (modes.period * side)
 
@@ -91,8 +91,9 @@ def exact_rows(tile, x, with_prior=True):
     """Return each output's weights and its U/C."""
     g, target = dense(tile.modes, tile.views, x, x)
     prior = dense_prior(tile) if with_prior and tile.coverage.firmness.any() else 0
-    weights = (g @ np.linalg.solve(g.T @ g + prior + tile.kappa * np.eye(g.shape[1]), target.T)).T
-    return weights, ((weights @ g - target) ** 2).sum(1) / NORM
+    normal = g.T @ g
+    skies = cho_solve(cho_factor(normal + prior + tile.kappa * np.eye(g.shape[1])), target.T).T
+    return skies @ g.T, ((skies @ normal - target) ** 2).sum(1) / NORM
 
 
 def white_noise(views, seed=1):
