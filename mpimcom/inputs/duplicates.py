@@ -6,7 +6,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from mpimcom.arrays import Float32, Float64
+from mpimcom.arrays import Float32, Float64, Reals
 from mpimcom.config.model import Config
 from mpimcom.errors import InputError
 from mpimcom.geometry.window import Window
@@ -15,7 +15,7 @@ from mpimcom.inputs.footprints import Footprints
 _NEAR_RADIANS = np.radians(1 / 3600)
 _SAME_MJD = 1 / 86400
 _STRIP = Window(2040, 2048, 0, 4088)
-_SAME_NOISE = 0.8  # the share of neighbouring pixels that differ in the same direction; unrelated noise gives a half
+_SAME_NOISE = 0.8  # the share of two patterns' signs that agree; unrelated noise gives a half
 
 
 def _close_pairs(found: Footprints, mjds: Float64) -> list[tuple[int, int]]:
@@ -36,13 +36,19 @@ def _close_pairs(found: Footprints, mjds: Float64) -> list[tuple[int, int]]:
     return sorted(pairs)
 
 
+def noise_pattern(pixels: Reals) -> Float32:
+    """Signs that show a strip's noise, and nothing of the rows, columns and NaNs that a detector always has."""
+    return np.nan_to_num(np.sign(np.diff(np.diff(pixels), axis=0))).astype(np.float32)
+
+
 def duplicates(config: Config, found: Footprints, mjds: Float64) -> dict[int, str]:
     """Return, by place, why an exposure is another's twin. Repeats at one pointing differ in their noise."""
 
     @lru_cache(maxsize=1024)
     def pattern(place: int) -> Float32:
         with closing(found[place].exposure(config)) as exposure, np.errstate(all="ignore"):
-            return np.nan_to_num(np.sign(np.diff(exposure.science(_STRIP)))).astype(np.float32)
+            pixels, good = exposure.science(_STRIP), exposure.good_pixels(_STRIP)
+            return noise_pattern(pixels if good is None else np.where(good, pixels, np.nan))
 
     twins: dict[int, str] = {}
     for first, second in _close_pairs(found, mjds):

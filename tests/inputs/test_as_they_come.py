@@ -11,6 +11,7 @@ from astropy.modeling import models
 
 from mpimcom import Window
 from mpimcom.inputs.astrometry import directions
+from mpimcom.inputs.duplicates import noise_pattern
 from mpimcom.inputs.formats import exposure_class
 from tests.inputs.test_asdf_formats import WINDOW, write_mission_file
 from tests.support import Runs, error, image_bytes, small_scene
@@ -122,3 +123,11 @@ def test_level_2_files_in_other_units_frames_and_boxes(runs, tmp_path):
         < 1e-10
     )
     assert Window.bounding(*np.nonzero(other.good_pixels(WINDOW))) == Window(5, 20, 0, 10)
+
+
+def test_a_detectors_fixed_pattern_does_not_make_two_exposures_one():
+    fixed = np.add.outer(np.arange(8.0), 1e6 * (np.arange(900) % 9 == 0))
+    one, other = np.random.default_rng(0).standard_normal((2, *fixed.shape))
+    assert not noise_pattern(fixed).any()
+    assert (noise_pattern(fixed + one) == noise_pattern(0.35 * one)).all()
+    assert np.mean(noise_pattern(fixed + one) == noise_pattern(fixed + other)) == pytest.approx(0.5, abs=0.03)
