@@ -22,7 +22,8 @@ for needs in (project["dependencies"], *project["optional-dependencies"].values(
 PYTHON
     pip install --quiet --constraint bounds.txt "${checkout}[test,mpich]"
     cp -r "$checkout"/{tests,docs,tools,configs,pyproject.toml} .
-    pytest -q tests/{cli,config,inputs,analysis,products,layers} "${@:2}"
+    # The generated schema's wording follows pydantic's version.
+    pytest -q tests/{cli,config,inputs,analysis,products,layers} -k "not generated_files" "${@:2}"
     ;;
 wheel)
     pip wheel --quiet --no-deps "$checkout"
