@@ -54,7 +54,7 @@ class Combs:
         self.spacing, self.step = period / self.teeth, period / self.teeth / shifts
         self.positions = (np.arange(shifts * self.teeth) + 0.5) * self.step - period / 2  # of all the combs' teeth
         self._is_on_rim = tile.coverage.is_near_hole(_RIM_REACH, self.positions)
-        self._combs = [Comb(*first, np.ones((self.teeth,) * 2, bool)) for first in np.ndindex(shifts, shifts)]
+        self._combs = [Comb(x, y, np.ones((self.teeth,) * 2, bool)) for x, y in np.ndindex(shifts, shifts)]
         if self._is_on_rim.any():
             # Teeth in a hole or on its rim err so much, and so widely, that the others need combs without them.
             spared = [Comb(x, y, ~self._is_on_rim[y::shifts, x::shifts]) for x, y, _ in self._combs]
