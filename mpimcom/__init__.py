@@ -7,15 +7,15 @@ from mpimcom.errors import MpimcomError
 from mpimcom.version import __version__
 
 if TYPE_CHECKING:
-    from mpimcom.analysis.images import aperture_factor
-    from mpimcom.analysis.mosaic import Mosaic
-    from mpimcom.analysis.shearing import Sheared, shear
     from mpimcom.analysis.summary import Analysis, analyse
     from mpimcom.api import coadd, coadd_block
     from mpimcom.config.model import Config
+    from mpimcom.exposures.exposure import Exposure
     from mpimcom.geometry.window import Window
-    from mpimcom.inputs.exposure import Exposure
     from mpimcom.layers.base import Canvas, Layer
+    from mpimcom.mosaic.images import aperture_factor
+    from mpimcom.mosaic.mosaic import Mosaic
+    from mpimcom.mosaic.shearing import Sheared, shear
     from mpimcom.planning.settings import load_config
     from mpimcom.products.block import Block, open_block
 
@@ -46,18 +46,18 @@ _HOMES = {
     "Block": "products.block",
     "Canvas": "layers.base",
     "Config": "config.model",
-    "Exposure": "inputs.exposure",
+    "Exposure": "exposures.exposure",
     "Layer": "layers.base",
-    "Mosaic": "analysis.mosaic",
-    "Sheared": "analysis.shearing",
+    "Mosaic": "mosaic.mosaic",
+    "Sheared": "mosaic.shearing",
     "Window": "geometry.window",
     "analyse": "analysis.summary",
-    "aperture_factor": "analysis.images",
+    "aperture_factor": "mosaic.images",
     "coadd": "api",
     "coadd_block": "api",
     "load_config": "planning.settings",
     "open_block": "products.block",
-    "shear": "analysis.shearing",
+    "shear": "mosaic.shearing",
 }
 
 

@@ -7,13 +7,13 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
-from mpimcom.analysis.mosaic import Mosaic
 from mpimcom.config.model import Config
 from mpimcom.config.parsing import format_settings, upper_keys
 from mpimcom.errors import ConfigError, MpimcomError
+from mpimcom.exposures.associations import association_text
 from mpimcom.files import write_text
 from mpimcom.geometry.block import block_number
-from mpimcom.inputs.associations import association_text
+from mpimcom.mosaic.mosaic import Mosaic
 from mpimcom.parallel.team import Team
 from mpimcom.planning.settings import load_config
 from mpimcom.products.block import Block
@@ -74,7 +74,7 @@ def coadd(
     `centre` is a SkyCoord or (ra, dec); without it and the size, the well-covered area is taken. Keywords are
     config keys. The config and the blocks are kept in `folder`, if one is given, and a second call resumes there.
     """
-    from mpimcom.analysis.images import MAX_IMAGE_SIDE
+    from mpimcom.mosaic.images import MAX_IMAGE_SIDE
     from mpimcom.planning.proposal import propose
 
     with ExitStack() as stack:

@@ -129,7 +129,9 @@ def main() -> None:
     shared, peer = options.shared.resolve(), options.peer and os.path.abspath(options.peer)
     results = json.loads(options.results.read_text()) if options.results.exists() else {"hardware": hardware()}
     options.results.parent.mkdir(parents=True, exist_ok=True)
-    warm_up = "import mpimcom.work.stamp_work, mpimcom.work.sky_work, mpimcom.work.calibration_work, mpimcom.run.job"
+    warm_up = (
+        "import mpimcom.coadding.stamps.work, mpimcom.coadding.sky.work, mpimcom.calibration.steps, mpimcom.run.job"
+    )
     subprocess.run([sys.executable, "-c", warm_up], check=True)
     for name in (name for name in options.only if name not in results):
         with tempfile.TemporaryDirectory() as folder:

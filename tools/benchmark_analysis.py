@@ -16,8 +16,8 @@ from timing import ROOT, timed
 
 from mpimcom import load_config
 from mpimcom.config.presets import PRESETS
+from mpimcom.exposures.record import ExposureRecord
 from mpimcom.geometry.block import BlockGeometry
-from mpimcom.inputs.record import ExposureRecord
 from mpimcom.products.assembly import Patch, assemble
 from mpimcom.products.paths import Outputs
 from mpimcom.products.writer import block_hdus, write_fits

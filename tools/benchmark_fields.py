@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from timing import mpimcom_command, timed
 
 from mpimcom.config.presets import PRODUCTION_LAYERS, sky_kappa
-from mpimcom.instrument import filter_code
+from mpimcom.instruments.roman.facts import filter_code
 from mpimcom.products.diagnostics import Diagnostics
 
 PLAIN = ("CLEAN=[]", "OUTMAPS=USTN")

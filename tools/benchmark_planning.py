@@ -28,9 +28,9 @@ import numpy as np  # noqa: E402
 
 from mpimcom import Exposure, load_config  # noqa: E402
 from mpimcom.config.presets import PRESETS  # noqa: E402
+from mpimcom.exposures.exposure import numbered_files  # noqa: E402
 from mpimcom.geometry.sphere import Projection, sky_angles  # noqa: E402
-from mpimcom.inputs.exposure import numbered_files  # noqa: E402
-from mpimcom.inputs.formats import FORMATS  # noqa: E402
+from mpimcom.instruments.formats import FORMATS  # noqa: E402
 from mpimcom.parallel.team import Team  # noqa: E402
 from mpimcom.planning.survey import survey  # noqa: E402
 from mpimcom.products.paths import Outputs  # noqa: E402

@@ -21,10 +21,10 @@ from timing import ROOT, timed
 
 from mpimcom import load_config, open_block
 from mpimcom.config.presets import PRESETS
+from mpimcom.exposures.record import ExposureRecord
 from mpimcom.geometry.block import BlockGeometry
-from mpimcom.inputs.record import ExposureRecord
 from mpimcom.products.assembly import Coadd
-from mpimcom.products.compression import production_codes
+from mpimcom.products.compressed.compression import production_codes
 from mpimcom.products.paths import Outputs
 from mpimcom.products.writer import block_hdus, write_fits
 

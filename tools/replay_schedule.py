@@ -20,12 +20,15 @@ import numpy as np
 from doc_tables import replace_tables, table
 
 from mpimcom import load_config
+from mpimcom.coadding import costs
+from mpimcom.coadding.areas import input_area
+from mpimcom.coadding.stamps.tasks import StampTasks
 from mpimcom.config.presets import PRESETS
+from mpimcom.exposures.pointings import read_pointings
 from mpimcom.geometry.block import BlockGeometry
 from mpimcom.geometry.sphere import separation_deg, unit_vectors
-from mpimcom.inputs.coverage import Coverage
-from mpimcom.inputs.footprints import BOW_ARCSEC, Footprints, nominal_corners
-from mpimcom.inputs.pointings import read_pointings
+from mpimcom.index.coverage import Coverage
+from mpimcom.index.footprints import BOW_ARCSEC, Footprints, nominal_corners
 from mpimcom.kernels.pixels import BlockPixels, ExposurePixels
 from mpimcom.parallel.driver import next_budget
 from mpimcom.parallel.rounds import Planner, task_to_steal
@@ -34,9 +37,6 @@ from mpimcom.planning.plans import MosaicPlan
 from mpimcom.planning.survey import estimate_blocks, input_region
 from mpimcom.products.diagnostics import Diagnostics
 from mpimcom.run.job import RunOptions, deal_blocks
-from mpimcom.work import costs
-from mpimcom.work.areas import input_area
-from mpimcom.work.stamp_tasks import StampTasks
 
 CENTRE = (10.9, -46.3)  # in the wide survey, clear of the deep field
 NODE_RANKS = 128

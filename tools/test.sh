@@ -30,5 +30,5 @@ else
 fi
 
 # Compile once, so that the test workers don't all do it together.
-python -c 'import mpimcom.work.stamp_work, mpimcom.work.sky_work'
+python -c 'import mpimcom.coadding.stamps.work, mpimcom.coadding.sky.work'
 pytest -q -n 2 --dist worksteal ${selection[@]+"${selection[@]}"} "$@"

@@ -1,1 +1,1 @@
-"""Measuring and deriving from finished blocks: stitching, padding, cutouts, noise and stars."""
+"""Measuring a finished mosaic: noise, stars, galaxies and shear biases."""

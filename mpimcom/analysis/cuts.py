@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from mpimcom.analysis.mosaic import Mosaic
 from mpimcom.arrays import Integers, Mask
 from mpimcom.geometry.window import Window
+from mpimcom.mosaic.mosaic import Mosaic
 from mpimcom.products.maps import Flag
 
 CUT_FLAGS = Flag.NO_DATA | Flag.THIN | Flag.POOR_PSF | Flag.SATURATED | Flag.UNCONVERGED

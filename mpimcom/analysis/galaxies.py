@@ -9,14 +9,14 @@ import numpy as np
 from scipy import fft
 
 from mpimcom.analysis.cuts import Cut
-from mpimcom.analysis.mosaic import Mosaic
 from mpimcom.arrays import Complexes, Float64, Reals, Rows
+from mpimcom.coadding.targets import target_image
 from mpimcom.geometry.sphere import unit_vectors
 from mpimcom.geometry.window import Window
 from mpimcom.layers.galaxies import Galaxies
 from mpimcom.layers.grid import grid_points
 from mpimcom.layers.registry import make_layer, split_name
-from mpimcom.work.targets import target_image
+from mpimcom.mosaic.mosaic import Mosaic
 
 RADIUS_ARCSEC = 2.0  # of the square in which a galaxy is measured
 _GUESS_ARCSEC = 0.25

@@ -5,21 +5,21 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mpimcom.arrays import Float32, Float64, Integers
+from mpimcom.coadding.reading import BlockInputs, load_exposure
+from mpimcom.coadding.stamps.work import StampWork
 from mpimcom.config.model import Config
 from mpimcom.errors import ConfigError
+from mpimcom.exposures.record import reaching
 from mpimcom.geometry.window import Cell
-from mpimcom.inputs.record import reaching
 from mpimcom.kernels.pixels import one_stamp
 from mpimcom.kernels.stamps.factor import Factor
 from mpimcom.kernels.stamps.system import System
 from mpimcom.parallel.launcher import memory_bytes
 from mpimcom.parallel.tasks import Key
 from mpimcom.parallel.team import Team
+from mpimcom.parallel.workers import Workers
 from mpimcom.planning.plans import refuse_oversized
 from mpimcom.planning.survey import survey
-from mpimcom.work.reading import BlockInputs, load_exposure
-from mpimcom.work.stamp_work import StampWork
-from mpimcom.work.workers import Workers
 
 
 @dataclass(frozen=True)

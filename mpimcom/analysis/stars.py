@@ -7,11 +7,11 @@ import numpy as np
 
 from mpimcom.analysis.cuts import Cut
 from mpimcom.analysis.galaxies import on_sky
-from mpimcom.analysis.mosaic import Mosaic
 from mpimcom.arrays import Float32, Float64, Reals, Rows
 from mpimcom.geometry.sphere import unit_vectors
 from mpimcom.geometry.window import Window
 from mpimcom.layers.grid import grid_points
+from mpimcom.mosaic.mosaic import Mosaic
 from mpimcom.products.maps import decibels
 
 RADIUS = 39

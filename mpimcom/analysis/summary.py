@@ -15,19 +15,19 @@ from astropy.table import Table
 from mpimcom.analysis import galaxies, noise, stars, statistics
 from mpimcom.analysis.cuts import block_cut
 from mpimcom.analysis.lensing import Lensing, assess
-from mpimcom.analysis.mosaic import Mosaic
 from mpimcom.arrays import Float32, Float64, Integers, Numbers, Reals, Rows
+from mpimcom.coadding.targets import target_image
 from mpimcom.config.model import Config
 from mpimcom.errors import ConfigError, InputError
+from mpimcom.exposures.record import ExposureRecord, reaching
 from mpimcom.geometry.block import BlockGeometry
-from mpimcom.inputs.record import ExposureRecord, reaching
 from mpimcom.layers.grid import MAX_GRID_ORDER
 from mpimcom.layers.registry import split_name
+from mpimcom.mosaic.mosaic import Mosaic
 from mpimcom.parallel.team import Team
 from mpimcom.products.block import Block
 from mpimcom.products.diagnostics import EVENTS, PHASES, RANK_PHASES, Diagnostics
 from mpimcom.products.maps import MAPS, decibels
-from mpimcom.work.targets import target_image
 
 _STAR_FAMILIES = ("gsstar", "cstar", "nstar", "gsfdstar", "gstrstar")
 _NOISE_FAMILIES = ("whitenoise", "1fnoise", "labnoise", "noise")

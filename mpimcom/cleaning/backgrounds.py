@@ -14,7 +14,7 @@ from scipy.sparse.linalg import cg
 from mpimcom.arrays import Float32, Float64, Integers, Mask, Numbers, Reals
 from mpimcom.cleaning.binning import CELL
 from mpimcom.cleaning.noise import robust_sigma
-from mpimcom.instrument import DETECTOR_CENTRE, DETECTOR_SIDE
+from mpimcom.instruments.roman.facts import DETECTOR_CENTRE, DETECTOR_SIDE
 
 POWERS = ((0, 0), (1, 0), (0, 1), (2, 0), (1, 1), (0, 2), (3, 0), (2, 1), (1, 2), (0, 3))  # of Legendre x and y
 BANDS = DETECTOR_SIDE // CELL

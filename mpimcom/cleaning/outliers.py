@@ -13,7 +13,7 @@ from mpimcom.kernels.sky.fit import SkyFit
 from mpimcom.kernels.sky.modes import Modes
 from mpimcom.kernels.sky.operator import View
 from mpimcom.kernels.sky.views import taper
-from mpimcom.kernels.workspace import Workspace
+from mpimcom.workspace import Workspace
 
 CUT = 5.0  # σ
 LEAST_JURY = 3  # exposures that can outvote one

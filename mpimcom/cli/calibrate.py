@@ -24,7 +24,7 @@ def calibrate(
     status = 0
     with lifetime.supervised(time_limit, stall_limit) as stopper:
         config = common.read_config(config_path, assignments, "mpimcom.run.job")
-        from mpimcom.run.calibrating import summary
+        from mpimcom.calibration.calibrator import summary
         from mpimcom.run.job import Job, RunOptions
 
         try:

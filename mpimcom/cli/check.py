@@ -14,7 +14,7 @@ from mpimcom.parallel.launcher import memory_bytes
 
 if TYPE_CHECKING:
     from mpimcom.config.model import Config
-    from mpimcom.inputs.footprints import Footprints
+    from mpimcom.index.footprints import Footprints
 
 
 def _mpi_library() -> str:

@@ -10,7 +10,7 @@ from mpimcom.cli import common, finished
 
 def collect(source: finished.Source, blocks: common.Blocks = None, assignments: common.Assignments = None) -> None:
     """Verify the blocks, share their padding, and merge their diagnostics. Safe to interrupt and to repeat."""
-    from mpimcom.analysis import collection
+    from mpimcom.mosaic import collection
     from mpimcom.planning.blocks import choose_blocks
 
     mosaic = finished.open_mosaic(source, assignments)

@@ -16,7 +16,7 @@ Output = Annotated[
 
 
 def _one_block(source: Path, output: Path | None) -> list[Errors | str | None]:
-    from mpimcom.analysis.archiving import archive, twin_name
+    from mpimcom.mosaic.archiving import archive, twin_name
     from mpimcom.products.block import Block
 
     block = Block(source)
@@ -31,7 +31,7 @@ def _many_blocks(
     source: Path, output: Path | None, blocks: str | None, assignments: list[str] | None
 ) -> list[Errors | str | None]:
     """Collective. A block that fails gives the reason."""
-    from mpimcom.analysis.archiving import archive
+    from mpimcom.mosaic.archiving import archive
     from mpimcom.planning.blocks import choose_blocks
 
     mosaic = finished.open_mosaic(source, assignments)
@@ -57,7 +57,7 @@ def compress(
     source: finished.Source, output: Output = None, blocks: common.Blocks = None, assignments: common.Assignments = None
 ) -> None:
     """Write a block, or all of a mosaic, in PyIMCOM's compressed form. The originals stay."""
-    from mpimcom.analysis.finding import holds_blocks
+    from mpimcom.mosaic.finding import holds_blocks
 
     if holds_blocks(source) and not source.is_dir() and blocks is None:
         results = common.world().by_leader(lambda: _one_block(source, output))

@@ -22,7 +22,7 @@ def cutout(
     assignments: common.Assignments = None,
 ) -> None:
     """Stitch part or all of a mosaic into a plain 2D FITS image, with its maps and its PSF."""
-    from mpimcom.analysis.cutout import write_cutout
+    from mpimcom.mosaic.cutout import write_cutout
 
     mosaic = finished.open_mosaic(source, assignments)
     path = finished.output_path(output, "_cutout.fits", [mosaic], [source])

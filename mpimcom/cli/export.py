@@ -16,7 +16,7 @@ def export(
     assignments: common.Assignments = None,
 ) -> None:
     """Write the mosaic as the mission's Level 3 files: on its skycell if it has one, in MJy/sr, with errors."""
-    from mpimcom.analysis.export import export_sheet, sheets
+    from mpimcom.mosaic.export import export_sheet, sheets
 
     world, mosaic = common.world(), finished.open_mosaic(source, assignments)
     folder = output or Path(mosaic.config.out).parent

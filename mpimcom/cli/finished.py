@@ -11,8 +11,8 @@ from mpimcom.cli import common
 from mpimcom.errors import ConfigError
 
 if TYPE_CHECKING:
-    from mpimcom.analysis.mosaic import Mosaic
     from mpimcom.geometry.window import Window
+    from mpimcom.mosaic.mosaic import Mosaic
 
 _HELP = "A run's config, its folder of blocks, or one block's file or address."
 Source = Annotated[Path, typer.Argument(metavar="CONFIG", help=_HELP)]
@@ -34,10 +34,10 @@ def open_mosaic(source: Path, assignments: list[str] | None) -> "Mosaic":
     """Collective: one rank looks for the blocks."""
 
     def find() -> "Mosaic":
-        from mpimcom.analysis.finding import holds_blocks
-        from mpimcom.analysis.mosaic import Mosaic
         from mpimcom.config.parsing import parse_assignments, read_settings
         from mpimcom.config.validation import make_config
+        from mpimcom.mosaic.finding import holds_blocks
+        from mpimcom.mosaic.mosaic import Mosaic
 
         if not assignments:
             return Mosaic(source)

@@ -17,7 +17,7 @@ def properties(
     """Write maps of depth, exposure time, date, background and input PSF size, as images and as HEALPix."""
     import numpy as np
 
-    from mpimcom.analysis.conditions import PROPERTIES, property_hdus
+    from mpimcom.mosaic.conditions import PROPERTIES, property_hdus
     from mpimcom.products.writer import write_fits
 
     mosaic = finished.open_mosaic(source, assignments)

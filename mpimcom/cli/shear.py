@@ -22,7 +22,7 @@ def shear(
     assignments: common.Assignments = None,
 ) -> None:
     """Write the image that a sheared sky would have given, for metadetection, with its mask."""
-    from mpimcom.analysis import shearing
+    from mpimcom.mosaic import shearing
 
     mosaic = finished.open_mosaic(source, assignments)
     path = finished.output_path(output, "_shear_{:02d}_{:02d}.fits".format(*block), [mosaic], [source])

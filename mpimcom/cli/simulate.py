@@ -9,7 +9,7 @@ import typer
 
 from mpimcom.cli import common
 from mpimcom.errors import ConfigError
-from mpimcom.instrument import filter_code
+from mpimcom.instruments.roman.facts import filter_code
 
 
 def simulate(
@@ -28,7 +28,7 @@ def simulate(
 ) -> None:
     """Write a scene of Roman exposures from GalSim's Roman model, and a config for it."""
     from mpimcom.config.values import spelt
-    from mpimcom.inputs.formats import FORMATS
+    from mpimcom.instruments.formats import FORMATS
     from mpimcom.simulation.scene import Scene
     from mpimcom.simulation.writers import write_scene
 

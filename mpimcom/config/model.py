@@ -6,7 +6,7 @@ from typing import Annotated, Any, Self
 from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
 
 from mpimcom.config import values as v
-from mpimcom.instrument import FILTERS
+from mpimcom.instruments.roman.facts import FILTERS
 
 MAX_BLOCK_SIDE = 16384
 MAX_TARGETS = 16

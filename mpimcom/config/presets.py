@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from mpimcom.instrument import FILTERS, LAMBDA_OVER_D, filter_code
+from mpimcom.instruments.roman.facts import FILTERS, LAMBDA_OVER_D, filter_code
 
 _PAPER_SIGMA = {
     "Y106": 1.0770944649107153,

@@ -14,7 +14,7 @@ from mpimcom.config.parsing import upper_keys
 from mpimcom.config.presets import sky_kappa
 from mpimcom.config.values import suggestion
 from mpimcom.errors import ConfigError, InputError
-from mpimcom.instrument import filter_code
+from mpimcom.instruments.roman.facts import filter_code
 
 log = logging.getLogger(__name__)
 

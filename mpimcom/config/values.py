@@ -9,7 +9,7 @@ from typing import Annotated, Any, Literal, get_args
 from pydantic import BeforeValidator, Field
 
 from mpimcom.config import typed
-from mpimcom.instrument import filter_code
+from mpimcom.instruments.roman.facts import filter_code
 
 _NEXT_LAYER = re.compile(
     r"(?i)(?<!^noise)[\s,;]+(?=(?:truth|labnoise|skyerr|noise|(?:(?:white|real|1f)noise|[cn]star|gs[a-z]+)\d+)(?:[\s,;]|$))"

@@ -14,7 +14,7 @@ from mpimcom.errors import ConfigError
 from mpimcom.geometry.ramp import ramp
 from mpimcom.geometry.sphere import Projection
 from mpimcom.geometry.window import Cell, Window
-from mpimcom.instrument import NATIVE_PIXEL_ARCSEC
+from mpimcom.instruments.roman.facts import NATIVE_PIXEL_ARCSEC
 
 
 def fade_weights(size: int, fade: int) -> Float64:

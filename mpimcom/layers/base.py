@@ -9,9 +9,9 @@ from pathlib import Path
 import numpy as np
 
 from mpimcom.arrays import Numbers
+from mpimcom.exposures.exposure import Exposure
 from mpimcom.geometry.window import Window
-from mpimcom.inputs.exposure import Exposure
-from mpimcom.inputs.psf_sources import PsfSource, load_psf
+from mpimcom.instruments.psf_sources import PsfSource, load_psf
 from mpimcom.psf.model import PsfModel
 
 

@@ -8,9 +8,9 @@ import galsim
 import numpy as np
 
 from mpimcom.arrays import Complexes, Float64, Integers
+from mpimcom.exposures.astrometry import jacobians
 from mpimcom.geometry.window import Window
-from mpimcom.inputs.astrometry import jacobians
-from mpimcom.instrument import NATIVE_PIXEL_ARCSEC
+from mpimcom.instruments.roman.facts import NATIVE_PIXEL_ARCSEC
 from mpimcom.layers.base import Canvas, real, whole
 from mpimcom.layers.galsim_stars import psf_radius
 from mpimcom.layers.grid import GridLayer, Source

@@ -6,9 +6,9 @@ import galsim
 import numpy as np
 
 from mpimcom.arrays import Float64, Integers
+from mpimcom.exposures.exposure import Exposure
 from mpimcom.geometry.window import Window
-from mpimcom.inputs.exposure import Exposure
-from mpimcom.instrument import DETECTOR_CENTRE, DETECTOR_SIDE, FIELD_RADIUS_MM, focal_plane_mm, is_inverted
+from mpimcom.instruments.roman.facts import DETECTOR_CENTRE, DETECTOR_SIDE, FIELD_RADIUS_MM, focal_plane_mm, is_inverted
 from mpimcom.layers.base import Canvas, real
 from mpimcom.layers.grid import GridLayer, Source
 

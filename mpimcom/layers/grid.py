@@ -8,12 +8,12 @@ import hpgeom
 import numpy as np
 
 from mpimcom.arrays import Float64, Integers
+from mpimcom.exposures.astrometry import directions, sky_to_detector
+from mpimcom.exposures.exposure import Exposure
+from mpimcom.exposures.fits_images import DETECTOR
 from mpimcom.geometry.sphere import separation_deg, sky_angles, unit_vectors
 from mpimcom.geometry.window import Window
-from mpimcom.inputs.astrometry import directions, sky_to_detector
-from mpimcom.inputs.exposure import Exposure
-from mpimcom.inputs.fits_images import DETECTOR
-from mpimcom.inputs.psf_sources import psf_files
+from mpimcom.instruments.psf_sources import psf_files
 from mpimcom.layers.base import Canvas, Layer
 
 MAX_GRID_ORDER = 18  # sources 0.8″ apart

@@ -10,9 +10,9 @@ import ducc0
 import numpy as np
 
 from mpimcom.arrays import Float32
+from mpimcom.exposures.variance import corrected_variance
 from mpimcom.geometry.window import Window
-from mpimcom.inputs.variance import corrected_variance
-from mpimcom.instrument import DETECTOR_SIDE
+from mpimcom.instruments.roman.facts import DETECTOR_SIDE
 from mpimcom.layers.base import Canvas, Layer
 
 _TILE = 128

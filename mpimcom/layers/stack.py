@@ -13,12 +13,12 @@ import numpy as np
 
 from mpimcom.arrays import Float32
 from mpimcom.errors import InputError
+from mpimcom.exposures.caches import read_cached, write_cached
+from mpimcom.exposures.exposure import Adjustment
+from mpimcom.exposures.fits_images import DETECTOR
 from mpimcom.files import file_stamp
 from mpimcom.geometry.window import Window
-from mpimcom.inputs.caches import read_cached, write_cached
-from mpimcom.inputs.exposure import Adjustment
-from mpimcom.inputs.fits_images import DETECTOR
-from mpimcom.inputs.psf_sources import MODELLED_FORMATS
+from mpimcom.instruments.psf_sources import MODELLED_FORMATS
 from mpimcom.layers.base import Canvas
 from mpimcom.layers.registry import make_layer
 

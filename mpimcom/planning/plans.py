@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpimcom.arrays import Float64, Integers
+from mpimcom.coadding import costs
 from mpimcom.config.model import Config
 from mpimcom.errors import ConfigError
 from mpimcom.geometry.block import BlockGeometry
-from mpimcom.inputs.footprints import Footprint, Footprints
-from mpimcom.work import costs
+from mpimcom.index.footprints import Footprint, Footprints
 
 
 @dataclass(frozen=True)

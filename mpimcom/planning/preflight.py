@@ -9,14 +9,15 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import DTypeLike
 
+from mpimcom.coadding import costs
 from mpimcom.config.model import Config
 from mpimcom.errors import MpimcomError, StorageError, reading
+from mpimcom.exposures.fits_images import locate
 from mpimcom.geometry.window import Window
-from mpimcom.inputs.fits_images import locate
-from mpimcom.inputs.footprints import Footprint
-from mpimcom.inputs.masks import permanent_mask
-from mpimcom.inputs.psf_sources import load_psf
-from mpimcom.instrument import DETECTOR_SIDE
+from mpimcom.index.footprints import Footprint
+from mpimcom.instruments.psf_sources import load_psf
+from mpimcom.instruments.roman.facts import DETECTOR_SIDE
+from mpimcom.instruments.roman.masks import permanent_mask
 from mpimcom.layers.base import Canvas
 from mpimcom.layers.stack import LayerStack
 from mpimcom.layers.stored import StoredLayer
@@ -24,7 +25,6 @@ from mpimcom.parallel.rounds import SEAL_SIZE, Slot
 from mpimcom.parallel.store import Store
 from mpimcom.parallel.team import Team
 from mpimcom.planning.plans import MosaicPlan
-from mpimcom.work import costs
 
 _LAST_PIXEL = Window.around(DETECTOR_SIDE - 1, DETECTOR_SIDE - 1, 0)
 

@@ -16,20 +16,20 @@ from mpimcom.config.model import Config, Settings
 from mpimcom.config.presets import recommended_target
 from mpimcom.config.validation import make_config
 from mpimcom.errors import ConfigError, InputError
+from mpimcom.exposures.associations import read_association, require_members
+from mpimcom.exposures.exposure import Exposure
+from mpimcom.exposures.fits_images import locate
 from mpimcom.geometry.sphere import Projection, separation_deg, sky_angles
 from mpimcom.geometry.window import Window
-from mpimcom.inputs.associations import read_association, require_members
-from mpimcom.inputs.coverage import Coverage
-from mpimcom.inputs.exposure import Exposure
-from mpimcom.inputs.fits_images import locate
-from mpimcom.inputs.footprints import Footprints
-from mpimcom.inputs.formats import FORMATS
-from mpimcom.inputs.identity import stated_identity
-from mpimcom.inputs.index import Index
-from mpimcom.inputs.psf_libraries import LIBRARIES
-from mpimcom.inputs.psf_sources import psf_files
-from mpimcom.instrument import FILTERS, MISSION_FILTERS
-from mpimcom.planning.skycells import skycell_settings
+from mpimcom.index.coverage import Coverage
+from mpimcom.index.footprints import Footprints
+from mpimcom.index.index import Index
+from mpimcom.instruments.formats import FORMATS
+from mpimcom.instruments.psf_sources import psf_files
+from mpimcom.instruments.roman.facts import FILTERS, MISSION_FILTERS
+from mpimcom.instruments.roman.identity import stated_identity
+from mpimcom.instruments.roman.psf_libraries import LIBRARIES
+from mpimcom.instruments.roman.skycells import skycell_settings
 from mpimcom.products.paths import Outputs
 
 log = logging.getLogger(__name__)

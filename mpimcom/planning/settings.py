@@ -12,8 +12,8 @@ from mpimcom.config.validation import make_config
 from mpimcom.errors import ConfigError
 from mpimcom.geometry.block import cell_projection
 from mpimcom.geometry.sphere import separation_deg, sky_angles, unit_vectors
-from mpimcom.inputs.formats import exposure_class
-from mpimcom.inputs.psf_sources import check_source
+from mpimcom.instruments.formats import exposure_class
+from mpimcom.instruments.psf_sources import check_source
 from mpimcom.layers.registry import make_layer
 from mpimcom.products.locations import is_address
 

@@ -2,8 +2,8 @@
 
 from mpimcom.config.model import Config, Settings
 from mpimcom.geometry.block import BlockGeometry
-from mpimcom.inputs.coverage import Coverage
-from mpimcom.inputs.footprints import Footprints
+from mpimcom.index.coverage import Coverage
+from mpimcom.index.footprints import Footprints
 from mpimcom.planning.survey import input_region
 
 _TOLERANCE = 1e-4  # which keeps seams and linearity within their limits

@@ -7,20 +7,20 @@ from functools import partial
 import numpy as np
 
 from mpimcom.arrays import Integers
+from mpimcom.coadding import costs
+from mpimcom.coadding.areas import read_area
 from mpimcom.config.model import MAX_EXPOSURES_PER_BLOCK, Config
 from mpimcom.errors import ConfigError, InputError
 from mpimcom.geometry.block import BlockGeometry
 from mpimcom.geometry.window import Window
-from mpimcom.inputs.coverage import Coverage
-from mpimcom.inputs.footprints import Footprints
-from mpimcom.inputs.index import Index
+from mpimcom.index.coverage import Coverage
+from mpimcom.index.footprints import Footprints
+from mpimcom.index.index import Index
 from mpimcom.parallel.imports import sharing_imports
 from mpimcom.parallel.stopping import Stopper
 from mpimcom.parallel.team import Team
 from mpimcom.planning.plans import Estimates, MosaicPlan
 from mpimcom.products.paths import Outputs
-from mpimcom.work import costs
-from mpimcom.work.areas import read_area
 
 log = logging.getLogger(__name__)
 

@@ -8,9 +8,9 @@ import numpy as np
 from mpimcom.config.model import Config, Settings
 from mpimcom.errors import InputError
 from mpimcom.geometry.sphere import dot, unit_vectors
-from mpimcom.inputs.footprints import Footprints
-from mpimcom.inputs.psf_sources import load_psf
-from mpimcom.instrument import NATIVE_PIXEL_ARCSEC
+from mpimcom.index.footprints import Footprints
+from mpimcom.instruments.psf_sources import load_psf
+from mpimcom.instruments.roman.facts import NATIVE_PIXEL_ARCSEC
 from mpimcom.psf.model import NEGLIGIBLE_LIGHT
 
 _SAMPLED = 3  # exposures, nearest the mosaic's centre

@@ -15,11 +15,11 @@ from mpimcom.config.model import Config
 from mpimcom.config.validation import stored_config
 from mpimcom.config.values import suggestion
 from mpimcom.errors import ConfigError, InputError, reading
+from mpimcom.exposures.record import ExposureRecord
 from mpimcom.geometry.block import BlockGeometry
 from mpimcom.geometry.window import Window
-from mpimcom.inputs.record import ExposureRecord
-from mpimcom.products import coded_layers
-from mpimcom.products.codes import Code
+from mpimcom.products.compressed import coded_layers
+from mpimcom.products.compressed.codes import Code
 from mpimcom.products.edges import restore_edges
 from mpimcom.products.fits_file import FitsFile
 from mpimcom.products.label import BLOCK_FORMAT

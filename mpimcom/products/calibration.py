@@ -14,7 +14,7 @@ import numpy as np
 from mpimcom.arrays import Float32, Float64, Integers, Rows
 from mpimcom.config.model import Settings
 from mpimcom.errors import InputError, NewerFormat, reading
-from mpimcom.instrument import DETECTOR_SIDE
+from mpimcom.instruments.roman.facts import DETECTOR_SIDE
 from mpimcom.retry import retrying
 
 CALIBRATION_FORMAT = 1

@@ -18,7 +18,7 @@ import numpy as np
 from mpimcom.arrays import Reals, Rows
 from mpimcom.config.model import Settings
 from mpimcom.errors import InputError, reading
-from mpimcom.inputs.record import ExposureRecord, reaching
+from mpimcom.exposures.record import ExposureRecord, reaching
 from mpimcom.records import as_record
 from mpimcom.retry import retrying
 from mpimcom.version import __version__

@@ -13,10 +13,10 @@ from astropy.time import Time
 from mpimcom.arrays import Stored
 from mpimcom.config.model import Config
 from mpimcom.errors import ConfigError
+from mpimcom.exposures.record import ExposureRecord
 from mpimcom.files import atomic
 from mpimcom.geometry.sphere import Projection, dot, separation_deg, sky_angles, west_and_north
-from mpimcom.inputs.record import ExposureRecord
-from mpimcom.instrument import MISSION_FILTERS, NATIVE_PIXEL_ARCSEC
+from mpimcom.instruments.roman.facts import MISSION_FILTERS, NATIVE_PIXEL_ARCSEC
 from mpimcom.version import __version__
 
 SOFTWARE = "mpimcom"

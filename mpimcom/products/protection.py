@@ -12,7 +12,7 @@ from astropy.io import fits
 from mpimcom.config.model import Config
 from mpimcom.config.parsing import read_settings
 from mpimcom.errors import ConfigError, MpimcomError
-from mpimcom.inputs.fits_images import DETECTOR, locate
+from mpimcom.exposures.fits_images import DETECTOR, locate
 from mpimcom.products.locations import BLOCK_ENDING
 from mpimcom.products.paths import Outputs
 

@@ -4,7 +4,7 @@ import math
 
 from mpimcom.config.model import Config
 from mpimcom.errors import ConfigError
-from mpimcom.instrument import NATIVE_PIXEL_ARCSEC
+from mpimcom.instruments.roman.facts import NATIVE_PIXEL_ARCSEC
 
 _PER_ARCSEC2 = f"{NATIVE_PIXEL_ARCSEC**-2:.10g}"
 _NATIVE_STERADIANS = math.radians(NATIVE_PIXEL_ARCSEC / 3600) ** 2

@@ -12,9 +12,9 @@ from astropy.io import fits
 
 from mpimcom.arrays import Float32, Mask
 from mpimcom.config.model import Config
+from mpimcom.exposures.record import ExposureRecord
 from mpimcom.files import atomic
 from mpimcom.geometry.block import BlockGeometry
-from mpimcom.inputs.record import ExposureRecord
 from mpimcom.products.assembly import Coadd
 from mpimcom.products.diagnostics import versions
 from mpimcom.products.label import label_cards, state_size

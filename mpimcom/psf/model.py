@@ -11,7 +11,7 @@ from numpy.polynomial.legendre import leggauss, legvander, legvander2d
 from mpimcom.arrays import Float64, Reals
 from mpimcom.geometry.ramp import ramp
 from mpimcom.geometry.window import Window
-from mpimcom.instrument import DETECTOR_CENTRE, DETECTOR_SIDE, INTERPIXEL_CAPACITANCE
+from mpimcom.instruments.roman.facts import DETECTOR_CENTRE, DETECTOR_SIDE, INTERPIXEL_CAPACITANCE
 
 _BLURRED_BAND = 2.1  # cycles per pixel; beyond it a negative blur would only raise the rounding errors
 NEGLIGIBLE_LIGHT = 2e-5  # as a share of a PSF's

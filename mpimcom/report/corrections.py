@@ -8,13 +8,13 @@ import numpy as np
 from matplotlib.colors import Normalize
 
 from mpimcom.analysis.summary import Analysis
+from mpimcom.calibration.calibrator import stored_calibration
 from mpimcom.cleaning.backgrounds import CELL_TERMS
 from mpimcom.cleaning.binning import CELL
 from mpimcom.errors import InputError
-from mpimcom.instrument import DETECTOR_SIDE
+from mpimcom.instruments.roman.facts import DETECTOR_SIDE
 from mpimcom.products.calibration import Calibration
 from mpimcom.report.pictures import new_figure, plain
-from mpimcom.run.calibrating import stored_calibration
 
 HEADINGS = (
     "exposure", "noise", "weight", "background [σ]", "stripes [σ]",

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from astropy.wcs import WCS
 
-from mpimcom.analysis.images import window_wcs
-from mpimcom.analysis.mosaic import Mosaic
 from mpimcom.arrays import Reals
+from mpimcom.mosaic.images import window_wcs
+from mpimcom.mosaic.mosaic import Mosaic
 from mpimcom.report.pictures import draw_plane, new_figure, stretch, unit_label
 
 

@@ -6,13 +6,13 @@ import numpy as np
 from astropy.time import Time
 from matplotlib.collections import PolyCollection
 
-from mpimcom.analysis.images import window_wcs
 from mpimcom.analysis.summary import Analysis
 from mpimcom.arrays import Float64
+from mpimcom.exposures.record import ExposureRecord
 from mpimcom.geometry.sphere import unit_vectors
 from mpimcom.geometry.window import Window
-from mpimcom.inputs.footprints import nominal_corners
-from mpimcom.inputs.record import ExposureRecord
+from mpimcom.index.footprints import nominal_corners
+from mpimcom.mosaic.images import window_wcs
 from mpimcom.report.pictures import new_figure, plain, sky_axes
 
 HEADINGS = ("file", "detector", "start (UTC)", "seconds", "PSF FWHM [″]", "background", "noise")

@@ -12,7 +12,7 @@ from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 from mpimcom.arrays import Reals
 from mpimcom.config.model import Config
 from mpimcom.files import atomic
-from mpimcom.instrument import LAMBDA_OVER_D
+from mpimcom.instruments.roman.facts import LAMBDA_OVER_D
 from mpimcom.products.maps import ERROR, decibels, map_kind
 from mpimcom.products.units import flux_unit, shares_science_unit
 

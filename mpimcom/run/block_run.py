@@ -11,9 +11,13 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from mpimcom.arrays import Rows
+from mpimcom.coadding.finishing import Finisher, check_stars
+from mpimcom.coadding.phases import COADD
+from mpimcom.coadding.reading import BlockInputs, Loaded, load_exposure
+from mpimcom.coadding.workloads import Phase, add_up, phase_classes, workload_class
 from mpimcom.errors import Stopped, StorageError
-from mpimcom.inputs.footprints import Footprint
-from mpimcom.inputs.record import ExposureRecord, reaching
+from mpimcom.exposures.record import ExposureRecord, reaching
+from mpimcom.index.footprints import Footprint
 from mpimcom.parallel.checkpoint import Checkpoint
 from mpimcom.parallel.driver import Driver
 from mpimcom.parallel.launcher import peak_memory_bytes
@@ -21,6 +25,7 @@ from mpimcom.parallel.stopping import Stopper
 from mpimcom.parallel.store import Store
 from mpimcom.parallel.supply import Supply
 from mpimcom.parallel.tasks import Key, Workload
+from mpimcom.parallel.workers import Workers, ignore_progress
 from mpimcom.planning.plans import BlockPlan
 from mpimcom.products.assembly import Coadd
 from mpimcom.products.calibration import Calibration
@@ -33,11 +38,6 @@ from mpimcom.run import restart
 from mpimcom.run.life import Claim
 from mpimcom.run.outcomes import Ending, Outcome
 from mpimcom.stopwatch import Stopwatch
-from mpimcom.work.finishing import Finisher, check_stars
-from mpimcom.work.phases import COADD
-from mpimcom.work.reading import BlockInputs, Loaded, load_exposure
-from mpimcom.work.workers import Workers, ignore_progress
-from mpimcom.work.workloads import Phase, add_up, phase_classes, workload_class
 
 T = TypeVar("T")
 

@@ -13,6 +13,9 @@ from secrets import token_hex
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from mpimcom.calibration.calibrator import Calibrator
+from mpimcom.coadding import costs
+from mpimcom.coadding.workloads import phase_classes, workload_class
 from mpimcom.config.model import Config
 from mpimcom.errors import DiskFull, MpimcomError, Stopped
 from mpimcom.layers.registry import make_layer
@@ -23,21 +26,18 @@ from mpimcom.parallel.stopping import Stopper
 from mpimcom.parallel.store import Store
 from mpimcom.parallel.team import Team
 from mpimcom.parallel.teams import Blocks, Layout, lay_out
+from mpimcom.parallel.workers import Workers
 from mpimcom.planning.plans import BlockPlan, MosaicPlan, refuse_oversized
 from mpimcom.planning.survey import find_footprints, survey
 from mpimcom.products.calibration import Calibration
 from mpimcom.products.paths import Outputs
 from mpimcom.run.admission import Admission
 from mpimcom.run.block_run import BlockRun, Crew
-from mpimcom.run.calibrating import Calibrator
 from mpimcom.run.claiming import Claimer
 from mpimcom.run.life import Claim, Ledger, Listing
 from mpimcom.run.outcomes import Ending, Outcome
 from mpimcom.run.settling import settle
 from mpimcom.run.status import Pace
-from mpimcom.work import costs
-from mpimcom.work.workers import Workers
-from mpimcom.work.workloads import phase_classes, workload_class
 
 log = logging.getLogger(__name__)
 

@@ -22,8 +22,8 @@ from pathlib import Path
 from mpimcom.config.comparison import config_changes, listed, settings_digest
 from mpimcom.config.model import Config
 from mpimcom.errors import InputError, MpimcomError
+from mpimcom.exposures.record import ExposureRecord
 from mpimcom.files import file_stamp, names_in
-from mpimcom.inputs.record import ExposureRecord
 from mpimcom.parallel.checkpoint import CHECKPOINT_FORMAT, Checkpoint
 from mpimcom.parallel.fence import Writer
 from mpimcom.parallel.lease import Lease, live_holder

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from mpimcom.config.model import Config, Settings
 from mpimcom.config.validation import stored_config
-from mpimcom.inputs.record import ExposureRecord
+from mpimcom.exposures.record import ExposureRecord
 from mpimcom.parallel.checkpoint import CHECKPOINT_FORMAT
 from mpimcom.records import decode_record, read_if_there, read_record
 

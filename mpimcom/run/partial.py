@@ -1,17 +1,17 @@
 """A look at a block that is not finished."""
 
+from mpimcom.coadding.phases import COADD
+from mpimcom.coadding.workloads import add_up
 from mpimcom.config.comparison import config_changes
 from mpimcom.config.model import Config
 from mpimcom.errors import InputError
+from mpimcom.exposures.record import reaching
 from mpimcom.geometry.block import BlockGeometry
-from mpimcom.inputs.record import reaching
 from mpimcom.parallel.checkpoint import Checkpoint
 from mpimcom.products.paths import Outputs
 from mpimcom.products.writer import block_hdus, write_fits
 from mpimcom.run.notes import manifest_config, read_manifest
 from mpimcom.run.restart import refuse_changes
-from mpimcom.work.phases import COADD
-from mpimcom.work.workloads import add_up
 
 
 def write_partial(config: Config, number: int) -> str | None:

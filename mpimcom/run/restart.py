@@ -5,15 +5,15 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 
+from mpimcom.coadding.reading import describe, load_exposure
 from mpimcom.errors import ConfigError, InputError
-from mpimcom.inputs.record import ExposureRecord
+from mpimcom.exposures.record import ExposureRecord
 from mpimcom.planning.plans import BlockPlan
 from mpimcom.products.block import Block
 from mpimcom.products.calibration import Calibration
 from mpimcom.products.diagnostics import Diagnostics
 from mpimcom.products.paths import Outputs
 from mpimcom.run.life import change_message
-from mpimcom.work.reading import describe, load_exposure
 
 log = logging.getLogger(__name__)
 

@@ -9,7 +9,7 @@ from itertools import islice
 from mpimcom.config.model import Config, Settings
 from mpimcom.config.validation import stored_config, with_settings
 from mpimcom.errors import InputError
-from mpimcom.inputs.footprints import Footprints
+from mpimcom.index.footprints import Footprints
 from mpimcom.planning.speed import settings_for_speed
 from mpimcom.planning.wings import settings_for_wings, uses_sky_model
 from mpimcom.products.block import Block

@@ -15,11 +15,11 @@ from astropy.io import fits
 from astropy.wcs import WCS
 
 from mpimcom.arrays import Float64, Reals
+from mpimcom.exposures.fits_images import DETECTOR
 from mpimcom.geometry.sphere import Projection, sky_angles, unit_vectors, west_and_north
 from mpimcom.geometry.window import Window
-from mpimcom.inputs.fits_images import DETECTOR
-from mpimcom.inputs.roman_psf import model_planes
-from mpimcom.instrument import DETECTOR_CENTRE, NATIVE_PIXEL_ARCSEC
+from mpimcom.instruments.roman.facts import DETECTOR_CENTRE, NATIVE_PIXEL_ARCSEC
+from mpimcom.instruments.roman.optics import model_planes
 from mpimcom.layers.galaxies import convolved
 from mpimcom.layers.grid import Source
 from mpimcom.layers.stars import interpolated_star

@@ -12,11 +12,11 @@ from astropy.table import Table
 from mpimcom.arrays import Float64, Reals, Stored
 from mpimcom.config.parsing import format_settings
 from mpimcom.config.presets import recommended_target
+from mpimcom.exposures.asdf_files import require_asdf
+from mpimcom.exposures.fits_images import DETECTOR
 from mpimcom.files import atomic, write_text
 from mpimcom.geometry.window import Window
-from mpimcom.inputs.asdf_files import require_asdf
-from mpimcom.inputs.fits_images import DETECTOR
-from mpimcom.instrument import DETECTOR_SIDE, DETECTORS, FILTERS, MISSION_FILTERS
+from mpimcom.instruments.roman.facts import DETECTOR_SIDE, DETECTORS, FILTERS, MISSION_FILTERS
 from mpimcom.psf.model import PsfModel
 from mpimcom.simulation.scene import Frame, Scene
 

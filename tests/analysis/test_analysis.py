@@ -11,12 +11,12 @@ from astropy.wcs import WCS
 
 import mpimcom
 from mpimcom.analysis import noise, stars
-from mpimcom.analysis.collection import collect
-from mpimcom.analysis.cutout import write_cutout
-from mpimcom.analysis.padding import share_padding
 from mpimcom.analysis.tables import write_tables
 from mpimcom.geometry.sphere import unit_vectors
 from mpimcom.layers.grid import grid_points
+from mpimcom.mosaic.collection import collect
+from mpimcom.mosaic.cutout import write_cutout
+from mpimcom.mosaic.padding import share_padding
 from mpimcom.parallel.team import Team
 from mpimcom.report.figures import binned_shares
 from mpimcom.report.page import render_report

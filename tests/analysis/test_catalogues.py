@@ -13,10 +13,10 @@ from hypothesis import strategies as st
 from scipy.ndimage import maximum_filter
 
 import mpimcom
-from mpimcom.analysis.catalogue import truth_hdus
-from mpimcom.analysis.conditions import PROPERTIES, property_hdus, weighted_properties
-from mpimcom.inputs.record import ExposureRecord
+from mpimcom.exposures.record import ExposureRecord
 from mpimcom.layers.registry import make_layer
+from mpimcom.mosaic.catalogue import truth_hdus
+from mpimcom.mosaic.conditions import PROPERTIES, property_hdus, weighted_properties
 from mpimcom.parallel.team import Team
 from mpimcom.psf.model import PsfModel
 from tests.support import SIGMA, Runs, cli, small_scene

@@ -10,9 +10,9 @@ from astropy.wcs import WCS
 from roman_datamodels import datamodels
 
 import mpimcom
-from mpimcom.analysis.export import _Regridder, export_sheet, sheets
+from mpimcom.exposures.associations import association_text
 from mpimcom.geometry.sphere import Projection
-from mpimcom.inputs.associations import association_text
+from mpimcom.mosaic.export import _Regridder, export_sheet, sheets
 from mpimcom.planning.proposal import propose
 from tests.support import CENTRE, ROOT, SIGMA, Runs, error, small_scene
 

@@ -7,8 +7,8 @@ import pytest
 from astropy.io import fits
 
 import mpimcom
-from mpimcom.analysis.collection import collect
-from mpimcom.analysis.cutout import write_cutout
+from mpimcom.mosaic.collection import collect
+from mpimcom.mosaic.cutout import write_cutout
 from mpimcom.parallel.team import Team
 from mpimcom.products.diagnostics import Diagnostics
 from mpimcom.products.label import read_label

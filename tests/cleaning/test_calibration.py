@@ -14,15 +14,15 @@ from scipy import ndimage
 from scipy.interpolate import RectBivariateSpline
 
 import mpimcom
+from mpimcom.calibration import solver as calibration_solver
 from mpimcom.cleaning import alignment
 from mpimcom.cleaning.backgrounds import surface
 from mpimcom.errors import Stopped
+from mpimcom.exposures.fits_images import DETECTOR
 from mpimcom.geometry.sphere import Projection, sky_angles, unit_vectors
-from mpimcom.inputs.fits_images import DETECTOR
 from mpimcom.parallel.stopping import Stopper
 from mpimcom.products.calibration import Calibration
 from mpimcom.report.page import render_report
-from mpimcom.run import calibration_solver
 from mpimcom.run.job import Job
 from mpimcom.run.life import Listing
 from mpimcom.run.settling import as_begun

@@ -10,7 +10,7 @@ from scipy import ndimage
 
 from mpimcom.cleaning.point_sources import PsfFitter
 from mpimcom.geometry.window import Window
-from mpimcom.inputs.roman_psf import model_planes
+from mpimcom.instruments.roman.optics import model_planes
 from mpimcom.kernels.sky.modes import Modes
 from mpimcom.layers.grid import Source
 from mpimcom.layers.stars import interpolated_star
@@ -103,7 +103,7 @@ def test_the_stars_give_the_blur_that_the_built_in_psf_lacks(tmp_path, monkeypat
         return ndimage.gaussian_filter(planes, (0, 0.3 * oversampling, 0.3 * oversampling))
 
     scene = small_scene(psf=diffused, noise=1.0, stars=25, size_arcsec=16.0, has_capacitance=True)
-    monkeypatch.setattr("mpimcom.inputs.roman_psf.cached_planes", lambda folder, *which: lopsided_psf(*which))
+    monkeypatch.setattr("mpimcom.instruments.roman.optics.cached_planes", lambda folder, *which: lopsided_psf(*which))
     settings = {
         "INPSF": ["", "galsim", 6],
         "PSFIPC": True,

@@ -11,14 +11,14 @@ from hypothesis import strategies as st
 from scipy import ndimage, signal
 
 import mpimcom
-from mpimcom.analysis.collection import collect
-from mpimcom.analysis.cutout import write_cutout
 from mpimcom.cleaning.noise import background_noise
 from mpimcom.cleaning.quality import near
 from mpimcom.cleaning.saturation import saturated_cores
 from mpimcom.geometry.window import Window
 from mpimcom.layers.grid import Source
 from mpimcom.layers.stars import interpolated_star
+from mpimcom.mosaic.collection import collect
+from mpimcom.mosaic.cutout import write_cutout
 from mpimcom.parallel.team import Team
 from mpimcom.products.maps import Flag
 from mpimcom.products.writer import correlation_cards

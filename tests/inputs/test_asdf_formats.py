@@ -8,9 +8,9 @@ from astropy.stats import sigma_clipped_stats
 from roman_datamodels import datamodels, dqflags
 
 from mpimcom import MpimcomError, Window
-from mpimcom.inputs.formats import exposure_class
-from mpimcom.inputs.quality_flags import DQ_BITS
-from mpimcom.inputs.roman_l2 import clipped_median, stable_obsid
+from mpimcom.instruments.formats import exposure_class
+from mpimcom.instruments.roman.level2 import clipped_median, stable_obsid
+from mpimcom.instruments.roman.quality_flags import DQ_BITS
 from mpimcom.simulation.writers import level2_name, level2_tree, write_sparse
 from tests.support import Runs, error, small_scene
 

@@ -4,8 +4,8 @@ import asdf
 import pytest
 
 from mpimcom import MpimcomError
-from mpimcom.inputs.associations import read_association
-from mpimcom.inputs.identity import stated_identity
+from mpimcom.exposures.associations import read_association
+from mpimcom.instruments.roman.identity import stated_identity
 
 MEMBERS = [{"expname": "a.asdf", "exptype": "science"}, {"expname": "b.asdf", "exptype": "background"}]
 PLAIN = {"target": "None", "skycell_wcs_info": "none", "products": [{"name": "p", "members": MEMBERS}]}

@@ -11,13 +11,13 @@ from scipy.ndimage import binary_dilation
 
 import mpimcom
 from mpimcom import MpimcomError, Window
+from mpimcom.exposures import astrometry
+from mpimcom.exposures.pointings import read_pointings
 from mpimcom.geometry.sphere import Projection, separation_deg
-from mpimcom.inputs import astrometry
-from mpimcom.inputs.footprints import measure_corners, nominal_corners
-from mpimcom.inputs.formats import exposure_class
-from mpimcom.inputs.masks import cosmic_ray_mask
-from mpimcom.inputs.pointings import read_pointings
-from mpimcom.inputs.psf_sources import load_psf
+from mpimcom.index.footprints import measure_corners, nominal_corners
+from mpimcom.instruments.formats import exposure_class
+from mpimcom.instruments.psf_sources import load_psf
+from mpimcom.instruments.roman.masks import cosmic_ray_mask
 from mpimcom.products.diagnostics import Diagnostics
 from mpimcom.simulation.writers import write_sparse
 from tests.support import CENTRE, error, image_bytes
@@ -82,7 +82,7 @@ def test_bad_tables_name_the_cause(text, message, tmp_path):
 def test_the_folder_can_stand_in_for_obsfile_and_is_indexed_once(runs, monkeypatch):
     expected = image_bytes(runs.coadd("listed").path)
     assert image_bytes(runs.coadd(OBSFILE="").path) == expected
-    monkeypatch.setattr("mpimcom.inputs.index.measure_corners", None)
+    monkeypatch.setattr("mpimcom.index.index.measure_corners", None)
     assert image_bytes(mpimcom.coadd_block(runs.config(OBSFILE=""), overwrite=True).path) == expected
 
 
@@ -218,7 +218,7 @@ def test_galsims_psf_is_cached(runs, tmp_path, monkeypatch):
     exposure, source = exposure_class("anlsim").find(runs.config())[0], (str(tmp_path / "cache"), "galsim", 6)
     psf = load_psf(source, exposure)
     assert 0.9 < psf.at(100, 100).sum() < 1 and error(psf.at(100, 100), psf.at(4000, 4000)) > 1e-3
-    monkeypatch.setattr("mpimcom.inputs.roman_psf.model_planes", None)
+    monkeypatch.setattr("mpimcom.instruments.roman.optics.model_planes", None)
     assert np.array_equal(load_psf(source, exposure).planes, psf.planes)
 
 

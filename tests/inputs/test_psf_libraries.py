@@ -8,8 +8,8 @@ import pytest
 from astropy.io import fits
 
 from mpimcom import MpimcomError
-from mpimcom.inputs.formats import exposure_class
-from mpimcom.inputs.psf_sources import load_psf
+from mpimcom.instruments.formats import exposure_class
+from mpimcom.instruments.psf_sources import load_psf
 from mpimcom.psf.model import with_pixel_response
 from tests.support import error
 

@@ -12,7 +12,7 @@ from mpimcom.kernels.sky.operator import SkyOperator, View
 from mpimcom.kernels.sky.solver import Stop, solve
 from mpimcom.kernels.sky.tile import Tile
 from mpimcom.kernels.sky.variation import POWERS, SAWTOOTH
-from mpimcom.kernels.workspace import Workspace
+from mpimcom.workspace import Workspace
 from tests.kernels.plain_backend import PlainBackend
 from tests.support import error
 

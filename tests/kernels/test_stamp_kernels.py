@@ -4,6 +4,9 @@ import numpy as np
 import pytest
 from scipy.signal import correlate
 
+from mpimcom.coadding.reading import BlockInputs, load_exposure
+from mpimcom.coadding.stamps.work import StampWork
+from mpimcom.coadding.targets import sampled_targets
 from mpimcom.kernels.stamps import thin_product
 from mpimcom.kernels.stamps.cholesky import solve_cholesky
 from mpimcom.kernels.stamps.eigen import diagonalise, solve_eigen
@@ -11,14 +14,11 @@ from mpimcom.kernels.stamps.empirical import solve_empirical_checked
 from mpimcom.kernels.stamps.iterative import solve_iterative
 from mpimcom.kernels.stamps.search import Goal
 from mpimcom.kernels.stamps.submatrices import group_of, group_stamps
-from mpimcom.kernels.workspace import Workspace
 from mpimcom.parallel.team import Team
+from mpimcom.parallel.workers import Workers
 from mpimcom.planning.survey import survey
 from mpimcom.psf.interpolate import interpolate_grid
-from mpimcom.work.reading import BlockInputs, load_exposure
-from mpimcom.work.stamp_work import StampWork
-from mpimcom.work.targets import sampled_targets
-from mpimcom.work.workers import Workers
+from mpimcom.workspace import Workspace
 from tests.support import error
 
 

@@ -8,8 +8,8 @@ from astropy.io import fits
 
 import mpimcom
 from mpimcom import Canvas, MpimcomError, Window
-from mpimcom.inputs.astrometry import jacobians
-from mpimcom.inputs.formats import exposure_class
+from mpimcom.exposures.astrometry import jacobians
+from mpimcom.instruments.formats import exposure_class
 from mpimcom.layers.galsim_stars import draw_at
 from mpimcom.layers.grid import sources_in
 from mpimcom.layers.registry import make_layer
@@ -168,7 +168,7 @@ def test_many_ranks_share_a_cache(runs):
 
 PLUGIN = """
 import numpy as np, mpimcom
-from mpimcom.inputs.fits_formats import AnlExposure
+from mpimcom.instruments.roman.fits_formats import AnlExposure
 
 class Flat(mpimcom.Layer):
     def draw(self, canvas, window):

@@ -154,7 +154,7 @@ def test_a_block_with_a_bad_input_fails_alone(tmp_path, team_size):
 def test_a_fault_on_one_rank_ends_the_job(runs, tmp_path):
     (tmp_path / "sitecustomize.py").write_text(
         "import os\nif os.environ.get('PMI_RANK') == '1':\n"
-        "    from mpimcom.work.stamp_work import StampWork\n    StampWork.run = lambda *a: 1 / 0\n"
+        "    from mpimcom.coadding.stamps.work import StampWork\n    StampWork.run = lambda *a: 1 / 0\n"
     )
     done = subprocess.run(
         command_line("run", runs.file(), ranks=2),
@@ -207,7 +207,7 @@ def test_ranks_steal_from_a_slow_one(runs):
     slow = """
 import os, time
 if os.environ.get("PMI_RANK") == "1":
-    from mpimcom.work.stamp_work import StampWork
+    from mpimcom.coadding.stamps.work import StampWork
     real = StampWork.run
     StampWork.run = lambda *arguments: time.sleep(3) or real(*arguments)
 """

@@ -20,7 +20,7 @@ PATIENCE = 120  # seconds. The tasks in hand would never end, so any end shows t
 # After its second task a rank announces itself, and then does what FAULT says.
 ENDLESS = """
 import os, pathlib, time
-from mpimcom.work.stamp_work import StampWork
+from mpimcom.coadding.stamps.work import StampWork
 real, calls = StampWork.run, []
 def run(*arguments):
     calls.append(1)

@@ -11,8 +11,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import mpimcom
-from mpimcom.analysis.archiving import archive
-from mpimcom.products.codes import Code
+from mpimcom.mosaic.archiving import archive
+from mpimcom.products.compressed.codes import Code
 from tests.support import SHARED, cli, image_bytes, needs_shared
 
 MOSAIC = {

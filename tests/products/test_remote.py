@@ -14,7 +14,7 @@ from astropy.io import fits
 
 import mpimcom
 from mpimcom import retry
-from mpimcom.analysis.archiving import archive
+from mpimcom.mosaic.archiving import archive
 from tests.support import cli
 
 pytest.importorskip("fsspec")

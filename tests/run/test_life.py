@@ -15,14 +15,14 @@ import pytest
 from astropy.io import fits
 
 import mpimcom
-from mpimcom.analysis.collection import collect
+from mpimcom.coadding import reading
 from mpimcom.config.comparison import settings_digest
 from mpimcom.errors import MpimcomError
+from mpimcom.mosaic.collection import collect
 from mpimcom.parallel import fence, lease
 from mpimcom.parallel.team import Team
 from mpimcom.run.job import Job, RunOptions
 from mpimcom.run.life import LEGAL_FROM, Claim, Ledger, Move, State
-from mpimcom.work import reading
 from tests.support import image_bytes
 
 MOSAIC = {

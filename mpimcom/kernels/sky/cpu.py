@@ -11,8 +11,8 @@ from mpimcom.kernels.sky import gridding
 from mpimcom.kernels.sky.gridding import GHOST, WIDTH, Places
 from mpimcom.kernels.sky.modes import make_real
 from mpimcom.kernels.sky.variation import SAWTOOTH, add_times_position
-from mpimcom.kernels.workspace import Workspace
 from mpimcom.simd import compiled
+from mpimcom.workspace import Workspace
 
 _Products = Sequence[tuple[Complexes, Complexes]]
 

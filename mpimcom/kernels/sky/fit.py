@@ -8,7 +8,7 @@ from mpimcom.arrays import Complexes, Float32, Reals
 from mpimcom.kernels.sky.cpu import Cpu
 from mpimcom.kernels.sky.modes import Modes, make_real
 from mpimcom.kernels.sky.operator import SkyOperator, View, response
-from mpimcom.kernels.workspace import Workspace
+from mpimcom.workspace import Workspace
 
 
 class SkyFit:

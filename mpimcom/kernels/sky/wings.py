@@ -12,7 +12,7 @@ from mpimcom.kernels.sky.modes import Modes
 from mpimcom.kernels.sky.operator import SkyOperator, View
 from mpimcom.kernels.sky.solver import Stop, solve
 from mpimcom.kernels.sky.tile import Tile
-from mpimcom.kernels.workspace import Workspace
+from mpimcom.workspace import Workspace
 
 _KAPPA = 1e-4  # for PSFs of unit sum
 _TOLERANCE = 1e-3  # the wings hold a tenth of the light, and little of its detail

@@ -15,7 +15,7 @@ from mpimcom.kernels.stamps.basis import Basis
 from mpimcom.kernels.stamps.factor import Factor
 from mpimcom.kernels.stamps.search import Goal, mix_nodes
 from mpimcom.kernels.stamps.system import Solution, System
-from mpimcom.kernels.workspace import Workspace
+from mpimcom.workspace import Workspace
 
 _DROPPED_LEAKAGE = 1.5e-9  # the mean U/C that the basis may cost
 _DROPPED_LEAKAGE_IN_SEARCH = 1e-11  # there U decides κ, and so the image

@@ -6,8 +6,8 @@ from mpimcom.arrays import Float32, Float64, Integers
 from mpimcom.kernels.stamps.patches import patches
 from mpimcom.kernels.stamps.selection import Selection
 from mpimcom.kernels.stamps.system import Solution, System
-from mpimcom.kernels.workspace import Workspace
 from mpimcom.simd import compiled
+from mpimcom.workspace import Workspace
 
 
 @compiled("void(f8[:, ::1], f4[:, :], f8[::1], i8[::1], f8, f8[::1], f8[:, :, ::1])")

@@ -7,7 +7,7 @@ import numpy as np
 from mpimcom.arrays import Float64, Reals
 from mpimcom.kernels.stamps import blas
 from mpimcom.kernels.stamps.system import System
-from mpimcom.kernels.workspace import Workspace
+from mpimcom.workspace import Workspace
 
 _EIGENVALUE_TOLERANCE = 1e-7
 

@@ -9,8 +9,8 @@ from mpimcom.kernels.stamps import thin_product
 from mpimcom.kernels.stamps.patches import patches
 from mpimcom.kernels.stamps.search import Goal, mix_nodes
 from mpimcom.kernels.stamps.system import Solution, System
-from mpimcom.kernels.workspace import Workspace, aligned
 from mpimcom.simd import compiled
+from mpimcom.workspace import Workspace, aligned
 
 _FLOOR = 1e-32
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from mpimcom.arrays import Float64, Integers
 from mpimcom.kernels.stamps.system import System, gather
-from mpimcom.kernels.workspace import Workspace
+from mpimcom.workspace import Workspace
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,1 @@
+"""One block as tasks, and their results as a coadd. (`mpimcom.coadd` is a function, hence this name.)"""

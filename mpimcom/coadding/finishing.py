@@ -1,0 +1,112 @@
+"""What a block gains once its patches are added up: where it has no data, its errors and its flags."""
+
+import logging
+import math
+
+import numpy as np
+
+from mpimcom.arrays import Float32, Float64, Integers, Mask, Reals
+from mpimcom.cleaning.outliers import LEAST_JURY
+from mpimcom.cleaning.quality import InputVariance, near, noise_correlation
+from mpimcom.cleaning.star_check import StarErrors, likely_cause, star_errors, target_sigma
+from mpimcom.coadding.reading import BlockInputs
+from mpimcom.coadding.targets import target_image
+from mpimcom.exposures.record import reaching
+from mpimcom.geometry.block import BlockGeometry
+from mpimcom.products.assembly import Coadd, computed_fade
+from mpimcom.products.maps import Flag
+
+log = logging.getLogger(__name__)
+
+# In native pixels, from an input pixel:
+_DATA_REACH = 1.5
+_DEPTH_REACH = 1.1  # just enough that one bad pixel leaves an exposure counted
+_OUTLIER_REACH = 1.0
+_SATURATION_REACH = 3.0
+_POOR_LEAKAGE = 1e-3
+_CORRELATION_ARCSEC = 0.8
+
+
+class Finisher:
+    """It keeps images only, so that the inputs can be let go before the patches are added up."""
+
+    def __init__(self, geometry: BlockGeometry, inputs: BlockInputs) -> None:
+        self.geometry, maps, exposures = geometry, geometry.config.maps, inputs.pixels.exposures
+        self._no_data = np.ones(geometry.pixels.shape, bool)
+        for pixels in exposures:
+            self._no_data &= ~self._near(pixels.xy, _DATA_REACH)
+        self._flags = self._flags_of(inputs) if "Q" in maps else None
+        self._variance = self._variance_per_sigma(inputs) if "E" in maps else None
+
+    def _near(self, xy: Float64, reach: float) -> Mask:
+        return near(xy, max(reach / self.geometry.native_per_pixel, 0.75), self.geometry.pixels.shape)
+
+    def _flags_of(self, inputs: BlockInputs) -> Integers:
+        depth = np.zeros(self.geometry.pixels.shape, np.int16)
+        for pixels in inputs.pixels.exposures:
+            depth += self._near(pixels.xy, _DEPTH_REACH)
+        flags = np.zeros_like(depth)
+        flags[depth < LEAST_JURY] |= Flag.THIN
+        flags[self._near(inputs.saturated_xy, _SATURATION_REACH)] |= Flag.SATURATED
+        flags[self._near(inputs.rejected_xy, _OUTLIER_REACH)] |= Flag.OUTLIER
+        return flags
+
+    def _variance_per_sigma(self, inputs: BlockInputs) -> Reals:
+        """The output's variance over Σ, which is that of the weighted inputs near it."""
+        ratio = InputVariance(self.geometry.pixels.shape, self.geometry.native_per_pixel)
+        for pixels, record in zip(inputs.pixels.exposures, reaching(inputs.records)):
+            assert pixels.details is not None
+            ratio.add(pixels.xy, pixels.details["variance"], record.noise**2 * record.weight, record.weight)
+        return ratio.image()
+
+    def _flag_unconverged(self, coadd: Coadd, flags: Integers) -> None:
+        for target, stamps in coadd.unconverged:
+            flags[target][(self.geometry.faded(stamps) & self.geometry.pixels).slices] |= Flag.UNCONVERGED
+        if tiles := dict.fromkeys(f"({stamps.y0}, {stamps.x0})" for _, stamps in coadd.unconverged):
+            log.warning(
+                "block %s: DQ flags the tiles at stamp (row, column) %s, which did not converge in %d steps; "
+                "to mend them, raise SKYMAXITER or KAPPAC and run the block with --overwrite",
+                *(self.geometry.name, ", ".join(tiles), self.geometry.config.sky_steps),
+            )
+
+    def finish(self, coadd: Coadd) -> None:
+        rows, columns = computed_fade(self.geometry)
+        is_computed = np.outer(rows > 0, columns > 0)
+        coadd.no_data = self._no_data & is_computed
+        is_blank = self._no_data | ~is_computed
+        if self._flags is not None:
+            flags = np.repeat((self._flags | is_blank * np.int16(Flag.NO_DATA))[None], len(coadd.layers), axis=0)
+            if "U" in coadd.maps:
+                flags[coadd.maps["U"] > _POOR_LEAKAGE] |= Flag.POOR_PSF
+            self._flag_unconverged(coadd, flags)
+            coadd.maps["Q"] = flags
+        if self._variance is not None and coadd.probe is not None:
+            noise = np.maximum(np.asarray(coadd.maps["S"], np.float32), 0)
+            coadd.maps["E"] = np.where(is_blank, np.nan, np.sqrt(noise * self._variance))
+            is_whole = np.outer(rows > 0.999, columns > 0.999) & ~self._no_data
+            coadd.correlation = np.array([self._correlation(*each, is_whole) for each in zip(coadd.probe, noise)])
+
+    def _correlation(self, probe: Float32, noise: Float32, is_whole: Mask) -> Float32:
+        """Of the usual sky: at a hole's rim the noise is another thing altogether."""
+        usual = float(np.median(noise[is_whole])) if is_whole.any() else 0.0
+        usable = is_whole & (noise > 0) & (noise < 3 * usual)
+        reach = min(math.ceil(_CORRELATION_ARCSEC / self.geometry.pixel_arcsec), len(probe) // 2)
+        return noise_correlation(probe / np.sqrt(np.where(usable, noise, 1)), usable, reach)
+
+
+def check_stars(geometry: BlockGeometry, coadd: Coadd) -> StarErrors:
+    """Measure the science layer's stars against the first target, and warn if they are not like it."""
+    if geometry.config.kernel == "Empirical":  # which does not aim at a target
+        return StarErrors()
+    rows, columns = computed_fade(geometry)
+    usable = np.outer(rows > 0.999, columns > 0.999) & ~np.asarray(coadd.no_data)
+    if "Q" in coadd.maps:
+        usable &= (np.asarray(coadd.maps["Q"][0], np.int16) & ~Flag.OUTLIER.value) == 0
+    target = target_image(geometry, 0)
+    errors = star_errors(coadd.layers[0, 0], usable, target)
+    if cause := likely_cause(errors, target_sigma(target) * geometry.native_per_pixel):
+        found = f"{errors.size:+.1%} in size and ({errors.g1:+.3f}, {errors.g2:+.3f}) in shape"
+        log.warning(
+            "block %s: its %d stars differ from the target PSF by %s; %s", geometry.name, errors.count, found, cause
+        )
+    return errors

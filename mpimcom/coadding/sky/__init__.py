@@ -1,0 +1,1 @@
+"""The Sky kernel's tiles as tasks."""

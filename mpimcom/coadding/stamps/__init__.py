@@ -1,0 +1,1 @@
+"""The stamp kernels' groups of stamps as tasks."""

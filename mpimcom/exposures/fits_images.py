@@ -1,0 +1,110 @@
+"""Reading parts of FITS images: plain, gzipped or tile-compressed."""
+
+import gzip
+import os
+import re
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from astropy.io import fits
+
+from mpimcom.arrays import Float32, Stored
+from mpimcom.errors import InputError, reading
+from mpimcom.files import file_stamp
+from mpimcom.geometry.window import Window
+from mpimcom.instruments.roman.facts import DETECTOR_SIDE
+
+COMPRESSED = (".gz", ".fz")
+DETECTOR = Window.square(DETECTOR_SIDE)
+_FITS_RECORD = 2880
+
+
+def locate(path: Path) -> Path:
+    """Return the path, or its compressed twin where only that exists."""
+    twins = (path.with_name(path.name + suffix) for suffix in ("", *COMPRESSED))
+    return next((twin for twin in twins if os.path.exists(twin)), path)
+
+
+@lru_cache(maxsize=256)
+def _unpacked_size(path: Path, stamp: tuple[int, ...]) -> int:
+    """Reading a gzipped file to its end also checks its CRC."""
+    with open(path, "rb") as stream:
+        if stream.read(2) != b"\x1f\x8b":
+            return stamp[0]
+    with gzip.open(path) as unpacked:
+        return sum(map(len, iter(lambda: unpacked.read(1 << 20), b"")))
+
+
+@contextmanager
+def open_hdu(path: Path, *names: str | int, whole: bool = True) -> Iterator[Any]:
+    """Yield the first of the named HDUs that exists. Unless `whole` is off, its data are checked to be all there."""
+    with reading(path), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        size = _unpacked_size(path, tuple(file_stamp(path))) if whole else None
+        with open(path, "rb") as stream, fits.open(stream, memmap=False) as hdus:
+            for name in names:
+                try:
+                    hdu = hdus[name]
+                except (KeyError, IndexError):
+                    continue
+                if name == 0 and not hdu.shape and len(hdus) > 1:  # tile compression moves the primary image
+                    hdu = hdus[1]
+                place = hdu.fileinfo()
+                if size is not None and place["datLoc"] + place["datSpan"] - _FITS_RECORD >= size:
+                    raise EOFError
+                if size is not None and size % _FITS_RECORD and place["datLoc"] + hdu.size > size:
+                    raise EOFError
+                yield hdu
+                return
+            raise InputError(f"{path}: has no HDU {names[0]}; it is truncated or of another format")
+
+
+def hdu_names(path: Path) -> list[str]:
+    with reading(path), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        with open(path, "rb") as stream, fits.open(stream, memmap=False) as hdus:
+            return [hdu.name for hdu in hdus]
+
+
+def require_intact_header(path: Path, hdu: Any) -> None:
+    """astropy passes over a card that is garbage, and the card lost could be a term of the distortion."""
+    place = hdu.fileinfo()
+    place["file"].seek(place["hdrLoc"])
+    raw = place["file"].read(place["datLoc"] - place["hdrLoc"])
+    for number, keyword in enumerate((raw[start : start + 8] for start in range(0, len(raw), 80)), 1):
+        if keyword == b"END     ":
+            return
+        if not re.fullmatch(rb"[\w .-]{8}", keyword):
+            raise InputError(f"{path}: card {number} in the header of HDU {hdu.name} is damaged")
+
+
+def require_shape(path: Path, what: str, shape: tuple[int, ...], *allowed: tuple[int, ...]) -> None:
+    if tuple(shape) not in allowed:
+        found, wanted = (" × ".join(map(str, sizes)) or "empty" for sizes in (shape, allowed[0]))
+        raise InputError(f"{path}: {what} is {found}, expected {wanted}")
+
+
+def read_rows(hdu: Any, window: Window, *plane: int) -> Stored:
+    """Whole rows come in one read, which is faster than one read for each."""
+    rows, columns = window.slices
+    return np.array(hdu.section[(*plane, rows, slice(None))][:, columns])
+
+
+def read_detector(
+    path: Path, name: str | int, window: Window, flip: int | None = None, framed: bool = False
+) -> Float32:
+    """Read a window of a detector image. `flip` is an axis to reverse; a `framed` one may have reference pixels."""
+    if flip == 0:
+        window = Window(DETECTOR_SIDE - window.y1, DETECTOR_SIDE - window.y0, window.x0, window.x1)
+    elif flip == 1:
+        window = Window(window.y0, window.y1, DETECTOR_SIDE - window.x1, DETECTOR_SIDE - window.x0)
+    with open_hdu(path, name) as hdu:
+        require_shape(path, f"HDU {name}", hdu.shape, DETECTOR.shape, *([DETECTOR.grown(4).shape] if framed else []))
+        frame = (hdu.shape[0] - DETECTOR_SIDE) // 2
+        pixels = read_rows(hdu, window.shifted(frame, frame))
+    return pixels if flip is None else np.flip(pixels, flip)

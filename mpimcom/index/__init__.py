@@ -1,0 +1,1 @@
+"""Which exposures lie where on the sky."""

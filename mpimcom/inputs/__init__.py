@@ -1,1 +1,0 @@
-"""Pointings, one reader per exposure format, masks and PSF models."""

@@ -1,0 +1,1 @@
+"""Each telescope's files, bands, flags, PSFs and defaults."""

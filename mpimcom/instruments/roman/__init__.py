@@ -1,0 +1,1 @@
+"""Roman's Wide Field Instrument, and the simulations of it."""

@@ -1,0 +1,1 @@
+"""Finished blocks as one image: collecting, cutting out, exporting and shearing."""

@@ -1,0 +1,202 @@
+"""Meta-shear: the image that a sheared sky would have given, with a round PSF a little wider than the mosaic's."""
+
+import logging
+import math
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from astropy.io import fits
+
+from mpimcom.arrays import Float32, Float64, Mask
+from mpimcom.config.model import MAX_BLOCK_SIDE, Config
+from mpimcom.errors import ConfigError
+from mpimcom.geometry.block import BlockGeometry, block_number
+from mpimcom.geometry.window import Window
+from mpimcom.kernels.resampling import LEAST_VARIANCE, MOST_VARIANCE, Resampler
+from mpimcom.mosaic.mosaic import Mosaic
+from mpimcom.products.locations import Source
+from mpimcom.products.protection import require_replaceable
+from mpimcom.products.writer import Cards, header, write_fits
+
+log = logging.getLogger(__name__)
+
+MAX_SHEARED_BYTES = 8 << 30
+_MOST_SHEAR = 0.5
+_GROUP_BYTES = 256 << 20  # of the mosaic's layers that are held at once
+_STRIP_ROWS = 64
+_POOR_LEAKAGE = 1e-7
+
+
+@dataclass(frozen=True)
+class Sheared:
+    """`images` are (layer, y, x) in the blocks' units, and zero where `mask` is true. `header` is FITS's."""
+
+    images: Float32
+    mask: Mask
+    layer_names: tuple[str, ...]
+    header: Any
+
+    @property
+    def wcs(self) -> Any:
+        """It gives each object's true position."""
+        from astropy.wcs import WCS
+
+        return WCS(self.header, naxis=2, fix=False)
+
+    def write(self, path: str | os.PathLike[str]) -> None:
+        require_replaceable(Path(path), [])
+        write_fits(Path(path), [fits.PrimaryHDU(self.images, self.header), fits.ImageHDU(self.mask.astype(np.uint8))])
+
+
+@dataclass(frozen=True)
+class _Lattice:
+    """All blocks share one lattice of output pixels, with a pixel's corner or centre on CTR."""
+
+    matrix: Float64  # J, from output offsets to the mosaic's, as (x, y)
+    reference: Float64  # the output pixel of CTR
+    centre: Float64  # and the mosaic's
+
+    @classmethod
+    def around(cls, geometry: BlockGeometry, size: int, g: complex) -> "_Lattice":
+        matrix = np.array([[1 - g.real, -g.imag], [-g.imag, 1 + g.real]]) / math.sqrt(1 - abs(g) ** 2)
+        own, first = geometry.projection, BlockGeometry(geometry.config, 0).projection
+        from_middle = np.array([own.x0, own.y0]) - (geometry.pixels.x1 - 1) / 2
+        reference = np.round(np.linalg.solve(matrix, from_middle) + 1e-7) + (size - 1) / 2
+        return cls(matrix, reference, np.array([first.x0, first.y0]))
+
+    def places(self, rows: Any, columns: Any) -> tuple[Float64, Float64]:
+        """(x, y) in the mosaic of a grid of output pixels."""
+        dx, dy = np.asarray(columns) - self.reference[0], np.asarray(rows)[:, None] - self.reference[1]
+        x, y = (origin + along_x * dx + along_y * dy for origin, (along_x, along_y) in zip(self.centre, self.matrix))
+        return x, y
+
+
+def _require_sensible(size: int, g: complex, grow: float, layers: int) -> None:
+    if not 1 <= size <= MAX_BLOCK_SIDE:
+        raise ConfigError(f"the size must be from 1 to {MAX_BLOCK_SIDE} pixels, not {size}")
+    if 4 * layers * size**2 > MAX_SHEARED_BYTES:
+        raise ConfigError(
+            f"{layers} layers of size {size} are past the limit of {MAX_SHEARED_BYTES >> 30} GiB; choose fewer layers"
+        )
+    if not abs(g) <= _MOST_SHEAR:
+        raise ConfigError(f"the shear must be at most {_MOST_SHEAR} long, not ({g.real}, {g.imag})")
+    if not 0 < grow < 100:
+        raise ConfigError(f"grow is the factor by which the PSF widens, such as 1.06, not {grow}")
+
+
+def _added_covariance(sigma: float, matrix: Float64, grow: float) -> Float64:
+    least, most = np.linalg.eigvalsh(matrix @ matrix.T)
+    lowest = math.sqrt(max(1 + LEAST_VARIANCE / sigma**2, 0) / least)
+    highest = math.sqrt((1 + MOST_VARIANCE / sigma**2) / most)
+    if not lowest <= grow <= highest:
+        raise ConfigError(f"grow must be from {lowest + 5e-4:.3f} to {highest - 5e-4:.3f} for this shear, not {grow}")
+    return sigma**2 * (grow**2 * matrix @ matrix.T - np.eye(2))
+
+
+def _unusable(mosaic: Mosaic, window: Window, target: int, max_leakage: float, max_noise: float) -> Mask:
+    bad, maps = mosaic.no_data(window), mosaic.any_block().map_names
+    for name, limit, flag in (("FIDELITY", max_leakage, "leakage"), ("SIGMA", max_noise, "noise")):
+        if limit < math.inf and name not in maps:
+            raise ConfigError(f"a limit on {flag} needs the map {name}, which these blocks lack (OUTMAPS)")
+    if "FIDELITY" in maps:
+        bad |= ~(mosaic.stitched("FIDELITY", window, target) < min(max_leakage, 0.9999))  # 1 is stored as 0
+    if max_noise < math.inf:
+        bad |= ~(mosaic.stitched("SIGMA", window, target) <= max_noise)
+    return bad
+
+
+def _cards(mosaic: Mosaic, number: int, lattice: _Lattice, g: complex, added: Float64) -> Cards:
+    cards: Cards = {name: value for name, value in mosaic.projection.fits_cards().items() if "CDELT" not in name}
+    steps = np.diag([mosaic.projection.fits_cards()[f"CDELT{axis}"] for axis in (1, 2)]) @ lattice.matrix
+    cards |= {f"CRPIX{axis + 1}": lattice.reference[axis] + 1 for axis in range(2)}
+    cards |= {f"CD{i + 1}_{j + 1}": step for (i, j), step in np.ndenumerate(steps)}
+    cards |= {"PRODUCT": "shear", "STEM": mosaic.name, "FILTER": mosaic.config.filter_name}
+    cards |= dict(zip(("BLOCKX", "BLOCKY"), BlockGeometry(mosaic.config, number).index))
+    cards |= dict(zip(("JXX", "JXY", "JYX", "JYY"), lattice.matrix.ravel()))
+    cards |= {"COVXX": added[0, 0], "COVXY": added[0, 1], "COVYY": added[1, 1]}
+    eta = 2 * math.atanh(abs(g)) * g / abs(g) if g else 0j
+    cards |= {"G1": g.real, "G2": g.imag, "ETA1": eta.real, "ETA2": eta.imag, "JROTATE": 0.0, "OVERSAMP": 1.0}
+    stretches = np.linalg.svd(lattice.matrix, compute_uv=False)
+    return cards | {"MU": 1 / stretches.prod(), "CONV": 1 - stretches.mean()}
+
+
+def shear(
+    source: Mosaic | Config | Source,
+    block: int | tuple[int, int],
+    size: int,
+    g: tuple[float, float],
+    grow: float,
+    *,
+    layers: Sequence[str] | None = None,
+    target: int = 0,
+    max_leakage: float = math.inf,
+    max_noise: float = math.inf,
+) -> Sheared:
+    """Return `size` × `size` pixels about a block, of a sky with the reduced shear `g` and a PSF `grow` times wider.
+
+    Positive g1 stretches objects along x. Pixels whose U/C or Σ is past a limit are masked, with their surroundings.
+    """
+    mosaic = source if isinstance(source, Mosaic) else Mosaic(source)
+    number, example, shear = block_number(mosaic.config, block), mosaic.any_block(), complex(*g)
+    example.require_target(target)
+    if (psf := example.config.targets[target]).shape != "GAUSSIAN":
+        raise ConfigError(f"{example.path}: its target PSF is {psf.shape}; meta-shear needs a GAUSSIAN one (OUTPSF)")
+    chosen = [layers] if isinstance(layers, str) else layers or example.layer_names
+    names = tuple(example.layer_names[example.layer_index(name)] for name in chosen)
+    _require_sensible(size, shear, grow, len(names))
+    if not (max_leakage > 0 and max_noise > 0):
+        raise ConfigError("the limits on leakage and noise must be above 0")
+    mosaic.require_block(number)
+
+    geometry = BlockGeometry(mosaic.config, number)
+    lattice, sigma = _Lattice.around(geometry, size, shear), psf.sigma / geometry.native_per_pixel
+    resampler = Resampler(sigma, added := _added_covariance(sigma, lattice.matrix, grow))
+    if resampler.leakage > _POOR_LEAKAGE:
+        log.warning("the sheared PSF is off by %.0e of its norm: its pixels are too coarse", resampler.leakage**0.5)
+    window = Window.bounding(*lattice.places([0, size - 1], [0, size - 1])[::-1]).grown(resampler.margin)
+    bad = _unusable(mosaic, window, target, max_leakage, max_noise)
+    images, mask = _resampled(mosaic, names, target, window, bad, lattice, resampler, size)
+
+    cards = _cards(mosaic, number, lattice, shear, added)
+    cards |= {"PIXSCALE": geometry.pixel_arcsec, "SIGMAOUT": grow * sigma * geometry.pixel_arcsec}
+    cards |= {"UMAX": resampler.leakage, "SMAX": resampler.noise}
+    cards |= {f"LAYER{k:03d}": "__SCI__" if name == "SCI" else name for k, name in enumerate(names, 1)}
+    return Sheared(images, mask, names, header(cards))
+
+
+def _resampled(
+    mosaic: Mosaic,
+    names: Sequence[str],
+    target: int,
+    window: Window,
+    bad: Mask,
+    lattice: _Lattice,
+    resampler: Resampler,
+    size: int,
+) -> tuple[Float32, Mask]:
+    images, mask = np.empty((len(names), size, size), np.float32), np.empty((size, size), bool)
+    strips = [slice(start, start + _STRIP_ROWS) for start in range(0, size, _STRIP_ROWS)]
+
+    def places(strip: slice) -> tuple[Float64, Float64]:
+        x, y = lattice.places(range(size)[strip], range(size))
+        return x - window.x0, y - window.y0
+
+    planes = np.empty((min(max(_GROUP_BYTES // (4 * bad.size), 1), len(names)), *window.shape), np.float32)
+    for first in range(0, len(names), len(planes)):
+        group = names[first : first + len(planes)]
+        for plane, name in zip(planes, group):
+            plane[:] = mosaic.stitched(name, window, target)
+            bad |= (is_blank := ~np.isfinite(plane))
+            plane[is_blank] = 0
+        for strip in strips:
+            images[first : first + len(group), strip] = resampler.sample(planes[: len(group)], *places(strip))
+    spoilt = resampler.spoilt(bad)
+    for strip in strips:
+        x, y = places(strip)
+        mask[strip] = spoilt[y.astype(int), x.astype(int)]
+    images[:, mask] = 0
+    return images, mask

@@ -1,0 +1,1 @@
+"""Blocks in PyIMCOM's compressed form."""
