@@ -3,11 +3,14 @@
 import codecs
 import os
 import secrets
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import BinaryIO, cast
 
 from mpimcom.errors import InputError, reading, writing
+from mpimcom.remote import RemoteStream, remote_of
 from mpimcom.retry import may_pass, retrying
 
 _MARKS = (
@@ -72,7 +75,9 @@ def write_text(path: Path, text: str) -> None:
 
 
 def file_stamp(path: Path | str) -> list[int]:
-    """Return size and modification time, or an empty list for a missing file."""
+    """Return size and modification time, or an empty list for a missing file. A remote one has a version instead."""
+    if remote := remote_of(path):
+        return [number if number < 2**62 else zlib.crc32(b"%d" % number) for number in remote.stamp()]
     try:
         status = retrying(lambda: os.stat(path))
     except OSError as error:
@@ -82,6 +87,23 @@ def file_stamp(path: Path | str) -> list[int]:
     return [status.st_size, status.st_mtime_ns]
 
 
+def open_input(path: Path) -> BinaryIO:
+    """Open a file, or an https:// or s3:// address, for reading."""
+    if remote := remote_of(path):
+        return cast(BinaryIO, RemoteStream(remote))
+    return open(path, "rb")
+
+
+def is_input_file(path: Path) -> bool:
+    """As against a folder, or nothing."""
+    return bool(path.suffix and file_stamp(path)) if remote_of(path) else path.is_file()
+
+
+def anchored(path: Path) -> Path:
+    """Return a path that means the same in any working folder."""
+    return path if remote_of(path) else path.absolute()
+
+
 def read_text(path: Path, limit_bytes: int, ascii_matters: bool = False) -> str:
     """Decode UTF-8, UTF-16 or UTF-32, with any line ending.
 
@@ -89,7 +111,7 @@ def read_text(path: Path, limit_bytes: int, ascii_matters: bool = False) -> str:
     """
 
     def read() -> bytes:
-        with reading(path), open(path, "rb") as stream:
+        with reading(path), open_input(path) as stream:
             return stream.read(limit_bytes + 1)
 
     raw = retrying(read)

@@ -17,7 +17,7 @@ from timing import ROOT, timed
 from mpimcom import load_config
 from mpimcom.config.presets import PRESETS
 from mpimcom.exposures.record import ExposureRecord
-from mpimcom.geometry.block import BlockGeometry
+from mpimcom.geometry.block import geometry_of
 from mpimcom.products.assembly import Patch, assemble
 from mpimcom.products.paths import Outputs
 from mpimcom.products.writer import block_hdus, write_fits
@@ -32,7 +32,7 @@ def write_mosaic(folder, side):
         np.random.default_rng(0),
     )
     for number in range(side * side):
-        geometry = BlockGeometry(config, number)
+        geometry = geometry_of(config, number)
         patch = Patch.empty(geometry, geometry.computed, 1)
         patch.images[:] = rng.uniform(0.9, 1, patch.images.shape) * geometry.summed_fade(geometry.computed)
         patch.weights[:] = 1

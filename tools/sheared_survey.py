@@ -17,8 +17,8 @@ import mpimcom
 from mpimcom.analysis.cuts import block_cut
 from mpimcom.analysis.galaxies import RADIUS_ARCSEC, IdealImage, sky_shape
 from mpimcom.analysis.lensing import shear_biases
-from mpimcom.exposures.fits_images import DETECTOR
 from mpimcom.geometry.sphere import Projection, sky_angles, unit_vectors
+from mpimcom.instruments.roman.facts import DETECTOR
 from mpimcom.simulation.scene import Scene
 from mpimcom.simulation.writers import level2_name, level2_tree, write_scene, write_sparse
 

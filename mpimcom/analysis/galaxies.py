@@ -48,7 +48,7 @@ class IdealImage:
 
     def __init__(self, mosaic: Mosaic, window: Window, target: int = 0) -> None:
         self.window, self.pixels = window, np.zeros(window.shape)
-        self._psf = target_image(mosaic.first, target)
+        self._psf = target_image(mosaic.config, target)
         self._transforms: dict[int, Complexes] = {}
 
     def _transform(self, side: int) -> Complexes:

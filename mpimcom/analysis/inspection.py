@@ -77,7 +77,9 @@ def inspect_stamp(config: Config, block: int, cell: Cell | None, target: int) ->
     if not one_stamp(cell) & geometry.computed:
         box = geometry.computed
         raise ConfigError(f"--stamp: rows run from {box.y0} to {box.y1 - 1} and columns from {box.x0} to {box.x1 - 1}")
-    inputs = BlockInputs(geometry, [load_exposure(geometry, footprint) for footprint in plan.footprints])
+    inputs = BlockInputs(
+        plan.config, geometry, [load_exposure(plan.config, geometry, footprint) for footprint in plan.footprints]
+    )
     work, items = StampWork(geometry, inputs, workers), dict[Key, Float64]()
     (selection,) = work.select([cell])
     if not len(selection):

@@ -20,7 +20,7 @@ from mpimcom.coadding.targets import target_image
 from mpimcom.config.model import Config
 from mpimcom.errors import ConfigError, InputError
 from mpimcom.exposures.record import ExposureRecord, reaching
-from mpimcom.geometry.block import BlockGeometry
+from mpimcom.geometry.block import geometry_of
 from mpimcom.layers.grid import MAX_GRID_ORDER
 from mpimcom.layers.registry import split_name
 from mpimcom.mosaic.mosaic import Mosaic
@@ -175,7 +175,7 @@ def _star_layers(block: Block, asked: Sequence[str] | None) -> dict[str, int]:
 def _catalogue(mosaic: Mosaic, layer: str, rows: Rows, target: int) -> Any:
     table = Table(rows, units=stars.UNITS)
     pixel, (family, _, options) = mosaic.first.pixel_arcsec, split_name(layer)
-    ideal = stars.measure(target_image(mosaic.first, target, 2 * stars.RADIUS + 1), stars.RADIUS, stars.RADIUS, pixel)
+    ideal = stars.measure(target_image(mosaic.config, target, 2 * stars.RADIUS + 1), stars.RADIUS, stars.RADIUS, pixel)
     statistics.add_errors(table, ideal, float(options[0]) if family == "nstar" else 1.0, pixel)
     return table
 
@@ -214,7 +214,7 @@ def analyse(
 
     def first_look(number: int) -> float | str:
         if number not in mosaic.paths:
-            return mosaic.problems.get(number, f"block {BlockGeometry(mosaic.config, number).name} is missing")
+            return mosaic.problems.get(number, f"block {geometry_of(mosaic.config, number).name} is missing")
         try:
             mosaic.block(number).verify()
             return mean_coverage(mosaic.block(number), target)

@@ -4,37 +4,40 @@ import hashlib
 import json
 import logging
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from contextlib import suppress
 from functools import cached_property, partial
 
 import numpy as np
 
 from mpimcom.arrays import Float32, Integers
-from mpimcom.calibration.solver import Solved, Solver
+from mpimcom.calibration.science import measured_files
+from mpimcom.calibration.solver import Kept, Sighting, Solved, Solver
 from mpimcom.cleaning.noise import typical_noise
-from mpimcom.coadding.reading import measured_files
 from mpimcom.config.comparison import deciding_settings
 from mpimcom.config.model import Config, Settings
 from mpimcom.errors import InputError, MpimcomError, NewerFormat
 from mpimcom.files import file_stamp, names_in
-from mpimcom.geometry.block import BlockGeometry
+from mpimcom.geometry.block import geometry_of
+from mpimcom.geometry.window import Window
 from mpimcom.index.coverage import Coverage
 from mpimcom.index.footprints import Footprints
 from mpimcom.parallel.lease import Lease
 from mpimcom.parallel.stopping import Stopper
 from mpimcom.parallel.team import Team
-from mpimcom.planning.survey import input_region
 from mpimcom.products.calibration import Calibration
 from mpimcom.products.paths import Outputs
 from mpimcom.retry import may_pass
 
+ExposureKey = tuple[int, int]
 log = logging.getLogger(__name__)
 
 _DECIDING = (
     "INDATA", "FILTER", "INPSF", "PMASK", "CMASK", "DQREJECT", "BACKGROUND", "FLUXSCALE", "CLEAN", "PSFIPC",
-    "PSFDIFFUSION", "PSFJITTER", "CTR", "LONPOLE", "BLOCK", "OUTSIZE", "PAD", "SKYCELL",
+    "PSFDIFFUSION", "PSFJITTER", "CTR", "LONPOLE", "BLOCK", "OUTSIZE", "PAD", "SKYCELL", "NATIVEPIX", "FLUXUNIT",
+    "DATES",
 )  # fmt: skip
+_MOST_NOTES = 20
 _WAIT_SECONDS = 0.5
 
 
@@ -68,24 +71,28 @@ def summary(calibration: Calibration) -> str:
     if (table["flux_scale"] != 1).any():
         facts.append(f"flux scales of {table['flux_scale'].std():.2%} rms")
     if table["blur"].any():
-        facts.append(f"a blur of {np.median(table['blur']):+.3f} pixels² added to the PSF")
+        facts.append(
+            f"a blur of {np.median(table['blur']):+.3f} pixels² added to the PSF, "
+            "taking the stars to have the colour that it is for"
+        )
     if calibration.left_out:
         facts.append(f"{len(calibration.left_out)} left out")
     return f"{calibration.path}: {len(table)} exposures; {', '.join(facts) or 'nothing to correct'}"
 
 
+def touching(config: Config, footprints: Footprints, region: Window) -> Integers:
+    """The places of the exposures that may reach a region of the mosaic's pixels."""
+    return Coverage(footprints, geometry_of(config, 0).projection).survey(region, 1)[0]
+
+
 class Calibrator:
     """Every method is collective. Only one job at a time calibrates a mosaic, and the others wait for it."""
 
-    def __init__(self, config: Config, footprints: Footprints, world: Team, stopper: Stopper) -> None:
+    def __init__(self, config: Config, footprints: Footprints, places: Integers, world: Team, stopper: Stopper) -> None:
         self.config, self.footprints, self.world, self.stopper = config, footprints, world, stopper
         self.outputs = Outputs(config)
-        self.places: Integers = world.by_leader(self._touching)
+        self.places = places
         self.files = world.map(self._files_digest, self.places.tolist())
-
-    def _touching(self) -> Integers:
-        first, last = (BlockGeometry(self.config, number) for number in (0, self.config.blocks_per_side**2 - 1))
-        return Coverage(self.footprints, first.projection).survey(input_region(first) | input_region(last), 1)[0]
 
     def _files_digest(self, place: int) -> str:
         footprint = self.footprints[place]
@@ -107,22 +114,36 @@ class Calibrator:
     def stored(self) -> Calibration | None:
         return self.world.by_leader(partial(stored_calibration, self.config))
 
-    def current(self, keep: bool, again: bool = False) -> Calibration:
-        """With `keep`, blocks that stay rest on the stored corrections, so exposures that are unchanged keep theirs."""
-        old = self.stored()
-        if old and not again and not self._touched(old):
+    def _is_current(self, old: Calibration, afresh: bool) -> bool:
+        return not self._touched(old) and not self._is_outdated(old, afresh)
+
+    def _is_outdated(self, old: Calibration, afresh: bool) -> bool:
+        """Whether it has an exposure that is gone, or is not what a first run would give though that is wanted."""
+        return len(old.exposures) != len(self.places) or (afresh and not old.is_fresh)
+
+    def current(self, held: Callable[[], Collection[ExposureKey] | None], afresh: bool = False) -> Calibration:
+        """`held` gives the exposures that finished work rests on, or None for all. They keep their corrections.
+
+        With `afresh` none does, and the result is that of a first run.
+        """
+        if (old := self.stored()) and self._is_current(old, afresh):
             return old
         lease = self._wait_for_lease() if self.world.leads else None
         try:
             self.world.together(self.stopper.check)
-            old = self.stored()  # another job may have made it meanwhile
-            if old and not again and not self._touched(old):
+            if (old := self.stored()) and self._is_current(old, afresh):  # another job may have made it meanwhile
                 return old
             fence, folder = self.world.broadcast(lease and lease.fence), self.outputs.calibration_state
             solver = Solver(
                 self.config, self.footprints, self.places, self.files, folder, fence, self.world, self.stopper
             )
-            return self._renew(solver, None if again else old, keep)
+            if self.world.leads:
+                log.info("calibrating %d exposures", len(self.places))
+            if old and not self._is_outdated(old, afresh) and self._is_only_touched(solver, old):
+                return self.world.by_leader(partial(self._publish, solver, old, old.row_offsets))
+            seen = solver.sightings()
+            kept = self._kept(old, seen, held()) if old and not afresh else None
+            return self.world.by_leader(partial(self._finish, solver, solver.solve(seen, kept), kept))
         finally:
             if lease:
                 lease.release()
@@ -136,13 +157,18 @@ class Calibrator:
             time.sleep(_WAIT_SECONDS)
         return None
 
-    def _renew(self, solver: Solver, old: Calibration | None, keep: bool) -> Calibration:
-        if self.world.leads:
-            log.info("calibrating %d exposures", len(self.places))
-        if old and self._is_only_touched(solver, old):
-            return self.world.by_leader(partial(self._publish, solver, old, old.row_offsets))
-        solved = solver.solve()
-        return self.world.by_leader(partial(self._finish, solver, solved, old if keep else None))
+    def _kept(self, old: Calibration, seen: list[Sighting], held: Collection[ExposureKey] | None) -> Kept | None:
+        rows = {}
+        for row, old_row in enumerate(self._old_rows(old)):
+            if old_row is None or seen[row].error:
+                continue
+            entry = old.exposures[old_row]
+            has_same_pixels = (
+                self.files[row] == entry["files"].decode() or seen[row].content == entry["content"].decode()
+            )
+            if has_same_pixels and (held is None or (entry["obsid"], entry["sca"]) in held):
+                rows[row] = old_row
+        return Kept(old, rows) if rows else None
 
     def _is_only_touched(self, solver: Solver, old: Calibration) -> bool:
         """If so, note the files' new times in `old`."""
@@ -156,29 +182,17 @@ class Calibrator:
         ]
         return True
 
-    def _finish(self, solver: Solver, solved: Solved, kept: Calibration | None) -> Calibration:
-        table, sources = solved.table, dict[int, int]()
-        typical = (kept and kept.typical_noise) or typical_noise(table["noise"])
+    def _finish(self, solver: Solver, solved: Solved, kept: Kept | None) -> Calibration:
+        table = solved.table
+        typical = (kept and kept.calibration.typical_noise) or typical_noise(table["noise"])
         if "weights" in self.config.cleaning and typical:
             table["weight"] = (typical / np.where(table["noise"] > 0, table["noise"], typical)) ** 2
-        for row, old_row in enumerate(self._old_rows(kept)) if kept else ():
-            if kept and old_row is not None and kept.exposures["content"][old_row] == table["content"][row] != b"":
-                table[row], sources[row] = kept.exposures[old_row], old_row
-                table["files"][row] = self.files[row]
-                solved.left_out.pop(row, None)
-                solved.left_out |= {row: kept.left_out[old_row]} if old_row in kept.left_out else {}
-
-        def offsets(row: int) -> Float32 | None:
-            return kept.row_offsets(sources[row]) if kept and row in sources else solved.offsets(row)
-
-        settings = calibration_settings(self.config)
-        made = Calibration(
-            self.outputs.calibration, settings, typical, table, solved.left_out, solved.errors, solved.example
-        )
-        for row in np.flatnonzero(table["variance_scale"] > 1).tolist()[:20]:
-            path, ratio = self.footprints.paths[self.places[row]], table["variance_scale"][row] ** 0.5
-            log.warning("%s: is %.2g times as noisy as its errors say; the measured noise is used", path, ratio)
-        return self._publish(solver, made, offsets)
+        settings, path = calibration_settings(self.config), self.outputs.calibration
+        made = Calibration(path, settings, typical, table, solved.left_out, solved.errors, solved.example, solved.notes)
+        made.is_fresh = kept is None
+        for note in solved.notes[:_MOST_NOTES]:
+            log.warning("%s", note)
+        return self._publish(solver, made, solved.offsets)
 
     def _publish(self, solver: Solver, made: Calibration, offsets: Callable[[int], Float32 | None]) -> Calibration:
         solver.fence.publish({made.path: partial(made.save, offsets=offsets)})

@@ -1,21 +1,24 @@
 """All that the calibration needs of one exposure, small enough that its neighbours' can be held beside it."""
 
 import hashlib
+import math
 from collections.abc import Mapping
 from contextlib import closing
 from dataclasses import astuple, dataclass
+from functools import cache
 
 import numpy as np
 
 from mpimcom.arrays import Float32, Float64, Mask, Rows, Stored
 from mpimcom.calibration.science import science_pixels, unmasked_pixels
-from mpimcom.cleaning import alignment, backgrounds, binning
-from mpimcom.cleaning.noise import background_noise
+from mpimcom.cleaning import alignment, backgrounds, binning, stripes
+from mpimcom.cleaning.backgrounds import Freedom
+from mpimcom.cleaning.cells import Cells
+from mpimcom.cleaning.noise import Noise, background_noise
 from mpimcom.config.model import Config
 from mpimcom.exposures.astrometry import DetectorMap, directions, window_reaching
 from mpimcom.exposures.exposure import Exposure
-from mpimcom.exposures.fits_images import DETECTOR
-from mpimcom.geometry.block import BlockGeometry
+from mpimcom.geometry.block import BlockGeometry, geometry_of
 from mpimcom.geometry.window import Window
 from mpimcom.index.footprints import Footprint
 from mpimcom.instruments.psf_sources import load_psf
@@ -23,49 +26,66 @@ from mpimcom.products.calibration import Correction
 
 _NOISE_WINDOW = 1024  # pixels on a side, at most
 _NOISE_MARGIN = 56
-_STRIP = 511  # rows that are read at a time, in float64
+_STRIP_PIXELS = 1 << 20  # that are read at a time, in float64
 _ABSURD = 1e9  # σ
+_LEAST_EMPTY = 0.3  # of an exposure's pixels, for its rows to tell their stripes without a model of the sky
+_shared_cells = cache(Cells)  # exposures of one detector share the tables that it works out
+
+
+@dataclass(frozen=True)
+class Facts:
+    """Values are in the science layer's units, and places are native pixels on the mosaic's plane."""
+
+    noise: float = 0.0
+    variance_scale: float = 0.0
+    area: float = 0.0  # of the mosaic that it covers
+    pivot_x: float = 0.0  # the middle of that area
+    pivot_y: float = 0.0
+    is_tied: bool = False
+    is_blank: bool = False
+    lacks_errors: bool = False  # although the file has a place for them
+
+
+@dataclass(frozen=True)
+class Survey:
+    """An exposure's empty sky, in units of its noise, and how it lies on the mosaic's plane."""
+
+    cells: Cells
+    binned: binning.Binned
+    freedom: Freedom
+    nodes: Float64  # (2, node, node), in pixels of the first block
+    to_detector: DetectorMap
 
 
 @dataclass(frozen=True)
 class Measurement:
-    """Values are in the science layer's units, and places on the sky are pixels of the first block."""
-
     content: str  # a digest of the pixels that were looked at
-    noise: float
-    variance_scale: float
-    area: float  # native pixels, of the mosaic that it covers
-    stars: Rows  # their x and y in arcsec
-    binned: binning.Binned | None = None
-    cell_places: Float64 | None = None  # (2, cell)
-    to_detector: DetectorMap | None = None
+    facts: Facts
+    stars: Rows
+    survey: Survey | None = None
 
     def to_arrays(self) -> dict[str, Stored]:
-        arrays = {"content": np.array(self.content), "stars": self.stars}
-        arrays["numbers"] = np.array([self.noise, self.variance_scale, self.area])
-        if self.binned and self.to_detector and self.cell_places is not None:
-            bounds, coefficients, scale = astuple(self.to_detector)
-            arrays |= vars(self.binned) | {"cell_places": self.cell_places, "coefficients": coefficients}
-            arrays |= {"bounds": np.array(bounds), "scale": np.array(scale)}
+        arrays = {"content": np.array(self.content), "stars": self.stars, "facts": np.array(astuple(self.facts))}
+        if survey := self.survey:
+            bounds, coefficients, scale = astuple(survey.to_detector)
+            arrays |= vars(survey.binned) | {"nodes": survey.nodes, "freedom": np.array(survey.freedom)}
+            arrays |= {"bounds": np.array(bounds), "coefficients": coefficients, "scale": np.array(scale)}
+            arrays["layout"] = np.array([*survey.cells.bounds.shape, *survey.cells.channel_edges])
         return arrays
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, Stored]) -> "Measurement":
-        noise, variance_scale, area = arrays["numbers"].tolist()
-        if "cells" not in arrays:
-            return cls(str(arrays["content"]), noise, variance_scale, area, arrays["stars"])
-        binned = binning.Binned(*(arrays[name] for name in ("cells", "counts", "rows", "row_counts")))
-        to_detector = DetectorMap(Window(*arrays["bounds"].tolist()), arrays["coefficients"], float(arrays["scale"]))
-        return cls(
-            str(arrays["content"]),
-            noise,
-            variance_scale,
-            area,
-            arrays["stars"],
-            binned,
-            arrays["cell_places"],
-            to_detector,
-        )
+        survey = None
+        if "layout" in arrays:
+            height, width, *edges = arrays["layout"].tolist()
+            survey = Survey(
+                _shared_cells(Window(0, height, 0, width), tuple(edges)),
+                binning.Binned(arrays["means"], arrays["counts"], arrays["alternation"]),
+                Freedom(*arrays["freedom"].tolist()),
+                arrays["nodes"],
+                DetectorMap(Window(*arrays["bounds"].tolist()), arrays["coefficients"], float(arrays["scale"])),
+            )
+        return cls(str(arrays["content"]), Facts(*arrays["facts"].tolist()), arrays["stars"], survey)
 
 
 def _sound_pixels(exposure: Exposure, window: Window) -> tuple[Float32, Mask]:
@@ -73,32 +93,43 @@ def _sound_pixels(exposure: Exposure, window: Window) -> tuple[Float32, Mask]:
     good = unmasked_pixels(exposure, window) & np.isfinite(values)
     if (saturated := exposure.saturated(window)) is not None:
         good &= ~saturated
-    return np.where(good, values, np.float32(0)), good
+    values[~good] = 0
+    return values, good
 
 
-def _overlap(exposure: Exposure, first: BlockGeometry) -> tuple[Window, float]:
-    """Return a window that shows the noise where the exposure meets the mosaic, and the area that they share."""
-    config = first.config
-    mosaic = Window.square(config.blocks_per_side * config.output_size[0]).shifted(config.pad, config.pad)
-    pixels = mosaic.scaled(first.stamp_side)
-    if not (window := window_reaching(exposure, first.projection, pixels)):
-        return Window.around(DETECTOR.y1 // 2, DETECTOR.x1 // 2, _NOISE_WINDOW // 2), 0.0
-    columns, rows = (
-        np.linspace(low, high, 129)[1::2] for low, high in ((window.x0, window.x1), (window.y0, window.y1))
-    )
+def _overlap(exposure: Exposure, first: BlockGeometry) -> tuple[Window, float, complex]:
+    """Return a window that shows the noise where the exposure meets the mosaic, the area they share, and its middle."""
+    grid, scale = first.grid, first.native_per_pixel
+    pixels = Window.square(grid.blocks_per_side * grid.block_stamps).shifted(grid.pad, grid.pad).scaled(grid.stamp_side)
+    window = window_reaching(exposure, first.projection, pixels) or exposure.surroundings
+    columns, rows = (np.linspace(*ends, 129)[1::2] for ends in ((window.x0, window.x1), (window.y0, window.y1)))
     x, y = first.projection.to_pixel(directions(exposure, columns[None, :] - 0.5, rows[:, None] - 0.5))
-    middle = Window.around((window.y0 + window.y1) // 2, (window.x0 + window.x1) // 2, _NOISE_WINDOW // 2)
-    return window.grown(_NOISE_MARGIN) & middle & DETECTOR, float(pixels.holds(y, x).mean() * np.prod(window.shape))
+    is_inside = pixels.holds(y, x)
+    pivot = complex(np.average(x + 1j * y, weights=is_inside + 1e-9)) * scale
+    sample = window.grown(_NOISE_MARGIN) & window.middle_pixel.grown(_NOISE_WINDOW // 2) & exposure.surroundings
+    return sample, float(is_inside.mean() * np.prod(window.shape)), pivot
 
 
-def _whole_detector(exposure: Exposure, noise: float) -> tuple[Float32, Mask]:
+def measured_noise(exposure: Exposure, window: Window) -> tuple[Noise, bool, bytes]:
+    """Also return whether the file's errors are of no use, and the pixels that were looked at."""
+    values, good = _sound_pixels(exposure, window)
+    with np.errstate(all="ignore"):
+        stated = exposure.variance(window)
+    noise = background_noise(values, None if stated is None else stated * exposure.adjustment.scale**2, good)
+    return noise, stated is not None and not noise.variance_scale and bool(good.any()), values.tobytes()
+
+
+def whole_detector(exposure: Exposure, noise: Noise) -> tuple[Float32, Mask]:
     """In units of the noise."""
-    image, good = np.empty(DETECTOR.shape, np.float32), np.empty(DETECTOR.shape, bool)
-    for top in range(0, DETECTOR.y1, _STRIP):
-        strip = Window(top, top + _STRIP, 0, DETECTOR.x1) & DETECTOR
+    image, good = np.zeros(exposure.bounds.shape, np.float32), np.zeros(exposure.bounds.shape, bool)
+    around, limit = exposure.surroundings, _ABSURD * noise.sigma
+    height = max(_STRIP_PIXELS // around.shape[1], 1)
+    for top in range(around.y0, around.y1, height):
+        strip = Window(top, top + height, around.x0, around.x1) & around
         values, good[strip.slices] = _sound_pixels(exposure, strip)
-        good[strip.slices] &= values != 0  # blank parts of a detector show neither its sky nor its stripes
-        image[strip.slices] = np.clip(values, -_ABSURD * noise, _ABSURD * noise) / np.float32(noise)
+        if not noise.is_noiseless:  # blank parts of a detector show neither its sky nor its stripes
+            good[strip.slices] &= values != 0
+        np.divide(np.clip(values, -limit, limit, out=values), np.float32(noise.sigma), out=image[strip.slices])
     return image, good
 
 
@@ -106,37 +137,40 @@ def _stars(exposure: Exposure, first: BlockGeometry, excess: Float32, good: Mask
     stars = alignment.find_stars(excess, good, load_psf(exposure.config.psf_source, exposure))
     if stars.size:
         x, y = first.projection.to_pixel(directions(exposure, stars["x"], stars["y"]))
-        stars["x"], stars["y"], stars["flux"] = x * first.pixel_arcsec, y * first.pixel_arcsec, stars["flux"] * noise
-        stars["position_error"] *= first.pixel_arcsec / first.native_per_pixel
+        stars["x"], stars["y"] = x * first.native_per_pixel, y * first.native_per_pixel
+        stars["flux"] *= noise
     return stars
 
 
-def measure(config: Config, footprint: Footprint) -> Measurement:
-    first, stars = BlockGeometry(config, 0), np.zeros(0, alignment.STAR)
+def measure(config: Config, footprint: Footprint) -> tuple[Measurement, binning.FineBinned | None]:
+    """The second part is large, and is only needed where there are stripes."""
+    first, stars, steps = geometry_of(config, 0), np.zeros(0, alignment.STAR), set(config.cleaning)
     with closing(footprint.exposure(config)) as exposure:
-        window, area = _overlap(exposure, first)
-        values, good = _sound_pixels(exposure, window)
-        with np.errstate(all="ignore"):
-            stated = exposure.variance(window)
-        noise = background_noise(values, None if stated is None else stated * footprint.time_scale**2, good)
-        digest = hashlib.sha256(values.tobytes() + repr(noise).encode())
-        if not noise.sigma or not {"background", "stripes", "align"} & {*config.cleaning}:
-            return Measurement(digest.hexdigest()[:16], noise.sigma, noise.variance_scale, area, stars)
-        image, good = _whole_detector(exposure, noise.sigma)
-        excess = binning.excess_over_sky(image, good)
-        binned = binning.bin_empty_sky(image, good, excess)
-        binned = binning.Binned(
-            binned.cells * np.float32(noise.sigma),
-            binned.counts,
-            binned.rows * np.float32(noise.sigma),
-            binned.row_counts,
-        )
-        if "align" in config.cleaning:
+        window, area, pivot = _overlap(exposure, first)
+        noise, lacks_errors, seen = measured_noise(exposure, window)
+        is_blank = not noise.sigma and not unmasked_pixels(exposure, exposure.surroundings).any()
+        lacks_errors = lacks_errors and math.isnan(exposure.flux_per_electron())
+        is_tied = exposure.is_tied_to_sky()
+        facts = Facts(noise.sigma, noise.variance_scale, area, pivot.real, pivot.imag, is_tied, is_blank, lacks_errors)
+        digest = hashlib.sha256(seen + repr(facts).encode())
+        if not noise.sigma or not steps & {"background", "stripes", "align"}:
+            return Measurement(digest.hexdigest()[:16], facts, stars), None
+        cells = _shared_cells(exposure.bounds, exposure.channel_edges())
+        image, good = whole_detector(exposure, noise)
+        excess = binning.excess_over_sky(image, good, cells)
+        if "align" in steps:
             stars = _stars(exposure, first, excess, good, noise.sigma)
-        cells = directions(exposure, backgrounds.CENTRES[None, :], backgrounds.CENTRES[:, None])
-        places = np.array(first.projection.to_pixel(cells)).reshape(2, -1)
-        to_detector = DetectorMap.fit(exposure, first.projection, DETECTOR)
-    digest.update(binned.cells.tobytes() + stars.tobytes())
-    return Measurement(
-        digest.hexdigest()[:16], noise.sigma, noise.variance_scale, area, stars, binned, places, to_detector
-    )
+        nodes = np.array(first.projection.to_pixel(directions(exposure, *cells.nodes)))
+        to_detector = DetectorMap.fit(exposure, first.projection, exposure.bounds)
+    empty = binning.empty_sky(good, excess)
+    binned, fine, freedom = binning.bin_coarsely(image, empty, excess, cells), None, Freedom()
+    if "stripes" in steps:
+        fine = binning.bin_finely(image, empty, cells)
+        if not noise.is_noiseless and np.count_nonzero(empty) > _LEAST_EMPTY * np.count_nonzero(good):
+            has_rows, has_channel_rows = stripes.own_stripes(fine)
+            is_uneven = backgrounds.has_uneven_channels(
+                backgrounds.coarse_map(cells, binned.means, binned.counts, 1), 1
+            )
+            freedom = Freedom(has_rows or has_channel_rows, is_uneven or has_channel_rows, has_channel_rows)
+    digest.update(binned.means.tobytes() + stars.tobytes())
+    return Measurement(digest.hexdigest()[:16], facts, stars, Survey(cells, binned, freedom, nodes, to_detector)), fine

@@ -3,33 +3,37 @@
 import hashlib
 import io
 import logging
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import lru_cache, partial
 from pathlib import Path
 from typing import TypeVar
 
 import numpy as np
 
-from mpimcom.arrays import Float32, Float64, Integers, Mask, Rows, Stored
-from mpimcom.calibration.measuring import Measurement, measure
+from mpimcom.arrays import Complexes, Float32, Float64, Integers, Mask, Rows, Stored
+from mpimcom.calibration.measuring import Facts, Measurement, measure
 from mpimcom.calibration.steps import CalibrationWork, Solution, matches_of
-from mpimcom.cleaning import alignment, backgrounds
+from mpimcom.cleaning import alignment, backgrounds, stripes
+from mpimcom.cleaning.alignment import BLUR, FLUX, SHIFT, WARP
+from mpimcom.cleaning.backgrounds import Freedom, Levels
+from mpimcom.cleaning.binning import FineBinned
 from mpimcom.config.model import Config
 from mpimcom.errors import InputError
 from mpimcom.exposures.caches import read_arrays
-from mpimcom.geometry.block import BlockGeometry
+from mpimcom.geometry.block import geometry_of
 from mpimcom.index.footprints import Footprints
 from mpimcom.instruments.psf_sources import MODELLED_FORMATS
 from mpimcom.parallel.fence import Fence
 from mpimcom.parallel.stopping import Stopper
 from mpimcom.parallel.team import Team
-from mpimcom.products.calibration import EXPOSURE_ROW, Example, rows_checksum
+from mpimcom.products.calibration import EXPOSURE_ROW, Calibration, Example, rows_checksum
 from mpimcom.retry import retrying
 
 log = logging.getLogger(__name__)
 
-_SWEEPS = 8
+_SWEEPS = 10
+_FIRST_SWEEPS = 3  # that leave each channel's own rows alone, since those could take up everything else
 _LEAST_CORRECTION = 0.01  # of a pixel's noise, in rms, below which no data support one
 _LEAST_OWN_STARS = 30  # for an exposure to have a blur of its own
 _GROUP = 16  # exposures that a rank takes together, since they share neighbours
@@ -43,11 +47,9 @@ class Sighting:
     """What every rank knows of an exposure's measurement."""
 
     content: str = ""
-    noise: float = 0.0
-    variance_scale: float = 0.0
-    area: float = 0.0
-    is_binned: bool = False
-    is_striped: bool = False
+    facts: Facts = Facts()
+    coarse_shape: tuple[int, int] = (0, 0)  # rows of cells, and channels; none if it was not binned
+    has_offsets: bool = False
     stars: int = 0
     blur: float | None = None
     error: str = ""
@@ -58,8 +60,17 @@ class Solved:
     table: Rows
     left_out: dict[int, str]
     errors: dict[int, str]
-    offsets: Callable[[int], Float32]  # by row of the table, for those that have any
-    example: Example | None
+    offsets: Callable[[int], Float32 | None]  # by row of the table, for those that have any
+    example: Example | None = None
+    notes: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Kept:
+    """The corrections that finished blocks rest on. They stay, and are the frame for the others."""
+
+    calibration: Calibration
+    rows: Mapping[int, int]  # in its table, by the row in the new one
 
 
 class Solver:
@@ -78,7 +89,8 @@ class Solver:
     ) -> None:
         self.config, self.footprints, self.places, self.files = config, footprints, places, files
         self.folder, self.fence, self.world, self.stopper = folder, fence, world, stopper
-        self.measured = lru_cache(maxsize=128)(self._measured)
+        self.measured = lru_cache(maxsize=1024)(self._measured)
+        self._finely_binned = lru_cache(maxsize=24)(self._read_fine)
         self._stage = ""
 
     def _saved(self, name: str, make: Callable[[], Arrays]) -> Arrays:
@@ -88,14 +100,28 @@ class Solver:
             self.fence.publish_bytes(path, packed.getvalue())
         return arrays
 
-    def _measured(self, row: int) -> Measurement:
+    def _path_of(self, row: int) -> str:
+        return self.footprints.paths[self.places[row]]
+
+    def _name(self, kind: str, row: int) -> str:
+        place = self.places[row]
+        return f"{kind}-{self.footprints.obsids[place]}-{self.footprints.scas[place]}-{self.files[row]}"
+
+    def _measure(self, row: int) -> tuple[Arrays, Arrays]:
         footprint = self.footprints[self.places[row]]
         if footprint.error:
             raise InputError(footprint.error)
-        name = f"exposure-{footprint.obsid}-{footprint.sca}-{self.files[row]}"
-        return Measurement.from_arrays(
-            self._saved(name, lambda: retrying(partial(measure, self.config, footprint)).to_arrays())
-        )
+        found, fine = retrying(partial(measure, self.config, footprint))
+        with np.errstate(over="ignore"):
+            halved = {name: part.astype(np.float16) for name, part in vars(fine).items()} if fine else {}
+        return found.to_arrays(), self._saved(self._name("fine", row), halved.copy) if fine else {}
+
+    def _measured(self, row: int) -> Measurement:
+        return Measurement.from_arrays(self._saved(self._name("sky", row), lambda: self._measure(row)[0]))
+
+    def _read_fine(self, row: int) -> FineBinned:
+        arrays = read_arrays(self.folder / f"{self._name('fine', row)}.npz") or self._measure(row)[1]
+        return FineBinned(**{name: part.astype(np.float32) for name, part in arrays.items()})
 
     def _for_each(self, work: Callable[[int], T], rows: Sequence[int] | None = None) -> list[T]:
         rows = range(len(self.places)) if rows is None else rows
@@ -112,43 +138,85 @@ class Solver:
             found = self.measured(row)
         except InputError as error:  # it fails the blocks that need it, and no others
             return Sighting(error=str(error))
-        binned, stars = found.binned, found.stars
-        striped = binned is not None and backgrounds.stripe_variance(binned.rows, binned.row_counts) > 0
+        stars, survey = found.stars, found.survey
         blur = alignment.stellar_blur(stars["blur"], stars["blur_error"], _LEAST_OWN_STARS)
-        return Sighting(
-            found.content, found.noise, found.variance_scale, found.area, bool(binned), striped, len(stars), blur
-        )
+        if not survey:
+            return Sighting(found.content, found.facts)
+        alternates = "stripes" in self.config.cleaning and stripes.alternation(*survey.binned.alternation).any()
+        shape = survey.cells.shape[0], len(survey.cells.first_cells)
+        return Sighting(found.content, found.facts, shape, any(survey.freedom) or bool(alternates), len(stars), blur)
 
     def sightings(self, rows: Sequence[int] | None = None) -> list[Sighting]:
         return self._for_each(self._sight, rows)
 
-    def _align(self, work: CalibrationWork, table: Rows, seen: list[Sighting], is_used: Mask) -> dict[int, str]:
-        """Fill in the shifts and scales, and return the exposures that fit nothing."""
-        pairs = np.concatenate(
-            [each["pairs"] for each in self._step("stars", partial(work.match_stars, is_used=is_used))]
-        )
+    def _anchors(self, table: Rows, seen: list[Sighting], is_held: Mask) -> alignment.Anchors:
+        held = np.zeros((len(seen), 4), complex)
+        held[:, SHIFT] = -table["shift_mas"] @ [1, 1j] / (1000 * self.config.native_arcsec)
+        held[:, WARP] = -table["stretch"] - 1j * table["spin"]
+        held[:, FLUX], held[:, BLUR] = np.log(table["flux_scale"]), table["defocus"]
+        areas = np.array([each.facts.area for each in seen])
+        pivots = np.array([complex(each.facts.pivot_x, each.facts.pivot_y) for each in seen])
+        return alignment.Anchors(areas, pivots, np.array([each.facts.is_tied for each in seen], bool), is_held, held)
 
-        def solve() -> tuple[Mask, Float64, Mask]:
-            is_stranger = alignment.strangers(len(seen), *matches_of(pairs), pairs["expected"])
-            sound = pairs[~(is_stranger[pairs["first"]] | is_stranger[pairs["second"]])]
-            return is_stranger, *alignment.solve_alignment(*matches_of(sound), np.array([each.area for each in seen]))
-
-        is_stranger, errors, is_gross = self.world.by_leader(solve)
-        table["flux_scale"], table["shift_mas"] = np.exp(errors[:, 2]), -1000 * errors[:, :2] + 0.0
-        first, centres = BlockGeometry(self.config, 0), self.footprints.corners[self.places].mean(1)
+    def _turns(self, errors: Complexes, pivots: Complexes) -> Float64:
+        """The rotations of the sky that undo the shifts and turns. A stretch is undone about an exposure's middle."""
+        first, centres = geometry_of(self.config, 0), self.footprints.corners[self.places].mean(1)
         x, y = first.projection.to_pixel(centres / np.linalg.norm(centres, axis=1, keepdims=True))
-        dx, dy = -errors[:, :2].T / first.pixel_arcsec
-        table["turn"] = np.cross(first.projection.to_sky(x, y), first.projection.to_sky(x + dx, y + dy)) + 0.0
-        for row in np.flatnonzero(is_gross).tolist() if self.world.leads else ():
-            size = f"{np.hypot(*errors[row, :2]):.3f}″ in place and {np.expm1(errors[row, 2]):+.1%} in flux"
-            log.warning("%s: is off by %s, which is corrected", self.footprints.paths[self.places[row]], size)
-        why = f"its stars match no other exposure's within {alignment.SEARCH_ARCSEC:g}″"
-        return {
-            row: f"{self.footprints.paths[self.places[row]]}: {why}" for row in np.flatnonzero(is_stranger).tolist()
-        }
+        middles = x + 1j * y
+        moves = -errors[:, SHIFT] / first.native_per_pixel - errors[:, WARP] * (
+            middles - pivots / first.native_per_pixel
+        )
+        here, there, right, up = (
+            first.projection.to_sky(z.real, z.imag)
+            for z in middles + np.array([0 * moves, moves, 0 * moves + 1, 0 * moves + 1j])
+        )
+        hand = np.sign((np.cross(right - here, up - here) * here).sum(1))
+        return np.cross(here, there) - (hand * errors[:, WARP].imag)[:, None] * here + 0.0
 
-    def _fit_blur(self, table: Rows, seen: list[Sighting]) -> None:
-        """An exposure with few stars gets the blur of all the stars of some of the mosaic's."""
+    def _align(self, work: CalibrationWork, solved: Solved, seen: list[Sighting]) -> None:
+        """Fill in the shifts and scales, and leave out the exposures that fit nothing."""
+        table, solution, native = solved.table, work.solution, self.config.native_arcsec
+        pairs = np.concatenate([each["pairs"] for each in self._step("stars", work.match_stars)])
+        anchors = self._anchors(table, seen, solution.is_held)
+
+        def solve() -> tuple[Mask, list[tuple[int, int]], Complexes, Mask]:
+            is_stranger = alignment.strangers(len(seen), *matches_of(pairs), pairs["expected"]) & ~solution.is_held
+            sound = pairs[~(is_stranger[pairs["first"]] | is_stranger[pairs["second"]])]
+            at_odds = alignment.at_odds(*matches_of(sound), sound["expected"])
+            return is_stranger, at_odds, *alignment.solve_alignment(*matches_of(sound), anchors)
+
+        is_stranger, at_odds, errors, is_gross = self.world.by_leader(solve)
+        free, shifts_mas = ~solution.is_held, -1000 * native * errors[:, SHIFT]
+        found = {
+            "flux_scale": np.exp(errors[:, FLUX].real),
+            "shift_mas": np.stack([shifts_mas.real, shifts_mas.imag], 1),
+            "stretch": -errors[:, WARP].real,
+            "spin": -errors[:, WARP].imag,
+            "turn": self._turns(errors, anchors.pivots),
+            "defocus": errors[:, BLUR].real * is_gross[:, BLUR],
+        }
+        for name, values in found.items():
+            table[name][free] = values[free] + 0.0
+        table["noise"][free] /= table["flux_scale"][free]
+        solution.shifts[:] = errors[:, SHIFT] / geometry_of(self.config, 0).native_per_pixel
+        solution.is_used[is_stranger] = False
+        for row in np.flatnonzero(is_gross[:, [SHIFT, FLUX]].any(1)).tolist():
+            size = f"{abs(shifts_mas[row]) / 1000:.3f}″ in place and {table['flux_scale'][row] - 1:+.1%} in flux"
+            solved.notes.append(f"{self._path_of(row)}: is off by {size}, which is corrected")
+        for row in np.flatnonzero(is_gross[:, BLUR]).tolist():
+            blur = f"{table['defocus'][row]:+.2f} pixels²"
+            solved.notes.append(f"{self._path_of(row)}: its focus differs, which a Gaussian of {blur} stands in for")
+        reach = f"within {alignment.SEARCH * native:.3g}″"
+        for first, second in at_odds[:1]:
+            solved.notes.append(
+                f"{self._path_of(first)} and {self._path_of(second)} overlap, but share no stars {reach}; "
+                "one's WCS is wrong"
+            )
+        for row in np.flatnonzero(is_stranger).tolist():
+            solved.left_out[row] = f"{self._path_of(row)}: its stars match no other exposure's {reach}"
+
+    def _fit_blur(self, table: Rows, seen: list[Sighting], is_held: Mask) -> None:
+        """A modelled PSF gets the blur of the exposure's stars, or with few of them that of the whole mosaic's."""
 
         def common() -> float | None:
             rows = np.flatnonzero([each.stars for each in seen])
@@ -156,79 +224,148 @@ class Solver:
             stars = np.concatenate([np.zeros(0, alignment.STAR), *catalogues])
             return alignment.stellar_blur(stars["blur"], stars["blur_error"])
 
-        usual = self.world.by_leader(common) or 0.0
-        table["blur"] = [usual if each.blur is None else each.blur for each in seen]
+        blurs = table["defocus"].copy()
+        if self.config.psf_source[1] in MODELLED_FORMATS:
+            usual = self.world.by_leader(common) or 0.0
+            blurs = np.array([usual + own if each.blur is None or own else each.blur for each, own in zip(seen, blurs)])
+        table["blur"][~is_held] = blurs[~is_held]
 
-    def _fit_backgrounds(self, work: CalibrationWork, solution: Solution) -> None:
-        found = self._step("planes", partial(work.compare_planes, solution=solution))
+    def _fit_levels(self, work: CalibrationWork) -> Float64:
+        """Return the error of a term of each background."""
+        solution, terms = work.solution, len(backgrounds.POWERS)
+        found = self._step("planes", work.compare_planes)
         pairs, equations = (np.concatenate([each[name] for each in found]) for name in ("pairs", "equations"))
-        solution.backgrounds = self.world.by_leader(lambda: backgrounds.solve_planes(len(found), pairs, equations))
-        terms = len(backgrounds.POWERS)
+        planes = self.world.by_leader(partial(backgrounds.solve_planes, pairs, equations, solution.is_held))
+        for levels, plane in zip(solution.levels, planes):
+            levels.background += plane
+        errors = np.full(len(found), np.inf)
         for sweep in range(_SWEEPS):
-            path = self.folder / f"sweep-{sweep}-{self._stage}.npz"
+            work.corrected.cache_clear()
+            path, allowed = (
+                self.folder / f"sweep-{sweep}-{self._stage}.npz",
+                Freedom(True, True, sweep >= _FIRST_SWEEPS),
+            )
             if (saved := self.world.by_leader(partial(read_arrays, path))) is None:
-                saved = {"steps": np.array(self._for_each(partial(work.improve, solution=solution)), np.float32)}
+                steps = self._for_each(partial(work.improve, allowed=allowed))
+                saved = {"steps": np.concatenate(steps), "ends": np.cumsum([len(step) for step in steps])}
                 self.world.by_leader(partial(self._saved, path.stem, saved.copy))
-            solution.backgrounds += saved["steps"][:, :terms]
-            solution.bands += saved["steps"][:, terms:]
+            for row, step in enumerate(np.split(saved["steps"], saved["ends"][:-1])):
+                if step.size:
+                    errors[row], levels = step[0], solution.levels[row]
+                    levels.background += step[1 : 1 + terms]
+                    levels.offsets += step[1 + terms :].reshape(levels.offsets.shape) if step.size > 1 + terms else 0
+        work.corrected.cache_clear()
+        return errors
 
-    def _offsets(self, work: CalibrationWork, solution: Solution, row: int) -> Float32:
-        return self._saved(f"rows-{row}-{self._stage}", lambda: {"rows": work.row_offsets(row, solution)})["rows"]
+    def _level_at_pivot(self, work: CalibrationWork, row: int) -> float:
+        facts, survey, scale = self.measured(row).facts, work.survey(row), geometry_of(self.config, 0).native_per_pixel
+        x, y = survey.to_detector.rough_positions(np.array([facts.pivot_x / scale]), np.array([facts.pivot_y / scale]))
+        return backgrounds.surface(work.solution.levels[row].background, survey.cells.bounds, x, y).item()
 
-    def _example(self, work: CalibrationWork, solution: Solution, table: Rows) -> Example | None:
-        """Of the exposure that is changed most, for the report."""
-        change = np.hypot(table["background_rms"], table["stripes_rms"]) / np.maximum(table["noise"], 1e-300)
-        if not change.any():
-            return None
-        row = int(change.argmax())
-        binned, coarse = self.measured(row).binned, work.coarse(row, solution)
-        assert binned
-        rows = (
-            (binned.rows * binned.row_counts).sum(0)
-            / np.maximum(binned.row_counts.sum(0), 1)
-            / solution.flux_scales[row]
+    def _keep_backgrounds(self, work: CalibrationWork, table: Rows, seen: list[Sighting], errors: Float64) -> None:
+        """Make them only if the data call for any, and so that their mean over the mosaic is zero."""
+        solution = work.solution
+        free = np.flatnonzero(solution.is_used & ~solution.is_held & np.isfinite(errors)).tolist()
+        found = np.array([solution.levels[row].background for row in free]).reshape(-1, len(backgrounds.POWERS))
+        least = _LEAST_CORRECTION * table["noise"][free]
+        is_clear = np.array([backgrounds.is_supported(*each) for each in zip(found, errors[free])], bool)
+        if not (is_clear & (backgrounds.rms(found) > least)).any():
+            return
+        if not solution.is_held.any():
+            weights = np.array([seen[row].facts.area + 1e-9 for row in free]) / table["noise"][free] ** 2
+            found[:, 0] -= np.average(self._for_each(partial(self._level_at_pivot, work), free), weights=weights)
+        sizes = backgrounds.rms(found)
+        table["background"][free], table["background_rms"][free] = (
+            found * (sizes > least)[:, None],
+            sizes * (sizes > least),
         )
-        return Example(
-            row, np.where(coarse.weights > 0, coarse.values, np.nan).astype(np.float32), rows.astype(np.float32)
-        )
 
-    def solve(self) -> Solved:
-        """Collective."""
-        steps, seen = self.config.cleaning, self.sightings()
-        inputs = " ".join([*self.files, *(each.content for each in seen)])
-        self._stage = hashlib.sha256(inputs.encode()).hexdigest()[:12]
-        table, count = np.zeros(len(seen), EXPOSURE_ROW), len(seen)
-        table["obsid"], table["sca"] = self.footprints.obsids[self.places], self.footprints.scas[self.places]
-        table["files"] = ["" if each.error else files for each, files in zip(seen, self.files)]  # to be tried again
-        for name in ("content", "noise", "variance_scale", "stars"):
-            table[name] = [getattr(each, name) for each in seen]
-        table["flux_scale"] = table["weight"] = 1
-        is_used, left_out = np.array([each.is_binned for each in seen], bool), dict[int, str]()
-        is_striped = np.array([each.is_striped and "stripes" in steps for each in seen], bool)
-        bands = np.zeros((count, backgrounds.BANDS), np.float32)
-        solution = Solution(is_used, table["flux_scale"], table["background"].copy(), bands, is_striped)
-        errors = {row: each.error for row, each in enumerate(seen) if each.error}
-        if not is_used.any():
-            return Solved(table, left_out, errors, lambda row: np.zeros(0, np.float32), None)
-        work = CalibrationWork(self.config, self.measured, self.footprints.corners[self.places].mean(1))
-        if "align" in steps:
-            left_out = self._align(work, table, seen, is_used)
-            is_used[list(left_out)] = is_striped[list(left_out)] = False
-            table["noise"] /= table["flux_scale"]
-            if self.config.psf_source[1] in MODELLED_FORMATS:
-                self._fit_blur(table, seen)
-        if "background" in steps or is_striped.any():
-            self._fit_backgrounds(work, solution)
-        if "background" in steps:
-            sizes = backgrounds.rms(solution.backgrounds)
-            is_supported = sizes > _LEAST_CORRECTION * table["noise"]
-            table["background"][is_supported] = solution.backgrounds[is_supported]
-            table["background_rms"] = sizes * is_supported
-        offsets, striped = partial(self._offsets, work, solution), np.flatnonzero(is_striped).tolist()
-        found = self._for_each(lambda row: (rows_checksum(rows := offsets(row)), backgrounds.stripe_rms(rows)), striped)
-        for row, (checksum, rms) in zip(striped, found):
+    def _offsets(self, work: CalibrationWork, kept: Kept | None, row: int) -> Float32 | None:
+        if kept and row in kept.rows:
+            return kept.calibration.row_offsets(kept.rows[row])
+        return self._saved(f"rows-{row}-{self._stage}", lambda: {"rows": work.row_offsets(row)})["rows"]
+
+    def _keep_offsets(self, work: CalibrationWork, table: Rows, rows: list[int]) -> None:
+        def summary(row: int) -> tuple[int, float]:
+            offsets = self._offsets(work, None, row)
+            assert offsets is not None
+            alternation = float(offsets[-1].std()) if offsets.ndim == 2 else 0.0
+            return rows_checksum(offsets), float(np.hypot(stripes.stripe_rms(offsets), alternation))
+
+        for row, (checksum, rms) in zip(rows, self._for_each(summary, rows)):
             if rms > _LEAST_CORRECTION * table["noise"][row]:
                 table["rows_crc32"][row], table["stripes_rms"][row] = checksum, rms
-        return Solved(
-            table, left_out, errors, offsets, self.world.by_leader(partial(self._example, work, solution, table))
-        )
+
+    def _example(self, work: CalibrationWork, solved: Solved) -> Example | None:
+        """Of the exposure that is changed most, for the report."""
+        table = solved.table
+        change = np.hypot(table["background_rms"], table["stripes_rms"]) / np.maximum(table["noise"], 1e-300)
+        if not (change := change * work.solution.is_used).any():
+            return None
+        row = int(change.argmax())
+        rows = solved.offsets(row) if table["rows_crc32"][row] else None
+        return Example(row, *work.before_and_after(row, rows, "stripes" in self.config.cleaning))
+
+    def _first_table(self, seen: list[Sighting], kept: Kept | None) -> Solved:
+        table = np.zeros(len(seen), EXPOSURE_ROW)
+        table["obsid"], table["sca"] = self.footprints.obsids[self.places], self.footprints.scas[self.places]
+        table["content"], table["stars"] = [each.content for each in seen], [each.stars for each in seen]
+        table["noise"] = [each.facts.noise for each in seen]
+        table["variance_scale"] = [each.facts.variance_scale for each in seen]
+        table["flux_scale"] = table["weight"] = 1
+        solved = Solved(table, {}, {row: each.error for row, each in enumerate(seen) if each.error}, lambda row: None)
+        for row, each in enumerate(seen):
+            path, scale = self._path_of(row), each.facts.variance_scale
+            if each.facts.is_blank:
+                solved.left_out[row] = f"{path}: holds no usable pixel"
+            elif each.facts.lacks_errors:
+                solved.notes.append(f"{path}: its errors are zero or not finite, so ERR lacks the sources' own noise")
+            elif scale not in (0, 1):
+                solved.notes.append(
+                    f"{path}: is {scale**0.5:.2g} times as noisy as its errors say; the measured noise is used"
+                )
+        for row, old_row in kept.rows.items() if kept else ():
+            assert kept
+            table[row] = kept.calibration.exposures[old_row]
+            if old_row in kept.calibration.left_out:
+                solved.left_out[row] = kept.calibration.left_out[old_row]
+        table["files"] = ["" if each.error else files for each, files in zip(seen, self.files)]  # to be tried again
+        return solved
+
+    def _first_levels(self, row: int, seen: Sighting, solved: Solved, kept: Kept | None) -> Levels:
+        levels = Levels(solved.table["background"][row].copy(), np.zeros(seen.coarse_shape, np.float32))
+        if (
+            kept
+            and row in kept.rows
+            and levels.offsets.size
+            and (rows := kept.calibration.row_offsets(kept.rows[row])) is not None
+        ):
+            rows = rows[:, None] if rows.ndim == 1 else rows[:-1]
+            edges = np.rint(np.linspace(0, len(rows), len(levels.offsets) + 1)).astype(int)
+            levels.offsets += np.add.reduceat(rows, edges[:-1]) / np.diff(edges)[:, None]
+        return levels
+
+    def solve(self, seen: list[Sighting], kept: Kept | None = None) -> Solved:
+        """Collective. `seen` are the sightings of all the exposures."""
+        steps, solved = self.config.cleaning, self._first_table(seen, kept)
+        table, is_held = solved.table, np.isin(np.arange(len(seen)), list(kept.rows) if kept else [])
+        self._stage = hashlib.sha256(table.tobytes() + is_held.tobytes()).hexdigest()[:12]
+        is_used = np.array([each.coarse_shape[0] and row not in solved.left_out for row, each in enumerate(seen)], bool)
+        levels = self._for_each(lambda row: self._first_levels(row, seen[row], solved, kept))
+        solution = Solution(is_used, is_held, table["flux_scale"], np.zeros(len(seen), complex), levels)
+        corners, scale = self.footprints.corners[self.places], geometry_of(self.config, 0).native_per_pixel
+        work = CalibrationWork(self.measured, self._finely_binned, corners, scale, solution)
+        solved.offsets = partial(self._offsets, work, kept)
+        if not (is_used & ~is_held).any():
+            return solved
+        if "align" in steps:
+            self._align(work, solved, seen)
+            self._fit_blur(table, seen, is_held)
+        uneven = [row for row, each in enumerate(seen) if each.has_offsets and is_used[row] and not is_held[row]]
+        if "background" in steps or uneven:
+            errors = self._fit_levels(work)
+            if "background" in steps:
+                self._keep_backgrounds(work, table, seen, errors)
+        self._keep_offsets(work, table, uneven)
+        solved.example = self.world.by_leader(partial(self._example, work, solved))
+        return solved

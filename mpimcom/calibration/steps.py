@@ -1,46 +1,45 @@
 """The steps of a mosaic's calibration. Each is a function of one exposure and its neighbours, for any rank to take."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
+from scipy import ndimage
 
-from mpimcom.arrays import Float32, Float64, Integers, Mask, Rows, Stored
-from mpimcom.calibration.measuring import Measurement
-from mpimcom.cleaning import alignment, backgrounds
-from mpimcom.cleaning.backgrounds import BANDS, Coarse
-from mpimcom.config.model import Config
-from mpimcom.geometry.block import BlockGeometry
-from mpimcom.instruments.roman.facts import DETECTOR_SIDE, NATIVE_PIXEL_ARCSEC
+from mpimcom.arrays import Complexes, Float32, Float64, Integers, Mask, Rows, Stored
+from mpimcom.calibration.measuring import Measurement, Survey
+from mpimcom.cleaning import alignment, backgrounds, stripes
+from mpimcom.cleaning.backgrounds import Freedom, Levels
+from mpimcom.cleaning.binning import FineBinned
+from mpimcom.cleaning.cells import FINE, NODES, Cells, OthersSky, SkyMap
+from mpimcom.index.footprints import side_arcsec
 
-_MOST_NEIGHBOURS = 24  # so that a deep field costs no more for each exposure than the wide survey
-_TOUCHING_RADIANS = np.radians(1.3 * DETECTOR_SIDE * NATIVE_PIXEL_ARCSEC / 3600)
-_OVERLAPPING_RADIANS = 0.7 * _TOUCHING_RADIANS
+_MOST_NEIGHBOURS = 10  # that an exposure chooses, so that a deep field costs no more for each than the wide survey
+_FINE_NEIGHBOURS = 8
+_TOUCHING, _OVERLAPPING = 1.3, 0.9  # between centres, in sides of a detector
 _EXPECTED_FLUX = 400.0  # over a pixel's noise, above which a star must be found
+_EXAMPLE_SIDE = 512
 PAIR = np.dtype(
-    [
-        ("first", "i8"),
-        ("second", "i8"),
-        ("matches", "i8"),
-        ("expected", "i8", 2),
-        ("difference", "f8", 3),
-        ("weight", "f8", 3),
-    ]
+    [("first", "i8"), ("second", "i8"), ("matches", "i8"), ("expected", "i8", 2)]
+    + [("difference", "c16", 4), ("weight", "f8", 4), ("centre", "c16")]
 )
+_fine_cells = lru_cache(maxsize=8)(lambda cells: replace(cells, side=FINE))
 
 
-def neighbour_lists(centres: Float64) -> list[Integers]:
-    """By exposure, some others that overlap it. Being a neighbour is mutual."""
+def neighbour_lists(corners: Float64) -> list[Integers]:
+    """By exposure, some others that overlap it: the two nearest, and a random few. Being a neighbour is mutual."""
     from scipy.spatial import KDTree
 
+    centres, sides = corners.mean(1), np.radians(side_arcsec(corners) / 3600)
     tree, chosen = KDTree(centres), [set[int]() for _ in centres]
-    for place, centre in enumerate(centres):
-        near = np.setdiff1d(tree.query_ball_point(centre, _TOUCHING_RADIANS), place).astype(int)
+    for place, (centre, side) in enumerate(zip(centres, sides)):
+        near = np.setdiff1d(tree.query_ball_point(centre, _TOUCHING * side), place).astype(int)
         if len(near) > _MOST_NEIGHBOURS:
-            is_slight = np.linalg.norm(centres[near] - centre, axis=1) > _OVERLAPPING_RADIANS
-            shuffled = np.random.default_rng(place).random(len(near))
-            near = near[np.argsort(shuffled + is_slight)[:_MOST_NEIGHBOURS]]
+            apart = np.linalg.norm(centres[near] - centre, axis=1)
+            order = np.random.default_rng(place).random(len(near)) + (apart > _OVERLAPPING * side)
+            order[np.argsort(apart, kind="stable")[:2]] = -1
+            near = near[np.argsort(order, kind="stable")[:_MOST_NEIGHBOURS]]
         for other in near.tolist():
             chosen[place].add(other)
             chosen[other].add(place)
@@ -49,89 +48,163 @@ def neighbour_lists(centres: Float64) -> list[Integers]:
 
 @dataclass
 class Solution:
-    """A row for each exposure, which the steps fill in."""
+    """An entry for each exposure, which the steps fill in."""
 
     is_used: Mask
+    is_held: Mask  # its correction is to stay as it is
     flux_scales: Float64
-    backgrounds: Float64
-    bands: Float32
-    is_striped: Mask
+    shifts: Complexes  # its WCS's error, in pixels of the mosaic
+    levels: list[Levels]
+
+
+def _along_rows(cells: Cells, offsets: Float32) -> Float32:
+    return offsets[cells.cell_of_pixels()[0]]
 
 
 class CalibrationWork:
-    """`measured` gives an exposure's measurement by its place."""
+    """`measured` and `finely_binned` give an exposure's measurements by its place."""
 
-    def __init__(self, config: Config, measured: Callable[[int], Measurement], centres: Float64) -> None:
-        self.config, self.measured, self.neighbours = config, measured, neighbour_lists(centres)
-        self._pixel_arcsec = BlockGeometry(config, 0).pixel_arcsec
-        self._seen_from = lru_cache(maxsize=256)(self._find_seen_from)
+    def __init__(
+        self,
+        measured: Callable[[int], Measurement],
+        finely_binned: Callable[[int], FineBinned],
+        corners: Float64,
+        native_per_pixel: float,
+        solution: Solution,
+    ) -> None:
+        self.measured, self.finely_binned, self.solution = measured, finely_binned, solution
+        self.neighbours, self._native_per_pixel = neighbour_lists(corners), native_per_pixel
+        self._nodes_on = lru_cache(maxsize=20_000)(self._find_nodes_on)
+        self.corrected = lru_cache(maxsize=512)(self._correct)  # to be cleared whenever the levels change
 
-    def _find_seen_from(self, own: int, other: int) -> Float32:
-        """Where one exposure's cells lie on another's detector, or −1."""
-        places, to_detector = self.measured(own).cell_places, self.measured(other).to_detector
-        assert places is not None and to_detector
-        return np.nan_to_num(to_detector.positions(*places), nan=-1).reshape(2, BANDS, BANDS).astype(np.float32)
+    def survey(self, place: int) -> Survey:
+        survey = self.measured(place).survey
+        assert survey
+        return survey
 
-    def _others(self, place: int, is_used: Mask) -> list[int]:
+    def _noise(self, place: int) -> float:
+        return self.measured(place).facts.noise / float(self.solution.flux_scales[place])
+
+    def _find_nodes_on(self, own: int, other: int) -> Float64:
+        x, y = self.survey(own).nodes.reshape(2, -1)
+        shift = self.solution.shifts[other] - self.solution.shifts[own]
+        return self.survey(other).to_detector.rough_positions(x + shift.real, y + shift.imag).reshape(2, NODES, NODES)
+
+    def _others(self, place: int) -> list[int]:
+        is_used = self.solution.is_used
         return [other for other in self.neighbours[place].tolist() if is_used[other]] if is_used[place] else []
 
     def _expected(self, own: int, other: int) -> int:
         """How many of another exposure's stars this one should show."""
-        mine, stars = self.measured(own), self.measured(other).stars
-        assert mine.to_detector
-        faintest = _EXPECTED_FLUX * mine.noise
+        mine, survey, stars = self.measured(own), self.survey(own), self.measured(other).stars
+        faintest = _EXPECTED_FLUX * mine.facts.noise
         if len(mine.stars) > alignment.MOST_PEAKS / 4:  # its list may end before that
             faintest = max(faintest, float(np.median(mine.stars["flux"])))
-        x, y = mine.to_detector.positions(stars["x"] / self._pixel_arcsec, stars["y"] / self._pixel_arcsec)
-        assert mine.binned
-        inside = (np.minimum(x, y) > 0) & (np.maximum(x, y) < DETECTOR_SIDE - 1) & (stars["flux"] > faintest)
-        rows, columns = (np.array([y[inside], x[inside]]) * BANDS // DETECTOR_SIDE).astype(int)
-        return int(np.count_nonzero(mine.binned.counts[rows, columns]))
+        x, y = survey.to_detector.positions(stars["x"] / self._native_per_pixel, stars["y"] / self._native_per_pixel)
+        inside = survey.cells.bounds.holds(y, x) & (stars["flux"] > faintest) & (stars["blur"] < alignment.STELLAR_BLUR)
+        rows = np.searchsorted(survey.cells.row_edges[1:-1], y[inside])
+        columns = np.searchsorted(survey.cells.column_edges[1:-1], x[inside])
+        return int(np.count_nonzero(survey.binned.counts[rows, columns]))
 
-    def match_stars(self, place: int, is_used: Mask) -> dict[str, Stored]:
+    def match_stars(self, place: int) -> dict[str, Stored]:
         rows = []
-        for other in (other for other in self._others(place, is_used) if other > place):
+        for other in (other for other in self._others(place) if other > place):
             match = alignment.match_stars(self.measured(place).stars, self.measured(other).stars)
             expected = self._expected(place, other), self._expected(other, place)
-            rows.append((place, other, match.count, expected, match.difference, match.weight))
+            rows.append((place, other, match.count, expected, match.difference, match.weight, match.centre))
         return {"pairs": np.array(rows, PAIR)}
 
-    def coarse(self, place: int, solution: Solution) -> Coarse:
-        measured, scale = self.measured(place), solution.flux_scales[place]
-        assert measured.binned
-        return Coarse.of(measured.binned.cells / scale, measured.binned.counts, measured.noise / scale)
+    def _correct(self, place: int) -> SkyMap:
+        survey, noise = self.survey(place), self._noise(place)
+        means = survey.binned.means * np.float32(noise) - self.solution.levels[place].in_cells(survey.cells)
+        return backgrounds.coarse_map(survey.cells, means, survey.binned.counts, noise)
 
-    def _corrected(self, place: int, solution: Solution) -> Coarse:
-        return self.coarse(place, solution).less(solution.backgrounds[place], solution.bands[place])
-
-    def compare_planes(self, place: int, solution: Solution) -> dict[str, Stored]:
+    def compare_planes(self, place: int) -> dict[str, Stored]:
         pairs, equations = [], []
-        for other in (other for other in self._others(place, solution.is_used) if other > place):
-            own, theirs = self.coarse(place, solution), self.coarse(other, solution)
-            if (found := backgrounds.plane_equations(own, theirs, *self._seen_from(place, other))) is not None:
+        for other in (other for other in self._others(place) if other > place):
+            found = backgrounds.plane_equations(
+                self.corrected(place), self.corrected(other), self._nodes_on(place, other)
+            )
+            if found is not None:
                 pairs.append((place, other))
                 equations.append(found)
         return {"pairs": np.array(pairs, np.int64).reshape(-1, 2), "equations": np.array(equations).reshape(-1, 6, 7)}
 
-    def improve(self, place: int, solution: Solution) -> Float64:
-        """Return the steps of the background and of the bands, end to end."""
-        if not (others := self._others(place, solution.is_used)):
-            return np.zeros(len(backgrounds.POWERS) + BANDS)
-        seen = (self._corrected(other, solution).seen_at(*self._seen_from(place, other)) for other in others)
-        own, striped = self._corrected(place, solution), bool(solution.is_striped[place])
-        return np.concatenate(backgrounds.improvement(own, seen, striped))
-
-    def row_offsets(self, place: int, solution: Solution) -> Float32:
-        measured, scale = self.measured(place), solution.flux_scales[place]
-        assert measured.binned
-        rows, counts, bands = (
-            measured.binned.rows / np.float32(scale),
-            measured.binned.row_counts,
-            solution.bands[place],
+    def improve(self, place: int, allowed: Freedom) -> Float32:
+        """Return a term's error, and the steps of the background and of any offsets, end to end."""
+        if self.solution.is_held[place] or not (others := self._others(place)):
+            return np.zeros(0, np.float32)
+        survey = self.survey(place)
+        seen, freedom = OthersSky(survey.cells), Freedom(*np.logical_and(survey.freedom, allowed).tolist())
+        for other in others:
+            seen.add(self.corrected(other), self._nodes_on(place, other))
+        step, error = backgrounds.improvement(self.corrected(place), seen, freedom)
+        return np.concatenate(
+            [[error], step.background, step.offsets.ravel() if any(freedom) else []], dtype=np.float32
         )
-        return backgrounds.row_offsets(rows, counts, measured.noise / scale, self.coarse(place, solution), bands)
+
+    def _fine_map(self, place: int, unit: float, rows: Float32 | None = None) -> SkyMap:
+        """Fine cells over `unit`, less the background and the offsets: `rows`, or else the coarse ones."""
+        coarse, levels, noise = self.survey(place).cells, self.solution.levels[place], self._noise(place)
+        cells, means = _fine_cells(coarse), self.finely_binned(place).means
+        rows = _along_rows(coarse, levels.offsets) if rows is None else rows
+        offsets = np.add.reduceat(rows, cells.row_edges[:-1]) / np.diff(cells.row_edges)[:, None].astype(np.float32)
+        values = np.nan_to_num(means) * np.float32(noise) - Levels(levels.background, offsets).in_cells(cells)
+        variances = np.where(np.isnan(means), np.float32(np.inf), np.float32((noise / unit) ** 2))
+        return SkyMap(cells, np.asarray(values / np.float32(unit), np.float32), variances)
+
+    def _single_rows(self, place: int) -> Float64:
+        """What the coarse offsets leave in each (row, channel), in units of the noise."""
+        noise, coarse = self._noise(place), self.corrected(place)
+        own = self._fine_map(place, noise)
+        seen, others = OthersSky(own.cells), self._others(place)
+        overlaps = [
+            self.survey(other).cells.bounds.holds(*self._nodes_on(place, other)[::-1]).mean() for other in others
+        ]
+        for k in np.argsort(np.negative(overlaps), kind="stable")[:_FINE_NEIGHBOURS]:
+            if overlaps[k]:
+                seen.add(self._fine_map(others[k], noise), self._nodes_on(place, others[k]))
+        nearest = ndimage.distance_transform_edt(coarse.weights == 0, return_distances=False, return_indices=True)
+        along_y, along_x = (
+            np.maximum(1 - np.abs(places[at.astype(int), None] - np.arange(count, dtype=np.float32)), 0)
+            for places, at, count in zip(coarse.cells.places, own.cells.centres, coarse.cells.shape)
+        )
+        smooth = along_y @ (coarse.values[tuple(nearest)] / np.float32(noise)) @ along_x.T
+        return stripes.offsets_against(self.finely_binned(place), own, seen, smooth).T
+
+    def row_offsets(self, place: int) -> Float32:
+        """In the form of `Correction.rows`."""
+        survey, noise = self.survey(place), self._noise(place)
+        rows = _along_rows(survey.cells, self.solution.levels[place].offsets).astype(np.float64)
+        if survey.freedom.rows:
+            rows += noise * self._single_rows(place)
+        alternation = noise * stripes.alternation(*survey.binned.alternation)
+        if not (alternation.any() or np.ptp(rows, axis=1).any()):
+            return rows[:, 0].astype(np.float32)
+        return np.vstack([rows, alternation]).astype(np.float32)
+
+    def before_and_after(self, place: int, rows: Float32 | None, has_fine_cells: bool) -> tuple[Float32, Float32]:
+        """An exposure's empty sky in units of its noise, binned to a size that suits a picture."""
+        survey, noise = self.survey(place), self._noise(place)
+        if rows is None or not has_fine_cells:
+            after = self.corrected(place)
+            blank = np.where(after.weights > 0, np.float32(0), np.float32(np.nan))
+            return survey.binned.means + blank, after.values / np.float32(noise) + blank
+        rows = np.tile(rows[:, None], len(survey.cells.first_cells)) if rows.ndim == 1 else rows[:-1]
+        after = self._fine_map(place, noise, rows)
+
+        def binned(image: Float32) -> Float32:
+            sums, counts = np.where(after.weights > 0, image, 0), (after.weights > 0).astype(np.float32)
+            for axis, most in enumerate((_EXAMPLE_SIDE, _EXAMPLE_SIDE // 8)):  # stripes run along the rows
+                starts = np.arange(0, image.shape[axis], 1 + image.shape[axis] // most)
+                sums, counts = (np.add.reduceat(each, starts, axis) for each in (sums, counts))
+            return np.asarray(sums / np.where(counts > 0, counts, np.float32(np.nan)), np.float32)
+
+        return binned(self.finely_binned(place).means), binned(after.values)
 
 
 def matches_of(pairs: Rows) -> tuple[Sequence[tuple[int, int]], list[alignment.Match]]:
     places = list(zip(pairs["first"].tolist(), pairs["second"].tolist()))
-    return places, [alignment.Match(int(row["matches"]), row["difference"], row["weight"]) for row in pairs]
+    return places, [
+        alignment.Match(int(row["matches"]), row["difference"], row["weight"], row["centre"]) for row in pairs
+    ]

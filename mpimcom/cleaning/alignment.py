@@ -1,4 +1,8 @@
-"""Shifts and flux scales, from the stars that exposures share. Positions are arcsec on the mosaic's plane."""
+"""Shifts, turns, scales and fluxes, from the stars that exposures share.
+
+Places are complex numbers x + iy, in native pixels on the mosaic's plane. An exposure's error at a place z is
+shift + warp × (z − pivot), so that the warp's real part is a stretch and its imaginary part a turn.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,8 +11,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import cg
+from scipy.spatial import KDTree
 
-from mpimcom.arrays import Float32, Float64, Integers, Mask, Rows
+from mpimcom.arrays import Complexes, Float32, Float64, Integers, Mask, Rows
 from mpimcom.cleaning.binning import bright_peaks
 from mpimcom.cleaning.noise import robust_sigma
 from mpimcom.cleaning.point_sources import PsfFitter
@@ -16,21 +21,24 @@ from mpimcom.geometry.window import Window
 from mpimcom.psf.model import PsfModel
 
 STAR = np.dtype([(name, "f8") for name in ("x", "y", "flux", "blur", "position_error", "flux_error", "blur_error")])
-SEARCH_ARCSEC = 3.0
-_RADIUS = 4  # pixels
+SHIFT, WARP, FLUX, BLUR = range(4)  # what is solved for; the flux is a logarithm
+SEARCH = 300.0  # native pixels
 MOST_PEAKS = 400
+STELLAR_BLUR = 0.25  # native pixels², by which a star may seem wider than the PSF
+_NEAR_SEARCH = 27.0
+_RADIUS = 4  # pixels
 _PHOTONS = 0.1  # a rough variance for each σ of a source's light, which only weights the fit
-_WIDEST = 0.25  # native pixels², by which a star may seem wider than the PSF
-_MATCH_ARCSEC = 0.06
-_LEAST_MATCHES = 3
-_FLOORS = np.array([2e-4, 2e-4, 1e-3])  # of one star's position and flux, for the errors of the PSF
-_GROSS = np.array([0.05, 0.05, 0.15])  # an error beyond this, and far beyond the others', is no part of the mean
+_WIDEST = 0.9  # as STELLAR_BLUR, for an exposure that is out of focus
+_MATCH = 0.55  # native pixels
+_LEAST_MATCHES, _LEAST_FOR_WARP = 3, 8
+_FLOORS = np.array([2e-3, 1e-3, 3e-3])  # of one star's place, flux and blur, for the errors of the PSF
+_GROSS = (0.45, 1e-3, 0.15, 0.03)  # an error beyond this, and far beyond the others', is no part of the mean
 _LEAST_EXPECTED = 8
 _LEAST_FOR_BLUR = 10
 
 
 def find_stars(excess: Float32, good: Mask, psf: PsfModel) -> Rows:
-    """Return the brightest point sources of a whole detector, in its pixels. `excess` is in units of the noise."""
+    """Return the brightest compact sources of a whole detector, in its pixels. `excess` is in units of the noise."""
     fitter, stars = PsfFitter(psf, _RADIUS), []
     for row, column in zip(*bright_peaks(excess, _RADIUS, MOST_PEAKS)):
         stamp = Window.around(row, column, _RADIUS).slices
@@ -44,77 +52,156 @@ def find_stars(excess: Float32, good: Mask, psf: PsfModel) -> Rows:
 
 @dataclass(frozen=True)
 class Match:
-    """Of two exposures: the first's x, y and log flux, less the second's."""
+    """Of two exposures: the first's shift, warp, flux and blur, less the second's. The shift is at `centre`."""
 
     count: int
-    difference: Float64
+    difference: Complexes
     weight: Float64
+    centre: complex = 0j
+
+
+def _points(places: Complexes) -> Float64:
+    return np.stack([places.real, places.imag], 1)
+
+
+def _agreeing_pairs(first: Complexes, second: Complexes, search: float) -> tuple[Integers, Integers]:
+    """Of all the pairs within a distance, return the largest group that is offset alike, unless chance explains it."""
+    ones, others = np.nonzero(np.abs(first[:, None] - second) < search)
+    if ones.size < _LEAST_MATCHES:
+        return ones[:0], others[:0]
+    tree = KDTree(offsets := _points(first[ones] - second[others]))
+    votes = tree.query_ball_point(offsets, _MATCH, return_length=True)
+    by_chance = ones.size * (_MATCH / search) ** 2
+    if votes.max() < _LEAST_MATCHES + (search > _NEAR_SEARCH) * 2 + 12 * by_chance:
+        return ones[:0], others[:0]
+    chosen = np.sort(tree.query_ball_point(offsets[votes.argmax()], _MATCH))
+    return ones[chosen], others[chosen]
+
+
+def _line(places: Complexes, offsets: Complexes, weights: Float64) -> tuple[complex, complex, complex, float]:
+    """Return the weighted centre, the offset there, its slope, and that slope's weight."""
+    centre, shift = np.average(places, weights=weights), np.average(offsets, weights=weights)
+    spread = float(weights @ np.abs(places - centre) ** 2) * (np.count_nonzero(weights) >= _LEAST_FOR_WARP)
+    slope = weights @ ((places - centre).conj() * (offsets - shift)) / spread if spread else 0j
+    return complex(centre), complex(shift), complex(slope), float(spread)
+
+
+def _clipped_weights(residuals: Complexes | Float64, errors: Float64) -> Float64:
+    """Stars move and vary, and a PSF's errors add to the noise."""
+    chi = np.abs(residuals) / errors
+    excess = max(float(np.median(chi)) / (1.177 if np.iscomplexobj(residuals) else 0.6745), 1)
+    return (chi < 4 * excess) / (errors * excess) ** 2
 
 
 def match_stars(first: Rows, second: Rows) -> Match:
-    dx, dy = (np.subtract.outer(first[axis], second[axis]) for axis in "xy")
-    ones, others = np.nonzero(np.hypot(dx, dy) < SEARCH_ARCSEC)
-    differences = np.array([dx[ones, others], dy[ones, others], np.log(first["flux"][ones] / second["flux"][others])])
-    agree = np.hypot(*(np.subtract.outer(along, along) for along in differences[:2])) < _MATCH_ARCSEC
-    if not agree.size or agree.sum(1).max() < _LEAST_MATCHES:
-        return Match(0, np.zeros(3), np.zeros(3))
-    chosen = agree[agree.sum(1).argmax()]
-    differences, names = differences[:, chosen], ("position_error", "position_error", "flux_error")
-    errors = np.array([np.hypot(first[name][ones[chosen]], second[name][others[chosen]]) for name in names])
-    errors = np.hypot(errors, _FLOORS[:, None])
-    chi = (differences - np.median(differences, axis=1, keepdims=True)) / errors
-    excess = np.array([[max(robust_sigma(row), 1)] for row in chi])
-    weights = (np.abs(chi) < 4 * excess) / (errors * excess) ** 2  # stars move and vary
-    return Match(int(chosen.sum()), (weights * differences).sum(1) / weights.sum(1), weights.sum(1))
+    here, there = (stars["x"] + 1j * stars["y"] for stars in (first, second))
+    ones, others = _agreeing_pairs(here, there, _NEAR_SEARCH)
+    if ones.size < 0.1 * min(len(here), len(there)):
+        ones, others = max((ones, others), _agreeing_pairs(here, there, SEARCH), key=lambda pair: len(pair[0]))
+    if not ones.size:
+        return Match(0, np.zeros(4, complex), np.zeros(4))
+    tree = KDTree(_points(there))
+    for _ in range(3):  # a turn lets only nearby stars agree at first
+        centre, shift, warp, _ = _line(here[ones], here[ones] - there[others], np.ones(ones.size))
+        distances, nearest = tree.query(_points(here - shift - warp * (here - centre)))
+        if np.count_nonzero(distances < _MATCH) > ones.size:
+            ones, others = np.flatnonzero(distances < _MATCH), nearest[distances < _MATCH]
+    first, second, offsets = first[ones], second[others], here[ones] - there[others]
+    names = "position_error", "flux_error", "blur_error"
+    errors = [np.hypot(np.hypot(first[name], second[name]), floor) for name, floor in zip(names, _FLOORS)]
+    residuals = offsets - np.median(offsets.real) - 1j * np.median(offsets.imag)
+    for _ in range(3):
+        weights = _clipped_weights(residuals, errors[0])
+        centre, shift, warp, warp_weight = _line(here[ones], offsets, weights)
+        residuals = offsets - shift - warp * (here[ones] - centre)
+    differences, totals = [shift, warp], [weights.sum(), warp_weight]
+    for values, error in zip((np.log(first["flux"] / second["flux"]), first["blur"] - second["blur"]), errors[1:]):
+        weights = _clipped_weights(values - np.median(values), error)
+        differences.append(np.average(values, weights=weights))
+        totals.append(weights.sum())
+    return Match(ones.size, np.array(differences, complex), np.array(totals), centre)
 
 
-def _potentials(count: int, pairs: Integers, differences: Float64, weights: Float64) -> Float64:
+def _potentials(count: int, pairs: Integers, differences: Complexes, weights: Float64) -> Complexes:
     """The values whose differences fit best, up to a constant in each connected group."""
     rows = np.repeat(np.arange(len(pairs)), 2)
     incidence = sparse.csr_array((np.tile([1.0, -1.0], len(pairs)), (rows, pairs.ravel())), (len(pairs), count))
     matrix = incidence.T @ sparse.diags_array(weights) @ incidence
     diagonal = np.where(matrix.diagonal() > 0, matrix.diagonal(), 1)
-    matrix = matrix + sparse.diags_array(1e-9 * diagonal)
+    matrix, inverse = matrix + sparse.diags_array(1e-9 * diagonal), sparse.diags_array(1 / diagonal)
     right = incidence.T @ (weights * differences)
-    return cg(matrix, right, rtol=1e-10, maxiter=5000, M=sparse.diags_array(1 / diagonal))[0]
+    real, imaginary = (cg(matrix, part, rtol=1e-10, maxiter=5000, M=inverse)[0] for part in (right.real, right.imag))
+    return real + 1j * imaginary
 
 
-def _supported(values: Float64, errors: Float64, areas: Float64, gross_limit: float) -> tuple[Float64, Mask]:
-    """Centre one connected group on its mean by area, and keep only as much as stands above the errors."""
-    from_median = values - np.median(values)
-    is_gross = (np.abs(from_median) > max(gross_limit, 8 * robust_sigma(values))) & (len(values) >= 3)
-    shares = areas[~is_gross] + 1e-9
-    values = values - np.average(values[~is_gross], weights=shares)
-    usual, usual_errors = values[~is_gross], errors[~is_gross]
-    chi_squared = ((usual / usual_errors) ** 2).sum()
-    is_significant = chi_squared > 2 * len(usual) + 6 * np.sqrt(2 * len(usual))
+def _is_gross(values: Complexes, limit: float) -> Mask:
+    """Those far from a cluster that holds at least half."""
+    tree = KDTree(_points(values))
+    votes = tree.query_ball_point(_points(values), limit, return_length=True)
+    if len(values) < 3 or 2 * votes.max() < len(values):
+        return np.zeros(len(values), bool)
+    cluster = values[tree.query_ball_point(_points(values)[votes.argmax()], limit)]
+    return np.abs(values - cluster.mean()) > max(limit, 8 * cluster.std())
+
+
+def _supported(
+    values: Complexes, errors: Float64, areas: Float64, is_frame: Mask, gross_limit: float
+) -> tuple[Complexes, Mask]:
+    """Centre one connected group on the mean of its frame, and keep only as much as stands above the errors."""
+    is_frame = is_frame if is_frame.any() else np.ones_like(is_frame)
+    is_frame = is_frame.copy()
+    is_frame[is_frame] = ~_is_gross(values[is_frame], gross_limit)
+    shares = (areas + 1e-9) * is_frame
+    values = values - np.average(values, weights=shares)
+    is_gross = ~is_frame & (np.abs(values) > np.maximum(gross_limit, 5 * errors))
+    usual, freedom = np.abs(values[~is_gross]), np.count_nonzero(~is_gross) * (1 + values.imag.any())
+    is_significant = ((usual / errors[~is_gross]) ** 2).sum() > 2 * freedom + 6 * np.sqrt(2 * freedom)
     spread = np.mean(usual**2) if is_significant else 0.0
-    usual = usual * spread / (spread + usual_errors**2)
-    values[~is_gross] = usual - np.average(usual, weights=shares)
-    return values, is_gross
+    values = np.where(is_gross, values, values * spread / (spread + errors**2))
+    return values - np.average(values, weights=shares), is_gross
 
 
-def solve_alignment(pairs: Sequence[tuple[int, int]], matches: Sequence[Match], areas: Float64) -> tuple[Float64, Mask]:
-    """Return each exposure's error in x, y and log flux, and whether any of them is gross.
+@dataclass(frozen=True)
+class Anchors:
+    """What fixes the frame, for each exposure."""
 
-    `areas` are those that they cover of the mosaic.
-    """
-    count, found = len(areas), [k for k, match in enumerate(matches) if match.count]
-    solution, is_gross = np.zeros((count, 3)), np.zeros(count, bool)
-    if not found:
-        return solution, is_gross
-    linked = np.array(pairs)[found]
-    groups = connected_components(sparse.coo_array((np.ones(len(found)), linked.T), (count, count)), False)[1]
-    members = np.split(np.argsort(groups, kind="stable"), np.cumsum(np.bincount(groups))[:-1])
-    for axis in range(3):
-        differences, weights = np.array([(matches[k].difference[axis], matches[k].weight[axis]) for k in found]).T
+    areas: Float64  # that it covers of the mosaic
+    pivots: Complexes  # the middle of that area
+    is_tied: Mask  # to a catalogue, by its pipeline
+    is_held: Mask  # its correction is to stay
+    held: Complexes  # (exposure, quantity): the errors that were found for those before
+
+
+def solve_alignment(
+    pairs: Sequence[tuple[int, int]], matches: Sequence[Match], anchors: Anchors
+) -> tuple[Complexes, Mask]:
+    """Return each exposure's errors (exposure, quantity), and which of them are gross."""
+    count = len(anchors.areas)
+    solution, is_gross = anchors.held * anchors.is_held[:, None], np.zeros((count, 4), bool)
+    for quantity in (WARP, SHIFT, FLUX, BLUR):
+        if not (found := [k for k, match in enumerate(matches) if match.weight[quantity]]):
+            continue
+        linked, weights = np.array(pairs)[found], np.array([matches[k].weight[quantity] for k in found])
+        differences = np.array([matches[k].difference[quantity] for k in found])
+        if quantity == SHIFT:
+            levers = np.array([matches[k].centre for k in found])[:, None] - anchors.pivots[linked]
+            differences = differences - (solution[linked, WARP] * levers) @ [1, -1]
         values = _potentials(count, linked, differences, weights)
-        # An exposure's pairs share its own errors, so its best pair says more than their sum.
-        best = np.zeros(count)
+        best = np.zeros(count)  # an exposure's pairs share its own errors, so its best pair says more than their sum
         np.maximum.at(best, linked.ravel(), np.repeat(weights, 2))
-        for group in (group for group in members if len(group) > 1):
-            solution[group, axis], gross = _supported(values[group], best[group] ** -0.5, areas[group], _GROSS[axis])
-            is_gross[group] |= gross
+        labels = connected_components(sparse.coo_array((np.ones(len(found)), linked.T), (count, count)), False)[1]
+        for group in np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels))[:-1]):
+            if len(group) < 2:
+                continue
+            is_held = anchors.is_held[group]
+            is_frame = is_held if is_held.any() else anchors.is_tied[group] & (quantity in (SHIFT, WARP))
+            own, gross = _supported(
+                values[group], best[group] ** -0.5, anchors.areas[group], is_frame, _GROSS[quantity]
+            )
+            if is_held.any():
+                own = own + np.average((solution[group, quantity] - own)[is_held], weights=best[group][is_held])
+            solution[group[~is_held], quantity], is_gross[group, quantity] = own[~is_held], gross & ~is_held
+    is_gross[:, SHIFT] |= (np.abs(solution[:, SHIFT]) > 10 * _GROSS[SHIFT]) & ~anchors.is_held
     return solution, is_gross
 
 
@@ -132,9 +219,19 @@ def strangers(count: int, pairs: Sequence[tuple[int, int]], matches: Sequence[Ma
     return ~fits & (witnesses >= 2)
 
 
+def at_odds(pairs: Sequence[tuple[int, int]], matches: Sequence[Match], expected: Integers) -> list[tuple[int, int]]:
+    """The pairs that should share plenty of stars, and that no chain of matches connects."""
+    linked = np.array([pair for pair, match in zip(pairs, matches) if match.count], int).reshape(-1, 2)
+    count = 1 + max((max(pair) for pair in pairs), default=0)
+    labels = connected_components(sparse.coo_array((np.ones(len(linked)), linked.T), (count, count)), False)[1]
+    return [
+        pair for pair, counts in zip(pairs, expected) if counts.min() >= _LEAST_EXPECTED and np.ptp(labels[list(pair)])
+    ]
+
+
 def stellar_blur(blurs: Float64, errors: Float64, least: int = _LEAST_FOR_BLUR) -> float | None:
     """The blur of the narrow locus of stars among compact sources, or None if there are too few to show one."""
-    blurs = np.sort(blurs[errors < 0.02])
+    blurs = np.sort(blurs[(errors < 0.02) & (blurs < STELLAR_BLUR)])
     if blurs.size < least:
         return None
     ends = np.searchsorted(blurs, blurs + 0.04)
@@ -143,4 +240,4 @@ def stellar_blur(blurs: Float64, errors: Float64, least: int = _LEAST_FOR_BLUR) 
         return None
     locus = blurs[np.abs(blurs - np.median(blurs[start : ends[start]])) < 0.04]
     middle = float(np.median(locus))
-    return middle if abs(middle) > 4 * robust_sigma(locus) / np.sqrt(locus.size) else 0.0
+    return middle if abs(middle) > max(4 * robust_sigma(locus) / np.sqrt(locus.size), 5e-4) else 0.0

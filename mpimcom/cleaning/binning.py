@@ -1,14 +1,14 @@
 """An exposure's empty sky, averaged in cells and along rows. Values are in units of its noise."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage
 
-from mpimcom.arrays import Float32, Float64, Integers, Mask
+from mpimcom.arrays import Float32, Integers, Mask
+from mpimcom.cleaning.cells import FINE, Cells
 from mpimcom.simd import compiled
 
-CELL = 28  # pixels, which divides the detector's side
 _SOURCE = 3.3  # σ, in the sum of 3 × 3 pixels
 _GROWTH = 2  # pixels
 _PEAK = 15.0  # σ
@@ -16,25 +16,26 @@ _PEAK = 15.0  # σ
 
 @dataclass(frozen=True)
 class Binned:
-    cells: Float32  # the mean of each
+    means: Float32  # of each coarse cell
     counts: Float32
-    rows: Float32  # (2, row): each row's mean offset from its cells, in the left and the right half of its empty sky
+    alternation: Float32  # (2, channel): how far even columns lie above the mean, and the pixels that show it
+
+
+@dataclass(frozen=True)
+class FineBinned:
+    means: Float32  # of each fine cell; NaN where it is not mostly empty sky
+    rows: Float32  # (half, channel, row): the sum of a row's offsets from its fine cells, in each half of a channel
     row_counts: Float32
 
 
 @compiled("void(f4[:, ::1], b1[:, ::1], f4[:, ::1], f4[::1], f4[:, ::1])")
-def _subtract_level(image: Float32, good: Mask, level: Float32, line: Float32, out: Float32) -> None:
-    """The level is given at the middle of each cell, and is interpolated."""
-    last = len(level) - 1
+def _subtract_level(image: Float32, good: Mask, levels: Float32, rows: Float32, out: Float32) -> None:
+    """`levels` has a full row of pixels for each row of cells, and `rows` the pixels' places among those."""
     for y in range(len(image)):
-        place = min(max((y + 0.5) / CELL - 0.5, 0.0), last - 1e-6)
-        row, share = int(place), np.float32(place - int(place))
-        for k in range(last + 1):
-            line[k] = level[row, k] + share * (level[row + 1, k] - level[row, k])
+        below = int(rows[y])
+        above, share = min(below + 1, len(levels) - 1), rows[y] - below
         for x in range(image.shape[1]):
-            place = min(max((x + 0.5) / CELL - 0.5, 0.0), last - 1e-6)
-            k = int(place)
-            value = image[y, x] - line[k] - np.float32(place - k) * (line[k + 1] - line[k])
+            value = image[y, x] - levels[below, x] - np.float32(share) * (levels[above, x] - levels[below, x])
             out[y, x] = value if good[y, x] else 0
 
 
@@ -50,49 +51,85 @@ def _mask_sources(excess: Float32, rows: Float32, line: Float32, empty: Mask) ->
                 empty[max(y - _GROWTH, 0) : y + _GROWTH + 1, max(x - _GROWTH, 0) : x + _GROWTH + 1] = False
 
 
-@compiled("void(f4[:, ::1], b1[:, ::1], f8[:, ::1], f8[:, ::1])")
-def _sum_segments(image: Float32, used: Mask, sums: Float64, counts: Float64) -> None:
+@compiled("void(f4[:, ::1], b1[:, ::1], i8[::1], f4[:, ::1], f4[:, ::1])")
+def _sum_segments(image: Float32, used: Mask, edges: Integers, sums: Float32, counts: Float32) -> None:
     for y in range(len(image)):
         for k in range(sums.shape[1]):
-            total, count = 0.0, 0
-            for x in range(k * CELL, (k + 1) * CELL):
-                if used[y, x]:
-                    total, count = total + image[y, x], count + 1
+            total, count = np.float32(0), 0
+            for x in range(edges[k], edges[k + 1]):
+                total += image[y, x] if used[y, x] else np.float32(0)
+                count += used[y, x]
             sums[y, k], counts[y, k] = total, count
 
 
-def excess_over_sky(image: Float32, good: Mask) -> Float32:
+def _segments(image: Float32, used: Mask, cells: Cells) -> tuple[Float32, Float32]:
+    """The sum and the count of each row of pixels in each column of cells."""
+    sums, counts = np.empty((2, len(image), cells.shape[1]), np.float32)
+    _sum_segments(image, used, cells.column_edges, sums, counts)
+    return sums, counts
+
+
+def excess_over_sky(image: Float32, good: Mask, cells: Cells) -> Float32:
     """The image less a running median, which follows even a galaxy that is arcminutes wide. Bad pixels are 0."""
-    count = len(image) // CELL
-    sample, usable = (part[::2, ::4].reshape(count, CELL // 2, count, -1).swapaxes(1, 2) for part in (image, good))
-    ranked = np.sort(np.where(usable, sample, np.inf).reshape(count, count, -1))
-    medians = np.take_along_axis(ranked, (usable.sum((2, 3)) // 2)[..., None], -1)[..., 0]
-    level = ndimage.median_filter(np.where(np.isfinite(medians), medians, 0).astype(np.float32), 3, mode="nearest")
+    steps = (np.arange(8) + 0.5) / 8  # a sample of 8 × 8 pixels stands for each cell
+    rows, columns = (
+        (e[:-1, None] + np.diff(e)[:, None] * steps).astype(int).ravel() for e in (cells.row_edges, cells.column_edges)
+    )
+    sample = np.where(good[rows][:, columns], image[rows][:, columns], np.inf)
+    ranked = np.sort(sample.reshape(cells.shape[0], 8, -1, 8).swapaxes(1, 2).reshape(*cells.shape, -1))
+    medians = np.take_along_axis(ranked, (np.isfinite(ranked).sum(2) // 2)[..., None], -1)[..., 0]
+    level = ndimage.median_filter(np.where(np.isfinite(medians), medians, 0), 3, mode="nearest")
+    levels = np.array([np.interp(np.arange(image.shape[1]), cells.centres[1], row) for row in level], np.float32)
     excess = np.empty_like(image)
-    _subtract_level(image, good, level, np.empty(count, np.float32), excess)
+    _subtract_level(image, good, levels, cells.places[0], excess)
     return excess
 
 
-def bin_empty_sky(image: Float32, good: Mask, excess: Float32) -> Binned:
-    side, count = len(image), len(image) // CELL
-    empty = good.copy()
-    _mask_sources(excess, np.median(excess[:, ::8], axis=1).astype(np.float32), np.empty(side, np.float32), empty)
-    sums, counts = np.empty((2, side, count))
-    _sum_segments(image, empty, sums, counts)
-    cell_sums, cell_counts = (part.reshape(count, CELL, count).sum(1) for part in (sums, counts))
-    cells = cell_sums / np.maximum(cell_counts, 1)
-    offsets = sums - counts * np.repeat(cells, CELL, axis=0)
-    before = np.cumsum(cell_counts, 1) - cell_counts / 2  # a file may have data on one side of the detector only
-    is_left = np.repeat(before < cell_counts.sum(1, keepdims=True) / 2, CELL, axis=0)
-    row_sums, row_counts = (np.sum(part * [is_left, ~is_left], 2) for part in (offsets, counts))
-    rows = row_sums / np.maximum(row_counts, 1)
-    return Binned(*(part.astype(np.float32) for part in (cells, cell_counts, rows, row_counts)))
+def empty_sky(good: Mask, excess: Float32) -> Mask:
+    empty, rows = good.copy(), np.median(excess[:, :: 1 + excess.shape[1] // 300], axis=1)
+    _mask_sources(excess, rows.astype(np.float32), np.empty(excess.shape[1], np.float32), empty)
+    return empty
 
 
-def bright_peaks(excess: Float32, border: int, most: int) -> tuple[Integers, Integers]:
+def _alternation(excess: Float32, empty: Mask, cells: Cells) -> Float32:
+    some = slice(None, None, 1 + len(excess) // 1000)
+    sums, counts = np.einsum("yx,yx->x", excess[some], empty[some]), empty[some].sum(0)
+    (even, odd), (evens, odds) = (
+        [np.add.reduceat(each * (np.arange(sums.size) % 2 == parity), cells.channels[:-1]) for parity in (0, 1)]
+        for each in (sums, counts)
+    )
+    amplitudes = (even / np.maximum(evens, 1) - odd / np.maximum(odds, 1)) / 2
+    return np.array([amplitudes, 2 * np.minimum(evens, odds)], np.float32)
+
+
+def bin_coarsely(image: Float32, empty: Mask, excess: Float32, cells: Cells) -> Binned:
+    sums, counts = (np.add.reduceat(part, cells.row_edges[:-1]) for part in _segments(image, empty, cells))
+    return Binned(np.asarray(sums / np.maximum(counts, 1), np.float32), counts, _alternation(excess, empty, cells))
+
+
+def by_halves(values: Float32, cells: Cells) -> Float32:
+    """Sum (row, column of cells) over the left and the right half of each channel, to (half, channel, row)."""
+    middles = (cells.first_cells + np.append(cells.first_cells[1:], cells.shape[1])) // 2
+    sums = np.add.reduceat(values, np.stack([cells.first_cells, middles], 1).ravel(), axis=1)
+    return sums.reshape(len(values), -1, 2).T
+
+
+def bin_finely(image: Float32, empty: Mask, cells: Cells) -> FineBinned:
+    fine = replace(cells, side=FINE)
+    sums, counts = _segments(image, empty, fine)
+    cell_sums, cell_counts = (np.add.reduceat(part, fine.row_edges[:-1]) for part in (sums, counts))
+    means = cell_sums / np.maximum(cell_counts, 1)
+    offsets = sums - counts * means[fine.cell_of_pixels()[0]]
+    means[cell_counts < 0.7 * fine.areas] = np.nan
+    return FineBinned(
+        np.asarray(means, np.float32), by_halves(np.asarray(offsets, np.float32), fine), by_halves(counts, fine)
+    )
+
+
+def bright_peaks(excess: Float32, border: int, most: int, least: float = _PEAK) -> tuple[Integers, Integers]:
     """Return the rows and columns of the highest local maxima that are wider than a cosmic ray, highest first."""
     inner = excess[border:-border, border:-border]
-    rows, columns = (places + border for places in np.nonzero(inner > _PEAK))
+    rows, columns = (places + border for places in np.nonzero(inner > least))
     around = np.array([excess[rows + dy, columns + dx] for dy in (-1, 0, 1) for dx in (-1, 0, 1)])
     is_wide = np.minimum(around[1] + around[7], around[3] + around[5]) > 0.15 * around[4]
     peaks = np.flatnonzero((around.argmax(0) == 4) & is_wide)

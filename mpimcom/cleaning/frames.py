@@ -8,6 +8,7 @@ import numpy as np
 from scipy import ndimage
 
 from mpimcom.arrays import Float32, Float64, Integers, Mask, Reals
+from mpimcom.geometry.window import Window
 
 
 @dataclass(frozen=True)
@@ -20,6 +21,7 @@ class Frame:
     values: Float32
     variance: Float32
     gain: float  # its units for one that is common to all frames
+    is_filled: Mask  # whether a value only stands in for a saturated one
 
     @cached_property
     def _corner(self) -> Integers:
@@ -43,7 +45,7 @@ class Frame:
     @property
     def is_placeable(self) -> bool:
         """A few pixels at a detector's corner, or one row of them, don't show which way it lies."""
-        return self.rows.size >= 50 and min(self.shape) >= 3 and abs(abs(np.linalg.det(self.affine[:, :2])) - 1) < 0.5
+        return self.rows.size >= 50 and min(self.shape) >= 3 and abs(np.linalg.det(self.affine[:, :2])) > 0.1
 
     def image(self, values: Reals | Mask, fill: float = 0) -> Float32:
         image = np.full(self.shape, fill, np.float32)
@@ -52,6 +54,20 @@ class Frame:
 
     def listed(self, image: Float32) -> Float32:
         return image.ravel().take(self._places)
+
+    @cached_property
+    def _numbers(self) -> Integers:
+        """The image of each pixel's place in the lists, or −1."""
+        numbers = np.full(self.shape, -1, np.int32)
+        numbers.ravel()[self._places] = np.arange(self.rows.size)
+        return numbers
+
+    def around(self, x: float, y: float, radius: int) -> tuple[Integers, Window]:
+        """Return the places in the lists, or −1, of the pixels round a point, and their square on the detector."""
+        column, row = np.rint(self.affine @ (x, y, 1)).astype(int).tolist()
+        whole = Window(0, self.shape[0], 0, self.shape[1]).shifted(*self._corner[::-1].tolist())
+        window = Window.around(row, column, radius) & whole
+        return (self._numbers[window.within(whole)] if window else np.zeros((0, 0), np.int32)), window
 
     def nearby_greatest(self, values: Reals) -> Float32:
         """The image of the greatest of each pixel and its eight neighbours."""
@@ -69,25 +85,29 @@ class Frame:
         return np.where(inside, row * self.shape[1] + column, -1)
 
 
-class Jury:
-    """A grid of native pixels on the square, at each point of which the frames that have data there vote."""
+class Stack:
+    """A grid of native pixels on the square, at each point of which the frames that have data there are compared."""
 
     def __init__(self, frames: Sequence[Frame], period: float) -> None:
         side = int(period) + 1
         line = np.arange(side) - (side - 1) / 2
         self._looks = [frame.places_of(line, line) for frame in frames]
-        self._seats = []
+        self._nearest = []
         for frame in frames:
             column, row = np.clip(np.rint(frame.xy + (side - 1) / 2).astype(np.int32), 0, side - 1)
-            self._seats.append(row * side + column)
+            self._nearest.append(row * side + column)
         # A frame with several bad pixels at a place could have missed a star's core there.
         sound = [ndimage.uniform_filter(frame.image(np.ones(1)), 3, mode="constant") > 0.7 for frame in frames]
         self._present = np.array([(looks >= 0) & image.ravel()[looks] for looks, image in zip(self._looks, sound)])
-        self.size = self._present.sum(0)
+        self.depth = self._present.sum(0)
 
     def on_grid(self, images: Sequence[Float32], absent: float) -> Float32:
-        votes = np.array([image.ravel().take(looks) for image, looks in zip(images, self._looks)])
-        return np.where(self._present, votes, np.float32(absent))
+        layers = np.array([image.ravel().take(looks) for image, looks in zip(images, self._looks)])
+        return np.where(self._present, layers, np.float32(absent))
+
+    @property
+    def half_side(self) -> float:
+        return (len(self.depth) - 1) / 2
 
     def _ranked(self, images: Sequence[Float32], ranks: Integers) -> Float32:
         """It is infinite where no frame has data."""
@@ -95,11 +115,11 @@ class Jury:
 
     def median(self, images: Sequence[Float32]) -> Float32:
         """The lower median, so that of two frames the lesser counts."""
-        return self._ranked(images, np.maximum(self.size - 1, 0) // 2)
+        return self._ranked(images, np.maximum(self.depth - 1, 0) // 2)
 
     def lower_third(self, images: Sequence[Float32]) -> Float32:
         """It stands even if most frames are hit at one place. Of three or more, it is never the least."""
-        return self._ranked(images, np.maximum((self.size - 1) // 3, self.size >= 3))
+        return self._ranked(images, np.maximum((self.depth - 1) // 3, self.depth >= 3))
 
     def at_pixels(self, grid: Reals | Integers | Mask, frame: int) -> Float32:
-        return grid.ravel().take(self._seats[frame]).astype(np.float32)
+        return grid.ravel().take(self._nearest[frame]).astype(np.float32)

@@ -3,12 +3,15 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import ndimage
 
 from mpimcom.arrays import Float64, Mask, Reals
 
 _SAMPLE = 200_000
 _LEAST_SAMPLE = 200
 _TRUSTED_RATIO = 1.3  # of the measured noise to the stated, beyond which a file's errors are scaled up
+_OVERSTATED_RATIO = 1.6  # of the stated noise to the measured, beyond which they are scaled down
+_CROWDED = 1.25  # the scatter of all the pixels over that of the emptiest places
 _ROUNDING = 1e-5  # of the values, below which scatter is not noise
 
 
@@ -16,27 +19,35 @@ _ROUNDING = 1e-5  # of the values, below which scatter is not noise
 class Noise:
     sigma: float  # 0 for a simulation that has none
     variance_scale: float = 1.0  # by which the file's own variances must be multiplied
+    is_noiseless: bool = False  # whatever its errors say
 
 
 def robust_sigma(values: Reals) -> float:
-    return float(1.4826 * np.median(np.abs(values - np.median(values))))
+    return float(1.4826 * np.median(np.abs(values - np.median(values)))) if values.size else 0.0
 
 
-def measured_sigma(image: Reals, good: Mask) -> float:
-    """From second differences along rows, which neither stripes nor gradients enter.
+def measured_sigma(image: Reals, good: Mask) -> tuple[float, bool]:
+    """Return the noise, and whether the field is so crowded that even its emptiest places may overstate it.
 
-    They skip a pixel, since interpixel capacitance correlates neighbours.
+    It comes from second differences along rows, which neither stripes nor gradients enter. They skip a pixel, since
+    interpixel capacitance correlates neighbours. The rows on either side tell where sources lie, and share no noise.
     """
     step = max(image.size // _SAMPLE, 1)
-    rows, usable = image[::step].astype(np.float64), good[::step]
-    differences = (rows[:, :-4] + rows[:, 4:] - 2 * rows[:, 2:-2])[usable[:, :-4] & usable[:, 4:] & usable[:, 2:-2]]
-    differences = differences[differences != 0]  # a simulation may fill only part of its detector
-    if differences.size < _LEAST_SAMPLE:
-        return 0.0
+    rows, usable = image[1:-1:step].astype(np.float64), good[1:-1:step]
+    differences = rows[:, :-4] + rows[:, 4:] - 2 * rows[:, 2:-2]
+    is_used = usable[:, :-4] & usable[:, 4:] & usable[:, 2:-2] & (differences != 0)  # part of a detector may be blank
+    if (differences := differences[is_used]).size < _LEAST_SAMPLE:
+        return 0.0, False
     sigma = robust_sigma(differences) / np.sqrt(6)
+    beside = ndimage.uniform_filter1d(image[:-2:step].astype(np.float64) + image[2::step], 7)[:, 2:-2][is_used]
+    emptiest = differences[beside <= np.quantile(beside, max(0.05, _LEAST_SAMPLE / differences.size))]
+    is_crowded = sigma > _CROWDED * robust_sigma(emptiest) / np.sqrt(6)
+    if is_crowded:
+        differences, sigma = emptiest, robust_sigma(emptiest) / np.sqrt(6)
     # What scatter a noiseless image has comes from its sources, and is far from Gaussian.
     is_noise = np.mean(np.abs(differences) < 0.1 * np.sqrt(6) * sigma) < 0.15
-    return sigma if is_noise and sigma > _ROUNDING * np.median(np.abs(rows[usable])) else 0.0
+    is_noise = is_noise and sigma > _ROUNDING * np.median(np.abs(rows[usable]))
+    return sigma * is_noise, is_crowded
 
 
 def background_noise(image: Reals, variance: Reals | None, good: Mask) -> Noise:
@@ -44,16 +55,17 @@ def background_noise(image: Reals, variance: Reals | None, good: Mask) -> Noise:
 
     A weight that followed those would make the PSF depend on brightness.
     """
-    measured = measured_sigma(image, good)
+    measured, is_crowded = measured_sigma(image, good)
     step = max(image.size // _SAMPLE, 1)
     stated = np.zeros(0) if variance is None else variance[::step][good[::step]]
     stated = stated[np.isfinite(stated) & (stated > 0)]
     if stated.size < max(_LEAST_SAMPLE, 0.5 * good[::step].sum()):
-        return Noise(measured, 0.0)
+        return Noise(measured, 0.0, is_noiseless=not measured)
     sigma = float(np.sqrt(np.median(stated)))
-    if measured > _TRUSTED_RATIO * sigma:
+    is_wrong = measured > _TRUSTED_RATIO * sigma or 0 < measured < sigma / _OVERSTATED_RATIO
+    if is_wrong and not is_crowded:
         return Noise(measured, (measured / sigma) ** 2)
-    return Noise(sigma)
+    return Noise(sigma, is_noiseless=not measured or (is_crowded and measured < sigma / 10))
 
 
 def typical_noise(sigmas: Float64) -> float:

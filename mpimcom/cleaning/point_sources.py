@@ -5,9 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpimcom.arrays import Complexes, Float64, Mask, Reals
+from mpimcom.kernels.sky.modes import band_limit
 from mpimcom.psf.model import PsfModel
 
-_BAND = 1.4  # cycles per pixel
+_LEAST_BAND = 1.4  # cycles per pixel
 _MODEL_ERROR = 0.01  # of a pixel's value
 _STEPS = 8
 
@@ -30,7 +31,8 @@ class PsfFitter:
 
     def __init__(self, psf: PsfModel, radius: int) -> None:
         period, scale = 2 * radius + 8, psf.oversampling
-        highest = min(int(_BAND * period), (scale * period - 1) // 2)
+        band = max(_LEAST_BAND, band_limit(psf.planes[0].astype(np.float64), scale))
+        highest = min(int(band * period), (scale * period - 1) // 2)
         self._k, self._offsets = np.arange(-highest, highest + 1) / period, np.arange(-radius, radius + 1.0)
         waves = []
         for size in psf.planes.shape[1:]:

@@ -14,13 +14,17 @@ from mpimcom.psf.model import PsfModel
 REACH = 64  # pixels from a saturated one that decide about it
 _RIM = 5
 _TOLERANCE = 0.08  # of the predicted value
-_WORST_FIT = 0.3  # rms residual over rms light, beyond which the source is no star
+_WORST_FIT = 0.3  # rms residual over rms light, beyond which not even a first guess can be had from a star
+_STARLIKE = 0.06  # the same, within which the source is a star
+_SPOILT = 9.0  # pixels beyond the lost ones that are in doubt if it is not
+_WINGS_LOST, _HALO_REACH = 5.5, 7.0  # a lost core of this radius means a halo that no PSF holds, to so many radii
 
 
 @dataclass(frozen=True)
 class Cores:
     trusted: Mask  # the saturated pixels that hold a valid slope
     predicted: Float32  # for the other saturated pixels; NaN where no star fits
+    doubts: list[tuple[float, float, float]]  # the x, y and radius of what is likely to be wrong round a lost core
 
 
 def _is_as_predicted(stated: Reals, predicted: Reals, variance: Reals) -> bool:
@@ -36,23 +40,28 @@ def saturated_cores(
 
     A group of saturated pixels is trusted whole or not at all.
     """
-    cores = Cores(np.zeros(values.shape, bool), np.full(values.shape, np.nan, np.float32))
+    cores = Cores(np.zeros(values.shape, bool), np.full(values.shape, np.nan, np.float32), [])
     labels, fitter = ndimage.label(saturated, np.ones((3, 3)))[0], cache(partial(PsfFitter, psf))
     whole = Window(0, len(values), 0, values.shape[1])
     for label, (rows, columns) in enumerate(ndimage.find_objects(labels), 1):
         radius = max(rows.stop - rows.start, columns.stop - columns.start) // 2 + _RIM
         row, column = (rows.start + rows.stop - 1) // 2, (columns.start + columns.stop - 1) // 2
         stamp = Window.around(row, column, radius)
+        lost_radius = float(np.sqrt(np.count_nonzero(labels[rows, columns] == label) / np.pi))
+        reach = _HALO_REACH * lost_radius if lost_radius > _WINGS_LOST else lost_radius + _SPOILT
+        cores.doubts.append((column + window.x0, row + window.y0, reach))
         if 2 * radius > REACH or stamp & whole != stamp:
             continue
         part = stamp.slices
         group, sound = labels[part] == label, good[part] & ~saturated[part]
         fit = fitter(radius).fit(values[part], variance[part], sound, (column + window.x0, row + window.y0), False)
-        if fit is None or np.std((values[part] - fit.model)[sound]) > _WORST_FIT * np.std(fit.model[sound]):
+        if fit is None or (misfit := np.std((values[part] - fit.model)[sound]) / np.std(fit.model[sound])) > _WORST_FIT:
             continue
         doubtful = group & good[part]
         if doubtful.any() and _is_as_predicted(values[part][doubtful], fit.model[doubtful], variance[part][doubtful]):
             cores.trusted[part] |= doubtful
         lost = group & ~cores.trusted[part]
         cores.predicted[part][lost] = fit.model[lost]
+        if not lost.any() or (misfit < _STARLIKE and lost_radius <= _WINGS_LOST):
+            cores.doubts.pop()
     return cores

@@ -114,9 +114,9 @@ def as_begun(config: "Config") -> "Config":
 
 
 def block_names(config: "Config", numbers: Sequence[int], most: int = 50) -> str:
-    from mpimcom.geometry.block import BlockGeometry
+    from mpimcom.geometry.block import geometry_of
 
-    names = ", ".join(BlockGeometry(config, number).name for number in numbers[:most])
+    names = ", ".join(geometry_of(config, number).name for number in numbers[:most])
     return names + (f" and {len(numbers) - most} more" if len(numbers) > most else "")
 
 

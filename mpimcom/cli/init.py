@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shlex
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -41,7 +42,7 @@ def _answer(name: str, text: str) -> Any:
 def _ask(settings: "Settings", fixed: "Settings") -> "Settings":
     from mpimcom.config.model import KEYS
     from mpimcom.config.presets import recommended_target
-    from mpimcom.planning.proposal import PLACEHOLDERS
+    from mpimcom.instruments.discovery import PLACEHOLDERS
     from mpimcom.planning.settings import load_config
 
     print("Press Enter to take the value in brackets. Separate a list's values with spaces.")
@@ -75,17 +76,79 @@ def _ask(settings: "Settings", fixed: "Settings") -> "Settings":
     return settings
 
 
+def _size(text: str | None) -> tuple[float, float] | None:
+    if text is None:
+        return None
+    sides = [common.parse_size(side, 0.1, 1e5) for side in re.split(r"\s*[x×X]\s*", text, maxsplit=1)]
+    return sides[0], sides[-1]
+
+
+def _associations(folder: Path) -> list[Path]:
+    """Those of a folder that holds no exposures of its own, or more than one association."""
+    found = sorted(folder.glob("*asn.json")) if folder.is_dir() else []
+    has_exposures = any(path.suffix.lower() in (".asdf", ".fits", ".gz", ".fz") for path in found and folder.iterdir())
+    return found if len(found) > 1 or not has_exposures else []
+
+
+def _proposed(
+    folder: Path, given: "Settings", size: str | None, bands: str | None, like: Path | None, output: Path | None
+) -> dict[Path, "Settings"]:
+    """The configs to write. Several are named after their bands or associations, and so are their OUTs."""
+    from mpimcom.planning.proposal import propose_bands
+    from mpimcom.planning.settings import load_config
+
+    if like and size:
+        raise ConfigError("--like sets the mosaic's size, so --size cannot")
+    if bands and "FILTER" in given:
+        raise ConfigError("give --bands or FILTER, not both")
+    chosen, other = re.findall(r"[^\s,]+", bands or ""), load_config(like) if like else None
+    associations, configs = _associations(folder), {}
+    for source in associations or [folder]:
+        for band, proposed in propose_bands(source, given, _size(size), chosen, other).items():
+            settings, suffix = proposed | given, f"_{band}" if bands else ""
+            if associations:
+                name = source.stem.removesuffix("_asn") + suffix
+                path = (output or Path("configs")) / f"{name}.json"
+                settings["OUT"] = str(Path(given["OUT"]).parent / name if "OUT" in given else Path("out") / name)
+            else:
+                path = output or Path("config.json")
+                path = path.with_name(path.stem + suffix + path.suffix)
+                settings["OUT"] += suffix
+                if other and "OUT" not in given and Path(settings["OUT"]) == Path(other.out):
+                    settings["OUT"] += f"_{band}" if band != other.filter_name else "_2"
+            configs[path] = settings
+    return configs
+
+
+def _require_free(output: Path, overwrite: bool) -> None:
+    from mpimcom.products.protection import require_replaceable
+
+    if output.exists() and not overwrite:
+        raise ConfigError(f"{output} exists; name another file with -o, or pass --overwrite")
+    if output.suffix.lower() == ".toml":
+        raise ConfigError(f"{output}: init writes JSON; give the file the ending .json")
+    require_replaceable(output, [], may_be_config=True)
+    common.require_suffix(output, (".json", ".txt"), "JSON")
+
+
 def init(
     folder: Annotated[
-        Path | None, typer.Argument(help="A folder of exposures, or an association, to propose a config for.")
+        Path | None, typer.Argument(help="A folder of exposures, an association, or a folder of associations.")
     ] = None,
     preset: Annotated[str | None, typer.Option(help="Start from a published run, such as production-H158.")] = None,
     assignments: common.Assignments = None,
     size: Annotated[
-        str | None, typer.Option(help="With exposures: the mosaic's side in arcsec, or as 2arcmin.")
+        str | None, typer.Option(help="With exposures: the mosaic's side in arcsec, or as 2arcmin, or as 90x40.")
     ] = None,
+    bands: Annotated[
+        str | None, typer.Option(help="all, or a list: a config for each band, on one grid and with one PSF.")
+    ] = None,
+    like: Annotated[Path | None, typer.Option(help="Take the grid and the PSF of this config.")] = None,
     ask: Annotated[bool, typer.Option("--ask", help="Ask about each setting, even with a folder or preset.")] = False,
-    output: Annotated[Path, typer.Option("--output", "-o", help="The file to write.")] = Path("config.json"),
+    output: Annotated[
+        Path | None,
+        typer.Option("--output", "-o", help="The file to write: config.json. For associations, a folder: configs."),
+    ] = None,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace that file if it exists.")] = False,
     schema: Annotated[bool, typer.Option("--schema", help="Print the config's JSON Schema instead.")] = False,
 ) -> None:
@@ -95,28 +158,32 @@ def init(
     from mpimcom.config.reference import json_schema
     from mpimcom.config.values import spelt
     from mpimcom.files import write_text
-    from mpimcom.planning.proposal import propose
     from mpimcom.planning.settings import load_config
     from mpimcom.products.protection import require_replaceable
 
     if schema:
         return print(json.dumps(json_schema(), indent=2, ensure_ascii=False))
-    if output.exists() and not overwrite:
-        raise ConfigError(f"{output} exists; name another file with -o, or pass --overwrite")
-    if output.suffix.lower() == ".toml":
-        raise ConfigError(f"{output}: init writes JSON; give the file the ending .json")
     if folder and preset:
         raise ConfigError("give a folder or --preset, not both")
-    require_replaceable(output, [], may_be_config=True)
-    common.require_suffix(output, (".json", ".txt"), "JSON")
-    given, side = parse_assignments(assignments or []), None if size is None else common.parse_size(size, 1, 1e5)
-    try:
-        settings = PRESETS[spelt(preset, PRESETS)] if preset else propose(folder, given, side) if folder else {}
-    except ValueError as error:
-        raise ConfigError(f"--preset: {error}") from None
-    settings = settings | given
-    if ask or not settings:
-        settings = _ask(settings, given)
-    require_replaceable(output, [load_config(settings)], may_be_config=True)
-    write_text(output, format_settings(settings))
-    print(format_settings(settings), f"wrote {output}; next: mpimcom check {shlex.quote(str(output))}", sep="")
+    if (bands or like) and not folder:
+        raise ConfigError("--bands and --like need a folder of exposures, or an association")
+    if not (bands or (folder and _associations(folder))):
+        _require_free(output or Path("config.json"), overwrite)
+    given = parse_assignments(assignments or [])
+    if folder:
+        configs = _proposed(folder, given, size, bands, like, output)
+    else:
+        try:
+            configs = {output or Path("config.json"): (PRESETS[spelt(preset, PRESETS)] if preset else {}) | given}
+        except ValueError as error:
+            raise ConfigError(f"--preset: {error}") from None
+    configs = {path: _ask(settings, given) if ask or not settings else settings for path, settings in configs.items()}
+    for path, settings in configs.items():
+        _require_free(path, overwrite)
+        require_replaceable(path, [load_config(settings)], may_be_config=True)
+    for path, settings in configs.items():
+        write_text(path, format_settings(settings))
+    names = [str(path) for path in configs]
+    named = shlex.join(names) if len(names) <= 8 else shlex.quote(str(Path(names[0]).parent))
+    shown = format_settings(settings) if len(configs) == 1 else ""
+    print(shown, f"wrote {', '.join(names) if len(names) <= 8 else len(names)}; next: mpimcom check {named}", sep="")

@@ -7,7 +7,7 @@ import typer
 from mpimcom.cli import common, finished
 from mpimcom.errors import ConfigError
 
-_GRID_KEYS = {"CTR", "LONPOLE", "BLOCK", "OUTSIZE", "PAD", "SKYCELL"}
+_GRID_KEYS = {"CTR", "LONPOLE", "BLOCK", "OUTSIZE", "PAD", "SKYCELL", "SHAPE"}
 
 
 def picture(
@@ -23,6 +23,7 @@ def picture(
 ) -> None:
     """Draw a layer or map as a PNG, or as -o says: PDF, JPEG or SVG. Runs in several bands make a colour composite."""
     from mpimcom.config.comparison import form_differences
+    from mpimcom.instruments.formats import by_wavelength
     from mpimcom.products.maps import map_kind
     from mpimcom.report import pictures
 
@@ -47,7 +48,7 @@ def picture(
         if len(mosaics) == 1:
             pictures.draw_plane(axes[0, 0], images[0], layer, wcs, title, pictures.unit_label(first.config, layer))
         else:
-            rgb = pictures.composite(dict(zip(bands, images)))
+            rgb = pictures.composite([images[k] for k in by_wavelength([mosaic.config for mosaic in mosaics])])
             sky = pictures.sky_axes(axes[0, 0], wcs, rgb.shape)
             sky.imshow(rgb, origin="lower")
             sky.set_title(pictures.plain(title))

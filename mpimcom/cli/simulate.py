@@ -8,8 +8,8 @@ from typing import Annotated
 import typer
 
 from mpimcom.cli import common
+from mpimcom.config.bands import filter_code
 from mpimcom.errors import ConfigError
-from mpimcom.instruments.roman.facts import filter_code
 
 
 def simulate(
@@ -27,13 +27,13 @@ def simulate(
     form: Annotated[str, typer.Option("--format", help="anlsim, dc2_imsim, L2_2506 or roman_l2.")] = "anlsim",
 ) -> None:
     """Write a scene of Roman exposures from GalSim's Roman model, and a config for it."""
+    from mpimcom.config.model import PYIMCOM_FORMATS
     from mpimcom.config.values import spelt
-    from mpimcom.instruments.formats import FORMATS
     from mpimcom.simulation.scene import Scene
     from mpimcom.simulation.writers import write_scene
 
     try:
-        code, form = filter_code(band), spelt(form, FORMATS)
+        code, form = filter_code(band), spelt(form, (*PYIMCOM_FORMATS, "roman_l2"))
     except ValueError as error:
         raise ConfigError(f"--band or --format: {error}") from None
     if not math.isfinite(noise):

@@ -9,7 +9,7 @@ def status(
     config_path: common.ConfigPath, blocks: common.Blocks = None, assignments: common.Assignments = None
 ) -> None:
     """Show which blocks are done, running or failed, and the time left."""
-    from mpimcom.geometry.block import BlockGeometry
+    from mpimcom.geometry.block import geometry_of
     from mpimcom.planning.blocks import choose_blocks
     from mpimcom.run.life import Ledger, State
     from mpimcom.run.status import core_seconds_left, seconds_left
@@ -25,7 +25,7 @@ def status(
         if each.state not in (State.DONE, State.WAITING):
             progress = f" at {each.fraction:.0%}" if each.state in (State.RUNNING, State.PAUSED, State.FAILED) else ""
             detail = f": {each.detail}" if each.detail else ""
-            common.say(f"  {BlockGeometry(config, each.number).name} {each.state}{progress}{detail}")
+            common.say(f"  {geometry_of(config, each.number).name} {each.state}{progress}{detail}")
     if (left := seconds_left(statuses)) is not None:
         common.say(f"time left: about {common.format_duration(left)}")
     elif counts[State.DONE] < len(statuses):

@@ -6,15 +6,16 @@ import math
 import numpy as np
 
 from mpimcom.arrays import Float32, Float64, Integers, Mask, Reals
-from mpimcom.cleaning.outliers import LEAST_JURY
+from mpimcom.cleaning.outliers import LEAST_DEPTH
 from mpimcom.cleaning.quality import InputVariance, near, noise_correlation
 from mpimcom.cleaning.star_check import StarErrors, likely_cause, star_errors, target_sigma
 from mpimcom.coadding.reading import BlockInputs
 from mpimcom.coadding.targets import target_image
+from mpimcom.config.model import Config
 from mpimcom.exposures.record import reaching
 from mpimcom.geometry.block import BlockGeometry
-from mpimcom.products.assembly import Coadd, computed_fade
-from mpimcom.products.maps import Flag
+from mpimcom.products.assembly import Coadd, Findings, computed_fade
+from mpimcom.products.maps import HARMLESS, Flag
 
 log = logging.getLogger(__name__)
 
@@ -23,6 +24,8 @@ _DATA_REACH = 1.5
 _DEPTH_REACH = 1.1  # just enough that one bad pixel leaves an exposure counted
 _OUTLIER_REACH = 1.0
 _SATURATION_REACH = 3.0
+_VARIABLE_REACH = 2.5
+_UNFIT_REACH = 5.0
 _POOR_LEAKAGE = 1e-3
 _CORRELATION_ARCSEC = 0.8
 
@@ -31,7 +34,8 @@ class Finisher:
     """It keeps images only, so that the inputs can be let go before the patches are added up."""
 
     def __init__(self, geometry: BlockGeometry, inputs: BlockInputs) -> None:
-        self.geometry, maps, exposures = geometry, geometry.config.maps, inputs.pixels.exposures
+        self.geometry, self._config, self._findings = geometry, inputs.config, inputs.findings
+        maps, exposures = inputs.config.maps, inputs.pixels.exposures
         self._no_data = np.ones(geometry.pixels.shape, bool)
         for pixels in exposures:
             self._no_data &= ~self._near(pixels.xy, _DATA_REACH)
@@ -46,10 +50,16 @@ class Finisher:
         for pixels in inputs.pixels.exposures:
             depth += self._near(pixels.xy, _DEPTH_REACH)
         flags = np.zeros_like(depth)
-        flags[depth < LEAST_JURY] |= Flag.THIN
+        flags[depth < LEAST_DEPTH] |= Flag.THIN
         flags[self._near(inputs.saturated_xy, _SATURATION_REACH)] |= Flag.SATURATED
-        flags[self._near(inputs.rejected_xy, _OUTLIER_REACH)] |= Flag.OUTLIER
+        for x, y, radius in inputs.doubts.T:
+            flags[near(np.array([[x], [y]]), radius, flags.shape)] |= Flag.SATURATED
         return flags
+
+    def _flag_findings(self, found: Findings, flags: Integers) -> None:
+        flags[self._near(found.rejected["xy"].T, _OUTLIER_REACH)] |= Flag.OUTLIER
+        flags[self._near(np.array([found.variables["x"], found.variables["y"]]), _VARIABLE_REACH)] |= Flag.VARIABLE
+        flags[self._near(found.unfit.T, _UNFIT_REACH)] |= Flag.POOR_PSF
 
     def _variance_per_sigma(self, inputs: BlockInputs) -> Reals:
         """The output's variance over Σ, which is that of the weighted inputs near it."""
@@ -66,7 +76,7 @@ class Finisher:
             log.warning(
                 "block %s: DQ flags the tiles at stamp (row, column) %s, which did not converge in %d steps; "
                 "to mend them, raise SKYMAXITER or KAPPAC and run the block with --overwrite",
-                *(self.geometry.name, ", ".join(tiles), self.geometry.config.sky_steps),
+                *(self.geometry.name, ", ".join(tiles), self._config.sky_steps),
             )
 
     def finish(self, coadd: Coadd) -> None:
@@ -74,7 +84,9 @@ class Finisher:
         is_computed = np.outer(rows > 0, columns > 0)
         coadd.no_data = self._no_data & is_computed
         is_blank = self._no_data | ~is_computed
+        coadd.findings = Findings.joined([self._findings, coadd.findings])
         if self._flags is not None:
+            self._flag_findings(coadd.findings, self._flags)
             flags = np.repeat((self._flags | is_blank * np.int16(Flag.NO_DATA))[None], len(coadd.layers), axis=0)
             if "U" in coadd.maps:
                 flags[coadd.maps["U"] > _POOR_LEAKAGE] |= Flag.POOR_PSF
@@ -90,19 +102,21 @@ class Finisher:
         """Of the usual sky: at a hole's rim the noise is another thing altogether."""
         usual = float(np.median(noise[is_whole])) if is_whole.any() else 0.0
         usable = is_whole & (noise > 0) & (noise < 3 * usual)
-        reach = min(math.ceil(_CORRELATION_ARCSEC / self.geometry.pixel_arcsec), len(probe) // 2)
+        reach = min(
+            math.ceil(self.geometry.scaled_arcsec(_CORRELATION_ARCSEC) / self.geometry.pixel_arcsec), len(probe) // 2
+        )
         return noise_correlation(probe / np.sqrt(np.where(usable, noise, 1)), usable, reach)
 
 
-def check_stars(geometry: BlockGeometry, coadd: Coadd) -> StarErrors:
+def check_stars(config: Config, geometry: BlockGeometry, coadd: Coadd) -> StarErrors:
     """Measure the science layer's stars against the first target, and warn if they are not like it."""
-    if geometry.config.kernel == "Empirical":  # which does not aim at a target
+    if config.kernel == "Empirical":  # which does not aim at a target
         return StarErrors()
     rows, columns = computed_fade(geometry)
     usable = np.outer(rows > 0.999, columns > 0.999) & ~np.asarray(coadd.no_data)
     if "Q" in coadd.maps:
-        usable &= (np.asarray(coadd.maps["Q"][0], np.int16) & ~Flag.OUTLIER.value) == 0
-    target = target_image(geometry, 0)
+        usable &= (np.asarray(coadd.maps["Q"][0], np.int16) & ~HARMLESS.value) == 0
+    target = target_image(config, 0)
     errors = star_errors(coadd.layers[0, 0], usable, target)
     if cause := likely_cause(errors, target_sigma(target) * geometry.native_per_pixel):
         found = f"{errors.size:+.1%} in size and ({errors.g1:+.3f}, {errors.g2:+.3f}) in shape"

@@ -11,28 +11,27 @@ from pathlib import Path
 import numpy as np
 
 from mpimcom.arrays import Float32, Float64, Mask, Rows
-from mpimcom.calibration.science import Science, corrected_exposure, read_science
+from mpimcom.calibration.science import Science, corrected_exposure, measured_files, read_science
 from mpimcom.cleaning.backgrounds import surface
 from mpimcom.coadding.areas import read_area
 from mpimcom.config.model import Config
 from mpimcom.errors import InputError
-from mpimcom.exposures.astrometry import DetectorMap, fixed_positions, output_positions, window_reaching
+from mpimcom.exposures.astrometry import DetectorMap, directions, fixed_positions, output_positions, window_reaching
 from mpimcom.exposures.exposure import Exposure
 from mpimcom.exposures.fits_images import locate
 from mpimcom.exposures.record import ExposureRecord
 from mpimcom.files import file_stamp
-from mpimcom.geometry.block import BlockGeometry
+from mpimcom.geometry.block import BlockGeometry, geometry_of
 from mpimcom.geometry.sphere import sky_angles
 from mpimcom.geometry.window import Window
 from mpimcom.index.footprints import Footprint
-from mpimcom.instruments.psf_sources import load_psf, psf_files
-from mpimcom.instruments.roman.facts import NATIVE_PIXEL_ARCSEC
+from mpimcom.instruments.psf_sources import load_psf
 from mpimcom.kernels.pixels import DETAIL, BlockPixels, ExposurePixels
 from mpimcom.layers.base import Canvas
 from mpimcom.layers.noise import deviates
 from mpimcom.layers.stack import LayerStack
+from mpimcom.products.assembly import Findings
 from mpimcom.products.calibration import Calibration, Correction
-from mpimcom.products.diagnostics import REJECTED_ROW
 from mpimcom.products.paths import Outputs
 from mpimcom.products.provenance import InputFile, input_files
 from mpimcom.psf.model import PsfModel
@@ -66,6 +65,7 @@ class Loaded:
     psf: PlacedPsf | None = None
     saturated_xy: Float64 = field(default_factory=lambda: np.zeros((2, 0)))  # of the pixels that were lost to it
     files: Sequence[InputFile] = ()
+    doubts: Float64 = field(default_factory=lambda: np.zeros((3, 0)))  # x, y and radius round saturated sources
 
 
 def describe(config: Config, footprint: Footprint, calibration: Calibration | None = None) -> ExposureRecord:
@@ -83,20 +83,13 @@ def _files(exposure: Exposure) -> list[Path]:
     return list(dict.fromkeys([*measured_files(exposure), *LayerStack(Canvas(exposure)).files()]))
 
 
-def measured_files(exposure: Exposure) -> list[Path]:
-    """The files behind an exposure's science pixels, masks and PSF."""
-    config, files = exposure.config, list(exposure.files())
-    files += psf_files(config.psf_source, exposure) if config.reads_psf else []
-    return files + ([locate(Path(config.permanent_mask))] if config.permanent_mask else [])
-
-
 def _placed(exposure: Exposure, geometry: BlockGeometry, region: Window) -> tuple[Window, Float64, Mask] | None:
     """Return the detector window that reaches a region, its pixels' output positions, and which lie in the region."""
     if not (wide := window_reaching(exposure, geometry.projection, region)):
         return None
-    if "outliers" in geometry.config.cleaning:  # every block must find the same, from the same bits
+    if "outliers" in exposure.config.cleaning:  # every block must find the same, from the same bits
         rows, columns = geometry.mosaic_offset
-        on_mosaic = fixed_positions(exposure, BlockGeometry(geometry.config, 0).projection, wide)
+        on_mosaic = fixed_positions(exposure, geometry_of(exposure.config, 0).projection, wide)
         xy = np.array(on_mosaic) - geometry.stamp_side * np.array([columns, rows])[:, None, None]
     else:
         xy = np.array(output_positions(exposure, geometry.projection, wide))
@@ -122,6 +115,7 @@ def _details(window: Window, good: Mask, science: Science) -> Rows:
     details["row"], details["column"] = rows + window.y0, columns + window.x0
     if science.variance is not None:
         details["variance"] = science.variance[good]
+    details["is_filled"] = False if science.lost is None else science.lost[good]
     return details
 
 
@@ -151,12 +145,28 @@ def _with_conditions(
         record = replace(record, read_noise=record.noise * math.sqrt(exposure.read_share(window)))
     if psf:
         width, area = psf.sizes((window.x0 + window.x1) / 2, (window.y0 + window.y1) / 2)
-        record = replace(record, psf_fwhm=width * NATIVE_PIXEL_ARCSEC, psf_area=area)
+        record = replace(record, psf_fwhm=width * exposure.pixel_arcsec, psf_area=area)
     return record
 
 
-def load_exposure(geometry: BlockGeometry, footprint: Footprint, calibration: Calibration | None = None) -> Loaded:
-    config = geometry.config
+def _doubts(exposure: Exposure, geometry: BlockGeometry, science: Science) -> Float64:
+    if science.doubts is None or not science.doubts.size:
+        return np.zeros((3, 0))
+    x, y, radii = science.doubts
+    return np.array([*geometry.projection.to_pixel(directions(exposure, x, y)), radii / geometry.native_per_pixel])
+
+
+def reaches(config: Config, geometry: BlockGeometry, footprint: Footprint, calibration: Calibration | None) -> bool:
+    """Whether a block would use any of an exposure's pixels. Only its WCS is read."""
+    correction = calibration.correction(footprint.obsid, footprint.sca) if calibration else Correction()
+    region = read_area(config, geometry).scaled(geometry.stamp_side)
+    with closing(corrected_exposure(config, footprint, correction)) as exposure:
+        return not correction.left_out and _placed(exposure, geometry, region) is not None
+
+
+def load_exposure(
+    config: Config, geometry: BlockGeometry, footprint: Footprint, calibration: Calibration | None = None
+) -> Loaded:
     correction = calibration.correction(footprint.obsid, footprint.sca) if calibration else Correction()
     if problem := footprint.error or correction.error:
         raise InputError(problem)
@@ -172,7 +182,7 @@ def load_exposure(geometry: BlockGeometry, footprint: Footprint, calibration: Ca
 
 
 def _load(exposure: Exposure, geometry: BlockGeometry, correction: Correction, record: ExposureRecord) -> Loaded:
-    config, area, gain = geometry.config, read_area(geometry), math.sqrt(correction.weight)
+    config, area, gain = exposure.config, read_area(exposure.config, geometry), math.sqrt(correction.weight)
     if not (placed := _placed(exposure, geometry, area.scaled(geometry.stamp_side))):
         return Loaded(record)
     window, xy, inside = placed
@@ -207,25 +217,27 @@ def _load(exposure: Exposure, geometry: BlockGeometry, correction: Correction, r
     )
     record = _with_conditions(record, exposure, window, science.values[good], psf.model if psf else None)
     if correction.background is not None:
-        middle = Window.around((window.y0 + window.y1) // 2, (window.x0 + window.x1) // 2, 0)
-        fitted = surface(correction.background, middle.columns, middle.rows).item()
+        middle = window.middle_pixel
+        fitted = surface(correction.background, exposure.bounds, middle.columns, middle.rows).item()
         record = replace(record, background=record.background + fitted)
     table = [locate(Path(config.pointing_table))] if config.pointing_table else []
-    return Loaded(record, pixels, psf, xy[:, lost], input_files([*_files(exposure), *table], Outputs(config).checksums))
+    files = input_files([*_files(exposure), *table], Outputs(config).checksums)
+    return Loaded(record, pixels, psf, xy[:, lost], files, _doubts(exposure, geometry, science))
 
 
 class BlockInputs:
     """`psfs` and `pixels` are those of the exposures that reach the block, in the order of their records."""
 
-    def __init__(self, geometry: BlockGeometry, loaded: Sequence[Loaded]) -> None:
+    def __init__(self, config: Config, geometry: BlockGeometry, loaded: Sequence[Loaded]) -> None:
+        self.config, self.geometry = config, geometry
         self.records = [each.record for each in loaded]
         self.files = [file for each in loaded for file in each.files]
         self.psfs = [each.psf for each in loaded if each.psf]
         reaching = [each.pixels for each in loaded if each.pixels]
-        self.pixels = BlockPixels(reaching, read_area(geometry), geometry.config.solved_layers)
+        self.pixels = BlockPixels(reaching, read_area(config, geometry), config.solved_layers)
         self.saturated_xy = np.hstack([np.zeros((2, 0)), *(each.saturated_xy for each in loaded)])
-        self.rejected = np.zeros(0, REJECTED_ROW)
-        self.rejected_xy = np.zeros((2, 0))
+        self.doubts = np.hstack([np.zeros((3, 0)), *(each.doubts for each in loaded)])
+        self.findings = Findings()
 
     def clear(self) -> None:
         self.psfs, self.pixels = [], BlockPixels([], self.pixels.area, self.pixels.layers)

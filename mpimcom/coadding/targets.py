@@ -4,8 +4,7 @@ import numpy as np
 
 from mpimcom.arrays import Float64
 from mpimcom.config.model import Config
-from mpimcom.geometry.block import BlockGeometry
-from mpimcom.instruments.roman.facts import LAMBDA_OVER_D, OBSCURATION
+from mpimcom.instruments.formats import instrument_of, lambda_over_d
 from mpimcom.psf.interpolate import interpolate_grid
 from mpimcom.psf.lattice import Lattice
 
@@ -19,17 +18,17 @@ def sampled_targets(config: Config) -> list[Float64]:
     return [
         psf_lattice(config).target(
             target.sigma,
-            0.0 if target.shape == "GAUSSIAN" else LAMBDA_OVER_D[config.filter],
-            OBSCURATION if target.shape == "AIRYOBSC" else 0.0,
+            0.0 if target.shape == "GAUSSIAN" else lambda_over_d(config),
+            instrument_of(config).obscuration if target.shape == "AIRYOBSC" else 0.0,
         )
         for target in config.targets
     ]
 
 
-def target_image(geometry: BlockGeometry, target: int, side: int | None = None) -> Float64:
+def target_image(config: Config, target: int, side: int | None = None) -> Float64:
     """The target PSF on output pixels, centred on the middle one, as a star of unit flux appears in a layer."""
-    lattice = psf_lattice(geometry.config)
-    step = geometry.native_per_pixel * lattice.oversampling
+    lattice = psf_lattice(config)
+    step = config.output_size[2] / config.native_arcsec * lattice.oversampling
     side = side or 2 * int(lattice.size / 2 / step) + 1
     points = (np.arange(side) - side // 2) * step + (lattice.size - 1) / 2
-    return interpolate_grid(sampled_targets(geometry.config)[target], points, points) * lattice.oversampling**2
+    return interpolate_grid(sampled_targets(config)[target], points, points) * lattice.oversampling**2

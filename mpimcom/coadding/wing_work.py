@@ -14,7 +14,6 @@ from mpimcom.coadding.areas import input_area, wing_cells
 from mpimcom.coadding.phases import WINGS
 from mpimcom.coadding.reading import BlockInputs
 from mpimcom.geometry.block import BlockGeometry
-from mpimcom.instruments.roman.facts import NATIVE_PIXEL_ARCSEC
 from mpimcom.kernels.pixels import BlockPixels
 from mpimcom.kernels.sky.modes import Modes, band_limit
 from mpimcom.kernels.sky.views import scattered_order, taper
@@ -29,9 +28,14 @@ _SECONDS_PER_VALUE = 4e-6
 
 class WingWork:
     def __init__(self, geometry: BlockGeometry, inputs: BlockInputs, workers: Workers) -> None:
-        self.geometry, self.inputs, self.workers, self.grid = geometry, inputs, workers, wing_cells(geometry)
+        self.geometry, self.inputs, self.workers, self.grid = (
+            geometry,
+            inputs,
+            workers,
+            wing_cells(inputs.config, geometry),
+        )
         self.cells, period = list(self.grid.cells.cells()), self.grid.period * geometry.native_per_pixel
-        self.cores = [replace(psf, model=psf.model.core(*geometry.config.psf_split[:2])) for psf in inputs.psfs]
+        self.cores = [replace(psf, model=psf.model.core(*inputs.config.psf_split[:2])) for psf in inputs.psfs]
         bands = [band_limit(psf.model.planes[0], psf.model.oversampling, _DROPPED_POWER) for psf in inputs.psfs]
         self.modes = Modes(period, int(max(bands, default=1) * period))
 
@@ -68,13 +72,13 @@ class WingWork:
         found = {each: self._inside(cell, each) for each in pixels.present(self.grid.reach(*cell)).tolist()}
         if not (found := {each: pair for each, pair in found.items() if pair[0].size}):
             return Result(task.number, {})
-        margin = self.grid.margin_arcsec / NATIVE_PIXEL_ARCSEC
+        margin = self.grid.margin_arcsec / self.geometry.grid.native_arcsec
         values = [
             pixels.exposures[each].values[:, places] * taper(xy, self.modes.period, margin)
             for each, (places, xy) in found.items()
         ]
         spectra = self.workers.map(lambda each: self._spectra(cell, each), found)
-        steps, workspace = self.geometry.config.sky_steps, self.workers.workspace
+        steps, workspace = self.inputs.config.sky_steps, self.workers.workspace
         positions = [xy for _, xy in found.values()]
         light = wing_light(self.modes, positions, spectra, values, steps, workspace, self.workers.map)
         low, high = (np.array(corner)[:, None] for corner in self.grid.edges(*cell))
@@ -86,7 +90,7 @@ class WingWork:
         return Result(task.number, arrays)
 
     def apply(self, results: Iterable[Result]) -> None:
-        inputs, area = self.inputs, input_area(self.geometry)
+        inputs, area = self.inputs, input_area(self.inputs.config, self.geometry)
         exposures = [replace(pixels, values=pixels.values.copy()) for pixels in inputs.pixels.exposures]
         for result in results:
             for each, pixels in enumerate(exposures):

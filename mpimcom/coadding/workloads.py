@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable
 from typing import Protocol
 
+from mpimcom.coadding.areas import cleans_beforehand
 from mpimcom.coadding.phases import OUTLIERS, WINGS
 from mpimcom.coadding.reading import BlockInputs
 from mpimcom.config.model import Config
@@ -32,7 +33,7 @@ class Phase(Workload, Protocol):
 def phase_classes(config: Config) -> list[tuple[range, Callable[[BlockGeometry, BlockInputs, Workers], Phase]]]:
     """In the order in which they run, each with the numbers of its tasks."""
     phases: list[tuple[range, Callable[[BlockGeometry, BlockInputs, Workers], Phase]]] = []
-    if "outliers" in config.cleaning:
+    if cleans_beforehand(config):
         from mpimcom.coadding.outlier_work import OutlierWork
 
         phases.append((OUTLIERS, OutlierWork))
@@ -43,5 +44,5 @@ def phase_classes(config: Config) -> list[tuple[range, Callable[[BlockGeometry, 
     return phases
 
 
-def add_up(geometry: BlockGeometry, exposures: int, results: Iterable[Result]) -> Coadd:
-    return assemble(geometry, exposures, (Patch.from_arrays(result.arrays) for result in results))
+def add_up(config: Config, geometry: BlockGeometry, exposures: int, results: Iterable[Result]) -> Coadd:
+    return assemble(config, geometry, exposures, (Patch.from_arrays(result.arrays) for result in results))

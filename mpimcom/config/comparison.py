@@ -6,17 +6,17 @@ from functools import lru_cache
 
 from mpimcom.config.model import Config, Settings
 
-_HARMLESS = ("OUT", "OBSFILE", "TEMPFILE", "INLAYERCACHE", "SKYMAXITER", "ALLOWMISSING", "PSFINTERP")
+_HARMLESS = ("OUT", "OBSFILE", "TEMPFILE", "INLAYERCACHE", "SKYMAXITER", "ALLOWMISSING", "PSFINTERP", "CALIBRATION")
 _FORM = (
     "CTR", "LONPOLE", "BLOCK", "OUTSIZE", "PAD", "FADE", "FILTER", "EXTRAINPUT", "LAKERNEL", "NOUT", "OUTPSF",
-    "EXTRASMOOTH", "KAPPAC", "SKYCELL",
+    "EXTRASMOOTH", "KAPPAC", "SKYCELL", "SHAPE", "NATIVEPIX",
 )  # fmt: skip
 
 
 def deciding_settings(config: Config) -> Settings:
     """The settings that decide a block's content. Inputs may move: their content is checked instead of their path."""
     settings = {name: value for name, value in config.to_dict().items() if name not in _HARMLESS}
-    if "galsim" not in (config.psf_source[1], (config.drawing_psf_source or "  ")[1]):
+    if not {"galsim", "roman"} & {config.psf_source[1], (config.drawing_psf_source or "  ")[1]}:
         del settings["PSFIPC"], settings["PSFDIFFUSION"], settings["PSFJITTER"]
     settings["PMASK"] = "set" if config.permanent_mask else "none"
     return settings | {name: settings[name][1:] for name in ("INDATA", "INPSF", "INPSFDRAW") if name in settings}

@@ -6,18 +6,22 @@ from typing import Annotated, Any, Self
 from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
 
 from mpimcom.config import values as v
-from mpimcom.instruments.roman.facts import FILTERS
+from mpimcom.config.bands import FILTERS
 
 MAX_BLOCK_SIDE = 16384
 MAX_TARGETS = 16
 MAX_EXPOSURES_PER_BLOCK = 2000
 MAX_MOSAIC_DEG = 30
+MAX_PIXEL_ARCSEC = 100
+DEFAULT_NATIVE_ARCSEC = 0.11  # PyIMCOM's unit of length
+PYIMCOM_FORMATS = ("dc2_imsim", "anlsim", "L2_2506")
+FITS_FORMATS = ("wfc3_ir", "wfc3_uvis", "nircam", "irac", "fits")
 
 Settings = dict[str, Any]  # a config as JSON holds it, under PyIMCOM's keys
 Real = Annotated[float, v.Number]
 Whole = Annotated[int, v.Number]
 Smoothing = Annotated[float, Field(ge=0, le=16), v.Number]
-PsfSource = Annotated[tuple[v.PathText, v.FormatName, Annotated[int, Field(ge=1, le=32), v.Number]], v.Commas]
+PsfSource = Annotated[tuple[v.PathText, v.FormatName, Annotated[int, Field(ge=1, le=32), v.Number]], v.PsfSpelling]
 Centre = Annotated[
     tuple[Annotated[float, Field(ge=-360, le=360), v.Number], Annotated[float, Field(ge=-90, le=90), v.Number]],
     v.Position,
@@ -25,8 +29,9 @@ Centre = Annotated[
 OutputSize = tuple[
     Annotated[int, Field(ge=2, le=2048, multiple_of=2), v.Number],
     Annotated[int, Field(ge=2, le=256), v.Number],
-    Annotated[float, Field(ge=0.001, le=1), v.Number],
+    Annotated[float, Field(ge=0.001, le=MAX_PIXEL_ARCSEC), v.Number],
 ]
+Pixels = Annotated[int, Field(ge=1, le=10**7), v.Number]
 Penalty = Annotated[float, Field(ge=0, le=1000), v.Number]
 
 
@@ -51,7 +56,7 @@ class SkyCell(BaseModel):
     dec_projection_center: float = Field(ge=-90, le=90)
     x0_projection: float
     y0_projection: float
-    pixel_scale: float = Field(ge=0.001 / 3600, le=1 / 3600)
+    pixel_scale: float = Field(ge=0.001 / 3600, le=MAX_PIXEL_ARCSEC / 3600)
     nx: int = Field(ge=1, le=10**6)
     ny: int = Field(ge=1, le=10**6)
     orientat_projection_center: float = Field(0.0, ge=-360, le=360)
@@ -73,11 +78,21 @@ class Config(BaseModel):
     )
     exposures: Annotated[tuple[v.RequiredPath, v.FormatName], v.Commas] = key(
         "INDATA",
-        "[folder, format] of the exposures: dc2_imsim, anlsim, L2_2506 or roman_l2, which takes an association too.",
+        "[folder or association, format] of the exposures: roman_l2, wfc3_ir, wfc3_uvis, nircam, irac, fits, or "
+        "PyIMCOM's dc2_imsim, anlsim and L2_2506.",
     )
-    filter: v.FilterCode = key("FILTER", "The band: a code from 0 to 10, or a name such as H158 or F158.")
+    dates: v.Dates = key("DATES", "[first, last] start of the exposures to use, as ISO dates or MJDs.", None)
+    native_pixel: Annotated[float, Field(ge=0.002, le=MAX_PIXEL_ARCSEC), v.Number] | None = key(
+        "NATIVEPIX", "The exposures' nominal pixel in arcsec, which is the unit of length. Left out, it is 0.11.", None
+    )
+    stated_unit: Annotated[str, Field(min_length=1, max_length=40)] | None = key(
+        "FLUXUNIT", "The unit of exposures that have no calibration to nJy. `init` copies it from BUNIT.", None
+    )
+    filter: v.FilterCode = key("FILTER", "The band: a code from 0 to 10, or a name such as H158, F158 or F125W.")
     psf_source: PsfSource = key(
-        "INPSF", "[folder, format, oversampling] of the PSFs: dc2_imsim, anlsim, L2_2506, galsim, epsf, stpsf or piff."
+        "INPSF",
+        "One file, `stars` or `roman`; or [folder, format, oversampling] with the format roman, galsim, epsf, stpsf, "
+        "piff, dc2_imsim, anlsim or L2_2506.",
     )
     drawing_psf_source: PsfSource | None = key("INPSFDRAW", "Another INPSF, used only to draw injected sources.", None)
     permanent_mask: v.PathText = key("PMASK", "FITS cube 18 × 4088 × 4088; non-zero is good unless GOODVAL = 0.", "")
@@ -94,7 +109,7 @@ class Config(BaseModel):
     rejected_flags: Annotated[tuple[Whole | str, ...], v.Listed, v.Words] = key(
         "DQREJECT", "The data-quality flags to mask, by name or as bit masks.", ("DO_NOT_USE",)
     )
-    background: v.Background = key("BACKGROUND", "roman_l2: the sky to subtract: median, meta, none or DN/s.", "median")
+    background: v.Background = key("BACKGROUND", "The sky to subtract: median, meta, none or a level.", "median")
     flux_scale: v.FluxScale = key(
         "FLUXSCALE",
         "roman_l2: convert to nJy with pixel areas from the wcs or the nominal one; none keeps DN/s.",
@@ -103,17 +118,20 @@ class Config(BaseModel):
 
     cleaning: v.Steps = key(
         "CLEAN",
-        "Any of weights, outliers, background, stripes and align. For roman_l2 the default is all of them.",
+        "Any of weights, outliers, background, stripes and align. For calibrated exposures the default is all of them.",
         (),
     )
+    shared_calibration: v.RequiredPath | None = key(
+        "CALIBRATION", "The config of a wider mosaic, whose calibration is used so that neighbours agree.", None
+    )
     interpixel_capacitance: bool = key(
-        "PSFIPC", "galsim PSF: add interpixel capacitance. For roman_l2 the default is true.", False
+        "PSFIPC", "Built-in PSF: add interpixel capacitance. For roman_l2 the default is true.", False
     )
     diffusion_arcsec: Real = key(
-        "PSFDIFFUSION", "galsim PSF: σ of charge diffusion; real files have 0.033.", 0.0, ge=0, le=0.2
+        "PSFDIFFUSION", "Built-in PSF: σ of charge diffusion; real files have 0.033.", 0.0, ge=0, le=0.2
     )
     jitter_arcsec: Real = key(
-        "PSFJITTER", "galsim PSF: σ of the pointing's jitter; real files have 0.008.", 0.0, ge=0, le=0.2
+        "PSFJITTER", "Built-in PSF: σ of the pointing's jitter; real files have 0.008.", 0.0, ge=0, le=0.2
     )
 
     centre: Centre = key("CTR", "[ra, dec] of the mosaic's centre, in degrees or sexagesimal.")
@@ -122,6 +140,9 @@ class Config(BaseModel):
         "SKYCELL",
         "Coadd on this skycell's TAN grid, which is centred on CTR. `init` copies it from an association.",
         None,
+    )
+    image_shape: Annotated[tuple[Pixels, Pixels], v.Words] | None = key(
+        "SHAPE", "[width, height] in pixels of an oblong mosaic, round CTR. Blocks outside it are not made.", None
     )
     blocks_per_side: Whole = key("BLOCK", "Blocks on a side of the mosaic.", ge=1, le=256)
     output_size: Annotated[OutputSize, v.Words] = key(
@@ -135,7 +156,7 @@ class Config(BaseModel):
     stop: Whole = key("STOP", "Stop each block after this many stamps; 0 is all.", 0, ge=0)
     requested_maps: v.MapLetters = key(
         "OUTMAPS",
-        "Maps: U leakage, S noise, K κ, T total weight, N effective coverage, E error, Q flags. For roman_l2 the "
+        "Maps: U leakage, S noise, K κ, T total weight, N effective coverage, E error, Q flags. Calibrated exposures' "
         "default has E and Q too.",
         "USKTN",
     )
@@ -167,7 +188,7 @@ class Config(BaseModel):
     flat_penalty: Real = key("FLATPEN", "Penalty on unequal weights between exposures.", 0.0, ge=0, le=1)
     interpolator: v.Interpolator = key("PSFINTERP", "Either value gets the exact 10-point interpolator.", "D5512")
 
-    acceptance_arcsec: Real = key("INPAD", "Acceptance radius of input pixels, arcsec.", 1.055, ge=0, le=60)
+    acceptance_arcsec: Real = key("INPAD", "Acceptance radius of input pixels, arcsec.", 1.055, ge=0, le=2000)
     kernel: v.Kernel = key("LAKERNEL", "The solver. Sky is the fastest; Cholesky gives PyIMCOM's pixels.", "Cholesky")
     iterative_tolerance: Real = key("ITERRTOL", "Iterative: relative residual at which to stop.", 1.5e-3, gt=0, lt=1)
     iterative_steps: Whole = key("ITERMAX", "Iterative: most steps for a pixel.", 30, ge=1, le=10000)
@@ -184,15 +205,13 @@ class Config(BaseModel):
         "SKYTILE",
         "Sky: greatest side of a tile, without margins, arcsec. Left out, a run widens it to suit its inputs.",
         16.0,
-        ge=1,
-        le=120,
+        gt=0,
     )
     margin_arcsec: Real = key(
         "SKYMARGIN",
         "Sky: data used beyond each side of a tile, arcsec. The default grows with a wide PSF.",
         3.5,
-        ge=1,
-        le=20,
+        gt=0,
     )
     tile_shift: Whole = key("SKYSHIFT", "Sky: move the tile grid by this many stamps, to test for seams.", 0, ge=0)
     sky_tolerance: Real = key(
@@ -244,6 +263,23 @@ class Config(BaseModel):
                 )
             if self.blocks_per_side * stamps * pixels < max(cell.nx, cell.ny):
                 raise ValueError(f"BLOCK and OUTSIZE give a mosaic smaller than SKYCELL's {cell.nx} × {cell.ny} pixels")
+        if self.image_shape and max(self.image_shape) > self.blocks_per_side * stamps * pixels:
+            raise ValueError(f"BLOCK and OUTSIZE give a mosaic smaller than SHAPE's {max(self.image_shape)} pixels")
+        if self.image_shape and self.skycell:
+            raise ValueError("SHAPE cannot stand beside SKYCELL, which has a shape of its own")
+        scale = self.native_arcsec / DEFAULT_NATIVE_ARCSEC
+        lengths = {
+            "OUTSIZE[2]": (arcsec, 0, 1),
+            "INPAD": (self.acceptance_arcsec, 0, 60),
+            "SKYTILE": (self.tile_arcsec, 1, 120),
+            "SKYMARGIN": (self.margin_arcsec, 1, 20),
+        }
+        for name, (length, least, most) in lengths.items():
+            if not least * scale <= length <= most * scale:
+                raise ValueError(
+                    f"{name} must be from {least * scale:.3g} to {most * scale:.3g} arcsec for pixels of "
+                    f"{self.native_arcsec:g} (NATIVEPIX), not {length:g}"
+                )
         if self.out.endswith("/"):
             raise ValueError(f"OUT is the stem of file names, not a folder; try {self.out}coadd")
         return self
@@ -274,7 +310,24 @@ class Config(BaseModel):
 
     @property
     def filter_name(self) -> str:
-        return FILTERS[self.filter]
+        return FILTERS[self.filter] if isinstance(self.filter, int) else self.filter
+
+    @property
+    def native_arcsec(self) -> float:
+        """The side of a native pixel: the unit of length of PSFs and solvers, and of the area that fluxes are per."""
+        return self.native_pixel or DEFAULT_NATIVE_ARCSEC
+
+    @property
+    def flux_unit(self) -> str:
+        """Of the science pixels."""
+        input_format = self.exposures[1]
+        if self.stated_unit:
+            return self.stated_unit
+        if input_format == "roman_l2":
+            return "DN / s" if self.flux_scale == "none" else "nJy"
+        if input_format == "L2_2506":
+            return "DN / s"
+        return "nJy" if isinstance(self.filter, str) else "ct"
 
     @property
     def layers(self) -> tuple[str, ...]:
@@ -287,7 +340,10 @@ class Config(BaseModel):
     @property
     def needs_psf(self) -> bool:
         """False for Empirical without quality control."""
-        return self.kernel != "Empirical" or (not self.skip_quality_control and bool({*"USE"} & {*self.requested_maps}))
+        if self.kernel != "Empirical":
+            return True
+        wants_quality = any(letter in self.requested_maps for letter in "USE")
+        return wants_quality and not self.skip_quality_control
 
     @property
     def reads_psf(self) -> bool:

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from mpimcom.instruments.roman.facts import FILTERS, LAMBDA_OVER_D, filter_code
+from mpimcom.config.bands import FILTERS, filter_code
 
 _PAPER_SIGMA = {
     "Y106": 1.0770944649107153,
@@ -41,21 +41,22 @@ PRODUCTION_LAYERS = [
 ]
 
 
-def _nearest_band(band: int) -> str:
-    """Among the production's, in wavelength."""
-    return min(_PRODUCTION_TARGETS, key=lambda name: abs(LAMBDA_OVER_D[filter_code(name)] - LAMBDA_OVER_D[band]))
+_TARGETS = _PRODUCTION_TARGETS | {"R062": (0.8493218, 2e-4), "Z087": (0.8493218, 2e-4), "W146": (0.9342540, 6e-4)}
+_SKY_KAPPAS |= {"R062": 4e-5, "Z087": 4e-5, "W146": 1e-5}
+MEASURED_PSF_KAPPA = 2e-4  # for other instruments, whose PSFs are known only to a few percent
 
 
-def sky_kappa(band: int) -> float:
+def sky_kappa(band: int | str) -> float:
     """With no acceptance radius, Sky can afford a far lower κ/C than the stamp kernels."""
-    return _SKY_KAPPAS[_nearest_band(band)]
+    return _SKY_KAPPAS.get(FILTERS[band], 1e-5) if isinstance(band, int) else MEASURED_PSF_KAPPA
 
 
-def recommended_target(band: int, kernel: str = "Cholesky") -> dict[str, Any]:
-    """Return the production's target, with its κ or Sky's."""
-    sigma, kappa = _PRODUCTION_TARGETS[_nearest_band(band)]
+def recommended_target(band: int | str, kernel: str = "Cholesky") -> dict[str, Any]:
+    """Return a band's target, with the stamp kernels' κ or Sky's."""
+    name = FILTERS[band] if isinstance(band, int) else band
+    sigma, kappa = _TARGETS.get(name, _TARGETS["H158"])
     kappa = sky_kappa(band) if kernel == "Sky" else kappa
-    return {"FILTER": FILTERS[band], "OUTPSF": "GAUSSIAN", "EXTRASMOOTH": sigma, "KAPPAC": [kappa]}
+    return {"FILTER": name, "OUTPSF": "GAUSSIAN", "EXTRASMOOTH": sigma, "KAPPAC": [kappa]}
 
 
 def _paths(input_format: str, name: str) -> dict[str, Any]:

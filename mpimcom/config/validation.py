@@ -8,20 +8,28 @@ from typing import Any
 
 from pydantic import ValidationError
 
+from mpimcom.config.bands import BandName, parse_filter
 from mpimcom.config.foreign import FOREIGN_KEYS, FOREIGN_NAMES, asks_for_destriping, is_given
-from mpimcom.config.model import KEYS, MAX_TARGETS, Config, Settings
+from mpimcom.config.model import (
+    DEFAULT_NATIVE_ARCSEC,
+    FITS_FORMATS,
+    KEYS,
+    MAX_TARGETS,
+    PYIMCOM_FORMATS,
+    Config,
+    Settings,
+)
 from mpimcom.config.parsing import upper_keys
 from mpimcom.config.presets import sky_kappa
 from mpimcom.config.values import suggestion
 from mpimcom.errors import ConfigError, InputError
-from mpimcom.instruments.roman.facts import filter_code
 
 log = logging.getLogger(__name__)
 
 OPEN_KEYS = frozenset({"CLEAN", "OUTMAPS", "PSFIPC", "NPIXPSF", "SKYMARGIN", "SKYTILE", "SKYRTOL", "KAPPAC"})
 # What PyIMCOM and the first release did, without keys to say so.
 _BEFORE_CLEANING = {"CLEAN": [], "PSFIPC": False, "OUTMAPS": "USKTN"}
-_PATH_KEYS = ("OBSFILE", "INDATA", "INPSF", "INPSFDRAW", "PMASK", "OUT", "TEMPFILE", "INLAYERCACHE")
+_PATH_KEYS = ("OBSFILE", "INDATA", "INPSF", "INPSFDRAW", "PMASK", "OUT", "TEMPFILE", "INLAYERCACHE", "CALIBRATION")
 _TARGET_KEY = re.compile(r"(OUTPSF|EXTRASMOOTH)([2-9]|1\d)")
 _TARGET_FIELDS = {"OUTPSF": "shape", "EXTRASMOOTH": "sigma"}
 
@@ -67,17 +75,34 @@ def _further_targets(settings: Mapping[str, Any]) -> tuple[list[Settings], list[
     return targets, unused
 
 
+def _scaled_lengths(native_arcsec: Any) -> Settings:
+    """The defaults that are in arcsec, for another size of pixel."""
+    try:
+        scale = float(native_arcsec) / DEFAULT_NATIVE_ARCSEC
+    except (TypeError, ValueError):  # the model reports it
+        return {}
+    return {name: float(f"{KEYS[name].default * scale:.3g}") for name in ("INPAD", "SKYTILE", "SKYMARGIN")}
+
+
 def _with_defaults(known: Settings, is_destriped: bool) -> Settings:
-    """The mission's own files are cleaned, and get errors and flags, and Sky has a κ for each band."""
+    """Calibrated files are cleaned, and get errors and flags. Sky has a κ for each band."""
     source = known.get("INDATA")
     source = source.split(",") if isinstance(source, str) else source
-    is_level2 = isinstance(source, list | tuple) and len(source) == 2 and str(source[1]).strip().lower() == "roman_l2"
-    defaults: Settings = {"CLEAN": "all", "OUTMAPS": "USKTNEQ", "PSFIPC": True} if is_level2 else {}
-    if is_destriped and not is_level2:
-        defaults["CLEAN"] = "stripes"
+    input_format = str(source[1]).strip().lower() if isinstance(source, list | tuple) and len(source) == 2 else ""
+    is_level2 = input_format == "roman_l2"
+    uses_codes = is_level2 or input_format in map(str.lower, PYIMCOM_FORMATS)
+    is_other_instrument = input_format in FITS_FORMATS or (known.get("NATIVEPIX") is not None and not uses_codes)
+    defaults: Settings = {}
+    if is_level2 or is_other_instrument:
+        defaults = {"CLEAN": "all", "OUTMAPS": "USKTNEQ", "PSFIPC": is_level2}
+    elif is_destriped:
+        defaults = {"CLEAN": "stripes"}
+    if is_other_instrument:
+        defaults |= {"INPSF": "stars", **_scaled_lengths(known.get("NATIVEPIX"))}
+        known = known | ({"FILTER": BandName(known["FILTER"])} if "FILTER" in known else {})
     if str(known.get("LAKERNEL")).strip().lower() == "sky":
         with suppress(ValueError):  # the model reports a bad FILTER
-            defaults["KAPPAC"] = [sky_kappa(filter_code(known.get("FILTER")))]
+            defaults["KAPPAC"] = [sky_kappa(parse_filter(known.get("FILTER")))]
     return defaults | known | {"open_keys": OPEN_KEYS - known.keys()}
 
 

@@ -9,8 +9,10 @@ from typing import Annotated, Any, Literal, get_args
 from pydantic import BeforeValidator, Field
 
 from mpimcom.config import typed
-from mpimcom.instruments.roman.facts import filter_code
+from mpimcom.config.bands import parse_filter
+from mpimcom.config.dates import date_range
 
+FILE_OVERSAMPLING = 6
 _NEXT_LAYER = re.compile(
     r"(?i)(?<!^noise)[\s,;]+(?=(?:truth|labnoise|skyerr|noise|(?:(?:white|real|1f)noise|[cn]star|gs[a-z]+)\d+)(?:[\s,;]|$))"
 )
@@ -70,6 +72,18 @@ def words(value: Any) -> Any:
 
 def _commas(value: Any) -> Any:
     return [part.strip() for part in value.split(",")] if isinstance(value, str) else value
+
+
+def _psf_source(value: Any) -> Any:
+    """One file may be named alone, and so may a format that needs no files."""
+    if isinstance(value, list | tuple) and len(value) == 1:
+        value = value[0]
+    if not isinstance(value, str | os.PathLike) or re.fullmatch(r"[^,]*,\s*\w+\s*,\s*\d+\s*", str(value)):
+        return _commas(value)
+    word = str(value).strip().lower()
+    if word in ("", "stars"):
+        return "", "stars", FILE_OVERSAMPLING
+    return ("", word, 8) if word in ("roman", "galsim") else (value, "file", FILE_OVERSAMPLING)
 
 
 def _layers(value: Any) -> Any:
@@ -154,7 +168,11 @@ PathText = Annotated[str, BeforeValidator(_path)]
 RequiredPath = Annotated[str, Field(min_length=1), BeforeValidator(_path)]
 FormatName = Annotated[str, BeforeValidator(_format_name)]
 LayerName = Annotated[str, BeforeValidator(_layer_name)]
-FilterCode = Annotated[int, BeforeValidator(filter_code, json_schema_input_type=int | str)]
+FilterCode = Annotated[int | str, BeforeValidator(parse_filter, json_schema_input_type=int | str)]
+Dates = Annotated[
+    tuple[float, float] | None, BeforeValidator(date_range, json_schema_input_type=list[str | float | None] | None)
+]
+PsfSpelling = BeforeValidator(_psf_source)
 PadSides = Annotated[str, BeforeValidator(_pad_sides)]
 MapLetters = Annotated[str, BeforeValidator(lambda value: _letters("" if value is None else value, "USKTNEQ"))]
 Label = Annotated[

@@ -1,8 +1,9 @@
 """Opening ASDF exposures, and what the two ASDF formats share."""
 
+import logging
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from functools import cached_property
 from importlib.util import find_spec
 from pathlib import Path
@@ -13,10 +14,15 @@ from astropy.units import Quantity
 
 from mpimcom.arrays import Float64, Mask, Stored
 from mpimcom.errors import ConfigError, InputError, UnusableExposure, reading
+from mpimcom.exposures.asdf_blocks import AsdfImages
 from mpimcom.exposures.exposure import Exposure
-from mpimcom.exposures.fits_images import DETECTOR, require_shape
+from mpimcom.exposures.fits_images import require_shape
 from mpimcom.exposures.frames import to_icrs
+from mpimcom.files import open_input
 from mpimcom.geometry.window import Window
+from mpimcom.remote import remote_of
+
+log = logging.getLogger(__name__)
 
 
 def require_asdf() -> None:
@@ -32,14 +38,37 @@ def quietly_reading(path: Path) -> Iterator[None]:
         yield
 
 
-def open_tree(path: Path) -> Any:
+def save_tree(path: Path, tree: dict[str, Any]) -> None:
+    """asdf takes a name for a URL, and would drop what follows a # or a ?. So it is only ever given open files."""
+    import asdf
+
+    with open(path, "wb") as stream:
+        asdf.AsdfFile(tree).write_to(stream, all_array_compression="lz4")
+
+
+@contextmanager
+def open_tree(path: Path) -> Iterator[Any]:
     import asdf
 
     with quietly_reading(path):
         _ = asdf.get_config().extensions  # loaded in the context below, they would be loaded again for each file
-        with asdf.config_context() as settings:
+        stream = open_input(path)
+    with stream:
+        with quietly_reading(path), asdf.config_context() as settings:
             settings.validate_on_read = False
-            return asdf.open(path, lazy_load=True, lazy_tree=True, memmap=True, ignore_missing_extensions=True)
+            options = {"memmap": not remote_of(path), "ignore_missing_extensions": True}
+            opened = asdf.open(stream, lazy_load=True, lazy_tree=True, **options)
+        with opened:
+            yield opened
+
+
+def gwcs_to_icrs(wcs: Any, x: Float64, y: Float64, is_icrs: bool = False) -> tuple[Float64, Float64]:
+    """With `is_icrs`, the numbers are taken to be that whatever the WCS says."""
+    frame, angles = wcs.output_frame, wcs(x, y, with_bounding_box=False)
+    if tuple(frame.axes_order) == (1, 0):
+        angles = angles[::-1]
+    longitude, latitude = (Quantity(angles[k], frame.unit[k] or "deg").to_value("deg") for k in (0, 1))
+    return to_icrs(longitude, latitude, None if is_icrs else frame.reference_frame)
 
 
 def node(tree: Any, dotted: str, path: Path, required: bool = True) -> Any:
@@ -54,17 +83,43 @@ def node(tree: Any, dotted: str, path: Path, required: bool = True) -> Any:
     return tree
 
 
+def _unknown_tag(wcs: Any) -> str:
+    """asdf leaves a part that it has no reader for as a tagged mapping."""
+    steps = getattr(wcs, "pipeline", ())
+    parts = [wcs, *(getattr(step, name, None) for step in steps for name in ("frame", "transform"))]
+    return next(
+        (
+            str(getattr(part, "tag", None) or getattr(part, "_tag", ""))
+            for part in parts
+            if isinstance(part, Mapping) and (hasattr(part, "tag") or hasattr(part, "_tag"))
+        ),
+        "",
+    )
+
+
 class AsdfExposure(Exposure):
     """Pixels at roman.data, with a GWCS at roman.meta.wcs."""
 
     @cached_property
+    def _opened(self) -> ExitStack:
+        return ExitStack()
+
+    @cached_property
     def _file(self) -> Any:
-        return open_tree(self.path)
+        return self._opened.enter_context(open_tree(self.path))
+
+    @cached_property
+    def _images(self) -> AsdfImages:
+        with quietly_reading(self.path):
+            return AsdfImages(self._opened.enter_context(open_input(self.path)))
 
     @cached_property
     def _wcs(self) -> Any:
         self.node("roman.meta")
-        if not callable(wcs := self.node("roman.meta.wcs", required=False)):
+        wcs = self.node("roman.meta.wcs", required=False)
+        if tag := _unknown_tag(wcs):
+            raise InputError(f"{self.path}: its WCS needs {tag}, from a newer version of gwcs or asdf; upgrade them")
+        if not callable(wcs):
             raise UnusableExposure(f"{self.path}: has no WCS at roman.meta.wcs")
         with quietly_reading(self.path):
             if not hasattr(wcs.output_frame, "reference_frame") or wcs.output_frame.reference_frame is None:
@@ -74,23 +129,28 @@ class AsdfExposure(Exposure):
     def node(self, dotted: str, required: bool = True) -> Any:
         return node(self._file, dotted, self.path, required)
 
-    def image(self, dotted: str, part: Window | slice) -> Stored:
-        """Read a window, or some whole rows, of a detector image in the tree."""
-        image = self.node(dotted)
+    def image(self, dotted: str, window: Window, row_step: int = 1) -> Stored:
+        """Read a window of a detector image in the tree, or every so many of its rows."""
+        image, (rows, columns) = self.node(dotted), window.slices
         with quietly_reading(self.path):
-            require_shape(self.path, dotted, image.shape, DETECTOR.shape)
+            require_shape(self.path, dotted, image.shape, self.bounds.shape)
             try:
-                return np.array(image[part.slices if isinstance(part, Window) else part])
-            except (TypeError, ValueError) as error:
+                part = self._images.rows(dotted, window.rows[::row_step], columns)
+                return np.array(image[rows, columns][::row_step]) if part is None else part
+            except (TypeError, ValueError, EOFError) as error:
                 raise InputError(f"{self.path}: {dotted} is truncated or damaged") from error
+
+    @cached_property
+    def _is_mislabelled(self) -> bool:
+        """Simulated files may call their WCS FK5, though its numbers are in the ICRS that their metadata state."""
+        stated = str(self.node("roman.meta.coordinates.reference_frame", required=False)).upper()
+        if is_so := stated == "ICRS" and self._wcs.output_frame.reference_frame.name == "fk5":
+            log.warning("files whose WCS says FK5, and whose metadata say ICRS, are taken to be in ICRS")
+        return is_so
 
     def pixel_to_sky(self, x: Float64, y: Float64) -> tuple[Float64, Float64]:
         with quietly_reading(self.path):
-            ra, dec = self._wcs(x, y, with_bounding_box=False)
-            frame = self._wcs.output_frame
-            angles = dict(zip(frame.axes_order, (ra, dec))) if tuple(frame.axes_order) == (1, 0) else {0: ra, 1: dec}
-            longitude, latitude = (Quantity(angles[k], frame.unit[k] or "deg").to_value("deg") for k in (0, 1))
-            return to_icrs(longitude, latitude, frame.reference_frame)
+            return gwcs_to_icrs(self._wcs, x, y, self._is_mislabelled)
 
     def within_wcs(self, window: Window) -> Mask:
         """The pixels inside the WCS's bounding box, outside which it does not hold."""
@@ -103,6 +163,6 @@ class AsdfExposure(Exposure):
         )
 
     def close(self) -> None:
-        self.__dict__.pop("_wcs", None)
-        if (opened := self.__dict__.pop("_file", None)) is not None:
-            opened.close()
+        for name in ("_wcs", "_file", "_images"):
+            self.__dict__.pop(name, None)
+        self._opened.close()

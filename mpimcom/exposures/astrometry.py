@@ -1,21 +1,21 @@
 """Maps between a detector, the sky and an output grid, all from an exposure's pixel-to-sky function."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.polynomial.chebyshev import chebpts1, chebvander, chebvander2d
 
 from mpimcom.arrays import Float64, Mask, Numbers, Reals
 from mpimcom.errors import InputError, reading
-from mpimcom.exposures.exposure import Exposure
-from mpimcom.exposures.fits_images import DETECTOR
+from mpimcom.exposures.exposure import Adjustment, Exposure
+from mpimcom.geometry.block import geometry_of
 from mpimcom.geometry.sphere import Projection, dot, sky_angles, unit_vectors, west_and_north
 from mpimcom.geometry.window import Window
-from mpimcom.instruments.roman.facts import DETECTOR_CENTRE, DETECTOR_SIDE, NATIVE_PIXEL_ARCSEC
 
-_NATIVE_RADIANS = np.radians(NATIVE_PIXEL_ARCSEC / 3600)
-_SEARCH_STEP = 56  # divides the detector's side
+_SEARCH_STEP = 56  # pixels
 _FIXED_TILE, _FIXED_STEPS = 511, 2.0**24
+_SURROUNDINGS = 150  # native pixels round a mosaic, which hold the margins of its tiles
 _POLYNOMIAL_DEGREE = 7
 _POLYNOMIAL_ERROR_ARCSEC = 1e-8
 
@@ -23,6 +23,9 @@ _POLYNOMIAL_ERROR_ARCSEC = 1e-8
 def directions(exposure: Exposure, x: Numbers, y: Numbers) -> Float64:
     """Return unit vectors for detector positions."""
     columns, rows = np.broadcast_arrays(np.asarray(x, float), np.asarray(y, float))
+    if stretch := exposure.adjustment.stretch:
+        middle_y, middle_x = exposure.bounds.middle
+        columns, rows = columns + stretch * (columns - middle_x), rows + stretch * (rows - middle_y)
     with reading(exposure.path):
         vectors = unit_vectors(*exposure.pixel_to_sky(columns.ravel(), rows.ravel()))
     if not np.isfinite(vectors).all():
@@ -38,32 +41,32 @@ def jacobians(exposure: Exposure, x: Float64, y: Float64) -> Float64:
     along_x = directions(exposure, x + 1, y) - directions(exposure, x - 1, y)
     along_y = directions(exposure, x, y + 1) - directions(exposure, x, y - 1)
     rows = [np.stack([dot(axis, along_x), dot(axis, along_y)], -1) for axis in axes]
-    return np.stack(rows, -2) / (2 * _NATIVE_RADIANS)
+    return np.stack(rows, -2) / (2 * np.radians(exposure.pixel_arcsec / 3600))
 
 
 def sky_to_detector(exposure: Exposure, vectors: Float64) -> tuple[Float64, Float64]:
     """Invert the WCS. Every point takes the same steps from the centre, so it has the same bits in any batch."""
-    centre = np.array(DETECTOR_CENTRE)
-    ra, dec = sky_angles(directions(exposure, centre, centre))
-    plane = Projection(float(ra), float(dec), NATIVE_PIXEL_ARCSEC)
+    (middle_y, middle_x), limits = exposure.bounds.middle, exposure.bounds.grown(max(exposure.bounds.shape) // 4)
+    ra, dec = sky_angles(directions(exposure, np.array(middle_x), np.array(middle_y)))
+    plane = Projection(float(ra), float(dec), exposure.pixel_arcsec)
 
     def flat(x: Float64, y: Float64) -> Float64:
         return np.array(plane.to_pixel(directions(exposure, x, y)))
 
     goal = np.array(plane.to_pixel(vectors))
-    x, y = np.full((2, len(vectors)), DETECTOR_CENTRE)
+    x, y = np.full(len(vectors), middle_x), np.full(len(vectors), middle_y)
     for _ in range(6):
         here = flat(x, y)
         (a, c), (b, d), (u, v) = flat(x + 1, y) - here, flat(x, y + 1) - here, goal - here
-        x = np.clip(x + (d * u - b * v) / (a * d - b * c), -1000, DETECTOR_SIDE + 1000)
-        y = np.clip(y + (a * v - c * u) / (a * d - b * c), -1000, DETECTOR_SIDE + 1000)
+        x = np.clip(x + (d * u - b * v) / (a * d - b * c), limits.x0, limits.x1)
+        y = np.clip(y + (a * v - c * u) / (a * d - b * c), limits.y0, limits.y1)
     return x, y
 
 
 def window_reaching(exposure: Exposure, projection: Projection, region: Window) -> Window:
     """Return a detector window, perhaps empty, that holds every pixel that falls in a region of output pixels."""
-    nodes = np.arange(0, DETECTOR_SIDE + 1, _SEARCH_STEP)
-    x, y = projection.to_pixel(directions(exposure, nodes[None, :] - 0.5, nodes[:, None] - 0.5))
+    along_y, along_x = (np.append(np.arange(0, size, _SEARCH_STEP), size) - 0.5 for size in exposure.bounds.shape)
+    x, y = projection.to_pixel(directions(exposure, along_x[None, :], along_y[:, None]))
 
     def cells_reaching(values: Float64, low: int, high: int) -> Mask:
         corners = np.stack([values[:-1, :-1], values[:-1, 1:], values[1:, :-1], values[1:, 1:]])
@@ -71,7 +74,7 @@ def window_reaching(exposure: Exposure, projection: Projection, region: Window) 
         return (corners.max(0) + slack > low) & (corners.min(0) - slack < high)
 
     rows, columns = np.nonzero(cells_reaching(x, region.x0, region.x1) & cells_reaching(y, region.y0, region.y1))
-    return Window.bounding(rows, columns).scaled(_SEARCH_STEP) & DETECTOR if rows.size else Window.square(0)
+    return Window.bounding(rows, columns).scaled(_SEARCH_STEP) & exposure.bounds if rows.size else Window.square(0)
 
 
 def _from_unit(t: Float64, low: float, high: float) -> Float64:
@@ -102,11 +105,16 @@ def output_positions(exposure: Exposure, projection: Projection, window: Window)
     return x, y
 
 
+def _fixed_tile(exposure: Exposure, row: int, column: int) -> Window:
+    """It ends with the exposure, beyond which the WCS need not hold."""
+    return Window.around(row, column, 0).scaled(_FIXED_TILE) & exposure.bounds
+
+
 def fixed_positions(exposure: Exposure, projection: Projection, window: Window) -> tuple[Float64, Float64]:
     """As `output_positions`, but a pixel's bits don't depend on the window, and whole numbers can be added exactly."""
     positions = np.empty((2, *window.shape))
     for row, column in window.coarsened(_FIXED_TILE).cells():
-        tile = Window.around(row, column, 0).scaled(_FIXED_TILE)
+        tile = _fixed_tile(exposure, row, column)
         part = np.array(output_positions(exposure, projection, tile))[(tile & window).within(tile)]
         positions[(tile & window).within(window)] = np.rint(part * _FIXED_STEPS) / _FIXED_STEPS
     return positions[0], positions[1]
@@ -122,12 +130,12 @@ class DetectorMap:
 
     @classmethod
     def fit(cls, exposure: Exposure, projection: Projection, window: Window) -> "DetectorMap":
-        around, nodes = window.grown(100), chebpts1(16)
+        around, nodes = window.grown(min(100, max(exposure.bounds.shape) // 8)), chebpts1(16)
         x, y = np.meshgrid(_from_unit(nodes, around.x0, around.x1), _from_unit(nodes, around.y0, around.y1))
         out_x, out_y = (values.ravel() for values in projection.to_pixel(directions(exposure, x, y)))
         bounds = Window.bounding(out_y, out_x)
         coefficients = np.linalg.lstsq(cls._terms(bounds, out_x, out_y), np.stack([x.ravel(), y.ravel()], 1))[0]
-        return cls(bounds, coefficients, projection.pixel_arcsec / NATIVE_PIXEL_ARCSEC)
+        return cls(bounds, coefficients, projection.pixel_arcsec / exposure.pixel_arcsec)
 
     @staticmethod
     def _terms(bounds: Window, x: Float64, y: Float64) -> Reals:
@@ -141,8 +149,39 @@ class DetectorMap:
             found[:, inside] = (self._terms(self.bounds, x[inside], y[inside]) @ self.coefficients).T
         return found
 
+    def rough_positions(self, x: Float64, y: Float64) -> Float64:
+        """As `positions`, but points far outside the window are only somewhere outside it."""
+        near = self.bounds.grown(max(self.bounds.shape) // 8)
+        terms = self._terms(self.bounds, np.clip(x, near.x0, near.x1), np.clip(y, near.y0, near.y1))
+        return (terms @ self.coefficients).T.astype(np.float64)
+
     def at(self, x: float, y: float) -> tuple[Float64, Float64]:
         """Return the detector position, and d(detector) / d(output) with both in native pixels."""
         dx, dy = np.array([[0, 1, -1, 0, 0], [0, 0, 0, 1, -1]]) / self.native_per_pixel
         here, right, left, up, down = self._terms(self.bounds, x + dx, y + dy) @ self.coefficients
         return here, np.stack([right - left, up - down], axis=1) / 2
+
+
+def pixel_areas(exposure: Exposure) -> Any:
+    """Return a function of rows and columns that gives steradians. Its coarse grid is the same for every window."""
+    from scipy.interpolate import CubicSpline
+
+    rows, columns = (np.linspace(0, size - 1, 9) for size in exposure.bounds.shape)
+    x, y = (each.ravel() for each in np.meshgrid(columns, rows))
+    steps = (-0.5, 0), (0.5, 0), (0, -0.5), (0, 0.5)
+    left, right, down, up = (unit_vectors(*exposure.pixel_to_sky(x + dx, y + dy)) for dx, dy in steps)
+    areas = np.linalg.norm(np.cross(right - left, up - down), axis=-1)
+    along_y, along_x = CubicSpline(rows, areas.reshape(9, 9)), CubicSpline(columns, np.eye(9))
+    return lambda rows, columns: along_y(rows) @ along_x(columns).T
+
+
+def mosaic_surroundings(exposure: Exposure) -> Window:
+    """Return the exposure's pixels in and near its config's mosaic, as the file's own WCS has them."""
+    first = geometry_of(exposure.config, 0)
+    side = first.pixels.x1 + (first.grid.blocks_per_side - 1) * first.grid.block_side
+    region = Window.square(side).grown(round(_SURROUNDINGS / first.native_per_pixel))
+    adjustment, exposure.adjustment = exposure.adjustment, Adjustment()
+    try:
+        return window_reaching(exposure, first.projection, region) or exposure.bounds.middle_pixel
+    finally:
+        exposure.adjustment = adjustment

@@ -28,8 +28,12 @@ def read_cached(path: Path, name: str) -> Float32 | None:
 
 
 def write_cached(path: Path, name: str, array: Float32) -> None:
+    write_arrays(path, {name: array})
+
+
+def write_arrays(path: Path, arrays: dict[str, Stored]) -> None:
     try:
         with atomic(path, durable=False) as temporary, open(temporary, "wb") as stream:
-            np.savez(stream, allow_pickle=False, **{name: array})
+            np.savez(stream, allow_pickle=False, **arrays)
     except StorageError as error:
         log.warning("going on without a cache that %s", str(error).removeprefix(f"{path}: "))

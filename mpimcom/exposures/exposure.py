@@ -2,21 +2,28 @@
 
 from __future__ import annotations
 
+import hashlib
 import math
 import os
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
-from typing import NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 from mpimcom.arrays import Float32, Float64, Mask, Reals
 from mpimcom.config.model import Config
 from mpimcom.errors import ConfigError, InputError, reading
 from mpimcom.exposures.fits_images import locate, read_detector
+from mpimcom.exposures.instrument import Instrument
+from mpimcom.files import is_input_file
 from mpimcom.geometry.window import Window
-from mpimcom.instruments.roman.facts import DETECTORS
+from mpimcom.remote import remote_of
+
+DEFAULT_BOUNDS = Window.square(4088)  # of a plug-in's format that does not state its own
 
 
 class Timing(NamedTuple):
@@ -32,10 +39,11 @@ class Adjustment:
     """What the calibration of the mosaic changes in an exposure's WCS and PSF, and the noise that it found."""
 
     turn: tuple[float, float, float] = (0.0, 0.0, 0.0)  # a small rotation of the sky, radians
-    blur: float = 0.0  # native pixels², added to the built-in PSF
+    blur: float = 0.0  # native pixels², added to the PSF
     scale: float = 1.0  # of the science pixels
     noise: float = 0.0  # of the background, after that
     variance_scale: float = 0.0  # of `variance`, after that; 0 if it is not to be used
+    stretch: float = 0.0  # by which the WCS's scale is raised, about the middle of the exposure
 
 
 @dataclass(eq=False)
@@ -47,6 +55,65 @@ class Exposure(ABC):
     sca: int
     path: Path
     adjustment: Adjustment = field(default=Adjustment(), kw_only=True)
+
+    instrument: ClassVar[Instrument | None] = None  # a format that names none is taken for the default one
+
+    # These are cached properties, so that a format may also simply assign them.
+    @cached_property
+    def bounds(self) -> Window:
+        """The exposure's pixels, counted from 0."""
+        return DEFAULT_BOUNDS
+
+    @cached_property
+    def detector_name(self) -> str:
+        """Exposures that share it share a PSF."""
+        return str(self.sca)
+
+    @cached_property
+    def detector_origin(self) -> tuple[int, int]:
+        """The (x, y) of a subarray's first pixel on its detector."""
+        return 0, 0
+
+    @cached_property
+    def surroundings(self) -> Window:
+        """The pixels from which levels and corrections are measured. Of a remote file, those near the mosaic."""
+        from mpimcom.exposures.astrometry import mosaic_surroundings
+
+        return mosaic_surroundings(self) if remote_of(self.path) else self.bounds
+
+    @cached_property
+    def pixel_arcsec(self) -> float:
+        """The nominal side of a pixel."""
+        return self.config.native_arcsec
+
+    @cached_property
+    def band(self) -> str:
+        return self.config.filter_name
+
+    @cached_property
+    def unit(self) -> str:
+        """Of `science`."""
+        return self.config.flux_unit
+
+    def channel_edges(self) -> tuple[int, ...]:
+        """Return the columns at which another amplifier takes over."""
+        return ()
+
+    def is_tied_to_sky(self) -> bool:
+        """Return whether the pipeline has fitted the WCS to a catalogue such as Gaia's."""
+        return False
+
+    def flux_per_electron(self) -> float:
+        """Return what one photon adds to `science`, or NaN if that is unknown."""
+        return 1.0 if self.timing().is_counts else math.nan
+
+    def blank(self, window: Window) -> Mask | None:
+        """Return the pixels that hold nothing at all, though no flag says so, such as a dead amplifier's."""
+        return None
+
+    def jitter(self) -> Float64 | None:
+        """Return the covariance of the pointing in arcsec², along the detector's x and y, if the file states it."""
+        return None
 
     @classmethod
     @abstractmethod
@@ -95,7 +162,7 @@ class Exposure(ABC):
         raise ConfigError(f"EXTRAINPUT: the format {self.config.exposures[1]} has no {family} layer")
 
     def layer_pixels(self, family: str, label: str, window: Window) -> Float32:
-        return read_detector(self.layer_file(family), 0, window, framed=family == "labnoise")
+        return read_detector(self.layer_file(family), 0, window, self.bounds, framed=family == "labnoise")
 
     def close(self) -> None:  # noqa: B027
         """Release open files. The exposure can be read again afterwards."""
@@ -103,22 +170,27 @@ class Exposure(ABC):
     @property
     def folder(self) -> Path:
         source = Path(self.config.exposures[0])
-        return source.parent if source.is_file() else source  # an association
+        return source.parent if is_input_file(source) else source  # an association
 
 
 def matching_files(folder: Path, pattern: str) -> Iterator[tuple[re.Match[str], Path]]:
     """Return the files whose whole name fits the pattern, sorted by name."""
-    if not os.path.isdir(folder):
+    if remote := remote_of(folder):
+        names = remote.names()
+    else:
+        with reading(folder):
+            names = sorted(os.listdir(folder)) if os.path.isdir(folder) else None
+    if names is None:
         raise InputError(f"{folder}: no such folder (INDATA)")
-    with reading(folder):
-        names = sorted(os.listdir(folder))
     return ((match, folder / name) for name in names if (match := re.fullmatch(pattern, name)))
 
 
-def numbered_files(folder: Path, prefix: str, suffix: str) -> dict[tuple[int, int], Path]:
-    """Return the files PREFIX_OBSID_SCA.SUFFIX by (obsid, sca). A plain file wins over its compressed twin."""
-    found: dict[tuple[int, int], Path] = {}
-    for match, path in matching_files(folder, rf"{prefix}_(\d{{1,9}})_(\d+){suffix}"):
-        if 1 <= int(match[2]) <= DETECTORS:
-            found.setdefault((int(match[1]), int(match[2])), path)
-    return found
+def stable_obsid(name: str) -> int:
+    """A number from the name alone, so that seeds don't change as files join the folder."""
+    return int.from_bytes(hashlib.sha256(name.lower().encode(errors="replace")).digest()[:4]) >> 1
+
+
+def distinct_names(paths: Sequence[Path], source: Path) -> dict[Path, str]:
+    """Return each file's name, with its folder where another file of the list has the same one."""
+    counts = Counter(path.name for path in paths)
+    return {path: os.path.relpath(path, source.parent) if counts[path.name] > 1 else path.name for path in paths}

@@ -17,10 +17,8 @@ from mpimcom.arrays import Float32, Stored
 from mpimcom.errors import InputError, reading
 from mpimcom.files import file_stamp
 from mpimcom.geometry.window import Window
-from mpimcom.instruments.roman.facts import DETECTOR_SIDE
 
 COMPRESSED = (".gz", ".fz")
-DETECTOR = Window.square(DETECTOR_SIDE)
 _FITS_RECORD = 2880
 
 
@@ -96,15 +94,15 @@ def read_rows(hdu: Any, window: Window, *plane: int) -> Stored:
 
 
 def read_detector(
-    path: Path, name: str | int, window: Window, flip: int | None = None, framed: bool = False
+    path: Path, name: str | int, window: Window, bounds: Window, flip: int | None = None, framed: bool = False
 ) -> Float32:
     """Read a window of a detector image. `flip` is an axis to reverse; a `framed` one may have reference pixels."""
     if flip == 0:
-        window = Window(DETECTOR_SIDE - window.y1, DETECTOR_SIDE - window.y0, window.x0, window.x1)
+        window = Window(bounds.y1 - window.y1, bounds.y1 - window.y0, window.x0, window.x1)
     elif flip == 1:
-        window = Window(window.y0, window.y1, DETECTOR_SIDE - window.x1, DETECTOR_SIDE - window.x0)
+        window = Window(window.y0, window.y1, bounds.x1 - window.x1, bounds.x1 - window.x0)
     with open_hdu(path, name) as hdu:
-        require_shape(path, f"HDU {name}", hdu.shape, DETECTOR.shape, *([DETECTOR.grown(4).shape] if framed else []))
-        frame = (hdu.shape[0] - DETECTOR_SIDE) // 2
+        require_shape(path, f"HDU {name}", hdu.shape, bounds.shape, *([bounds.grown(4).shape] if framed else []))
+        frame = (hdu.shape[0] - bounds.y1) // 2
         pixels = read_rows(hdu, window.shifted(frame, frame))
     return pixels if flip is None else np.flip(pixels, flip)

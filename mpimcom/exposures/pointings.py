@@ -12,10 +12,10 @@ import numpy as np
 
 from mpimcom.arrays import Float64, Integers
 from mpimcom.config import typed
+from mpimcom.config.bands import filter_code
 from mpimcom.errors import InputError, reading
 from mpimcom.exposures.fits_images import locate, open_hdu
 from mpimcom.files import read_text
-from mpimcom.instruments.roman.facts import filter_code
 
 MAX_TEXT_BYTES = 256 << 20
 _REQUIRED = ("ra", "dec", "pa", "filter")

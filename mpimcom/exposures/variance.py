@@ -8,7 +8,7 @@ from mpimcom.geometry.window import Window
 
 
 def corrected_variance(exposure: Exposure, window: Window, science: Reals | None = None) -> Float32:
-    """The file's own if it can be trusted; or else the background's, plus the sources' counts if the pixels are counts.
+    """The file's own if it can be trusted; or else the background's, plus the sources' photons if the gain is known.
 
     Pass the scaled `science` if it has been read already.
     """
@@ -17,8 +17,8 @@ def corrected_variance(exposure: Exposure, window: Window, science: Reals | None
         if adjustment.variance_scale and (stated := exposure.variance(window)) is not None:
             return (stated * adjustment.variance_scale).astype(np.float32)
         variance = np.full(window.shape, adjustment.noise**2, np.float32)
-        if adjustment.noise and exposure.timing().is_counts:
+        if adjustment.noise and (electron := exposure.flux_per_electron() * adjustment.scale) > 0:
             science = exposure.science(window) * adjustment.scale if science is None else science
             # Counts that could be the background's own noise are in its variance already.
-            variance += adjustment.scale * np.where(science > 3 * adjustment.noise, science, 0).astype(np.float32)
+            variance += electron * np.where(science > 3 * adjustment.noise, science, 0).astype(np.float32)
     return variance

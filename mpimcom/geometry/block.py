@@ -9,12 +9,12 @@ from functools import cached_property
 import numpy as np
 
 from mpimcom.arrays import Float64, Mask
-from mpimcom.config.model import Config, SkyCell
+from mpimcom.config.model import DEFAULT_NATIVE_ARCSEC, Config
 from mpimcom.errors import ConfigError
+from mpimcom.geometry.grid import Grid
 from mpimcom.geometry.ramp import ramp
 from mpimcom.geometry.sphere import Projection
 from mpimcom.geometry.window import Cell, Window
-from mpimcom.instruments.roman.facts import NATIVE_PIXEL_ARCSEC
 
 
 def fade_weights(size: int, fade: int) -> Float64:
@@ -24,11 +24,8 @@ def fade_weights(size: int, fade: int) -> Float64:
     return weights * weights[::-1]
 
 
-def cell_projection(cell: SkyCell) -> Projection:
-    centre, corner = (cell.ra_projection_center, cell.dec_projection_center), (cell.x0_projection, cell.y0_projection)
-    return Projection(
-        *centre, cell.pixel_scale * 3600, *corner, 180 + cell.orientat_projection_center, "TAN", cell.mirrored
-    )
+def geometry_of(config: Config, number: int) -> BlockGeometry:
+    return BlockGeometry(Grid.of(config), number)
 
 
 def block_number(config: Config, block: int | Sequence[int]) -> int:
@@ -42,13 +39,13 @@ def block_number(config: Config, block: int | Sequence[int]) -> int:
 
 @dataclass(frozen=True)
 class BlockGeometry:
-    config: Config
+    grid: Grid
     number: int
 
     @property
     def index(self) -> tuple[int, int]:
         """(bx, by)"""
-        return divmod(self.number, self.config.blocks_per_side)
+        return divmod(self.number, self.grid.blocks_per_side)
 
     @property
     def name(self) -> str:
@@ -56,11 +53,11 @@ class BlockGeometry:
 
     @property
     def stamp_side(self) -> int:
-        return self.config.output_size[1]
+        return self.grid.stamp_side
 
     @property
     def pixel_arcsec(self) -> float:
-        return self.config.output_size[2]
+        return self.grid.pixel_arcsec
 
     @property
     def stamp_arcsec(self) -> float:
@@ -68,11 +65,11 @@ class BlockGeometry:
 
     @property
     def native_per_pixel(self) -> float:
-        return self.pixel_arcsec / NATIVE_PIXEL_ARCSEC
+        return self.pixel_arcsec / self.grid.native_arcsec
 
     @property
     def stamps(self) -> Window:
-        return Window.square(self.config.output_size[0] + 2 * self.config.pad)
+        return Window.square(self.grid.block_stamps + 2 * self.grid.pad)
 
     @property
     def pixels(self) -> Window:
@@ -81,21 +78,21 @@ class BlockGeometry:
     @property
     def unpadded(self) -> Window:
         """The stamps that belong to this block alone."""
-        return self.stamps.grown(-self.config.pad)
+        return self.stamps.grown(-self.grid.pad)
 
     @property
     def mosaic_offset(self) -> Cell:
         """Stamps from the first block's corner to this one's."""
         bx, by = self.index
-        return by * self.config.output_size[0], bx * self.config.output_size[0]
+        return by * self.grid.block_stamps, bx * self.grid.block_stamps
 
     @cached_property
     def computed(self) -> Window:
         """The unpadded stamps and the padding that PADSIDES asks for."""
-        (bx, by), last = self.index, self.config.blocks_per_side - 1
+        (bx, by), last = self.index, self.grid.blocks_per_side - 1
         outer = "B" * (by == 0) + "T" * (by == last) + "L" * (bx == 0) + "R" * (bx == last)
-        sides = {"all": "BTLR", "none": "", "auto": outer}.get(self.config.pad_sides, self.config.pad_sides)
-        bottom, top, left, right = (0 if side in sides else self.config.pad for side in "BTLR")
+        sides = {"all": "BTLR", "none": "", "auto": outer}.get(self.grid.pad_sides, self.grid.pad_sides)
+        bottom, top, left, right = (0 if side in sides else self.grid.pad for side in "BTLR")
         return Window(bottom, self.stamps.y1 - top, left, self.stamps.x1 - right)
 
     @cached_property
@@ -103,45 +100,59 @@ class BlockGeometry:
         """Which stamps to coadd: the computed ones, up to STOP in the order of 2×2 groups."""
         wanted = np.zeros(self.stamps.shape, bool)
         wanted[self.computed.slices] = True
-        if self.config.stop:
+        if self.grid.stop:
             rows, columns = np.indices(self.computed.shape).reshape(2, -1)
-            beyond = np.lexsort((columns, rows, columns // 2, rows // 2))[self.config.stop :]
+            beyond = np.lexsort((columns, rows, columns // 2, rows // 2))[self.grid.stop :]
             wanted[rows[beyond] + self.computed.y0, columns[beyond] + self.computed.x0] = False
         return wanted
 
     @property
     def cell_pixels(self) -> Window | None:
-        """The skycell, if there is one, on this block's pixels. It lies in the middle of the mosaic."""
-        if not (cell := self.config.skycell):
+        """The skycell or the oblong, if there is one, on this block's pixels. It lies in the middle of the mosaic."""
+        if not self.grid.shape:
             return None
-        side, pad = self.config.output_size[0] * self.stamp_side, self.config.pad * self.stamp_side
-        whole = side * self.config.blocks_per_side
-        x0, y0 = (pad + (whole - size) // 2 - side * b for size, b in zip((cell.nx, cell.ny), self.index))
-        return Window(y0, y0 + cell.ny, x0, x0 + cell.nx)
+        (height, width), side = self.grid.shape, self.grid.block_side
+        whole, pad = side * self.grid.blocks_per_side, self.grid.pad * self.stamp_side
+        x0, y0 = (pad + (whole - size) // 2 - side * b for size, b in zip((width, height), self.index))
+        return Window(y0, y0 + height, x0, x0 + width)
+
+    @property
+    def is_wanted(self) -> bool:
+        """False for a block that lies outside an oblong mosaic."""
+        return self.cell_pixels is None or bool(self.cell_pixels & self.unpadded.scaled(self.stamp_side))
 
     @cached_property
     def projection(self) -> Projection:
-        config = self.config
-        side = config.output_size[0] * self.stamp_side
-        if config.skycell and (cell := self.cell_pixels):
-            own = cell_projection(config.skycell)
-            return replace(own, x0=own.x0 + cell.x0, y0=own.y0 + cell.y0)
-        x0, y0 = ((self.pixels.x1 - 1) / 2 - side * (b - (config.blocks_per_side - 1) / 2) for b in self.index)
-        return Projection(*config.centre, self.pixel_arcsec, x0, y0, config.pole_longitude)
+        grid, centre = self.grid, self.grid.centre
+        if grid.is_skycell and (cell := self.cell_pixels):
+            return replace(centre, x0=centre.x0 + cell.x0, y0=centre.y0 + cell.y0)
+        middle = (grid.blocks_per_side - 1) / 2
+        x0, y0 = ((self.pixels.x1 - 1) / 2 - grid.block_side * (b - middle) for b in self.index)
+        return replace(centre, x0=x0, y0=y0)
+
+    def scaled_arcsec(self, arcsec: float) -> float:
+        """A length that was tuned for pixels of 0.11″, for this mosaic's native pixel."""
+        return arcsec * (self.grid.native_arcsec / DEFAULT_NATIVE_ARCSEC)
 
     def faded(self, stamps: Window) -> Window:
         """The pixels of some stamps, with their transition pixels."""
-        return stamps.scaled(self.stamp_side).grown(self.config.fade)
+        return stamps.scaled(self.stamp_side).grown(self.grid.fade)
 
     def fade_image(self, pixels: Window) -> Float64:
-        rows, columns = (fade_weights(size, self.config.fade) for size in pixels.shape)
+        rows, columns = (fade_weights(size, self.grid.fade) for size in pixels.shape)
         return np.outer(rows, columns)
 
     def summed_fade(self, stamps: Window) -> Float64:
         """The sum of the fade images of those of some stamps that are wanted."""
-        one = fade_weights(self.stamp_side + 2 * self.config.fade, self.config.fade)
+        one = fade_weights(self.stamp_side + 2 * self.grid.fade, self.grid.fade)
         along_y, along_x = (
             np.array([np.pad(one, (k * self.stamp_side, (count - 1 - k) * self.stamp_side)) for k in range(count)])
             for count in stamps.shape
         )
         return along_y.T @ self.wanted[stamps.slices] @ along_x
+
+
+def wanted_blocks(config: Config) -> list[int]:
+    """The numbers of the blocks that make up a mosaic."""
+    grid, numbers = Grid.of(config), range(config.blocks_per_side**2)
+    return [n for n in numbers if not config.image_shape or BlockGeometry(grid, n).is_wanted]

@@ -1,4 +1,4 @@
-"""The squares on which outliers are sought. They are fixed on the mosaic, so every block finds the same ones."""
+"""The squares on which the stamp kernels' sky is modelled: fixed on the mosaic, so the same for every block."""
 
 import math
 from dataclasses import dataclass
@@ -21,8 +21,8 @@ class CellGrid:
 
     @cached_property
     def side(self) -> float:
-        block_side = self.geometry.config.output_size[0] * self.geometry.stamp_side
-        arcsec = block_side * self.geometry.pixel_arcsec
+        block_side = self.geometry.grid.block_side
+        arcsec = block_side * self.geometry.pixel_arcsec / self.geometry.scaled_arcsec(1)
         if arcsec < _SMALLEST_ARCSEC:
             return block_side * math.ceil(_SMALLEST_ARCSEC / arcsec)
         return block_side / math.ceil(arcsec / _SIDE_ARCSEC)
@@ -33,7 +33,7 @@ class CellGrid:
 
     def _centre(self, cell: int, axis: int) -> float:
         """Whole on the mosaic, and so exact in every block."""
-        offset = self.geometry.mosaic_offset[axis] - self.geometry.config.pad
+        offset = self.geometry.mosaic_offset[axis] - self.geometry.grid.pad
         return round(cell * self.side) - offset * self.geometry.stamp_side
 
     def _lower_edge(self, cell: int, axis: int) -> float:

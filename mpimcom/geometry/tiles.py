@@ -11,18 +11,21 @@ from mpimcom.geometry.window import Window
 @dataclass(frozen=True)
 class TileGrid:
     geometry: BlockGeometry
+    tile_arcsec: float  # at most, without the margins
+    margin_arcsec: float
+    shift: int = 0  # stamps
 
     @cached_property
     def stamps_per_tile(self) -> int:
         """As many as SKYTILE allows, evened out so that the last tile of a row is not nearly empty."""
         across = self.geometry.stamps.x1
-        most = max(int(self.geometry.config.tile_arcsec / self.geometry.stamp_arcsec), 1)
+        most = max(int(self.tile_arcsec / self.geometry.stamp_arcsec), 1)
         return math.ceil(across / math.ceil(across / most))
 
     @property
     def margin(self) -> float:
         """Output pixels from a tile's stamps to the edge of its periodic square."""
-        return self.geometry.config.margin_arcsec / self.geometry.pixel_arcsec + self.geometry.config.fade
+        return self.margin_arcsec / self.geometry.pixel_arcsec + self.geometry.grid.fade
 
     @property
     def period(self) -> float:
@@ -31,7 +34,7 @@ class TileGrid:
 
     @property
     def _shift(self) -> int:
-        return self.geometry.config.tile_shift % self.stamps_per_tile
+        return self.shift % self.stamps_per_tile
 
     @cached_property
     def _cells(self) -> Window:

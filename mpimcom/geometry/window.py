@@ -39,6 +39,15 @@ class Window:
         return max(self.y1 - self.y0, 0), max(self.x1 - self.x0, 0)
 
     @property
+    def middle(self) -> tuple[float, float]:
+        """(y, x)"""
+        return (self.y0 + self.y1 - 1) / 2, (self.x0 + self.x1 - 1) / 2
+
+    @property
+    def middle_pixel(self) -> Window:
+        return Window.around((self.y0 + self.y1) // 2, (self.x0 + self.x1) // 2, 0)
+
+    @property
     def slices(self) -> tuple[slice, slice]:
         return slice(self.y0, self.y1), slice(self.x0, self.x1)
 

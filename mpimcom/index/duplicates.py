@@ -11,10 +11,11 @@ from mpimcom.config.model import Config
 from mpimcom.errors import InputError
 from mpimcom.geometry.window import Window
 from mpimcom.index.footprints import Footprints
+from mpimcom.remote import remote_of
 
 _NEAR_RADIANS = np.radians(1 / 3600)
 _SAME_MJD = 1 / 86400
-_STRIP = Window(2040, 2048, 0, 4088)
+_STRIP_PIXELS = 32_000
 _SAME_NOISE = 0.8  # the share of two patterns' signs that agree; unrelated noise gives a half
 
 
@@ -47,7 +48,10 @@ def duplicates(config: Config, found: Footprints, mjds: Float64) -> dict[int, st
     @lru_cache(maxsize=1024)
     def pattern(place: int) -> Float32:
         with closing(found[place].exposure(config)) as exposure, np.errstate(all="ignore"):
-            pixels, good = exposure.science(_STRIP), exposure.good_pixels(_STRIP)
+            around = exposure.surroundings
+            top, height = around.middle_pixel.y0, max(_STRIP_PIXELS // around.shape[1], 4)
+            strip = Window(top - height // 2, top + height // 2, around.x0, around.x1) & around
+            pixels, good = exposure.science(strip), exposure.good_pixels(strip)
             return noise_pattern(pixels if good is None else np.where(good, pixels, np.nan))
 
     twins: dict[int, str] = {}
@@ -55,7 +59,9 @@ def duplicates(config: Config, found: Footprints, mjds: Float64) -> dict[int, st
         if not {first, second} & (twins.keys() | found.errors.keys()):
             with suppress(InputError, OSError):  # which the blocks that need the file will report
                 agreement = pattern(first) * pattern(second)
-                is_copy = filecmp.cmp(found.paths[first], found.paths[second], shallow=False)
+                is_copy = not remote_of(found.paths[first]) and filecmp.cmp(
+                    found.paths[first], found.paths[second], shallow=False
+                )
                 if is_copy or (agreement > 0).sum() > _SAME_NOISE * max(int(np.count_nonzero(agreement)), 100):
                     twins[second] = f"{found.paths[second]}: is the same exposure as {found.paths[first]}"
     return twins

@@ -13,11 +13,9 @@ from mpimcom.exposures.astrometry import directions
 from mpimcom.exposures.exposure import Adjustment, Exposure
 from mpimcom.geometry.sphere import Projection, separation_deg, sky_angles
 from mpimcom.instruments.formats import exposure_class
-from mpimcom.instruments.roman.facts import DETECTOR_SIDE, NATIVE_PIXEL_ARCSEC, PIXEL_MM, focal_plane_mm
 
-CORNERS_X = np.array([0, 1, 1, 0]) * DETECTOR_SIDE - 0.5
-CORNERS_Y = np.array([0, 0, 1, 1]) * DETECTOR_SIDE - 0.5
-BOW_ARCSEC = 5.0  # how far distortion may bend a detector's side
+BOW_SHARE = 0.0111  # of a detector's side, by which distortion may bend it
+_SCALES = 0.7, 1.4  # the sides that a pixel may have, in native pixels
 
 
 @dataclass(frozen=True)
@@ -49,6 +47,7 @@ class Footprints:
     errors: dict[int, str] = field(default_factory=dict)
     left_out: dict[int, str] = field(default_factory=dict)  # these have no corners, and so reach no block
     time_scales: dict[int, float] = field(default_factory=dict)  # those that are not 1
+    other_dates: set[int] = field(default_factory=set)  # those outside DATES, which have no corners either
 
     def __len__(self) -> int:
         return len(self.paths)
@@ -81,28 +80,29 @@ def own_pointing(corners: Float64) -> tuple[float, float, float]:
     return ra, dec, float(np.degrees(np.arctan2(-west, north)) % 360)
 
 
-def nominal_corners(sca: int, ra: float, dec: float, pa: float) -> Float64:
-    x, y = np.array([focal_plane_mm(sca, *corner) for corner in zip(CORNERS_X, CORNERS_Y)]).T / PIXEL_MM
-    cos, sin = np.cos(np.radians(pa)), np.sin(np.radians(pa))
-    return Projection(ra, dec, NATIVE_PIXEL_ARCSEC).to_sky(x * cos + y * sin, x * sin - y * cos)
+def side_arcsec(corners: Float64) -> Float64:
+    """The longest side, for corners of shape (..., 4, 3)."""
+    return 3600 * separation_deg(corners, np.roll(corners, 1, axis=-2)).max(-1)
 
 
-def pixel_scales_arcsec(corners: Float64) -> Float64:
-    """Along each side and then each diagonal, for corners of shape (..., 4, 3)."""
-    sides = separation_deg(corners, np.roll(corners, 1, axis=-2))
-    diagonals = separation_deg(corners[..., :2, :], corners[..., 2:, :]) / np.sqrt(2)
-    return np.concatenate([sides, diagonals], axis=-1) * 3600 / DETECTOR_SIDE
+def corners_of(exposure: Exposure) -> Float64:
+    bounds = exposure.bounds
+    return directions(exposure, np.array([0, 1, 1, 0]) * bounds.x1 - 0.5, np.array([0, 0, 1, 1]) * bounds.y1 - 0.5)
 
 
-def is_detector_shaped(corners: Float64) -> bool:
-    return bool((np.abs(pixel_scales_arcsec(corners) / NATIVE_PIXEL_ARCSEC - 1) <= 0.2).all())
+def pixel_sides_arcsec(exposure: Exposure, corners: Float64) -> Float64:
+    """The mean size of a pixel along each side and then each diagonal of an exposure."""
+    (height, width), diagonal = exposure.bounds.shape, np.hypot(*exposure.bounds.shape)
+    sides = separation_deg(corners, np.roll(corners, 1, axis=0)) / [height, width, height, width]
+    return 3600 * np.concatenate([sides, separation_deg(corners[:2], corners[2:]) / diagonal])
 
 
 def measure_corners(exposure: Exposure) -> Float64:
-    corners = directions(exposure, CORNERS_X, CORNERS_Y)
-    if not is_detector_shaped(corners):
-        height, width = pixel_scales_arcsec(corners)[:2]
-        raise InputError(
-            f"{exposure.path}: its WCS gives pixels of {width:.3g}″ × {height:.3g}″, not Roman's 0.11″ square"
-        )
+    """Refuse a WCS that is far from the config's size of pixel: it is damaged, or of another camera."""
+    corners = corners_of(exposure)
+    sides, nominal = pixel_sides_arcsec(exposure, corners), exposure.pixel_arcsec
+    low, high = _SCALES if exposure.config.native_pixel else (0.8, 1.2)
+    if not ((sides >= low * nominal) & (sides <= high * nominal)).all():
+        found = f"{sides[1]:.3g}″ × {sides[0]:.3g}″"
+        raise InputError(f"{exposure.path}: its WCS gives pixels of {found}, not about {nominal:g}″ (NATIVEPIX)")
     return corners

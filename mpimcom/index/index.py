@@ -3,6 +3,7 @@
 import base64
 import logging
 import os
+from collections import Counter
 from collections.abc import Sequence
 from contextlib import closing, suppress
 from dataclasses import dataclass
@@ -12,16 +13,16 @@ from pathlib import Path
 import numpy as np
 
 from mpimcom.arrays import Float64, Integers, Rows
+from mpimcom.config.dates import iso_date
 from mpimcom.config.model import Config
-from mpimcom.errors import InputError, StorageError, UnusableExposure
+from mpimcom.errors import ConfigError, InputError, StorageError, UnusableExposure
 from mpimcom.exposures.exposure import Exposure
 from mpimcom.exposures.pointings import read_pointings
 from mpimcom.files import file_stamp, write_bytes
 from mpimcom.geometry.sphere import separation_deg, unit_vectors
 from mpimcom.index.duplicates import duplicates
-from mpimcom.index.footprints import BOW_ARCSEC, Footprints, is_detector_shaped, measure_corners, nominal_corners
-from mpimcom.instruments.formats import exposure_class
-from mpimcom.instruments.roman.facts import FIELD_RADIUS_DEG
+from mpimcom.index.footprints import BOW_SHARE, Footprints, measure_corners, side_arcsec
+from mpimcom.instruments.formats import FocalPlane, exposure_class
 from mpimcom.records import decode_record, encode_record, read_if_there
 from mpimcom.retry import retrying
 
@@ -30,6 +31,7 @@ log = logging.getLogger(__name__)
 INDEX_FORMAT = 2
 _NOMINAL_ERROR_ARCSEC = 60.0  # how far a detector may be from where the flat focal plane puts it
 _ENTRY = np.dtype([("stamp", "<i8", 2), ("corners", "<f8", (4, 3)), ("counted_seconds", "<f8"), ("mjd", "<f8")])
+_SAME_DATE = 5e-9  # days, the rounding of a start that is stored as text
 _SAME_TIME = 1e-4  # exposure times that differ by less than this share are equal
 
 
@@ -73,7 +75,7 @@ def _read_index(path: Path | None) -> tuple[list[str], Rows]:
                 # It lacks the exposure times, so it only places the files that can no longer be read.
                 # It has no checksum, but a changed digit leaves a vector that is not of unit length.
                 lengths = np.linalg.norm(entries["corners"], axis=-1)
-                if (np.abs(lengths - 1) < 1e-12).all() and is_detector_shaped(entries["corners"]):
+                if (np.abs(lengths - 1) < 1e-12).all() and (side_arcsec(entries["corners"]) < 600).all():
                     return list(first.files), entries
     return [], np.zeros(0, _ENTRY)
 
@@ -94,7 +96,7 @@ def _rows_in_table(config: Config, obsids: Integers, paths: list[str], radius_de
     listed = np.flatnonzero(is_listed)
     pointings = np.stack([table.ra, table.dec, table.pa], axis=1)[obsids[listed]]
     distances = separation_deg(unit_vectors(pointings[:, 0], pointings[:, 1]), unit_vectors(*config.centre))
-    is_near = distances < radius_deg + 1.1 * FIELD_RADIUS_DEG
+    is_near = distances < radius_deg + 1.1 * FocalPlane.radius_deg
     return listed[is_near], pointings[is_near]
 
 
@@ -112,21 +114,32 @@ def _candidates(config: Config, radius_deg: float) -> Footprints:
         chosen, pointings = retrying(lambda: _rows_in_table(config, obsids, paths, radius_deg))
     else:
         chosen, pointings = np.arange(len(paths)), np.full((len(paths), 3), np.nan)
-    corners, slack = np.full((len(chosen), 4, 3), np.nan), np.full(len(chosen), BOW_ARCSEC)
+    corners, slack = np.full((len(chosen), 4, 3), np.nan), np.zeros(len(chosen))
     return Footprints(obsids[chosen], scas[chosen], [paths[k] for k in chosen], pointings, corners, slack)
+
+
+def _entry_names(found: Footprints, config: Config) -> list[str]:
+    """A file's name, unless that does not tell it from another chip or folder. An entry is for one size of pixel."""
+    names = [os.path.basename(path) for path in found.paths]
+    counts, scale = Counter(names), f" at {config.native_pixel}" if config.native_pixel else ""
+    return [
+        (name if counts[name] == 1 else f"{path}[{sca}]") + scale
+        for name, path, sca in zip(names, found.paths, found.scas)
+    ]
 
 
 class Index:
     """Pass a `look` at all the places to `complete`. The caller may spread the looking over ranks."""
 
-    def __init__(self, config: Config, radius_deg: float, path: Path | None) -> None:
-        self._config, self._path = config, path
+    def __init__(self, config: Config, radius_deg: float, path: Path | None, may_save: bool = True) -> None:
+        self._config, self._path = config, path if may_save else None
         self._found = _candidates(config, radius_deg)
         self._entries = np.zeros(len(self), _ENTRY)
         self._entries["stamp"], self._entries["corners"] = -1, np.nan
         names, entries = _read_index(path)
         rows = {name: row for row, name in enumerate(names)}
-        known = np.array([rows.get(os.path.basename(each), -1) for each in self._found.paths], int)
+        self._names = _entry_names(self._found, config)
+        known = np.array([rows.get(name, -1) for name in self._names], int)
         self._entries[known >= 0] = entries[known[known >= 0]]
 
     def __len__(self) -> int:
@@ -160,7 +173,7 @@ class Index:
     def _save(self, path: Path, places: Integers, added: Rows) -> None:
         """Entries for exposures outside this mosaic are kept."""
         names, entries = _read_index(path)
-        fresh = [os.path.basename(self._found.paths[place]) for place in places]
+        fresh = [self._names[place] for place in places]
         replaced = set(fresh)
         kept = [row for row, name in enumerate(names) if name not in replaced]
         packed = base64.b64encode(np.concatenate([entries[kept], added]).tobytes()).decode()
@@ -170,7 +183,7 @@ class Index:
 
     def _place_nominally(self, place: int) -> None:
         found = self._found
-        found.corners[place] = nominal_corners(int(found.scas[place]), *found.pointings[place])
+        found.corners[place] = FocalPlane.corners(int(found.scas[place]), *found.pointings[place])
         found.slack_arcsec[place] = _NOMINAL_ERROR_ARCSEC
 
     def complete(self, findings: Sequence[Findings]) -> Footprints:
@@ -182,6 +195,7 @@ class Index:
         )
         self._entries[places] = entries
         found.corners[:] = self._entries["corners"]
+        found.slack_arcsec[:] = BOW_SHARE * np.nan_to_num(side_arcsec(found.corners))
         found.left_out = {place: why for each in findings for place, why in each.left_out.items()}
         found.errors = {place: why for each in findings for place, why in each.errors.items()}
         if self._path and len(places):
@@ -189,7 +203,7 @@ class Index:
         if self._config.pointing_table:
             boresights = unit_vectors(found.pointings[:, 0], found.pointings[:, 1])
             away_deg = separation_deg(found.corners[:, 0], boresights)
-            for place in np.flatnonzero(~(away_deg <= 1.1 * FIELD_RADIUS_DEG)).tolist():
+            for place in np.flatnonzero(~(away_deg <= 1.1 * FocalPlane.radius_deg)).tolist():
                 if place in found.left_out:
                     continue
                 where = f"{away_deg[place]:.2f}° from its pointing, row {found.obsids[place]} of OBSFILE"
@@ -198,7 +212,23 @@ class Index:
         found.left_out |= duplicates(self._config, found, self._entries["mjd"])
         found.corners[list(found.left_out)] = np.nan
         found.time_scales = self._time_scales()
+        if self._config.dates:
+            self._keep_dates(*self._config.dates)
         return found
+
+    def _keep_dates(self, first: float, last: float) -> None:
+        found, mjds = self._found, self._entries["mjd"]
+        is_placed = np.isfinite(found.corners[:, 0, 0])
+        for place in np.flatnonzero(is_placed & ~(mjds > 0)).tolist():
+            if place not in found.errors:
+                found.left_out[place] = f"{found.paths[place]}: states no date to hold against DATES"
+        is_other = (mjds > 0) & ((mjds < first - _SAME_DATE) | (mjds > last + _SAME_DATE))
+        found.other_dates = set(np.flatnonzero(is_other).tolist())
+        found.corners[[*found.left_out, *found.other_dates]] = np.nan
+        if is_placed.any() and not np.isfinite(found.corners).any():
+            known = mjds[mjds > 0]
+            span = f"they run from {iso_date(known.min())[:16]} to {iso_date(known.max())[:16]}" if known.size else ""
+            raise ConfigError(f"DATES: no exposure began between those dates; {span or 'none states its date'}")
 
     def _time_scales(self) -> dict[int, float]:
         seconds = self._entries["counted_seconds"]

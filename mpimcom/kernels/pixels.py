@@ -22,7 +22,8 @@ class PixelList:
         return len(self.exposure)
 
 
-DETAIL = np.dtype([("row", "i2"), ("column", "i2"), ("variance", "f4")])  # on the detector; over the background's
+# Its place on the detector, its variance over the background's, and whether it stands in for a saturated value.
+DETAIL = np.dtype([("row", "i2"), ("column", "i2"), ("variance", "f4"), ("is_filled", "?")], align=True)
 
 
 @dataclass(frozen=True)

@@ -31,7 +31,9 @@ class Canvas:
         return load_psf(self.psf_source, self.exposure)
 
     def seed(self, number: int) -> int:
-        return 1_000_000 * (18 * number + self.exposure.sca) + self.exposure.obsid
+        """PyIMCOM's, which has room for 18 chips. Further ones go far beyond all of those."""
+        beyond, chip = divmod(self.exposure.sca - 1, 18) if self.exposure.sca > 0 else (0, self.exposure.sca - 1)
+        return 1_000_000 * (18 * number + chip + 1) + self.exposure.obsid + (beyond << 80)
 
     def rng(self, number: int) -> np.random.Generator:
         return np.random.default_rng(self.seed(number))

@@ -10,7 +10,6 @@ import numpy as np
 from mpimcom.arrays import Complexes, Float64, Integers
 from mpimcom.exposures.astrometry import jacobians
 from mpimcom.geometry.window import Window
-from mpimcom.instruments.roman.facts import NATIVE_PIXEL_ARCSEC
 from mpimcom.layers.base import Canvas, real, whole
 from mpimcom.layers.galsim_stars import psf_radius
 from mpimcom.layers.grid import GridLayer, Source
@@ -93,7 +92,7 @@ class Galaxies(GridLayer):
 
     def profile(self, canvas: Canvas, source: Source) -> tuple[Any, float]:
         jacobian = jacobians(canvas.exposure, np.array(source.x), np.array(source.y))
-        return self._stretched(np.linalg.solve(jacobian, self.sky_matrix(source.index)) / NATIVE_PIXEL_ARCSEC)
+        return self._stretched(np.linalg.solve(jacobian, self.sky_matrix(source.index)) / canvas.exposure.pixel_arcsec)
 
     def profile_on(self, to_pixels: Float64, index: int) -> tuple[Any, float]:
         """`to_pixels` is the matrix from arcsec west and north."""

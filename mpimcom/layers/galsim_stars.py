@@ -8,7 +8,7 @@ import numpy as np
 from mpimcom.arrays import Float64, Integers
 from mpimcom.exposures.exposure import Exposure
 from mpimcom.geometry.window import Window
-from mpimcom.instruments.roman.facts import DETECTOR_CENTRE, DETECTOR_SIDE, FIELD_RADIUS_MM, focal_plane_mm, is_inverted
+from mpimcom.instruments.formats import FocalPlane
 from mpimcom.layers.base import Canvas, real
 from mpimcom.layers.grid import GridLayer, Source
 
@@ -34,8 +34,10 @@ def draw_at(profile: Any, source: Source, place: Window) -> Float64:
 
 def roll_parity(exposure: Exposure) -> int:
     """Which half of the transients an exposure sees. Opposite rolls see opposite halves."""
-    bottom, top = exposure.pixel_to_sky(np.full(2, DETECTOR_CENTRE), np.array([0.0, DETECTOR_SIDE - 1]))[1]
-    return int(bottom > top) ^ is_inverted(exposure.sca)
+    bottom, top = exposure.pixel_to_sky(np.full(2, exposure.bounds.middle[1]), np.array([0.0, exposure.bounds.y1 - 1]))[
+        1
+    ]
+    return int(bottom > top) ^ FocalPlane.is_inverted(exposure)
 
 
 class GalsimStars(GridLayer):
@@ -55,5 +57,5 @@ class GalsimStars(GridLayer):
         place = source.reach(min(psf_radius(canvas), self.radius))
         if not place & window or (self.family == "gstrstar" and (source.index + roll_parity(canvas.exposure)) % 2):
             return None
-        field_radius = np.hypot(*focal_plane_mm(canvas.exposure.sca, source.x, source.y)) / FIELD_RADIUS_MM
+        field_radius = FocalPlane.field_radius(canvas.exposure, source.x, source.y)
         return place, (1 + self.amplitude * field_radius**2) * draw_at(psf_profile(canvas, source), source, place)

@@ -10,7 +10,6 @@ import numpy as np
 from mpimcom.arrays import Float64, Integers
 from mpimcom.exposures.astrometry import directions, sky_to_detector
 from mpimcom.exposures.exposure import Exposure
-from mpimcom.exposures.fits_images import DETECTOR
 from mpimcom.geometry.sphere import separation_deg, sky_angles, unit_vectors
 from mpimcom.geometry.window import Window
 from mpimcom.instruments.psf_sources import psf_files
@@ -71,7 +70,7 @@ class GridLayer(Layer):
     def draw(self, canvas: Canvas, window: Window) -> Float64:
         pixels = np.zeros(window.shape)
         for source in sources_in(
-            canvas.exposure, self.order, window.grown(self.radius) & DETECTOR.grown(self.off_detector)
+            canvas.exposure, self.order, window.grown(self.radius) & canvas.exposure.bounds.grown(self.off_detector)
         ):
             if drawn := self.draw_source(canvas, source, window):
                 place, image = drawn

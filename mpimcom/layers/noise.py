@@ -10,9 +10,9 @@ import ducc0
 import numpy as np
 
 from mpimcom.arrays import Float32
+from mpimcom.errors import ConfigError
 from mpimcom.exposures.variance import corrected_variance
 from mpimcom.geometry.window import Window
-from mpimcom.instruments.roman.facts import DETECTOR_SIDE
 from mpimcom.layers.base import Canvas, Layer
 
 _TILE = 128
@@ -43,7 +43,7 @@ class NoiseLayer(Layer):
 class WhiteNoise(NoiseLayer):
     def draw(self, canvas: Canvas, window: Window) -> Float32:
         rng = canvas.rng(self.number or 0)
-        pixels, row = np.empty(window.shape, np.float32), np.empty(DETECTOR_SIDE)
+        pixels, row = np.empty(window.shape, np.float32), np.empty(canvas.exposure.bounds.x1)
         for y in range(window.y1):
             rng.standard_normal(out=row)
             if y >= window.y0:
@@ -56,7 +56,8 @@ class FlickerNoise(NoiseLayer):
 
     def draw(self, canvas: Canvas, window: Window) -> Float32:
         rng = canvas.rng(self.number or 0)
-        frame = (_FRAME_SIDE - DETECTOR_SIDE) // 2
+        if (frame := (_FRAME_SIDE - max(canvas.exposure.bounds.shape)) // 2) < 0:
+            raise ConfigError(f"EXTRAINPUT: 1fnoise is for exposures up to {_FRAME_SIDE} pixels wide")
         framed = window.shifted(frame, frame)
         frequency = np.abs(np.fft.fftfreq(_STREAM_LENGTH, 1 / _STREAM_LENGTH))
         frequency[0] = np.inf

@@ -15,7 +15,6 @@ from mpimcom.arrays import Float32
 from mpimcom.errors import InputError
 from mpimcom.exposures.caches import read_cached, write_cached
 from mpimcom.exposures.exposure import Adjustment
-from mpimcom.exposures.fits_images import DETECTOR
 from mpimcom.files import file_stamp
 from mpimcom.geometry.window import Window
 from mpimcom.instruments.psf_sources import MODELLED_FORMATS
@@ -25,7 +24,7 @@ from mpimcom.layers.registry import make_layer
 log = logging.getLogger(__name__)
 
 CACHE_FORMAT = 1
-_CACHE_TILE = 511  # an eighth of the detector
+_CACHE_TILE = 511  # pixels
 
 
 class LayerStack:
@@ -72,7 +71,7 @@ class LayerStack:
         config = self.config
         recipe: list[object] = [CACHE_FORMAT, config.extra_layers, self.canvas.psf_source[1:], inputs]
         if exposure.adjustment != Adjustment():
-            recipe.append(astuple(exposure.adjustment))
+            recipe.append(astuple(exposure.adjustment)[: None if exposure.adjustment.stretch else -1])
         blurs = config.interpixel_capacitance, config.diffusion_arcsec, config.jitter_arcsec
         if self.canvas.psf_source[1] in MODELLED_FORMATS and any(blurs):
             recipe.append(blurs)
@@ -85,7 +84,7 @@ class LayerStack:
         pixels = np.empty((len(self.config.extra_layers), *window.shape), np.float32)
         wanted = {}
         for row, column in window.coarsened(_CACHE_TILE).cells():
-            tile = Window(row, row + 1, column, column + 1).scaled(_CACHE_TILE) & DETECTOR
+            tile = Window(row, row + 1, column, column + 1).scaled(_CACHE_TILE) & self.canvas.exposure.bounds
             path = folder / f"{row}_{column}.npz"
             saved = read_cached(path, "layers")
             if saved is not None and saved.shape == (len(pixels), *tile.shape):

@@ -17,7 +17,6 @@ from mpimcom.geometry.window import Window
 from mpimcom.mosaic.mosaic import Mosaic
 from mpimcom.parallel.team import Team
 from mpimcom.products.block import Block
-from mpimcom.products.units import flux_unit
 from mpimcom.products.writer import Cards, header
 
 PROPERTIES = {
@@ -122,7 +121,7 @@ def property_hdus(mosaic: Mosaic, target: int, nside: int | None, world: Team) -
     parts = sorted((part for share in world.gather(mine) for part in share), key=lambda part: part.number)
     if not world.leads:
         return []
-    side, flux = stamps // binning, flux_unit(mosaic.config)
+    side, flux = stamps // binning, mosaic.config.flux_unit
     units = dict(zip(PROPERTIES, (flux, "s", "d", flux, "arcsec", "")))
     hdus = [fits.PrimaryHDU(header=header({"PRODUCT": "properties", "FILTER": mosaic.config.filter_name}))]
     hdus.append(_healpix_table(parts, nside, first.stamp_arcsec, units))

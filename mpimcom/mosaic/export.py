@@ -10,7 +10,7 @@ from scipy.ndimage import map_coordinates
 from mpimcom.arrays import Float32, Float64, Stored
 from mpimcom.errors import ConfigError
 from mpimcom.exposures.record import ExposureRecord
-from mpimcom.geometry.block import BlockGeometry
+from mpimcom.geometry.block import geometry_of
 from mpimcom.geometry.sphere import Projection
 from mpimcom.geometry.window import Window
 from mpimcom.instruments.roman.identity import stated_identity
@@ -19,7 +19,7 @@ from mpimcom.mosaic.mosaic import Mosaic
 from mpimcom.products.block import Block
 from mpimcom.products.level3 import SOFTWARE, Level3, require_datamodels, write_level3
 from mpimcom.products.maps import Flag
-from mpimcom.products.units import conversion, flux_unit
+from mpimcom.products.units import conversion
 
 _ONE_FILE_SIDE = 5200  # pixels; a wider mosaic gets a file for each block
 _MAX_SIDE = 16384
@@ -38,16 +38,14 @@ class Sheet:
 def sheets(mosaic: Mosaic) -> list[Sheet]:
     require_datamodels()
     block = mosaic.any_block()
-    if flux_unit(block.config) != "nJy":
-        raise ConfigError(
-            f"{block.path}: is in {flux_unit(block.config)}, and Level 3 needs calibrated inputs (INDATA)"
-        )
+    if block.config.flux_unit != "nJy":
+        raise ConfigError(f"{block.path}: is in {block.config.flux_unit}, and Level 3 needs calibrated inputs (INDATA)")
     if "ERR" not in block.map_names:
         raise ConfigError(f"{block.path}: has no errors, which Level 3 needs; coadd with E in OUTMAPS")
     window = mosaic.first.cell_pixels or mosaic.extent
     if max(window.shape) <= (_MAX_SIDE if mosaic.config.skycell else _ONE_FILE_SIDE):
         return [Sheet(f"{mosaic.name}_coadd.asdf", window)]
-    parts = {BlockGeometry(mosaic.config, number).name: mosaic.own_pixels(number) & window for number in mosaic.paths}
+    parts = {geometry_of(mosaic.config, number).name: mosaic.own_pixels(number) & window for number in mosaic.paths}
     return [Sheet(f"{mosaic.name}_{name}_coadd.asdf", part) for name, part in parts.items() if part]
 
 

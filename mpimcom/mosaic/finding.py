@@ -18,7 +18,7 @@ from mpimcom.mosaic.on_demand import BlocksOnDemand
 from mpimcom.products.block import Block
 from mpimcom.products.label import read_label
 from mpimcom.products.locations import BLOCK_ENDING, Location, Naming, Source, is_address, location_of, stamp_of
-from mpimcom.products.remote import Remote
+from mpimcom.remote import Remote
 from mpimcom.run.life import Ledger, Listing
 
 log = logging.getLogger(__name__)

@@ -10,7 +10,6 @@ from mpimcom.arrays import Float64
 from mpimcom.errors import ConfigError
 from mpimcom.geometry.window import Window
 from mpimcom.products.maps import Flag
-from mpimcom.products.units import flux_unit
 
 if TYPE_CHECKING:
     from mpimcom.mosaic.mosaic import Mosaic
@@ -23,7 +22,7 @@ def target_psf(mosaic: "Mosaic", target: int) -> Float64:
     """On the mosaic's pixels, centred on the middle one, with a sum of 1."""
     from mpimcom.coadding.targets import target_image
 
-    return target_image(mosaic.first, target) * mosaic.first.native_per_pixel**2
+    return target_image(mosaic.config, target) * mosaic.first.native_per_pixel**2
 
 
 def full_width(psf: Float64) -> float:
@@ -65,7 +64,7 @@ def science_image(mosaic: "Mosaic", window: Window, target: int) -> Any:
     if "DQ" in block.map_names:
         meta["dq"] = flags = np.nan_to_num(mosaic.read("DQ", window, target), nan=Flag.NO_DATA.value).astype(np.int16)
         mask |= (flags & _UNUSABLE.value) != 0
-    return NDData(data, uncertainty, mask, window_wcs(mosaic, window), meta, flux_unit(block.config), psf=psf)
+    return NDData(data, uncertainty, mask, window_wcs(mosaic, window), meta, block.config.flux_unit, psf=psf)
 
 
 def aperture_factor(image: Any, radius_arcsec: float) -> float:

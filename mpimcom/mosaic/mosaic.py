@@ -17,7 +17,7 @@ from mpimcom.config.model import Config
 from mpimcom.config.parsing import read_settings
 from mpimcom.config.validation import make_config
 from mpimcom.errors import ConfigError, InputError
-from mpimcom.geometry.block import BlockGeometry
+from mpimcom.geometry.block import geometry_of
 from mpimcom.geometry.sphere import Projection, unit_vectors
 from mpimcom.geometry.window import Window
 from mpimcom.mosaic.finding import find_blocks, holds_blocks
@@ -45,7 +45,7 @@ class Mosaic:
         if not isinstance(source, Config) and not holds_blocks(source):
             source = make_config(read_settings(Path(str(location_of(source)))), str(source))
         found = find_blocks(source)
-        self.config, self.outputs, self.first = found.config, Outputs(found.config), BlockGeometry(found.config, 0)
+        self.config, self.outputs, self.first = found.config, Outputs(found.config), geometry_of(found.config, 0)
         self.is_listed, self._example = found.is_listed, found.example
         self.paths, self.problems = found.paths, found.problems  # why a block's file cannot be used
         self.superseded = found.superseded  # blocks in `paths` whose replacements are not yet written
@@ -91,7 +91,7 @@ class Mosaic:
 
     def origin(self, number: int) -> tuple[int, int]:
         """The mosaic pixel (y, x) of a block's first pixel."""
-        row, column = BlockGeometry(self.config, number).mosaic_offset
+        row, column = geometry_of(self.config, number).mosaic_offset
         return row * self.first.stamp_side, column * self.first.stamp_side
 
     def own_pixels(self, number: int) -> Window:

@@ -14,7 +14,7 @@ from astropy.io import fits
 from mpimcom.arrays import Float32, Float64, Mask
 from mpimcom.config.model import MAX_BLOCK_SIDE, Config
 from mpimcom.errors import ConfigError
-from mpimcom.geometry.block import BlockGeometry, block_number
+from mpimcom.geometry.block import BlockGeometry, block_number, geometry_of
 from mpimcom.geometry.window import Window
 from mpimcom.kernels.resampling import LEAST_VARIANCE, MOST_VARIANCE, Resampler
 from mpimcom.mosaic.mosaic import Mosaic
@@ -63,7 +63,7 @@ class _Lattice:
     @classmethod
     def around(cls, geometry: BlockGeometry, size: int, g: complex) -> "_Lattice":
         matrix = np.array([[1 - g.real, -g.imag], [-g.imag, 1 + g.real]]) / math.sqrt(1 - abs(g) ** 2)
-        own, first = geometry.projection, BlockGeometry(geometry.config, 0).projection
+        own, first = geometry.projection, BlockGeometry(geometry.grid, 0).projection
         from_middle = np.array([own.x0, own.y0]) - (geometry.pixels.x1 - 1) / 2
         reference = np.round(np.linalg.solve(matrix, from_middle) + 1e-7) + (size - 1) / 2
         return cls(matrix, reference, np.array([first.x0, first.y0]))
@@ -115,7 +115,7 @@ def _cards(mosaic: Mosaic, number: int, lattice: _Lattice, g: complex, added: Fl
     cards |= {f"CRPIX{axis + 1}": lattice.reference[axis] + 1 for axis in range(2)}
     cards |= {f"CD{i + 1}_{j + 1}": step for (i, j), step in np.ndenumerate(steps)}
     cards |= {"PRODUCT": "shear", "STEM": mosaic.name, "FILTER": mosaic.config.filter_name}
-    cards |= dict(zip(("BLOCKX", "BLOCKY"), BlockGeometry(mosaic.config, number).index))
+    cards |= dict(zip(("BLOCKX", "BLOCKY"), geometry_of(mosaic.config, number).index))
     cards |= dict(zip(("JXX", "JXY", "JYX", "JYY"), lattice.matrix.ravel()))
     cards |= {"COVXX": added[0, 0], "COVXY": added[0, 1], "COVYY": added[1, 1]}
     eta = 2 * math.atanh(abs(g)) * g / abs(g) if g else 0j
@@ -152,7 +152,7 @@ def shear(
         raise ConfigError("the limits on leakage and noise must be above 0")
     mosaic.require_block(number)
 
-    geometry = BlockGeometry(mosaic.config, number)
+    geometry = geometry_of(mosaic.config, number)
     lattice, sigma = _Lattice.around(geometry, size, shear), psf.sigma / geometry.native_per_pixel
     resampler = Resampler(sigma, added := _added_covariance(sigma, lattice.matrix, grow))
     if resampler.leakage > _POOR_LEAKAGE:

@@ -18,7 +18,7 @@ from mpimcom.retry import may_pass, retrying
 
 log = logging.getLogger(__name__)
 
-CHECKPOINT_FORMAT = 2
+CHECKPOINT_FORMAT = 3
 
 
 def _tasks_in(path: Path, verify: bool) -> list[int] | None:

@@ -4,6 +4,7 @@ import re
 
 from mpimcom.config.model import Config
 from mpimcom.errors import ConfigError
+from mpimcom.geometry.block import wanted_blocks
 
 
 def choose_blocks(config: Config, text: str | None) -> list[int]:
@@ -26,4 +27,4 @@ def choose_blocks(config: Config, text: str | None) -> list[int]:
             raise ConfigError(
                 f"--blocks: {part!r} names no block of 0 to {total - 1}; write 3, 0-7, 01_02, 2/16 or suite"
             )
-    return sorted(set(chosen))
+    return sorted(set(chosen).intersection(wanted_blocks(config)))

@@ -9,7 +9,7 @@ from mpimcom.arrays import Float64, Integers
 from mpimcom.coadding import costs
 from mpimcom.config.model import Config
 from mpimcom.errors import ConfigError
-from mpimcom.geometry.block import BlockGeometry
+from mpimcom.geometry.block import BlockGeometry, geometry_of
 from mpimcom.index.footprints import Footprint, Footprints
 
 
@@ -23,10 +23,10 @@ class BlockPlan:
 
     @property
     def geometry(self) -> BlockGeometry:
-        return BlockGeometry(self.config, self.number)
+        return geometry_of(self.config, self.number)
 
     def memory_parts(self, threads: int) -> dict[str, float]:
-        return costs.memory_parts(self.geometry, self.depth, len(self.footprints), threads)
+        return costs.memory_parts(self.config, self.geometry, self.depth, len(self.footprints), threads)
 
 
 @dataclass(frozen=True)

@@ -9,15 +9,13 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import DTypeLike
 
+from mpimcom.calibration.science import unmasked_pixels
 from mpimcom.coadding import costs
 from mpimcom.config.model import Config
 from mpimcom.errors import MpimcomError, StorageError, reading
-from mpimcom.exposures.fits_images import locate
 from mpimcom.geometry.window import Window
 from mpimcom.index.footprints import Footprint
 from mpimcom.instruments.psf_sources import load_psf
-from mpimcom.instruments.roman.facts import DETECTOR_SIDE
-from mpimcom.instruments.roman.masks import permanent_mask
 from mpimcom.layers.base import Canvas
 from mpimcom.layers.stack import LayerStack
 from mpimcom.layers.stored import StoredLayer
@@ -25,8 +23,6 @@ from mpimcom.parallel.rounds import SEAL_SIZE, Slot
 from mpimcom.parallel.store import Store
 from mpimcom.parallel.team import Team
 from mpimcom.planning.plans import MosaicPlan
-
-_LAST_PIXEL = Window.around(DETECTOR_SIDE - 1, DETECTOR_SIDE - 1, 0)
 
 _START_SECONDS = 5.0
 
@@ -37,18 +33,18 @@ def exposure_problem(config: Config, footprint: Footprint) -> str:
         with closing(footprint.exposure(config)) as exposure, reading(footprint.path):
             if footprint.error:
                 return footprint.error
-            exposure.science(_LAST_PIXEL)
-            exposure.good_pixels(_LAST_PIXEL)
-            if config.permanent_mask:
-                permanent_mask(locate(Path(config.permanent_mask)), exposure.sca, _LAST_PIXEL)
+            around = exposure.surroundings
+            last_pixel = Window.around(around.y1 - 1, around.x1 - 1, 0)
+            exposure.science(last_pixel)
+            unmasked_pixels(exposure, last_pixel)
             for source in (config.psf_source if config.reads_psf else None, config.drawing_psf_source):
-                if source:
+                if source and source[:2] != ("", "stars"):  # which the run measures
                     load_psf(source, exposure)
             stack = LayerStack(Canvas(exposure))
             absent = stack.missing()
             for name, layer in stack.layers.items():
                 if isinstance(layer, StoredLayer) and name not in absent:
-                    layer.draw(stack.canvas, _LAST_PIXEL)
+                    layer.draw(stack.canvas, last_pixel)
     except MpimcomError as error:
         return str(error)
     return ""
@@ -101,13 +97,13 @@ class Estimate:
 
 def estimate(plan: MosaicPlan) -> Estimate:
     geometry, depth = plan[0].geometry, int(plan.estimates.greatest_depths.max())
-    seconds = float(plan.estimates.seconds.sum()) + costs.calibration_seconds(geometry, len(plan.needed_footprints))
+    seconds = float(plan.estimates.seconds.sum()) + costs.calibration_seconds(plan.config, len(plan.needed_footprints))
     slowness = costs.REFERENCE_FLOPS / product_flops()
-    if geometry.config.kernel == "Sky":  # its transforms gain less from wide vectors than matrix products do
+    if plan.config.kernel == "Sky":  # its transforms gain less from wide vectors than matrix products do
         slowness **= 0.5
     return Estimate(
         _START_SECONDS + seconds * slowness,
         float(plan.estimates.memory_bytes.max()),
-        2 * costs.submatrix_bytes(geometry, depth) + 5e6 * depth * geometry.config.needs_psf,
-        len(plan) * costs.output_bytes(geometry),
+        2 * costs.submatrix_bytes(plan.config, geometry, depth) + 5e6 * depth * plan.config.needs_psf,
+        len(plan) * costs.output_bytes(plan.config, geometry),
     )

@@ -1,7 +1,7 @@
 """The Sky kernel's settings that only change its speed, as far as the user has left them open."""
 
 from mpimcom.config.model import Config, Settings
-from mpimcom.geometry.block import BlockGeometry
+from mpimcom.geometry.block import geometry_of
 from mpimcom.index.coverage import Coverage
 from mpimcom.index.footprints import Footprints
 from mpimcom.planning.survey import input_region
@@ -14,8 +14,8 @@ _DEEP = 12  # exposures, beyond which such a tile takes too much memory
 def settings_for_speed(config: Config, footprints: Footprints, chosen: Settings) -> Settings:
     """`chosen` are the settings that the PSFs call for."""
     found: Settings = {"SKYRTOL": _TOLERANCE}
-    middle = BlockGeometry(config, (config.blocks_per_side + 1) * (config.blocks_per_side // 2))
-    depths = Coverage(footprints, BlockGeometry(config, 0).projection).survey(input_region(middle))[1]
+    middle = geometry_of(config, (config.blocks_per_side + 1) * (config.blocks_per_side // 2))
+    depths = Coverage(footprints, geometry_of(config, 0).projection).survey(input_region(config, middle))[1]
     if depths.max() <= _DEEP:
-        found["SKYTILE"] = max(_TILE_ARCSEC, chosen.get("SKYTILE", 0))
+        found["SKYTILE"] = max(middle.scaled_arcsec(_TILE_ARCSEC), chosen.get("SKYTILE", 0))
     return {key: value for key, value in found.items() if key in config.open_keys and config.kernel == "Sky"}

@@ -11,7 +11,7 @@ from mpimcom.coadding import costs
 from mpimcom.coadding.areas import read_area
 from mpimcom.config.model import MAX_EXPOSURES_PER_BLOCK, Config
 from mpimcom.errors import ConfigError, InputError
-from mpimcom.geometry.block import BlockGeometry
+from mpimcom.geometry.block import BlockGeometry, geometry_of
 from mpimcom.geometry.window import Window
 from mpimcom.index.coverage import Coverage
 from mpimcom.index.footprints import Footprints
@@ -29,9 +29,15 @@ _MOST_NAMED = 20
 _WIDEST_MARGINS_ARCSEC = 120.0
 
 
-def input_region(geometry: BlockGeometry) -> Window:
+def input_region(config: Config, geometry: BlockGeometry) -> Window:
     """The pixels whose inputs a block uses, on the grid of the first block."""
-    return read_area(geometry).shifted(*geometry.mosaic_offset).scaled(geometry.stamp_side)
+    return read_area(config, geometry).shifted(*geometry.mosaic_offset).scaled(geometry.stamp_side)
+
+
+def mosaic_region(config: Config) -> Window:
+    """The pixels whose inputs any block uses."""
+    first, last = (input_region(config, geometry_of(config, n)) for n in (0, config.blocks_per_side**2 - 1))
+    return first | last
 
 
 def _require_usable(geometry: BlockGeometry, footprints: Footprints, members: Integers) -> None:
@@ -46,25 +52,30 @@ def _require_usable(geometry: BlockGeometry, footprints: Footprints, members: In
 
 
 def estimate_blocks(config: Config, footprints: Footprints, numbers: Sequence[int], threads: int = 1) -> Estimates:
-    coverage = Coverage(footprints, BlockGeometry(config, 0).projection) if len(numbers) else None
+    coverage = Coverage(footprints, geometry_of(config, 0).projection) if len(numbers) else None
     seconds, means, memory = np.zeros((3, len(numbers)))
     greatest, counts = np.zeros((2, len(numbers)), np.int32)
     members = [np.zeros(0, np.int32)]
     for row, number in enumerate(numbers):
         assert coverage
-        geometry = BlockGeometry(config, number)
-        found, depths = coverage.survey(input_region(geometry), _SAMPLES)
+        geometry = geometry_of(config, number)
+        found, depths = coverage.survey(input_region(config, geometry), _SAMPLES)
         _require_usable(geometry, footprints, found)
         depth = costs.Depth(float(depths.mean()), int(depths.max()))
-        seconds[row], means[row], greatest[row] = 0.1 + costs.block_seconds(geometry, depths), *depth
-        memory[row], counts[row] = sum(costs.memory_parts(geometry, depth, len(found), threads).values()), len(found)
+        seconds[row], means[row], greatest[row] = 0.1 + costs.block_seconds(config, geometry, depths), *depth
+        memory[row], counts[row] = (
+            sum(costs.memory_parts(config, geometry, depth, len(found), threads).values()),
+            len(found),
+        )
         members.append(found.astype(np.int32))
     return Estimates(np.array(numbers, np.int32), seconds, means, greatest, memory, counts, np.concatenate(members))
 
 
 def _mosaic_radius_deg(config: Config) -> float:
-    stamp_arcsec = BlockGeometry(config, 0).stamp_arcsec
-    margin = 2 * (config.pad + 2) * stamp_arcsec + 2 * (config.tile_arcsec + _WIDEST_MARGINS_ARCSEC)
+    stamp_arcsec = geometry_of(config, 0).stamp_arcsec
+    margin = 2 * (config.pad + 2) * stamp_arcsec + 2 * (
+        config.tile_arcsec + geometry_of(config, 0).scaled_arcsec(_WIDEST_MARGINS_ARCSEC)
+    )
     return float((config.blocks_per_side * config.output_size[0] * stamp_arcsec + margin) / np.sqrt(2) / 3600)
 
 
@@ -87,11 +98,13 @@ def _warn_of_unplaced(footprints: Footprints) -> None:
         )
 
 
-def find_footprints(config: Config, world: Team, stopper: Stopper, keep_index: bool = True) -> Footprints:
+def find_footprints(
+    config: Config, world: Team, stopper: Stopper, keep_index: bool = True, quietly: bool = False
+) -> Footprints:
     """Collective. Only the leader lists the folder and reads the pointing table."""
 
     def open_index() -> Index:
-        index = Index(config, _mosaic_radius_deg(config), Outputs(config).exposure_index if keep_index else None)
+        index = Index(config, _mosaic_radius_deg(config), Outputs(config).exposure_index, keep_index)
         if world.size > 1 and len(index):  # to import what the format needs, for everyone
             index.look([0], even_if_known=True)
         return index
@@ -103,7 +116,8 @@ def find_footprints(config: Config, world: Team, stopper: Stopper, keep_index: b
 
     def complete() -> Footprints:
         footprints = index.complete(findings)
-        _warn_of_unplaced(footprints)
+        if not quietly:
+            _warn_of_unplaced(footprints)
         return footprints
 
     return world.by_leader(complete)

@@ -5,12 +5,11 @@ from contextlib import closing, suppress
 
 import numpy as np
 
-from mpimcom.config.model import Config, Settings
+from mpimcom.config.model import DEFAULT_NATIVE_ARCSEC, Config, Settings
 from mpimcom.errors import InputError
 from mpimcom.geometry.sphere import dot, unit_vectors
 from mpimcom.index.footprints import Footprints
 from mpimcom.instruments.psf_sources import load_psf
-from mpimcom.instruments.roman.facts import NATIVE_PIXEL_ARCSEC
 from mpimcom.psf.model import NEGLIGIBLE_LIGHT
 
 _SAMPLED = 3  # exposures, nearest the mosaic's centre
@@ -38,8 +37,11 @@ def settings_for_wings(config: Config, footprints: Footprints) -> Settings:
         side = found["NPIXPSF"] = min(max(side, 16 * math.ceil(whole / 8)), _WIDEST_PSF)
     if "SKYMARGIN" in config.open_keys:
         reach = min(bright, side / 2) if config.kernel == "Sky" else bright
-        needed = math.ceil(2 * (reach * NATIVE_PIXEL_ARCSEC + _TAPER_ARCSEC)) / 2
-        found["SKYMARGIN"] = min(max(config.margin_arcsec, needed), _WIDEST_MARGIN_ARCSEC)
+        scale = config.native_arcsec / DEFAULT_NATIVE_ARCSEC
+        needed = scale * math.ceil(2 * (reach * DEFAULT_NATIVE_ARCSEC + _TAPER_ARCSEC)) / 2
+        found["SKYMARGIN"] = min(max(config.margin_arcsec, needed), scale * _WIDEST_MARGIN_ARCSEC)
         if "SKYTILE" in config.open_keys:
-            found["SKYTILE"] = float(max(config.tile_arcsec, round(_TILE_PER_MARGIN * found["SKYMARGIN"])))
+            found["SKYTILE"] = float(
+                max(config.tile_arcsec, scale * round(_TILE_PER_MARGIN * found["SKYMARGIN"] / scale))
+            )
     return found

@@ -1,14 +1,52 @@
 """Patches, which are the results of tasks, and the block that they add up to."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import astuple, dataclass
+from dataclasses import astuple, dataclass, field
 
 import numpy as np
 
 from mpimcom.arrays import Float32, Float64, Mask, Numbers, Rows, Stored
+from mpimcom.config.model import Config
 from mpimcom.geometry.block import BlockGeometry, fade_weights
 from mpimcom.geometry.window import Window
-from mpimcom.products.diagnostics import STAMP_ROW, TILE_ROW
+from mpimcom.products.diagnostics import STAMP_ROW, TILE_ROW, VARIABLE_ROW
+
+REJECTED_PIXEL = np.dtype([("exposure", "i4"), ("column", "i2"), ("row", "i2"), ("kind", "i2"), ("xy", "f8", 2)])
+
+
+@dataclass
+class Findings:
+    """What the cleaning found. Places are the block's pixels."""
+
+    rejected: Rows = field(default_factory=lambda: np.zeros(0, REJECTED_PIXEL))
+    variables: Rows = field(default_factory=lambda: np.zeros(0, VARIABLE_ROW))
+    unfit: Float64 = field(default_factory=lambda: np.zeros((0, 2)))  # where no sky explains the exposures
+
+    def to_arrays(self) -> dict[str, Stored]:
+        return dict(vars(self))
+
+    @classmethod
+    def from_arrays(cls, arrays: dict[str, Stored]) -> "Findings":
+        return cls(*(arrays.get(name, none) for name, none in vars(cls()).items()))
+
+    @classmethod
+    def joined(cls, parts: Sequence["Findings"]) -> "Findings":
+        return cls(*(np.concatenate(each) for each in zip(*(vars(part).values() for part in (cls(), *parts)))))
+
+    def within(self, pixels: Window) -> "Findings":
+        return Findings(
+            self.rejected[pixels.holds(*self.rejected["xy"].T[::-1])],
+            self.variables[pixels.holds(self.variables["y"], self.variables["x"])],
+            self.unfit[pixels.holds(*self.unfit.T[::-1])],
+        )
+
+
+@dataclass
+class ReachedPsfs:
+    """The PSF that the coadd has, in regions of a block."""
+
+    places: Float64  # (region, 2): x and y
+    stamps: Float32  # (target, region, kind, y, x): its error, and then its change with each term of colour
 
 
 @dataclass
@@ -21,23 +59,29 @@ class Patch:
     stamp_rows: Rows
     tile_rows: Rows
     unconverged: Mask  # for each target
+    findings: Findings = field(default_factory=Findings)
+    psfs: ReachedPsfs | None = None
 
     @classmethod
-    def empty(cls, geometry: BlockGeometry, stamps: Window, exposures: int) -> "Patch":
-        config = geometry.config
+    def empty(cls, config: Config, geometry: BlockGeometry, stamps: Window, exposures: int) -> "Patch":
         planes = config.solved_layers + len(config.solved_maps)
         images = np.zeros((config.target_count, planes, *geometry.faded(stamps).shape), np.float32)
         weights = np.zeros((config.target_count, exposures, *stamps.shape), np.float32)
         return cls(stamps, images, weights, np.zeros(0, STAMP_ROW), np.zeros(0, TILE_ROW), np.zeros(len(images), bool))
 
     def to_arrays(self) -> dict[str, Stored]:
-        return vars(self) | {"stamps": np.array(astuple(self.stamps))}
+        arrays: dict[str, Stored] = {name: part for name, part in vars(self).items() if isinstance(part, np.ndarray)}
+        psfs: dict[str, Stored] = {"psf_places": self.psfs.places, "psf_stamps": self.psfs.stamps} if self.psfs else {}
+        return arrays | self.findings.to_arrays() | psfs | {"stamps": np.array(astuple(self.stamps))}
 
     @classmethod
     def from_arrays(cls, arrays: dict[str, Stored]) -> "Patch":
         stamps = Window(*arrays["stamps"].tolist())
         flags = arrays.get("unconverged", np.zeros(len(arrays["images"]), bool))  # format 1 kept no such patch
-        return cls(stamps, arrays["images"], arrays["weights"], arrays["stamp_rows"], arrays["tile_rows"], flags)
+        parts = (arrays[name] for name in ("images", "weights", "stamp_rows", "tile_rows"))
+        images, weights, stamp_rows, tile_rows = parts
+        psfs = ReachedPsfs(arrays["psf_places"], arrays["psf_stamps"]) if "psf_places" in arrays else None
+        return cls(stamps, images, weights, stamp_rows, tile_rows, flags, Findings.from_arrays(arrays), psfs)
 
 
 @dataclass
@@ -51,11 +95,13 @@ class Coadd:
     no_data: Mask | None = None  # (y, x)
     correlation: Float32 | None = None  # (target, y offset, x offset), of the noise
     unconverged: Sequence[tuple[int, Window]] = ()  # targets and stamps
+    findings: Findings = field(default_factory=Findings)
+    psfs: ReachedPsfs | None = None
 
 
 def computed_fade(geometry: BlockGeometry) -> list[Float64]:
     """For rows and for columns, the sum of the fade weights of the computed stamps."""
-    faded, fade, side = geometry.faded(geometry.computed), geometry.config.fade, geometry.pixels.x1
+    faded, fade, side = geometry.faded(geometry.computed), geometry.grid.fade, geometry.pixels.x1
     sums = []
     for low, high in ((faded.y0, faded.y1), (faded.x0, faded.x1)):
         line = np.zeros(side + 2 * fade)
@@ -66,7 +112,7 @@ def computed_fade(geometry: BlockGeometry) -> list[Float64]:
 
 def faded_sides(geometry: BlockGeometry) -> list[Float64]:
     """As `computed_fade`, but 1 at the array's own edges: the weight that a finished block's layers keep."""
-    computed, last, fade = geometry.computed, geometry.stamps.x1, geometry.config.fade
+    computed, last, fade = geometry.computed, geometry.stamps.x1, geometry.grid.fade
     lines = computed_fade(geometry)
     for line, low, high in zip(lines, (computed.y0, computed.x0), (computed.y1, computed.x1)):
         if low == 0:
@@ -82,9 +128,9 @@ def _divide(images: Float32, rows: Float64, columns: Float64) -> None:
             view[..., k, :] /= np.float32(line[k])
 
 
-def assemble(geometry: BlockGeometry, exposures: int, patches: Iterable[Patch]) -> Coadd:
+def assemble(config: Config, geometry: BlockGeometry, exposures: int, patches: Iterable[Patch]) -> Coadd:
     """Add the patches in the order given, which fixes the result's bits."""
-    config, pixels = geometry.config, geometry.pixels
+    pixels, findings, psfs = geometry.pixels, [], []
     count = config.solved_layers
     layers = np.zeros((config.target_count, count, *pixels.shape), np.float32)
     maps = np.zeros((config.target_count, len(config.solved_maps), *pixels.shape), np.float32)
@@ -100,10 +146,18 @@ def assemble(geometry: BlockGeometry, exposures: int, patches: Iterable[Patch]) 
         weights[patch.stamps.within(geometry.stamps)] = patch.weights
         stamp_rows.append(patch.stamp_rows)
         tile_rows.append(patch.tile_rows)
+        findings.append(patch.findings)
+        psfs += [patch.psfs] if patch.psfs else []
     summed = computed_fade(geometry)
     _divide(maps, *summed)
     _divide(layers, *(total / np.where(kept > 0, kept, 1) for total, kept in zip(summed, faded_sides(geometry))))
     by_letter: dict[str, Numbers] = {letter: maps[:, k] for k, letter in enumerate(config.solved_maps)}
     rows, named = (np.concatenate(stamp_rows), np.concatenate(tile_rows)), len(config.layers)
     probe = layers[:, named] if count > named else None
-    return Coadd(layers[:, :named], by_letter, weights, *rows, probe=probe, unconverged=unconverged)
+    coadd = Coadd(layers[:, :named], by_letter, weights, *rows, probe=probe, unconverged=unconverged)
+    coadd.findings = Findings.joined(findings)
+    if psfs:
+        coadd.psfs = ReachedPsfs(
+            np.concatenate([each.places for each in psfs]), np.concatenate([each.stamps for each in psfs], 1)
+        )
+    return coadd

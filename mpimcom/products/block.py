@@ -16,7 +16,7 @@ from mpimcom.config.validation import stored_config
 from mpimcom.config.values import suggestion
 from mpimcom.errors import ConfigError, InputError, reading
 from mpimcom.exposures.record import ExposureRecord
-from mpimcom.geometry.block import BlockGeometry
+from mpimcom.geometry.block import BlockGeometry, geometry_of
 from mpimcom.geometry.window import Window
 from mpimcom.products.compressed import coded_layers
 from mpimcom.products.compressed.codes import Code
@@ -82,21 +82,21 @@ class Block:
     @cached_property
     def config(self) -> Config:
         config = stored_config(self.settings, f"{self.path}: CONFIG")
-        if self.shape != (config.target_count, len(config.layers), *BlockGeometry(config, 0).pixels.shape):
+        if self.shape != (config.target_count, len(config.layers), *geometry_of(config, 0).pixels.shape):
             raise InputError(f"{self.path}: its image has shape {self.shape}, which its CONFIG does not describe")
         return config
 
     @cached_property
     def geometry(self) -> BlockGeometry:
         """The block's place comes from its WCS, because files get renamed and older ones lack BLOCKX."""
-        first, count = BlockGeometry(self.config, 0), self.config.blocks_per_side
+        first, count = geometry_of(self.config, 0), self.config.blocks_per_side
         side = first.unpadded.shape[0] * first.stamp_side
         with reading(self.path):
             bx = round((first.projection.x0 + 1 - self.header["CRPIX1"]) / side)
             by = round((first.projection.y0 + 1 - self.header["CRPIX2"]) / side)
         if not (0 <= bx < count and 0 <= by < count):
             raise InputError(f"{self.path}: its WCS is outside the mosaic that its CONFIG describes")
-        return BlockGeometry(self.config, bx * count + by)
+        return geometry_of(self.config, bx * count + by)
 
     @property
     def layer_names(self) -> tuple[str, ...]:

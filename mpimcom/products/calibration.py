@@ -14,12 +14,12 @@ import numpy as np
 from mpimcom.arrays import Float32, Float64, Integers, Rows
 from mpimcom.config.model import Settings
 from mpimcom.errors import InputError, NewerFormat, reading
-from mpimcom.instruments.roman.facts import DETECTOR_SIDE
+from mpimcom.products.diagnostics import with_columns
 from mpimcom.retry import retrying
 
-CALIBRATION_FORMAT = 1
+CALIBRATION_FORMAT = 2
 BACKGROUND_TERMS = 10
-EXPOSURE_ROW = np.dtype(
+_FIRST_ROW = np.dtype(
     [
         ("obsid", "<i8"),
         ("sca", "<i4"),
@@ -41,6 +41,10 @@ EXPOSURE_ROW = np.dtype(
 )
 
 
+_ADDED = [("spin", "<f8"), ("stretch", "<f8"), ("defocus", "<f8")]  # in format 2
+EXPOSURE_ROW = np.dtype(_FIRST_ROW.descr + _ADDED)
+
+
 @dataclass(frozen=True)
 class Correction:
     """Of one exposure. The default corrects nothing."""
@@ -51,18 +55,19 @@ class Correction:
     flux_scale: float = 1.0  # by which it is too bright
     turn: tuple[float, float, float] = (0.0, 0.0, 0.0)  # the small rotation of the sky that shifts it into place
     blur: float = 0.0  # native pixels², by which its stars are wider than the built-in PSF
+    stretch: float = 0.0  # by which the scale of its WCS is to be raised
     background: Float64 | None = None
-    rows: Float32 | None = None
+    rows: Float32 | None = None  # (row,); or (row, channel), with a last line of what even columns have above odd ones
     left_out: str = ""  # why it is not to be used
     error: str = ""  # why it could not be measured
 
 
 class Example(NamedTuple):
-    """One exposure's empty sky before it was corrected."""
+    """One exposure's empty sky before and after it was corrected, in units of its noise. NaN is where sources lie."""
 
     row: int
-    cells: Float32  # the mean of each; NaN where sources cover it
-    rows: Float32  # each row's offset from its cells
+    before: Float32
+    after: Float32
 
 
 def rows_checksum(rows: Float32) -> int:
@@ -80,6 +85,8 @@ class Calibration:
     left_out: dict[int, str] = field(default_factory=dict)  # by row
     errors: dict[int, str] = field(default_factory=dict)
     example: Example | None = None
+    notes: list[str] = field(default_factory=list)  # what was found and could not be mended, or was mended by a guess
+    is_fresh: bool = False  # whether no correction was kept from an earlier one
 
     @cached_property
     def _keys(self) -> tuple[Integers, Integers]:
@@ -98,7 +105,9 @@ class Calibration:
             return []
         entry = self.exposures[row : row + 1].copy()
         entry["files"] = entry["content"] = b""
-        return [zlib.crc32(entry.tobytes()), int(row in self.left_out)]
+        is_first_format = not any(entry[name] for name, _ in _ADDED)  # whose blocks know it by those columns alone
+        content = entry.tobytes()[: _FIRST_ROW.itemsize if is_first_format else None]
+        return [zlib.crc32(content), int(row in self.left_out)]
 
     def row_offsets(self, row: int) -> Float32 | None:
         if not (checksum := int(self.exposures["rows_crc32"][row])):
@@ -106,7 +115,7 @@ class Calibration:
 
         def read() -> Float32:
             with reading(self.path), open(self.path, "rb") as stream, h5py.File(stream, "r") as file:
-                return np.asarray(file["rows"][row], np.float32)
+                return np.asarray(file["rows"][row] if "rows" in file else file[f"offsets/{row}"], np.float32)
 
         if rows_checksum(rows := retrying(read)) != checksum:
             raise InputError(f"{self.path}: is damaged, or another job has replaced it; delete it and run again")
@@ -123,6 +132,7 @@ class Calibration:
             flux_scale=float(entry["flux_scale"]),
             turn=tuple(entry["turn"].tolist()),
             blur=float(entry["blur"]),
+            stretch=float(entry["stretch"]),
             background=entry["background"].copy() if entry["background"].any() else None,
             rows=self.row_offsets(row),
             left_out=self.left_out.get(row, ""),
@@ -130,18 +140,17 @@ class Calibration:
         )
 
     def _facts(self) -> str:
-        return json.dumps([self.settings, self.typical_noise, list(self.left_out.items()), list(self.errors.items())])
+        reasons = list(self.left_out.items()), list(self.errors.items())
+        return json.dumps([self.settings, self.typical_noise, *reasons, self.notes, self.is_fresh])
 
     def save(self, path: Path, offsets: Callable[[int], Float32 | None]) -> None:
         """Write straight to `path`. `offsets` gives those of a row of the table."""
         with open(path, "w+b") as stream, h5py.File(stream, "w") as file:
-            shape = (len(self.exposures), DETECTOR_SIDE)
-            rows = file.create_dataset("rows", shape, "<f4", chunks=(1, DETECTOR_SIDE) if shape[0] else None)
             for row in np.flatnonzero(self.exposures["rows_crc32"]).tolist():
-                rows[row] = offsets(row)
+                file[f"offsets/{row}"] = offsets(row)
             file["exposures"], file["facts"] = self.exposures, self._facts()
             if self.example:
-                file["example_cells"], file["example_rows"] = self.example.cells, self.example.rows
+                file["example_before"], file["example_after"] = self.example.before, self.example.after
                 file.attrs["example"] = self.example.row
             checksum = zlib.crc32(self._facts().encode() + self.exposures.tobytes())
             file.attrs.update(format_version=CALIBRATION_FORMAT, crc32=checksum, typical_noise=self.typical_noise)
@@ -155,10 +164,11 @@ class Calibration:
                 facts, exposures = file["facts"][()], file["exposures"][()]
                 if zlib.crc32(facts + exposures.tobytes()) != file.attrs["crc32"]:
                     raise InputError(f"{path}: is damaged; it fails its checksum")
-                settings, noise, left_out, errors = json.loads(facts)
+                settings, noise, left_out, errors, *notes = json.loads(facts)
                 example = None
-                if "example" in file.attrs:
-                    example = Example(int(file.attrs["example"]), file["example_cells"][()], file["example_rows"][()])
-                return cls(path, settings, noise, exposures, dict(left_out), dict(errors), example)
+                if "example_before" in file:
+                    example = Example(int(file.attrs["example"]), file["example_before"][()], file["example_after"][()])
+                table = with_columns(exposures, EXPOSURE_ROW)
+                return cls(path, settings, noise, table, dict(left_out), dict(errors), example, *notes)
 
         return retrying(read)

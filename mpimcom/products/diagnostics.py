@@ -23,7 +23,7 @@ from mpimcom.records import as_record
 from mpimcom.retry import retrying
 from mpimcom.version import __version__
 
-DIAGNOSTICS_FORMAT = 2
+DIAGNOSTICS_FORMAT = 3
 PHASES = (
     "psf",
     "overlaps",
@@ -65,6 +65,7 @@ RANK_ROW = np.dtype(
     + _columns("f4", *(f"seconds_{phase}" for phase in RANK_PHASES))
 )
 REJECTED_ROW = np.dtype(_columns("i4", "obsid") + _columns("i2", "sca", "x", "y", "kind"))
+VARIABLE_ROW = np.dtype(_columns("f8", "x", "y", "flux_range", "motion"))  # in the block's pixels and units
 
 
 @cache
@@ -94,7 +95,7 @@ class RunFacts:
     star_g2: float = 0.0
 
 
-def _with_columns(rows: Rows, columns: np.dtype[np.void]) -> Rows:
+def with_columns(rows: Rows, columns: np.dtype[np.void]) -> Rows:
     """Those that an earlier release did not have are zero."""
     full = np.zeros(len(rows), columns)
     for name in rows.dtype.names or ():
@@ -115,19 +116,22 @@ class Diagnostics:
     tiles: Rows
     ranks: Rows
     rejected: Rows = field(default_factory=lambda: np.zeros(0, REJECTED_ROW))
+    variables: Rows = field(default_factory=lambda: np.zeros(0, VARIABLE_ROW))
 
     def to_bytes(self) -> bytes:
         """The file is built in memory, because HDF5 does not survive a disk that fills while it has a file open."""
         config, inputs = json.dumps(self.config), json.dumps([asdict(record) for record in self.inputs])
         checksum = _checksum(
-            self.run, [config.encode(), inputs.encode()], [self.stamps, self.tiles, self.ranks, self.rejected]
+            self.run,
+            [config.encode(), inputs.encode()],
+            [self.stamps, self.tiles, self.ranks, self.rejected, self.variables],
         )
         with h5py.File(secrets.token_hex(8), "w", driver="core", backing_store=False) as file:
             file.attrs.update({"format_version": DIAGNOSTICS_FORMAT, "crc32": checksum, **asdict(self.run)})
             file.create_group("versions").attrs.update(versions())
             file["config"], file["inputs"] = config, inputs
             file["stamps"], file["tiles"], file["ranks"] = self.stamps, self.tiles, self.ranks
-            file["rejected"] = self.rejected
+            file["rejected"], file["variables"] = self.rejected, self.variables
             file.flush()
             return bytes(file.id.get_file_image())
 
@@ -138,10 +142,10 @@ class Diagnostics:
             if attributes["format_version"] > DIAGNOSTICS_FORMAT:
                 raise InputError(f"{path}: written by a newer mpimcom")
             run, texts = as_record(RunFacts, attributes), [file[name][()] for name in ("config", "inputs")]
-            tables = [file[name][()] for name in ("stamps", "tiles", "ranks", "rejected") if name in file]
+            tables = [file[name][()] for name in ("stamps", "tiles", "ranks", "rejected", "variables") if name in file]
             if attributes.get("crc32") not in (None, _checksum(run, texts, tables)):
                 raise InputError(f"{path}: is damaged; it fails its checksum")
-            tables[2] = _with_columns(tables[2], RANK_ROW)
+            tables[2] = with_columns(tables[2], RANK_ROW)
             return cls(json.loads(texts[0]), as_record(list[ExposureRecord], json.loads(texts[1])), run, *tables)
 
     def describes(self, records: Sequence[ExposureRecord]) -> bool:

@@ -16,8 +16,8 @@ from mpimcom.config.model import MAX_BLOCK_SIDE
 from mpimcom.errors import InputError, reading
 from mpimcom.geometry.window import Window
 from mpimcom.products.locations import Location, read_part, stamp_of
-from mpimcom.products.remote import Remote
 from mpimcom.products.unpacking import GZIP_MARK, Unpacked
+from mpimcom.remote import Remote
 
 Reader = Callable[[int, int], bytes]
 

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from mpimcom.config.comparison import settings_digest
+from mpimcom.config.model import Config
 from mpimcom.geometry.block import BlockGeometry
 from mpimcom.products.unpacking import GZIP_MARK
 
@@ -22,10 +23,10 @@ class Label:
     number: int
 
 
-def label_cards(geometry: BlockGeometry) -> dict[str, tuple[int | str, str]]:
+def label_cards(config: Config, geometry: BlockGeometry) -> dict[str, tuple[int | str, str]]:
     return {
         "MPIMFMT": (BLOCK_FORMAT, "version of the mpimcom block format"),
-        "SETTINGS": (settings_digest(geometry.config), "digest of those that decide the content"),
+        "SETTINGS": (settings_digest(config), "digest of those that decide the content"),
         "BLOCKNUM": (geometry.number, "BLOCKX * BLOCK + BLOCKY"),
         "FILESIZE": (0, "bytes"),
     }

@@ -11,12 +11,13 @@ import numpy as np
 from astropy.time import Time
 
 from mpimcom.arrays import Stored
+from mpimcom.config.bands import MISSION_FILTERS
 from mpimcom.config.model import Config
 from mpimcom.errors import ConfigError
+from mpimcom.exposures.asdf_files import save_tree
 from mpimcom.exposures.record import ExposureRecord
 from mpimcom.files import atomic
 from mpimcom.geometry.sphere import Projection, dot, separation_deg, sky_angles, west_and_north
-from mpimcom.instruments.roman.facts import MISSION_FILTERS, NATIVE_PIXEL_ARCSEC
 from mpimcom.version import __version__
 
 SOFTWARE = "mpimcom"
@@ -77,7 +78,7 @@ def _wcs_info(projection: Projection, shape: tuple[int, ...], skycell: str | Non
         "dec": dec,
         "orientation": float(np.degrees(np.arctan2(-dot(above - middle, west), dot(above - middle, north)))),
         "orientation_ref": projection.pole_longitude - 180,
-        "skycell_name": skycell[:30] if skycell else None,
+        "skycell_name": skycell[:30] if skycell else "None",
         "rotation_matrix": projection.to_east_and_north.tolist(),
     }
 
@@ -102,7 +103,7 @@ def _describe(meta: Any, mosaic: Level3, name: str) -> None:
     meta.calibration_software_name, meta.calibration_software_version = SOFTWARE, __version__
     meta.filename, meta.file_date, meta.product_type = name, Time(Time.now(), format="isot"), "coadd"
     meta.cal_logs = [f"{SOFTWARE} {__version__}: IMCOM's {config.kernel} kernel; CLEAN {' '.join(config.cleaning)}"]
-    meta.instrument.optical_element = MISSION_FILTERS[config.filter]
+    meta.instrument.optical_element = MISSION_FILTERS[int(config.filter)]
     source = Path(config.exposures[0])
     meta.association.name = source.name if source.suffix.lower() == ".json" else "none"
     meta.wcs = _gwcs(mosaic.projection, data.shape)
@@ -117,7 +118,7 @@ def _describe(meta: Any, mosaic: Level3, name: str) -> None:
             "good_bits": "~" + "+".join(map(str, config.rejected_flags)),
             "members": files,
             "pointings": len({record.obsid for record in mosaic.exposures}),
-            "pixel_scale_ratio": mosaic.projection.pixel_arcsec / NATIVE_PIXEL_ARCSEC,
+            "pixel_scale_ratio": mosaic.projection.pixel_arcsec / config.native_arcsec,
             "pixfrac": 1.0,
             "weight_type": "ivm",
         },
@@ -150,6 +151,4 @@ def write_level3(path: Path, mosaic: Level3) -> None:
     model[SOFTWARE] = mosaic.extras
     model.validate()
     with atomic(path) as temporary:
-        import asdf
-
-        asdf.AsdfFile({"roman": model._instance}).write_to(temporary, all_array_compression="lz4")
+        save_tree(temporary, {"roman": model._instance})

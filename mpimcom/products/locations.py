@@ -8,7 +8,7 @@ from urllib.parse import unquote
 
 from mpimcom.errors import ConfigError
 from mpimcom.files import file_stamp
-from mpimcom.products.remote import SCHEMES, Remote
+from mpimcom.remote import SCHEMES, Remote
 
 Location = Path | Remote
 Source = str | os.PathLike[str] | Remote

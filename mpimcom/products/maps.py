@@ -71,16 +71,19 @@ class Flag(IntFlag):
     SATURATED = 8
     OUTLIER = 16
     UNCONVERGED = 32
+    VARIABLE = 64
 
 
 FLAG_MEANINGS = {
     Flag.NO_DATA: "no input pixel within 1.5 native pixels",
     Flag.THIN: "under 3 exposures: outliers may stay",
-    Flag.POOR_PSF: "leakage U/C is above 1e-3",
-    Flag.SATURATED: "an input pixel was lost to saturation",
+    Flag.POOR_PSF: "U/C is above 1e-3, or the exposures disagree",
+    Flag.SATURATED: "near a source that lost pixels to saturation",
     Flag.OUTLIER: "an input pixel was removed as an outlier",
     Flag.UNCONVERGED: "the solver reached SKYMAXITER",
+    Flag.VARIABLE: "a source varies or moves; this is its mean",
 }
+HARMLESS = Flag.OUTLIER | Flag.VARIABLE  # the value is good
 ERROR = PlainKind("E", "ERR", "error of the science layer", np.float32, 1, "", "sigma")
 FLAGS = PlainKind("Q", "DQ", "data-quality flags", np.int16, 1, "", "flags")
 ALL_MAPS = MAPS | {kind.letter: kind for kind in (ERROR, FLAGS)}

@@ -9,7 +9,7 @@ from pathlib import Path
 from mpimcom.config.model import Config
 from mpimcom.errors import writing
 from mpimcom.files import names_in
-from mpimcom.geometry.block import BlockGeometry
+from mpimcom.geometry.block import geometry_of
 from mpimcom.products.locations import BLOCK_ENDING
 
 COMPRESSED_ENDING = ".cpr.fits.gz"
@@ -23,7 +23,7 @@ class Outputs:
         return Path(self.config.out + ending)
 
     def block(self, number: int, ending: str = ".fits") -> Path:
-        return self.named(f"_{BlockGeometry(self.config, number).name}{ending}")
+        return self.named(f"_{geometry_of(self.config, number).name}{ending}")
 
     def diagnostics(self, number: int) -> Path:
         return self.block(number, ".h5")
@@ -57,7 +57,7 @@ class Outputs:
 
     def block_state(self, number: int) -> Path:
         """The folder of an unfinished block's lease, checkpoint and failure note."""
-        return self.state / BlockGeometry(self.config, number).name
+        return self.state / geometry_of(self.config, number).name
 
     def _numbered(self, folder: Path, prefix: str, ending: str) -> dict[int, Path]:
         side, found = self.config.blocks_per_side, {}

@@ -12,7 +12,8 @@ from astropy.io import fits
 from mpimcom.config.model import Config
 from mpimcom.config.parsing import read_settings
 from mpimcom.errors import ConfigError, MpimcomError
-from mpimcom.exposures.fits_images import DETECTOR, locate
+from mpimcom.exposures.exposure import DEFAULT_BOUNDS
+from mpimcom.exposures.fits_images import locate
 from mpimcom.products.locations import BLOCK_ENDING
 from mpimcom.products.paths import Outputs
 
@@ -38,11 +39,13 @@ def _role_by_name(path: Path, config: Config) -> str:
         return "one of the blocks, or its diagnostics"
     if is_beside_blocks and path.name == outputs.calibration.name:
         return "the mosaic's calibration"
+    if is_beside_blocks and path.name == stem.name + "_psf.fits":
+        return "the mosaic's PSF"
     if _lies_in(path, outputs.state):
         return "among the run's checkpoints"
     if not path.is_dir() and any(
         name and _is_same(path, locate(Path(name)))
-        for name in (config.pointing_table, config.permanent_mask, config.exposures[0])
+        for name in (config.pointing_table, config.permanent_mask, config.exposures[0], config.psf_source[0])
     ):
         return "an input"
     return ""
@@ -56,7 +59,8 @@ def _fits_role(path: Path, is_among_inputs: bool) -> str:
                 return ""
             if "CONFIG" in hdus and len(hdus[0].shape) == 4:
                 return "a block"
-            if any(hdu.is_image and tuple(hdu.shape[-2:]) == DETECTOR.shape for hdu in hdus):
+            is_detector = any(hdu.is_image and tuple(hdu.shape[-2:]) == DEFAULT_BOUNDS.shape for hdu in hdus)
+            if is_detector or "INSTRUME" in hdus[0].header:
                 return "an input"
             if re.fullmatch(r"(blocks|(histogram|spectrum|stars|statistics|correlations)_.*)\.fits", path.name):
                 return ""

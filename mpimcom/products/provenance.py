@@ -2,7 +2,7 @@
 
 import hashlib
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from functools import lru_cache
 from pathlib import Path
@@ -13,6 +13,7 @@ from astropy.io import fits
 from mpimcom.errors import StorageError, reading
 from mpimcom.files import file_stamp, write_bytes
 from mpimcom.products.writer import header_text
+from mpimcom.remote import remote_of
 from mpimcom.retry import retrying
 
 
@@ -46,10 +47,13 @@ def _seal(checksum: str) -> str:
     return hashlib.sha256(b"format 1" + checksum.encode()).hexdigest()[:8]
 
 
-def input_files(paths: Iterable[Path], cache: Path) -> list[InputFile]:
-    """A file that is not there, as ALLOWMISSING permits, is left out."""
+def input_files(paths: Sequence[Path], cache: Path) -> list[InputFile]:
+    """A file that is not there, as ALLOWMISSING permits, is left out. A remote one is not read through."""
     stamps = {path.absolute(): tuple(file_stamp(path)) for path in paths if path.is_file()}
-    return [InputFile(path.name, stamp[0], _checksum(path, stamp, cache)) for path, stamp in stamps.items() if stamp]
+    local = [InputFile(path.name, stamp[0], _checksum(path, stamp, cache)) for path, stamp in stamps.items() if stamp]
+    return local + [
+        InputFile(path.name, stamp[0], "") for path in paths if remote_of(path) and (stamp := file_stamp(path))
+    ]
 
 
 def inputs_hdu(files: Iterable[InputFile]) -> Any:

@@ -11,6 +11,7 @@ import numpy as np
 from astropy.io import fits
 
 from mpimcom.arrays import Float32, Mask
+from mpimcom.config.dates import iso_date
 from mpimcom.config.model import Config
 from mpimcom.exposures.record import ExposureRecord
 from mpimcom.files import atomic
@@ -104,13 +105,13 @@ def write_fits(path: Path, hdus: Sequence[Any]) -> None:
 
 
 def block_hdus(
-    geometry: BlockGeometry, coadd: Coadd, exposures: Sequence[ExposureRecord], partial: bool = False
+    config: Config, geometry: BlockGeometry, coadd: Coadd, exposures: Sequence[ExposureRecord], partial: bool = False
 ) -> list[Any]:
-    config, wcs = geometry.config, geometry.projection.fits_cards()
+    wcs = geometry.projection.fits_cards()
     wcs_cards = {"WCSAXES": 2, **wcs}
     primary: Cards = {
         **wcs_cards,
-        **label_cards(geometry),
+        **label_cards(config, geometry),
         "CREATOR": f"mpimcom {versions()['mpimcom']}",
         "LAKERNEL": config.kernel,
         "BUNIT": (stored_unit(config), "of SCI"),
@@ -119,8 +120,9 @@ def block_hdus(
     }
     if coadd.no_data is not None and coadd.no_data.any():
         primary["NODATA"] = NO_DATA_CARD
-    if config.exposures[1] == "roman_l2":
-        primary["FLUXUNIT"] = ("DN/s" if config.flux_scale == "none" else "nJy", "of SCI, per 0.11 arcsec pixel")
+    if config.exposures[1] == "roman_l2" or config.native_pixel:
+        primary["FLUXUNIT"] = config.flux_unit.replace(" ", ""), f"of SCI, per {config.native_arcsec:g} arcsec pixel"
+    primary |= date_cards([record for record, weights in zip(exposures, coadd.weights[0]) if weights.any()])
     labels = {
         "TILESCHM": config.tile_scheme,
         "RERUN": config.rerun,
@@ -145,6 +147,15 @@ def block_hdus(
     return hdus
 
 
+def date_cards(exposures: Sequence[ExposureRecord]) -> Cards:
+    """From the first start to the last end, of the exposures that state their dates."""
+    spans = [(record.mjd, record.mjd + record.seconds / 86400) for record in exposures if record.mjd]
+    cards: Cards = {}
+    for name, mjd in (("BEG", np.min(spans)), ("AVG", np.mean(spans)), ("END", np.max(spans))) if spans else ():
+        cards |= {f"MJD-{name}": float(mjd), f"DATE-{name}": iso_date(float(mjd))}
+    return cards
+
+
 def map_cards(kind: MapKind, config: Config) -> Cards:
     if kind is ERROR:
         return {"BUNIT": stored_unit(config), "ESTIMATE": (True, "see docs/cleaning.md")}
@@ -163,7 +174,7 @@ def correlation_cards(correlation: Float32, pixel_arcsec: float) -> Cards:
     from mpimcom.cleaning.quality import aperture_factor
 
     cards: Cards = {"PIXSCALE": (pixel_arcsec, "arcsec")}
-    for radius in _APERTURES_ARCSEC:
+    for radius in (radius for radius in _APERTURES_ARCSEC if radius > pixel_arcsec):
         if np.isfinite(factor := aperture_factor(correlation, radius / pixel_arcsec)):
             comment = f"sum's error over ERR's, radius {radius} arcsec"
             cards[f"APER{round(radius * 100):03d}"] = round(factor, 3), comment

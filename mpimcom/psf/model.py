@@ -2,70 +2,85 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import ceil, isqrt
+from typing import Any
 
 import numpy as np
 from numpy.polynomial.legendre import leggauss, legvander, legvander2d
+from numpy.typing import ArrayLike
 
-from mpimcom.arrays import Float64, Reals
+from mpimcom.arrays import Float32, Float64, Reals
 from mpimcom.geometry.ramp import ramp
 from mpimcom.geometry.window import Window
-from mpimcom.instruments.roman.facts import DETECTOR_CENTRE, DETECTOR_SIDE, INTERPIXEL_CAPACITANCE
+from mpimcom.psf.colour import Colour
 
 _BLURRED_BAND = 2.1  # cycles per pixel; beyond it a negative blur would only raise the rounding errors
 NEGLIGIBLE_LIGHT = 2e-5  # as a share of a PSF's
 _HIGHEST_ORDER, _WORST_CONDITION = 3, 100.0  # of a fit over the detector
-_HALF_SIDE = DETECTOR_SIDE / 2
 
 
-def with_capacitance(planes: Reals, oversampling: int) -> Float64:
-    """Add the interpixel capacitance, which passes a little of each native pixel's signal to its neighbours."""
+def unit_places(bounds: Window, x: Any, y: Any) -> tuple[Any, Any]:
+    """Detector positions as the polynomials take them: from −1 to 1 over the exposure."""
+    (middle_y, middle_x), (height, width) = bounds.middle, bounds.shape
+    return (x - middle_x) / (width / 2), (y - middle_y) / (height / 2)
+
+
+def with_coupling(planes: Reals, oversampling: int, kernel: ArrayLike) -> Float64:
+    """Pass a little of each native pixel's signal to its neighbours, by a 3 × 3 kernel (y, x)."""
     (rows, columns), coupled = planes.shape[1:], np.zeros(np.add(planes.shape, [0, 2 * oversampling, 2 * oversampling]))
-    for (y, x), share in np.ndenumerate(np.array(INTERPIXEL_CAPACITANCE) / np.sum(INTERPIXEL_CAPACITANCE)):
+    for (y, x), share in np.ndenumerate(np.array(kernel) / np.array(kernel).sum()):
         coupled[:, y * oversampling :, x * oversampling :][:, :rows, :columns] += share * planes
     return coupled
 
 
-def blurred(planes: Reals, oversampling: int, blur: float, width: float = 0.0) -> Float64:
-    """Convolve with a Gaussian whose variance is `blur` native pixels², and with a square `width` pixels wide."""
-    pad = 4 * ceil(((1 + 4 * max(blur, 0) ** 0.5) * oversampling + 1) / 4)
+def blurred(planes: Reals, oversampling: int, blur: float | Float64, width: float = 0.0) -> Float64:
+    """Convolve with a Gaussian and with a square `width` pixels wide.
+
+    `blur` is the Gaussian's variance in native pixels², or its covariance along x and y. It may be negative.
+    """
+    (xx, xy), (_, yy) = blur * np.eye(2) if np.ndim(blur) == 0 else np.asarray(blur)
+    pad = 4 * ceil(((1 + 4 * max(xx, yy, 0) ** 0.5) * oversampling + 1) / 4)
     padded = np.pad(np.asarray(planes, np.float64), ((0, 0), (pad, pad), (pad, pad)))
     rows, columns = padded.shape[1:]
     ky, kx = np.fft.fftfreq(rows) * oversampling, np.fft.rfftfreq(columns) * oversampling
     square = np.outer(np.sinc(ky * width), np.sinc(kx * width))
-    if blur:
-        square = square * np.exp(-2 * np.pi**2 * blur * np.minimum(np.add.outer(ky**2, kx**2), _BLURRED_BAND**2))
+    if np.any(blur):
+        radial = np.add.outer(ky**2, kx**2)
+        form = np.add.outer(yy * ky**2, xx * kx**2) + 2 * xy * np.outer(ky, kx)
+        square = square * np.exp(-2 * np.pi**2 * form * _BLURRED_BAND**2 / np.maximum(radial, _BLURRED_BAND**2))
     return np.fft.irfft2(np.fft.rfft2(padded) * square, (rows, columns))
 
 
-def with_pixel_response(planes: Reals, oversampling: int, blur: float = 0.0) -> Float64:
+def with_pixel_response(planes: Reals, oversampling: int, blur: float | Float64 = 0.0) -> Float64:
     return blurred(planes, oversampling, blur, 1.0)
 
 
-def resampled(planes: Float64, oversampling: int, wanted: int) -> Float64:
-    """Band-limited interpolation to another oversampling, which keeps the centre and the sum."""
+def resampled(planes: Reals, oversampling: float, wanted: int, centre: tuple[float, float] | None = None) -> Float64:
+    """Band-limited interpolation to another oversampling, which keeps the sum. `centre` is (x, y)."""
 
-    def matrix(size: int) -> Float64:
+    def matrix(size: int, middle: float) -> Float64:
         count = ceil(size * wanted / oversampling)
-        points = (np.arange(count) - (count - 1) / 2) * oversampling / wanted + (size - 1) / 2
+        points = (np.arange(count) - (count - 1) / 2) * oversampling / wanted + middle
         return np.sinc(points[:, None] - np.arange(size)) * oversampling / wanted
 
-    return matrix(planes.shape[1]) @ planes @ matrix(planes.shape[2]).T
+    rows, columns = planes.shape[1:]
+    x, y = centre or ((columns - 1) / 2, (rows - 1) / 2)
+    return matrix(rows, y) @ planes @ matrix(columns, x).T
 
 
-def fit_scattered(images: Float64, x: Float64, y: Float64) -> Float64:
+def fit_scattered(images: Float64, x: Float64, y: Float64, bounds: Window) -> Float64:
     """Return Legendre planes from images at any detector positions, of the highest order that those can fix."""
     for order in range(min(isqrt(len(images)) - 1, _HIGHEST_ORDER), -1, -1):
-        terms = legvander2d((y - DETECTOR_CENTRE) / _HALF_SIDE, (x - DETECTOR_CENTRE) / _HALF_SIDE, [order] * 2)
+        terms = legvander2d(*unit_places(bounds, x, y)[::-1], [order] * 2)
         if np.linalg.cond(terms) < _WORST_CONDITION:
             break
     return np.tensordot(np.linalg.pinv(terms), images, 1)
 
 
-def fitting_nodes(order: int) -> Float64:
-    """Detector coordinates, along either axis, at which to sample a PSF for `fit_planes`."""
-    return DETECTOR_CENTRE + _HALF_SIDE * leggauss(order + 1)[0]
+def fitting_nodes(order: int, size: int) -> Float64:
+    """Detector coordinates, along an axis of so many pixels, at which to sample a PSF for `fit_planes`."""
+    return (size - 1) / 2 + size / 2 * leggauss(order + 1)[0]
 
 
 def fit_planes(images: Float64) -> Float64:
@@ -81,11 +96,14 @@ class PsfModel:
 
     planes: Reals
     oversampling: int
+    bounds: Window  # the pixels over which the polynomials run
+    halo: Float32 | None = None  # the light that the planes leave out, on native pixels about the middle one
+    colour: Colour | None = None
 
     def weights(self, x: float, y: float) -> Float64:
         """Of the planes, at a detector position."""
         order = isqrt(len(self.planes)) - 1
-        along_x, along_y = legvander((np.array([x, y]) - DETECTOR_CENTRE) / _HALF_SIDE, order)
+        along_x, along_y = legvander(unit_places(self.bounds, x, y), order)
         return np.outer(along_y, along_x).ravel().astype(np.float64)
 
     def at(self, x: float, y: float) -> Float64:
@@ -120,4 +138,4 @@ class PsfModel:
         """The PSF, faded to nothing between two radii."""
         cut = [max((size - 2 * ceil((outer + 1) * self.oversampling)) // 2, 0) for size in self.planes.shape[1:]]
         faded = self.planes * ramp((outer - self.radii) / (outer - inner))
-        return PsfModel(faded[:, cut[0] : faded.shape[1] - cut[0], cut[1] : faded.shape[2] - cut[1]], self.oversampling)
+        return replace(self, planes=faded[:, cut[0] : faded.shape[1] - cut[0], cut[1] : faded.shape[2] - cut[1]])

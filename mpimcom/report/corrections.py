@@ -9,10 +9,7 @@ from matplotlib.colors import Normalize
 
 from mpimcom.analysis.summary import Analysis
 from mpimcom.calibration.calibrator import stored_calibration
-from mpimcom.cleaning.backgrounds import CELL_TERMS
-from mpimcom.cleaning.binning import CELL
 from mpimcom.errors import InputError
-from mpimcom.instruments.roman.facts import DETECTOR_SIDE
 from mpimcom.products.calibration import Calibration
 from mpimcom.report.pictures import new_figure, plain
 
@@ -21,7 +18,6 @@ HEADINGS = (
     "shift x [mas]", "shift y [mas]", "flux [%]", "stars", "outliers [%]",
 )  # fmt: skip
 _MOST_ROWS = 200
-_ROWS_BINNED = 8
 
 
 @dataclass(frozen=True)
@@ -33,18 +29,13 @@ class Corrections:
 
 def _before_and_after(calibration: Calibration, name: str) -> Any:
     assert calibration.example
-    row, cells, rows = calibration.example
-    entry, offsets = calibration.exposures[row], calibration.row_offsets(row)
-    before = np.repeat(cells, CELL, axis=0) + rows[:, None]
-    after = before - np.repeat(np.tensordot(entry["background"], CELL_TERMS, 1), CELL, axis=0)
-    after = after if offsets is None else after - offsets[:, None]
-    images = [image.reshape(-1, _ROWS_BINNED, image.shape[1]).mean(1) / entry["noise"] for image in (before, after)]
+    images = calibration.example.before, calibration.example.after
     limit = max(float(np.nanpercentile(np.abs(images[0]), 98)), 1e-3)
     figure, axes = new_figure(1, 2, 5.2, 4.8)
     for place, image, title in zip(axes[0], images, ("before", "after")):
-        extent = (0, DETECTOR_SIDE) * 2
+        extent = (0, 1) * 2
         drawn = place.imshow(image, origin="lower", extent=extent, cmap="RdBu_r", norm=Normalize(-limit, limit))
-        place.set(title=title, xlabel="column", ylabel="row", facecolor="0.6")
+        place.set(title=title, xlabel="x over the width", ylabel="y over the height", facecolor="0.6")
     figure.colorbar(drawn, ax=axes[0], label="empty sky [σ of one pixel]", shrink=0.85)
     figure.suptitle(plain(name))
     return figure
@@ -81,7 +72,9 @@ def corrections(analysis: Analysis) -> Corrections | None:
         rows.append(
             [labels[row], f"{entry['noise']:.3g}", f"{entry['weight']:.3f}", *sizes, str(entry["stars"]), rejected]
         )
-    notes = [f"Left out: {why}." for why in calibration.left_out.values()]
+    notes = [f"Left out: {why}." for why in calibration.left_out.values()] + [
+        f"{note}." for note in calibration.notes[:_MOST_ROWS]
+    ]
     if len(table) > _MOST_ROWS:
         notes.append(f"These are the {_MOST_ROWS} most changed of {len(table)}; {calibration.path} has them all.")
     figure = _before_and_after(calibration, labels[calibration.example.row]) if calibration.example else None

@@ -11,7 +11,7 @@ from mpimcom.arrays import Float64
 from mpimcom.exposures.record import ExposureRecord
 from mpimcom.geometry.sphere import unit_vectors
 from mpimcom.geometry.window import Window
-from mpimcom.index.footprints import nominal_corners
+from mpimcom.instruments.formats import FocalPlane
 from mpimcom.mosaic.images import window_wcs
 from mpimcom.report.pictures import new_figure, plain, sky_axes
 
@@ -37,7 +37,7 @@ def _corners(record: ExposureRecord, has_pointing: bool) -> Float64 | None:
     """Older blocks give only the pointing, from which the focal plane's layout places the detector roughly."""
     if record.outline and np.isfinite(record.outline).all():
         return unit_vectors(record.outline[:4], record.outline[4:])
-    return nominal_corners(record.sca, record.ra, record.dec, record.pa) if has_pointing else None
+    return FocalPlane.corners(record.sca, record.ra, record.dec, record.pa) if has_pointing else None
 
 
 def _square(window: Window) -> Float64:

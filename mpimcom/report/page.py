@@ -11,7 +11,7 @@ import jinja2
 import numpy as np
 
 from mpimcom.analysis.summary import Analysis
-from mpimcom.geometry.block import BlockGeometry
+from mpimcom.geometry.block import geometry_of
 from mpimcom.products.maps import MAPS
 from mpimcom.report import exposures, figures, lensing
 from mpimcom.report.corrections import HEADINGS, corrections
@@ -59,7 +59,7 @@ def _failures(analysis: Analysis) -> list[str]:
     config = analysis.mosaic.config
     statuses = Ledger(config).statuses(list(analysis.problems), examine=False)
     failed = {each.number: each.detail for each in statuses if each.state is State.FAILED}
-    notes = {number: f"block {BlockGeometry(config, number).name} failed: {why}" for number, why in failed.items()}
+    notes = {number: f"block {geometry_of(config, number).name} failed: {why}" for number, why in failed.items()}
     return list((analysis.problems | notes).values())
 
 

@@ -1,6 +1,6 @@
 """Drawing layers and maps. Figures are made without pyplot, so no display is needed."""
 
-from collections.abc import Mapping
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,9 +12,8 @@ from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 from mpimcom.arrays import Reals
 from mpimcom.config.model import Config
 from mpimcom.files import atomic
-from mpimcom.instruments.roman.facts import LAMBDA_OVER_D
 from mpimcom.products.maps import ERROR, decibels, map_kind
-from mpimcom.products.units import flux_unit, shares_science_unit
+from mpimcom.products.units import shares_science_unit
 
 # Y106, J129, H158 and F184 in the paper's composites. They add up to white.
 _BAND_COLOURS = np.array([to_rgb(colour) for colour in ("#001AA6", "#006659", "#596600", "#A61A00")])
@@ -56,10 +55,13 @@ def map_label(name: str) -> str:
 
 def unit_label(config: Config, name: str) -> str:
     """For the colour bar of a layer or map."""
-    flux, kind = f"{_FLUX_NAMES.get(unit := flux_unit(config), unit)} per 0.11″ pixel", map_kind(name)
+    flux, kind = (
+        f"{_FLUX_NAMES.get(config.flux_unit, config.flux_unit)} per {config.native_arcsec:g}″ pixel",
+        map_kind(name),
+    )
     if kind:
         return f"1σ error [{flux}]" if kind is ERROR else map_label(name)
-    return f"brightness [{flux if shares_science_unit(name) else 'layer’s own units per 0.11″ pixel'}]"
+    return f"brightness [{flux if shares_science_unit(name) else 'layer’s own units per native pixel'}]"
 
 
 def stretch(image: Reals) -> Any:
@@ -119,12 +121,11 @@ def draw_plane(place: Any, image: Reals, name: str, wcs: Any, title: str, unit: 
         bar.set_ticks(ticks, labels=[f"{tick:g}" for tick in ticks]) if len(ticks) > 1 else None
 
 
-def composite(images: Mapping[int, Reals]) -> Reals:
-    """Return RGB from images by band code. Y, J, H and F get the paper's colours; other sets span the same range."""
-    bands = sorted(images, key=LAMBDA_OVER_D.__getitem__)
-    places = np.linspace(0, len(_BAND_COLOURS) - 1, len(bands))
+def composite(images: Sequence[Reals]) -> Reals:
+    """Return RGB from images in the order of their wavelengths. Four bands get the paper's colours."""
+    places = np.linspace(0, len(_BAND_COLOURS) - 1, len(images))
     colours = np.array([np.interp(places, np.arange(len(_BAND_COLOURS)), channel) for channel in _BAND_COLOURS.T])
-    cube = np.nan_to_num([images[band] for band in bands])
+    cube = np.nan_to_num(images)
     rgb = np.einsum("cb,byx->yxc", colours / colours.sum(1, keepdims=True), cube)
     brightness = rgb.mean(2)
     norm = stretch(brightness)

@@ -1,20 +1,28 @@
 """Before any work: which of the chosen blocks need coadding, and whether earlier work allows the job at all."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from contextlib import suppress
 from functools import partial
 
+from mpimcom.config.comparison import listed
 from mpimcom.errors import ConfigError, InputError, MpimcomError
+from mpimcom.geometry.block import geometry_of
 from mpimcom.parallel.stopping import Stopper
 from mpimcom.parallel.team import Team
 from mpimcom.planning.plans import BlockPlan, MosaicPlan
 from mpimcom.products.calibration import Calibration
-from mpimcom.run import notes, restart
+from mpimcom.records import read_record
+from mpimcom.run import notes
 from mpimcom.run.life import BlockStatus, Claim, Ledger, Move, State
 from mpimcom.run.outcomes import Ending, Outcome
+from mpimcom.run.staleness import Inspector
 
 log = logging.getLogger(__name__)
+
+
+def _busy(block: BlockPlan) -> ConfigError:
+    return ConfigError(f"--overwrite: another job is coadding block {block.geometry.name}; stop it first")
 
 
 class Admission:
@@ -22,7 +30,6 @@ class Admission:
 
     def __init__(self, plan: MosaicPlan, ledger: Ledger, world: Team, stopper: Stopper) -> None:
         self._plan, self._ledger, self._world, self._stopper = plan, ledger, world, stopper
-        self._unplaced = plan.footprints.unplaced
         touched = ledger.listing.begun | ledger.listing.finished.keys()
         places = [place for place, number in enumerate(plan.estimates.numbers.tolist()) if number in touched]
         self._mine = places[world.rank :: world.size]
@@ -43,15 +50,42 @@ class Admission:
         self._world.by_leader(self._check_another_block)
         self._world.together(partial(self._stopper.interruptible, check_mine))
 
-    def settled(self, calibration: Calibration | None) -> list[Outcome]:
-        """Collective. Return the blocks that are not to be coadded, or raise ConfigError if anything has changed."""
-        world, self._calibration = self._world, calibration
+    def settled(self, calibration: Calibration | None, update: bool) -> list[Outcome]:
+        """Collective. Return the blocks that are not to be coadded.
+
+        Stale ones are started again with `update`. Without it, they are all named in one ConfigError.
+        """
+        world, self._inspector = self._world, Inspector(self._ledger, self._plan.footprints, calibration)
+        self._stale: dict[int, list[str]] = {}
 
         def check_mine() -> list[Outcome]:
             return [outcome for block, status in self._my_blocks() if (outcome := self._check(block, status))]
 
         shares = world.gather(world.together(partial(self._stopper.interruptible, check_mine)))
+        stale = {number: changes for share in world.allgather(self._stale) for number, changes in share.items()}
+        if stale and not update:
+            names = listed([geometry_of(self._plan.config, number).name for number in sorted(stale)], 10).replace(
+                ";", ","
+            )
+            causes = listed(list(dict.fromkeys(change for number in sorted(stale) for change in stale[number])))
+            raise ConfigError(
+                f"{self._plan.config.out}: {len(stale)} block(s) are stale ({names}), being made before a change: "
+                f"{causes}. Pass --update to redo those, or --overwrite to start again"
+            )
+        world.together(partial(self._mark, self._stale, afresh=False))
         return world.broadcast([outcome for share in shares for outcome in share])
+
+    def wants_fresh_calibration(self) -> bool:
+        """Collective. Whether this job goes on with one that --overwrite began."""
+
+        def look() -> bool:
+            begun = (self._plan[place].number for place in self._mine)
+            folders = (
+                self._ledger.outputs.block_state(number) for number in begun if number in self._ledger.listing.begun
+            )
+            return any((redo := read_record(folder / notes.REDO, notes.Redo)) and redo.afresh for folder in folders)
+
+        return any(self._world.allgather(self._world.together(look)))
 
     def _check_another_block(self) -> None:
         """A job that takes only some blocks must not add them to a mosaic with other settings."""
@@ -72,25 +106,14 @@ class Admission:
             raise ConfigError(status.detail)
         if status.state is State.DAMAGED:
             return Outcome(block.number, Ending.FAILED, status.detail)
-        if status.state is State.DONE:
-            return self._check_finished(block, status)
-        if status.state is not State.RUNNING and status.fraction:
-            folder = self._ledger.outputs.block_state(block.number)
-            with suppress(InputError):  # a bad input fails its own block later
-                if manifest := notes.read_manifest(folder):
-                    restart.check_inputs(block, folder, manifest.inputs, self._unplaced, self._calibration)
-        return None
-
-    def _check_finished(self, block: BlockPlan, status: BlockStatus) -> Outcome:
-        assert status.file
         try:
-            records = restart.finished_inputs(block, status.file)
+            changes = self._inspector.changes(block, status)
         except InputError as error:
             return Outcome(block.number, Ending.FAILED, f"{error}. Delete it to have it coadded again")
-        try:
-            restart.check_inputs(block, status.file, records, self._unplaced, self._calibration)
-        except InputError as error:
-            log.warning("%s; finished blocks that used it are kept", error)
+        if changes:
+            self._stale[block.number] = changes
+        if changes or status.state is not State.DONE:
+            return None
         if block.number in self._ledger.listing.begun:
             with suppress(MpimcomError):
                 if isinstance(claim := self._ledger.claim(block.number, Move.TIDY), Claim):
@@ -98,25 +121,26 @@ class Admission:
                         claim.tidy()
         return Outcome(block.number, Ending.SKIPPED)
 
+    def _mark(self, numbers: Container[int] | None, afresh: bool) -> None:
+        """Start this rank's blocks again: all, or those of some numbers. Another job may be at a stale one already."""
+        for block in (self._plan[place] for place in self._mine):
+            if numbers is not None and block.number not in numbers:
+                continue
+            if isinstance(claim := self._ledger.claim(block.number, Move.START_AGAIN), Claim):
+                with claim:
+                    claim.start_again(afresh)
+            elif afresh:
+                raise _busy(block)
+
     def start_again(self) -> None:
         """Collective, for --overwrite. Nothing is touched unless every block is free."""
-
-        def refusal(block: BlockPlan) -> ConfigError:
-            return ConfigError(f"--overwrite: another job is coadding block {block.geometry.name}; stop it first")
 
         def require_free() -> None:
             for block, status in self._my_blocks(examine=False):
                 if status.state is State.RUNNING:
-                    raise refusal(block)
+                    raise _busy(block)
                 if status.file and any(status.file.samefile(each.path) for each in block.footprints if not each.error):
                     raise ConfigError(f"--overwrite: {status.file} is an exposure, not a block; change OUT")
 
-        def mark() -> None:
-            for block in (self._plan[place] for place in self._mine):
-                if not isinstance(claim := self._ledger.claim(block.number, Move.START_AGAIN), Claim):
-                    raise refusal(block)
-                with claim:
-                    claim.start_again()
-
         self._world.together(partial(self._stopper.interruptible, require_free))
-        self._world.together(mark)
+        self._world.together(partial(self._mark, None, afresh=True))

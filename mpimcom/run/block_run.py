@@ -4,7 +4,7 @@ import socket
 import time
 from collections import Counter
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import NamedTuple, TypeVar
 
@@ -27,9 +27,9 @@ from mpimcom.parallel.supply import Supply
 from mpimcom.parallel.tasks import Key, Workload
 from mpimcom.parallel.workers import Workers, ignore_progress
 from mpimcom.planning.plans import BlockPlan
-from mpimcom.products.assembly import Coadd
+from mpimcom.products.assembly import Coadd, Findings
 from mpimcom.products.calibration import Calibration
-from mpimcom.products.diagnostics import RANK_PHASES, RANK_ROW, Diagnostics, RunFacts
+from mpimcom.products.diagnostics import RANK_PHASES, RANK_ROW, REJECTED_ROW, Diagnostics, RunFacts
 from mpimcom.products.maps import decibels
 from mpimcom.products.paths import Outputs
 from mpimcom.products.provenance import inputs_hdu
@@ -81,7 +81,7 @@ class BlockRun:
         team = self.team
         folder = self.outputs.block_state(self.plan.number)
         checkpoint = Checkpoint(folder, team.broadcast(self.claim and self.claim.fence))
-        inputs = BlockInputs(self.geometry, team.map(self._load, self.plan.footprints))
+        inputs = BlockInputs(self.plan.config, self.geometry, team.map(self._load, self.plan.footprints))
         self._records, self._files, self._checkpoint = inputs.records, inputs.files, checkpoint
         self._finished = self._by_leader(partial(self._resume, inputs.records))
         phases = phase_classes(self.plan.config)
@@ -91,11 +91,11 @@ class BlockRun:
         work = self._on_each(partial(workload_class(self.plan.config), self.geometry, inputs, self.crew.workers))
         reports = team.gather(self._coadd(work, len(phases) * _PHASE_SHARE))
         finisher = self._on_each(partial(Finisher, self.geometry, inputs) if team.leads else lambda: None)
-        records, rejected = inputs.records, inputs.rejected
+        records = inputs.records
         inputs.clear()  # the writer needs their memory
         del work
         self.crew.workers.release()
-        return self._by_leader(partial(self._write, finisher, records, rejected, reports))
+        return self._by_leader(partial(self._write, finisher, records, reports))
 
     def _on_each(self, work: Callable[[], T]) -> T:
         return self.team.together(partial(self.crew.stopper.interruptible, work))
@@ -106,7 +106,7 @@ class BlockRun:
     def _load(self, footprint: Footprint) -> Loaded:
         with self.watch("read"):
             return self.crew.stopper.interruptible(
-                partial(load_exposure, self.geometry, footprint, self.crew.calibration)
+                partial(load_exposure, self.plan.config, self.geometry, footprint, self.crew.calibration)
             )
 
     def _resume(self, records: list[ExposureRecord]) -> set[int]:
@@ -154,7 +154,7 @@ class BlockRun:
     def _prepare_inputs(self, phase: Phase, numbers: range, start: float) -> None:
         with self.watch("clean"):
             self._drive(phase, start, _PHASE_SHARE, self.crew.workers.threads)
-            results = self._by_leader(lambda: self._standing(lambda: list(self._checkpoint.results(numbers))))
+            results = self._by_leader(lambda: self._read_while_leased(lambda: list(self._checkpoint.results(numbers))))
             if len(results) != len(phase.tasks):
                 raise StorageError(
                     f"{self._checkpoint.folder}: part of the checkpoint vanished during the run; run again"
@@ -167,8 +167,8 @@ class BlockRun:
         supply = self._drive(work, start, 1 - start, width)
         return _RankReport(self._rank_row(supply), supply.computed)
 
-    def _standing(self, read: Callable[[], T]) -> T:
-        """If another job has taken over, the checkpoint may be its own, and whatever went wrong follows from that."""
+    def _read_while_leased(self, read: Callable[[], T]) -> T:
+        """Return read(). Raise LeaseLost if another job has taken the block, whatever else went wrong."""
         assert self.claim
         try:
             return read()
@@ -192,7 +192,7 @@ class BlockRun:
         ranks = np.concatenate([report.row for report in reports])
         ranks["peak_memory_bytes"][0] = peak_memory_bytes()
         computed = Counter(key for report in reports for key in report.computed)
-        stars = check_stars(self.geometry, coadd)
+        stars = check_stars(self.plan.config, self.geometry, coadd)
         facts = RunFacts(
             block=self.plan.number,
             team_size=self.team.size,
@@ -208,25 +208,46 @@ class BlockRun:
             star_g2=stars.g2,
         )
         return Diagnostics(
-            self.plan.config.to_dict(), records, facts, coadd.stamp_rows, coadd.tile_rows, ranks, rejected
+            self.plan.config.to_dict(),
+            records,
+            facts,
+            coadd.stamp_rows,
+            coadd.tile_rows,
+            ranks,
+            rejected,
+            coadd.findings.variables,
         )
 
-    def _write(
-        self, finisher: Finisher | None, records: list[ExposureRecord], rejected: Rows, reports: list[_RankReport]
-    ) -> Outcome:
+    def _write(self, finisher: Finisher | None, records: list[ExposureRecord], reports: list[_RankReport]) -> Outcome:
         assert self.claim
         number, path, exposures = self.plan.number, self.outputs.block(self.plan.number), reaching(records)
-        coadd = self._standing(partial(add_up, self.geometry, len(exposures), self._checkpoint.results(COADD)))
+        coadd = self._read_while_leased(
+            partial(add_up, self.plan.config, self.geometry, len(exposures), self._checkpoint.results(COADD))
+        )
         if len(coadd.stamp_rows) != self.geometry.wanted.sum():
             raise StorageError(f"{self._checkpoint.folder}: part of the checkpoint vanished during the run; run again")
         assert finisher
         finisher.finish(coadd)
-        diagnostics = self._diagnostics(coadd, records, rejected, reports)
-        hdus = [*block_hdus(self.geometry, coadd, exposures), inputs_hdu(self._files)]
+        records, rejected = _with_outliers(records, coadd.findings)
+        exposures, diagnostics = reaching(records), self._diagnostics(coadd, records, rejected, reports)
+        hdus = [*block_hdus(self.plan.config, self.geometry, coadd, exposures), inputs_hdu(self._files)]
         self.claim.finish(partial(save_hdus, hdus), diagnostics.to_bytes())
         if not coadd.weights.any():
             return Outcome(number, Ending.EMPTY, f"no exposure reaches it; {path} is blank")
         return Outcome(number, Ending.DONE, f"{path}: {_summary(coadd, diagnostics)}")
+
+
+def _with_outliers(records: list[ExposureRecord], found: Findings) -> tuple[list[ExposureRecord], Rows]:
+    """Return the records with their counts of outliers, and the table of those for the diagnostics."""
+    pixels, keys = (
+        np.sort(found.rejected, order=["exposure", "row", "column"]),
+        [each.key for each in reaching(records)],
+    )
+    table = np.zeros(len(pixels), REJECTED_ROW)
+    table["obsid"], table["sca"] = np.reshape(keys, (-1, 2))[pixels["exposure"]].T
+    table["x"], table["y"], table["kind"] = pixels["column"], pixels["row"], pixels["kind"]
+    counts = Counter(dict(zip(keys, np.bincount(pixels["exposure"]).tolist())))
+    return [replace(each, outliers=counts[each.key], pixels=each.pixels - counts[each.key]) for each in records], table
 
 
 def _summary(coadd: Coadd, diagnostics: Diagnostics) -> str:
@@ -237,6 +258,8 @@ def _summary(coadd: Coadd, diagnostics: Diagnostics) -> str:
     if outliers := sum(record.outliers for record in diagnostics.inputs):
         share = outliers / (outliers + sum(record.pixels for record in diagnostics.inputs))
         facts.append(f"{outliers:,} outlying pixels removed ({share:.3%})")
+    if len(diagnostics.variables):
+        facts.append(f"{len(diagnostics.variables)} source(s) that vary or move")
     if saturated := sum(record.saturated for record in diagnostics.inputs):
         facts.append(f"{saturated:,} pixels lost to saturation")
     if run.resumed_stamps:

@@ -3,21 +3,28 @@
 Teams claim blocks through leases, not through a manager rank. That also keeps two jobs off one block.
 """
 
+import hashlib
 import logging
 from collections.abc import Mapping, Sequence
 from contextlib import closing, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
+from pathlib import Path
 from secrets import token_hex
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from mpimcom.calibration.calibrator import Calibrator
+from mpimcom.calibration.calibrator import Calibrator, touching
+from mpimcom.calibration.stellar_psf import ensure_stellar_psfs
 from mpimcom.coadding import costs
 from mpimcom.coadding.workloads import phase_classes, workload_class
+from mpimcom.config.comparison import listed
 from mpimcom.config.model import Config
-from mpimcom.errors import DiskFull, MpimcomError, Stopped
+from mpimcom.errors import ConfigError, DiskFull, InputError, MpimcomError, Stopped
+from mpimcom.files import file_stamp, write_bytes
+from mpimcom.geometry.block import wanted_blocks
+from mpimcom.index.footprints import Footprints
 from mpimcom.layers.registry import make_layer
 from mpimcom.parallel.imports import sharing_imports
 from mpimcom.parallel.launcher import memory_bytes, usable_cores
@@ -28,7 +35,8 @@ from mpimcom.parallel.team import Team
 from mpimcom.parallel.teams import Blocks, Layout, lay_out
 from mpimcom.parallel.workers import Workers
 from mpimcom.planning.plans import BlockPlan, MosaicPlan, refuse_oversized
-from mpimcom.planning.survey import find_footprints, survey
+from mpimcom.planning.settings import calibrating_config
+from mpimcom.planning.survey import find_footprints, mosaic_region, survey
 from mpimcom.products.calibration import Calibration
 from mpimcom.products.paths import Outputs
 from mpimcom.run.admission import Admission
@@ -37,6 +45,7 @@ from mpimcom.run.claiming import Claimer
 from mpimcom.run.life import Claim, Ledger, Listing
 from mpimcom.run.outcomes import Ending, Outcome
 from mpimcom.run.settling import settle
+from mpimcom.run.staleness import Inspector
 from mpimcom.run.status import Pace
 
 log = logging.getLogger(__name__)
@@ -52,6 +61,8 @@ class RunOptions:
     checkpoint_seconds: float = 40.0
     scratch_bytes: int = 1 << 30  # for each rank
     store_driver: str = "auto"
+    update: bool = False
+    job_id: str = ""  # a job that is run again under it goes on with its `overwrite`, and does not begin that anew
 
 
 class Listener:
@@ -68,7 +79,10 @@ def deal_blocks(plan: MosaicPlan, places: Sequence[int], hosts: Sequence[str], t
     """The layout's shares are block numbers."""
     dearest_first = np.array(places)[np.argsort(-plan.estimates.seconds[places], kind="stable")]
     seconds, numbers = plan.estimates.seconds[dearest_first].tolist(), plan.estimates.numbers[dearest_first].tolist()
-    inputs, tasks = plan.estimates.exposure_counts[dearest_first].tolist(), costs.task_count(plan[places[0]].geometry)
+    inputs, tasks = (
+        plan.estimates.exposure_counts[dearest_first].tolist(),
+        costs.task_count(plan.config, plan[places[0]].geometry),
+    )
     layout = lay_out(hosts, Blocks(seconds, inputs, tasks), team_size)
     return Layout(layout.teams, [[numbers[k] for k in share] for share in layout.shares], layout.seconds)
 
@@ -88,6 +102,8 @@ class Job:
             return []
         try:
             self._prepare()
+            if (note := self._overwrite_note(numbers)) and self.world.by_leader(partial(file_stamp, note)):
+                self.options = replace(self.options, overwrite=False)
             with threadpool_limits(1):
                 outcomes = self._plan_and_coadd(numbers)
         except Stopped:
@@ -97,6 +113,13 @@ class Job:
                 return [Outcome(number, Ending.STOPPED, NOT_BEGUN) for number in numbers]
             outcomes = []
         return self._complete(numbers, outcomes)
+
+    def _overwrite_note(self, numbers: Sequence[int]) -> Path | None:
+        """A file that says that this job has started its blocks again."""
+        if not (self.options.overwrite and self.options.job_id):
+            return None
+        name = hashlib.sha256(repr((self.options.job_id, list(numbers))).encode()).hexdigest()[:24]
+        return Outputs(self.config).state / "overwrites" / name
 
     def _prepare(self) -> None:
         world, config = self.world, self.config
@@ -119,6 +142,9 @@ class Job:
         """This also settles the keys that the config leaves open."""
         world, discarded = self.world, frozenset(numbers if self.options.overwrite else ())
         footprints = find_footprints(self.config, world, self.stopper)
+        if self.config.psf_source[1] == "stars":
+            places = world.by_leader(lambda: touching(self.config, footprints, mosaic_region(self.config)))
+            ensure_stellar_psfs(self.config, footprints, places, world, self.options.overwrite)
         settling = partial(self.stopper.interruptible, partial(settle, self.config, footprints, discarded))
         self.config = sharing_imports(world, settling)
         plan = survey(
@@ -126,39 +152,62 @@ class Job:
         )
         return plan, Ledger(self.config, world.by_leader(partial(Listing.take, self.config)))
 
+    def _calibrator(self, footprints: Footprints) -> Calibrator:
+        if (config := self.world.by_leader(partial(calibrating_config, self.config))) != self.config:
+            self.world.by_leader(Outputs(config).prepare)
+            footprints = find_footprints(config, self.world, self.stopper)
+        places = self.world.by_leader(lambda: touching(config, footprints, mosaic_region(config)))
+        return Calibrator(config, footprints, places, self.world, self.stopper)
+
+    def _current(self, calibrator: Calibrator, plan: MosaicPlan, afresh: bool) -> Calibration:
+        def held() -> set[tuple[int, int]] | None:
+            if self.config.shared_calibration:  # other mosaics' blocks may rest on any
+                return None
+            ledger = Ledger(self.config, self.world.by_leader(partial(Listing.take, self.config)))
+            return Inspector(ledger, plan.footprints, calibrator.stored()).held_exposures(self.world, self.stopper)
+
+        calibration = calibrator.current(held, afresh)
+        for place in plan.needed_footprints.tolist() if self.config.shared_calibration else ():
+            if calibration.row_of(plan.footprints.obsids[place], plan.footprints.scas[place]) is None:
+                raise ConfigError(
+                    f"CALIBRATION: {self.config.shared_calibration} leaves out {plan.footprints.paths[place]}"
+                )
+        return calibration
+
     def _admit(self, plan: MosaicPlan, ledger: Ledger) -> tuple[list[Outcome], Calibration | None]:
         """Return the blocks that are not to be coadded, and the calibration for the rest.
 
         Earlier work is held against the stored calibration, so that a job that is refused leaves that as it is.
         """
-        admission, numbers = Admission(plan, ledger, self.world, self.stopper), set(plan.estimates.numbers.tolist())
-        calibrator = (
-            Calibrator(self.config, plan.footprints, self.world, self.stopper)
-            if self.config.needs_calibration
-            else None
-        )
-        earlier = ledger.listing.begun | ledger.listing.finished.keys()
+        admission, numbers = Admission(plan, ledger, self.world, self.stopper), plan.estimates.numbers.tolist()
+        calibrator = self._calibrator(plan.footprints) if self.config.needs_calibration else None
         if self.options.overwrite:
             admission.start_again()
             self._has_begun = True
-            return [], calibrator.current(keep=bool(earlier - numbers)) if calibrator else None
+            if note := self._overwrite_note(numbers):
+                self.world.by_leader(partial(write_bytes, note, b"format 1\n"))
+            return [], self._current(calibrator, plan, afresh=True) if calibrator else None
         admission.refuse_other_settings()
         if not calibrator:
-            return admission.settled(None), None
-        settled = admission.settled(calibrator.stored() or calibrator.current(keep=False))
-        return settled, calibrator.current(keep=bool(earlier)) if len(settled) < len(numbers) else None
+            return admission.settled(None, self.options.update), None
+        is_overwriting = admission.wants_fresh_calibration()
+        stored = None if is_overwriting else calibrator.stored()
+        settled = admission.settled(stored or self._current(calibrator, plan, is_overwriting), self.options.update)
+        return settled, self._current(calibrator, plan, is_overwriting) if len(settled) < len(numbers) else None
 
     def calibrate(self) -> Calibration | None:
         """Collective. Make the calibration alone. With `overwrite`, it is solved afresh whatever blocks there are."""
         self._prepare()
         with threadpool_limits(1):
-            plan, ledger = self._survey(range(self.config.blocks_per_side**2))
+            plan, ledger = self._survey(wanted_blocks(self.config))
             if not self.config.needs_calibration:
                 return None
-            calibrator = Calibrator(self.config, plan.footprints, self.world, self.stopper)
-            if self.options.overwrite:
-                return calibrator.current(keep=False, again=True)
-            return self._admit(plan, ledger)[1] or calibrator.stored()
+            if not self.options.overwrite:
+                Admission(plan, ledger, self.world, self.stopper).refuse_other_settings()
+            calibration = self._current(self._calibrator(plan.footprints), plan, self.options.overwrite)
+        if errors := list(dict.fromkeys(calibration.errors.values())):
+            raise InputError(f"{len(calibration.errors)} exposure(s) could not be measured: {listed(errors, 3)}")
+        return calibration
 
     def _plan_and_coadd(self, numbers: Sequence[int]) -> list[Outcome]:
         world = self.world

@@ -19,6 +19,7 @@ from dataclasses import dataclass, replace
 from enum import Enum, StrEnum, auto
 from pathlib import Path
 
+from mpimcom.config.bands import FILTERS
 from mpimcom.config.comparison import config_changes, listed, settings_digest
 from mpimcom.config.model import Config
 from mpimcom.errors import InputError, MpimcomError
@@ -40,6 +41,7 @@ class State(StrEnum):
     PAUSED = "paused"
     FAILED = "failed"
     WAITING = "waiting"
+    STALE = "stale"  # its exposures have changed. Only `run.staleness` looks at those
     DAMAGED = "damaged"  # its file, or its checkpoint, cannot be read
     MISMATCHED = "mismatched"  # it was made, or begun, with other settings or by another program
 
@@ -72,6 +74,9 @@ class BlockStatus:
 
 
 def change_message(place: Path, changes: list[str]) -> str:
+    if band := next((change for change in changes if change.startswith("FILTER was")), None):
+        old, new = (FILTERS[int(word)] if word.isdigit() else word for word in band.split()[2::4])
+        return f"{place} is in the band {old}, and this config in {new}. Give each band an OUT of its own"
     return f"{place} was made before a change: {listed(changes)}. Pass --overwrite to start again, or change OUT"
 
 
@@ -206,11 +211,13 @@ class Claim:
         for name in sorted(names, key=lambda name: (name != notes.REDO, name != notes.MANIFEST)):
             self.fence.remove(self.folder / name)
 
-    def start_again(self) -> None:
+    def start_again(self, afresh: bool = True) -> None:
         self._for(Move.START_AGAIN)
         self._clear(keep=notes.REDO)
         if self.status.file:
-            self.fence.publish_bytes(self.folder / notes.REDO, encode_record(notes.Redo(self._config.to_dict())))
+            self.fence.publish_bytes(
+                self.folder / notes.REDO, encode_record(notes.Redo(self._config.to_dict(), afresh))
+            )
 
     def resume(self) -> tuple[notes.Manifest | None, set[int]]:
         """Return what the checkpoint was made from, and the tasks that it holds."""
@@ -218,7 +225,9 @@ class Claim:
         if self.status.state is State.FAILED:
             self.fence.remove(self.folder / notes.FAILURE)
         manifest, checkpoint = notes.read_manifest(self.folder), Checkpoint(self.folder, self.fence)
-        if manifest is None:
+        # Before format 3 the outliers were found in another way, and half a block cannot be joined to that.
+        is_outdated = manifest is not None and manifest.format < 3 and "outliers" in self._config.cleaning
+        if manifest is None or is_outdated:
             checkpoint.clear()
         finished = checkpoint.finished()
         return manifest if finished else None, finished

@@ -34,6 +34,7 @@ class Redo:
     """The finished block is to be made again with these settings. Until then it stays where it is."""
 
     config: Settings
+    afresh: bool = False  # whether it is to have the calibration of a first run
 
 
 def read_manifest(folder: Path) -> Manifest | None:

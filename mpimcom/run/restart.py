@@ -1,11 +1,13 @@
 """Deciding whether earlier work still belongs to these inputs."""
 
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
+from functools import cache
 from pathlib import Path
 
-from mpimcom.coadding.reading import describe, load_exposure
+from mpimcom.coadding.reading import describe, load_exposure, reaches
 from mpimcom.errors import ConfigError, InputError
 from mpimcom.exposures.record import ExposureRecord
 from mpimcom.planning.plans import BlockPlan
@@ -13,6 +15,7 @@ from mpimcom.products.block import Block
 from mpimcom.products.calibration import Calibration
 from mpimcom.products.diagnostics import Diagnostics
 from mpimcom.products.paths import Outputs
+from mpimcom.products.provenance import InputFile, input_files
 from mpimcom.run.life import change_message
 
 log = logging.getLogger(__name__)
@@ -54,21 +57,39 @@ def refuse_changes(place: Path, changes: list[str]) -> None:
         raise ConfigError(change_message(place, changes))
 
 
-def check_inputs(
+def _has_same_files(plan: BlockPlan, known: ExposureRecord, now: ExposureRecord, stored: Collection[InputFile]) -> bool:
+    """Whether an exposure's files are only moved or touched, by the checksums that a finished block lists."""
+    others = [{name: stamp for name, stamp in each.stamps.items() if name.startswith("the ")} for each in (known, now)]
+    paths = [Path(name) for name in now.stamps if name not in others[1]]
+    if not (stored and known.stamps and others[0] == others[1]):
+        return False
+    files = input_files(paths, Outputs(plan.config).checksums)
+    return len(files) == len(paths) and all(file.sha256 and file in stored for file in files)
+
+
+def changed_inputs(
     plan: BlockPlan,
-    place: Path,
     before: Sequence[ExposureRecord],
     unplaced: Mapping[str, str],
     calibration: Calibration | None,
-) -> None:
-    """A file with a new size or time is read again. Raise InputError if it cannot be, and ConfigError if it differs."""
+    file: Path | None = None,
+) -> list[str]:
+    """Say how a block's inputs differ from those that it, or its checkpoint, was made from.
+
+    A file with a new size or time is read again. Raise InputError if it cannot be.
+    """
     require_readable(before, unplaced)
     old, now = {record.key: record for record in before}, []
+    stored = cache(lambda: {InputFile(**row) for row in Block(file).inputs} if file else set())
     for footprint in plan.footprints:
-        known = old.get((footprint.obsid, footprint.sca))
-        is_untouched = known and known.stamps == describe(plan.config, footprint, calibration).stamps
-        now.append(known if known and is_untouched else load_exposure(plan.geometry, footprint, calibration).record)
-    refuse_changes(place, changes_between(before, now))
+        known, found = old.get((footprint.obsid, footprint.sca)), describe(plan.config, footprint, calibration)
+        if known and (known.stamps == found.stamps or _has_same_files(plan, known, found, stored())):
+            now.append(known)
+        elif not known and not footprint.error:
+            now.append(replace(found, digest="new" * reaches(plan.config, plan.geometry, footprint, calibration)))
+        else:
+            now.append(load_exposure(plan.config, plan.geometry, footprint, calibration).record)
+    return changes_between(before, now)
 
 
 def finished_inputs(plan: BlockPlan, file: Path) -> list[ExposureRecord]:

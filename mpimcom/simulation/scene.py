@@ -15,15 +15,14 @@ from astropy.io import fits
 from astropy.wcs import WCS
 
 from mpimcom.arrays import Float64, Reals
-from mpimcom.exposures.fits_images import DETECTOR
 from mpimcom.geometry.sphere import Projection, sky_angles, unit_vectors, west_and_north
 from mpimcom.geometry.window import Window
-from mpimcom.instruments.roman.facts import DETECTOR_CENTRE, NATIVE_PIXEL_ARCSEC
+from mpimcom.instruments.roman.facts import DETECTOR, DETECTOR_CENTRE, NATIVE_PIXEL_ARCSEC, with_capacitance
 from mpimcom.instruments.roman.optics import model_planes
 from mpimcom.layers.galaxies import convolved
 from mpimcom.layers.grid import Source
 from mpimcom.layers.stars import interpolated_star
-from mpimcom.psf.model import PsfModel, with_capacitance, with_pixel_response
+from mpimcom.psf.model import PsfModel, with_pixel_response
 
 _DETECTORS = (1, 11, 4, 14, 8, 18)  # one for each roll, in turn
 _MARGIN_ARCSEC = 12.0  # of noise round the sources, so that a coadd of them has data to its edges
@@ -145,7 +144,7 @@ class Scene:
             sca, pa = _DETECTORS[roll % len(_DETECTORS)], 10 + 157.0 * roll
             planes = self.psf(self.band, sca, self.oversampling)
             planes = with_capacitance(planes, self.oversampling) if self.has_capacitance else planes
-            psf = PsfModel(with_pixel_response(planes, self.oversampling), self.oversampling)
+            psf = PsfModel(with_pixel_response(planes, self.oversampling), self.oversampling, DETECTOR)
             for dither in range(self.dithers):
                 # Whole pixels at random, and fractions that interleave the pixel grids as a survey's would.
                 fractions = dither * np.array([1, 2 if self.dithers % 2 else 1]) / self.dithers + rng.normal(0, 0.04, 2)

@@ -10,13 +10,13 @@ from astropy.io import fits
 from astropy.table import Table
 
 from mpimcom.arrays import Float64, Reals, Stored
+from mpimcom.config.bands import FILTERS, MISSION_FILTERS
 from mpimcom.config.parsing import format_settings
 from mpimcom.config.presets import recommended_target
-from mpimcom.exposures.asdf_files import require_asdf
-from mpimcom.exposures.fits_images import DETECTOR
+from mpimcom.exposures.asdf_files import require_asdf, save_tree
 from mpimcom.files import atomic, write_text
 from mpimcom.geometry.window import Window
-from mpimcom.instruments.roman.facts import DETECTOR_SIDE, DETECTORS, FILTERS, MISSION_FILTERS
+from mpimcom.instruments.roman.facts import DETECTOR, DETECTOR_SIDE, DETECTORS
 from mpimcom.psf.model import PsfModel
 from mpimcom.simulation.scene import Frame, Scene
 
@@ -92,10 +92,8 @@ def level2_name(frame: Frame) -> str:
 
 
 def _write_asdf(path: Path, tree: dict[str, Any]) -> None:
-    import asdf
-
     with atomic(path, durable=False) as temporary:
-        asdf.AsdfFile(tree).write_to(temporary, all_array_compression="lz4")
+        save_tree(temporary, tree)
 
 
 def _write_exposure(folder: Path, frame: Frame, band: int, form: str) -> None:
@@ -119,7 +117,7 @@ def _write_psf(folder: Path, frame: Frame, form: str) -> None:
     image: Reals
     if form == "dc2_imsim":
         middle = (frame.window.x0 + frame.window.x1) / 2, (frame.window.y0 + frame.window.y1) / 2
-        name, image = "dc2_psf", PsfModel(frame.planes, 1).at(*middle)
+        name, image = "dc2_psf", PsfModel(frame.planes, 1, DETECTOR).at(*middle)
     else:
         name, image = "psf_polyfit", frame.planes * (64 if form == "anlsim" else 1)
     hdus[frame.sca].data = image.astype(np.float32)

@@ -18,8 +18,8 @@ from mpimcom.calibration import solver as calibration_solver
 from mpimcom.cleaning import alignment
 from mpimcom.cleaning.backgrounds import surface
 from mpimcom.errors import Stopped
-from mpimcom.exposures.fits_images import DETECTOR
 from mpimcom.geometry.sphere import Projection, sky_angles, unit_vectors
+from mpimcom.instruments.roman.facts import DETECTOR
 from mpimcom.parallel.stopping import Stopper
 from mpimcom.products.calibration import Calibration
 from mpimcom.report.page import render_report

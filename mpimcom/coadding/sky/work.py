@@ -6,50 +6,64 @@ import time
 from collections import deque
 from contextlib import suppress
 from functools import cached_property
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from mpimcom.arrays import Complexes, Float32, Float64, Rows
+from mpimcom.cleaning.frames import Frame
 from mpimcom.coadding import costs
+from mpimcom.coadding.areas import tile_grid
 from mpimcom.coadding.reading import BlockInputs
+from mpimcom.coadding.square_cleaning import CleanSquare, Square, SquareCleaner, pixels_in
 from mpimcom.coadding.targets import psf_lattice, sampled_targets
 from mpimcom.errors import MpimcomError
 from mpimcom.geometry.block import BlockGeometry
-from mpimcom.geometry.tiles import TileGrid
 from mpimcom.geometry.window import Window
-from mpimcom.instruments.roman.facts import NATIVE_PIXEL_ARCSEC
 from mpimcom.kernels.sky.basis import LEAST_KAPPA, SkyBasis
 from mpimcom.kernels.sky.coadd import Request, TileCoadd, coadd_tile, stamp_weights
+from mpimcom.kernels.sky.colours import STAMP_REACH, reached_psfs, region_count
 from mpimcom.kernels.sky.cpu import Cpu
-from mpimcom.kernels.sky.modes import band_limit
+from mpimcom.kernels.sky.modes import Modes, band_limit, inner_band
 from mpimcom.kernels.sky.operator import View
 from mpimcom.kernels.sky.tile import Tile
-from mpimcom.kernels.sky.variation import NodeGrid
-from mpimcom.kernels.sky.views import Samples, cut_views
+from mpimcom.kernels.sky.variation import NodeGrid, needed_terms
+from mpimcom.kernels.sky.views import taper
 from mpimcom.parallel.tasks import Fetch, Item, Key, Result, Task
 from mpimcom.parallel.workers import Workers
-from mpimcom.products.assembly import Patch
+from mpimcom.products.assembly import Patch, ReachedPsfs
 from mpimcom.products.diagnostics import STAMP_ROW, TILE_ROW, add_seconds, summarise
 from mpimcom.psf.model import NEGLIGIBLE_LIGHT
+from mpimcom.psf.spectrum import rotated_transform
 from mpimcom.stopwatch import Stopwatch
 
 log = logging.getLogger(__name__)
 
 _WIDE_PSF = 48  # native pixels, beyond which it pays not to sample a PSF on the lattice
+_SOUND_MARGIN = 0.6  # the share of the margin in which a block's outer tiles report outliers
 _PROBE_TOLERANCE = 0.02  # for the layer that only shows how the noise is correlated
+
+
+class TileInputs(NamedTuple):
+    exposures: list[int]
+    views: list[View]
+    values: list[Float32]  # tapered
+    cleaned: CleanSquare
 
 
 class SkyWork:
     def __init__(self, geometry: BlockGeometry, inputs: BlockInputs, workers: Workers) -> None:
-        self.geometry, self.config, self.inputs, self.workers = geometry, geometry.config, inputs, workers
-        self.pixels, self.grid, self.lattice = inputs.pixels, TileGrid(geometry), psf_lattice(geometry.config)
+        self.geometry, self.config, self.inputs, self.workers = geometry, inputs.config, inputs, workers
+        self.pixels, self.grid, self.lattice = inputs.pixels, tile_grid(self.config, geometry), psf_lattice(self.config)
         self._psf_seconds: deque[float] = deque()  # that no task has counted yet
         self.nodes = {
             exposure: self._node_grid(exposure) for exposure in self.pixels.present(self.pixels.area).tolist()
         }
         period = self.grid.period * geometry.native_per_pixel
         self.basis = SkyBasis(self.lattice, period, workers.map(self._band, self.nodes), sampled_targets(self.config))
+        self._cleaner = SquareCleaner(inputs) if "outliers" in self.config.cleaning else None
+        self._has_colour = any(psf.model.colour for psf in inputs.psfs)
+        self._colour_changes: dict[int, Complexes] = {}
         self.kappa = max(self.config.kappas[0], LEAST_KAPPA)
         if self.kappa > self.config.kappas[0] and workers.rank == 0:
             log.warning("the Sky kernel uses κ/C = %g, its lowest, in place of KAPPAC", self.kappa)
@@ -57,7 +71,7 @@ class SkyWork:
     def _node_grid(self, exposure: int) -> NodeGrid:
         geometry, area = self.geometry, self.pixels.area
         reached = Window.bounding(*np.nonzero(self.pixels.counts[exposure])).shifted(area.y0, area.x0)
-        box = reached.scaled(geometry.stamp_side).grown(math.ceil(2 / geometry.pixel_arcsec))
+        box = reached.scaled(geometry.stamp_side).grown(math.ceil(geometry.scaled_arcsec(2) / geometry.pixel_arcsec))
         return NodeGrid.over(box, geometry.native_per_pixel)
 
     def _is_whole(self, exposure: int) -> bool:
@@ -79,7 +93,7 @@ class SkyWork:
             if stamps := int(self.geometry.wanted[(tile & self.geometry.computed).slices].sum()):
                 depth = self.pixels.counts_in(self.grid.reach(tile)).sum(0).mean() / area
                 needs = tuple(self.pixels.present(self.grid.reach(tile)).tolist())
-                tasks.append(Task(number, float(costs.tile_seconds(self.geometry, depth)), needs, stamps))
+                tasks.append(Task(number, float(costs.tile_seconds(self.config, self.geometry, depth)), needs, stamps))
         return tasks
 
     def item(self, key: Key) -> Item:
@@ -103,45 +117,103 @@ class SkyWork:
         self._spectra(out)[:] = self.workers.map(transform, self.nodes[exposure].points())
         self._psf_seconds.append(time.perf_counter() - start)
 
-    def _samples(self, square: Window, exposure: int, fetch: Fetch) -> Samples:
-        centre, pixels = self.grid.centre(square), self.pixels.take(self.grid.reach(square), [exposure])
-        xy = (pixels.xy - np.array(centre)[:, None]) * self.geometry.native_per_pixel
-        psf = self.nodes[exposure].series(self._spectra(fetch(exposure)), *centre, self.grid.period)
-        return Samples(xy, pixels.values, psf, self.pixels.gains[exposure])
+    def square(self, task: Task) -> Square:
+        tile, grid, scale = self.grid.tiles[task.number], self.grid, self.geometry.native_per_pixel
+        own, whole = (each.scaled(self.geometry.stamp_side) for each in (tile, grid.area))
+        beyond = _SOUND_MARGIN * grid.margin
+        low = own.x0 - 0.5 - beyond * (own.x0 == whole.x0), own.y0 - 0.5 - beyond * (own.y0 == whole.y0)
+        high = own.x1 - 0.5 + beyond * (own.x1 == whole.x1), own.y1 - 0.5 + beyond * (own.y1 == whole.y1)
+        margin = self.config.margin_arcsec / self.config.native_arcsec
+        return Square(grid.centre(tile), grid.period * scale, margin, grid.reach(tile), low, high)
 
-    def views(self, task: Task, fetch: Fetch) -> tuple[list[View], list[Float32]]:
-        samples = (self._samples(self.grid.tiles[task.number], each, fetch) for each in self._exposures_of(task))
-        return cut_views(samples, self.basis.modes.period, self.config.margin_arcsec / NATIVE_PIXEL_ARCSEC)
+    def tile_inputs(self, task: Task, fetch: Fetch) -> TileInputs:
+        """The exposures on a tile, without their outliers."""
+        square, exposures, views, values = self.square(task), [], [], []
+
+        def series(exposure: int, terms: int | None = None) -> Complexes:
+            return self.nodes[exposure].series(self._spectra(fetch(exposure)), *square.centre, self.grid.period, terms)
+
+        def transform(exposure: int, frame: Frame, modes: Modes) -> Complexes:
+            plain = series(exposure, 1)[0] / (self.pixels.gains[exposure] * self.basis.penalty)
+            return inner_band(plain, modes.highest)
+
+        if self._cleaner:
+            cleaned = self._cleaner.clean(square, transform, self.basis.modes.highest, self.workers.workspace)
+        else:
+            cleaned = CleanSquare(pixels_in(self.inputs, square))
+        for exposure, part in cleaned.exposures.items():
+            xy, layers = part.xy, self.pixels.exposures[exposure].values.take(part.places, 1)
+            if part.verdicts is not None:
+                layers[0] -= part.excesses
+                is_sound = part.verdicts == 0
+                xy, layers = xy.compress(is_sound, 1), layers.compress(is_sound, 1)
+            if xy.size:
+                exposures.append(exposure)
+                views.append(View(xy, series(exposure), self.pixels.gains[exposure]))
+                values.append(layers * taper(xy, square.period, square.margin))
+        terms = needed_terms([view.psf for view in views]) if views else 0
+        return TileInputs(
+            exposures, [View(view.xy, view.psf[:terms].copy(), view.gain) for view in views], values, cleaned
+        )
+
+    def starting_sky(self, cleaned: CleanSquare) -> Complexes | None:
+        if cleaned.sky is None or self.lattice.penalised:
+            return None
+        start = np.zeros(self.basis.modes.shape, np.complex64)
+        inner_band(start, cleaned.sky.shape[1] - 1)[...] = cleaned.sky
+        return start
+
+    def _colour_change(self, exposure: int) -> Complexes:
+        """The transforms of the PSF's changes with colour, which need only two digits and so serve the whole block."""
+        if exposure not in self._colour_changes:
+            psf, modes = self.inputs.psfs[exposure], self.basis.modes
+            assert psf.model.colour
+            to_detector = psf.at(*self.nodes[exposure].centre)[1]
+            changes = [
+                rotated_transform(change, psf.model.oversampling, to_detector, modes.ky, modes.kx, 1e-3)
+                for change in psf.model.colour.changes
+            ]
+            self._colour_changes[exposure] = (np.array(changes) * (psf.gain * self.basis.filter)).astype(np.complex64)
+        return self._colour_changes[exposure]
+
+    def _reached_psfs(self, task: Task, tiles: list[Tile], exposures: list[int]) -> ReachedPsfs:
+        scale, (x, y) = self.geometry.native_per_pixel, self.grid.centre(self.grid.tiles[task.number])
+        side, reach = self.grid.stamps_per_tile * self.geometry.stamp_side, int(STAMP_REACH / scale)
+        changes, offsets = list(map(self._colour_change, exposures)), np.linspace(-reach, reach, 2 * reach + 1) * scale
+        stamps = np.array([reached_psfs(tile, changes, side * scale, offsets) for tile in tiles]) * np.float32(scale**2)
+        line = ((np.arange(region_count(side * scale)) + 0.5) / region_count(side * scale) - 0.5) * side
+        places = np.stack(np.meshgrid(x + line, y + line), -1).reshape(-1, 2)
+        return ReachedPsfs(places, stamps.reshape(len(tiles), len(places), *stamps.shape[3:]))
 
     def tile(self, views: list[View], target: int, reach: float) -> Tile:
         basis, precision = self.basis, np.float64 if self.config.precision == "float64" else np.float32
         kappa, backend = self.kappa * basis.norms[target], Cpu(precision, self.workers.workspace)
         return Tile(basis.modes, views, basis.targets[target], kappa, self.config.sky_steps, backend, reach)
 
-    def _request(self, task: Task, target: int) -> Request:
+    def _request(self, task: Task, target: int, start: Complexes | None) -> Request:
         geometry, square = self.geometry, self.grid.tiles[task.number]
         pixels, (x0, y0) = geometry.faded(square & geometry.computed), self.grid.centre(square)
         x, y = (pixels.columns - x0) * geometry.native_per_pixel, (pixels.rows - y0) * geometry.native_per_pixel
         seed = geometry.number * self.grid.count + task.number
         tolerances = [self.config.sky_tolerance] * len(self.config.layers) + [_PROBE_TOLERANCE]
-        return Request(x, y, self.config.solved_maps, self.basis.norms[target], tolerances, seed)
+        return Request(x, y, self.config.solved_maps, self.basis.norms[target], tolerances, seed, start)
 
-    def _coadd(self, task: Task, views: list[View], values: list[Float32], target: int, watch: Stopwatch) -> TileCoadd:
+    def _coadd(self, task: Task, found: TileInputs, target: int, watch: Stopwatch) -> tuple[Tile, TileCoadd]:
         """A tile that does not converge is left to DQ. Where nothing would show it, it fails the block."""
-        request, square = self._request(task, target), self.grid.tiles[task.number]
-        tile = self.tile(views, target, float(np.abs([*request.x, *request.y]).max()))
+        request, square = self._request(task, target, self.starting_sky(found.cleaned)), self.grid.tiles[task.number]
+        tile = self.tile(found.views, target, float(np.abs([*request.x, *request.y]).max()))
 
         def report(share: float) -> None:
             self.workers.underway(task, (target + share) / self.config.target_count)
 
-        made = coadd_tile(tile, values, request, self.workers.map, watch, report)
+        made = coadd_tile(tile, found.values, request, self.workers.map, watch, report)
         if not (made.converged or ("Q" in self.config.maps and math.isfinite(made.residual))):
             raise MpimcomError(
                 f"the Sky kernel did not converge in {tile.most_steps} steps on the tile at stamp row {square.y0}, "
                 f"column {square.x0} (residual {made.residual:.1e}); "
                 "raise SKYMAXITER or KAPPAC, or add Q to OUTMAPS to have such a tile flagged"
             )
-        return made
+        return tile, made
 
     def _weights(self, task: Task, stamps: Window, fetch: Fetch) -> Float64:
         throughputs = np.zeros(len(self.pixels.exposures))
@@ -153,16 +225,18 @@ class SkyWork:
         geometry = self.geometry
         stamps = self.grid.tiles[task.number] & geometry.computed
         wanted = geometry.wanted[stamps.slices]
-        patch = Patch.empty(geometry, stamps, len(self.pixels.exposures))
+        patch = Patch.empty(self.config, geometry, stamps, len(self.pixels.exposures))
         patch.tile_rows = np.zeros(self.config.target_count, TILE_ROW)
         watch = Stopwatch()
         with watch("other"):
-            views, values = self.views(task, fetch)
+            found, tiles = self.tile_inputs(task, fetch), []
+            views, patch.findings = found.views, found.cleaned.findings
             weights = self._weights(task, stamps, fetch) * wanted
             for target, row in enumerate(patch.tile_rows):
                 start = time.perf_counter()
                 if views:
-                    made = self._coadd(task, views, values, target, watch)
+                    tile, made = self._coadd(task, found, target, watch)
+                    tiles += [tile] if self._has_colour else []
                     patch.images[target], patch.unconverged[target] = made.images, not made.converged
                     row["iterations"], row["map_iterations"] = made.iterations, made.map_iterations
                     row["residual"], row["error"] = made.residual, made.error
@@ -173,6 +247,9 @@ class SkyWork:
                 row["row"], row["column"], (row["rows"], row["columns"]) = stamps.y0, stamps.x0, stamps.shape
                 row["target"], row["rank"], row["seconds"] = target, self.workers.rank, time.perf_counter() - start
                 row["exposures"], row["input_pixels"] = len(views), sum(view.xy.shape[1] for view in views)
+            if tiles:
+                with watch("maps"):
+                    patch.psfs = self._reached_psfs(task, tiles, found.exposures)
             patch.stamp_rows = self._stamp_rows(stamps, patch.images[0])[wanted.ravel()]
             patch.images *= geometry.summed_fade(stamps).astype(np.float32)
         with suppress(IndexError):

@@ -28,7 +28,7 @@ Blocks = Mapping[tuple[Cell, Cell], Float64]
 class SystemBuilder:
     def __init__(self, geometry: BlockGeometry, inputs: BlockInputs, workers: Workers) -> None:
         self.geometry, self.inputs, self.workers = geometry, inputs, workers
-        config = geometry.config
+        config = inputs.config
         self.lattice = psf_lattice(config)
         self.samples_per_pixel = geometry.native_per_pixel * self.lattice.oversampling
         dropped = max(_LEAST_DROPPED_POWER, _DROPPED_POWER_PER_KAPPA * min(config.kappas[0], 1e-3))
@@ -63,8 +63,8 @@ class SystemBuilder:
         pixels, side = self.inputs.pixels, self.geometry.stamp_side
         if key[0] == "A":
             spectra = self._spectra(fetch(("psf", key[1]))), self._spectra(fetch(("psf", key[2])))
-            penalty = self.geometry.config.flat_penalty
-            layout = bundle(self.geometry, pixels, *key[1:])
+            penalty = self.inputs.config.flat_penalty
+            layout = bundle(self.inputs.config, self.geometry, pixels, *key[1:])
             return layout.build(spectra, self.overlaps, side, self.samples_per_pixel, penalty, out, self.workers.map)
         y, x = 2 * side * np.array(key[1]) - 0.5  # the corner that the group's four stamps share
         present = pixels.present(group_stamps(key[1]))
@@ -83,7 +83,7 @@ class SystemBuilder:
         for key in task.needs:
             assert isinstance(key, tuple)
             if key[0] == "A":
-                blocks |= bundle(self.geometry, pixels, *key[1:]).blocks(fetch(key))
+                blocks |= bundle(self.inputs.config, self.geometry, pixels, *key[1:]).blocks(fetch(key))
             else:
                 spectra[key[1]] = dict(zip(pixels.present(group_stamps(key[1])).tolist(), self._spectra(fetch(key))))
         return blocks, spectra
@@ -92,7 +92,7 @@ class SystemBuilder:
         self, selections: list[Selection], blocks: Blocks, spectra: dict[Cell, dict[int, Complexes]], target: int
     ) -> list[System]:
         """Each `b` lives in the thread's workspace, until its next call."""
-        reach = (2 * self.geometry.stamp_side + self.geometry.config.fade) * self.samples_per_pixel
+        reach = (2 * self.geometry.stamp_side + self.inputs.config.fade) * self.samples_per_pixel
         lags = self.overlaps.lags(-reach, reach, -reach, reach)
         buffers = [
             self.workers.workspace.array(f"b{k}", (len(selection), *selection.outputs.shape))

@@ -7,6 +7,7 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from mpimcom.coadding import costs
+from mpimcom.config.model import Config
 from mpimcom.geometry.block import BlockGeometry
 from mpimcom.geometry.window import Cell, Window
 from mpimcom.kernels.pixels import BlockPixels
@@ -24,8 +25,7 @@ def snake(groups: Window) -> Iterator[Cell]:
             yield from ((row, column) for column in columns[:: -1 if step % 2 else 1])
 
 
-def bundle(geometry: BlockGeometry, pixels: BlockPixels, first: Cell, second: Cell) -> Bundle:
-    config = geometry.config
+def bundle(config: Config, geometry: BlockGeometry, pixels: BlockPixels, first: Cell, second: Cell) -> Bundle:
     circles = config.kernel in ("Iterative", "Empirical")
     reach = 1 if circles and 2 * config.acceptance_arcsec <= geometry.stamp_arcsec else 2
     return Bundle(pixels, first, second, reach, config.acceptance_arcsec / geometry.pixel_arcsec, circles)
@@ -34,8 +34,9 @@ def bundle(geometry: BlockGeometry, pixels: BlockPixels, first: Cell, second: Ce
 class StampTasks:
     """Item keys are ("psf", group) and ("A", group, group). `spectrum_size` is the float64 values in one PSF."""
 
-    def __init__(self, geometry: BlockGeometry, pixels: BlockPixels, spectrum_size: int) -> None:
+    def __init__(self, config: Config, geometry: BlockGeometry, pixels: BlockPixels, spectrum_size: int) -> None:
         self.geometry, self.pixels, self.spectrum_size = geometry, pixels, spectrum_size
+        self.config = config
         self._items: dict[Key, Item] = {}
         self._row_length = geometry.stamps.x1 // 2
 
@@ -47,16 +48,16 @@ class StampTasks:
 
     @cached_property
     def tasks(self) -> list[Task]:
-        geometry, shares = self.geometry, costs.neighbour_shares(self.geometry)
+        geometry, shares = self.geometry, costs.neighbour_shares(self.config, self.geometry)
         totals, inner = self.pixels.counts.sum(0), self.pixels.area.grown(-1)
         inputs = sum(
             shares[j, i] * totals[inner.shifted(j - 1, i - 1).within(self.pixels.area)] for j, i in np.ndindex(3, 3)
         )
-        seconds = costs.stamp_seconds(geometry, inputs)
+        seconds = costs.stamp_seconds(self.config, geometry, inputs)
         tasks = []
         for row, column in snake(geometry.computed.coarsened(2)):
             if cells := self.cells(Window.around(row, column, 0).scaled(2)):
-                groups = list(Window(row, row + 2, column, column + 2).cells()) if geometry.config.needs_psf else []
+                groups = list(Window(row, row + 2, column, column + 2).cells()) if self.config.needs_psf else []
                 needs: list[Key] = [("psf", group) for group in groups]
                 needs += [("A", *pair) for pair in combinations_with_replacement(groups, 2)]
                 cost = sum(seconds[y - inner.y0, x - inner.x0] for y, x in cells)
@@ -72,7 +73,7 @@ class StampTasks:
                 self._items[key] = Item(exposures[0] * self.spectrum_size, 5e-3 * exposures[0], 0)
             else:
                 size, tables = (
-                    bundle(self.geometry, self.pixels, *key[1:]).size,
+                    bundle(self.config, self.geometry, self.pixels, *key[1:]).size,
                     exposures[0] * exposures[1] / (1 + (key[1] == key[2])),
                 )
                 self._items[key] = Item(size, costs.bundle_seconds(size, tables), 1)

@@ -31,9 +31,11 @@ Solved = tuple[Selection, list[Solution], Rows]  # a stamp's solution for each t
 
 class StampWork(StampTasks):
     def __init__(self, geometry: BlockGeometry, inputs: BlockInputs, workers: Workers) -> None:
-        self.config, self.workers = geometry.config, workers
+        self.config, self.workers = inputs.config, workers
         self.builder = SystemBuilder(geometry, inputs, workers) if self.config.needs_psf else None
-        super().__init__(geometry, inputs.pixels, 2 * int(np.prod(self.builder.spectrum_shape)) if self.builder else 0)
+        super().__init__(
+            inputs.config, geometry, inputs.pixels, 2 * int(np.prod(self.builder.spectrum_shape)) if self.builder else 0
+        )
         self.goal = Goal(self.config.kappas, self.config.leakage_target, self.config.noise_ceiling)
         self.radius = self.config.acceptance_arcsec / geometry.pixel_arcsec
         self._unbilled: list[Stopwatch] = []  # time spent on items, which goes to the next task's stamps
@@ -102,7 +104,7 @@ class StampWork(StampTasks):
             lambda cells: self._solve_cells(cells, shared), self._batches(self.cells(stamps))
         )
         solved = [each for batch in batches for each in batch]
-        patch = Patch.empty(self.geometry, stamps, len(self.pixels.exposures))
+        patch = Patch.empty(self.config, self.geometry, stamps, len(self.pixels.exposures))
         for each in solved:
             self._add(patch, stamps, *each)
         patch.stamp_rows = np.concatenate([row for _, _, row in solved])

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from mpimcom.errors import reading
-from mpimcom.files import file_stamp
+from mpimcom.files import anchored, file_stamp, open_input
 from mpimcom.retry import retrying
 
 _CHUNK_BYTES, _MOST_BYTES = 1 << 16, 16 << 20
@@ -27,7 +27,7 @@ class Identity(NamedTuple):
 
 
 def _tree_text(path: Path) -> bytes:
-    with reading(path), open(path, "rb") as stream:
+    with reading(path), open_input(path) as stream:
         text = stream.read(_CHUNK_BYTES)
         if not text.startswith(b"#ASDF"):
             return b""
@@ -48,4 +48,4 @@ def _identity(path: Path, stamp: tuple[int, ...]) -> Identity:
 
 
 def stated_identity(path: Path) -> Identity:
-    return _identity(path.absolute(), tuple(file_stamp(path)))
+    return _identity(anchored(path), tuple(file_stamp(path)))

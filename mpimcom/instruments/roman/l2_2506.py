@@ -9,13 +9,13 @@ from mpimcom.arrays import Mask, Reals, Stored
 from mpimcom.config.model import Config
 from mpimcom.errors import InputError
 from mpimcom.exposures.asdf_files import AsdfExposure, node, open_tree, quietly_reading, require_asdf
-from mpimcom.exposures.exposure import numbered_files
-from mpimcom.exposures.fits_images import DETECTOR, locate, read_detector, require_shape
+from mpimcom.exposures.fits_images import locate, read_detector, require_shape
 from mpimcom.geometry.window import Window
+from mpimcom.instruments.roman.exposure import WfiExposure, numbered_files
 from mpimcom.instruments.roman.facts import is_inverted
 
 
-class L2Exposure(AsdfExposure):
+class L2Exposure(WfiExposure, AsdfExposure):
     @classmethod
     def find(cls, config: Config) -> list[Self]:
         require_asdf()
@@ -34,7 +34,7 @@ class L2Exposure(AsdfExposure):
     def good_pixels(self, window: Window) -> Mask:
         if self.node("mask", required=False) is not None:
             return (self.image("mask", window) == 0) & self.within_wcs(window)
-        return (read_detector(self._beside("_mask.fits"), "MASK", window) == 0) & self.within_wcs(window)
+        return (read_detector(self._beside("_mask.fits"), "MASK", window, self.bounds) == 0) & self.within_wcs(window)
 
     def layer_file(self, family: str) -> Path:
         if family == "truth":
@@ -45,12 +45,14 @@ class L2Exposure(AsdfExposure):
     def layer_pixels(self, family: str, label: str, window: Window) -> Stored:
         path = self.layer_file(family)
         if family != "noise":
-            return read_detector(path, 0, window, flip=int(is_inverted(self.sca)), framed=family == "labnoise")
+            return read_detector(
+                path, 0, window, self.bounds, flip=int(is_inverted(self.sca)), framed=family == "labnoise"
+            )
         with open_tree(path) as tree, quietly_reading(path):
             labels = [str(name) for name in node(tree, "config.NOISE.LAYER", path)]
             matches = [label] if label in labels else [name for name in labels if name.lower() == label.lower()]
             if len(matches) != 1:
                 raise InputError(f"{path}: no single noise layer is called {label}; it has {', '.join(labels)}")
             cube = node(tree, "noise", path)
-            require_shape(path, "noise", cube.shape, (len(labels), *DETECTOR.shape))
+            require_shape(path, "noise", cube.shape, (len(labels), *self.bounds.shape))
             return np.array(cube[(labels.index(matches[0]), *window.slices)])

@@ -1,6 +1,5 @@
 """The mission's calibrated Level 2 files."""
 
-import hashlib
 import logging
 import math
 import re
@@ -13,16 +12,19 @@ import numpy as np
 from astropy.units import Quantity
 
 from mpimcom.arrays import Float64, Mask
+from mpimcom.config.bands import MISSION_FILTERS
 from mpimcom.config.model import Config
 from mpimcom.errors import InputError, UnusableExposure
 from mpimcom.exposures.asdf_files import AsdfExposure, require_asdf
-from mpimcom.exposures.associations import read_association, require_members
-from mpimcom.exposures.exposure import Timing, matching_files
-from mpimcom.exposures.fits_images import DETECTOR
+from mpimcom.exposures.associations import listed_files
+from mpimcom.exposures.astrometry import pixel_areas
+from mpimcom.exposures.exposure import Timing, distinct_names, matching_files, stable_obsid
 from mpimcom.exposures.pointings import read_pointings
-from mpimcom.geometry.sphere import unit_vectors
+from mpimcom.exposures.sky_level import clipped_median
+from mpimcom.files import anchored, file_stamp, is_input_file
 from mpimcom.geometry.window import Window
-from mpimcom.instruments.roman.facts import DETECTORS, MISSION_FILTERS
+from mpimcom.instruments.roman.exposure import WfiExposure
+from mpimcom.instruments.roman.facts import DETECTORS, jitter_covariance
 from mpimcom.instruments.roman.identity import Identity, stated_identity
 from mpimcom.instruments.roman.quality_flags import SATURATED, rejected_bits
 
@@ -32,21 +34,8 @@ FILE_NAME = r"(?i)(r.*)_wfi(\d\d)(?:_([a-z]+\d*))?_cal\.asdf"
 _OTHER_NAME = r"(?i)(?!sim_L2_|\.).*\.asdf"
 _MOST_OPENED = 2000  # in a larger folder, a name that gives another filter is taken at its word
 NANOJANSKY_PER_MEGAJANSKY = 1e15
-_CLIPS = 5
-
-
-def clipped_median(values: Float64) -> float:
-    """As astropy's `sigma_clipped_stats` gives it, but from one sort, which is ten times as fast."""
-    kept = np.sort(values)
-    for _ in range(_CLIPS):
-        middle, reach = (kept[(kept.size - 1) // 2] + kept[kept.size // 2]) / 2, 3 * kept.std()
-        kept = kept[np.searchsorted(kept, middle - reach) : np.searchsorted(kept, middle + reach, "right")]
-    return float(kept[(kept.size - 1) // 2] + kept[kept.size // 2]) / 2
-
-
-def stable_obsid(pointing_name: str) -> int:
-    """A number from the name alone, so that seeds don't change as files join the folder."""
-    return int.from_bytes(hashlib.sha256(pointing_name.lower().encode(errors="replace")).digest()[:4]) >> 1
+_SKY_ROW_STEP = 16
+_sky_levels: dict[tuple[object, ...], float] = {}  # a file reaches many blocks, and its median takes all of it
 
 
 def pointing_name(file_name: str) -> str:
@@ -56,9 +45,8 @@ def pointing_name(file_name: str) -> str:
 
 def _level2_files(source: Path) -> list[Path]:
     """An association's members. Of a folder, the files with the mission's names, or else all that are exposures."""
-    if source.is_file():
-        require_members(source, members := read_association(source).members)
-        return members
+    if is_input_file(source):
+        return listed_files(source, FILE_NAME)
     if named := [path for _, path in matching_files(source, FILE_NAME)]:
         return named
     others = {path: stated_identity(path) for _, path in matching_files(source, _OTHER_NAME)}
@@ -83,29 +71,30 @@ def _detector_in_band(path: Path, band: str, trusts_names: bool) -> int | None:
     return identity.sca if identity.filter == band else None
 
 
-class RomanExposure(AsdfExposure):
+class RomanExposure(WfiExposure, AsdfExposure):
     @classmethod
     def find(cls, config: Config) -> list[Self]:
         require_asdf()
         rejected_bits(config)
         rows = None
         if config.pointing_table:
-            names = read_pointings(Path(config.pointing_table)).names
-            if not names:
+            listed = read_pointings(Path(config.pointing_table)).names
+            if not listed:
                 raise InputError(f"{config.pointing_table}: roman_l2 needs a column `exposure` of names, or no OBSFILE")
-            rows = {pointing_name(name): row for row, name in enumerate(names)}
-        found, files = [], _level2_files(Path(config.exposures[0]))
+            rows = {pointing_name(name): row for row, name in enumerate(listed)}
+        source = Path(config.exposures[0])
+        found, files = [], _level2_files(source)
+        names = distinct_names(files, source)
         for path in files:
-            name, sca = (
-                pointing_name(path.name),
-                _detector_in_band(path, MISSION_FILTERS[config.filter], len(files) > _MOST_OPENED),
-            )
-            obsid = stable_obsid(name) if rows is None else rows.get(name)
+            sca = _detector_in_band(path, MISSION_FILTERS[int(config.filter)], len(files) > _MOST_OPENED)
+            folder = names[path].removesuffix(path.name)  # empty unless two files have one name
+            name = pointing_name(path.name)
+            obsid = stable_obsid(folder + name) if rows is None else rows.get(name)
             if sca is not None and obsid is not None:
                 if not 1 <= sca <= DETECTORS:
                     raise InputError(f"{path}: there is no detector {sca}")
                 found.append(cls(config, obsid, sca, path))
-        if len(found) < len(files) and Path(config.exposures[0]).is_file() and found:
+        if len(found) < len(files) and is_input_file(source) and found:
             unused = sorted(set(files) - {each.path for each in found})
             log.warning(
                 "%d member(s) are left out, being in another filter or not in OBSFILE: %s", len(unused), unused[0]
@@ -120,7 +109,7 @@ class RomanExposure(AsdfExposure):
         return float(value)
 
     def _check_identity(self) -> None:
-        named = {"detector": f"WFI{self.sca:02d}", "optical_element": MISSION_FILTERS[self.config.filter]}
+        named = {"detector": f"WFI{self.sca:02d}", "optical_element": MISSION_FILTERS[int(self.config.filter)]}
         for field, expected in named.items():
             if (stated := str(self.node(f"roman.meta.instrument.{field}"))).upper() != expected:
                 raise InputError(f"{self.path}: its name says {expected} but roman.meta.instrument says {stated}")
@@ -137,40 +126,41 @@ class RomanExposure(AsdfExposure):
             return self._positive("roman.meta.photometry.conversion_megajanskys")
         return 1.0
 
-    def _rate(self, name: str, part: Window | slice) -> Float64:
-        return self.image(name, part).astype(np.float64) / self._stored_per_rate
+    def _rate(self, name: str, window: Window) -> Float64:
+        rate = self.image(name, window).astype(np.float64)
+        return rate if self._stored_per_rate == 1 else rate / self._stored_per_rate
+
+    def _stated_sky(self) -> float | None:
+        """Return None where the pipeline only matched the exposures to each other, which leaves the sky itself in."""
+        if str(self.node("roman.meta.background.method", required=False)).lower() == "match":
+            log.warning("BACKGROUND meta: levels from the method `match` are only offsets, so the median is used")
+            return None
+        if self.node("roman.meta.background.subtracted", required=False):
+            return 0.0
+        level = self.node("roman.meta.background.level", required=False)
+        level = getattr(level, "value", level)
+        if not isinstance(level, int | float | np.number) or not -999999 < float(level) < math.inf:
+            raise InputError(f"{self.path}: roman.meta.background.level is not set; use another BACKGROUND")
+        return float(level) / self._stored_per_rate
 
     @cached_property
     def sky_level(self) -> float:
-        """In DN/s. It comes from the whole detector, so that every block subtracts the same."""
-        rule = self.config.background
+        """In DN/s. It does not depend on the window, so that every block subtracts the same."""
+        rule, window = self.config.background, self.surroundings
         if not isinstance(rule, str) or rule == "none":
             return 0.0 if isinstance(rule, str) else rule
-        if rule == "meta":
-            if self.node("roman.meta.background.subtracted", required=False):
-                return 0.0
-            level = self.node("roman.meta.background.level", required=False)
-            level = getattr(level, "value", level)
-            if not isinstance(level, int | float | np.number) or not -999999 < float(level) < math.inf:
-                raise InputError(f"{self.path}: roman.meta.background.level is not set; use another BACKGROUND")
-            return float(level) / self._stored_per_rate
-        rows = slice(None, None, 16)
-        sample = self._rate("roman.data", rows)[self._usable(rows)]
-        sample = sample[np.isfinite(sample)]
-        return clipped_median(sample) if sample.size else 0.0
+        if rule == "meta" and (stated := self._stated_sky()) is not None:
+            return stated
+        key = anchored(self.path), *file_stamp(self.path), window, rejected_bits(self.config)
+        if key not in _sky_levels:
+            is_rejected = self.image("roman.dq", window, _SKY_ROW_STEP) & np.uint32(rejected_bits(self.config)) != 0
+            sample = self.image("roman.data", window, _SKY_ROW_STEP)[~is_rejected]
+            _sky_levels[key] = clipped_median(sample.astype(np.float64) / self._stored_per_rate)
+        return _sky_levels[key]
 
     @cached_property
     def _pixel_areas(self) -> Any:
-        """Steradians by row and column, from the WCS on a coarse grid that is the same for every window."""
-        from scipy.interpolate import RectBivariateSpline
-
-        nodes = np.linspace(0, 4087, 9)
-        x, y = np.meshgrid(nodes, nodes)
-        left, right, down, up = (
-            unit_vectors(*self.pixel_to_sky(x + dx, y + dy)) for dx, dy in ((-0.5, 0), (0.5, 0), (0, -0.5), (0, 0.5))
-        )
-        areas = np.linalg.norm(np.cross(right - left, up - down), axis=-1)
-        return RectBivariateSpline(nodes, nodes, areas)
+        return pixel_areas(self)
 
     def _flux_per_rate(self, window: Window) -> Float64 | float:
         """A flat-fielded rate measures surface brightness, and IMCOM wants the flux in each pixel."""
@@ -189,17 +179,17 @@ class RomanExposure(AsdfExposure):
         return (self._rate("roman.data", window) - self.sky_level) * self._flux_per_rate(window)
 
     def subtracted_sky(self, window: Window) -> float:
-        middle = Window.around((window.y0 + window.y1) // 2, (window.x0 + window.x1) // 2, 0)
+        middle = window.middle_pixel
         return self.sky_level * float(np.mean(self._flux_per_rate(middle)))
 
     def variance(self, window: Window) -> Float64 | None:
-        if getattr(self.node("roman.err", required=False), "shape", None) != DETECTOR.shape:
+        if getattr(self.node("roman.err", required=False), "shape", None) != self.bounds.shape:
             return None
         return (self._rate("roman.err", window) * self._flux_per_rate(window)) ** 2
 
     def read_share(self, window: Window) -> float:
         names = "roman.var_poisson", "roman.err"
-        if any(getattr(self.node(name, required=False), "shape", None) != DETECTOR.shape for name in names):
+        if any(getattr(self.node(name, required=False), "shape", None) != self.bounds.shape for name in names):
             return 0.0
         photons, error = (self.image(name, window)[::4, ::4].astype(np.float64) for name in names)
         is_usable = self._usable(window)[::4, ::4] & (error > 0) & np.isfinite(error + photons)
@@ -220,10 +210,10 @@ class RomanExposure(AsdfExposure):
             raise UnusableExposure(f"{self.path}: has no WCS, because the pipeline's step assign_wcs did not run")
         return super().pixel_to_sky(x, y)
 
-    def _flags(self, part: Window | slice, bits: int) -> Mask:
+    def _flags(self, part: Window, bits: int) -> Mask:
         return (self.image("roman.dq", part).astype(np.uint32, copy=False) & np.uint32(bits)) != 0
 
-    def _usable(self, part: Window | slice) -> Mask:
+    def _usable(self, part: Window) -> Mask:
         return ~self._flags(part, rejected_bits(self.config))
 
     def good_pixels(self, window: Window) -> Mask:
@@ -231,3 +221,16 @@ class RomanExposure(AsdfExposure):
 
     def saturated(self, window: Window) -> Mask:
         return self._flags(window, SATURATED)
+
+    def blank(self, window: Window) -> Mask:
+        is_zero = self.image("roman.data", window) == 0
+        has_errors = getattr(self.node("roman.err", required=False), "shape", None) == self.bounds.shape
+        return is_zero & (self.image("roman.err", window) == 0) if has_errors and is_zero.any() else is_zero
+
+    def is_tied_to_sky(self) -> bool:
+        return str(self.node("roman.meta.cal_step.tweakreg", required=False)).upper() == "COMPLETE"
+
+    def jitter(self) -> Float64 | None:
+        names = "jitter_major", "jitter_minor", "jitter_position_angle"
+        stated = [self.node(f"roman.meta.guide_star.{name}", required=False) for name in names]
+        return jitter_covariance(*stated)

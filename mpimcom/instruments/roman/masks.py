@@ -5,9 +5,9 @@ from pathlib import Path
 import numpy as np
 
 from mpimcom.arrays import Mask
-from mpimcom.exposures.fits_images import DETECTOR, open_hdu, read_rows, require_shape
+from mpimcom.exposures.fits_images import open_hdu, read_rows, require_shape
 from mpimcom.geometry.window import Window
-from mpimcom.instruments.roman.facts import DETECTOR_SIDE, DETECTORS
+from mpimcom.instruments.roman.facts import DETECTOR, DETECTOR_SIDE, DETECTORS
 
 _RAY_BORDER = 10
 _RAY_SIDE = DETECTOR_SIDE + 2 * _RAY_BORDER

@@ -10,22 +10,23 @@ import galsim.roman
 import numpy as np
 
 from mpimcom.arrays import Float32, Float64
+from mpimcom.config.bands import FILTERS
 from mpimcom.errors import ConfigError
 from mpimcom.exposures.caches import read_cached, write_cached
-from mpimcom.instruments.roman.facts import FILTERS, NATIVE_PIXEL_ARCSEC
+from mpimcom.instruments.roman.facts import DETECTOR_SIDE, NATIVE_PIXEL_ARCSEC
 from mpimcom.psf.model import fit_planes, fitting_nodes
 
 CACHE_FORMAT = 2
 _SIDE_NATIVE = 32
-_DIAMETER_M, _OBSCURATION, _PUPIL_BIN = 2.36, 0.32, 8
-_WAVELENGTHS_NM = {
+DIAMETER_M, _OBSCURATION, _PUPIL_BIN = 2.36, 0.32, 8
+WAVELENGTHS_NM = {
     "R062": 633.990138, "Z087": 871.907202, "Y106": 1059.511643, "J129": 1293.601308, "H158": 1579.106585,
     "F184": 1841.816168, "W146": 1472.435751, "K213": 2125.540899,
 }  # fmt: skip
 _ORDER = 1  # GalSim's aberrations are themselves bilinear across a detector
 
 
-def _aperture(band: str, sca: int) -> Any:
+def aperture(band: str, sca: int) -> Any:
     """The mission's picture of the exit pupil, turned over into the detector's axes.
 
     GalSim does that itself only from 2.8.5 on, which moves a star by 0.9 mas. As there, the picture's scale follows
@@ -34,20 +35,30 @@ def _aperture(band: str, sca: int) -> Any:
     mask = "F184" if band in ("F184", "K213") else "skinny"
     path = Path(galsim.meta_data.share_dir, "roman", f"RST_WIM_Filter_{mask}_SCA_{sca}.fits.gz")
     pupil = galsim.Image(galsim.fits.read(str(path)).bin(_PUPIL_BIN, _PUPIL_BIN).array[::-1].copy())
-    return galsim.Aperture(_DIAMETER_M, _WAVELENGTHS_NM[band], obscuration=_OBSCURATION, pupil_plane_im=pupil)
+    return galsim.Aperture(DIAMETER_M, WAVELENGTHS_NM[band], obscuration=_OBSCURATION, pupil_plane_im=pupil)
+
+
+def aberrations_at(band: str, sca: int, x: float, y: float) -> Float64:
+    """GalSim's Zernike terms at a place on a detector, in waves of the band's effective wavelength."""
+    position = galsim.PositionD(x + 1, y + 1)
+    psf = galsim.roman.getPSF(sca, band, SCA_pos=position, pupil_bin=_PUPIL_BIN, wavelength=WAVELENGTHS_NM[band])
+    return psf._screen.aberrations
+
+
+def cache_folder(folder: str) -> Path:
+    return Path(folder) if folder else Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "mpimcom"
 
 
 @cache
 def model_planes(band: int, sca: int, oversampling: int) -> Float32:
     """The PSF at the band's effective wavelength, in the detector's own axes. Only the aberrations are GalSim's."""
-    if (name := FILTERS[band]) not in _WAVELENGTHS_NM:
+    if (name := FILTERS[band]) not in WAVELENGTHS_NM:
         raise ConfigError(f"FILTER: GalSim has no imaging PSF for {name}")
-    wavelength, nodes, aperture = _WAVELENGTHS_NM[name], fitting_nodes(_ORDER), _aperture(name, sca)
+    wavelength, nodes, pupil = WAVELENGTHS_NM[name], fitting_nodes(_ORDER, DETECTOR_SIDE), aperture(name, sca)
 
     def draw(x: float, y: float) -> Float64:
-        position, side = galsim.PositionD(x + 1, y + 1), _SIDE_NATIVE * oversampling
-        theirs = galsim.roman.getPSF(sca, name, SCA_pos=position, pupil_bin=_PUPIL_BIN, wavelength=wavelength)
-        psf = galsim.OpticalPSF(lam=wavelength, diam=_DIAMETER_M, aberrations=theirs._screen.aberrations, aper=aperture)
+        side, terms = _SIDE_NATIVE * oversampling, aberrations_at(name, sca, x, y)
+        psf = galsim.OpticalPSF(lam=wavelength, diam=DIAMETER_M, aberrations=terms, aper=pupil)
         scale = NATIVE_PIXEL_ARCSEC / oversampling
         return psf.drawImage(nx=side, ny=side, scale=scale, method="no_pixel", dtype=float).array
 
@@ -56,7 +67,7 @@ def model_planes(band: int, sca: int, oversampling: int) -> Float32:
 
 def cached_planes(folder: str, band: int, sca: int, oversampling: int) -> Float32:
     """Use the cache in `folder`, or in the user's cache folder if that is empty."""
-    home = Path(folder) if folder else Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "mpimcom"
+    home = cache_folder(folder)
     # The first release's caches from an older GalSim have the pupil the other way up.
     version = CACHE_FORMAT if galsim.__version_info__ < (2, 8, 5) else 1
     name = f"roman_psf_{FILTERS[band]}_{sca}_x{oversampling}_galsim{galsim.__version__}_v{version}.npz"

@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from contextlib import closing
+from collections.abc import Callable
 from functools import lru_cache
 from pathlib import Path
 from typing import NamedTuple
@@ -10,16 +10,26 @@ from typing import NamedTuple
 import numpy as np
 
 from mpimcom.arrays import Float32, Float64
+from mpimcom.config.bands import MISSION_FILTERS
 from mpimcom.errors import InputError, reading
 from mpimcom.exposures.asdf_files import node, open_tree, quietly_reading
 from mpimcom.exposures.fits_images import open_hdu
+from mpimcom.exposures.fits_wcs import positive_card
 from mpimcom.files import file_stamp, names_in
-from mpimcom.instruments.roman.facts import MISSION_FILTERS
+from mpimcom.instruments.roman.facts import (
+    DETECTOR,
+    DIFFUSION_ARCSEC,
+    NATIVE_PIXEL_ARCSEC,
+    REFERENCE_PIXELS,
+    jitter_covariance,
+    with_capacitance,
+)
 from mpimcom.instruments.roman.identity import stated_identity
-from mpimcom.psf.model import fit_scattered, resampled, with_pixel_response
+from mpimcom.psf.colour import Colour, blackbody_photons
+from mpimcom.psf.model import blurred, fit_scattered, resampled, with_pixel_response
 
 LIBRARIES = {"epsf": r"(?i)[^.].*\.asdf", "stpsf": r"(?i)[^.].*\.fits?(\.gz)?"}
-_REFERENCE_PIXELS = 4  # round the detector, which STPSF counts
+_KELVINS = {"O": 35000, "B": 15000, "A": 9600, "F": 6700, "G": 5800, "K": 4500, "M": 3100}  # of spectral types
 _WIDEST_NATIVE = 256
 
 
@@ -28,6 +38,18 @@ class _Grid(NamedTuple):
     places: Float64  # (place, 2): x and y
     oversampling: int
     has_pixel_response: bool
+    jitter: Float64 | None = None  # that the stamps hold, in arcsec²
+    by_type: dict[str, Float64] | None = None  # the mean stamp of each spectral type
+    lacks_capacitance: bool = False
+    lacks_diffusion: bool = False
+
+
+class Library(NamedTuple):
+    """With the pixel response. The planes' sum lacks the light beyond the stamps, and is left so."""
+
+    planes: Float32
+    jitter: Float64 | None
+    colour: Colour | None
 
 
 def _stated_pair(path: Path, name: str) -> tuple[int, str]:
@@ -66,19 +88,29 @@ def library_file(folder: Path, name: str, sca: int, band: int) -> Path:
 
 def _read_epsf(path: Path) -> _Grid:
     """In focus, for a star like the Sun. Its two generations differ only in their sums."""
-    with closing(open_tree(path)) as tree, quietly_reading(path):
+    with open_tree(path) as tree, quietly_reading(path):
 
         def listed(name: str) -> list[object]:
-            return list(node(tree, f"roman.meta.{name}", path))
+            found = node(tree, f"roman.meta.{name}", path, required=name.startswith("pixel"))
+            return [] if found is None else list(found)
 
+        cube = node(tree, "roman.psf", path)
         defocus, types = listed("defocus"), [str(each).upper() for each in listed("spectral_type")]
-        if 0 not in defocus or "G2V" not in types:
+        # romancal's own empirical files list neither, and have one of each.
+        focus = defocus.index(0) if 0 in defocus else 0 if cube.shape[0] == 1 and not defocus else None
+        sun = types.index("G2V") if "G2V" in types else 0 if cube.shape[1] == 1 and not types else None
+        if focus is None or sun is None:
             raise InputError(f"{path}: has no PSF at defocus 0 for spectral type G2V")
-        stamps = np.array(node(tree, "roman.psf", path)[defocus.index(0), types.index("G2V")], np.float64)
+        stamps = np.array(cube[focus, sun], np.float64)
+        by_type = {name: np.mean(cube[focus, k], 0, np.float64) for k, name in enumerate(types) if name[:1] in _KELVINS}
+        names = "jitter_major", "jitter_minor", "jitter_position_angle"
+        jitter = jitter_covariance(*(node(tree, f"roman.meta.{name}", path, required=False) for name in names))
         places = np.array([listed("pixel_x"), listed("pixel_y")], float).T
         oversampling = int(node(tree, "roman.meta.oversample", path))
         has_pixel_response = oversampling == 1 or stamps[0].sum() > oversampling
-    return _Grid(stamps / oversampling**2 if has_pixel_response else stamps, places, oversampling, has_pixel_response)
+    scale = oversampling**2 if has_pixel_response else 1
+    by_type = {name: np.asarray(stamp / scale) for name, stamp in by_type.items()}
+    return _Grid(stamps / scale, places, oversampling, has_pixel_response, jitter, by_type)
 
 
 def _read_stpsf(path: Path) -> _Grid:
@@ -89,22 +121,56 @@ def _read_stpsf(path: Path) -> _Grid:
             raise InputError(f"{path}: has no OVERSAMP")
         texts = [str(header[key]).replace("float64", "") for key in header if re.fullmatch(r"DET_YX\d+", key)]
         rows = sorted(tuple(map(float, re.findall(r"-?\d+\.?\d*", text))) for text in texts)
-        places, oversampling = np.array(rows)[:, ::-1] - _REFERENCE_PIXELS, int(header["OVERSAMP"])
-    return _Grid(stamps / max(oversampling, 1) ** 2, places, oversampling, True)
+        places, oversampling = np.array(rows)[:, ::-1] - REFERENCE_PIXELS, int(header["OVERSAMP"])
+        version = tuple(map(int, re.findall(r"\d+", str(header.get("VERSION", "")))[:2]))
+        is_bare = bool(version) and version < (2, 3)  # later ones add the detector's effects themselves
+        lacks = {
+            "lacks_capacitance": is_bare and "IPCINST" not in header,
+            "lacks_diffusion": is_bare and "CHDFSIGM" not in header,
+        }
+        sigma_mas = 1000 * positive_card(header, "JITRSIGM")
+    jitter = jitter_covariance(sigma_mas, sigma_mas, 0)
+    return _Grid(stamps / max(oversampling, 1) ** 2, places, oversampling, True, jitter, None, **lacks)
+
+
+def _colour(grid: _Grid, band: str, finished: Callable[[Float64], Float32]) -> Colour | None:
+    """The changes that best carry the Sun-like star's PSF to the others', which are taken for black bodies."""
+    from mpimcom.instruments.roman.chromatic import passband
+
+    others = [name for name in grid.by_type or () if name != "G2V"]
+    if not (grid.by_type and others):
+        return None
+    colours = passband(band)
+    tilts = [
+        colours.weights_of_spectrum(blackbody_photons(colours.wavelengths_nm, _KELVINS[name[0]]))[0] for name in others
+    ]
+    differences = np.array([grid.by_type[name] - grid.by_type["G2V"] for name in others])
+    slope = np.tensordot(tilts, differences, 1) / np.sum(np.square(tilts))
+    return Colour(colours, finished(np.array([slope, 0 * slope])))
 
 
 @lru_cache(maxsize=18)
-def _planes(path: Path, name: str, oversampling: int, stamp: tuple[int, ...]) -> Float32:
+def _library(path: Path, name: str, band: str, oversampling: int, stamp: tuple[int, ...]) -> Library:
     grid = (_read_epsf if name == "epsf" else _read_stpsf)(path)
     if grid.stamps.ndim != 3 or grid.places.shape != (len(grid.stamps), 2) or grid.oversampling < 1:
         raise InputError(f"{path}: its PSFs of shape {grid.stamps.shape} do not fit its {len(grid.places)} places")
     if max(grid.stamps.shape[1:]) > _WIDEST_NATIVE * grid.oversampling:
         raise InputError(f"{path}: its PSFs are wider than the limit of {_WIDEST_NATIVE} pixels")
+
+    def finished(planes: Float64) -> Float32:
+        planes = resampled(planes, grid.oversampling, oversampling)
+        if not grid.has_pixel_response:
+            planes = with_pixel_response(planes, oversampling)
+        if grid.lacks_capacitance:
+            planes = with_capacitance(planes, oversampling)
+        if grid.lacks_diffusion:
+            planes = blurred(planes, oversampling, (DIFFUSION_ARCSEC / NATIVE_PIXEL_ARCSEC) ** 2)
+        return planes.astype(np.float32)
+
     with reading(path):
-        planes = resampled(fit_scattered(grid.stamps, *grid.places.T), grid.oversampling, oversampling)
-    return (planes if grid.has_pixel_response else with_pixel_response(planes, oversampling)).astype(np.float32)
+        planes = finished(fit_scattered(grid.stamps, grid.places[:, 0], grid.places[:, 1], DETECTOR))
+        return Library(planes, grid.jitter, _colour(grid, band, finished))
 
 
-def library_planes(path: Path, name: str, oversampling: int) -> Float32:
-    """Legendre planes with the pixel response. Their sum lacks the light beyond the stamps, and is left so."""
-    return _planes(path.absolute(), name, oversampling, tuple(file_stamp(path)))
+def read_library(path: Path, name: str, band: str, oversampling: int) -> Library:
+    return _library(path.absolute(), name, band, oversampling, tuple(file_stamp(path)))

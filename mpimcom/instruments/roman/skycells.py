@@ -9,7 +9,7 @@ from pydantic import ValidationError
 
 from mpimcom.config.model import Settings, SkyCell
 from mpimcom.errors import InputError
-from mpimcom.geometry.block import cell_projection
+from mpimcom.geometry.grid import cell_projection
 from mpimcom.geometry.sphere import separation_deg, sky_angles, unit_vectors
 
 _STAMP_ARCSEC, _BLOCK_ARCSEC = 1.35, 70.0
@@ -17,9 +17,12 @@ _CENTRE_ERROR_ARCSEC = 0.5
 
 
 def _checked_cell(info: Mapping[str, Any], source: Path) -> SkyCell:
-    """Its stated centre shows which way RA runs along x."""
+    """`vparity` says which way RA runs along x. Without it, the stated centre may still show the newer way."""
+    if (parity := info.get("vparity")) not in (None, 1, -1):
+        raise InputError(f"{source}: skycell_wcs_info: vparity is {parity!r}, expected 1 or -1")
+    hands = (True, False) if parity is None else (parity == 1,)
     try:
-        cells = [SkyCell.model_validate({**info, "mirrored": mirrored}) for mirrored in (True, False)]
+        cells = [SkyCell.model_validate({**info, "mirrored": mirrored}) for mirrored in hands]
         stated = unit_vectors(float(info["ra_center"]), float(info["dec_center"])) if "ra_center" in info else None
     except ValidationError as error:
         fault = error.errors()[0]

@@ -59,5 +59,5 @@ class Backend(Protocol):
     def spread(self, size: int, places: Places, values: Array) -> Array:
         """The transpose of `sample`."""
 
-    def resample(self, grid: Array, places: Places) -> Array:
-        """`sample` and then `spread`."""
+    def resample(self, grid: Array, places: Places, weights: Array = None) -> Array:
+        """`sample`, a product with each pixel's weight if there are any, and `spread`."""

@@ -19,28 +19,28 @@ class SkyBasis:
         self.lattice = lattice
         self.modes = modes = Modes(period, int(max(bands, default=1) * period))
         self._transformer = modes.transformer(lattice)
-        self._penalty = lattice.penalty(modes.ky, modes.kx)
-        self._filter = (self._penalty * modes.soft_edge).astype(np.float32)
+        self.penalty = lattice.penalty(modes.ky, modes.kx)
+        self.filter = (self.penalty * modes.soft_edge).astype(np.float32)
         exact = modes.transformer(lattice, np.complex128)
-        self.targets = [exact.transform(target) * self._penalty for target in targets]
+        self.targets = [exact.transform(target) * self.penalty for target in targets]
         self.norms = [self._norm(target, spectrum) for target, spectrum in zip(targets, self.targets)]
 
     def _norm(self, target: Float64, penalised: Complexes) -> float:
         """C is the part inside the band, which AMPPEN changes, and the rest, which it leaves alone."""
         plain = (target**2).sum() * self.lattice.oversampling**2
-        added = self.modes.norm(penalised) ** 2 - self.modes.norm(penalised / self._penalty) ** 2
+        added = self.modes.norm(penalised) ** 2 - self.modes.norm(penalised / self.penalty) ** 2
         return float(plain + added / self.modes.period**2)
 
     def transform(self, psf: Float64) -> Complexes:
         """Of an input PSF that is sampled on the lattice."""
-        return self._transformer.transform(psf) * self._filter
+        return self._transformer.transform(psf) * self.filter
 
     def transform_whole(self, psf: Reals, to_detector: Float64) -> Complexes:
         """The same for a PSF that the lattice would not cut, without sampling it, which for a wide one is slow."""
         modes = self.modes
         spectrum = rotated_transform(psf, self.lattice.oversampling, to_detector, modes.ky, modes.kx)
         total = self.total(spectrum) if self.lattice.normalised else 1.0
-        return spectrum * (self._penalty * modes.soft_edge / total)
+        return spectrum * (self.penalty * modes.soft_edge / total)
 
     def total(self, spectra: Complexes) -> float:
         """The mean sum of the PSFs that have these transforms."""

@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from mpimcom.arrays import Float32, Float64, Reals
+from mpimcom.arrays import Complexes, Float32, Float64, Reals
 from mpimcom.kernels.mapping import Mapper
 from mpimcom.kernels.sky.maps import Combs, coverage_map
 from mpimcom.kernels.sky.modes import Waves
@@ -26,6 +26,7 @@ class Request:
     norm: float  # C
     tolerances: Sequence[float]  # for each layer
     seed: int
+    start: Complexes | None = None  # a sky that is nearly the science layer's
 
 
 @dataclass(frozen=True)
@@ -71,7 +72,8 @@ def coadd_tile(
     def coadd(layer: int) -> Solved:
         heard = partial(progress.heard, layer)
         if layer < count:
-            solved = tile.coadd([part[layer] for part in values], request.tolerances[layer], heard)
+            start = None if layer else request.start
+            solved = tile.coadd([part[layer] for part in values], request.tolerances[layer], heard, start)
         else:
             solved = tile.total_weight(_TOTAL_WEIGHT_TOLERANCE, heard)
         (images[layer] if layer < count else maps["T"])[:] = outputs.image(solved.sky)

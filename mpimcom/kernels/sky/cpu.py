@@ -121,7 +121,9 @@ class Cpu:
         gridding.transfer(None, padded := self._padded(size), places, np.ascontiguousarray(values, self.dtype))
         return padded[GHOST:-GHOST, GHOST:-GHOST]
 
-    def resample(self, grid: Reals, places: Places) -> Reals:
+    def resample(self, grid: Reals, places: Places, weights: Reals | None = None) -> Reals:
         values = self._workspace.array("pixels", places.corners.shape, self.dtype)
-        gridding.transfer(self._padded(len(grid)), padded := self._padded(len(grid), "resampled"), places, values)
+        gridding.transfer(
+            self._padded(len(grid)), padded := self._padded(len(grid), "resampled"), places, values, weights
+        )
         return padded[GHOST:-GHOST, GHOST:-GHOST]

@@ -133,18 +133,21 @@ def _fold_ghosts(grid: Reals) -> None:
             grid[row, GHOST + k] += grid[row, size + GHOST + k]
 
 
-@compiled("void(REAL[:, ::1], REAL[:, ::1], REAL[::1], i4[::1], u1[::1], REAL[::1], REAL[:, ::1], REAL[::1])")
+@compiled(
+    "void(REAL[:, ::1], REAL[:, ::1], REAL[::1], REAL[::1], i4[::1], u1[::1], REAL[::1], REAL[:, ::1], REAL[::1])"
+)
 def _pass(
     source: Reals,
     sink: Reals,
     values: Reals,
+    factors: Reals,
     corners: Integers,
     rows: Integers,
     rests: Reals,
     table: Reals,
     weights: Reals,
 ) -> None:
-    """Read the values from one grid, and add them to another. Either grid may be empty.
+    """Read the values from one grid, and add them to another. Either grid may be empty, and so may the factors.
 
     Each step has its own loop over a few pixels. In one loop they would wait for each other, and take twice as long.
     """
@@ -156,12 +159,17 @@ def _pass(
         if source.size:
             for n in range(some.size):
                 found[n] = _read(source, some[n], len(source), weights, 2 * WIDTH * n)
+        if factors.size:
+            for n in range(some.size):
+                found[n] *= factors[first + n]
         if sink.size:
             for n in range(some.size):
                 _add(sink, some[n], len(sink), weights, 2 * WIDTH * n, found[n])
 
 
-def transfer(source: Reals | None, sink: Reals | None, places: Places, values: Reals) -> None:
+def transfer(
+    source: Reals | None, sink: Reals | None, places: Places, values: Reals, factors: Reals | None = None
+) -> None:
     """Interpolate `source` into `values`, then overwrite `sink` with their transpose. Both have ghost cells."""
     nothing = np.empty((0, 0), values.dtype)
     if source is not None:
@@ -169,6 +177,12 @@ def transfer(source: Reals | None, sink: Reals | None, places: Places, values: R
     if sink is not None:
         sink.view(np.uint8).fill(0)
     grids = (nothing if grid is None else grid for grid in (source, sink))
-    _pass(*grids, values, *places, np.empty(2 * WIDTH * _CHUNK, values.dtype))
+    _pass(
+        *grids,
+        values,
+        nothing.ravel() if factors is None else factors,
+        *places,
+        np.empty(2 * WIDTH * _CHUNK, values.dtype),
+    )
     if sink is not None:
         _fold_ghosts(sink)

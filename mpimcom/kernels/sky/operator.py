@@ -89,6 +89,7 @@ class SkyOperator:
         spread, size = self.backend.spread, self.modes.grid_size
         return self._gather(None if part is None else spread(size, at, part) for at, part in zip(self.places, pixels))
 
-    def normal(self, sky: Array) -> Array:
-        """Return GᵀG s. The exposures pass through one at a time, and their pixels are never stored."""
-        return self._gather(map(self.backend.resample, self._grids(sky), self.places))
+    def normal(self, sky: Array, weights: Sequence[Array] | None = None) -> Array:
+        """Return GᵀWG s. The exposures pass through one at a time, and their pixels are never stored."""
+        each = [None] * len(self.places) if weights is None else weights
+        return self._gather(map(self.backend.resample, self._grids(sky), self.places, each))

@@ -40,6 +40,11 @@ class Stop:
     most_steps: int
     heard: Callable[[float], None] = lambda error: None  # after each step, with its error over the tolerance
 
+    @classmethod
+    def after(cls, steps: int) -> "Stop":
+        """It measures nothing."""
+        return cls(lambda sky: 0.0, 1.0, False, steps)
+
 
 @dataclass(frozen=True)
 class Solved:
@@ -63,7 +68,7 @@ def solve(equations: Equations, rhs: Array, stop: Stop) -> Solved:
     error = math.inf if first else 0.0
     is_nearly_there = False
     while error > 1 and len(steps) < stop.most_steps:
-        is_nearly_there = is_nearly_there or float(error) * float(equations.roughness) < _ROUGH_SHARE
+        is_nearly_there = is_nearly_there or (error < math.inf and error * equations.roughness < _ROUGH_SHARE)
         product = real((equations.apply_roughly if is_nearly_there else equations.apply)(direction))
         alpha = rho / backend.dot(direction, product)
         backend.combine(sky, 1, alpha, direction)

@@ -77,10 +77,24 @@ class Tile:
         exact, rough = partial(apply, operator), partial(apply, operator.steady())
         return Equations(self.backend, exact, self._precondition, rough, operator.variation)
 
-    def coadd(self, values: Sequence[Reals], tolerance: float, heard: Callable[[float], None] = Stop.heard) -> Solved:
+    def _solve_from(self, start: Complexes | None, rhs: Array, stop: Stop) -> Solved:
+        """The solution's sky is a numpy array."""
+        equations, backend = self.equations(self.operator), self.backend
+        if start is not None:
+            rhs = rhs - equations.apply(backend.put(start))
+        solved = solve(equations, rhs, stop)
+        return replace(solved, sky=backend.get(solved.sky) + (0 if start is None else start))
+
+    def coadd(
+        self,
+        values: Sequence[Reals],
+        tolerance: float,
+        heard: Callable[[float], None] = Stop.heard,
+        start: Complexes | None = None,
+    ) -> Solved:
         """Return the modes of H for one layer's pixels. The rms error is under `tolerance` times H's noise.
 
-        A layer that is mostly blank has no noise, and its rms stands in.
+        A layer that is mostly blank has no noise, and its rms stands in. `start` is a sky that is nearly right.
         """
         sample = np.concatenate([part[:: 1 + part.size // 4096] for part in values]).astype(np.float64)
         spread = 1.4826 * np.median(np.abs(sample - np.median(sample)))
@@ -88,15 +102,15 @@ class Tile:
         scale = np.float64(max(float(spread), _NOISE_FLOOR * rms) if spread else rms or 1.0)
         rhs = self.operator.transposed(self.backend.put(part / scale) for part in values)
         stop = Stop(self.size, tolerance * self._noise_gain, False, self.most_steps, heard)
-        solved = solve(self.equations(self.operator), rhs, stop)
-        return replace(solved, sky=self.backend.get(solved.sky) * self.target * scale)
+        solved = self._solve_from(None if start is None else start / np.float32(scale), rhs, stop)
+        return replace(solved, sky=solved.sky * self.target * scale)
 
     def total_weight(self, tolerance: float, heard: Callable[[float], None] = Stop.heard) -> Solved:
         """Return the modes of T, the coadd of a flat sky, to an rms error of `tolerance`. It starts from the mean."""
-        backend, centre, equations = self.backend, (self.modes.highest, 0), self.equations(self.operator)
+        backend, centre = self.backend, (self.modes.highest, 0)
         rhs = self.operator.transposed(backend.put(np.full(view.xy.shape[1], view.gain)) for view in self.views)
         start = np.zeros(self.modes.shape, complex)
         start[centre] = backend.get(rhs)[centre].real * self.diagonal[centre]
         stop = Stop(self.size, tolerance * self.modes.period, False, self.most_steps, heard)
-        solved = solve(equations, rhs - equations.apply(backend.put(start)), stop)
-        return replace(solved, sky=(backend.get(solved.sky) + start) * self.target)
+        solved = self._solve_from(start, rhs, stop)
+        return replace(solved, sky=solved.sky * self.target)

@@ -86,9 +86,9 @@ class NodeGrid:
             weights.append(np.linalg.inv(polyvander(nodes, self.count - 1)))
         return np.array([np.outer(weights[1][b], weights[0][a]).ravel() for a, b in POWERS])
 
-    def series(self, spectra: Complexes, x: float, y: float, unit: float) -> Complexes:
-        """Return (term, ky, kx) from the complex64 transforms at the points."""
-        terms = self.taylor(x, y, unit).astype(np.float32) @ spectra.view(np.float32).reshape(len(spectra), -1)
+    def series(self, spectra: Complexes, x: float, y: float, unit: float, count: int | None = None) -> Complexes:
+        """Return (term, ky, kx) from the complex64 transforms at the points: all terms, or the first few."""
+        terms = self.taylor(x, y, unit)[:count].astype(np.float32) @ spectra.view(np.float32).reshape(len(spectra), -1)
         return terms.view(np.complex64).reshape(-1, *spectra.shape[1:])
 
 

@@ -1,26 +1,11 @@
 """Cutting one tile's part out of the exposures."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass
-
 import numpy as np
 
-from mpimcom.arrays import Complexes, Float32, Float64, Integers
+from mpimcom.arrays import Float32, Float64, Integers
 from mpimcom.geometry.ramp import ramp
-from mpimcom.kernels.sky.operator import View
-from mpimcom.kernels.sky.variation import needed_terms
 
 _TAPER = 10.0  # native pixels
-
-
-@dataclass(frozen=True)
-class Samples:
-    """One exposure in and around a tile."""
-
-    xy: Float64  # (2, pixel)
-    values: Float32  # (layer, pixel)
-    psf: Complexes  # (term, ky, kx): the series of `variation.POWERS` about the tile's centre
-    gain: float = 1.0
 
 
 def taper(xy: Float64, period: float, margin: float) -> Float32:
@@ -37,15 +22,7 @@ def scattered_order(count: int) -> Integers:
     return order[order < count]
 
 
-def cut_views(exposures: Iterable[Samples], period: float, margin: float) -> tuple[list[View], list[Float32]]:
-    """Return the exposures that have pixels in the tile's square, and their tapered layers."""
-    positions, series, values, gains = [], [], [], []
-    for samples in exposures:
-        if (inside := np.flatnonzero((np.abs(samples.xy) < period / 2).all(0))).size:
-            inside = inside[scattered_order(inside.size)]
-            positions.append(samples.xy.take(inside, axis=1))
-            values.append(samples.values.take(inside, axis=1) * taper(positions[-1], period, margin))
-            series.append(samples.psf)
-            gains.append(samples.gain)
-    count = needed_terms(series) if series else 0
-    return [View(xy, terms[:count].copy(), gain) for xy, terms, gain in zip(positions, series, gains)], values
+def in_square(xy: Float64, period: float) -> Integers:
+    """Return the pixels that lie in a periodic square, in an order that is quick to grid."""
+    inside = np.flatnonzero((np.abs(xy) < period / 2).all(0))
+    return inside[scattered_order(inside.size)]

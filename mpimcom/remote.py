@@ -1,7 +1,9 @@
 """Files on web servers and in S3, read in parts through fsspec."""
 
 import errno
+import io
 import os
+import re
 import ssl
 import time
 from collections.abc import Callable, Iterator
@@ -20,6 +22,8 @@ SCHEMES = ("http", "https", "s3")
 _PATIENCE_SECONDS = 30  # with a server that has fallen silent
 _FRESH_SECONDS = 10  # for which a file's size and version are taken on trust
 _ABSENT, _BUSY = (404, 410), (408, 425, 429)
+_ADDRESS = re.compile(r"(?i)(https?|s3):/+(.*)", re.S)  # pathlib makes one slash of two
+_PAGE_BYTES = 1 << 16
 _LOCAL_HOSTS = ("localhost", "127.0.0.1", "::1")
 
 
@@ -104,6 +108,11 @@ class Remote:
         """The size, and a number that changes with the content. It is empty for a missing file."""
         return _stamp(self, int(time.monotonic() / _FRESH_SECONDS))
 
+    def names(self) -> list[str] | None:
+        """List a folder in S3, or the links of a web server's index page. Return None if there is none."""
+        listed = self._ask(lambda system: system.ls(self.url.rstrip("/") + "/", detail=False))
+        return None if listed is None else sorted({unquote(each.rstrip("/").rpartition("/")[2]) for each in listed})
+
     def read(self, start: int, size: int) -> bytes:
         """It comes short only at the file's end."""
         length = next(iter(self.stamp()), 0)
@@ -113,7 +122,7 @@ class Remote:
         def fetch(system: Any) -> bytes:
             content = system.cat_file(self.url, start=start, end=end)
             if len(content) == length > end - start:
-                raise PermissionError("the server does not send parts of files; download the block")
+                raise PermissionError("the server does not send parts of files; download the file")
             if len(content) != end - start:
                 raise EOFError(f"the server sent {len(content)} bytes of {end - start}")
             return content
@@ -132,5 +141,44 @@ def _stamp(remote: Remote, period: int) -> tuple[int, ...]:
     if (facts := remote._ask(look)) is None or facts["type"] != "file":
         return ()
     if facts["size"] is None:
-        raise InputError(f"{remote}: the server does not say how long it is; download the block")
+        raise InputError(f"{remote}: the server does not say how long it is; download the file")
     return facts["size"], int.from_bytes(str(facts.get("ETag") or facts.get("Last-Modified")).encode())
+
+
+def remote_of(path: object) -> Remote | None:
+    """Return the address that a path spells, if it is one."""
+    match = _ADDRESS.fullmatch(str(path))
+    return Remote(f"{match[1].lower()}://{match[2]}") if match else None
+
+
+class RemoteStream(io.BufferedIOBase):
+    """A remote file for libraries that seek and read. Small reads come from pages that are fetched once."""
+
+    def __init__(self, remote: Remote) -> None:
+        if not (stamp := remote.stamp()):
+            raise FileNotFoundError(errno.ENOENT, "no such file")
+        self._remote, self._size, self._position = remote, stamp[0], 0
+        self._page = cache(lambda number: remote.read(number * _PAGE_BYTES, _PAGE_BYTES))
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def tell(self) -> int:
+        return self._position
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        self._position = max(offset + (0, self._position, self._size)[whence], 0)
+        return self._position
+
+    def read(self, size: int | None = -1) -> bytes:
+        start, size = self._position, self._size if size is None or size < 0 else size
+        if size > _PAGE_BYTES:
+            content = self._remote.read(start, size)
+        else:
+            pages = range(start // _PAGE_BYTES, (start + size - 1) // _PAGE_BYTES + 1)
+            content = b"".join(map(self._page, pages))[start % _PAGE_BYTES :][:size]
+        self._position += len(content)
+        return content

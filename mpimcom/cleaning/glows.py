@@ -1,0 +1,96 @@
+"""What one frame has above the others, smoothly or along its rows, once the model has taken the sources out.
+
+This needs no empty sky, and so serves crowded fields, and glows too small for the calibration's polynomials.
+Values are in units of the frame's noise.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import ndimage
+
+from mpimcom.arrays import Float32, Float64, Mask, Reals
+from mpimcom.cleaning import stripes
+from mpimcom.cleaning.frames import Frame, Stack
+from mpimcom.geometry.ramp import ramp
+
+_BLOCK = 12  # pixels
+_SCALES = (3.5, 0.9)  # blocks, over which residuals are smoothed
+_SIGNIFICANT, _FLANK = 6.0, 1.5  # σ
+_LEAST_GLOW = 0.04  # of a pixel's noise
+_ROW_CLIP = 4.0
+
+
+def _block_medians(image: Float32) -> tuple[Float64, Float64]:
+    """Of an image that is NaN where it has no data; and their weights."""
+    padded = np.pad(image, [(0, -size % _BLOCK) for size in image.shape], constant_values=np.nan)
+    rows, columns = (size // _BLOCK for size in padded.shape)
+    ranked = np.sort(padded.reshape(rows, _BLOCK, columns, _BLOCK).swapaxes(1, 2).reshape(rows, columns, -1))
+    counts = np.isfinite(ranked).sum(2)
+    lower, middle, upper = (
+        np.take_along_axis(ranked, (share * counts).astype(int)[..., None], 2)[..., 0] for share in (0.16, 0.5, 0.84)
+    )
+    is_used = counts > _BLOCK**2 / 4
+    scatter = np.maximum(np.where(is_used, upper - lower, 0) / 2, 1)
+    return np.where(is_used, middle, 0).astype(np.float64), is_used * counts / (1.57 * scatter**2)
+
+
+def _smooth_part(medians: Float64, weights: Float64) -> Float64:
+    """As much of some block medians as is significant, on either scale."""
+    found = np.zeros_like(medians)
+    for scale in (*_SCALES, _SCALES[-1]):
+        total = np.maximum(ndimage.gaussian_filter(weights, scale, mode="constant"), 1e-9)
+        mean = ndimage.gaussian_filter(weights * (medians - found), scale, mode="constant") / total
+        significance = np.abs(mean) * np.sqrt(4 * np.pi * scale**2 * total)
+        seeds = (significance > _SIGNIFICANT) & (np.abs(mean) > _LEAST_GLOW)
+        found += mean * ndimage.binary_propagation(seeds, mask=significance > _FLANK) * ramp(significance / _FLANK - 1)
+    return found
+
+
+def _glow(frame: Frame, residuals: Reals, is_used: Mask) -> Float32:
+    medians, weights = _block_medians(frame.image(np.where(is_used, residuals, np.nan), np.nan))
+    # A trail, which is narrower than three blocks, is left to be rejected.
+    around = ndimage.median_filter(medians, 3, mode="nearest")
+    is_sharp = np.abs(medians - around) > 0.3 * np.abs(around) + 4 / np.sqrt(np.maximum(weights, 1e-9))
+    if not (found := _smooth_part(np.where(is_sharp, around, medians), weights)).any():
+        return np.zeros(frame.shape, np.float32)
+    along_y, along_x = (
+        np.maximum(
+            1 - np.abs(np.clip((np.arange(size) + 0.5) / _BLOCK - 0.5, 0, count - 1)[:, None] - np.arange(count)), 0
+        )
+        for size, count in zip(frame.shape, found.shape)
+    )
+    return (along_y @ found @ along_x.T).astype(np.float32)
+
+
+def glows(
+    frames: Sequence[Frame], stack: Stack, residuals: Sequence[Reals], used: Sequence[Mask]
+) -> list[Float32] | None:
+    """Return each frame's smooth light over the median frame's, or None if none has any."""
+    images = [_glow(*each) for each in zip(frames, residuals, used)]
+    if not any(image.any() for image in images):
+        return None
+    ranked = np.sort(stack.on_grid([image / frame.gain for image, frame in zip(images, frames)], np.inf), axis=0)
+    lower, upper = (
+        np.take_along_axis(ranked, rank[None], 0)[0] for rank in (np.maximum(stack.depth - 1, 0) // 2, stack.depth // 2)
+    )
+    has_data = stack.depth > 0
+    usual = ndimage.uniform_filter(np.where(has_data, lower + upper, 0) / 2, _BLOCK)
+    usual /= np.maximum(ndimage.uniform_filter(has_data.astype(np.float32), _BLOCK), 1e-3)
+    return [
+        frame.listed(image) - frame.gain * stack.at_pixels(usual, k)
+        for k, (frame, image) in enumerate(zip(frames, images))
+    ]
+
+
+def row_offsets(frame: Frame, residuals: Reals, weights: Reals) -> Float32 | None:
+    """Return each pixel's share of the stripes, or None if there are none. `weights` are 1 on empty sky."""
+    rows = frame.rows - frame.rows.min()
+    weights = weights * (np.abs(residuals) * np.sqrt(weights) < _ROW_CLIP)
+    middles = np.bincount(rows, frame.columns) / np.maximum(np.bincount(rows), 1)
+    slots = (frame.columns > middles[rows]) * frame.shape[0] + rows
+    sums, counts = (
+        np.bincount(slots, each, 2 * frame.shape[0]).reshape(2, 1, -1) for each in (weights * residuals, weights)
+    )
+    offsets = stripes.shared_offsets(sums.astype(np.float32), counts.astype(np.float32))[0]
+    return offsets[rows].astype(np.float32) if offsets.any() else None

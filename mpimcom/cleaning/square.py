@@ -1,0 +1,212 @@
+"""Cleaning the exposures on one square of sky, by fitting a model of that sky to them all.
+
+Whatever the model lacks would be taken for a fault. So it has the sources that vary or move, and each exposure's own
+glows and stripes, before any pixel is rejected. docs/cleaning.md has the method.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from mpimcom.arrays import Complexes, Float32, Float64, Integers, Mask, Reals
+from mpimcom.cleaning import glows
+from mpimcom.cleaning.frames import Stack
+from mpimcom.cleaning.outliers import CUT, LEAST_DEPTH, Outliers, one_sided
+from mpimcom.cleaning.variables import Misfit, PsfTable, Variable, Variables
+from mpimcom.kernels.sky.fit import SkyFit
+from mpimcom.kernels.sky.modes import Modes
+from mpimcom.kernels.sky.operator import View
+from mpimcom.kernels.sky.views import taper
+from mpimcom.workspace import Workspace
+
+_KAPPA = 3e-4  # over the mean exposure's response at zero frequency
+_FIRST_STEPS, _STEPS = 8, 4
+_CUTS = (30, 12, 6, 5)  # the χ at which a weight falls to a quarter, stage by stage
+_MODEL_ERROR = 0.02  # of the brightest value nearby
+_CORE_ERROR = 0.035  # of a pixel's own value, so that a star that is a fifth too peaked keeps its core
+_GROSS_FACTOR = 4.0  # a star's peak differs by less than this between exposures, however it falls on their pixels
+_ABSURD, _ABSURD_DEFICIT = 1e8, 100.0  # σ: no sky gives these, however few exposures there are to say so
+_FILLED_WEIGHT = 0.02  # of a value that stands in for a saturated one
+_UNFIT = 4.0  # χ in nearly all frames, at which a source cannot be reconciled with the PSFs
+_UNFIT_REACH = 3  # native pixels
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """Which of CLEAN's other steps the model may finish."""
+
+    background: bool
+    stripes: bool
+
+
+@dataclass(frozen=True)
+class Cleaned:
+    """Lists are by frame. Within the margin of the square's edge none of it is sound."""
+
+    verdicts: list[Integers]
+    excesses: list[Float32]  # to be taken out of the values
+    sky: Complexes  # in the frames' common unit
+    variables: list[Variable]
+    unfit: Float64  # (2, place): where no sky explains the exposures, and the model stands in for them
+
+
+class _Square:
+    def __init__(
+        self, tables: Sequence[PsfTable], psfs: Sequence[Complexes], modes: Modes, margin: float, workspace: Workspace
+    ) -> None:
+        self.frames = frames = [table.frame for table in tables]
+        self.stack, self.reach = Stack(frames, modes.period), modes.period / 2 - margin / 3
+        self.variables = Variables(tables, self.stack)
+        self.tapers = [taper(frame.xy, modes.period, margin) for frame in frames]
+        self.levels = self._levels()
+        self.biases = [np.zeros_like(frame.values) for frame in frames]
+        self.absurd = [(values > _ABSURD) | (values < -_ABSURD_DEFICIT) for values in self.steady()]
+        peaks = [frame.nearby_greatest(np.abs(values)) / frame.gain for frame, values in zip(frames, self.steady())]
+        envelope = ndimage.maximum_filter(self.stack.median(peaks), 3)  # the brightest that most frames show
+        self.envelopes = [np.minimum(self.stack.at_pixels(envelope, k), 1e9) for k in range(len(frames))]
+        self.is_shared = [self.stack.at_pixels(self.stack.depth, k) >= 2 for k in range(len(frames))]
+        self.gross = self._gross()
+        views = [View(frame.xy, (psf * frame.gain)[None]) for frame, psf in zip(frames, psfs)]
+        self.fit = SkyFit(modes, views, _KAPPA * float(np.mean([frame.gain**2 for frame in frames])), workspace)
+
+    def _levels(self) -> list[np.float32]:
+        """How far each frame's background is from the others'. That is no reason to reject its pixels."""
+        images = [frame.image(np.clip(frame.values, -1e6, 1e6) / frame.gain, np.nan) for frame in self.frames]
+        layers = self.stack.on_grid(images, np.nan)[:, ::4, ::4]
+        shared = layers[:, (counts := np.isfinite(layers).sum(0)) >= 2]
+        ranked, counts = np.sort(shared, axis=0), counts[counts >= 2][None]
+        middle = (np.take_along_axis(ranked, (counts - 1) // 2, 0) + np.take_along_axis(ranked, counts // 2, 0)) / 2
+        known = (row[np.isfinite(row)] for row in shared - middle)
+        return [
+            np.float32(np.median(row) * frame.gain if row.size > 60 else 0) for row, frame in zip(known, self.frames)
+        ]
+
+    def steady(self) -> list[Float32]:
+        """The values that the steady sky has to explain."""
+        parts = zip(self.frames, self.levels, self.biases, self.variables.removed)
+        return [frame.values - level - bias - removed for frame, level, bias, removed in parts]
+
+    def _gross(self) -> list[Mask]:
+        """Pixels far beyond the envelope. They get no weight in the model, which they would drag a long way."""
+        gross = []
+        for k, (frame, values) in enumerate(zip(self.frames, self.steady())):
+            allowed = _GROSS_FACTOR * frame.gain * self.envelopes[k] + CUT
+            if self.variables:
+                allowed += 0.1 * frame.listed(frame.nearby_greatest(np.abs(self.variables.removed[k])))
+            gross.append((np.abs(values) > allowed) & self.is_shared[k] | self.absurd[k])
+        return gross
+
+    def even_weights(self) -> list[Reals]:
+        """On a bright source the model's error outweighs the noise, so a noisy exposure counts as much as any."""
+        weights: list[Reals] = []
+        for frame, gross, envelope in zip(self.frames, self.gross, self.envelopes):
+            error = (np.float32(_MODEL_ERROR / 2) * np.minimum(envelope, np.float32(1e6))) ** 2
+            weights.append(~gross * (1 + error) / (1 + error * np.float32(frame.gain**2)))
+            weights[-1][frame.is_filled] *= _FILLED_WEIGHT
+        return weights
+
+    def improve(self, weights: Sequence[Reals], steps: int) -> None:
+        self.fit.improve([values * fade for values, fade in zip(self.steady(), self.tapers)], weights, steps)
+        self.brightest = [f.listed(f.nearby_greatest(np.abs(model))) for f, model in zip(self.frames, self.fit.models)]
+
+    def residuals(self) -> list[Float32]:
+        return [values * fade - model for values, fade, model in zip(self.steady(), self.tapers, self.fit.models)]
+
+    def misfits(self) -> list[Misfit]:
+        return list(map(Misfit, self.residuals(), self.brightest))
+
+    def allowed(self) -> list[Reals]:
+        """The scatter that noise and the model's own error give each residual."""
+        allowed: list[Reals] = []
+        for frame, model, brightest, removed in zip(
+            self.frames, self.fit.models, self.brightest, self.variables.removed
+        ):
+            if self.variables:
+                model, brightest = model + removed, brightest + frame.listed(frame.nearby_greatest(np.abs(removed)))
+            allowed.append(np.sqrt(frame.variance + (_MODEL_ERROR * brightest) ** 2 + (_CORE_ERROR * model) ** 2))
+        return allowed
+
+    def chis(self) -> list[Reals]:
+        return [residual / allowed for residual, allowed in zip(self.residuals(), self.allowed())]
+
+    def find_variables(self) -> None:
+        self.variables.propose(self.misfits(), self.reach)
+        if not self.variables:
+            return
+        for _ in range(3):  # the model has taken up part of each change, and gives it back by degrees
+            self.variables.refit(self.misfits())
+            self.gross = self._gross()
+            self.improve(self.even_weights(), _STEPS)
+        self.variables.refit(self.misfits())
+        self.variables.confirm(self.misfits())
+        self.gross = self._gross()
+        self.improve(self.even_weights(), _STEPS)
+
+    def find_biases(self, wanted: Wanted) -> bool:
+        """Return whether any frame has one."""
+        residuals, is_inner = self.residuals(), [fade > 0.95 for fade in self.tapers]
+        has_any = False
+        if wanted.background:
+            levels = [residual + level for residual, level in zip(residuals, self.levels)]
+            if (found := glows.glows(self.frames, self.stack, levels, is_inner)) is not None:
+                for k, glow in enumerate(found):
+                    self.biases[k] += glow
+                    residuals[k], self.levels[k], has_any = levels[k] - glow, np.float32(0), True
+        for k, allowed in enumerate(self.allowed()) if wanted.stripes else ():
+            if (offsets := glows.row_offsets(self.frames[k], residuals[k], is_inner[k] / allowed**2)) is not None:
+                self.biases[k] += offsets
+                has_any = True
+        if has_any:
+            self.gross = self._gross()
+        return has_any
+
+    def settle(self, wanted: Wanted) -> list[Reals]:
+        """Fit the sky with weights that fall, by stages, for the pixels that disagree. Return the last χs."""
+        self.improve(self.even_weights(), _FIRST_STEPS)
+        if is_biased := self.find_biases(wanted):
+            self.improve(self.even_weights(), _STEPS)
+        self.find_variables()
+        chis = self.chis()
+        for cut in _CUTS:
+            excesses = [np.minimum(one_sided(chi), np.float32(1e4)) for chi in chis]
+            trust = [1 / (1 + (excess / np.float32(cut)) ** 2) ** 2 for excess in excesses]
+            doubtful = sum(np.count_nonzero((each > 0.8 * CUT) & ~gross) for each, gross in zip(excesses, self.gross))
+            if self.variables:
+                self.variables.refit(self.misfits(), trust)
+            is_biased = is_biased and self.find_biases(wanted)
+            self.improve([even * each for even, each in zip(self.even_weights(), trust)], _STEPS)
+            chis = self.chis()
+            if not (doubtful or is_biased or self.variables):
+                break
+        return chis
+
+
+def clean_square(
+    tables: Sequence[PsfTable],
+    psfs: Sequence[Complexes],
+    modes: Modes,
+    margin: float,
+    weights: Float64,
+    wanted: Wanted,
+    workspace: Workspace,
+) -> Cleaned:
+    """`psfs` are the frames' transforms at the square's centre, and `weights` the frames' own in the coadd."""
+    square = _Square(tables, psfs, modes, margin, workspace)
+    stack, frames = square.stack, square.frames
+    outliers = Outliers(frames, stack, square.settle(wanted), square.gross)
+    verdicts = outliers.verdicts(square.absurd)
+    is_unfit = (outliers.usual_misfit > _UNFIT) & (stack.depth >= LEAST_DEPTH)
+    is_unfit[np.abs(np.indices(is_unfit.shape) - stack.half_side).max(0) > square.reach] = False
+    near_unfit = ndimage.maximum_filter(is_unfit, 2 * _UNFIT_REACH + 1) if is_unfit.any() else is_unfit
+    excesses = [bias + departure for bias, departure in zip(square.biases, square.variables.departures(weights))]
+    for k, (frame, residuals) in enumerate(zip(frames, square.residuals())):
+        # Values that contradict each other would ring far across the coadd. The model's are at least consistent.
+        is_replaced = (
+            (frame.is_filled | (stack.at_pixels(near_unfit, k) > 0)) & (square.tapers[k] == 1) & ~square.absurd[k]
+        )
+        excesses[k][is_replaced] += residuals[is_replaced]
+        verdicts[k][is_replaced] = 0
+    unfit = np.array(np.nonzero(is_unfit)[::-1]) - stack.half_side
+    return Cleaned(verdicts, excesses, square.fit.sky, square.variables.found(), np.asarray(unfit, np.float64))

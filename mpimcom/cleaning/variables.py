@@ -1,0 +1,240 @@
+"""Sources that vary or move between exposures.
+
+Each exposure gets a flux and a shift of its own for such a source. Its departure from their mean is then taken out of
+its pixels, so that the linear coadd has the mean source, with the target PSF.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from mpimcom.arrays import Float32, Float64, Integers, Reals
+from mpimcom.cleaning.frames import Frame, Stack
+from mpimcom.psf.interpolate import BORDER, bordered, interpolate_grids
+
+_RADIUS = 3  # pixels, of the fit
+_STEP = 0.1  # pixels, of the differences that give a PSF's derivatives
+_OFFSETS = _STEP * np.array([[0, 1, -1, 0, 0, 1, -1], [0, 0, 0, 1, -1, 1, -1]])
+_DERIVATIVES = np.array(
+    [[2, 0, 0, 0, 0, 0, 0], [0, 1, -1, 0, 0, 0, 0], [0, 0, 0, 1, -1, 0, 0],
+     [-4, 2, 2, 0, 0, 0, 0], [-4, 0, 0, 2, 2, 0, 0], [2, -1, -1, -1, -1, 1, 1]]
+) / (2 * _STEP ** np.array([0, 1, 1, 2, 2, 2])[:, None])  # fmt: skip
+_PSF_ERROR = 0.012  # of the brightest value nearby
+_CANDIDATE = 4.0  # σ
+_MOST_CANDIDATES = 150
+_ROUGHLY_POINTLIKE = (
+    0.7  # the share of a residual's power that a point source must explain, while the model is wrong too
+)
+_UNEXPLAINED = 0.03  # the share that it may leave in the end
+_CHANGED, _CHANGED_ALONE = 25.0, 400.0  # χ² of an exposure's departure, if others share it and if none does
+_LEAST_CHANGE = 0.05  # of the light at the place, under which a change may be the PSF's error and harms nothing
+_FAINTEST_WING = 0.05  # σ, down to which a departure's wings are taken out
+
+
+class PsfTable:
+    """One frame's PSF, to be drawn on its pixels."""
+
+    def __init__(self, frame: Frame, psf: Float64, oversampling: int) -> None:
+        self.frame, self._table, self._scale = frame, bordered(psf) * oversampling**2, oversampling
+        self._centre = (np.array(psf.shape[::-1]) - 1) / 2 + BORDER
+        self.reach = max(psf.shape) // (2 * oversampling)
+
+    def terms(self, x: float, y: float, radius: int) -> tuple[Integers, Float64]:
+        """Return the pixels round a point, and (term, pixel): a source of unit flux, and its derivatives by place."""
+        frame = self.frame
+        numbers, window = frame.around(x, y, radius)
+        if not (pixels := numbers[numbers >= 0]).size:
+            return pixels, np.zeros((len(_DERIVATIVES), 0))
+        nearest = pixels[np.hypot(frame.xy[0, pixels] - x, frame.xy[1, pixels] - y).argmin()]
+        moves = np.array([[x], [y]]) + _OFFSETS - frame.xy[:, [nearest]]
+        places = frame.affine[:, :2] @ moves + [[frame.columns[nearest]], [frame.rows[nearest]]]
+        along_x, along_y = self._centre[:, None] - self._scale * places
+        drawn = np.empty((places.shape[1], *window.shape))
+        grid_x, grid_y = (-self._scale * each.astype(float) for each in (window.columns, window.rows))
+        interpolate_grids(self._table, along_x, along_y, grid_x, grid_y, np.arange(len(drawn)), drawn)
+        return pixels, frame.gain * _DERIVATIVES @ drawn[:, numbers >= 0]
+
+
+class Misfit(NamedTuple):
+    """What one frame shows beyond the model, in units of its noise."""
+
+    residuals: Reals
+    brightest: Reals  # the model's greatest value near each pixel
+
+
+class _Fit(NamedTuple):
+    coefficients: Float64
+    matrix: Float64  # of the normal equations
+    before: float  # χ²
+    after: float
+    pixels: int
+
+
+class Variable(NamedTuple):
+    x: float
+    y: float
+    flux_range: float  # in the frames' common unit
+    motion: float  # the range of its places, in native pixels
+
+
+@dataclass(eq=False)
+class _Source:
+    x: float
+    y: float
+    coefficients: Float64  # (frame, term), that have been taken out of the pixels
+    is_seen: Integers  # the frames that show enough of it
+    terms: int = 3
+    level: float = 0.0  # the flux of the point source that is as bright as the model there
+
+
+class Variables:
+    """`removed` is what has been taken out of each frame, for the model of the steady sky to be fitted to the rest."""
+
+    def __init__(self, tables: Sequence[PsfTable], stack: Stack) -> None:
+        self._tables, self._stack, self._sources = tables, stack, list[_Source]()
+        self._frames = [table.frame for table in tables]
+        self.removed = [np.zeros_like(frame.values) for frame in self._frames]
+
+    def __bool__(self) -> bool:
+        return bool(self._sources)
+
+    def _fit(self, k: int, source: _Source, misfit: Misfit, weights: Reals | None = None) -> _Fit:
+        pixels, terms = self._tables[k].terms(source.x, source.y, _RADIUS)
+        terms, residuals = terms[: source.terms], misfit.residuals[pixels].astype(np.float64)
+        light = misfit.brightest[pixels] + np.abs(source.coefficients[k, 0]) * terms[0].max(initial=0)
+        trust = 1 / (self._frames[k].variance[pixels] + (_PSF_ERROR * light) ** 2)
+        trust = trust if weights is None else trust * weights[pixels]
+        matrix, pull = (terms * trust) @ terms.T, (terms * trust) @ residuals
+        coefficients = np.linalg.solve(matrix + (1e-3 * matrix[0, 0] + 1e-30) * np.eye(len(matrix)), pull)
+        before, after = (float(trust @ each**2) for each in (residuals, residuals - coefficients @ terms))
+        return _Fit(coefficients, matrix, before, after, pixels.size)
+
+    def _peaks(self, misfits: Sequence[Misfit]) -> list[tuple[float, float]]:
+        """Where several frames are off at once, or one is far off on top of a source. The strongest come first."""
+        stack, chis, sizes, lights = self._stack, [], [], []
+        for frame, (residuals, brightest) in zip(self._frames, misfits):
+            sizes.append(frame.image(np.abs(residuals) / frame.gain))
+            chis.append(
+                frame.nearby_greatest(np.abs(residuals) / np.sqrt(frame.variance + (_PSF_ERROR * brightest) ** 2))
+            )
+            lights.append(frame.image(brightest))
+        ranked = np.sort(stack.on_grid(chis, 0), axis=0)
+        several = ranked[-min(2 + len(ranked) // 25, len(ranked))]
+        is_alone_on_source = (ranked[-1] > 3 * _CANDIDATE) & (stack.on_grid(lights, 0).max(0) > 10)
+        total = ndimage.gaussian_filter(np.minimum(stack.on_grid(sizes, 0), 1e9).sum(0), 1.0)
+        is_peak = (total == ndimage.maximum_filter(total, 5)) & ((several > _CANDIDATE) | is_alone_on_source)
+        rows, columns = np.nonzero(is_peak & (stack.depth >= 2))
+        order = np.argsort(-several[rows, columns], kind="stable")[:_MOST_CANDIDATES]
+        return list(zip(columns[order] - stack.half_side, rows[order] - stack.half_side))
+
+    def _centred(self, x: float, y: float, misfits: Sequence[Misfit]) -> tuple[float, float]:
+        """The middle of the residuals' size, which is the source's whether its flux has changed or its place."""
+        found = [numbers[numbers >= 0] for numbers, _ in (frame.around(x, y, _RADIUS + 1) for frame in self._frames)]
+        xy = np.hstack([frame.xy[:, pixels] for frame, pixels in zip(self._frames, found)])
+        sizes = np.hstack([np.abs(m.residuals[pixels]) / f.gain for m, f, pixels in zip(misfits, self._frames, found)])
+        for _ in range(5):
+            weights = sizes * np.exp(-0.5 * ((xy[0] - x) ** 2 + (xy[1] - y) ** 2) / 1.2**2) + 1e-30
+            x, y = xy @ weights / weights.sum()
+        return x, y
+
+    def _candidate(self, x: float, y: float, misfits: Sequence[Misfit]) -> _Source | None:
+        source = _Source(*self._centred(x, y, misfits), np.zeros((len(misfits), len(_DERIVATIVES))), np.zeros(0, int))
+        for _ in range(3):
+            fits = [self._fit(k, source, misfit) for k, misfit in enumerate(misfits)]
+            strengths = np.array([fit.matrix[0, 0] / frame.gain**2 for fit, frame in zip(fits, self._frames)])
+            source.is_seen = (
+                np.flatnonzero(strengths > 0.1 * np.median(strengths[strengths > 0]))
+                if strengths.any()
+                else source.is_seen
+            )
+            if source.is_seen.size < 2:
+                return None
+            found = np.array([fits[k].coefficients for k in source.is_seen])
+            found -= found.mean(0)
+            move = found[:, 0] @ found[:, 1:] / (found[:, 0] @ found[:, 0] + np.sum(found[:, 1:] ** 2) + 1e-30)
+            if np.abs(move).max() < 0.03:
+                break
+            source.x, source.y = np.clip(move, -0.5, 0.5) + (source.x, source.y)
+        changed = [fit for fit in fits if fit.before - fit.after > _CHANGED]
+        pointlike = [fit for fit in changed if fit.after - fit.pixels < (1 - _ROUGHLY_POINTLIKE) * fit.before]
+        strongest = max(fits, key=lambda fit: fit.before)
+        is_likely = len(pointlike) >= 2 + len(fits) // 25 or any(fit is strongest for fit in pointlike)
+        is_new = all(np.hypot(source.x - other.x, source.y - other.y) > 1.5 for other in self._sources)
+        return source if is_likely and is_new else None
+
+    def propose(self, misfits: Sequence[Misfit], reach: float) -> None:
+        """Take on the residuals within `reach` of the centre that may be those of a point source."""
+        for x, y in self._peaks(misfits):
+            if max(abs(x), abs(y)) < reach and (source := self._candidate(x, y, misfits)):
+                self._sources.append(source)
+
+    def _drawn(self, source: _Source, k: int, coefficients: Float64) -> tuple[Integers, Float64]:
+        table = self._tables[k]
+        peak = np.abs(coefficients).max() * self._frames[k].gain
+        radius = int(np.clip((0.1 * peak / _FAINTEST_WING) ** (1 / 3), _RADIUS + 1, max(table.reach, _RADIUS + 1)))
+        pixels, terms = table.terms(source.x, source.y, radius)
+        return pixels, coefficients @ terms
+
+    def _redraw(self) -> None:
+        for k, image in enumerate(self.removed):
+            image[:] = 0
+            for source in (source for source in self._sources if source.coefficients[k].any()):
+                pixels, values = self._drawn(source, k, source.coefficients[k])
+                image[pixels] += values
+
+    def refit(self, misfits: Sequence[Misfit], weights: Sequence[Reals] | None = None) -> None:
+        for source in self._sources:
+            for k in source.is_seen:
+                fit = self._fit(k, source, misfits[k], None if weights is None else weights[k])
+                source.coefficients[k, : source.terms] += fit.coefficients
+        self._redraw()
+
+    def _is_real(self, source: _Source, misfits: Sequence[Misfit]) -> bool:
+        """A frame whose departure is not shaped like its PSF is given the others' flux, and its pixels are judged."""
+        seen = source.is_seen
+        fits = [self._fit(k, source, misfits[k]) for k in seen]
+        own = source.coefficients[seen, :3]
+        usual = own[np.abs(own - np.quantile(own, 0.5, axis=0, method="lower")).sum(1).argmin()].copy()
+        powers = np.array([(each - usual) @ fit.matrix @ (each - usual) for each, fit in zip(own, fits)])
+        allowed = np.array([fit.pixels + 4 * np.sqrt(2 * fit.pixels) for fit in fits]) + _UNEXPLAINED * powers
+        is_pointlike = np.array([fit.after for fit in fits]) < allowed
+        pixels, terms = self._tables[seen[0]].terms(source.x, source.y, 1)
+        model = float(misfits[seen[0]].brightest[pixels].max(initial=0))
+        source.level = model / max(terms[0].max(initial=0), 0.01) + usual[0]
+        is_large = np.linalg.norm(own - usual, axis=1) > _LEAST_CHANGE * abs(source.level)
+        changed = is_pointlike & is_large & (powers > _CHANGED)
+        source.coefficients[seen[~is_pointlike & (powers > _CHANGED)], :3] = usual
+        source.is_seen = seen[is_pointlike | (powers <= _CHANGED)]
+        is_on_source = source.level * self._frames[seen[0]].gain > 30
+        return bool(changed.sum() >= 2 or (is_on_source and (changed & (powers > _CHANGED_ALONE)).any()))
+
+    def confirm(self, misfits: Sequence[Misfit]) -> None:
+        """Keep the sources that several frames bear out, or one on top of a steady source."""
+        self._sources = [source for source in self._sources if self._is_real(source, misfits)]
+        for source in self._sources:
+            source.terms = len(_DERIVATIVES)
+        self._redraw()
+
+    def departures(self, weights: Float64) -> list[Float32]:
+        """Return what each frame has above the mean of the sources. `weights` are the frames' in the coadd."""
+        departures = [image.copy() for image in self.removed]
+        for source in self._sources:
+            mean = np.average(source.coefficients[source.is_seen], 0, weights[source.is_seen])
+            for k, image in enumerate(departures):
+                if source.coefficients[k].any():  # a frame that shows too little of it is left as it is
+                    pixels, values = self._drawn(source, k, mean)
+                    image[pixels] -= values
+        return departures
+
+    def found(self) -> list[Variable]:
+        found = []
+        for source in self._sources:
+            own = source.coefficients[source.is_seen]
+            brightest = abs(source.level) + np.ptp(own[:, 0])
+            found.append(
+                Variable(source.x, source.y, np.ptp(own[:, 0]), np.hypot(*np.ptp(own[:, 1:3], axis=0)) / brightest)
+            )
+        return found

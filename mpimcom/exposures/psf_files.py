@@ -1,0 +1,117 @@
+"""A PSF that is given as one FITS file: an image, or an STDPSF library."""
+
+import logging
+import math
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mpimcom.arrays import Float64
+from mpimcom.errors import InputError
+from mpimcom.exposures.astrometry import jacobians
+from mpimcom.exposures.exposure import Exposure
+from mpimcom.exposures.fits_images import open_hdu
+from mpimcom.exposures.fits_wcs import positive_card
+from mpimcom.psf.band_limited import cut_at
+from mpimcom.psf.model import PsfModel, fit_planes, fitting_nodes, resampled, with_coupling, with_pixel_response
+
+log = logging.getLogger(__name__)
+
+_WIDEST_NATIVE = 256
+_LIBRARY_OVERSAMPLING, _UNUSED_PLACE = 4, 9999
+_LIBRARY_ORDER = 2
+_BAND_WIDTHS = 2.6  # a PSF's band in cycles per FWHM, where the optics are unknown
+
+
+def _library_places(header: Any, prefix: str, count: int, path: Path) -> Float64:
+    """From 0. They have a card each, or stand five to a card."""
+    if f"{prefix}01" in header:
+        places = [header.get(f"{prefix}{k:02d}", _UNUSED_PLACE) for k in range(1, count + 1)]
+    else:
+        places = [word for card in header[f"{prefix}*"].values() for word in re.findall(r"-?\d+", str(card))][:count]
+    if len(places) < count or (np.diff(np.array(places, float)) < 0).any() or float(places[-1]) == _UNUSED_PLACE:
+        raise InputError(f"{path}: its cards {prefix}… do not give {count} rising places")
+    return np.array(places, float) - 1
+
+
+def _library_planes(path: Path, cube: Float64, header: Any, exposure: Exposure) -> Float64:
+    """Polynomials over the exposure alone, which follow the library's bilinear pieces closely on a subarray."""
+    counts = header["NXPSFS"], header.get("NYPSFS", 0)
+    if cube.ndim != 3 or len(cube) != counts[0] * counts[1]:
+        raise InputError(f"{path}: holds PSFs of shape {cube.shape}, and not NXPSFs × NYPSFs of them")
+    shares = []
+    for prefix, count, origin, size in zip(
+        ("IPSFX", "JPSFY"), counts, exposure.detector_origin, exposure.bounds.shape[::-1]
+    ):
+        places, nodes = _library_places(header, prefix, count, path), origin + fitting_nodes(_LIBRARY_ORDER, size)
+        shares.append(np.array([np.interp(nodes, places, one) for one in np.eye(count)]).T)
+    cube = (cube / cube.sum((1, 2), keepdims=True)).reshape(counts[1], counts[0], *cube.shape[1:])
+    return fit_planes(np.einsum("jb,ia,bayx->jiyx", shares[1], shares[0], cube, optimize=True))
+
+
+def _diffusion_kernel(header: Any) -> list[list[float]] | None:
+    """Tiny Tim leaves the diffusion to its users, and lists the kernel in its comments."""
+    lines = [line.split() for line in map(str, header.get("COMMENT", ()))]
+    rows = [
+        list(map(float, words))
+        for words in lines
+        if len(words) == 3 and all(re.fullmatch(r"0?\.\d+", w) for w in words)
+    ]
+    return rows if len(rows) == 3 else None
+
+
+def _oversampling(path: Path, header: Any, exposure: Exposure) -> float:
+    if (stated := positive_card(header, "OVERSAMP", "OSAMP")) > 0:
+        return stated
+    degrees = abs(header.get("CD2_2") or header.get("CDELT2") or math.nan) * 3600
+    sample_arcsec = np.nanmax([positive_card(header, "PIXSCALE", "PIXELSCL", "PIXASEC"), -1])
+    if not (sample_arcsec := sample_arcsec if sample_arcsec > 0 else degrees) > 0:
+        log.warning("%s: has no OVERSAMP or PIXSCALE, so it is taken to be on the exposures' own pixels", path)
+        return 1.0
+    middle_y, middle_x = map(np.array, exposure.bounds.middle)
+    ratio = exposure.pixel_arcsec * abs(np.linalg.det(jacobians(exposure, middle_x, middle_y))) ** 0.5 / sample_arcsec
+    is_rounded = "PIXSCALE" in header and "approximate" in header.comments["PIXSCALE"].lower()
+    return float(max(round(ratio), 1) if is_rounded else ratio)
+
+
+def _image_planes(path: Path, image: Float64, header: Any, exposure: Exposure, wanted: int) -> Float64:
+    oversampling, total = _oversampling(path, header, exposure), image.sum()
+    if not 0.5 <= oversampling <= 64 or max(image.shape) > _WIDEST_NATIVE * oversampling:
+        raise InputError(
+            f"{path}: has {oversampling:.3g} samples to a pixel; a PSF may be {_WIDEST_NATIVE} pixels wide"
+        )
+    if oversampling < 1.5 and image.max() > 0.2 * total:
+        log.warning("%s: is itself undersampled, so the coadd's PSF will be off; give an oversampled one", path)
+    # A sum just short of 1, or of the oversampling squared, lacks the light beyond the image, and is left so.
+    scale = next((each for each in (1, oversampling**2) if 0.8 < total / each <= 1), total)
+    centre = (header["CRPIX1"] - 1, header["CRPIX2"] - 1) if "CRPIX1" in header and "CRPIX2" in header else None
+    planes = resampled(image[None] / scale, oversampling, wanted, centre)
+    kernel = _diffusion_kernel(header)
+    is_optical = kernel or "FOCUS" in header or str(header.get("EXTNAME")).startswith("OVER")
+    if not header.get("PIXRESP", not is_optical):
+        planes = with_pixel_response(planes, wanted)
+    return with_coupling(planes, wanted, kernel) if kernel else planes
+
+
+def file_psf(path: Path, exposure: Exposure, oversampling: int, cutoff: float) -> Float64:
+    """Return Legendre planes with the pixel response, cut at the optics' `cutoff`, which may be NaN."""
+    with open_hdu(path, 0) as hdu:
+        header, data = hdu.header.copy(), np.array(hdu.data if hdu.is_image and hdu.shape else [], np.float64)
+    if data.ndim not in (2, 3) or min(data.shape[-2:]) < 4 or (data.ndim == 3 and "NXPSFS" not in header):
+        raise InputError(f"{path}: is neither one PSF's image nor an STDPSF library (INPSF)")
+    if not (np.isfinite(data).all() and (data.sum((-2, -1)) > 0).all()):
+        raise InputError(f"{path}: its PSF has values that are not finite, or no light (INPSF)")
+    stated = header.get("FILTER") or next(iter(re.findall(r"FOR (F\d{3}[A-Z]+)", str(header.get("COMMENT", "")))), "")
+    if re.fullmatch(r"F\d{3}[A-Z]+", exposure.band) and stated and str(stated).strip().upper() != exposure.band:
+        log.warning("%s: is a PSF for %s, and the exposures are in %s", path, stated, exposure.band)
+    if data.ndim == 3:
+        planes = resampled(_library_planes(path, data, header, exposure), _LIBRARY_OVERSAMPLING, oversampling)
+    else:
+        planes = _image_planes(path, data, header, exposure, oversampling)
+    peak = np.unravel_index(planes[0].argmax(), planes.shape[1:])
+    width = PsfModel(planes, oversampling, exposure.bounds).sizes(*exposure.bounds.middle[::-1])[0]
+    if np.abs(np.subtract(peak, (np.array(planes.shape[1:]) - 1) / 2)).max() > max(width, 1) * oversampling:
+        raise InputError(f"{path}: its PSF's peak is not in the middle of the image, or at CRPIX (INPSF)")
+    return cut_at(planes, oversampling, float(np.nanmin([cutoff, _BAND_WIDTHS / width])))

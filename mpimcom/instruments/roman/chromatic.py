@@ -1,0 +1,126 @@
+"""Roman's PSF over a whole band, from GalSim's pupil and aberrations: its core, its wings and its colour."""
+
+from functools import cache, lru_cache
+from typing import Any, NamedTuple
+
+import galsim
+import galsim.roman
+import numpy as np
+from scipy import interpolate
+
+from mpimcom.arrays import Float32, Float64
+from mpimcom.errors import ConfigError
+from mpimcom.exposures.caches import read_arrays, write_arrays
+from mpimcom.geometry.ramp import ramp
+from mpimcom.instruments.roman.facts import DETECTOR_SIDE, NATIVE_PIXEL_ARCSEC
+from mpimcom.instruments.roman.optics import DIAMETER_M, WAVELENGTHS_NM, aberrations_at, aperture, cache_folder
+from mpimcom.psf.band_limited import radii
+from mpimcom.psf.colour import Passband, blackbody_photons
+from mpimcom.psf.model import fit_planes, fitting_nodes
+
+CACHE_FORMAT = 1
+REFERENCE_KELVIN = 5800.0
+_CORE_SIDE, _CORE_FADE = 44, (14.0, 21.0)  # native pixels. Light beyond the fade belongs to the halo
+_HALO_RADIUS = 160
+_ORDER = 2  # the aberrations are bilinear over a detector, and the PSF follows their squares
+_RELATIVE_STEP = 0.035  # between the wavelengths at which the PSF is computed
+
+
+class Chromatic(NamedTuple):
+    """None has the pixel response."""
+
+    planes: Float32
+    changes: Float32
+    halo: Float32
+
+
+@cache
+def passband(band: str) -> Passband:
+    if band not in WAVELENGTHS_NM:
+        raise ConfigError(f"FILTER: GalSim has no imaging PSF for {band}")
+    throughput = (
+        galsim.roman.getBandpass(band) if hasattr(galsim.roman, "getBandpass") else galsim.roman.getBandpasses()[band]
+    )
+    wavelengths = np.linspace(throughput.blue_limit, throughput.red_limit, 1000)
+    bright = wavelengths[throughput(wavelengths) > 2e-3 * throughput(wavelengths).max()]
+    wavelengths = np.linspace(bright[0], bright[-1], 400)
+    return Passband(wavelengths, throughput(wavelengths), blackbody_photons(wavelengths, REFERENCE_KELVIN))
+
+
+class _Pupil:
+    """The lit part of a detector's exit pupil, from which a PSF is a sum of waves."""
+
+    def __init__(self, band: str, sca: int) -> None:
+        self.band, self.sca, self._aperture = band, sca, aperture(band, sca)
+        lit = self._aperture.illuminated
+        self._part = np.ix_(
+            *(
+                np.flatnonzero(lit.any(axis))[[0]] + np.arange(np.ptp(np.flatnonzero(lit.any(axis))) + 1)
+                for axis in (1, 0)
+            )
+        )
+        self.lit = lit[self._part]
+        self.u, self.v = self._aperture.u[self._part][0], self._aperture.v[self._part][:, 0]
+
+    def wavefront_nm(self, x: float, y: float) -> Float64:
+        wavelength = WAVELENGTHS_NM[self.band]
+        terms = aberrations_at(self.band, self.sca, x, y)
+        screen: Any = galsim.OpticalScreen(DIAMETER_M, aberrations=terms, lam_0=wavelength)
+        return screen.wavefront(*np.meshgrid(self.u, self.v))
+
+    def image(self, wavefront_nm: Float64, wavelength_nm: float, side: int, oversampling: float) -> Float32:
+        """The share of the light in each sample of a square."""
+        step = np.radians(NATIVE_PIXEL_ARCSEC / 3600) / oversampling / (1e-9 * wavelength_nm)
+        angles = (np.arange(side) - (side - 1) / 2) * step
+        along_y, along_x = (np.exp(2j * np.pi * np.outer(angles, at)).astype(np.complex64) for at in (self.v, self.u))
+        phase = (2 * np.pi / wavelength_nm * wavefront_nm).astype(np.float32)
+        field = along_y @ (self.lit * (np.cos(phase) + 1j * np.sin(phase))) @ along_x.T
+        # The pupil's samples make the pattern repeat, and the light beyond half a period belongs to the next one.
+        is_own = np.abs(angles * (self.u[1] - self.u[0])) < 0.5
+        scale = (step * (self.u[1] - self.u[0])) ** 2 / self.lit.sum()
+        return (np.abs(field) ** 2 * np.outer(is_own, is_own) * scale).astype(np.float32)
+
+
+def _core_share(radius: Float64) -> Float64:
+    return ramp((_CORE_FADE[1] - radius) / (_CORE_FADE[1] - _CORE_FADE[0]))
+
+
+def _halo(pupil: _Pupil, wavefront: Float64, nodes: Float64, shares: Float64) -> Float32:
+    """On native pixels. It is computed on finer samples, and smoothed as pixels would."""
+    fine, side = 3, 2 * _HALO_RADIUS + 1
+    image = sum(share * pupil.image(wavefront, node, fine * side, fine) for node, share in zip(nodes, shares))
+    radius = radii(fine * side, fine)
+    image = image * (1 - _core_share(radius)) * ramp((_HALO_RADIUS - radius) / 20)
+    return image.reshape(side, fine, side, fine).sum((1, 3)).astype(np.float32)
+
+
+def _compute(band: str, sca: int, oversampling: int) -> Chromatic:
+    colours, pupil, side = passband(band), _Pupil(band, sca), _CORE_SIDE * oversampling
+    wavelengths = colours.wavelengths_nm
+    nodes = np.geomspace(
+        wavelengths[0], wavelengths[-1], 2 + int(np.log(wavelengths[-1] / wavelengths[0]) / _RELATIVE_STEP)
+    )
+    to_nodes = colours.shares(colours.reference)[:, None] * interpolate.CubicSpline(nodes, np.eye(len(nodes)))(
+        wavelengths
+    )
+    fade = _core_share(radii(side, oversampling))
+
+    def cube(wavefront: Float64) -> Float64:
+        return np.array([pupil.image(wavefront, node, side, oversampling) for node in nodes]) * fade
+
+    places = fitting_nodes(_ORDER, DETECTOR_SIDE)
+    images = [[np.tensordot(to_nodes.sum(0), cube(pupil.wavefront_nm(x, y)), 1) for x in places] for y in places]
+    middle = pupil.wavefront_nm(places[1], places[1])
+    changes = np.tensordot(colours.polynomials @ to_nodes, cube(middle), 1)
+    halo = _halo(pupil, middle, nodes, to_nodes.sum(0))
+    return Chromatic(fit_planes(np.array(images)).astype(np.float32), changes.astype(np.float32), halo)
+
+
+@lru_cache(maxsize=18)
+def chromatic_psf(folder: str, band: str, sca: int, oversampling: int) -> Chromatic:
+    """For a star like the Sun. It is kept in `folder`, or in the user's cache folder if that is empty."""
+    name = f"roman_band_{band}_{sca}_x{oversampling}_galsim{galsim.__version__}_v{CACHE_FORMAT}.npz"
+    path = cache_folder(folder) / name
+    if (saved := read_arrays(path)) is None or saved.keys() != set(Chromatic._fields):
+        write_arrays(path, saved := _compute(band, sca, oversampling)._asdict())
+    return Chromatic(**saved)

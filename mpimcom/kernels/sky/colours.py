@@ -1,0 +1,51 @@
+"""The PSF that a tile reaches, and how that changes with a source's colour, from one short solve.
+
+Point sources stand on a grid. Some are seen through the change of each exposure's PSF with colour, and the coadd of
+those is the change of the coadd's PSF. For the others only the coadd's error is solved for, which is its leakage.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from mpimcom.arrays import Complexes, Float32, Float64
+from mpimcom.kernels.sky.modes import Waves
+from mpimcom.kernels.sky.operator import SkyOperator
+from mpimcom.kernels.sky.solver import Stop, solve
+from mpimcom.kernels.sky.tile import Tile
+
+REGION = 66.0  # native pixels, over which the sources of a kind are averaged
+STAMP_REACH = 5.4  # native pixels
+_SPACING = 11.0
+_TOLERANCE = 0.02
+
+
+def region_count(side: float) -> int:
+    return max(round(side / REGION), 1)
+
+
+def reached_psfs(tile: Tile, changes: Sequence[Complexes], side: float, offsets: Float64) -> Float32:
+    """Return (y region, x region, kind, y, x): the PSF's error, and then its change for each term of colour.
+
+    `changes` are (term, ky, kx) for each view. The regions cut up a square of this side about the tile's centre, and
+    the stamps are sampled at `offsets` from each source.
+    """
+    backend, modes, kinds, regions = tile.backend, tile.modes, 1 + len(changes[0]), region_count(side)
+    each = kinds * max(round(side / regions / _SPACING / kinds), 1)
+    spacing = max(side / regions / each, _SPACING)
+    places = (np.arange(regions * each) - (regions * each - 1) / 2) * spacing
+    kind = np.add.outer(*[np.arange(places.size)] * 2) % kinds
+    sources = Waves(modes, places, places)
+    combs = [backend.put(sources.transform(1.0 * (kind == number)) / modes.period) for number in range(kinds)]
+    operator = tile.operator.steady()
+    rhs = backend.zeros(modes.shape) - tile.add_prior(combs[0], backend.zeros(modes.shape))
+    for term, comb in enumerate(combs[1:]):
+        views = [replace(view, psf=change[term][None]) for view, change in zip(tile.views, changes)]
+        rhs = rhs + operator.transposed(list(SkyOperator(modes, views, backend).forward(comb)))
+    solved = solve(tile.equations(operator), rhs, Stop(tile.size, _TOLERANCE, True, tile.most_steps))
+    points = np.add.outer(places, offsets).ravel()
+    image = Waves(modes, points, points).image(backend.get(solved.sky) * tile.target)
+    stamps = image.reshape(regions, each, offsets.size, regions, each, offsets.size)
+    shares = (kind[:each, :each] == np.arange(kinds)[:, None, None]) * kinds / each**2
+    return np.einsum("kab,jayibx->jikyx", shares, stamps, optimize=True).astype(np.float32)
