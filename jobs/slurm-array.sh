@@ -2,7 +2,7 @@
 # One mosaic as many small jobs, which fill gaps in a queue. Task K of N takes every Nth block from K.
 # Five minutes before its time limit a task checkpoints, and then queues itself again.
 #
-#   sbatch --array=0-63 jobs/slurm-array.sh CONFIG [flags of mpimcom run]
+#   sbatch --array=0-63 jobs/slurm-array.sh CONFIG... [flags of mpimcom run]
 #
 #SBATCH --job-name=mpimcom
 #SBATCH --array=0-15
@@ -22,13 +22,9 @@ if ((first + (count - 1) * step != SLURM_ARRAY_TASK_MAX || (SLURM_ARRAY_TASK_ID 
 fi
 
 restarts=${SLURM_RESTART_COUNT:-0}
-arguments=()
-for argument in "$@"; do
-    # A requeued task must resume, not start again.
-    [[ $argument == --overwrite && $restarts -gt 0 ]] || arguments+=("$argument")
-done
+export MPIMCOM_JOB_ID=${SLURM_ARRAY_JOB_ID:-}  # so that a requeued task goes on with its --overwrite
 
-srun mpimcom run "${arguments[@]}" --blocks "$(((SLURM_ARRAY_TASK_ID - first) / step))/$count"
+srun mpimcom run "$@" --blocks "$(((SLURM_ARRAY_TASK_ID - first) / step))/$count"
 status=$?
 
 if [[ $status -eq 75 && $restarts -lt ${MPIMCOM_MOST_RESTARTS:-50} ]]; then

@@ -1,7 +1,7 @@
 #!/bin/bash
-# One mosaic on many nodes. Five minutes before its time limit the job checkpoints, and then queues itself again.
+# Mosaics on many nodes. Five minutes before its time limit the job checkpoints, and then queues itself again.
 #
-#   sbatch [--nodes=N --ntasks-per-node=CORES --account=...] jobs/slurm.sh CONFIG [flags of mpimcom run]
+#   sbatch [--nodes=N --ntasks-per-node=CORES --account=...] jobs/slurm.sh CONFIG... [flags of mpimcom run]
 #
 #SBATCH --job-name=mpimcom
 #SBATCH --nodes=4
@@ -16,13 +16,9 @@ set -u
 # Load the modules and activate the environment of docs/clusters.md here, unless the submitting shell has them.
 
 restarts=${SLURM_RESTART_COUNT:-0}
-arguments=()
-for argument in "$@"; do
-    # A requeued job must resume, not start again.
-    [[ $argument == --overwrite && $restarts -gt 0 ]] || arguments+=("$argument")
-done
+export MPIMCOM_JOB_ID=${SLURM_JOB_ID:-}  # so that a requeued job goes on with its --overwrite, and does not begin anew
 
-srun mpimcom "${MPIMCOM_COMMAND:-run}" "${arguments[@]}"
+srun mpimcom "${MPIMCOM_COMMAND:-run}" "$@"
 status=$?
 
 if [[ $status -eq 75 && $restarts -lt ${MPIMCOM_MOST_RESTARTS:-50} ]]; then

@@ -1,13 +1,13 @@
 #!/bin/bash
 # Calibrate a mosaic in one job, and then coadd it as an array. Run this on a login node; don't submit it.
 #
-#   jobs/submit-array.sh TASKS CONFIG [--set KEY=VALUE ...] [--overwrite]
+#   jobs/submit-array.sh TASKS CONFIG... [--set KEY=VALUE ...] [--overwrite]
 #
 # Without this, the array's first task calibrates while the others hold their nodes and wait.
 set -eu
 
 if [[ $# -lt 2 || ! $1 =~ ^[1-9][0-9]*$ ]]; then
-    echo "usage: $0 TASKS CONFIG [--set KEY=VALUE ...] [--overwrite]" >&2
+    echo "usage: $0 TASKS CONFIG... [--set KEY=VALUE ...] [--overwrite]" >&2
     exit 2
 fi
 tasks=$1 here=$(dirname "$0")

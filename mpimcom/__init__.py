@@ -1,4 +1,4 @@
-"""IMCOM coaddition of Roman images. The names in `__all__` are the whole public API."""
+"""IMCOM coaddition of dithered images. The names in `__all__` are the whole public API."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
@@ -8,9 +8,11 @@ from mpimcom.version import __version__
 
 if TYPE_CHECKING:
     from mpimcom.analysis.summary import Analysis, analyse
-    from mpimcom.api import coadd, coadd_block
+    from mpimcom.api import coadd, coadd_block, lightcurve
     from mpimcom.config.model import Config
     from mpimcom.exposures.exposure import Exposure
+    from mpimcom.exposures.fits_exposure import FitsExposure
+    from mpimcom.exposures.instrument import Instrument
     from mpimcom.geometry.window import Window
     from mpimcom.layers.base import Canvas, Layer
     from mpimcom.mosaic.images import aperture_factor
@@ -25,6 +27,8 @@ __all__ = [
     "Canvas",
     "Config",
     "Exposure",
+    "FitsExposure",
+    "Instrument",
     "Layer",
     "Mosaic",
     "MpimcomError",
@@ -35,6 +39,7 @@ __all__ = [
     "aperture_factor",
     "coadd",
     "coadd_block",
+    "lightcurve",
     "load_config",
     "open_block",
     "shear",
@@ -47,6 +52,8 @@ _HOMES = {
     "Canvas": "layers.base",
     "Config": "config.model",
     "Exposure": "exposures.exposure",
+    "FitsExposure": "exposures.fits_exposure",
+    "Instrument": "exposures.instrument",
     "Layer": "layers.base",
     "Mosaic": "mosaic.mosaic",
     "Sheared": "mosaic.shearing",
@@ -55,6 +62,7 @@ _HOMES = {
     "aperture_factor": "mosaic.images",
     "coadd": "api",
     "coadd_block": "api",
+    "lightcurve": "api",
     "load_config": "planning.settings",
     "open_block": "products.block",
     "shear": "mosaic.shearing",

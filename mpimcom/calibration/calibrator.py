@@ -121,17 +121,20 @@ class Calibrator:
         """Whether it has an exposure that is gone, or is not what a first run would give though that is wanted."""
         return len(old.exposures) != len(self.places) or (afresh and not old.is_fresh)
 
-    def current(self, held: Callable[[], Collection[ExposureKey] | None], afresh: bool = False) -> Calibration:
+    def current(
+        self, held: Callable[[], Collection[ExposureKey] | None], afresh: bool = False, again: bool = False
+    ) -> Calibration:
         """`held` gives the exposures that finished work rests on, or None for all. They keep their corrections.
 
-        With `afresh` none does, and the result is that of a first run.
+        With `afresh` none does, and the result is that of a first run. With `again` it is solved even if it is current.
         """
-        if (old := self.stored()) and self._is_current(old, afresh):
+        if (old := None if again else self.stored()) and self._is_current(old, afresh):
             return old
         lease = self._wait_for_lease() if self.world.leads else None
         try:
             self.world.together(self.stopper.check)
-            if (old := self.stored()) and self._is_current(old, afresh):  # another job may have made it meanwhile
+            # Another job may have made it meanwhile.
+            if (old := None if again else self.stored()) and self._is_current(old, afresh):
                 return old
             fence, folder = self.world.broadcast(lease and lease.fence), self.outputs.calibration_state
             solver = Solver(

@@ -27,6 +27,7 @@ from mpimcom.products.calibration import Correction
 _NOISE_WINDOW = 1024  # pixels on a side, at most
 _NOISE_MARGIN = 56
 _STRIP_PIXELS = 1 << 20  # that are read at a time, in float64
+_ROUNDING = 2e-6  # of the sky's level, below which scatter is that of float32
 _ABSURD = 1e9  # σ
 _LEAST_EMPTY = 0.3  # of an exposure's pixels, for its rows to tell their stripes without a model of the sky
 _shared_cells = cache(Cells)  # exposures of one detector share the tables that it works out
@@ -116,6 +117,8 @@ def measured_noise(exposure: Exposure, window: Window) -> tuple[Noise, bool, byt
     with np.errstate(all="ignore"):
         stated = exposure.variance(window)
     noise = background_noise(values, None if stated is None else stated * exposure.adjustment.scale**2, good)
+    if not noise.variance_scale and noise.sigma < _ROUNDING * abs(exposure.subtracted_sky(window)):
+        noise = Noise(0.0, 0.0, is_noiseless=True)
     return noise, stated is not None and not noise.variance_scale and bool(good.any()), values.tobytes()
 
 

@@ -91,7 +91,7 @@ def _with_variance(exposure: Exposure, window: Window, science: Science) -> Scie
     noise, good = np.float32(exposure.adjustment.noise), science.good
     with np.errstate(all="ignore"):
         variance = corrected_variance(exposure, window, science.values) / noise**2
-        if "weights" in exposure.config.cleaning:
+        if "weights" in exposure.config.cleaning and exposure.adjustment.variance_scale:
             light = np.maximum(science.values / noise, 0)
             is_noisy = ~(variance < _NOISY_PIXEL + 1.5 * light + (_FLAT_ERROR * light) ** 2)
             good = good & ~(is_noisy & np.isfinite(science.values)) & ~_noisy_rows(variance, light, good)[:, None]

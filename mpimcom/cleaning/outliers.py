@@ -71,9 +71,10 @@ class Outliers:
         total, weight = (
             _smoothed(frame.image(part), scale) for part in (np.clip(self._chis[k], -CUT, CUT) * used, used)
         )
-        smoothed = total / np.sqrt(np.maximum(weight, 0.05))
+        smoothed = np.asarray(total / np.sqrt(np.maximum(weight, 0.05)), np.float32)
         white = 0.5 / (np.sqrt(4 * np.pi) * scale)
-        return smoothed / np.float32(max(robust_sigma(frame.listed(np.asarray(smoothed, np.float32))[::7]), white))
+        smoothed /= max(robust_sigma(frame.listed(smoothed)[::7]), white)
+        return smoothed
 
     def _extended(self, compact: Sequence[Mask]) -> list[Mask]:
         """Faint excess light that only shows when it is smoothed, and the flanks of large outliers, with `compact`."""

@@ -47,6 +47,7 @@ class Cleaned:
 
     verdicts: list[Integers]
     excesses: list[Float32]  # to be taken out of the values
+    departures: list[Float32]  # the part of those that is from sources that vary
     sky: Complexes  # in the frames' common unit
     variables: list[Variable]
     unfit: Float64  # (2, place): where no sky explains the exposures, and the model stands in for them
@@ -200,7 +201,8 @@ def clean_square(
     is_unfit = (outliers.usual_misfit > _UNFIT) & (stack.depth >= LEAST_DEPTH)
     is_unfit[np.abs(np.indices(is_unfit.shape) - stack.half_side).max(0) > square.reach] = False
     near_unfit = ndimage.maximum_filter(is_unfit, 2 * _UNFIT_REACH + 1) if is_unfit.any() else is_unfit
-    excesses = [bias + departure for bias, departure in zip(square.biases, square.variables.departures(weights))]
+    departures = square.variables.departures(weights)
+    excesses = [bias + departure for bias, departure in zip(square.biases, departures)]
     for k, (frame, residuals) in enumerate(zip(frames, square.residuals())):
         # Values that contradict each other would ring far across the coadd. The model's are at least consistent.
         is_replaced = (
@@ -209,4 +211,6 @@ def clean_square(
         excesses[k][is_replaced] += residuals[is_replaced]
         verdicts[k][is_replaced] = 0
     unfit = np.array(np.nonzero(is_unfit)[::-1]) - stack.half_side
-    return Cleaned(verdicts, excesses, square.fit.sky, square.variables.found(), np.asarray(unfit, np.float64))
+    return Cleaned(
+        verdicts, excesses, departures, square.fit.sky, square.variables.found(), np.asarray(unfit, np.float64)
+    )

@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from mpimcom.cli import common
-from mpimcom.errors import ConfigError, MpimcomError
+from mpimcom.errors import MpimcomError
 from mpimcom.parallel import launcher
 from mpimcom.version import __version__
 
@@ -29,6 +29,8 @@ COMMANDS = (
     "export",
     "compress",
     "shear",
+    "lightcurve",
+    "difference",
     "truth",
     "properties",
     "inspect",
@@ -44,7 +46,7 @@ def _version(wanted: bool) -> None:
 def _root(
     version: Annotated[bool, typer.Option("--version", callback=_version, help="Print the version.")] = False,
 ) -> None:
-    """Coadd Roman exposures with IMCOM. Start with `mpimcom demo`."""
+    """Coadd dithered exposures into one image with a uniform PSF. Start with `mpimcom demo`."""
 
 
 def make_app() -> typer.Typer:
@@ -71,9 +73,7 @@ def main() -> None:
         make_app()(prog_name="mpimcom")
     except MpimcomError as error:
         # These are raised on every rank together, so all can leave in good order.
-        if common.speaks():
-            print(f"error: {error}", file=sys.stderr)
-        sys.exit(common.REFUSED if isinstance(error, ConfigError) else common.FAILED)
+        sys.exit(common.complain(error))
     except SystemExit as leaving:
         if leaving.code == common.INTERRUPTED:
             common.abort_all(common.INTERRUPTED)

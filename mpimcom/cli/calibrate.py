@@ -9,7 +9,7 @@ from mpimcom.errors import Stopped
 
 
 def calibrate(
-    config_path: common.ConfigPath,
+    paths: common.ConfigPaths,
     assignments: common.Assignments = None,
     overwrite: Annotated[
         bool, typer.Option("--overwrite", help="Solve it afresh, for blocks that will be too.")
@@ -23,13 +23,14 @@ def calibrate(
     """
     status = 0
     with lifetime.supervised(time_limit, stall_limit) as stopper:
-        config = common.read_config(config_path, assignments, "mpimcom.run.job")
+        configs = [common.read_config(path, assignments, "mpimcom.run.job") for path in common.config_paths(paths)]
         from mpimcom.calibration.calibrator import summary
         from mpimcom.run.job import Job, RunOptions
 
         try:
-            made = Job(config, common.world(), RunOptions(overwrite), stopper).calibrate()
-            common.say(f"ready: {summary(made)}" if made else "nothing to calibrate: CLEAN is empty")
+            for config in configs:
+                made = Job(config, common.world(), RunOptions(overwrite), stopper).calibrate()
+                common.say(f"ready: {summary(made)}" if made else "nothing to calibrate: CLEAN is empty")
         except Stopped as reason:
             common.say(f"stopped by {reason}; run the same command to resume")
             status = common.UNFINISHED

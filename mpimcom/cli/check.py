@@ -4,12 +4,12 @@ import shutil
 import sys
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from mpimcom.cli import common
-from mpimcom.errors import MpimcomError
+from mpimcom.errors import ConfigError, InputError, MpimcomError
 from mpimcom.parallel.launcher import memory_bytes
 
 if TYPE_CHECKING:
@@ -41,38 +41,74 @@ def _nothing_reaches(config: "Config", footprints: "Footprints") -> str:
     return problem + "; the nearest is at {:.4f}, {:.4f}".format(*sky_angles(nearest))
 
 
+def _footprints(config: "Config", keep_index: bool, is_forecast: bool) -> tuple["Footprints", str | None]:
+    """Also return, if the places are only those of OBSFILE, what keeps a run from starting."""
+    from mpimcom.parallel.stopping import Stopper
+    from mpimcom.planning.forecast import forecast_footprints
+    from mpimcom.planning.survey import find_footprints, mosaic_radius_deg
+
+    world, problem = common.world(), ""
+    if is_forecast and not config.pointing_table:
+        raise ConfigError("--forecast needs a table of pointings in OBSFILE")
+    if not is_forecast:
+        try:
+            return find_footprints(config, world, Stopper(), keep_index), None
+        except InputError as error:
+            if not (config.pointing_table and "(INDATA" in str(error)):
+                raise
+            problem = str(error)
+    try:
+        return world.by_leader(lambda: forecast_footprints(config, mosaic_radius_deg(config))), problem
+    except InputError as error:
+        raise InputError(problem or str(error)) from None
+
+
 def check(
-    config_path: common.ConfigPath,
+    paths: common.ConfigPaths,
     blocks: common.Blocks = None,
     assignments: common.Assignments = None,
     threads: common.Threads = 1,
+    forecast: Annotated[bool, typer.Option("--forecast", help="Estimate from OBSFILE alone, with no files.")] = False,
 ) -> None:
     """Check the inputs and the MPI and HDF5 set-up, and estimate what the run will need.
 
     Start it with your launcher to test that, and the scratch store, as well.
     """
+    common.for_each(common.config_paths(paths), lambda path: _check(path, blocks, assignments, threads, forecast))
+
+
+def _check(config_path: Path, blocks: str | None, assignments: list[str] | None, threads: int, forecast: bool) -> int:
     import h5py
 
     from mpimcom.parallel.scratch import scratch_place
-    from mpimcom.parallel.stopping import Stopper
     from mpimcom.parallel.store import has_mpio
     from mpimcom.planning import preflight
     from mpimcom.planning.blocks import choose_blocks
     from mpimcom.planning.plans import refuse_oversized
-    from mpimcom.planning.survey import find_footprints, survey
+    from mpimcom.planning.survey import survey
+    from mpimcom.run.life import Ledger
     from mpimcom.run.settling import settle
+    from mpimcom.run.staleness import stale_blocks, stale_problem
 
     world, config, size = common.world(), common.read_config(config_path, assignments), common.format_bytes
     output_folder, scratch = Path(config.out).parent, scratch_place(config.scratch)[0]
     problems = world.by_leader(lambda: [preflight.unwritable(output_folder, "OUT")])
-    found = find_footprints(config, world, Stopper(), keep_index=not problems[0])
-    config = world.by_leader(partial(settle, config, found))
+    found, no_files = _footprints(config, not problems[0], forecast)
+    config = world.by_leader(partial(settle, config, found)) if no_files is None else config
     plans = survey(config, choose_blocks(config, blocks), world, threads=threads, footprints=found)
     if not plans:
-        return common.say("no block is chosen")
+        common.say("no block is chosen")
+        return 0
     footprints = plans.needed_footprints.tolist()
     problems += plans.footprints.unplaced.values()
-    problems += world.map(lambda place: preflight.exposure_problem(config, plans.footprints[place]), footprints)
+    if no_files is None:
+        problems += world.map(lambda place: preflight.exposure_problem(config, plans.footprints[place]), footprints)
+        ledger = world.by_leader(partial(Ledger, config))
+        if stale := stale_blocks(ledger, plans.estimates.numbers.tolist(), world, found):
+            problems.append(stale_problem(config, stale))
+    else:
+        common.say(f"a forecast from {config.pointing_table}, with nominal detectors and no masks")
+        problems.append(no_files)
     problems += world.allgather(preflight.unwritable(scratch, "TEMPFILE"))
     store = "untested on one rank"
     try:
@@ -102,6 +138,6 @@ def check(
     problems = [problem for problem in dict.fromkeys(problems) if problem]
     for problem in problems if common.speaks() else ():
         print(f"error: {problem}", file=sys.stderr)
-    common.say(f"{len(problems)} problem(s)" if problems else "ready to run")
+    common.say(f"{len(problems)} problem(s)" if problems else "no file was looked at" if forecast else "ready to run")
     world.barrier()
-    raise typer.Exit(common.FAILED if problems else 0)
+    return common.FAILED if problems else 0

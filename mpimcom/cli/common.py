@@ -2,6 +2,7 @@
 
 import logging
 import math
+import re
 import sys
 import time
 from collections.abc import Callable, Sequence
@@ -13,7 +14,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from mpimcom.config import typed
-from mpimcom.errors import ConfigError
+from mpimcom.errors import ConfigError, MpimcomError
 from mpimcom.parallel import launcher
 from mpimcom.parallel.imports import sharing_imports
 from mpimcom.parallel.team import Team
@@ -31,6 +32,9 @@ _KNOWN_SUFFIXES = (
 )  # fmt: skip
 
 ConfigPath = Annotated[Path, typer.Argument(metavar="CONFIG", help="A JSON or TOML config.", show_default=False)]
+ConfigPaths = Annotated[
+    list[Path], typer.Argument(metavar="CONFIG...", help="JSON or TOML configs, or a folder of them.")
+]
 Assignments = Annotated[
     list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Replace a key of the config.")
 ]
@@ -103,6 +107,39 @@ def read_config(path: Path, assignments: list[str] | None, *modules: str) -> "Co
         return config
 
     return sharing_imports(world(), read)
+
+
+def config_paths(given: Sequence[Path]) -> list[Path]:
+    """Collective. A folder stands for its configs, if it has any."""
+
+    def inside(path: Path) -> list[Path]:
+        names = sorted(path.iterdir()) if path.is_dir() else []
+        configs = [each for each in names if re.fullmatch(r"(?i)[^.].*(?<!asn)\.(json|toml)", each.name)]
+        return configs if configs and not any(re.search(r"_\d+_\d+\..*fits", each.name) for each in names) else [path]
+
+    return world().by_leader(lambda: list(dict.fromkeys(each for path in given for each in inside(path))))
+
+
+def for_each(paths: Sequence[Path], command: Callable[[Path], int]) -> None:
+    """Collective. Carry out a command for several configs, whatever becomes of one, and leave with the worst status."""
+    statuses = []
+    for path in paths:
+        if len(paths) == 1:
+            raise typer.Exit(command(path))
+        say(f"{path}:")
+        try:
+            statuses.append(command(path))
+        except MpimcomError as error:
+            statuses.append(complain(error))
+    say(f"{len(paths)} configs, {sum(map(bool, statuses))} with problems")
+    raise typer.Exit(max(statuses))
+
+
+def complain(error: MpimcomError) -> int:
+    """Print an error that every rank has, and return the exit status for it."""
+    if speaks():
+        print(f"error: {error}", file=sys.stderr)
+    return REFUSED if isinstance(error, ConfigError) else FAILED
 
 
 def as_begun(config: "Config") -> "Config":

@@ -1,10 +1,14 @@
 """mpimcom cutout"""
 
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from mpimcom.cli import common, finished
+from mpimcom.errors import ConfigError
+
+if TYPE_CHECKING:
+    from mpimcom.geometry.window import Window
 
 
 def cutout(
@@ -18,19 +22,47 @@ def cutout(
     units: Annotated[
         str | None, typer.Option(help="nJy in each pixel, ready to sum, or MJy/sr; as stored by default.")
     ] = None,
+    separate: Annotated[
+        bool,
+        typer.Option("--separate", help="Write the image, weights, flags and PSF as a file each, in flux per pixel."),
+    ] = False,
+    aperture: Annotated[
+        float | None,
+        typer.Option(min=0.001, help="With --separate: the radius in arcsec whose error the weights give."),
+    ] = None,
     output: finished.Output = None,
     assignments: common.Assignments = None,
 ) -> None:
     """Stitch part or all of a mosaic into a plain 2D FITS image, with its maps and its PSF."""
+    from mpimcom.mosaic import handing_on
     from mpimcom.mosaic.cutout import write_cutout
 
     mosaic = finished.open_mosaic(source, assignments)
-    path = finished.output_path(output, "_cutout.fits", [mosaic], [source])
+    path = finished.output_path(output, f"{finished.target_mark(target)}_cutout.fits", [mosaic], [source])
+    is_regridded = bool(mosaic.config.output_grid) and size is None
+    for other in handing_on.companions(path).values() if separate else ():
+        finished.output_path(other, ".fits", [mosaic], [source])
+
+    def write_image(window: "Window") -> None:
+        if layer.upper() != "SCI" or (units or "nJy").lower() != "njy":
+            raise ConfigError(
+                "--separate and OUTWCS give the science layer, in flux per pixel; drop --layer and --units"
+            )
+        image = mosaic.image(None if is_regridded else window, target)
+        if separate:
+            radius = handing_on.write_apart(image, path, aperture)
+            names = ", ".join(other.name for other in handing_on.companions(path).values())
+            print(f"wrote {path}, with {names}; the weights give the error in a circle of radius {radius:g}″")
+        else:
+            handing_on.write_together(image, path)
+            print(f"wrote {path}: {image.shape[1]} × {image.shape[0]} pixels, on the grid of OUTWCS")
 
     def write() -> None:
         window = finished.chosen_window(mosaic, ra, dec, size)
-        write_cutout(mosaic, path, window, layer, target, maps, units)
         finished.warn_of_gaps(mosaic, window)
+        if separate or is_regridded:
+            return write_image(window)
+        write_cutout(mosaic, path, window, layer, target, maps, units)
         print(f"wrote {path}: {window.shape[1]} × {window.shape[0]} pixels")
         if not units and layer.upper() == "SCI":
             print("Its values are a surface brightness. For photometry, pass --units nJy and sum the pixels.")

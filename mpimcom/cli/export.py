@@ -22,9 +22,10 @@ def export(
     folder = output or Path(mosaic.config.out).parent
     common.require_suffix(folder, (), "a folder")
     written = world.map(
-        lambda sheet: export_sheet(mosaic, sheet, folder, target), world.by_leader(lambda: sheets(mosaic))
+        lambda sheet: export_sheet(mosaic, sheet, folder, target),
+        world.by_leader(lambda: sheets(mosaic, finished.target_mark(target))),
     )
-    world.by_leader(lambda: finished.warn_of_gaps(mosaic, mosaic.extent))
+    world.by_leader(lambda: finished.warn_of_gaps(mosaic, mosaic.extent, checks_inputs=True))
     if not (paths := [path for path in written if path]):
         raise InputError(f"{mosaic.config.out}: its blocks have no data to export")
     common.say(f"wrote {paths[0]}" + (f" and {len(paths) - 1} more" if len(paths) > 1 else ""))

@@ -63,16 +63,26 @@ def chosen_window(mosaic: "Mosaic", ra: str | None, dec: str | None, size: str |
     return window
 
 
-def warn_of_gaps(mosaic: "Mosaic", window: "Window") -> None:
+def warn_of_gaps(mosaic: "Mosaic", window: "Window", checks_inputs: bool = False) -> None:
+    from mpimcom.parallel.team import Team
+    from mpimcom.run.staleness import stale_blocks, stale_problem
+
     log = logging.getLogger("mpimcom")
     inside = [number for number in mosaic.touching(window) if mosaic.own_pixels(number) & window]
     if absent := [number for number in inside if number not in mosaic.paths]:
         names = common.block_names(mosaic.config, absent, 10)
         cause = next((f"; {mosaic.problems[number]}" for number in absent if number in mosaic.problems), "")
         log.warning("%d block(s) are missing or unusable, and left blank: %s%s", len(absent), names, cause)
+    if stale := stale_blocks(mosaic.ledger, inside, Team()) if checks_inputs else {}:
+        log.warning("%s", stale_problem(mosaic.config, stale))
     if old := [number for number in inside if number in mosaic.superseded]:
         names = common.block_names(mosaic.config, old, 10)
         log.warning("%d block(s) are being made again, and their old pixels are shown: %s", len(old), names)
+
+
+def target_mark(target: int) -> str:
+    """For a default name, so that one target's product does not replace another's."""
+    return f"_target{target}" if target else ""
 
 
 def output_path(chosen: Path | None, ending: str, mosaics: Sequence["Mosaic"], sources: Sequence[Path]) -> Path:

@@ -94,6 +94,7 @@ def _proposed(
     folder: Path, given: "Settings", size: str | None, bands: str | None, like: Path | None, output: Path | None
 ) -> dict[Path, "Settings"]:
     """The configs to write. Several are named after their bands or associations, and so are their OUTs."""
+    from mpimcom.mosaic.other_grids import OtherGrid
     from mpimcom.planning.proposal import propose_bands
     from mpimcom.planning.settings import load_config
 
@@ -102,9 +103,10 @@ def _proposed(
     if bands and "FILTER" in given:
         raise ConfigError("give --bands or FILTER, not both")
     chosen, other = re.findall(r"[^\s,]+", bands or ""), load_config(like) if like else None
+    cover = OtherGrid.of(given["OUTWCS"]).field if given.get("OUTWCS") else None
     associations, configs = _associations(folder), {}
     for source in associations or [folder]:
-        for band, proposed in propose_bands(source, given, _size(size), chosen, other).items():
+        for band, proposed in propose_bands(source, given, _size(size), chosen, other, cover).items():
             settings, suffix = proposed | given, f"_{band}" if bands else ""
             if associations:
                 name = source.stem.removesuffix("_asn") + suffix

@@ -10,9 +10,11 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from mpimcom.cli import common, lifetime
+from mpimcom.errors import ConfigError, MpimcomError
 
 if TYPE_CHECKING:
     from mpimcom.config.model import Config
+    from mpimcom.parallel.team import Team
     from mpimcom.run.outcomes import Outcome
 
 _MODULES = ("mpimcom.cli.progress", "mpimcom.planning.blocks", "mpimcom.run.job")
@@ -24,10 +26,13 @@ class StoreDriver(StrEnum):
 
 
 def run(
-    config_path: common.ConfigPath,
+    paths: common.ConfigPaths,
     blocks: common.Blocks = None,
     assignments: common.Assignments = None,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Start again, even where blocks exist.")] = False,
+    update: Annotated[
+        bool, typer.Option("--update", help="Redo the blocks whose exposures were added, removed or changed.")
+    ] = False,
     time_limit: lifetime.TimeLimit = None,
     partial: Annotated[
         bool, typer.Option("--partial", help="Write viewable blocks from checkpoints: now, or after --time-limit.")
@@ -40,29 +45,51 @@ def run(
     scratch_limit: Annotated[float, typer.Option(min=0, max=1e6, help="GiB of scratch store for each rank.")] = 1.0,
     store: Annotated[StoreDriver, typer.Option(help="auto uses parallel HDF5 where h5py has it.")] = StoreDriver.auto,
     stall_limit: lifetime.StallLimit = lifetime.STALL_LIMIT,
+    job_id: Annotated[
+        str, typer.Option(envvar="MPIMCOM_JOB_ID", help="A job that is requeued under this name overwrites only once.")
+    ] = "",
 ) -> None:
-    """Coadd a mosaic's blocks, on one rank or under mpiexec. Run it again to resume.
+    """Coadd the blocks of one mosaic or several, on one rank or under mpiexec. Run it again to resume.
 
     Exit status: 0 all done, 1 a failure and nothing else to do, 2 refused, 75 unfinished and checkpointed.
     """
     checkpoint_seconds = common.parse_duration(checkpoint_every, "--checkpoint-every")
+    if overwrite and update:
+        raise ConfigError("give --overwrite or --update, not both")
     with lifetime.supervised(time_limit, stall_limit) as stopper:
-        world, config = common.world(), common.read_config(config_path, assignments, *_MODULES)
+        paths = common.config_paths(paths)
+        configs = [common.read_config(path, assignments, *_MODULES) for path in paths]
         from mpimcom.cli.progress import Progress
         from mpimcom.planning.blocks import choose_blocks
+        from mpimcom.run.campaign import require_own_outputs, share_out
         from mpimcom.run.job import NOT_BEGUN, Job, RunOptions
 
-        numbers, outcomes = choose_blocks(config, blocks), []
-        if time_limit or not partial:
-            options = RunOptions(
-                overwrite, team_size, threads, checkpoint_seconds, int(scratch_limit * 2**30), store.value
-            )
-            with closing(Progress(config, world)) as progress:
-                outcomes = Job(config, world, options, stopper, progress).run(numbers)
-    if partial:
-        _write_partials(common.as_begun(config), numbers)
-    has_overwritten = overwrite and any(outcome.detail != NOT_BEGUN for outcome in outcomes)
-    lifetime.leave(summarise(config, outcomes, has_overwritten), stopper)
+        require_own_outputs(configs, paths)
+        numbers, scratch_bytes = [choose_blocks(config, blocks) for config in configs], int(scratch_limit * 2**30)
+        options = RunOptions(
+            overwrite, team_size, threads, checkpoint_seconds, scratch_bytes, store.value, update, job_id
+        )
+
+        def coadd(mosaic: int, team: "Team") -> "list[Outcome] | MpimcomError":
+            try:
+                with closing(Progress(configs[mosaic], team)) as progress:
+                    job = Job(configs[mosaic], team, options, stopper, progress)
+                    return job.run(numbers[mosaic]) if time_limit or not partial else []
+            except MpimcomError as error:
+                return error
+
+        results = share_out(common.world(), len(configs), coadd)
+    statuses = []
+    for path, config, chosen, result in zip(paths, configs, numbers, results):
+        if len(paths) > 1:
+            common.say(f"{path}:")
+        if isinstance(result, MpimcomError):
+            statuses.append(common.complain(result))
+            continue
+        if partial:
+            _write_partials(common.as_begun(config), chosen)
+        statuses.append(summarise(config, result, overwrite and any(each.detail != NOT_BEGUN for each in result)))
+    lifetime.leave(max(statuses), stopper)
 
 
 def _write_partials(config: "Config", numbers: Sequence[int]) -> None:

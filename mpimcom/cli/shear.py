@@ -25,7 +25,8 @@ def shear(
     from mpimcom.mosaic import shearing
 
     mosaic = finished.open_mosaic(source, assignments)
-    path = finished.output_path(output, "_shear_{:02d}_{:02d}.fits".format(*block), [mosaic], [source])
+    ending = f"_shear_{block[0]:02d}_{block[1]:02d}_g{g[0] + 0.0:+g}_{g[1] + 0.0:+g}.fits"
+    path = finished.output_path(output, finished.target_mark(target) + ending, [mosaic], [source])
 
     def write() -> None:
         options = {"max_leakage": max_leakage, "max_noise": max_noise}

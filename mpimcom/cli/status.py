@@ -1,23 +1,29 @@
 """mpimcom status"""
 
 from collections import Counter
+from pathlib import Path
 
 from mpimcom.cli import common
 
 
-def status(
-    config_path: common.ConfigPath, blocks: common.Blocks = None, assignments: common.Assignments = None
-) -> None:
-    """Show which blocks are done, running or failed, and the time left."""
+def status(paths: common.ConfigPaths, blocks: common.Blocks = None, assignments: common.Assignments = None) -> None:
+    """Show which blocks are done, running, failed or out of date, and the time left."""
+    common.for_each(common.config_paths(paths), lambda path: _show(path, blocks, assignments))
+
+
+def _show(config_path: Path, blocks: str | None, assignments: list[str] | None) -> int:
     from mpimcom.geometry.block import geometry_of
     from mpimcom.planning.blocks import choose_blocks
     from mpimcom.run.life import Ledger, State
+    from mpimcom.run.staleness import stale_blocks, with_stale
     from mpimcom.run.status import core_seconds_left, seconds_left
 
     config = common.as_begun(common.read_config(config_path, assignments))
-    statuses = common.world().by_leader(lambda: Ledger(config).statuses(choose_blocks(config, blocks)))
+    world, numbers = common.world(), choose_blocks(config, blocks)
+    ledger = world.by_leader(lambda: Ledger(config))
+    statuses = with_stale(world.by_leader(lambda: ledger.statuses(numbers)), stale_blocks(ledger, numbers, world))
     counts = Counter(each.state for each in statuses)
-    shown = [state for state in State if counts[state] or state not in (State.DAMAGED, State.MISMATCHED)]
+    shown = [state for state in State if counts[state] or state not in (State.DAMAGED, State.MISMATCHED, State.STALE)]
     common.say(f"{len(statuses)} block(s): " + ", ".join(f"{counts[state]} {state}" for state in shown))
     if replaced := sum(each.is_being_replaced for each in statuses):
         common.say(f"  {replaced} old block(s) stay in place until their replacements are written")
@@ -26,6 +32,8 @@ def status(
             progress = f" at {each.fraction:.0%}" if each.state in (State.RUNNING, State.PAUSED, State.FAILED) else ""
             detail = f": {each.detail}" if each.detail else ""
             common.say(f"  {geometry_of(config, each.number).name} {each.state}{progress}{detail}")
+    if counts[State.STALE]:
+        common.say("  `mpimcom run --update` redoes those blocks")
     if (left := seconds_left(statuses)) is not None:
         common.say(f"time left: about {common.format_duration(left)}")
     elif counts[State.DONE] < len(statuses):
@@ -33,3 +41,4 @@ def status(
         common.say(
             f"time left: about {common.format_duration(left)} on one core" if left else "time left: not known yet"
         )
+    return 0

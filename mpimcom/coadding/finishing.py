@@ -39,6 +39,7 @@ class Finisher:
         self._no_data = np.ones(geometry.pixels.shape, bool)
         for pixels in exposures:
             self._no_data &= ~self._near(pixels.xy, _DATA_REACH)
+        self._passband = next((psf.model.colour.passband for psf in inputs.psfs if psf.model.colour), None)
         self._flags = self._flags_of(inputs) if "Q" in maps else None
         self._variance = self._variance_per_sigma(inputs) if "E" in maps else None
 
@@ -84,6 +85,9 @@ class Finisher:
         is_computed = np.outer(rows > 0, columns > 0)
         coadd.no_data = self._no_data & is_computed
         is_blank = self._no_data | ~is_computed
+        coadd.passband = self._passband
+        if self._config.target_file:
+            coadd.target_psf = target_image(self._config, 0) * self.geometry.native_per_pixel**2
         coadd.findings = Findings.joined([self._findings, coadd.findings])
         if self._flags is not None:
             self._flag_findings(coadd.findings, self._flags)

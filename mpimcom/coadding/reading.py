@@ -19,6 +19,7 @@ from mpimcom.errors import InputError
 from mpimcom.exposures.astrometry import DetectorMap, directions, fixed_positions, output_positions, window_reaching
 from mpimcom.exposures.exposure import Exposure
 from mpimcom.exposures.fits_images import locate
+from mpimcom.exposures.psf_files import target_psf_file
 from mpimcom.exposures.record import ExposureRecord
 from mpimcom.files import file_stamp
 from mpimcom.geometry.block import BlockGeometry, geometry_of
@@ -80,7 +81,8 @@ def describe(config: Config, footprint: Footprint, calibration: Calibration | No
 
 
 def _files(exposure: Exposure) -> list[Path]:
-    return list(dict.fromkeys([*measured_files(exposure), *LayerStack(Canvas(exposure)).files()]))
+    target = [Path(name)] if (name := exposure.config.target_file) else []
+    return list(dict.fromkeys([*measured_files(exposure), *LayerStack(Canvas(exposure)).files(), *target]))
 
 
 def _placed(exposure: Exposure, geometry: BlockGeometry, region: Window) -> tuple[Window, Float64, Mask] | None:
@@ -124,8 +126,8 @@ def _warn_if_cut(config: Config, psf: PsfModel) -> None:
         log.warning("NPIXPSF %d cuts off the wings of PSFs that reach %.0f pixels", config.psf_side, 8 * (reach // 8))
 
 
-def _digest(pixels: ExposurePixels, psf: PlacedPsf | None) -> str:
-    digest = hashlib.sha256()
+def _digest(config: Config, pixels: ExposurePixels, psf: PlacedPsf | None) -> str:
+    digest = hashlib.sha256(target_psf_file(Path(config.target_file))[0].tobytes() if config.target_file else b"")
     for array in (pixels.values, pixels.xy, *([psf.model.planes] if psf else [])):
         digest.update(np.asarray(array).tobytes())
     return digest.hexdigest()[:24]
@@ -205,7 +207,7 @@ def _load(exposure: Exposure, geometry: BlockGeometry, correction: Correction, r
     pixels = ExposurePixels.sort(xy[:, good], values, area, geometry.stamp_side, gain, details)
     record = replace(
         record,
-        digest=_digest(pixels, psf),
+        digest=_digest(config, pixels, psf),
         pixels=int(good.sum()),
         masked=masked,
         non_finite=non_finite,

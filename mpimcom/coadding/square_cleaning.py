@@ -45,6 +45,7 @@ class Amended:
     xy: Float64  # native pixels from the square's centre
     verdicts: Integers | None = None
     excesses: Float32 | None = None  # to be taken out of the science layer
+    departures: Float32 | None = None  # the part of those that is from sources that vary
 
 
 @dataclass(frozen=True)
@@ -80,20 +81,20 @@ class SquareCleaner:
             self._bands[exposure] = band_limit(model.planes[0], model.oversampling, _DROPPED_POWER)
         return self._bands[exposure]
 
-    def _unit(self, exposure: int) -> float:
+    def unit(self, exposure: int) -> float:
         """The noise of its pixels as they are held, with their weight."""
         return self._inputs.pixels.exposures[exposure].gain * self._records[exposure].noise
 
-    def _frame(self, exposure: int, part: Amended, typical_noise: float) -> Frame:
+    def frame(self, exposure: int, part: Amended, typical_noise: float) -> Frame:
         pixels = self._inputs.pixels.exposures[exposure]
         assert pixels.details is not None
         details = pixels.details.take(part.places)
-        values = np.clip(pixels.values[0].take(part.places) / np.float64(self._unit(exposure)), -_ABSURD, _ABSURD)
+        values = np.clip(pixels.values[0].take(part.places) / np.float64(self.unit(exposure)), -_ABSURD, _ABSURD)
         rows, columns = (details[name].astype(np.int32) for name in ("row", "column"))
         gain, variance = typical_noise / self._records[exposure].noise, details["variance"].copy()
         return Frame(part.xy, rows, columns, values.astype(np.float32), variance, gain, details["is_filled"].copy())
 
-    def _table(self, exposure: int, frame: Frame) -> PsfTable:
+    def table(self, exposure: int, frame: Frame) -> PsfTable:
         model = self._inputs.psfs[exposure].model
         psf = model.at(*frame.affine[:, 2])
         return PsfTable(frame, psf / (psf.sum() if self._inputs.config.psf_normalised else 1), model.oversampling)
@@ -124,7 +125,7 @@ class SquareCleaner:
             return CleanSquare(exposures)
         typical = float(np.median(noises))
         frames = {
-            each: self._frame(each, part, typical) for each, part in exposures.items() if self._records[each].noise
+            each: self.frame(each, part, typical) for each, part in exposures.items() if self._records[each].noise
         }
         if not (frames := {each: frame for each, frame in frames.items() if frame.is_placeable}):
             return CleanSquare(exposures)
@@ -133,12 +134,12 @@ class SquareCleaner:
         psfs = [
             (transform(each, frame, modes) * modes.soft_edge).astype(np.complex64) for each, frame in frames.items()
         ]
-        tables = [self._table(each, frame) for each, frame in frames.items()]
+        tables = [self.table(each, frame) for each, frame in frames.items()]
         weights = self._inputs.pixels.gains[list(frames)] ** 2
         cleaned = clean_square(tables, psfs, modes, square.margin, weights, self._wanted, workspace)
-        for each, verdicts, excesses in zip(frames, cleaned.verdicts, cleaned.excesses):
-            part = exposures[each]
-            exposures[each] = Amended(part.places, part.xy, verdicts, excesses * np.float32(self._unit(each)))
+        for each, verdicts, *changes in zip(frames, cleaned.verdicts, cleaned.excesses, cleaned.departures):
+            part, unit = exposures[each], np.float32(self.unit(each))
+            exposures[each] = Amended(part.places, part.xy, verdicts, changes[0] * unit, changes[1] * unit)
         centre, findings = np.array(square.centre)[:, None], self._findings(square, exposures)
         variables = np.array([tuple(each) for each in cleaned.variables], VARIABLE_ROW)
         variables["x"], variables["y"] = xy = np.array([variables["x"], variables["y"]]) / scale + centre

@@ -1,12 +1,16 @@
 """The config's PSF lattice and target PSFs."""
 
+from pathlib import Path
+
 import numpy as np
 
 from mpimcom.arrays import Float64
 from mpimcom.config.model import Config
+from mpimcom.exposures.psf_files import target_psf_file
 from mpimcom.instruments.formats import instrument_of, lambda_over_d
 from mpimcom.psf.interpolate import interpolate_grid
 from mpimcom.psf.lattice import Lattice
+from mpimcom.psf.model import resampled
 
 
 def psf_lattice(config: Config) -> Lattice:
@@ -14,8 +18,16 @@ def psf_lattice(config: Config) -> Lattice:
     return Lattice(config.psf_side, oversampling, config.psf_circular, config.psf_normalised, config.amplitude_penalty)
 
 
+def _image_target(config: Config, path: Path) -> Float64:
+    """It lies along the mosaic's axes, and is scaled to a sum of 1."""
+    lattice, (image, sample_arcsec) = psf_lattice(config), target_psf_file(path)
+    fine = resampled(image[None], config.native_arcsec / sample_arcsec, lattice.oversampling)[0]
+    samples = lattice.sample(fine, np.eye(2))
+    return samples / samples.sum()
+
+
 def sampled_targets(config: Config) -> list[Float64]:
-    return [
+    targets = [
         psf_lattice(config).target(
             target.sigma,
             0.0 if target.shape == "GAUSSIAN" else lambda_over_d(config),
@@ -23,6 +35,7 @@ def sampled_targets(config: Config) -> list[Float64]:
         )
         for target in config.targets
     ]
+    return [_image_target(config, Path(config.target_file)), *targets[1:]] if config.target_file else targets
 
 
 def target_image(config: Config, target: int, side: int | None = None) -> Float64:

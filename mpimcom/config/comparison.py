@@ -6,7 +6,17 @@ from functools import lru_cache
 
 from mpimcom.config.model import Config, Settings
 
-_HARMLESS = ("OUT", "OBSFILE", "TEMPFILE", "INLAYERCACHE", "SKYMAXITER", "ALLOWMISSING", "PSFINTERP", "CALIBRATION")
+_HARMLESS = (
+    "OUT",
+    "OBSFILE",
+    "TEMPFILE",
+    "INLAYERCACHE",
+    "SKYMAXITER",
+    "ALLOWMISSING",
+    "PSFINTERP",
+    "CALIBRATION",
+    "OUTWCS",
+)
 _FORM = (
     "CTR", "LONPOLE", "BLOCK", "OUTSIZE", "PAD", "FADE", "FILTER", "EXTRAINPUT", "LAKERNEL", "NOUT", "OUTPSF",
     "EXTRASMOOTH", "KAPPAC", "SKYCELL", "SHAPE", "NATIVEPIX",
@@ -18,6 +28,7 @@ def deciding_settings(config: Config) -> Settings:
     settings = {name: value for name, value in config.to_dict().items() if name not in _HARMLESS}
     if not {"galsim", "roman"} & {config.psf_source[1], (config.drawing_psf_source or "  ")[1]}:
         del settings["PSFIPC"], settings["PSFDIFFUSION"], settings["PSFJITTER"]
+    settings |= {"OUTPSFIMAGE": "set"} if config.target_file else {}
     settings["PMASK"] = "set" if config.permanent_mask else "none"
     return settings | {name: settings[name][1:] for name in ("INDATA", "INPSF", "INPSFDRAW") if name in settings}
 

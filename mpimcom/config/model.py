@@ -144,6 +144,9 @@ class Config(BaseModel):
     image_shape: Annotated[tuple[Pixels, Pixels], v.Words] | None = key(
         "SHAPE", "[width, height] in pixels of an oblong mosaic, round CTR. Blocks outside it are not made.", None
     )
+    output_grid: v.RequiredPath | None = key(
+        "OUTWCS", "A FITS image or header on whose grid `cutout` gives the mosaic. `init` covers it.", None
+    )
     blocks_per_side: Whole = key("BLOCK", "Blocks on a side of the mosaic.", ge=1, le=256)
     output_size: Annotated[OutputSize, v.Words] = key(
         "OUTSIZE", "[stamps on a block's side (even), pixels on a stamp's side, pixel size in arcsec]."
@@ -169,6 +172,9 @@ class Config(BaseModel):
     )
     target_shape: v.Shape = key("OUTPSF", "Target PSF: a Gaussian, or an Airy disk smoothed by it.", "AIRYOBSC")
     target_sigma: Smoothing = key("EXTRASMOOTH", "σ of the target's Gaussian, native pixels.", 1.5 / 2.355)
+    target_file: v.RequiredPath | None = key(
+        "OUTPSFIMAGE", "A FITS image with PIXSCALE in arcsec, to be the first target PSF in OUTPSF's place.", None
+    )
     further_targets: tuple[Target, ...] = Field((), exclude=True)
     psf_side: Whole = key(
         "NPIXPSF",

@@ -29,7 +29,20 @@ log = logging.getLogger(__name__)
 OPEN_KEYS = frozenset({"CLEAN", "OUTMAPS", "PSFIPC", "NPIXPSF", "SKYMARGIN", "SKYTILE", "SKYRTOL", "KAPPAC"})
 # What PyIMCOM and the first release did, without keys to say so.
 _BEFORE_CLEANING = {"CLEAN": [], "PSFIPC": False, "OUTMAPS": "USKTN"}
-_PATH_KEYS = ("OBSFILE", "INDATA", "INPSF", "INPSFDRAW", "PMASK", "OUT", "TEMPFILE", "INLAYERCACHE", "CALIBRATION")
+_PATH_KEYS = (
+    "OBSFILE",
+    "INDATA",
+    "INPSF",
+    "INPSFDRAW",
+    "PMASK",
+    "OUT",
+    "TEMPFILE",
+    "INLAYERCACHE",
+    "CALIBRATION",
+    "OUTWCS",
+    "OUTPSFIMAGE",
+)
+_REAL_MARGIN = 2.4  # SKYMARGIN for other instruments, in units of 9.1 native pixels; they are solved less exactly
 _TARGET_KEY = re.compile(r"(OUTPSF|EXTRASMOOTH)([2-9]|1\d)")
 _TARGET_FIELDS = {"OUTPSF": "shape", "EXTRASMOOTH": "sigma"}
 
@@ -81,7 +94,8 @@ def _scaled_lengths(native_arcsec: Any) -> Settings:
         scale = float(native_arcsec) / DEFAULT_NATIVE_ARCSEC
     except (TypeError, ValueError):  # the model reports it
         return {}
-    return {name: float(f"{KEYS[name].default * scale:.3g}") for name in ("INPAD", "SKYTILE", "SKYMARGIN")}
+    lengths = {"INPAD": KEYS["INPAD"].default, "SKYTILE": KEYS["SKYTILE"].default, "SKYMARGIN": _REAL_MARGIN}
+    return {name: float(f"{length * scale:.3g}") for name, length in lengths.items()}
 
 
 def _with_defaults(known: Settings, is_destriped: bool) -> Settings:

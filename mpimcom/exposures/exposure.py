@@ -43,7 +43,9 @@ class Adjustment:
     scale: float = 1.0  # of the science pixels
     noise: float = 0.0  # of the background, after that
     variance_scale: float = 0.0  # of `variance`, after that; 0 if it is not to be used
-    stretch: float = 0.0  # by which the WCS's scale is raised, about the middle of the exposure
+    stretch: float = field(
+        default=0.0, repr=False
+    )  # by which the WCS's scale is raised, about the middle of the exposure
 
 
 @dataclass(eq=False)

@@ -62,12 +62,15 @@ def _diffusion_kernel(header: Any) -> list[list[float]] | None:
     return rows if len(rows) == 3 else None
 
 
+def _sample_arcsec(header: Any) -> float:
+    stated = positive_card(header, "PIXSCALE", "PIXELSCL", "PIXASEC")
+    return stated if stated > 0 else abs(header.get("CD2_2") or header.get("CDELT2") or math.nan) * 3600
+
+
 def _oversampling(path: Path, header: Any, exposure: Exposure) -> float:
     if (stated := positive_card(header, "OVERSAMP", "OSAMP")) > 0:
         return stated
-    degrees = abs(header.get("CD2_2") or header.get("CDELT2") or math.nan) * 3600
-    sample_arcsec = np.nanmax([positive_card(header, "PIXSCALE", "PIXELSCL", "PIXASEC"), -1])
-    if not (sample_arcsec := sample_arcsec if sample_arcsec > 0 else degrees) > 0:
+    if not (sample_arcsec := _sample_arcsec(header)) > 0:
         log.warning("%s: has no OVERSAMP or PIXSCALE, so it is taken to be on the exposures' own pixels", path)
         return 1.0
     middle_y, middle_x = map(np.array, exposure.bounds.middle)
@@ -115,3 +118,14 @@ def file_psf(path: Path, exposure: Exposure, oversampling: int, cutoff: float) -
     if np.abs(np.subtract(peak, (np.array(planes.shape[1:]) - 1) / 2)).max() > max(width, 1) * oversampling:
         raise InputError(f"{path}: its PSF's peak is not in the middle of the image, or at CRPIX (INPSF)")
     return cut_at(planes, oversampling, float(np.nanmin([cutoff, _BAND_WIDTHS / width])))
+
+
+def target_psf_file(path: Path) -> tuple[Float64, float]:
+    """Return the image that OUTPSFIMAGE names, and the side of its pixels in arcsec."""
+    with open_hdu(path, 0) as hdu:
+        header, image = hdu.header.copy(), np.array(hdu.data if hdu.is_image and hdu.shape else [], np.float64)
+    if image.ndim != 2 or not 4 <= min(image.shape) <= max(image.shape) <= 4096 or not 0 < image.sum() < math.inf:
+        raise InputError(f"{path}: is not a PSF's image, finite and from 4 to 4,096 pixels wide (OUTPSFIMAGE)")
+    if not (arcsec := _sample_arcsec(header)) > 0:
+        raise InputError(f"{path}: needs the card PIXSCALE, the side of its pixels in arcsec (OUTPSFIMAGE)")
+    return image, arcsec

@@ -83,6 +83,7 @@ class FocalPlane:
     """Where the detectors lie, for OBSFILE and for PyIMCOM's layers. Other instruments have one, in the middle."""
 
     radius_deg = FIELD_RADIUS_DEG
+    detectors = tuple(range(1, 19))
 
     @staticmethod
     def corners(sca: int, ra: float, dec: float, pa: float) -> Float64:

@@ -24,11 +24,12 @@ from mpimcom.psf.colour import Colour
 from mpimcom.psf.model import PsfModel, blurred, fit_planes, fitting_nodes, with_pixel_response
 
 PsfSource = tuple[str, str, int]
-PSF_FORMATS = ("file", "stars", "roman", "galsim", "epsf", "stpsf", "piff", "dc2_imsim", "anlsim", "L2_2506")
+PSF_FORMATS = ("file", "files", "stars", "roman", "galsim", "epsf", "stpsf", "piff", "dc2_imsim", "anlsim", "L2_2506")
 BUILT_IN_FORMATS = ("roman", "galsim")
 MODELLED_FORMATS = (*BUILT_IN_FORMATS, "epsf", "stpsf")  # not measured on the exposure, so its stars may show a blur
+MEASURED_FORMATS = ("file", "files", "stars")
 COLOURED_FORMATS = ("roman", "epsf")
-_ANY_INSTRUMENT = ("file", "stars", "piff")
+_ANY_INSTRUMENT = ("file", "files", "stars", "piff")
 
 log = logging.getLogger(__name__)
 _ANLSIM_SCALE = 64
@@ -54,6 +55,8 @@ def psf_files(source: PsfSource, exposure: Exposure) -> list[Path]:
         return []
     if name == "file":
         return [locate(folder)]
+    if name == "files":
+        return [locate(folder / f"{exposure.path.name.split('.')[0]}_psf.fits")]
     if name == "stars":
         return [stellar_psf_path(exposure.config)]
     if name in LIBRARIES:
@@ -129,6 +132,10 @@ def _built_in(
 
 def _load_built_in(source: PsfSource, exposure: Exposure) -> PsfModel:
     config = exposure.config
+    if source[1] == "galsim":
+        log.warning(
+            "the PSF `galsim` has one wavelength and no wings, which costs 0.4% in size and 3% in flux; use `roman`"
+        )
     jitter = config.jitter_arcsec**2 * np.eye(2)
     blur = (config.diffusion_arcsec**2 * np.eye(2) + jitter) / exposure.pixel_arcsec**2
     blur += _further_blur(exposure, jitter if source[1] == "roman" else None)
@@ -145,7 +152,7 @@ def load_psf(source: PsfSource, exposure: Exposure) -> PsfModel:
     jitter = colour = None
     if name in LIBRARIES:
         planes, jitter, colour = read_library(path, name, exposure.band, oversampling)
-    elif name == "file":
+    elif name in ("file", "files"):
         cutoff = instrument_of(exposure.config).cutoff(exposure.band, exposure.pixel_arcsec)
         planes = file_psf(path, exposure, oversampling, cutoff)
     elif name == "stars":

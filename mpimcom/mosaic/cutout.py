@@ -1,5 +1,6 @@
 """A window of a mosaic as a plain FITS image. It is written a piece at a time, so it may be larger than memory."""
 
+import math
 import shutil
 import tempfile
 from collections.abc import Iterator
@@ -10,17 +11,17 @@ from typing import BinaryIO
 
 import numpy as np
 from astropy.io import fits
-from astropy.time import Time
 
 from mpimcom.arrays import Float64
 from mpimcom.errors import ConfigError, StorageError
 from mpimcom.files import atomic
 from mpimcom.geometry.window import Window
-from mpimcom.mosaic.images import full_width, target_psf
+from mpimcom.mosaic.images import time_cards
 from mpimcom.mosaic.mosaic import Mosaic
+from mpimcom.mosaic.psfs import full_width, local_psf, target_psf
 from mpimcom.products.maps import ALL_MAPS, ERROR, FLAGS, Flag
-from mpimcom.products.units import conversion, shares_science_unit
-from mpimcom.products.writer import Cards, correlation_cards, header, map_cards, packing
+from mpimcom.products.units import AB_ZERO_POINT, conversion, shares_science_unit
+from mpimcom.products.writer import COLOUR_CARDS, PASSBAND_CARDS, Cards, correlation_cards, header, map_cards, packing
 
 _PIECE = 2048
 
@@ -35,8 +36,8 @@ class _Plane:
 
 
 def _image_header(shape: tuple[int, ...], cards: Cards, name: str, dtype: str = ">f4") -> bytes:
-    made = (fits.ImageHDU if name else fits.PrimaryHDU)(np.zeros((1, 1), dtype), header(cards)).header
-    made.update({"NAXIS1": shape[1], "NAXIS2": shape[0]})
+    made = (fits.ImageHDU if name else fits.PrimaryHDU)(np.zeros((1,) * len(shape), dtype), header(cards)).header
+    made.update({f"NAXIS{axis}": size for axis, size in enumerate(shape[::-1], 1)})
     if name:
         made.set("EXTNAME", name)
     else:
@@ -44,33 +45,11 @@ def _image_header(shape: tuple[int, ...], cards: Cards, name: str, dtype: str = 
     return made.tostring().encode()
 
 
-def _time_cards(mosaic: Mosaic, window: Window, target: int) -> Cards:
-    """From the exposures that have weight in the window."""
-    starts, ends, seconds, stamps = [], [], 0.0, 0
-    for number in (number for number in mosaic.touching(window) if number in mosaic.paths):
-        if place := window & mosaic.own_pixels(number):
-            block, (y, x) = mosaic.block(number), mosaic.origin(number)
-            is_used = (
-                block.weights[target][
-                    place.shifted(-y, -x).coarsened(mosaic.first.stamp_side).within(block.geometry.stamps)
-                ]
-                != 0
-            )
-            stamps += int(is_used.any(0).sum())
-            for record, count in zip(block.records, is_used.sum((1, 2)).tolist()):
-                seconds += record.seconds * count
-                if count and record.mjd:
-                    starts.append(record.mjd)
-                    ends.append(record.mjd + record.seconds / 86400)
-    cards: Cards = {}
-    if seconds:
-        cards |= dict.fromkeys(("XPOSURE", "EXPTIME"), (round(seconds / stamps, 2), "s, at a mean place that has data"))
-    for name, mjd in (("BEG", min(starts)), ("END", max(ends))) if starts else ():
-        cards |= {
-            f"MJD-{name}": mjd,
-            f"DATE-{name}": Time(mjd, format="mjd", scale="tai").isot,
-        }  # which needs no leap seconds
-    return cards
+def photometry_cards(flux_per_value: float) -> Cards:
+    """For values that become nJy in a pixel by this factor. Programs look for the zero point under several names."""
+    zero_point = round(AB_ZERO_POINT - 2.5 * math.log10(flux_per_value), 6)
+    cards: Cards = dict.fromkeys(("MAGZP", "MAGZERO", "PHOTZP"), (zero_point, "AB mag = this - 2.5 log10(sum)"))
+    return cards | {"MAGSYS": "AB"}
 
 
 def _planes(mosaic: Mosaic, layer: str, maps: bool, units: str | None) -> list[_Plane]:
@@ -85,7 +64,9 @@ def _planes(mosaic: Mosaic, layer: str, maps: bool, units: str | None) -> list[_
     if is_science:
         facts["BUNIT"] = unit, "in each pixel; ready to sum" if unit == "nJy" else "a surface brightness"
         if "FLUXUNIT" in block.header and not units:
-            facts["FLUXUNIT"] = block.header["FLUXUNIT"], "per 0.11 arcsec pixel"
+            facts["FLUXUNIT"] = block.header["FLUXUNIT"], f"per {config.native_arcsec:g} arcsec pixel"
+        if block.config.flux_unit == "nJy":
+            facts |= photometry_cards(conversion(block.config, "nJy")[0] / factor)
     planes = [_Plane(layer, "", facts, factor)]
     for kind in (kind for kind in ALL_MAPS.values() if maps and kind.hdu in block.map_names):
         if kind is FLAGS:
@@ -139,7 +120,8 @@ def write_cutout(
     wcs = replace(whole, x0=whole.x0 - window.x0, y0=whole.y0 - window.y0).fits_cards()
     psf = target_psf(mosaic, target)
     width = {"PSFFWHM": (round(full_width(psf) * pixel_arcsec, 4), "arcsec")}
-    planes[0].cards.update({**width, **_time_cards(mosaic, window, target)})
+    planes[0].cards.update({**width, **time_cards(mosaic, window, target)})
+    planes[0].cards.update({"SEEING": width["PSFFWHM"], "PIXSCALE": (pixel_arcsec, "arcsec")})
     with _seekable(path) as stream:
         if (needed := 4 * window.shape[0] * window.shape[1] * len(planes)) > shutil.disk_usage(path.parent).free:
             raise StorageError(f"{path}: the cutout needs {needed / 2**30:.1f} GiB, more than the disk has free")
@@ -150,3 +132,6 @@ def write_cutout(
         if any(plane.source == ERROR.hdu for plane in planes):
             correlation = mosaic.middle_block(window).noise_correlation(target)
             _write_small(stream, correlation.astype(float), correlation_cards(correlation, pixel_arcsec), "NOISECOR")
+        if local := local_psf(mosaic, window, target):
+            _write_small(stream, local.planes, dict(COLOUR_CARDS), "PSFCOLOR")
+            _write_small(stream, local.passband.table(), dict(PASSBAND_CARDS), "PASSBAND")

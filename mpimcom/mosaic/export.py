@@ -14,10 +14,10 @@ from mpimcom.geometry.block import geometry_of
 from mpimcom.geometry.sphere import Projection
 from mpimcom.geometry.window import Window
 from mpimcom.instruments.roman.identity import stated_identity
-from mpimcom.mosaic.images import full_width, target_psf
 from mpimcom.mosaic.mosaic import Mosaic
+from mpimcom.mosaic.psfs import full_width, local_psf, target_psf
 from mpimcom.products.block import Block
-from mpimcom.products.level3 import SOFTWARE, Level3, require_datamodels, write_level3
+from mpimcom.products.level3 import SOFTWARE, Level3, is_of_another_mosaic, require_datamodels, write_level3
 from mpimcom.products.maps import Flag
 from mpimcom.products.units import conversion
 
@@ -35,18 +35,20 @@ class Sheet:
     window: Window
 
 
-def sheets(mosaic: Mosaic) -> list[Sheet]:
+def sheets(mosaic: Mosaic, mark: str = "") -> list[Sheet]:
     require_datamodels()
     block = mosaic.any_block()
+    if isinstance(block.config.filter, str):
+        raise ConfigError(f"{block.path}: is not Roman's, whose files `export` writes; use `mpimcom cutout`")
     if block.config.flux_unit != "nJy":
         raise ConfigError(f"{block.path}: is in {block.config.flux_unit}, and Level 3 needs calibrated inputs (INDATA)")
     if "ERR" not in block.map_names:
         raise ConfigError(f"{block.path}: has no errors, which Level 3 needs; coadd with E in OUTMAPS")
     window = mosaic.first.cell_pixels or mosaic.extent
     if max(window.shape) <= (_MAX_SIDE if mosaic.config.skycell else _ONE_FILE_SIDE):
-        return [Sheet(f"{mosaic.name}_coadd.asdf", window)]
+        return [Sheet(f"{mosaic.name}{mark}_coadd.asdf", window)]
     parts = {geometry_of(mosaic.config, number).name: mosaic.own_pixels(number) & window for number in mosaic.paths}
-    return [Sheet(f"{mosaic.name}_{name}_coadd.asdf", part) for name, part in parts.items() if part]
+    return [Sheet(f"{mosaic.name}{mark}_{name}_coadd.asdf", part) for name, part in parts.items() if part]
 
 
 class _Regridder:
@@ -135,7 +137,8 @@ def _piece(
     # A block holds flux for a pixel's nominal area, which is larger than its true one away from the tangent point.
     area = mosaic.projection.area_share(window.columns, window.rows[:, None])
     scale = np.where(has_data, conversion(mosaic.any_block().config, "MJy/sr")[0] / area, np.nan)
-    read = np.minimum(sky * read / np.where(has_data, background, 1), variance)
+    # The mission's catalogues weight by the inverse of this, so where it is unknown the background's stands in.
+    read = np.minimum(sky * np.where(read > 0, read / np.where(has_data, background, 1), 1), variance)
     flags = regrid.nearest(mosaic.read("DQ", source, target)) if "DQ" in maps else np.zeros(window.shape)
     return {
         "data": data * scale,
@@ -156,6 +159,9 @@ def export_sheet(mosaic: Mosaic, sheet: Sheet, folder: Path, target: int = 0) ->
         raise ConfigError(
             f"--output: {path} was not exported by mpimcom, and will not be replaced; name another folder"
         )
+    origin = f"{Path(mosaic.config.out).resolve()} target {target}"
+    if path.exists() and is_of_another_mosaic(path, origin, mosaic.any_block().config):
+        raise ConfigError(f"--output: {path} is another mosaic's, and will not be replaced; name another folder")
     mosaic.any_block().require_target(target)
     if not (exposures := _exposures(mosaic, window)):
         return None
@@ -177,7 +183,10 @@ def export_sheet(mosaic: Mosaic, sheet: Sheet, folder: Path, target: int = 0) ->
         "psf": target_psf(mosaic, target).astype(np.float32),
         "noise_correlation": mosaic.middle_block(window).noise_correlation(target),
         "config": mosaic.any_block().config.to_json(),
+        "origin": origin,
     }
+    if local := local_psf(mosaic, window, target):
+        extras |= {"psf_colour": local.planes, "passband": local.passband.table()}
     grid = replace(tangent, x0=tangent.x0 - window.x0, y0=tangent.y0 - window.y0)
     write_level3(
         path, Level3(mosaic.any_block().config, grid, arrays, exposures, float(seconds[0] / seconds[1]), extras)

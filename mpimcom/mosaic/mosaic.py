@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from mpimcom.arrays import Float32, Mask, Stored
+from mpimcom.arrays import Float32, Float64, Mask, Stored
 from mpimcom.config.comparison import settings_digest
 from mpimcom.config.model import Config
 from mpimcom.config.parsing import read_settings
@@ -22,6 +22,7 @@ from mpimcom.geometry.sphere import Projection, unit_vectors
 from mpimcom.geometry.window import Window
 from mpimcom.mosaic.finding import find_blocks, holds_blocks
 from mpimcom.mosaic.images import MAX_IMAGE_SIDE, science_image, window_wcs
+from mpimcom.mosaic.psfs import psf_at
 from mpimcom.products.assembly import faded_sides
 from mpimcom.products.block import Block, opened_block
 from mpimcom.products.locations import Source, location_of, stamp_of
@@ -120,9 +121,24 @@ class Mosaic:
             return useful
         return window
 
-    def image(self, window: Window | None = None, target: int = 0) -> Any:
-        """The science layer as astropy's NDData, in flux per pixel, with its WCS, errors, mask and PSF."""
-        return science_image(self, window or self.first.cell_pixels or self.extent, target)
+    def image(self, window: Window | None = None, target: int = 0, *, wcs: Any = None, shape: Any = None) -> Any:
+        """Return the science layer as astropy's CCDData, in flux per pixel, with its WCS, errors, mask and PSF.
+
+        `wcs` and `shape` put it on another grid, as OUTWCS does.
+        """
+        if wcs is None and (window or not self.config.output_grid):
+            return science_image(self, window or self.first.cell_pixels or self.extent, target)
+        from mpimcom.mosaic.other_grids import OtherGrid, image_on
+
+        return image_on(self, OtherGrid.of(self.config.output_grid if wcs is None else wcs, shape), target)
+
+    def psf_at(self, position: Any, wavelength_nm: Any = None, spectrum: Any = None, target: int = 0) -> Float64:
+        """Return the PSF that was reached at a SkyCoord or (ra, dec), on the mosaic's pixels and centred on one.
+
+        `wavelength_nm` is the mean of a source's detected photons. `spectrum` is a GalSim SED or another function of
+        nm that gives photons, or a pair of arrays: wavelengths, and photons or a flux density with astropy's units.
+        """
+        return psf_at(self, position, wavelength_nm, spectrum, target)
 
     def touching(self, window: Window) -> list[int]:
         """The numbers of the blocks, present or not, whose padded arrays overlap a window."""

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 from astropy.io import fits
+from scipy import fft
 
 from mpimcom.arrays import Float32, Float64, Mask
 from mpimcom.config.model import MAX_BLOCK_SIDE, Config
@@ -17,9 +18,12 @@ from mpimcom.errors import ConfigError
 from mpimcom.geometry.block import BlockGeometry, block_number, geometry_of
 from mpimcom.geometry.window import Window
 from mpimcom.kernels.resampling import LEAST_VARIANCE, MOST_VARIANCE, Resampler
+from mpimcom.mosaic.cutout import photometry_cards
 from mpimcom.mosaic.mosaic import Mosaic
+from mpimcom.mosaic.psfs import LocalPsf, local_psf
 from mpimcom.products.locations import Source
 from mpimcom.products.protection import require_replaceable
+from mpimcom.products.units import stored_unit
 from mpimcom.products.writer import Cards, header, write_fits
 
 log = logging.getLogger(__name__)
@@ -27,6 +31,7 @@ log = logging.getLogger(__name__)
 MAX_SHEARED_BYTES = 8 << 30
 _MOST_SHEAR = 0.5
 _GROUP_BYTES = 256 << 20  # of the mosaic's layers that are held at once
+_NOISE_CELL = 256  # pixels
 _STRIP_ROWS = 64
 _POOR_LEAKAGE = 1e-7
 
@@ -39,6 +44,10 @@ class Sheared:
     mask: Mask
     layer_names: tuple[str, ...]
     header: Any
+    psf: Float64 | None = None  # on its pixels, with a sum of 1
+    errors: Float32 | None = None  # of the science layer, if the blocks have ERR
+    noise: Float32 | None = None  # a draw of its noise, with the same correlation
+    psf_colour: LocalPsf | None = None
 
     @property
     def wcs(self) -> Any:
@@ -49,7 +58,12 @@ class Sheared:
 
     def write(self, path: str | os.PathLike[str]) -> None:
         require_replaceable(Path(path), [])
-        write_fits(Path(path), [fits.PrimaryHDU(self.images, self.header), fits.ImageHDU(self.mask.astype(np.uint8))])
+        parts = {"MASK": self.mask.astype(np.uint8), "PSF": self.psf, "ERR": self.errors, "NOISE": self.noise}
+        if self.psf_colour:
+            parts |= {"PSFCOLOR": self.psf_colour.planes, "PASSBAND": self.psf_colour.passband.table()}
+        units = {name: header({"BUNIT": self.header.get("BUNIT", "")}) for name in ("ERR", "NOISE")}
+        hdus = [fits.ImageHDU(part, units.get(name), name=name) for name, part in parts.items() if part is not None]
+        write_fits(Path(path), [fits.PrimaryHDU(self.images, self.header), *hdus])
 
 
 @dataclass(frozen=True)
@@ -143,6 +157,8 @@ def shear(
     mosaic = source if isinstance(source, Mosaic) else Mosaic(source)
     number, example, shear = block_number(mosaic.config, block), mosaic.any_block(), complex(*g)
     example.require_target(target)
+    if example.config.target_file and target == 0:
+        raise ConfigError(f"{example.path}: its target PSF is an image; meta-shear needs a GAUSSIAN one (OUTPSFIMAGE)")
     if (psf := example.config.targets[target]).shape != "GAUSSIAN":
         raise ConfigError(f"{example.path}: its target PSF is {psf.shape}; meta-shear needs a GAUSSIAN one (OUTPSF)")
     chosen = [layers] if isinstance(layers, str) else layers or example.layer_names
@@ -165,7 +181,43 @@ def shear(
     cards |= {"PIXSCALE": geometry.pixel_arcsec, "SIGMAOUT": grow * sigma * geometry.pixel_arcsec}
     cards |= {"UMAX": resampler.leakage, "SMAX": resampler.noise}
     cards |= {f"LAYER{k:03d}": "__SCI__" if name == "SCI" else name for k, name in enumerate(names, 1)}
-    return Sheared(images, mask, names, header(cards))
+    cards |= {"BUNIT": (stored_unit(example.config), "of SCI")}
+    if example.config.flux_unit == "nJy":
+        cards |= photometry_cards(geometry.native_per_pixel**2)
+    errors = noise = None
+    if "ERR" in example.map_names:
+        errors, noise = _noise(mosaic, target, window, lattice, resampler, mask, seed=number)
+    if local := local_psf(mosaic, mosaic.own_pixels(number), target):
+        local = LocalPsf(_sheared_stamps(local.planes, lattice, resampler), local.passband)
+    line = np.exp(-0.5 * (np.arange(-(reach := math.ceil(6 * grow * sigma)), reach + 1) / (grow * sigma)) ** 2)
+    return Sheared(images, mask, names, header(cards), np.outer(line, line) / line.sum() ** 2, errors, noise, local)
+
+
+def _sheared_stamps(stamps: Float64, lattice: _Lattice, resampler: Resampler) -> Float64:
+    half = stamps.shape[-1] // 2
+    pad = resampler.margin + half
+    x, y = np.tensordot(lattice.matrix, np.mgrid[-half : half + 1, -half : half + 1][::-1], 1) + half + pad
+    return resampler.sample(np.pad(stamps, [(0, 0), (pad, pad), (pad, pad)]).astype(np.float32), x, y).astype(float)
+
+
+def _noise(
+    mosaic: Mosaic, target: int, window: Window, lattice: _Lattice, resampler: Resampler, mask: Mask, seed: int
+) -> tuple[Float32, Float32]:
+    """Return the errors, and a draw of noise that has been through the same shear. Every shear gets the same draw."""
+    correlation = np.nan_to_num(mosaic.middle_block(window).noise_correlation(target))
+    shape = [fft.next_fast_len(size + len(correlation)) for size in window.shape]
+    amplitude = np.sqrt(np.abs(fft.rfft2(correlation, shape)))
+    white, side = np.zeros(shape, np.float32), _NOISE_CELL
+    for row, column in window.coarsened(side).cells():  # seeded by place
+        cell = Window.around(row, column, 0).scaled(side)
+        drawn = np.random.default_rng([seed, row + 2**20, column + 2**20]).standard_normal(cell.shape, np.float32)
+        white[(cell & window).shifted(-window.y0, -window.x0).slices] = drawn[(cell & window).within(cell)]
+    draw = fft.irfft2(fft.rfft2(white) * amplitude, shape)[: window.shape[0], : window.shape[1]]
+    x, y = lattice.places(range(len(mask)), range(len(mask)))
+    x, y = x - window.x0, y - window.y0
+    sheared = resampler.sample(np.ascontiguousarray(draw[None], np.float32), x, y)[0]
+    errors = np.nan_to_num(mosaic.read("ERR", window, target))[np.rint(y).astype(int), np.rint(x).astype(int)] * ~mask
+    return errors * np.float32(sheared.std() / (draw.std() or 1)), errors * sheared
 
 
 def _resampled(

@@ -4,6 +4,7 @@ import os
 import time
 from contextlib import closing
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -77,6 +78,7 @@ def try_store(config: Config, world: Team) -> str:
     return world.together(round_trip)
 
 
+@cache
 def product_flops(dtype: DTypeLike = np.float64, side: int = 1200) -> float:
     """This core's rate at matrix products."""
     matrix, out, seconds = np.ones((side, side), dtype), np.zeros((side, side), dtype), []
@@ -105,5 +107,5 @@ def estimate(plan: MosaicPlan) -> Estimate:
         _START_SECONDS + seconds * slowness,
         float(plan.estimates.memory_bytes.max()),
         2 * costs.submatrix_bytes(plan.config, geometry, depth) + 5e6 * depth * plan.config.needs_psf,
-        len(plan) * costs.output_bytes(plan.config, geometry),
+        np.count_nonzero(plan.estimates.exposure_counts).item() * costs.output_bytes(plan.config, geometry),
     )

@@ -3,7 +3,7 @@
 import logging
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Any
@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from mpimcom.calibration.stellar_psf import measured_psfs
-from mpimcom.config.model import DEFAULT_NATIVE_ARCSEC, Config, Settings
+from mpimcom.config.model import DEFAULT_NATIVE_ARCSEC, PYIMCOM_FORMATS, Config, Settings
 from mpimcom.config.presets import recommended_target
 from mpimcom.config.validation import make_config
 from mpimcom.errors import ConfigError, InputError
@@ -123,7 +123,7 @@ class Proposal:
             return usual
         found = self._dithers(config, self._footprints, places).sharpest(usual["KAPPAC"][0])
         log.info(
-            "target PSF: a Gaussian %.3g″ wide, for which %d exposure(s) at the centre give U/C = %.0e and Σ = %.2f",
+            "target PSF: a Gaussian %.3g″ wide; %d exposure(s) give it U/C under %.0e and %.2f of their mean's noise²",
             2.355 * found.sigma * self.native_arcsec, len(places), found.leakage, found.noise,
         )  # fmt: skip
         return usual | {"EXTRASMOOTH": found.sigma}
@@ -169,8 +169,12 @@ def propose_bands(
     size: Size | None = None,
     bands: Sequence[str] = (),
     like: Config | None = None,
+    cover: Callable[[float], tuple[list[float], Size]] | None = None,
 ) -> dict[str, Settings]:
-    """Return a config for each band of a folder or an association, all with one grid and one target PSF."""
+    """Return a config for each band of a folder or an association, all with one grid and one target PSF.
+
+    `cover` gives the centre and the size of the field, for a size of native pixel.
+    """
     if not (remote_of(source) or source.exists()):
         raise InputError(f"{source}: no such folder or association")
     if size and not all(0.1 <= side <= 1e5 for side in size):
@@ -180,11 +184,10 @@ def propose_bands(
     sets = _chosen(exposure_sets(source, given), bands or ([given["FILTER"]] if "FILTER" in given else []), source)
     proposals = [Proposal(each, given) for each in sets]
     has_grid = like is not None or "SKYCELL" in listed
-    centre, size = proposals[0].field((1, 1) if has_grid else size)
+    centre, size = cover(proposals[0].native_arcsec) if cover else proposals[0].field((1, 1) if has_grid else size)
     targets = [each.target(centre) for each in proposals]
     sigma_arcsec = max(
-        float(given.get("EXTRASMOOTH", target["EXTRASMOOTH"])) * each.native_arcsec
-        for target, each in zip(targets, proposals)
+        float({**target, **given}["EXTRASMOOTH"]) * each.native_arcsec for target, each in zip(targets, proposals)
     )
     grid = {"CTR": centre} | _grid(size, _pixel_arcsec(sigma_arcsec, proposals[0]), proposals[0].native_arcsec)
     if {"BLOCK", "OUTSIZE"} & given.keys():
@@ -199,12 +202,13 @@ def propose_bands(
             if settings["EXTRASMOOTH"] < 0.9 * target["EXTRASMOOTH"]:
                 log.warning("--like: that PSF is sharper than these exposures support; expect leakage and noise")
         acceptance = float(f"{_ACCEPTANCE * proposal.native_arcsec / DEFAULT_NATIVE_ARCSEC:.3g}")
-        settings |= {"LAKERNEL": "Sky", "INPAD": acceptance, "OUT": given.get("OUT", PLACEHOLDERS["OUT"])}
+        settings |= {
+            "LAKERNEL": "Sky",
+            "INPAD": acceptance,
+            "OUTMAPS": "USNEQ",
+            "OUT": given.get("OUT", PLACEHOLDERS["OUT"]),
+        }
+        if "NATIVEPIX" not in settings and settings["INDATA"][1] in PYIMCOM_FORMATS:
+            del settings["OUTMAPS"]
         configs[proposal.band] = settings
     return configs
-
-
-def propose(source: Path, given: Mapping[str, Any], side_arcsec: float | None = None) -> Settings:
-    """Return the config of the band that is given, or else of the one with the most exposures."""
-    size = None if side_arcsec is None else (side_arcsec, side_arcsec)
-    return next(iter(propose_bands(source, given, size).values()))

@@ -19,7 +19,7 @@ MOST_DITHERS = 8  # that are solved for; a deeper stack is taken to repeat them
 _RADIUS, _PERIOD = 5.5, 20.0  # of the pixels that are used, and of the Fourier modes, for a PSF of up to `_NARROW`
 _NARROW = 2.2  # FWHM, native pixels
 _BAND = 1.25  # cycles per native pixel
-_MOST_LEAKAGE, _MOST_NOISE = 1e-4, 0.25  # U/C, and Σ
+_MOST_LEAKAGE = 5e-4  # U/C, of which about 1e-4 comes from using so few pixels
 _WIDEST = 1.08  # σ for an undersampled PSF, where more blur would cost more than the aliasing does
 _STEP = 0.02
 _OUTPUTS = np.array([[0, 0], [0.5, 0.2], [-0.3, 0.6], [0.2, -0.45], [-0.6, -0.3]])
@@ -29,11 +29,11 @@ _OUTPUTS = np.array([[0, 0], [0.5, 0.2], [-0.3, 0.6], [0.2, -0.45], [-0.6, -0.3]
 class Sharpness:
     sigma: float  # native pixels
     leakage: float  # U/C
-    noise: float  # Σ
+    noise: float  # Σ, over that of the exposures' plain mean
 
     @property
     def is_supported(self) -> bool:
-        return self.leakage < _MOST_LEAKAGE and self.noise < _MOST_NOISE
+        return self.leakage < _MOST_LEAKAGE and self.noise < 1
 
 
 class Dithers:
@@ -48,6 +48,7 @@ class Dithers:
         self._weights = np.sqrt(np.where(self._kx > 0, 2, 1)) / (_PERIOD * scale)  # half of the plane is stored
         parts = [self._responses(exposure, psf, plane) for exposure, psf in exposures]
         self._rows = np.concatenate(parts)
+        self._depth = depth
         self._repeats = depth / len(exposures) * math.ceil(scale) ** 2
         self._values, self._vectors = linalg.eigh(self._rows @ self._rows.T)
 
@@ -81,7 +82,7 @@ class Dithers:
         values = self._values[:, None]
         weights = overlaps / (values + kappa * norm / self._repeats)
         leakage = 1 - (weights * (2 * overlaps - values * weights)).sum(0) / norm
-        return Sharpness(sigma, float(leakage.mean()), float((weights**2).sum(0).mean() / self._repeats))
+        return Sharpness(sigma, float(leakage.mean()), float((weights**2).sum(0).mean() * self._depth / self._repeats))
 
     def sharpest(self, kappa: float) -> Sharpness:
         """If none is supported, the widest that is worth its blur."""

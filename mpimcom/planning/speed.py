@@ -7,15 +7,18 @@ from mpimcom.index.footprints import Footprints
 from mpimcom.planning.survey import input_region
 
 _TOLERANCE = 1e-4  # which keeps seams and linearity within their limits
+_REAL_TOLERANCE = 5e-3  # for other instruments, whose PSFs are known only to a percent
 _TILE_ARCSEC = 28.0  # wider tiles spend less on margins, but as much more on cache misses
 _DEEP = 12  # exposures, beyond which such a tile takes too much memory
 
 
 def settings_for_speed(config: Config, footprints: Footprints, chosen: Settings) -> Settings:
     """`chosen` are the settings that the PSFs call for."""
-    found: Settings = {"SKYRTOL": _TOLERANCE}
+    found: Settings = {"SKYRTOL": _REAL_TOLERANCE if config.native_pixel else _TOLERANCE}
     middle = geometry_of(config, (config.blocks_per_side + 1) * (config.blocks_per_side // 2))
     depths = Coverage(footprints, geometry_of(config, 0).projection).survey(input_region(config, middle))[1]
     if depths.max() <= _DEEP:
-        found["SKYTILE"] = max(middle.scaled_arcsec(_TILE_ARCSEC), chosen.get("SKYTILE", 0))
+        found["SKYTILE"] = max(
+            middle.scaled_arcsec(_TILE_ARCSEC * (1.6 if config.native_pixel else 1)), chosen.get("SKYTILE", 0)
+        )
     return {key: value for key, value in found.items() if key in config.open_keys and config.kernel == "Sky"}

@@ -71,7 +71,7 @@ def estimate_blocks(config: Config, footprints: Footprints, numbers: Sequence[in
     return Estimates(np.array(numbers, np.int32), seconds, means, greatest, memory, counts, np.concatenate(members))
 
 
-def _mosaic_radius_deg(config: Config) -> float:
+def mosaic_radius_deg(config: Config) -> float:
     stamp_arcsec = geometry_of(config, 0).stamp_arcsec
     margin = 2 * (config.pad + 2) * stamp_arcsec + 2 * (
         config.tile_arcsec + geometry_of(config, 0).scaled_arcsec(_WIDEST_MARGINS_ARCSEC)
@@ -104,7 +104,7 @@ def find_footprints(
     """Collective. Only the leader lists the folder and reads the pointing table."""
 
     def open_index() -> Index:
-        index = Index(config, _mosaic_radius_deg(config), Outputs(config).exposure_index, keep_index)
+        index = Index(config, mosaic_radius_deg(config), Outputs(config).exposure_index, keep_index)
         if world.size > 1 and len(index):  # to import what the format needs, for everyone
             index.look([0], even_if_known=True)
         return index

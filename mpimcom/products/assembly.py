@@ -10,6 +10,7 @@ from mpimcom.config.model import Config
 from mpimcom.geometry.block import BlockGeometry, fade_weights
 from mpimcom.geometry.window import Window
 from mpimcom.products.diagnostics import STAMP_ROW, TILE_ROW, VARIABLE_ROW
+from mpimcom.psf.colour import Passband
 
 REJECTED_PIXEL = np.dtype([("exposure", "i4"), ("column", "i2"), ("row", "i2"), ("kind", "i2"), ("xy", "f8", 2)])
 
@@ -97,6 +98,8 @@ class Coadd:
     unconverged: Sequence[tuple[int, Window]] = ()  # targets and stamps
     findings: Findings = field(default_factory=Findings)
     psfs: ReachedPsfs | None = None
+    passband: Passband | None = None
+    target_psf: Float64 | None = None  # on output pixels, where the config alone does not tell it
 
 
 def computed_fade(geometry: BlockGeometry) -> list[Float64]:

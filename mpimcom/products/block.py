@@ -186,7 +186,7 @@ class Block:
     def layer(self, name: str = "SCI", target: int = 0, window: Window | None = None) -> Float32:
         """Return a layer as float32 (y, x), with its padding, and NaN where there are no data.
 
-        A source of unit flux sums to (0.11″ / pixel size)².
+        A source of unit flux sums to (native pixel / pixel size)².
         """
         return blanked(
             self.stored(self.layer_names[self.layer_index(name)], target, window), name, self.no_data(window)
@@ -204,6 +204,10 @@ class Block:
         if "NOISECOR" not in self._file.parts:
             raise InputError(f"{self.path}: has no noise correlation, which comes with the letter E of OUTMAPS")
         return self._read("NOISECOR", None, target).astype(np.float32)
+
+    def extra(self, name: str, plane: tuple[int, ...] = ()) -> Stored | None:
+        """Return an HDU's image that only some blocks have, such as PSFCOLOR."""
+        return self._verified(lambda file: file.image(name, plane)) if name in self._file.parts else None
 
     def aperture_factor(self, radius_arcsec: float, target: int = 0) -> float:
         """The error of the sum over a circle is this times the root of the sum of ERR² in it."""

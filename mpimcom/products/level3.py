@@ -1,5 +1,6 @@
 """The mission's Level 3 mosaics, as `roman_datamodels` defines them."""
 
+import json
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,7 +15,7 @@ from mpimcom.arrays import Stored
 from mpimcom.config.bands import MISSION_FILTERS
 from mpimcom.config.model import Config
 from mpimcom.errors import ConfigError
-from mpimcom.exposures.asdf_files import save_tree
+from mpimcom.exposures.asdf_files import open_tree, save_tree
 from mpimcom.exposures.record import ExposureRecord
 from mpimcom.files import atomic
 from mpimcom.geometry.sphere import Projection, dot, separation_deg, sky_angles, west_and_north
@@ -38,6 +39,16 @@ class Level3:
 def require_datamodels() -> None:
     if not find_spec("roman_datamodels"):
         raise ConfigError('Level 3 files need the roman extra: run pip install ".[roman]" in mpimcom\'s folder')
+
+
+def is_of_another_mosaic(path: Path, origin: str, config: Config) -> bool:
+    """An export of a mosaic that has been moved, or one that names no origin, is known by its band and its centre."""
+    with open_tree(path) as tree:
+        extras = tree["roman"].get(SOFTWARE, {})
+        stored, was_from = json.loads(extras.get("config", "{}")), extras.get("origin")
+    if was_from and Path(was_from.rpartition(" target ")[0]).parent.exists():
+        return was_from != origin
+    return [stored.get(name) for name in ("CTR", "FILTER")] != [list(config.centre), config.filter]
 
 
 def _gwcs(projection: Projection, shape: tuple[int, ...]) -> Any:

@@ -24,6 +24,10 @@ from mpimcom.products.units import stored_unit
 from mpimcom.retry import retrying
 
 NO_DATA_CARD = (True, "HDU NODATA marks the sky without data")
+COLOUR_CARDS = {"PLANE1": "reached PSF less target", "PLANE2": "change, colour term 1", "PLANE3": "change, term 2"}
+PASSBAND_CARDS = {
+    "ROW1": "nm", "ROW2": "throughput", "ROW3": "reference photons per nm", "ROW4": "term 1", "ROW5": "term 2",
+}  # fmt: skip
 _GZIP_LEVEL = 4  # higher ones take far longer for 1% less
 _ROW_WIDTH = 512
 _APERTURES_ARCSEC = (0.1, 0.2, 0.3, 0.5, 1.0, 2.0)
@@ -144,6 +148,12 @@ def block_hdus(
         hdus.append(fits.ImageHDU(coadd.correlation, header(cards), name="NOISECOR"))
     if coadd.no_data is not None and coadd.no_data.any():
         hdus.append(no_data_hdu(coadd.no_data))
+    if coadd.target_psf is not None:
+        hdus.append(fits.ImageHDU(coadd.target_psf, name="TARGET"))
+    if coadd.psfs and coadd.passband:
+        hdus.append(fits.ImageHDU(coadd.psfs.stamps, header(COLOUR_CARDS), name="PSFCOLOR"))
+        hdus.append(fits.ImageHDU(coadd.psfs.places, name="PSFPLACE"))
+        hdus.append(fits.ImageHDU(coadd.passband.table(), header(PASSBAND_CARDS), name="PASSBAND"))
     return hdus
 
 

@@ -41,6 +41,9 @@ class Passband:
         powers, shares = offsets ** np.arange(TERMS + 1)[:, None], self.shares(self.reference)
         return np.linalg.solve(np.linalg.cholesky((powers * shares) @ powers.T), powers)[1:].astype(np.float64)
 
+    def table(self) -> Float64:
+        return np.vstack([self.wavelengths_nm, self.throughput, self.reference, self.polynomials])
+
     def weights_of_spectrum(self, photons: Float64) -> Float64:
         return self.polynomials @ self.shares(photons)
 

@@ -199,7 +199,9 @@ def _legendre(stamps: StarStamps) -> tuple[Float64, list[int], int]:
     is_spread = stamps.on_detector.std(0).min() > 0.3
     order = 0 if not is_spread else 2 if len(stamps) >= _FOR_CURVATURE else 1 if len(stamps) >= _FOR_SLOPES else 0
     kept = [j * (order + 1) + i for j in range(order + 1) for i in range(order + 1 - j)]
-    terms = np.polynomial.legendre.legvander2d(stamps.on_detector[:, 1], stamps.on_detector[:, 0], [order] * 2)
+    terms = np.asarray(
+        np.polynomial.legendre.legvander2d(stamps.on_detector[:, 1], stamps.on_detector[:, 0], [order] * 2), np.float64
+    )
     return terms[:, kept], kept, order
 
 

@@ -231,7 +231,8 @@ class BlockRun:
         records, rejected = _with_outliers(records, coadd.findings)
         exposures, diagnostics = reaching(records), self._diagnostics(coadd, records, rejected, reports)
         hdus = [*block_hdus(self.plan.config, self.geometry, coadd, exposures), inputs_hdu(self._files)]
-        self.claim.finish(partial(save_hdus, hdus), diagnostics.to_bytes())
+        # A blank block is gzipped under its usual name, and so takes next to no room.
+        self.claim.finish(partial(save_hdus, hdus, packed=not coadd.weights.any()), diagnostics.to_bytes())
         if not coadd.weights.any():
             return Outcome(number, Ending.EMPTY, f"no exposure reaches it; {path} is blank")
         return Outcome(number, Ending.DONE, f"{path}: {_summary(coadd, diagnostics)}")

@@ -159,14 +159,14 @@ class Job:
         places = self.world.by_leader(lambda: touching(config, footprints, mosaic_region(config)))
         return Calibrator(config, footprints, places, self.world, self.stopper)
 
-    def _current(self, calibrator: Calibrator, plan: MosaicPlan, afresh: bool) -> Calibration:
+    def _current(self, calibrator: Calibrator, plan: MosaicPlan, afresh: bool, again: bool = False) -> Calibration:
         def held() -> set[tuple[int, int]] | None:
             if self.config.shared_calibration:  # other mosaics' blocks may rest on any
                 return None
             ledger = Ledger(self.config, self.world.by_leader(partial(Listing.take, self.config)))
             return Inspector(ledger, plan.footprints, calibrator.stored()).held_exposures(self.world, self.stopper)
 
-        calibration = calibrator.current(held, afresh)
+        calibration = calibrator.current(held, afresh, again)
         for place in plan.needed_footprints.tolist() if self.config.shared_calibration else ():
             if calibration.row_of(plan.footprints.obsids[place], plan.footprints.scas[place]) is None:
                 raise ConfigError(
@@ -202,9 +202,9 @@ class Job:
             plan, ledger = self._survey(wanted_blocks(self.config))
             if not self.config.needs_calibration:
                 return None
-            if not self.options.overwrite:
+            if not (again := self.options.overwrite):
                 Admission(plan, ledger, self.world, self.stopper).refuse_other_settings()
-            calibration = self._current(self._calibrator(plan.footprints), plan, self.options.overwrite)
+            calibration = self._current(self._calibrator(plan.footprints), plan, again, again)
         if errors := list(dict.fromkeys(calibration.errors.values())):
             raise InputError(f"{len(calibration.errors)} exposure(s) could not be measured: {listed(errors, 3)}")
         return calibration

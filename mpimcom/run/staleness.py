@@ -1,7 +1,7 @@
 """Which blocks were made, or begun, from other exposures than the mosaic has now. Every command asks here."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -10,6 +10,7 @@ from mpimcom.calibration.calibrator import ExposureKey, stored_calibration
 from mpimcom.config.comparison import listed
 from mpimcom.config.model import Config
 from mpimcom.errors import InputError, MpimcomError
+from mpimcom.geometry.block import geometry_of
 from mpimcom.index.footprints import Footprints
 from mpimcom.parallel.stopping import Stopper
 from mpimcom.parallel.team import Team
@@ -103,3 +104,9 @@ def with_stale(statuses: Sequence[BlockStatus], stale: dict[int, str]) -> list[B
         replace(each, state=State.STALE, detail=stale[each.number], fraction=0.0) if each.number in stale else each
         for each in statuses
     ]
+
+
+def stale_problem(config: Config, stale: Mapping[int, str]) -> str:
+    names = listed([geometry_of(config, number).name for number in sorted(stale)], 10).replace(";", ",")
+    causes = listed(list(dict.fromkeys(stale[number] for number in sorted(stale))))
+    return f"{len(stale)} block(s) are stale ({names}): {causes}. `mpimcom run --update` redoes them"

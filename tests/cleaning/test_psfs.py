@@ -10,13 +10,14 @@ from scipy import ndimage
 
 from mpimcom.cleaning.point_sources import PsfFitter
 from mpimcom.geometry.window import Window
+from mpimcom.instruments.roman.facts import with_capacitance
 from mpimcom.instruments.roman.optics import model_planes
 from mpimcom.kernels.sky.modes import Modes
 from mpimcom.layers.grid import Source
 from mpimcom.layers.stars import interpolated_star
 from mpimcom.products.calibration import Calibration
 from mpimcom.psf.lattice import Lattice
-from mpimcom.psf.model import PsfModel, with_capacitance, with_pixel_response
+from mpimcom.psf.model import PsfModel, with_pixel_response
 from mpimcom.psf.spectrum import rotated_transform
 from tests.cleaning.scenes import diagnostics, frames, written
 from tests.support import error, ideal_stars, lopsided_psf, small_scene

@@ -14,9 +14,10 @@ from mpimcom import MpimcomError, Window
 from mpimcom.exposures import astrometry
 from mpimcom.exposures.pointings import read_pointings
 from mpimcom.geometry.sphere import Projection, separation_deg
-from mpimcom.index.footprints import measure_corners, nominal_corners
+from mpimcom.index.footprints import measure_corners
 from mpimcom.instruments.formats import exposure_class
 from mpimcom.instruments.psf_sources import load_psf
+from mpimcom.instruments.roman.facts import nominal_corners
 from mpimcom.instruments.roman.masks import cosmic_ray_mask
 from mpimcom.products.diagnostics import Diagnostics
 from mpimcom.simulation.writers import write_sparse

@@ -58,5 +58,5 @@ class PlainBackend:
     def spread(self, size, places, values):
         return places[1].T @ (places[0] * values[:, None])
 
-    def resample(self, grid, places):
-        return self.spread(len(grid), places, self.sample(grid, places))
+    def resample(self, grid, places, weights=None):
+        return self.spread(len(grid), places, self.sample(grid, places) * (1 if weights is None else weights))

@@ -20,6 +20,7 @@ from mpimcom.coadding.targets import psf_lattice, sampled_targets
 from mpimcom.errors import MpimcomError
 from mpimcom.geometry.block import BlockGeometry
 from mpimcom.geometry.window import Window
+from mpimcom.instruments.psf_sources import MEASURED_FORMATS
 from mpimcom.kernels.sky.basis import LEAST_KAPPA, SkyBasis
 from mpimcom.kernels.sky.coadd import Request, TileCoadd, coadd_tile, stamp_weights
 from mpimcom.kernels.sky.colours import STAMP_REACH, reached_psfs, region_count
@@ -41,7 +42,8 @@ log = logging.getLogger(__name__)
 
 _WIDE_PSF = 48  # native pixels, beyond which it pays not to sample a PSF on the lattice
 _SOUND_MARGIN = 0.6  # the share of the margin in which a block's outer tiles report outliers
-_PROBE_TOLERANCE = 0.02  # for the layer that only shows how the noise is correlated
+_MEASURED_PSF_NOISE = 1e-4  # the share of a real PSF's power that is no better known than if it were left out
+_PROBE_TOLERANCE = 0.05  # for the layer that only shows how the noise is correlated
 
 
 class TileInputs(NamedTuple):
@@ -81,6 +83,8 @@ class SkyWork:
 
     def _band(self, exposure: int) -> float:
         samples = self.lattice.sample(*self.inputs.psfs[exposure].at(*self.nodes[exposure].centre))
+        if self.config.psf_source[1] in MEASURED_FORMATS and self.config.native_pixel:
+            return band_limit(samples, self.lattice.oversampling, _MEASURED_PSF_NOISE)
         return band_limit(samples, self.lattice.oversampling)
 
     def _exposures_of(self, task: Task) -> list[int]:
@@ -196,7 +200,10 @@ class SkyWork:
         x, y = (pixels.columns - x0) * geometry.native_per_pixel, (pixels.rows - y0) * geometry.native_per_pixel
         seed = geometry.number * self.grid.count + task.number
         tolerances = [self.config.sky_tolerance] * len(self.config.layers) + [_PROBE_TOLERANCE]
-        return Request(x, y, self.config.solved_maps, self.basis.norms[target], tolerances, seed, start)
+        config, is_survey = self.config, self.config.native_pixel is None
+        return Request(
+            x, y, config.solved_maps, self.basis.norms[target], tolerances, seed, start, len(config.layers), is_survey
+        )
 
     def _coadd(self, task: Task, found: TileInputs, target: int, watch: Stopwatch) -> tuple[Tile, TileCoadd]:
         """A tile that does not converge is left to DQ. Where nothing would show it, it fails the block."""

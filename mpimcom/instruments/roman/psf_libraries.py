@@ -109,8 +109,8 @@ def _read_epsf(path: Path) -> _Grid:
         oversampling = int(node(tree, "roman.meta.oversample", path))
         has_pixel_response = oversampling == 1 or stamps[0].sum() > oversampling
     scale = oversampling**2 if has_pixel_response else 1
-    by_type = {name: np.asarray(stamp / scale) for name, stamp in by_type.items()}
-    return _Grid(stamps / scale, places, oversampling, has_pixel_response, jitter, by_type)
+    scaled: dict[str, Float64] = {name: np.asarray(stamp / scale) for name, stamp in by_type.items()}
+    return _Grid(stamps / scale, places, oversampling, has_pixel_response, jitter, scaled)
 
 
 def _read_stpsf(path: Path) -> _Grid:

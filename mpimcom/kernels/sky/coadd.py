@@ -27,6 +27,8 @@ class Request:
     tolerances: Sequence[float]  # for each layer
     seed: int
     start: Complexes | None = None  # a sky that is nearly the science layer's
+    rough_layer: int | None = None  # one that needs only two digits
+    has_fine_maps: bool = True  # where the coverage is thin
 
 
 @dataclass(frozen=True)
@@ -64,7 +66,7 @@ def coadd_tile(
     images = np.zeros((count + len(request.maps), y.size, x.size), np.float32)
     maps = dict(zip(request.maps, images[count:]))
     outputs = Waves(tile.modes, x, y, np.result_type(tile.backend.dtype, np.complex64).type)
-    combs = Combs(tile, request.seed) if {*"US"} & {*maps} else None
+    combs = Combs(tile, request.seed, request.has_fine_maps) if {*"US"} & {*maps} else None
     exact = count + ("T" in maps)
     rough = [0.1] * (exact - count + (combs.count if combs else 0))
     progress = _Progress([*request.tolerances[:count], *rough], report)
@@ -73,7 +75,9 @@ def coadd_tile(
         heard = partial(progress.heard, layer)
         if layer < count:
             start = None if layer else request.start
-            solved = tile.coadd([part[layer] for part in values], request.tolerances[layer], heard, start)
+            solved = tile.coadd(
+                [part[layer] for part in values], request.tolerances[layer], heard, start, layer == request.rough_layer
+            )
         else:
             solved = tile.total_weight(_TOTAL_WEIGHT_TOLERANCE, heard)
         (images[layer] if layer < count else maps["T"])[:] = outputs.image(solved.sky)

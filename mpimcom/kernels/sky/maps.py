@@ -46,10 +46,12 @@ def _cubic(steps: Float64) -> Float64:
 class Combs:
     """`probe` each number up to `count`, and then make `maps` of what they found."""
 
-    def __init__(self, tile: Tile, seed: int) -> None:
-        self.tile, self.seed, self.operator = tile, seed, tile.operator.steady()
+    def __init__(self, tile: Tile, seed: int, may_refine: bool = True) -> None:
+        self.tile, self.seed, self.operator = tile, seed, tile.rough_operator
         period = tile.modes.period
-        self.shifts = shifts = _FINE_SHIFTS if tile.coverage.thin_share(tile.reach) > _POOR_SHARE else _SHIFTS
+        self.shifts = shifts = (
+            _FINE_SHIFTS if may_refine and tile.coverage.thin_share(tile.reach) > _POOR_SHARE else _SHIFTS
+        )
         self.teeth = max(round(period / _TOOTH_SPACING), 1)
         self.spacing, self.step = period / self.teeth, period / self.teeth / shifts
         self.positions = (np.arange(shifts * self.teeth) + 0.5) * self.step - period / 2  # of all the combs' teeth
@@ -60,7 +62,7 @@ class Combs:
             spared = [Comb(x, y, ~self._is_on_rim[y::shifts, x::shifts]) for x, y, _ in self._combs]
             self._combs += [comb for comb in spared if comb.is_probed.any()]
         self.count = len(self._combs)
-        self._places = [self._squares(view.xy) for view in tile.views]
+        self._places = [self._squares(view.xy) for view in tile.rough_views]
         self._plain = tile.backend.put(np.full((1, *tile.modes.shape), 1 / tile.modes.grid_size, complex))
 
     def _squares(self, xy: Float64) -> Integers:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpimcom.arrays import Complexes, Float64
+from mpimcom.arrays import Complexes, Float64, Reals
 from mpimcom.kernels.sky.backend import Array, Backend
 from mpimcom.kernels.sky.modes import Modes, inner_band
 from mpimcom.kernels.sky.variation import term_sizes, varying_band
@@ -22,6 +22,7 @@ class View:
     xy: Float64
     psf: Complexes
     gain: float = 1.0  # by which its weight has multiplied its PSF and its values
+    gains: Reals | None = None  # of each pixel, where the view stands for several exposures
 
 
 def response(modes: Modes, views: Sequence[View]) -> Float64:
@@ -30,6 +31,34 @@ def response(modes: Modes, views: Sequence[View]) -> Float64:
     for view in views:
         total += view.xy.shape[1] / modes.period**2 * np.abs(view.psf[0]) ** 2
     return total
+
+
+def alike(views: Sequence[View], within: float) -> list[list[int]]:
+    """Group the views whose PSFs differ by less than a share, in the fine detail that aliasing depends on."""
+    rows, columns = views[0].psf.shape[1:]
+    detail = np.hypot(*np.ogrid[-(rows // 2) : rows // 2 + 1 : 3, :columns:3])
+    shapes = [view.psf[0, ::3, ::3] * detail / view.gain for view in views]
+    groups: list[list[int]] = []
+    for k, shape in enumerate(shapes):
+        distances = [np.linalg.norm(shape - shapes[group[0]]) for group in groups]
+        if groups and min(distances) < within * np.linalg.norm(shape):
+            groups[int(np.argmin(distances))].append(k)
+        else:
+            groups.append([k])
+    return groups
+
+
+def blended(views: Sequence[View]) -> View:
+    """One view for several, which then share their FFTs. Its PSF has their mean phase and their mean power."""
+    if len(views) == 1:
+        return View(views[0].xy, views[0].psf[:1], views[0].gain)
+    counts = [view.xy.shape[1] for view in views]
+    weight = sum(count * view.gain**2 for count, view in zip(counts, views))
+    mean = sum(np.float32(count * view.gain / weight) * view.psf[0] for count, view in zip(counts, views))
+    power = sum(np.float32(count / weight) * np.abs(view.psf[0]) ** 2 for count, view in zip(counts, views))
+    psf = mean * np.sqrt(power) / np.maximum(np.abs(mean), np.float32(1e-20))
+    gains = np.repeat(np.array([view.gain for view in views], np.float32), counts)
+    return View(np.hstack([view.xy for view in views]), psf[None], 1.0, gains)
 
 
 class SkyOperator:
@@ -46,6 +75,8 @@ class SkyOperator:
             for view in views
         ]
         self.places = [backend.place((view.xy / modes.period + 0.5) * size, size) for view in views]
+        self._gains = [None if view.gains is None else backend.put(view.gains) for view in views]
+        self._weights = [None if gains is None else gains * gains for gains in self._gains]
 
     def steady(self) -> "SkyOperator":
         """The same with each PSF as it is at the tile's centre."""
@@ -82,14 +113,19 @@ class SkyOperator:
 
     def forward(self, sky: Array) -> Iterator[Array]:
         """Yield each exposure's pixels."""
-        return map(self.backend.sample, self._grids(sky), self.places)
+        return self._with_gains(map(self.backend.sample, self._grids(sky), self.places))
+
+    def _with_gains(self, pixels: Iterable[Array]) -> Iterator[Array]:
+        return (part if gains is None or part is None else part * gains for part, gains in zip(pixels, self._gains))
 
     def transposed(self, pixels: Iterable[Array]) -> Array:
         """Return GᵀI. An exposure given as None is left out."""
         spread, size = self.backend.spread, self.modes.grid_size
-        return self._gather(None if part is None else spread(size, at, part) for at, part in zip(self.places, pixels))
+        return self._gather(
+            None if part is None else spread(size, at, part) for at, part in zip(self.places, self._with_gains(pixels))
+        )
 
     def normal(self, sky: Array, weights: Sequence[Array] | None = None) -> Array:
         """Return GᵀWG s. The exposures pass through one at a time, and their pixels are never stored."""
-        each = [None] * len(self.places) if weights is None else weights
+        each = self._weights if weights is None else weights
         return self._gather(map(self.backend.resample, self._grids(sky), self.places, each))

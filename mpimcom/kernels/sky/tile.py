@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -11,13 +11,14 @@ from mpimcom.arrays import Complexes, Reals
 from mpimcom.kernels.sky.backend import Array, Backend
 from mpimcom.kernels.sky.coverage import Coverage
 from mpimcom.kernels.sky.modes import Modes
-from mpimcom.kernels.sky.operator import SkyOperator, View, response
+from mpimcom.kernels.sky.operator import SkyOperator, View, alike, blended, response
 from mpimcom.kernels.sky.solver import Equations, Solved, Stop, solve
 from mpimcom.kernels.sky.weighting import Weighting
 
 _NOISE_FLOOR = 0.1  # of a layer's rms, for layers whose sources dwarf their noise
 _PEAK_ALLOWANCE = 8.0  # the greatest error, over the tolerance for its rms
 _FAINT_TARGET = 1e-3  # of Γ's transform, where errors stop counting
+_ALIKE = 0.3  # the share by which PSFs may differ, and yet be taken as one for the maps
 _LEAST_TRUSTED = 1e-3  # of a tile's area
 
 
@@ -50,6 +51,21 @@ class Tile:
         self._trusted = max(float((trust > 0).mean()), _LEAST_TRUSTED)
         self._noise_gain = modes.norm(target * np.sqrt(self.response) * self.diagonal)
 
+    @cached_property
+    def _groups(self) -> list[list[int]]:
+        return alike(self.views, _ALIKE)
+
+    @cached_property
+    def rough_views(self) -> list[View]:
+        """Exposures with like PSFs, taken as one. That serves whatever needs only two digits."""
+        return [blended([self.views[k] for k in group]) for group in self._groups]
+
+    @cached_property
+    def rough_operator(self) -> SkyOperator:
+        if len(self._groups) == len(self.views):
+            return self.operator.steady()
+        return SkyOperator(self.modes, self.rough_views, self.backend)
+
     def size(self, sky: Array) -> float:
         """The norm of Γ * s, as if all of the tile were like the part that matters.
 
@@ -77,9 +93,9 @@ class Tile:
         exact, rough = partial(apply, operator), partial(apply, operator.steady())
         return Equations(self.backend, exact, self._precondition, rough, operator.variation)
 
-    def _solve_from(self, start: Complexes | None, rhs: Array, stop: Stop) -> Solved:
+    def _solve_from(self, start: Complexes | None, rhs: Array, stop: Stop, operator: SkyOperator) -> Solved:
         """The solution's sky is a numpy array."""
-        equations, backend = self.equations(self.operator), self.backend
+        equations, backend = self.equations(operator), self.backend
         if start is not None:
             rhs = rhs - equations.apply(backend.put(start))
         solved = solve(equations, rhs, stop)
@@ -91,8 +107,21 @@ class Tile:
         tolerance: float,
         heard: Callable[[float], None] = Stop.heard,
         start: Complexes | None = None,
+        is_rough: bool = False,
     ) -> Solved:
-        """Return the modes of H for one layer's pixels. The rms error is under `tolerance` times H's noise.
+        """Return the modes of H for one layer's pixels."""
+        solved = self.fit(values, tolerance, heard, start, is_rough)
+        return replace(solved, sky=solved.sky * self.target)
+
+    def fit(
+        self,
+        values: Sequence[Reals],
+        tolerance: float,
+        heard: Callable[[float], None] = Stop.heard,
+        start: Complexes | None = None,
+        is_rough: bool = False,
+    ) -> Solved:
+        """Return the sky behind some pixels. The rms error that it gives H is under `tolerance` times H's noise.
 
         A layer that is mostly blank has no noise, and its rms stands in. `start` is a sky that is nearly right.
         """
@@ -100,10 +129,13 @@ class Tile:
         spread = 1.4826 * np.median(np.abs(sample - np.median(sample)))
         rms = math.sqrt(sum(np.square(part, dtype=np.float64).sum() for part in values) / sum(map(len, values)))
         scale = np.float64(max(float(spread), _NOISE_FLOOR * rms) if spread else rms or 1.0)
-        rhs = self.operator.transposed(self.backend.put(part / scale) for part in values)
+        operator = self.rough_operator if is_rough else self.operator
+        if is_rough:
+            values = [np.concatenate([values[k] for k in group]) for group in self._groups]
+        rhs = operator.transposed(self.backend.put(part / scale) for part in values)
         stop = Stop(self.size, tolerance * self._noise_gain, False, self.most_steps, heard)
-        solved = self._solve_from(None if start is None else start / np.float32(scale), rhs, stop)
-        return replace(solved, sky=solved.sky * self.target * scale)
+        solved = self._solve_from(None if start is None else start / np.float32(scale), rhs, stop, operator)
+        return replace(solved, sky=solved.sky * scale)
 
     def total_weight(self, tolerance: float, heard: Callable[[float], None] = Stop.heard) -> Solved:
         """Return the modes of T, the coadd of a flat sky, to an rms error of `tolerance`. It starts from the mean."""
@@ -112,5 +144,5 @@ class Tile:
         start = np.zeros(self.modes.shape, complex)
         start[centre] = backend.get(rhs)[centre].real * self.diagonal[centre]
         stop = Stop(self.size, tolerance * self.modes.period, False, self.most_steps, heard)
-        solved = self._solve_from(start, rhs, stop)
+        solved = self._solve_from(start, rhs, stop, self.operator)
         return replace(solved, sky=solved.sky * self.target)

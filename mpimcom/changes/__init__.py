@@ -1,0 +1,1 @@
+"""The changing sky: each exposure held against the model that the coadd is made from."""

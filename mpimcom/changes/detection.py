@@ -1,0 +1,69 @@
+"""Finding the point sources in a difference, and telling them from cosmic rays."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+from scipy.spatial import KDTree
+
+from mpimcom.arrays import Float32, Float64, Mask
+from mpimcom.changes.epochs import Epoch
+from mpimcom.changes.point_fits import Aperture, photon_variance
+from mpimcom.cleaning.noise import robust_sigma
+
+SIGNIFICANT = 5.5  # σ
+_CANDIDATE = 4.0
+_PSF_ERROR = 0.03  # of the steady light at a place
+_UNEXPLAINED = 0.04  # the share of a change's χ² that the PSF may leave
+_MOST_CANDIDATES = 2000
+
+
+class Change(NamedTuple):
+    x: float  # native pixels from the tile's centre
+    y: float
+    flux: float
+    error: float
+    is_surely_pointlike: bool  # without the word of another exposure
+
+
+def _fitted(
+    epoch: Epoch, residuals: Float32, model: Float32, x: float, y: float, photons: float, scatter: float
+) -> Change | None:
+    for _ in range(4):
+        if (aperture := Aperture(epoch, x, y, photons)).light < 0.4:
+            return None
+        seen, light = residuals[aperture.pixels].astype(float), np.abs(model[aperture.pixels])
+        weights = 1 / (1 / aperture.weights(model, 0) + (_PSF_ERROR * light) ** 2 + photons * np.maximum(seen, 0))
+        root = np.sqrt(weights)
+        flux, *slopes = np.linalg.lstsq((aperture.terms * root).T, seen * root)[0]
+        move = np.clip(np.array(slopes) / (flux or 1), -0.6, 0.6)
+        x, y = x + move[0], y + move[1]
+        if np.abs(move).max() < 0.03:
+            break
+    left = weights @ (seen - np.array([flux, *slopes]) @ aperture.terms) ** 2 / scatter**2
+    powers = np.sort(weights * seen**2)[::-1] / scatter**2
+    explained, strength = powers.sum() - left, weights @ aperture.shape**2
+    steady = (weights * aperture.shape) @ light / strength
+    error = float(np.hypot(scatter / np.sqrt(strength), _PSF_ERROR * steady))
+    is_like_psf = left < seen.size + 4 * np.sqrt(2 * seen.size) + _UNEXPLAINED * explained
+    if not (is_like_psf and abs(flux) > SIGNIFICANT * error and explained > powers[:1].sum()):
+        return None
+    return Change(x, y, float(flux), error, bool(explained > powers[:3].sum()))
+
+
+def find_changes(epoch: Epoch, residuals: Float32, model: Float32, is_judged: Mask) -> list[Change]:
+    """`residuals` and `model` are in units of the epoch's noise."""
+    frame, photons = epoch.table.frame, photon_variance(epoch)
+    chi = residuals / np.sqrt(1 + photons * np.maximum(model, 0) + (_PSF_ERROR * model) ** 2)
+    smooth = ndimage.gaussian_filter(frame.image(chi), 0.8)
+    scatter = max(robust_sigma(frame.listed(smooth)[is_judged]) * np.sqrt(4 * np.pi) * 0.8, 1.0)
+    size = np.abs(smooth) * np.sqrt(4 * np.pi) * 0.8 / scatter
+    peaks = frame.listed(np.where(size == ndimage.maximum_filter(size, 5), size, 0)) * is_judged
+    chosen = np.argsort(-peaks)[: min(np.count_nonzero(peaks > _CANDIDATE), _MOST_CANDIDATES)]
+    found = (_fitted(epoch, residuals, model, x, y, photons, scatter) for x, y in frame.xy[:, chosen].T)
+    return [change for change in found if change]
+
+
+def witnesses(xy: Float64) -> Float64:
+    """How many changes lie within a pixel of each of some (change, 2), itself included."""
+    return np.asarray(KDTree(xy).query_ball_point(xy, 1.0, return_length=True)) if len(xy) else np.zeros(0)

@@ -1,0 +1,140 @@
+"""The exposures on each tile of a mosaic, with a model of the steady sky that predicts every pixel."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cache, partial
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from mpimcom.arrays import Complexes, Float32, Float64, Mask, Reals
+from mpimcom.cleaning.variables import PsfTable
+from mpimcom.coadding.reading import BlockInputs, load_exposure
+from mpimcom.coadding.sky.work import SkyWork
+from mpimcom.coadding.square_cleaning import SquareCleaner
+from mpimcom.config.dates import date_range
+from mpimcom.config.model import Config
+from mpimcom.config.presets import sky_kappa
+from mpimcom.config.validation import with_settings
+from mpimcom.errors import ConfigError, InputError
+from mpimcom.exposures.record import ExposureRecord, reaching
+from mpimcom.kernels.sky.operator import SkyOperator, View
+from mpimcom.kernels.sky.tile import Tile
+from mpimcom.kernels.sky.views import taper
+from mpimcom.parallel.tasks import Key, Task
+from mpimcom.parallel.team import Team
+from mpimcom.parallel.workers import Workers
+from mpimcom.planning.plans import BlockPlan
+from mpimcom.planning.survey import survey
+from mpimcom.products.calibration import Calibration
+from mpimcom.run.job import Job
+
+Dates = tuple[float, float]
+_TOLERANCE = 0.01  # of the model, over the coadd's noise
+
+
+def template_dates(text: object) -> Dates | None:
+    try:
+        return None if text is None else date_range(text)
+    except ValueError as error:
+        raise ConfigError(f"the template's dates: {error}") from None
+
+
+@dataclass(frozen=True)
+class Epoch:
+    """One exposure on a tile. Values are in units of its noise."""
+
+    number: int  # among the block's exposures
+    record: ExposureRecord
+    table: PsfTable  # a unit of flux in it is one of the mosaic's
+    view: View  # of all its pixels
+    unit: np.float32  # its noise, as the view's values have it
+    values: Float32  # less its glows and stripes
+    steady: Float32  # and less the changes that the cleaning found
+    is_sound: Mask
+    fade: Float32
+
+    def began_within(self, dates: Dates) -> bool:
+        return bool(self.record.mjd) and dates[0] - 1e-8 <= self.record.mjd <= dates[1] + 1e-8
+
+
+class TileEpochs:
+    def __init__(self, work: SkyWork, task: Task, fetch: "Spectra") -> None:
+        found, cleaner = work.tile_inputs(task, fetch), SquareCleaner(work.inputs)
+        self._work, self.square, self.epochs = work, work.square(task), list[Epoch]()
+        self.start, records = work.starting_sky(found.cleaned), reaching(work.inputs.records)
+        for number, view in zip(found.exposures, found.views):
+            part = found.cleaned.exposures[number]
+            if not records[number].noise or not (frame := cleaner.frame(number, part, 1.0)).is_placeable:
+                continue
+            unit, steady, values = np.float32(cleaner.unit(number)), frame.values, frame.values
+            if part.excesses is not None and part.departures is not None:
+                steady = values - part.excesses / unit
+                values = steady + part.departures / unit
+            is_sound = np.ones(values.size, bool) if part.verdicts is None else part.verdicts == 0
+            seen = cleaner.table(number, frame), View(part.xy, view.psf, view.gain), unit, values, steady, is_sound
+            fade = taper(part.xy, self.square.period, self.square.margin)
+            self.epochs.append(Epoch(number, records[number], *seen, fade))
+
+    def model(self, epochs: Sequence[Epoch]) -> "Model":
+        views = [View(each.view.xy[:, each.is_sound], each.view.psf, each.view.gain) for each in epochs]
+        return Model(self._work.tile(views, 0, self.square.period / 2 - self.square.margin / 2), epochs)
+
+
+class Model:
+    """The sky that some epochs show."""
+
+    def __init__(self, tile: Tile, epochs: Sequence[Epoch]) -> None:
+        self._tile, self._epochs = tile, epochs
+
+    def sky(self, values: Sequence[Reals], start: Complexes | None = None, tolerance: float = _TOLERANCE) -> Complexes:
+        pixels = [(part * each.fade * each.unit)[each.is_sound] for part, each in zip(values, self._epochs)]
+        return self._tile.fit(pixels, tolerance, start=start).sky
+
+    def predicted(self, sky: Complexes, epochs: Sequence[Epoch]) -> list[Float32]:
+        operator = SkyOperator(self._tile.modes, [each.view for each in epochs], self._tile.backend)
+        return [part / each.unit for part, each in zip(operator.forward(self._tile.backend.put(sky)), epochs)]
+
+
+class Spectra:
+    """Each exposure's PSF transforms, made when they are first needed."""
+
+    def __init__(self, work: SkyWork) -> None:
+        self._work, self._made = work, cache(self._make)
+
+    def _make(self, key: Key) -> Float64:
+        self._work.make(key, self, out := np.empty(self._work.item(key).size))
+        return out
+
+    def __call__(self, key: Key) -> Float64:
+        return self._made(key)
+
+
+@dataclass(frozen=True)
+class Epochs:
+    """A calibrated mosaic. It needs no blocks."""
+
+    config: Config
+    calibration: Calibration
+    world: Team
+
+    @classmethod
+    def of(cls, config: Config, world: Team) -> "Epochs":
+        """Collective."""
+        job = Job(config, world)
+        if not config.reads_psf or (calibration := job.calibrate()) is None:
+            raise ConfigError("changes are measured with each exposure's PSF and noise; set CLEAN to all")
+        if not calibration.typical_noise:
+            raise InputError(f"{config.exposures[0]}: its exposures have no noise, against which to measure changes")
+        modelled = {"LAKERNEL": "Sky", "KAPPAC": [sky_kappa(config.filter)], "EXTRAINPUT": [], "STOP": 0}
+        return cls(with_settings(job.config, modelled), calibration, world)
+
+    def blocks(self, numbers: Sequence[int]) -> Iterator[tuple[BlockPlan, SkyWork, Spectra]]:
+        """Collective. Every rank holds one block's inputs at a time."""
+        plans = survey(self.config, numbers, self.world)
+        for plan in (plans[place] for place in range(len(plans))):
+            load = partial(load_exposure, self.config, plan.geometry, calibration=self.calibration)
+            with threadpool_limits(1):
+                inputs = BlockInputs(self.config, plan.geometry, self.world.map(load, plan.footprints))
+                work = SkyWork(plan.geometry, inputs, Workers(1, self.world.rank))
+                yield plan, work, Spectra(work)
