@@ -39,7 +39,7 @@ def _depths(mosaic: Mosaic, number: int, target: int) -> Integers:
 def block_cut(mosaic: Mosaic, number: int, target: int) -> Cut:
     """Blocks with no DQ are cut on their depth and their holes alone."""
     own, side = mosaic.own_pixels(number), mosaic.first.stamp_side
-    reach = round(CUT_ARCSEC / mosaic.first.pixel_arcsec)
+    reach = round(mosaic.first.scaled_arcsec(CUT_ARCSEC) / mosaic.first.pixel_arcsec)
     around, is_deep = own.grown(reach), (_depths(mosaic, number, target) >= DEEP).repeat(side, 0).repeat(side, 1)
     if "DQ" in mosaic.block(number).map_names:
         is_flagged = (np.nan_to_num(mosaic.read("DQ", around, target)).astype(np.int16) & CUT_FLAGS.value) != 0

@@ -12,8 +12,9 @@ from mpimcom.analysis.galaxies import matched_shapes, sheared_sets
 from mpimcom.arrays import Complexes, Float64
 from mpimcom.layers.registry import split_name
 
-MULTIPLICATIVE_LIMIT, ADDITIVE_LIMIT = 3.2e-4, 2.7e-4
-ELLIPTICITY_LIMIT, SIZE_LIMIT = 5.7e-4, 3.6e-4  # the second is half of that on the trace of the moments
+_COADD_SHARE = 1 / 3  # of the whole survey's budgets, which are those of Troxel et al. 2021 (arXiv:1912.09481)
+MULTIPLICATIVE_LIMIT, ADDITIVE_LIMIT = _COADD_SHARE * 3.2e-4, _COADD_SHARE * 2.7e-4
+ELLIPTICITY_LIMIT, SIZE_LIMIT = 5.7e-4, 3.6e-4  # our own; the second is on σ
 RHO_LIMIT = 2 * ELLIPTICITY_LIMIT**2  # what ρ1 is if all stars share the error that each may have
 LEAST_OBJECTS = 10
 LEAST_FOR_RHO = 100

@@ -17,7 +17,7 @@ from mpimcom.products.maps import decibels
 RADIUS = 39
 _CORE_RADIUS = 7
 _FORCED_SIGMA_ARCSEC = 0.40
-_COVERAGE_WEIGHT = 0.01
+_COVERAGE_SHARE = 0.05  # of the greatest weight, above which an exposure counts
 MOMENTS = (
     "AMPLITUDE",
     "OFFSET_X",
@@ -97,6 +97,7 @@ def block_stars(mosaic: Mosaic, number: int, layer: str, order: int, cut: Cut, t
         square = Window.around(row, column, RADIUS)
         pixels = image[square.within(around)]
         stamp = (row - y0) // mosaic.first.stamp_side, (column - x0) // mosaic.first.stamp_side
+        here = weights[:, stamp[0], stamp[1]]
         values = {
             "BLOCK": number,
             "INDEX": indices[k],
@@ -106,7 +107,7 @@ def block_stars(mosaic: Mosaic, number: int, layer: str, order: int, cut: Cut, t
             "DEC": dec[k],
             "X_POS": x[k] - x0,
             "Y_POS": y[k] - y0,
-            "COVERAGE": (weights[:, stamp[0], stamp[1]] > _COVERAGE_WEIGHT).sum(),
+            "COVERAGE": np.count_nonzero(here > _COVERAGE_SHARE * here.max(initial=0)),
             **measure(np.nan_to_num(pixels), x[k] - square.x0, y[k] - square.y0, plane.pixel_arcsec),
             **_diagnostics(maps, Window.around(row, column, _CORE_RADIUS).within(around)),
         }

@@ -20,7 +20,7 @@ from mpimcom.coadding.targets import target_image
 from mpimcom.config.model import Config
 from mpimcom.errors import ConfigError, InputError
 from mpimcom.exposures.record import ExposureRecord, reaching
-from mpimcom.geometry.block import geometry_of
+from mpimcom.geometry.block import geometry_of, wanted_blocks
 from mpimcom.layers.grid import MAX_GRID_ORDER
 from mpimcom.layers.registry import split_name
 from mpimcom.mosaic.mosaic import Mosaic
@@ -28,6 +28,7 @@ from mpimcom.parallel.team import Team
 from mpimcom.products.block import Block
 from mpimcom.products.diagnostics import EVENTS, PHASES, RANK_PHASES, Diagnostics
 from mpimcom.products.maps import MAPS, decibels
+from mpimcom.run.staleness import stale_blocks
 
 _STAR_FAMILIES = ("gsstar", "cstar", "nstar", "gsfdstar", "gstrstar")
 _NOISE_FAMILIES = ("whitenoise", "1fnoise", "labnoise", "noise")
@@ -52,6 +53,7 @@ class Analysis:
     exposures: list[ExposureRecord] = field(default_factory=list)  # with their pixels summed over the blocks
     galaxies: dict[str, Table] = field(default_factory=dict)  # by layer, where the same ones have several shears
     kept_shares: tuple[float, float] = (np.nan, np.nan)  # by the lensing cut: of all the area, and of the deep
+    stale: dict[int, str] = field(default_factory=dict)  # blocks whose exposures have changed, with the cause
 
     @cached_property
     def lensing(self) -> Lensing:
@@ -208,7 +210,7 @@ def analyse(
     """
     world = Team(comm)
     mosaic: Mosaic = world.by_leader(lambda: source if isinstance(source, Mosaic) else Mosaic(source))
-    numbers = list(range(mosaic.config.blocks_per_side**2) if blocks is None else blocks)
+    numbers = list(wanted_blocks(mosaic.config) if blocks is None else blocks)
     layers = world.by_leader(lambda: _star_layers(mosaic.any_block(), star_layers))
     world.by_leader(lambda: mosaic.any_block().require_target(target))
 
@@ -248,7 +250,8 @@ def analyse(
 
     world.together(work)
     shares = world.gather(mine)
-    return world.by_leader(lambda: _combine(mosaic, target, shares, problems, edges, list(layers), sheared))
+    analysis = world.by_leader(lambda: _combine(mosaic, target, shares, problems, edges, list(layers), sheared))
+    return replace(analysis, stale=stale_blocks(mosaic.ledger, list(coverages), world))
 
 
 def _share(tasks: list[tuple[int, str]], world: Team) -> list[tuple[int, str]]:

@@ -2,6 +2,7 @@
 
 import math
 import shlex
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
@@ -25,22 +26,32 @@ def simulate(
     ra: Annotated[str, typer.Option(help="Degrees, or sexagesimal.")] = "9.55",
     dec: Annotated[str, typer.Option(help="Degrees, or sexagesimal.")] = "-44.1",
     form: Annotated[str, typer.Option("--format", help="anlsim, dc2_imsim, L2_2506 or roman_l2.")] = "anlsim",
+    traits: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--trait",
+            help="variables, moving, crowded, filament, defocus, stripes, cosmic-rays, channels, saturation, "
+            "wrong-errors, dead-rows, guide-window, glow, offset or zeros. Give it once for each.",
+        ),
+    ] = None,
 ) -> None:
     """Write a scene of Roman exposures from GalSim's Roman model, and a config for it."""
     from mpimcom.config.model import PYIMCOM_FORMATS
     from mpimcom.config.values import spelt
+    from mpimcom.simulation.faults import TRAITS
     from mpimcom.simulation.scene import Scene
     from mpimcom.simulation.writers import write_scene
 
     try:
         code, form = filter_code(band), spelt(form, (*PYIMCOM_FORMATS, "roman_l2"))
+        chosen = frozenset(spelt(trait, TRAITS) for trait in traits or ())
     except ValueError as error:
-        raise ConfigError(f"--band or --format: {error}") from None
+        raise ConfigError(f"--band, --format or --trait: {error}") from None
     if not math.isfinite(noise):
         raise ConfigError("--noise must be finite")
     side, centre = common.parse_size(size, 1, 300), common.parse_position(ra, dec)
     if (folder / "in").exists() or (folder / "config.json").exists():
         raise ConfigError(f"{folder} already holds a scene; choose another folder, or delete it")
     scene = Scene(code, dithers, rolls, stars, galaxies, noise, seed, side, centre, has_capacitance=form == "roman_l2")
-    config = write_scene(folder, scene, form)
+    config = write_scene(folder, replace(scene, traits=chosen), form)
     print(f"wrote {dithers * rolls} exposures to {folder / 'in'}; next: mpimcom run {shlex.quote(str(config))}")

@@ -14,8 +14,8 @@ from mpimcom.psf.model import resampled
 
 
 def psf_lattice(config: Config) -> Lattice:
-    oversampling = config.psf_source[2]
-    return Lattice(config.psf_side, oversampling, config.psf_circular, config.psf_normalised, config.amplitude_penalty)
+    oversampling, is_normalised = config.psf_source[2], config.psf_normalised and not config.splits_psf
+    return Lattice(config.psf_side, oversampling, config.psf_circular, is_normalised, config.amplitude_penalty)
 
 
 def _image_target(config: Config, path: Path) -> Float64:

@@ -12,7 +12,7 @@ import numpy as np
 from mpimcom.arrays import Complexes, Float64, Integers, Stored
 from mpimcom.coadding.areas import input_area, wing_cells
 from mpimcom.coadding.phases import WINGS
-from mpimcom.coadding.reading import BlockInputs
+from mpimcom.coadding.reading import BlockInputs, PlacedPsf
 from mpimcom.geometry.block import BlockGeometry
 from mpimcom.kernels.pixels import BlockPixels
 from mpimcom.kernels.sky.modes import Modes, band_limit
@@ -26,6 +26,13 @@ _DROPPED_POWER = 1e-5
 _SECONDS_PER_VALUE = 4e-6
 
 
+def _with_unit_sum(psf: PlacedPsf) -> PlacedPsf:
+    """PSFNORM is for the whole PSF, at every place. Its core must then be left with less."""
+    planes, sums = psf.model.planes, psf.model.planes.sum((1, 2), keepdims=True)
+    even = planes - (np.arange(len(planes)) > 0)[:, None, None] * sums / sums[0] * planes[0]
+    return replace(psf, model=replace(psf.model, planes=even / sums[0]))
+
+
 class WingWork:
     def __init__(self, geometry: BlockGeometry, inputs: BlockInputs, workers: Workers) -> None:
         self.geometry, self.inputs, self.workers, self.grid = (
@@ -35,7 +42,9 @@ class WingWork:
             wing_cells(inputs.config, geometry),
         )
         self.cells, period = list(self.grid.cells.cells()), self.grid.period * geometry.native_per_pixel
-        self.cores = [replace(psf, model=psf.model.core(*inputs.config.psf_split[:2])) for psf in inputs.psfs]
+        self.wholes = [_with_unit_sum(psf) if inputs.config.psf_normalised else psf for psf in inputs.psfs]
+        self.cores = [replace(psf, model=psf.model.core(*inputs.config.psf_split[:2])) for psf in self.wholes]
+
         bands = [band_limit(psf.model.planes[0], psf.model.oversampling, _DROPPED_POWER) for psf in inputs.psfs]
         self.modes = Modes(period, int(max(bands, default=1) * period))
 
@@ -61,7 +70,7 @@ class WingWork:
     def _spectra(self, cell: tuple[int, int], exposure: int) -> tuple[Complexes, Complexes]:
         """Of the whole PSF and of its wings."""
         modes, spectra = self.modes, []
-        for psf in (self.inputs.psfs[exposure], self.cores[exposure]):
+        for psf in (self.wholes[exposure], self.cores[exposure]):
             samples, to_detector = psf.at(*self.grid.centre(*cell))
             spectrum = rotated_transform(samples, psf.model.oversampling, to_detector, modes.ky, modes.kx)
             spectra.append((spectrum * modes.soft_edge * psf.gain).astype(np.complex64))

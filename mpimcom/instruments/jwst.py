@@ -55,7 +55,8 @@ class NircamExposure(FitsExposure):
             settings.validate_on_read = False
             content = io.BytesIO(self._hdus[0]["ASDF"].data.tobytes())
             options = {"ignore_unrecognized_tag": True, "ignore_missing_extensions": True}
-            return asdf.open(content, lazy_tree=True, **options)["meta"].get("wcs")
+            self._tree = asdf.open(content, lazy_tree=True, **options)  # which the WCS reads from as it is used
+            return self._tree["meta"].get("wcs")
 
     def pixel_to_sky(self, x: Float64, y: Float64) -> tuple[Float64, Float64]:
         if not callable(self._gwcs):

@@ -2,13 +2,15 @@
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 
-from mpimcom.arrays import Numbers
+from mpimcom.arrays import Float64, Numbers
+from mpimcom.errors import ConfigError
 from mpimcom.exposures.exposure import Exposure
 from mpimcom.geometry.window import Window
 from mpimcom.instruments.psf_sources import PsfSource, load_psf
@@ -29,6 +31,19 @@ class Canvas:
     def psf(self) -> PsfModel:
         """The PSF for injected sources, read on first use."""
         return load_psf(self.psf_source, self.exposure)
+
+    def in_colour(self, spectrum: Callable[[Float64], Float64]) -> "Canvas":
+        """Return the canvas of sources that have so many photons at each wavelength."""
+        if not (colour := self.psf.colour):
+            raise ConfigError(f"EXTRAINPUT: sed= needs a PSF with colour, roman or epsf, and not {self.psf_source[1]}")
+        planes, weights = (
+            self.psf.planes.copy(),
+            colour.passband.weights_of_spectrum(spectrum(colour.passband.wavelengths_nm)),
+        )
+        planes[0] += np.tensordot(weights, colour.changes, 1)
+        coloured = Canvas(self.exposure)
+        coloured.psf = replace(self.psf, planes=planes)
+        return coloured
 
     def seed(self, number: int) -> int:
         """PyIMCOM's, which has room for 18 chips. Further ones go far beyond all of those."""

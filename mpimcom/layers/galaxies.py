@@ -45,7 +45,9 @@ class Galaxies(GridLayer):
         super().__init__(family, number, options)
         given = {name: value for name, _, value in (option.partition("=") for option in options)}
         if len(given) < len(options) or not given.keys() <= {"seed", "n", "hlr", "shape", "rot", "shear"}:
-            raise ValueError("the options are seed=, n=, hlr=, shape=G1:G2, rot= and shear=S1:S2, each at most once")
+            raise ValueError(
+                "the options are seed=, n=, hlr=, shape=G1:G2, rot=, sed= and shear=S1:S2, each at most once"
+            )
         self.seed = whole(given.get("seed", "4096"), "seed")
         self.sersic_index = real(given.get("n", "1"), "n", 0.3, 6.2)
         self.half_light_arcsec = real(given["hlr"], "hlr", 0.001, 2) if "hlr" in given else None
@@ -56,7 +58,15 @@ class Galaxies(GridLayer):
     @property
     def population(self) -> tuple[object, ...]:
         """It is the same for layers that differ only in their shear."""
-        return self.order, self.seed, self.sersic_index, self.half_light_arcsec, self.shape, self.rotation
+        return (
+            self.order,
+            self.seed,
+            self.sersic_index,
+            self.half_light_arcsec,
+            self.shape,
+            self.rotation,
+            self.spectrum_name,
+        )
 
     @property
     def reach_arcsec(self) -> float:

@@ -1,6 +1,7 @@
 """Sources at the centres of HEALPix pixels, and the layers that draw them."""
 
 from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -49,6 +50,8 @@ def sources_in(exposure: Exposure, order: int, window: Window) -> list[Source]:
 class GridLayer(Layer):
     radius: int  # pixels from a source beyond which it is not drawn
     off_detector: int  # sources further off the detector than this are left out
+    spectrum: Callable[[Float64], Float64] | None = None  # photons at each nm; otherwise that of the PSF's own star
+    spectrum_name = ""
 
     def __init__(self, family: str, number: int | None, options: list[str]) -> None:
         super().__init__(family, number, options)
@@ -68,7 +71,7 @@ class GridLayer(Layer):
         """Return a source's pixels and their place, or None if it adds nothing to the window."""
 
     def draw(self, canvas: Canvas, window: Window) -> Float64:
-        pixels = np.zeros(window.shape)
+        pixels, canvas = np.zeros(window.shape), canvas.in_colour(self.spectrum) if self.spectrum else canvas
         for source in sources_in(
             canvas.exposure, self.order, window.grown(self.radius) & canvas.exposure.bounds.grown(self.off_detector)
         ):

@@ -7,6 +7,8 @@ from importlib import import_module
 from mpimcom.config.values import suggestion
 from mpimcom.errors import ConfigError
 from mpimcom.layers.base import Layer
+from mpimcom.layers.grid import GridLayer
+from mpimcom.layers.spectra import parse_spectrum
 from mpimcom.plugins import load_plugin, plugin_names
 
 _GROUP = "mpimcom.layers"
@@ -44,6 +46,11 @@ def _layer_class(name: str) -> type[Layer]:
 @cache
 def make_layer(name: str) -> Layer:
     try:
-        return _layer_class(name)(*split_name(name))
+        kind, (family, number, options) = _layer_class(name), split_name(name)
+        spectra = [each for each in options if each.startswith("sed=") and issubclass(kind, GridLayer)]
+        layer = kind(family, number, [each for each in options if each not in spectra[:1]])
+        if spectra and isinstance(layer, GridLayer):
+            layer.spectrum, layer.spectrum_name = parse_spectrum(spectra[0].removeprefix("sed=")), spectra[0]
+        return layer
     except ValueError as error:
         raise ConfigError(f"EXTRAINPUT: {name!r}: {error}") from None

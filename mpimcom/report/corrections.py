@@ -9,7 +9,9 @@ from matplotlib.colors import Normalize
 
 from mpimcom.analysis.summary import Analysis
 from mpimcom.calibration.calibrator import stored_calibration
-from mpimcom.errors import InputError
+from mpimcom.errors import MpimcomError
+from mpimcom.geometry.window import Window
+from mpimcom.planning.settings import calibrating_config
 from mpimcom.products.calibration import Calibration
 from mpimcom.report.pictures import new_figure, plain
 
@@ -29,13 +31,17 @@ class Corrections:
 
 def _before_and_after(calibration: Calibration, name: str) -> Any:
     assert calibration.example
-    images = calibration.example.before, calibration.example.after
+    before, after = calibration.example.before, calibration.example.after
+    if not (has_sky := np.isfinite(before)).any():
+        return None
+    part = Window.bounding(*np.nonzero(has_sky)).slices  # a simulation may fill only a patch of its detector
+    images = before[part], after[part]
     limit = max(float(np.nanpercentile(np.abs(images[0]), 98)), 1e-3)
     figure, axes = new_figure(1, 2, 5.2, 4.8)
     for place, image, title in zip(axes[0], images, ("before", "after")):
         extent = (0, 1) * 2
         drawn = place.imshow(image, origin="lower", extent=extent, cmap="RdBu_r", norm=Normalize(-limit, limit))
-        place.set(title=title, xlabel="x over the width", ylabel="y over the height", facecolor="0.6")
+        place.set(title=title, xlabel="x", ylabel="y", xticks=[], yticks=[], facecolor="0.6")
     figure.colorbar(drawn, ax=axes[0], label="empty sky [σ of one pixel]", shrink=0.85)
     figure.suptitle(plain(name))
     return figure
@@ -47,8 +53,8 @@ def corrections(analysis: Analysis) -> Corrections | None:
     if not (config := mosaic.ledger.config).cleaning:
         return None
     try:
-        calibration = stored_calibration(config)
-    except InputError as error:
+        calibration = stored_calibration(calibrating_config(config))
+    except MpimcomError as error:
         return Corrections([], [str(error)])
     if calibration is None:
         return Corrections([], [f"{mosaic.outputs.calibration} is missing, or is of other settings."])
@@ -63,7 +69,7 @@ def corrections(analysis: Analysis) -> Corrections | None:
     change = np.hypot(table["background_rms"], table["stripes_rms"]) / noise + np.abs(np.log(table["weight"]))
     change += np.linalg.norm(table["shift_mas"], axis=1) / 10 + np.abs(table["flux_scale"] - 1) * 100
     rows = []
-    for row in np.sort(np.argsort(-change, kind="stable")[:_MOST_ROWS]).tolist():
+    for row in sorted(np.argsort(-change, kind="stable")[:_MOST_ROWS].tolist(), key=labels.__getitem__):
         entry, key = table[row], keys[row]
         made = [entry["background_rms"] / noise[row], entry["stripes_rms"] / noise[row], *entry["shift_mas"]]
         made.append(100 * (1 / entry["flux_scale"] - 1))

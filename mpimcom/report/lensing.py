@@ -38,10 +38,10 @@ def _verdict(found: Any) -> str:
     def named(standing: Standing) -> str:
         return ", ".join(dict.fromkeys(_NAMES[row["quantity"]] for row in found if row["verdict"] == standing))
 
-    sentences = [f"It misses the survey's requirement on {names}." for names in [named(Standing.FAILS)] if names]
+    sentences = [f"It misses the limit on {names}." for names in [named(Standing.FAILS)] if names]
     if names := named(Standing.UNDECIDED):
         sentences.append(f"The sample is too small to decide on {names}.")
-    return " ".join(sentences) or "All that was measured meets the survey's requirements."
+    return " ".join(sentences) or "The injected sources meet every limit."
 
 
 def _notes(lensing: Lensing) -> list[str]:
@@ -51,6 +51,12 @@ def _notes(lensing: Lensing) -> list[str]:
         f"{CUT_ARCSEC:g}″. It keeps {lensing.kept_share:.1%} of the area, and {lensing.kept_share_of_deep:.1%} of "
         "the area that is so deep."
     ]
+    if measured:
+        notes.append(
+            "Injected sources are drawn with the PSF that the coadd assumes. So these figures test the coadd, and not "
+            "that PSF, the detector or the sources' colours. The limits on m and c are a third of the whole survey's "
+            "budget; those on the stars are mpimcom's own."
+        )
     if "m" not in measured:
         notes.append(
             f"m and c need {LEAST_OBJECTS} galaxies after the cut, in layers that differ only in their shear, such as "

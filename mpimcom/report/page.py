@@ -3,7 +3,7 @@
 import base64
 import io
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,7 +13,7 @@ import numpy as np
 from mpimcom.analysis.summary import Analysis
 from mpimcom.geometry.block import geometry_of
 from mpimcom.products.maps import MAPS
-from mpimcom.report import exposures, figures, lensing
+from mpimcom.report import exposures, figures, lensing, opening
 from mpimcom.report.corrections import HEADINGS, corrections
 from mpimcom.report.verdict import facts, verdict
 from mpimcom.run.life import Ledger, State
@@ -97,6 +97,12 @@ def sections(runs: dict[str, Analysis]) -> list[Section]:
             [],
         ),
         Section(
+            "Input PSFs",
+            "As the coadd took them: with the pixel response, in the middle of each detector.",
+            _embedded(*(opening.input_psfs(label, analysis) for label, analysis in runs.items())),
+            [],
+        ),
+        Section(
             "Quality maps",
             "Over all unpadded pixels. Fidelity is how well the PSF matches the target: 40 dB is 1%, and 60 dB 0.1%.",
             _embedded(*figures.map_histograms(runs)),
@@ -129,6 +135,19 @@ def sections(runs: dict[str, Analysis]) -> list[Section]:
     ]
 
 
+def _variables(analysis: Analysis) -> tuple[list[list[str]], list[Image]]:
+    rows, figure = opening.variables(analysis)
+    return rows, _embedded(figure)
+
+
+def _footprints(runs: dict[str, Analysis]) -> list[Image]:
+    analyses = list(runs.values())
+    if opening.are_bands_of_one_field(analyses):
+        every = [record for analysis in analyses for record in analysis.exposures]
+        return _embedded(exposures.footprint(", ".join(runs), replace(analyses[0], exposures=every)))
+    return _embedded(*(exposures.footprint(label, run) for label, run in runs.items()))
+
+
 def render_report(analyses: Sequence[Analysis]) -> str:
     runs = labelled(analyses)
     environment = jinja2.Environment(loader=jinja2.PackageLoader("mpimcom.report", "."), autoescape=True)
@@ -142,6 +161,7 @@ def render_report(analyses: Sequence[Analysis]) -> str:
             "config": analysis.mosaic.config.to_json(),
             "exposures": exposures.exposure_rows(analysis),
             "exposure_count": len(analysis.exposures),
+            "variables": _variables(analysis),
             "lensing": lensing.lensing_section(analysis.lensing),
             "lensing_images": _embedded(lensing.trend_figure(analysis.lensing), lensing.rho_figure(analysis.lensing)),
         }
@@ -156,6 +176,8 @@ def render_report(analyses: Sequence[Analysis]) -> str:
         sections=sections(runs),
         lensing_headings=lensing.HEADINGS,
         version=__version__,
-        footprints=_embedded(*(exposures.footprint(label, run) for label, run in runs.items())),
+        footprints=_footprints(runs),
+        coadd=_embedded(opening.coadd_picture(analyses)),
+        variable_headings=opening.VARIABLE_HEADINGS,
         exposure_headings=exposures.HEADINGS,
     )

@@ -121,10 +121,15 @@ def draw_plane(place: Any, image: Reals, name: str, wcs: Any, title: str, unit: 
         bar.set_ticks(ticks, labels=[f"{tick:g}" for tick in ticks]) if len(ticks) > 1 else None
 
 
+def band_colours(count: int) -> Reals:
+    """Shape (RGB, band), from blue to red. Four bands get the paper's colours."""
+    places = np.linspace(0, len(_BAND_COLOURS) - 1, count)
+    return np.array([np.interp(places, np.arange(len(_BAND_COLOURS)), channel) for channel in _BAND_COLOURS.T])
+
+
 def composite(images: Sequence[Reals]) -> Reals:
-    """Return RGB from images in the order of their wavelengths. Four bands get the paper's colours."""
-    places = np.linspace(0, len(_BAND_COLOURS) - 1, len(images))
-    colours = np.array([np.interp(places, np.arange(len(_BAND_COLOURS)), channel) for channel in _BAND_COLOURS.T])
+    """Return RGB from images in the order of their wavelengths."""
+    colours = band_colours(len(images))
     cube = np.nan_to_num(images)
     rgb = np.einsum("cb,byx->yxc", colours / colours.sum(1, keepdims=True), cube)
     brightness = rgb.mean(2)

@@ -4,7 +4,7 @@ import datetime
 import re
 import warnings
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from typing import Any
 
@@ -14,7 +14,7 @@ import numpy as np
 from astropy.io import fits
 from astropy.wcs import WCS
 
-from mpimcom.arrays import Float64, Reals
+from mpimcom.arrays import Float64, Integers, Reals
 from mpimcom.geometry.sphere import Projection, sky_angles, unit_vectors, west_and_north
 from mpimcom.geometry.window import Window
 from mpimcom.instruments.roman.facts import DETECTOR, DETECTOR_CENTRE, NATIVE_PIXEL_ARCSEC, with_capacitance
@@ -22,7 +22,7 @@ from mpimcom.instruments.roman.optics import model_planes
 from mpimcom.layers.galaxies import convolved
 from mpimcom.layers.grid import Source
 from mpimcom.layers.stars import interpolated_star
-from mpimcom.psf.model import PsfModel, with_pixel_response
+from mpimcom.psf.model import PsfModel, blurred, with_pixel_response
 
 _DETECTORS = (1, 11, 4, 14, 8, 18)  # one for each roll, in turn
 _MARGIN_ARCSEC = 12.0  # of noise round the sources, so that a coadd of them has data to its edges
@@ -41,6 +41,9 @@ class Frame:
     window: Window
     truth: Float64
     science: Float64
+    noise: float = 0.0  # of a pixel
+    flags: Integers | None = None  # over the window
+    stated_errors: Float64 | None = None  # over the window, where they are not the noise
 
 
 @cache
@@ -105,6 +108,7 @@ class Scene:
     oversampling: int = 8
     psf: Callable[[int, int, int], Reals] = model_planes  # of band, detector and oversampling
     has_capacitance: bool = False
+    traits: frozenset[str] = frozenset()  # of `faults.TRAITS`
 
     @cached_property
     def sources(self) -> Float64:
@@ -115,9 +119,30 @@ class Scene:
         shape = rng.uniform(-0.3, 0.3, (2, count)) * (radius > 0)
         return np.column_stack([ra, dec, 10 ** rng.uniform(3, 4.3, count), radius, *shape])
 
-    def _draw(self, wcs: Any, psf: PsfModel, window: Window) -> Float64:
-        pixels = np.zeros(window.shape)
-        for ra, dec, flux, radius, g1, g2 in self.sources:
+    def _sources_at(self, roll: int) -> Float64:
+        """With their traits. Every third star varies, and every third moves, about its mean over two rolls."""
+        sources, sign, rng = self.sources.copy(), (-1) ** roll, np.random.default_rng([self.seed, 2])
+        if "variables" in self.traits:
+            sources[: self.stars : 3, 2] *= 1 + 0.3 * sign
+        if "moving" in self.traits:
+            sources[1 : self.stars : 3, 1] += sign * 0.015 / 3600
+        if "crowded" in self.traits:
+            side = self.size_arcsec + 8
+            crowd = np.zeros((int(4 * side**2), 6))
+            places = rng.uniform(-0.5, 0.5, (2, len(crowd)))
+            crowd[:, 0], crowd[:, 1] = sky_angles(Projection(*self.centre, side).to_sky(*places))
+            crowd[:, 2] = 10 * rng.uniform(0.003, 1, len(crowd)) ** -1.0
+            sources = np.vstack([sources, crowd])
+        return sources
+
+    def _filament(self, wcs: Any, window: Window) -> Float64:
+        """A faint ridge from east to west."""
+        dec = wcs.all_pix2world(*np.meshgrid(window.columns, window.rows), 0)[1]
+        return 1.5 * np.exp(-0.5 * ((dec - self.centre[1]) * 3600 / 0.8) ** 2)
+
+    def _draw(self, wcs: Any, psf: PsfModel, window: Window, roll: int = 0) -> Float64:
+        pixels = self._filament(wcs, window) if "filament" in self.traits else np.zeros(window.shape)
+        for ra, dec, flux, radius, g1, g2 in self._sources_at(roll):
             source = Source(0, *map(float, wcs.all_world2pix(ra, dec, 0, tolerance=1e-8)))
             place = source.reach(
                 int(10 * radius / NATIVE_PIXEL_ARCSEC) + max(psf.planes.shape[1:]) // (2 * psf.oversampling) + 2
@@ -151,6 +176,10 @@ class Scene:
                 x, y = self.place + np.rint(rng.uniform(-_DITHER_PIXELS, _DITHER_PIXELS, 2)) + fractions
                 header, pointing = _aimed(sca, pa, self.centre, x, y)
                 window = Window.around(round(y), round(x), radius) & DETECTOR
-                truth = self._draw(WCS(header), psf, window)
+                is_blurred = "defocus" in self.traits and roll == 0 and dither == 1
+                seen = replace(psf, planes=blurred(psf.planes, self.oversampling, 0.15)) if is_blurred else psf
+                truth = self._draw(WCS(header), seen, window, roll)
                 science = truth + self.noise * rng.standard_normal(window.shape)
-                yield Frame(roll * self.dithers + dither, sca, pointing, header, planes, window, truth, science)
+                yield Frame(
+                    roll * self.dithers + dither, sca, pointing, header, planes, window, truth, science, self.noise
+                )

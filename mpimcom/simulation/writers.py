@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 from astropy.table import Table
+from astropy.time import Time
 
 from mpimcom.arrays import Float64, Reals, Stored
 from mpimcom.config.bands import FILTERS, MISSION_FILTERS
@@ -18,9 +19,11 @@ from mpimcom.files import atomic, write_text
 from mpimcom.geometry.window import Window
 from mpimcom.instruments.roman.facts import DETECTOR, DETECTOR_SIDE, DETECTORS
 from mpimcom.psf.model import PsfModel
+from mpimcom.simulation.faults import with_faults
 from mpimcom.simulation.scene import Frame, Scene
 
 _SKY_RATE = 0.5  # DN/s
+_FIRST_MJD, _DAYS_APART, _SECONDS = 61587.0, 1.0, 140.0
 _CONVERSION = 0.4  # MJy/sr for 1 DN/s
 
 
@@ -83,8 +86,16 @@ def level2_tree(frame: Frame, band: int) -> dict[str, Any]:
         "instrument": {"name": "WFI", "detector": f"WFI{frame.sca:02d}", "optical_element": MISSION_FILTERS[band]},
         "photometry": {"conversion_megajanskys": _CONVERSION, "pixel_area": float(area.mean())},
     }
-    rate = whole_detector(frame.window, frame.science / (1e15 * _CONVERSION * area)) + np.float32(_SKY_RATE)
-    return {"meta": meta, "data": rate, "dq": np.zeros(DETECTOR.shape, np.uint32)}
+    start = Time(_FIRST_MJD + frame.obsid * _DAYS_APART, format="mjd")
+    meta["exposure"] = {"start_time": Time(start, format="isot"), "effective_exposure_time": _SECONDS}
+    per_rate, flags = 1e15 * _CONVERSION * area, np.zeros(DETECTOR.shape, np.uint32)
+    flags[frame.window.slices] = 0 if frame.flags is None else frame.flags
+    rate = whole_detector(frame.window, frame.science / per_rate) + np.float32(_SKY_RATE)
+    if not frame.noise:
+        return {"meta": meta, "data": rate, "dq": flags}
+    errors = np.full(DETECTOR.shape, frame.noise / per_rate.mean(), np.float16)
+    errors[frame.window.slices] = (frame.noise if frame.stated_errors is None else frame.stated_errors) / per_rate
+    return {"meta": meta, "data": rate, "dq": flags, "err": errors}
 
 
 def level2_name(frame: Frame) -> str:
@@ -106,7 +117,7 @@ def _write_exposure(folder: Path, frame: Frame, band: int, form: str) -> None:
         _write_asdf(folder / f"sim_L2_{tail}.asdf", {"roman": roman, "mask": np.zeros(DETECTOR.shape, np.uint8)})
     else:
         header = frame.header.copy()
-        header["SKY_MEAN"] = 0.0
+        header.update({"SKY_MEAN": 0.0, "MJD-OBS": _FIRST_MJD + frame.obsid * _DAYS_APART})
         prefix = "dc2" if form == "dc2_imsim" else "Roman_WAS_simple_model"
         write_sparse(folder / "simple" / f"{prefix}_{tail}.fits", frame.window, frame.science, header, "SCI")
         write_sparse(folder / "truth" / f"dc2_{tail}.fits", frame.window, frame.truth)
@@ -132,7 +143,7 @@ def write_scene(folder: Path, scene: Scene, form: str = "anlsim", frames: Sequen
     folder = folder.absolute()
     inputs, psf_form = folder / "in", "L2_2506" if form == "roman_l2" else form
     rows = []
-    for frame in frames or scene.frames():
+    for frame in frames or (with_faults(each, scene.noise, scene.seed, scene.traits) for each in scene.frames()):
         _write_exposure(inputs, frame, scene.band, form)
         _write_psf(inputs / "psf", frame, psf_form)
         rows.append((*frame.pointing, FILTERS[scene.band], level2_name(frame)))
