@@ -5,13 +5,24 @@ import re
 
 import pytest
 
+from mpimcom import Config, load_config
+from mpimcom.geometry.block import geometry_of
 from tests.support import ROOT
 
 PACKAGE = ROOT / "mpimcom"
 ORDER = re.findall(r"^\| `(\w+)` \|", (ROOT / "docs/architecture.md").read_text(), re.M)
 TOP = {"api", "__init__", "__main__"}  # the other loose modules are the foundation
 NUMERICS = {"kernels", "cleaning", "psf"}
-NOT_IN_NUMERICS = ("mpimcom.config", "mpimcom.inputs", "mpimcom.layers", "mpimcom.files", "mpi4py", "h5py", "astropy")
+NOT_IN_NUMERICS = (
+    "mpimcom.config",
+    "mpimcom.exposures",
+    "mpimcom.instruments",
+    "mpimcom.layers",
+    "mpimcom.files",
+    "mpi4py",
+    "h5py",
+    "astropy",
+)
 MODULES = sorted(PACKAGE.rglob("*.py"))
 
 
@@ -59,3 +70,22 @@ def test_parallel_knows_no_astronomy():
 @pytest.mark.parametrize("one, other", [("sky", "stamps"), ("stamps", "sky")])
 def test_the_families_of_kernels_stand_apart(one, other):
     assert not offences(lambda path, name: path.parent.name == one and name.startswith(f"mpimcom.kernels.{other}"))
+
+
+def test_only_instruments_know_a_telescope():
+    """Two things are Roman's by their nature: its simulated scenes, and its Level 3 files."""
+
+    def is_offence(path, name):
+        is_exempt = home(path) in ("instruments", "simulation") or path == PACKAGE / "mosaic/export.py"
+        is_telescope = re.match(r"mpimcom\.instruments\.(roman|hst|jwst|spitzer)|galsim\.roman", name)
+        return is_telescope and not is_exempt
+
+    assert not offences(is_offence)
+    others = [path for path in MODULES if home(path) not in ("instruments", "simulation")]
+    with_size = {str(path.relative_to(PACKAGE)) for path in others if re.search(r"\b4088\b", path.read_text())}
+    assert with_size <= {"config/model.py", "exposures/exposure.py"}  # the defaults of released keys and plug-ins
+
+
+def test_geometry_holds_no_config():
+    geometry = geometry_of(load_config(ROOT / "configs/production-H158.json"), 0)
+    assert not any(isinstance(value, Config) for value in [*vars(geometry).values(), *vars(geometry.grid).values()])

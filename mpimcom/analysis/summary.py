@@ -27,12 +27,13 @@ from mpimcom.mosaic.mosaic import Mosaic
 from mpimcom.parallel.team import Team
 from mpimcom.products.block import Block
 from mpimcom.products.diagnostics import EVENTS, PHASES, RANK_PHASES, Diagnostics
-from mpimcom.products.maps import MAPS, decibels
+from mpimcom.products.maps import DEEP_COVERAGE, MAPS, decibels
 from mpimcom.run.staleness import stale_blocks
 
 _STAR_FAMILIES = ("gsstar", "cstar", "nstar", "gsfdstar", "gstrstar")
 _NOISE_FAMILIES = ("whitenoise", "1fnoise", "labnoise", "noise")
 _LEVELS = 65536
+_COUNTED = MAPS | {"N": DEEP_COVERAGE}  # the forms whose stored values are the histograms' bins
 _BLOCK_UNITS = {"fidelity": "dB", "worst_fidelity": "dB", "wall_time": "s", "core_time": "s"}
 
 
@@ -104,7 +105,7 @@ def quantile(values: Reals, counts: Numbers, level: float) -> float:
 
 
 def _histogram(letter: str, counts: Integers) -> tuple[Float32, Integers]:
-    kind, used = MAPS[letter], np.flatnonzero(counts)
+    kind, used = _COUNTED[letter], np.flatnonzero(counts)
     values = kind.decode(used + np.iinfo(kind.dtype).min)
     return np.sort(values), counts[used][np.argsort(values)]
 
@@ -141,7 +142,7 @@ def _add_block(totals: _Totals, mosaic: Mosaic, number: int, target: int, covera
     block, own = mosaic.block(number), mosaic.own_pixels(number)
     row = _BlockRow(number, block.geometry.name, len(block.exposures), coverage)
     _add_cost(totals, mosaic, row)
-    for letter, kind in MAPS.items():
+    for letter, kind in _COUNTED.items():
         if kind.hdu in block.map_names and coverage:
             stored = kind.encode(mosaic.read(kind.hdu, own, target)).ravel().astype(np.int32)
             counts = np.bincount(stored - np.iinfo(kind.dtype).min, minlength=_LEVELS)

@@ -18,7 +18,7 @@ from mpimcom.mosaic.mosaic import Mosaic
 from mpimcom.products.block import Block
 from mpimcom.products.compressed.compression import with_codes
 from mpimcom.products.edges import cut_edges
-from mpimcom.products.maps import FLAGS, map_kind
+from mpimcom.products.maps import FLAGS, kind_for, map_kind
 from mpimcom.products.provenance import InputFile, inputs_hdu
 from mpimcom.products.writer import NO_DATA_CARD, exposure_hdus, no_data_hdu, save_hdus
 from mpimcom.run.life import Claim, Move
@@ -65,9 +65,12 @@ def _padded_hdus(mosaic: Mosaic, number: int) -> list[Any]:
     for target in range(block.shape[0]):
         for layer, name in enumerate(block.layer_names):
             hdus["PRIMARY"].data[target, layer] = mosaic.stitched(name, frame, target)
-        for kind in filter(None, map(map_kind, block.map_names)):
-            stitch = mosaic.read if kind is FLAGS else mosaic.stitched
-            hdus[kind.hdu].data[target] = kind.encode(stitch(kind.hdu, frame, target))
+    for kind in filter(None, map(map_kind, block.map_names)):
+        stitch = mosaic.read if kind is FLAGS else mosaic.stitched
+        values = np.array([stitch(kind.hdu, frame, target) for target in range(block.shape[0])])
+        hdus[kind.hdu].data[:] = (stored := kind_for(kind, values)).encode(values)
+        if kind.letter == "N":
+            hdus[kind.hdu].header["UNIT"] = stored.unit, stored.comment
     hdus.pop("NODATA", None)
     hdus["PRIMARY"].header.remove("NODATA", ignore_missing=True)
     if block.header.get("MPIMFMT", 0) >= 2 and (no_data := mosaic.no_data(frame)).any():

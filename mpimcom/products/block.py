@@ -24,7 +24,7 @@ from mpimcom.products.edges import restore_edges
 from mpimcom.products.fits_file import FitsFile
 from mpimcom.products.label import BLOCK_FORMAT
 from mpimcom.products.locations import Location, Source, location_of, stamp_of
-from mpimcom.products.maps import ALL_MAPS, MAPS, blanked, map_kind
+from mpimcom.products.maps import ALL_MAPS, MAPS, blanked, kind_as_stored, map_kind
 from mpimcom.records import as_record
 from mpimcom.retry import retrying
 
@@ -166,7 +166,8 @@ class Block:
             return self._read_layer(self.layer_index(name), window, target)
         if kind.hdu not in self._file.parts:
             raise InputError(f"{self.path}: has no map {name!r}, only {', '.join(self.map_names) or 'layers'}")
-        return kind.decode(self._read(kind.hdu, window, target))
+        counts = self._read(kind.hdu, window, target)
+        return kind_as_stored(kind, self._file.parts[kind.hdu].header).decode(counts)
 
     def no_data(self, window: Window | None = None) -> Mask:
         """Where the block was coadded, but no exposure has a usable pixel."""

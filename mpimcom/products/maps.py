@@ -1,6 +1,6 @@
 """The quality maps. PyIMCOM's five are stored as 16-bit logarithms."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import IntFlag
 from typing import Any
 
@@ -45,6 +45,18 @@ MAPS = {
         MapKind("N", "EFFCOVER", "effective coverage", np.uint16, 50000, "20uB", "Neff"),
     )
 }
+
+
+DEEP_COVERAGE = replace(MAPS["N"], scale=10000, unit="0.1mB")  # for a block over 20 deep, where PyIMCOM's scale ends
+
+
+def kind_for(kind: MapKind, values: Numbers) -> MapKind:
+    """The form in which to store some values."""
+    return DEEP_COVERAGE if kind.letter == "N" and (values > 20.4).any() else kind
+
+
+def kind_as_stored(kind: MapKind, header: Any) -> MapKind:
+    return DEEP_COVERAGE if kind.letter == "N" and header.get("UNIT") == DEEP_COVERAGE.unit else kind
 
 
 @dataclass(frozen=True)

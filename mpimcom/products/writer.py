@@ -19,7 +19,7 @@ from mpimcom.geometry.block import BlockGeometry
 from mpimcom.products.assembly import Coadd
 from mpimcom.products.diagnostics import versions
 from mpimcom.products.label import label_cards, state_size
-from mpimcom.products.maps import ALL_MAPS, ERROR, FLAG_MEANINGS, FLAGS, MapKind
+from mpimcom.products.maps import ALL_MAPS, ERROR, FLAG_MEANINGS, FLAGS, MapKind, kind_for
 from mpimcom.products.units import stored_unit
 from mpimcom.retry import retrying
 
@@ -140,7 +140,7 @@ def block_hdus(
         config_hdu(config.to_json(), labels),
         *exposure_hdus(exposures, coadd.weights, config.kernel == "Sky"),
     ]
-    for kind in (ALL_MAPS[letter] for letter in config.maps if letter in coadd.maps):
+    for kind in (kind_for(ALL_MAPS[letter], coadd.maps[letter]) for letter in config.maps if letter in coadd.maps):
         cards = {**wcs_cards, **map_cards(kind, config)}
         hdus.append(fits.ImageHDU(kind.encode(coadd.maps[kind.letter]), header(cards), name=kind.hdu))
     if coadd.correlation is not None:
