@@ -5,7 +5,9 @@ import io
 import os
 import re
 import ssl
+import threading
 import time
+from collections import OrderedDict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cache, lru_cache
@@ -24,6 +26,8 @@ _FRESH_SECONDS = 10  # for which a file's size and version are taken on trust
 _ABSENT, _BUSY = (404, 410), (408, 425, 429)
 _ADDRESS = re.compile(r"(?i)(https?|s3):/+(.*)", re.S)  # pathlib makes one slash of two
 _PAGE_BYTES = 1 << 16
+_HELD_PAGES = 6000
+_pages, _pages_lock = OrderedDict[tuple[object, int], bytes](), threading.Lock()  # the last used come last
 _LOCAL_HOSTS = ("localhost", "127.0.0.1", "::1")
 
 
@@ -152,13 +156,13 @@ def remote_of(path: object) -> Remote | None:
 
 
 class RemoteStream(io.BufferedIOBase):
-    """A remote file for libraries that seek and read. Small reads come from pages that are fetched once."""
+    """A remote file for libraries that seek and read. A run reads the same rows several times, so they are kept."""
 
     def __init__(self, remote: Remote) -> None:
         if not (stamp := remote.stamp()):
             raise FileNotFoundError(errno.ENOENT, "no such file")
         self._remote, self._size, self._position = remote, stamp[0], 0
-        self._page = cache(lambda number: remote.read(number * _PAGE_BYTES, _PAGE_BYTES))
+        self._key = remote, stamp
 
     def readable(self) -> bool:
         return True
@@ -173,12 +177,23 @@ class RemoteStream(io.BufferedIOBase):
         self._position = max(offset + (0, self._position, self._size)[whence], 0)
         return self._position
 
+    def _pages(self, numbers: range) -> list[bytes]:
+        with _pages_lock:
+            held = {number: _pages.pop((self._key, number), b"") for number in numbers}
+        if lacking := [number for number, page in held.items() if not page]:
+            content = self._remote.read(lacking[0] * _PAGE_BYTES, (lacking[-1] + 1 - lacking[0]) * _PAGE_BYTES)
+            for number in lacking:
+                start = (number - lacking[0]) * _PAGE_BYTES
+                held[number] = content[start : start + _PAGE_BYTES]
+        with _pages_lock:
+            _pages.update({(self._key, number): page for number, page in held.items()})
+            while len(_pages) > _HELD_PAGES:
+                _pages.popitem(last=False)
+        return list(held.values())
+
     def read(self, size: int | None = -1) -> bytes:
         start, size = self._position, self._size if size is None or size < 0 else size
-        if size > _PAGE_BYTES:
-            content = self._remote.read(start, size)
-        else:
-            pages = range(start // _PAGE_BYTES, (start + size - 1) // _PAGE_BYTES + 1)
-            content = b"".join(map(self._page, pages))[start % _PAGE_BYTES :][:size]
+        numbers = range(start // _PAGE_BYTES, (min(start + size, self._size) - 1) // _PAGE_BYTES + 1)
+        content = b"".join(self._pages(numbers))[start % _PAGE_BYTES :][:size]
         self._position += len(content)
         return content

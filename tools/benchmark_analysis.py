@@ -33,13 +33,13 @@ def write_mosaic(folder, side):
     )
     for number in range(side * side):
         geometry = geometry_of(config, number)
-        patch = Patch.empty(geometry, geometry.computed, 1)
+        patch = Patch.empty(config, geometry, geometry.computed, 1)
         patch.images[:] = rng.uniform(0.9, 1, patch.images.shape) * geometry.summed_fade(geometry.computed)
         patch.weights[:] = 1
         exposure = {"obsid": 0, "sca": 1, "ra": 0.0, "dec": 0.0, "pa": 0.0}
         write_fits(
             Outputs(config).block(number),
-            block_hdus(geometry, assemble(geometry, 1, [patch]), [ExposureRecord(**exposure)]),
+            block_hdus(config, geometry, assemble(config, geometry, 1, [patch]), [ExposureRecord(**exposure)]),
         )
 
 

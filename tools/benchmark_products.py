@@ -60,7 +60,7 @@ def write_blocks(folder):
     maps = {letter: np.full((1, side, side), value) for letter, value in zip("USTN", (1e-6, 0.2, 1, 5))}
     coadd = Coadd(layers, maps, np.ones((1, 1, *first.stamps.shape), np.float32), [], [])
     for number in range(9):
-        hdus = block_hdus(geometry_of(config, number), coadd, [ExposureRecord(0, 1)])
+        hdus = block_hdus(config, geometry_of(config, number), coadd, [ExposureRecord(0, 1)])
         write_fits(Outputs(config).block(number), hdus)
     return first.unpadded.shape[0] * first.stamp_side
 

@@ -19,6 +19,7 @@ _MOST_NEIGHBOURS = 10  # that an exposure chooses, so that a deep field costs no
 _FINE_NEIGHBOURS = 8
 _TOUCHING, _OVERLAPPING = 1.3, 0.9  # between centres, in sides of a detector
 _EXPECTED_FLUX = 400.0  # over a pixel's noise, above which a star must be found
+_PARALLEL, _PARALLEL_DOUBT = 0.03, 30.0  # the slope between two exposures' rows; the factor on such a one's variance
 _EXAMPLE_SIDE = 512
 PAIR = np.dtype(
     [("first", "i8"), ("second", "i8"), ("matches", "i8"), ("expected", "i8", 2)]
@@ -163,7 +164,11 @@ class CalibrationWork:
         ]
         for k in np.argsort(np.negative(overlaps), kind="stable")[:_FINE_NEIGHBOURS]:
             if overlaps[k]:
-                seen.add(self._fine_map(others[k], noise), self._nodes_on(place, others[k]))
+                sky, nodes = self._fine_map(others[k], noise), self._nodes_on(place, others[k])
+                along_x, along_y = nodes[:, NODES // 2, -1] - nodes[:, NODES // 2, 0]
+                if abs(along_y) < _PARALLEL * abs(along_x):  # its own stripes and their errors would be taken over
+                    sky = replace(sky, variances=sky.variances * np.float32(_PARALLEL_DOUBT))
+                seen.add(sky, nodes)
         nearest = ndimage.distance_transform_edt(coarse.weights == 0, return_distances=False, return_indices=True)
         along_y, along_x = (
             np.maximum(1 - np.abs(places[at.astype(int), None] - np.arange(count, dtype=np.float32)), 0)

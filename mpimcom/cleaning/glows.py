@@ -83,6 +83,12 @@ def glows(
     ]
 
 
+def lacks_light(frame: Frame, residuals: Reals, model: Reals) -> Mask:
+    """Where much of the model's light is not in this frame, as with another exposure's trail or spike."""
+    lack, light = (frame.listed(ndimage.uniform_filter(frame.image(each), 5)) for each in (-residuals, model))
+    return (lack > 0.3 * (light - np.median(light[::11]))) & (light > np.median(light[::11]) + 0.5)
+
+
 def row_offsets(frame: Frame, residuals: Reals, weights: Reals) -> Float32 | None:
     """Return each pixel's share of the stripes, or None if there are none. `weights` are 1 on empty sky."""
     rows = frame.rows - frame.rows.min()

@@ -16,7 +16,7 @@ _RIM = 5
 _TOLERANCE = 0.08  # of the predicted value
 _WORST_FIT = 0.3  # rms residual over rms light, beyond which not even a first guess can be had from a star
 _STARLIKE = 0.06  # the same, within which the source is a star
-_SPOILT = 9.0  # pixels beyond the lost ones that are in doubt if it is not
+_SPOILT = 13.0  # pixels beyond the lost ones that are in doubt if it is not
 _WINGS_LOST, _HALO_REACH = 5.5, 7.0  # a lost core of this radius means a halo that no PSF holds, to so many radii
 
 

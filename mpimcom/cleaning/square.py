@@ -156,7 +156,10 @@ class _Square:
                     self.biases[k] += glow
                     residuals[k], self.levels[k], has_any = levels[k] - glow, np.float32(0), True
         for k, allowed in enumerate(self.allowed()) if wanted.stripes else ():
-            if (offsets := glows.row_offsets(self.frames[k], residuals[k], is_inner[k] / allowed**2)) is not None:
+            # Where other exposures have put light into the model that this one lacks, its rows are not at fault.
+            is_lacking = glows.lacks_light(self.frames[k], residuals[k], self.fit.models[k])
+            weights = (is_inner[k] & ~is_lacking) / allowed**2
+            if (offsets := glows.row_offsets(self.frames[k], residuals[k], weights)) is not None:
                 self.biases[k] += offsets
                 has_any = True
         if has_any:

@@ -15,6 +15,7 @@ from mpimcom.cleaning.noise import robust_sigma
 _SIGNIFICANT = 5.0  # σ
 _LEAST_ROWS = 50
 _LEAST_ALTERNATION = 0.02
+_OTHERS_LIGHT = 0.6  # of a pixel's noise
 _CELL_CLIP = 1.5  # of a pixel's noise: a fine cell that is further from the others' sky holds a source
 
 
@@ -59,12 +60,23 @@ def row_offsets(sums: Reals, counts: Reals) -> Float64:
     return common + shared_offsets(sums - counts * common, counts) * (sums.shape[1] > 1)
 
 
+def _jumps(sums: Reals, counts: Reals) -> tuple[Float64, Reals]:
+    """The sums and counts of second differences, of three rows at a time."""
+    whole = sums.shape[-1] // 3 * 3
+    means, least = (each[..., :whole].reshape(*each.shape[:-1], -1, 3) for each in (_means(sums, counts), counts))
+    return means @ [1.0, -2.0, 1.0] * least.min(-1), least.min(-1)
+
+
 def own_stripes(binned: FineBinned) -> tuple[bool, bool]:
-    """Whether whole rows have offsets, and whether each channel's rows have their own."""
+    """Whether whole rows have offsets, and whether each channel's rows have their own.
+
+    Only the jumps from one row to the next count. A source that both halves share is smoother than that.
+    """
     sums, counts = binned.rows, binned.row_counts
     whole_sums, whole_counts = _whole_rows(sums, counts), _whole_rows(counts, counts)
     common = _means(whole_sums.sum(0), whole_counts.sum(0))
-    return are_shared(whole_sums, whole_counts), sums.shape[1] > 1 and are_shared(sums - counts * common, counts)
+    has_own = sums.shape[1] > 1 and are_shared(*_jumps(sums - counts * common, counts))
+    return are_shared(*_jumps(whole_sums, whole_counts)), has_own
 
 
 def offsets_against(binned: FineBinned, own: SkyMap, others: OthersSky, smooth: Float32) -> Float64:
@@ -74,6 +86,8 @@ def offsets_against(binned: FineBinned, own: SkyMap, others: OthersSky, smooth: 
     """
     differences = own.values - np.where(others.weights > 0, others.values, smooth)
     is_used = np.isfinite(own.variances) & (np.abs(differences) < _CELL_CLIP + 4 * robust_sigma(differences[::7, ::7]))
+    theirs = own.values - smooth - differences
+    is_used &= (theirs < _OTHERS_LIGHT) | (differences > -0.5 * theirs)  # or it is another's spike or trail
     band = own.cells.cell_of_pixels()[0]
     totals, cells = (
         by_halves(each.astype(np.float32), own.cells)[..., band] for each in (differences * is_used, is_used)

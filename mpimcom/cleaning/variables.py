@@ -25,12 +25,11 @@ _DERIVATIVES = np.array(
 _PSF_ERROR = 0.012  # of the brightest value nearby
 _CANDIDATE = 4.0  # σ
 _MOST_CANDIDATES = 150
-_ROUGHLY_POINTLIKE = (
-    0.7  # the share of a residual's power that a point source must explain, while the model is wrong too
-)
+_ROUGHLY_POINTLIKE = 0.7  # the share of a residual's power that a point source must explain, before the model has it
 _UNEXPLAINED = 0.03  # the share that it may leave in the end
 _CHANGED, _CHANGED_ALONE = 25.0, 400.0  # χ² of an exposure's departure, if others share it and if none does
 _LEAST_CHANGE = 0.05  # of the light at the place, under which a change may be the PSF's error and harms nothing
+_FARTHEST = 0.6  # pixels that a source may have moved, while its slopes still describe that
 _FAINTEST_WING = 0.05  # σ, down to which a departure's wings are taken out
 
 
@@ -71,6 +70,7 @@ class _Fit(NamedTuple):
     before: float  # χ²
     after: float
     pixels: int
+    strength: float  # of the source in the usable pixels, whatever their noise
 
 
 class Variable(NamedTuple):
@@ -101,16 +101,25 @@ class Variables:
     def __bool__(self) -> bool:
         return bool(self._sources)
 
+    def _trust(self, k: int, source: _Source, misfit: Misfit, pixels: Integers, terms: Float64) -> Float64:
+        light = misfit.brightest[pixels] + np.abs(source.coefficients[k, 0]) * terms[0].max(initial=0)
+        return 1 / (self._frames[k].variance[pixels] + (_PSF_ERROR * light) ** 2)
+
+    def _sharpest_power(self, k: int, source: _Source, misfit: Misfit, departure: Float64) -> float:
+        """The χ² that a cosmic ray in two pixels would explain."""
+        pixels, terms = self._tables[k].terms(source.x, source.y, _RADIUS)
+        seen = misfit.residuals[pixels] + departure @ terms[:3]
+        return float(np.sort(self._trust(k, source, misfit, pixels, terms) * np.maximum(seen, 0) ** 2)[-2:].sum())
+
     def _fit(self, k: int, source: _Source, misfit: Misfit, weights: Reals | None = None) -> _Fit:
         pixels, terms = self._tables[k].terms(source.x, source.y, _RADIUS)
         terms, residuals = terms[: source.terms], misfit.residuals[pixels].astype(np.float64)
-        light = misfit.brightest[pixels] + np.abs(source.coefficients[k, 0]) * terms[0].max(initial=0)
-        trust = 1 / (self._frames[k].variance[pixels] + (_PSF_ERROR * light) ** 2)
+        trust = self._trust(k, source, misfit, pixels, terms)
         trust = trust if weights is None else trust * weights[pixels]
         matrix, pull = (terms * trust) @ terms.T, (terms * trust) @ residuals
         coefficients = np.linalg.solve(matrix + (1e-3 * matrix[0, 0] + 1e-30) * np.eye(len(matrix)), pull)
         before, after = (float(trust @ each**2) for each in (residuals, residuals - coefficients @ terms))
-        return _Fit(coefficients, matrix, before, after, pixels.size)
+        return _Fit(coefficients, matrix, before, after, pixels.size, float(terms[0] @ terms[0]))
 
     def _peaks(self, misfits: Sequence[Misfit]) -> list[tuple[float, float]]:
         """Where several frames are off at once, or one is far off on top of a source. The strongest come first."""
@@ -144,7 +153,7 @@ class Variables:
         source = _Source(*self._centred(x, y, misfits), np.zeros((len(misfits), len(_DERIVATIVES))), np.zeros(0, int))
         for _ in range(3):
             fits = [self._fit(k, source, misfit) for k, misfit in enumerate(misfits)]
-            strengths = np.array([fit.matrix[0, 0] / frame.gain**2 for fit, frame in zip(fits, self._frames)])
+            strengths = np.array([fit.strength / frame.gain**2 for fit, frame in zip(fits, self._frames)])
             source.is_seen = (
                 np.flatnonzero(strengths > 0.1 * np.median(strengths[strengths > 0]))
                 if strengths.any()
@@ -204,6 +213,13 @@ class Variables:
         pixels, terms = self._tables[seen[0]].terms(source.x, source.y, 1)
         model = float(misfits[seen[0]].brightest[pixels].max(initial=0))
         source.level = model / max(terms[0].max(initial=0), 0.01) + usual[0]
+        is_pointlike &= powers > [
+            self._sharpest_power(k, source, misfits[k], each - usual) for k, each in zip(seen, own)
+        ]
+        # A track is fitted by a source that seems to move, in a place where there is little light to move.
+        light = np.abs(own[:, 0] - usual[0] + source.level)
+        errors = np.array([(fit.matrix[1, 1] + 1e-30) ** -0.5 for fit in fits])
+        is_pointlike &= np.linalg.norm(own[:, 1:] - usual[1:], axis=1) < _FARTHEST * light + 3 * errors
         is_large = np.linalg.norm(own - usual, axis=1) > _LEAST_CHANGE * abs(source.level)
         changed = is_pointlike & is_large & (powers > _CHANGED)
         source.coefficients[seen[~is_pointlike & (powers > _CHANGED)], :3] = usual

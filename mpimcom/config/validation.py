@@ -112,7 +112,12 @@ def _with_defaults(known: Settings, is_destriped: bool) -> Settings:
     elif is_destriped:
         defaults = {"CLEAN": "stripes"}
     if is_other_instrument:
-        defaults |= {"INPSF": "stars", **_scaled_lengths(known.get("NATIVEPIX"))}
+        defaults |= {
+            "INPSF": "stars",
+            "OUTPSF": "GAUSSIAN",
+            "EXTRASMOOTH": 0.94,
+            **_scaled_lengths(known.get("NATIVEPIX")),
+        }
         known = known | ({"FILTER": BandName(known["FILTER"])} if "FILTER" in known else {})
     if str(known.get("LAKERNEL")).strip().lower() == "sky":
         with suppress(ValueError):  # the model reports a bad FILTER

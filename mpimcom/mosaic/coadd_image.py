@@ -1,5 +1,6 @@
 """The class of the images that the Python API returns."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,9 @@ class CoaddImage(CCDData):  # type: ignore[misc]
         return super()._slice(item) | {"psf": self.psf, "meta": {**self.meta, **flags}}
 
     def _arithmetic(self, operation: Any, operand: Any, *arguments: Any, **options: Any) -> Any:
-        result, parts = super()._arithmetic(operation, operand, *arguments, **options)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Not setting psf")
+            result, parts = super()._arithmetic(operation, operand, *arguments, **options)
         is_linear = operation in (np.add, np.subtract) and np.array_equal(self.psf, operand.psf)
         if is_linear or np.ndim(operand.data) == 0:
             parts |= {

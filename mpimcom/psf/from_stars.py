@@ -20,6 +20,7 @@ _FOR_SLOPES, _FOR_CURVATURE = 150, 900  # images, for the PSF to vary over the d
 _MODEL_ERROR = 0.015  # of a pixel's light, which keeps the brightest star from outweighing all the others
 _PRIOR_WIDTH = 1.0  # by which share the PSF is expected to differ from the aperture's
 _WINGS_REACH = 2.4  # times the measured radius
+_EVEN_PEAK = 30.0  # σ: a star that is no brighter has pixels of equal weight
 _PASSES = 5
 _SAME_STAR = 0.8  # pixels
 
@@ -184,6 +185,9 @@ def _tie(stamps: StarStamps, fits: _Fits) -> None:
 def _fit_aperture(stamps: StarStamps, grid: _Grid, optics: Optics, width: float) -> tuple[float, float]:
     """Return the λ/D and the blur with which a round mirror fits the brightest stars best."""
     some = stamps.only(np.argsort(-stamps.values[:, stamps.radius, stamps.radius])[:40])
+    # The cores must decide. Real rings are brighter than a round mirror's, and would call for too much blur.
+    peaks = some.values[:, some.radius, some.radius, None, None]
+    some = replace(some, values=some.values * np.minimum(_EVEN_PEAK / peaks, 1), photons=0 * some.photons)
     lambda_over_d = optics.lambda_over_d if optics.lambda_over_d > 0 else 0.6 * width
 
     def cost(blur: float) -> float:

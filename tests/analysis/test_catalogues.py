@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 from scipy.ndimage import maximum_filter
 
 import mpimcom
+from mpimcom import Window
 from mpimcom.exposures.record import ExposureRecord
 from mpimcom.layers.registry import make_layer
 from mpimcom.mosaic.catalogue import truth_hdus
@@ -110,7 +111,7 @@ def test_properties_are_weighted_as_the_coadd_is():
 @pytest.mark.parametrize("oversampling", [4, 7])
 def test_the_sizes_of_a_gaussian_psf(oversampling):
     line = np.exp(-0.5 * ((np.arange(96) - 47.5) / oversampling / 0.7) ** 2)
-    sizes = PsfModel(np.outer(line, line)[None], oversampling).sizes(10, 10)
+    sizes = PsfModel(np.outer(line, line)[None], oversampling, Window.square(20)).sizes(10, 10)
     assert sizes == pytest.approx((2.3548 * 0.7, 4 * np.pi * 0.49), rel=5e-3)
 
 

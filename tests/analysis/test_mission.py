@@ -13,7 +13,7 @@ import mpimcom
 from mpimcom.exposures.associations import association_text
 from mpimcom.geometry.sphere import Projection
 from mpimcom.mosaic.export import _Regridder, export_sheet, sheets
-from mpimcom.planning.proposal import propose
+from mpimcom.planning.proposal import propose_bands
 from tests.support import CENTRE, ROOT, SIGMA, Runs, error, small_scene
 
 pytestmark = pytest.mark.slow
@@ -49,7 +49,7 @@ def test_a_skycell_is_coadded_and_exported_on_its_own_mirrored_grid(level2, tmp_
     content = json.loads(association_text("p", members)) | {"skycell_wcs_info": info}
     (association := tmp_path / "p_asn.json").write_text(json.dumps(content))
     given = known(level2) | {"OUT": str(tmp_path / "p")}
-    mosaic = mpimcom.Mosaic(mpimcom.coadd_block(propose(association, given) | given).path)
+    mosaic = mpimcom.Mosaic(mpimcom.coadd_block(propose_bands(association, given)["H158"] | given).path)
     with datamodels.open(export_sheet(mosaic, *sheets(mosaic), tmp_path)) as model:
         model.validate()
         x, y = np.meshgrid(np.arange(180), np.arange(180))

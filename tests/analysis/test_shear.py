@@ -39,7 +39,7 @@ def write_mosaic(config, spoil=lambda number, coadd: None):
             layers.astype("f4"), maps, np.zeros((1, 0, 6, 6), "f4"), [], [], no_data=np.zeros((side, side), bool)
         )
         spoil(number, coadd)
-        write_fits(mpimcom.Mosaic(config).outputs.block(number), block_hdus(geometry, coadd, []))
+        write_fits(mpimcom.Mosaic(config).outputs.block(number), block_hdus(config, geometry, coadd, []))
     return mpimcom.Mosaic(config)
 
 

@@ -40,7 +40,7 @@ def catalogues(errors, rng):
         stars = np.zeros(50, alignment.STAR)
         seen = sky[rng.permutation(60)[:50]] + error + rng.normal(0, 1e-3, (50, 3))
         stars["x"], stars["y"], stars["flux"] = seen[:, 0], seen[:, 1], np.exp(seen[:, 2])
-        stars["position_error"] = stars["flux_error"] = 1e-3
+        stars["position_error"] = stars["flux_error"] = stars["blur_error"] = 1e-3
         stars["flux"][0] *= 2  # a variable star
         found.append(stars)
     return found
@@ -53,22 +53,25 @@ def test_alignment_keeps_the_mean_and_corrects_only_what_it_can_see(seed, size, 
     errors -= np.average(errors[1:], 0, areas[1:]) if has_gross else np.average(errors, 0, areas)
     errors[0] += has_gross * np.array([0.9, -0.4, 0.5])
     stars, pairs = catalogues(errors, rng), [(a, b) for a in range(7) for b in range(a + 1, 7)]
-    found, is_gross = alignment.solve_alignment(
-        pairs, [alignment.match_stars(stars[a], stars[b]) for a, b in pairs], areas
+    nobody = np.zeros(7, bool)
+    anchors = alignment.Anchors(areas, np.full(7, 200 + 200j), nobody, nobody, np.zeros((7, 4), complex))
+    solved, is_gross = alignment.solve_alignment(
+        pairs, [alignment.match_stars(stars[a], stars[b]) for a, b in pairs], anchors
     )
+    found = np.c_[solved[:, alignment.SHIFT].real, solved[:, alignment.SHIFT].imag, solved[:, alignment.FLUX].real]
     np.testing.assert_allclose(found, errors, atol=1e-3)
-    assert is_gross.tolist() == [has_gross] + [False] * 6
+    assert is_gross.any(1).tolist() == [has_gross] + [False] * 6 and not solved[:, alignment.WARP].any()
     assert size or not found[has_gross:].any()
 
 
 @pytest.fixture(scope="module")
 def misaligned(tmp_path_factory):
-    """Exposure 1 is 3% too bright, 2 is off by 0.1 pixel, and 5 by 4.4″. Each has stripes."""
+    """Exposure 1 is 3% too bright, 2 is off by 0.1 pixel, and 5 shows another sky. Each has stripes."""
     made, rng = frames(STARRY), np.random.default_rng(0)
     for number, frame in enumerate(made):
         header = frame.header.copy()
-        header["CRPIX1"] += {2: 0.1, 5: 40.0}.get(number, 0)
-        science = frame.science + (number == 1) * 0.03 * frame.truth
+        header["CRPIX1"] += 0.1 * (number == 2)
+        science = frame.science[:: -1 if number == 5 else 1] + (number == 1) * 0.03 * frame.truth
         made[number] = replace(frame, header=header, science=science + rng.normal(0, 0.5, (len(science), 1)))
     return written(tmp_path_factory.mktemp("misaligned"), made, STARRY)
 

@@ -10,7 +10,7 @@ from scipy import ndimage
 
 from mpimcom.cleaning.point_sources import PsfFitter
 from mpimcom.geometry.window import Window
-from mpimcom.instruments.roman.facts import with_capacitance
+from mpimcom.instruments.roman.facts import DETECTOR, with_capacitance
 from mpimcom.instruments.roman.optics import model_planes
 from mpimcom.kernels.sky.modes import Modes
 from mpimcom.layers.grid import Source
@@ -26,7 +26,7 @@ from tests.support import error, ideal_stars, lopsided_psf, small_scene
 def winged_psf(band, sca, oversampling):
     """A tenth of its light is in a ring, 3.3″ from the star."""
     planes = np.pad(lopsided_psf(band, sca, oversampling), [(0, 0), *[(33 * oversampling,) * 2] * 2])
-    ring = np.exp(-0.5 * ((PsfModel(planes, oversampling).radii - 30) / 2) ** 2)
+    ring = np.exp(-0.5 * ((PsfModel(planes, oversampling, DETECTOR).radii - 30) / 2) ** 2)
     planes[0] = 0.9 * planes[0] + 0.1 * ring / ring.sum()
     return planes
 
@@ -76,9 +76,9 @@ def test_the_direct_transform_is_the_lattices(turn, hand, trimmed):
 def test_a_fit_finds_a_stars_place_flux_and_blur(x, y, blur):
     planes, window = lopsided_psf(2, 1, 6), Window.around(900, 700, 4)
     star = 5e4 * interpolated_star(
-        PsfModel(with_pixel_response(planes, 6, blur), 6), Source(0, 700 + x, 900 + y), window
+        PsfModel(with_pixel_response(planes, 6, blur), 6, DETECTOR), Source(0, 700 + x, 900 + y), window
     )
-    fitter = PsfFitter(PsfModel(with_pixel_response(planes, 6), 6), 4)
+    fitter = PsfFitter(PsfModel(with_pixel_response(planes, 6), 6, DETECTOR), 4)
     fit = fitter.fit(star + 3, np.ones_like(star), star > -1, (700, 900))
     assert (fit.x, fit.y, fit.flux / 5e4, fit.blur) == pytest.approx((x, y, 1, blur), abs=2e-3)
 

@@ -73,7 +73,7 @@ def test_a_saturated_star_is_filled_in_and_flagged(tmp_path):
         image.data, image.meta["SATURATE"] = np.minimum(image.data, 4000), 4000
     image, _ = cleaned(tmp_path, images)
     x, y = np.rint(image.wcs.world_to_pixel(sky(0, 0))).astype(int)
-    assert image.meta["dq"][y, x] & Flag.SATURATED and image.mask.mean() < 0.05
+    assert image.meta["dq"][y, x] & Flag.SATURATED and not image.mask[:25].any()
     assert measured(image, frames.stars[-1:])[0] == pytest.approx(1, abs=0.05)
     assert np.abs(measured(image, SEEN)[0] - 1).max() < 0.01
 

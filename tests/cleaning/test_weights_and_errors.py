@@ -15,6 +15,7 @@ from mpimcom.cleaning.noise import background_noise
 from mpimcom.cleaning.quality import near
 from mpimcom.cleaning.saturation import saturated_cores
 from mpimcom.geometry.window import Window
+from mpimcom.instruments.roman.facts import DETECTOR
 from mpimcom.layers.grid import Source
 from mpimcom.layers.stars import interpolated_star
 from mpimcom.mosaic.collection import collect
@@ -82,7 +83,7 @@ def test_err_is_the_scatter_of_real_noise_on_stars_too_and_apertures_have_their_
 
 @pytest.mark.parametrize("core, is_trusted", [("valid", True), ("clipped", False), ("zero", False), ("one", False)])
 def test_a_saturated_core_is_trusted_only_if_it_is_valid(core, is_trusted):
-    psf, window = PsfModel(with_pixel_response(lopsided_psf(2, 1, 6), 6), 6), Window.around(500, 500, 15)
+    psf, window = PsfModel(with_pixel_response(lopsided_psf(2, 1, 6), 6), 6, DETECTOR), Window.around(500, 500, 15)
     truth = 1e6 * interpolated_star(psf, Source(0, 500.2, 499.9), window)
     ceiling = truth.max() * (0.8 if core == "one" else 0.2)
     values, saturated = (

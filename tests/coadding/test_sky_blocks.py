@@ -7,9 +7,9 @@ import pytest
 from astropy.io import fits
 
 import mpimcom
+from mpimcom.notebook.speaking import NotebookProgress
 from mpimcom.products.diagnostics import Diagnostics
 from mpimcom.products.maps import Flag
-from mpimcom.run.job import Listener
 from tests.support import Runs, error, ideal_stars, small_scene
 
 SKY = {"LAKERNEL": "Sky", "OUTSIZE": [12, 12, 0.04], "SKYTILE": 3, "SKYMARGIN": 3.5, "OUTMAPS": ""}
@@ -77,7 +77,7 @@ def test_a_tile_that_does_not_converge_is_flagged_and_named(runs, caplog):
 
 def test_progress_moves_within_a_tile(runs, monkeypatch):
     heard = []
-    monkeypatch.setattr(Listener, "advanced", lambda self, number, fraction: heard.append(fraction))
+    monkeypatch.setattr(NotebookProgress, "advanced", lambda self, number, fraction: heard.append(fraction))
     runs.coadd(**SKY | {"SKYTILE": 8, "OUTMAPS": "UST"})
     assert heard == sorted(heard) and heard[-1] == 1 and len(set(heard)) > 20
 

@@ -44,5 +44,5 @@ def test_stop_follows_groups_and_may_end_inside_one():
 @pytest.mark.parametrize("shift", [0, 1, 7])
 def test_tiles_cover_each_stamp_once(shift):
     geometry = block(17, OUTSIZE=[22, 32, 0.04], SKYTILE=7, SKYSHIFT=shift)
-    cells = [cell for tile in TileGrid(geometry).tiles for cell in (tile & geometry.computed).cells()]
+    cells = [cell for tile in TileGrid(geometry, 1.0, 1.5, 1).tiles for cell in (tile & geometry.computed).cells()]
     assert sorted(cells) == list(geometry.computed.cells())

@@ -24,7 +24,9 @@ from tests.support import error
 
 def build(runs, **changes):
     (plan,) = survey(runs.config(**changes), [0], Team())
-    inputs = BlockInputs(plan.geometry, [load_exposure(plan.geometry, each) for each in plan.footprints])
+    inputs = BlockInputs(
+        plan.config, plan.geometry, [load_exposure(plan.config, plan.geometry, each) for each in plan.footprints]
+    )
     work, items = StampWork(plan.geometry, inputs, Workers()), {}
 
     def fetch(key):

@@ -47,10 +47,10 @@ def test_other_forms_of_image_and_psf_give_the_same(images, kept):
 
 
 def test_any_grid_keeps_the_psf(kept):
-    wcs = turned_wcs(33, (40, 45), 0.05)
+    wcs = turned_wcs(33, (50, 55), 0.05)
     wcs.wcs.ctype, wcs.wcs.cd = ("RA---SIN", "DEC--SIN"), wcs.wcs.cd * [[-1], [1]]
-    image = mpimcom.Mosaic(kept[0]).image(wcs=wcs, shape=(91, 83))
-    assert image.shape == (91, 83) and image.psf.sum() == pytest.approx(1, abs=1e-3)
+    image = mpimcom.Mosaic(kept[0]).image(wcs=wcs, shape=(111, 103))
+    assert image.shape == (111, 103) and image.psf.sum() == pytest.approx(1, abs=1e-3)
     assert_true_stars(image, FRAMES.stars[[1, 3, 4, 5, 7]])
 
 

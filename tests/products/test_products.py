@@ -36,8 +36,8 @@ def test_a_block_verifies_and_keeps_a_users_text(runs):
 def test_diagnostics_have_the_documented_layout(runs):
     with h5py.File(runs.coadd().path.with_suffix(".h5")) as file:
         assert (
-            set(file) == {"config", "inputs", "ranks", "rejected", "stamps", "tiles", "versions"}
-            and file.attrs["format_version"] == 2
+            set(file) == {"config", "inputs", "ranks", "rejected", "stamps", "tiles", "variables", "versions"}
+            and file.attrs["format_version"] == 3
         )
         stamps = file["stamps"][()]
         assert len(stamps) == 16 and (stamps["exposures"] == 6).all() and (stamps["seconds_factor"] > 0).all()

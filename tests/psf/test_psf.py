@@ -4,6 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.signal import correlate
 
+from mpimcom import Window
 from mpimcom.geometry.window import Window
 from mpimcom.psf import interpolate, overlap
 from mpimcom.psf.lattice import Lattice
@@ -85,7 +86,7 @@ def test_pixel_response_adds_a_twelfth_to_the_variance(oversampling):
 
 
 def test_legendre_planes_run_along_x_first():
-    nodes = fitting_nodes(2)
-    model = PsfModel(fit_planes(np.array([[[[x + y * y]] for x in nodes] for y in nodes])), 1)
+    nodes = fitting_nodes(2, 4088)
+    model = PsfModel(fit_planes(np.array([[[[x + y * y]] for x in nodes] for y in nodes])), 1, Window.square(4088))
     assert model.at(10, 3000)[0, 0] == pytest.approx(10 + 3000**2)
     assert model.planes[1, 0, 0] == pytest.approx(2044)

@@ -1,7 +1,7 @@
 """Roman's PSF over a whole band, from GalSim's pupil and aberrations: its core, its wings and its colour."""
 
 from functools import cache, lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import galsim
 import galsim.roman
@@ -48,37 +48,18 @@ def passband(band: str) -> Passband:
 
 
 class _Pupil:
-    """The lit part of a detector's exit pupil, from which a PSF is a sum of waves."""
-
     def __init__(self, band: str, sca: int) -> None:
         self.band, self.sca, self._aperture = band, sca, aperture(band, sca)
-        lit = self._aperture.illuminated
-        self._part = np.ix_(
-            *(
-                np.flatnonzero(lit.any(axis))[[0]] + np.arange(np.ptp(np.flatnonzero(lit.any(axis))) + 1)
-                for axis in (1, 0)
-            )
-        )
-        self.lit = lit[self._part]
-        self.u, self.v = self._aperture.u[self._part][0], self._aperture.v[self._part][:, 0]
 
     def wavefront_nm(self, x: float, y: float) -> Float64:
-        wavelength = WAVELENGTHS_NM[self.band]
-        terms = aberrations_at(self.band, self.sca, x, y)
-        screen: Any = galsim.OpticalScreen(DIAMETER_M, aberrations=terms, lam_0=wavelength)
-        return screen.wavefront(*np.meshgrid(self.u, self.v))
+        """As Zernike terms."""
+        return aberrations_at(self.band, self.sca, x, y) * WAVELENGTHS_NM[self.band]
 
     def image(self, wavefront_nm: Float64, wavelength_nm: float, side: int, oversampling: float) -> Float32:
-        """The share of the light in each sample of a square."""
-        step = np.radians(NATIVE_PIXEL_ARCSEC / 3600) / oversampling / (1e-9 * wavelength_nm)
-        angles = (np.arange(side) - (side - 1) / 2) * step
-        along_y, along_x = (np.exp(2j * np.pi * np.outer(angles, at)).astype(np.complex64) for at in (self.v, self.u))
-        phase = (2 * np.pi / wavelength_nm * wavefront_nm).astype(np.float32)
-        field = along_y @ (self.lit * (np.cos(phase) + 1j * np.sin(phase))) @ along_x.T
-        # The pupil's samples make the pattern repeat, and the light beyond half a period belongs to the next one.
-        is_own = np.abs(angles * (self.u[1] - self.u[0])) < 0.5
-        scale = (step * (self.u[1] - self.u[0])) ** 2 / self.lit.sum()
-        return (np.abs(field) ** 2 * np.outer(is_own, is_own) * scale).astype(np.float32)
+        """The share of the light in each sample of a square, as GalSim, and so the mission's simulator, draws it."""
+        terms = wavefront_nm / wavelength_nm
+        psf = galsim.OpticalPSF(lam=wavelength_nm, diam=DIAMETER_M, aberrations=terms, aper=self._aperture)
+        return psf.drawImage(nx=side, ny=side, scale=NATIVE_PIXEL_ARCSEC / oversampling, method="no_pixel").array
 
 
 def _core_share(radius: Float64) -> Float64:
@@ -87,7 +68,7 @@ def _core_share(radius: Float64) -> Float64:
 
 def _halo(pupil: _Pupil, wavefront: Float64, nodes: Float64, shares: Float64) -> Float32:
     """On native pixels. It is computed on finer samples, and smoothed as pixels would."""
-    fine, side = 3, 2 * _HALO_RADIUS + 1
+    fine, side = 2, 2 * _HALO_RADIUS + 1
     image = sum(share * pupil.image(wavefront, node, fine * side, fine) for node, share in zip(nodes, shares))
     radius = radii(fine * side, fine)
     image = image * (1 - _core_share(radius)) * ramp((_HALO_RADIUS - radius) / 20)
