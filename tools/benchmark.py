@@ -35,6 +35,7 @@ from mpimcom.products.diagnostics import Diagnostics  # noqa: E402
 PEER = (
     "from pyimcom.config import Config; from pyimcom.coadd import Block; Block(cfg=Config('config.json'), this_sub=0)"
 )
+SKY_BLOCK = {"LAKERNEL": "Sky", "OUTSIZE": [80, 32, 0.0390625]}
 SMALL = {"OUTSIZE": [8, 16, 0.04]}
 
 # name: (case, changes to its config, whether PyIMCOM runs it too, ranks, threads)
@@ -57,6 +58,8 @@ RUNS: dict[str, tuple[str, dict[str, Any], bool, int, int]] = {
     "stamps-64": ("small", SMALL, False, 1, 1),
     "stamps-676": ("small", {"OUTSIZE": [26, 16, 0.04]}, False, 1, 1),
     "two-ranks": ("production", {}, False, 2, 1),
+    "sky-one-rank": ("production", SKY_BLOCK, False, 1, 1),
+    "sky-two-ranks": ("production", SKY_BLOCK, False, 2, 1),
     "two-threads": ("production", {}, False, 1, 2),
 }
 

@@ -3,7 +3,8 @@
 
     python tools/check_romanisim.py FOLDER --simulator PATH_OF_romanisim-make-image
 
-It needs no reference files, and takes about ten minutes. The status is 1 if fluxes are off by 1%, or sizes by 0.5%.
+It needs no reference files, and takes about ten minutes. The status is 1 if fluxes are off by 0.5%, sizes by 0.3% or
+places by 2 mas, or if a star's core is rejected or has rings.
 """
 
 import argparse
@@ -19,6 +20,7 @@ from astropy.table import Table
 
 import mpimcom
 from mpimcom.geometry.sphere import Projection, sky_angles
+from mpimcom.products.maps import Flag
 
 CENTRE, MAGNITUDE, EXPOSURES, SIZE_ARCSEC = (9.55, -44.1), 19.0, 6, 40
 DATE = datetime(2026, 1, 1)
@@ -59,13 +61,20 @@ def main():
     for command in (f"init in --size {SIZE_ARCSEC} --set CTR={CENTRE[0]},{CENTRE[1]} --overwrite", "run config.json"):
         subprocess.run([sys.executable, "-m", "mpimcom", *command.split()], cwd=folder, check=True)
     image, found = mpimcom.Mosaic(folder / "out").image(), []
-    for x, y in np.rint(image.wcs.world_to_pixel_values(*stars)).astype(int).T:
-        fit = galsim.Image(image.data[y - 20 : y + 21, x - 20 : x + 21].copy()).FindAdaptiveMom()
-        found.append((fit.moments_amp, fit.moments_sigma))
+    for true_x, true_y in np.transpose(image.wcs.world_to_pixel_values(*stars)):
+        x, y = round(true_x), round(true_y)
+        stamp = image.data[y - 20 : y + 21, x - 20 : x + 21].copy()
+        fit = galsim.Image(stamp, xmin=x - 20, ymin=y - 20).FindAdaptiveMom()
+        radius, centre = np.hypot(*np.ogrid[-20:21, -20:21]), fit.moments_centroid
+        rings = max(abs(stamp[np.rint(radius) == ring].mean()) for ring in range(12, 20)) / stamp.max()
+        is_rejected = (image.meta["dq"][y - 2 : y + 3, x - 2 : x + 3] & Flag.OUTLIER).any()
+        found.append((fit.moments_amp, fit.moments_sigma, centre.x - true_x, centre.y - true_y, rings, is_rejected))
     ideal = 10 ** ((31.4 - MAGNITUDE) / 2.5), galsim.Image(image.psf).FindAdaptiveMom().moments_sigma
-    flux, size = np.mean(found, axis=0) / ideal - 1
-    print(f"{len(found)} stars are off by {flux:+.2%} in flux and {size:+.2%} in size")
-    sys.exit(not (abs(flux) < 0.01 and abs(size) < 0.005))
+    flux, size, dx, dy, rings, rejected = np.mean(found, axis=0)
+    flux, size, mas = flux / ideal[0] - 1, size / ideal[1] - 1, 1000 * image.meta["pixel_arcsec"] * np.hypot(dx, dy)
+    print(f"{len(found)} stars are off by {flux:+.2%} in flux, {size:+.2%} in size and {mas:.1f} mas in place")
+    print(f"their rings reach {rings:.2%} of their peaks, and {rejected:.0%} of their cores have a rejected pixel")
+    sys.exit(not (abs(flux) < 0.005 and abs(size) < 0.003 and mas < 2 and rings < 0.002 and not rejected))
 
 
 if __name__ == "__main__":

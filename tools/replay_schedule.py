@@ -115,29 +115,31 @@ class Replay:
         self.plan = MosaicPlan(config, footprints, estimate_blocks(config, footprints, self.numbers))
         self.coverage = Coverage(footprints, first.projection)
         # The scheduler sees a sample of a block's coverage, and the replay sees every stamp.
-        self.true_costs = np.array([costs.block_seconds(first, self.depths(number)) for number in self.numbers])
+        self.true_costs = np.array([costs.block_seconds(config, first, self.depths(number)) for number in self.numbers])
         groups = np.array_split(np.argsort(self.true_costs), REPLAYED_BLOCKS)
         self.stand_ins = {int(number): int(group[len(group) // 2]) for group in groups for number in group}
         stamps = Diagnostics.read(diagnostics).stamps
         phases = ("b", "assemble", "factor", "solve", "refine", "basis", "other")
         ratios = sum(stamps[f"seconds_{phase}"] for phase in phases) / costs.stamp_seconds(
-            first, stamps["input_pixels"]
+            config, first, stamps["input_pixels"]
         )
         self.task_ratios = ratios.reshape(-1, 4).mean(1)
         building = sum(stamps[f"seconds_{phase}"].mean() for phase in ("psf", "overlaps", "interpolate"))
-        per_stamp = stamps["input_pixels"].mean() / costs.neighbour_shares(first).sum()
+        per_stamp = stamps["input_pixels"].mean() / costs.neighbour_shares(config, first).sum()
         self.item_ratio = building / costs.bundle_seconds(18 * per_stamp**2, 1.5 * stamps["exposures"].mean() ** 2)
         self.block, self.work = cache(self._block), cache(self._work)
 
     def depths(self, number):
         geometry = geometry_of(self.config, number)
-        return self.coverage.survey(input_region(geometry), input_area(geometry).shape[0])[1]
+        return self.coverage.survey(input_region(self.config, geometry), input_area(self.config, geometry).shape[0])[1]
 
     def _work(self, number):
         geometry, depths = geometry_of(self.config, number), self.depths(number)
         each, nothing = round(costs.stamp_area(geometry)), np.empty((2, 0))
         exposures = [ExposurePixels(nothing, nothing, (depths > level) * each) for level in range(depths.max())]
-        return StampTasks(geometry, BlockPixels(exposures, input_area(geometry), 1), SPECTRUM_SIZE)
+        return StampTasks(
+            self.config, geometry, BlockPixels(exposures, input_area(self.config, geometry), 1), SPECTRUM_SIZE
+        )
 
     def _block(self, number, ranks):
         """Return the seconds that a team's rounds take, and the bytes that they move."""

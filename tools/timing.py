@@ -11,7 +11,7 @@ ROOT = Path(__file__).resolve().parents[1]
 
 
 def timed(command: list[str], folder: Path) -> tuple[dict[str, float], str]:
-    """Return the seconds and the peak memory of a command's largest process, and its output."""
+    """Return a command's processor and wall seconds, the peak memory of its largest process, and its output."""
     with tempfile.TemporaryFile("w+") as log:
         start = time.perf_counter()
         process = subprocess.Popen(command, cwd=folder, stdout=log, stderr=log)
@@ -21,7 +21,11 @@ def timed(command: list[str], folder: Path) -> tuple[dict[str, float], str]:
         text = log.read()
     if status:
         sys.exit(f"{' '.join(command)} failed:\n{text[-2000:]}")
-    return {"seconds": seconds, "peak_gib": usage.ru_maxrss / 2**20}, text
+    return {
+        "seconds": usage.ru_utime + usage.ru_stime,
+        "wall_seconds": seconds,
+        "peak_gib": usage.ru_maxrss / 2**20,
+    }, text
 
 
 def mpimcom_command(command: str, *settings: str) -> list[str]:

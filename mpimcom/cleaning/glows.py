@@ -18,6 +18,7 @@ _BLOCK = 12  # pixels
 _SCALES = (3.5, 0.9)  # blocks, over which residuals are smoothed
 _SIGNIFICANT, _FLANK = 6.0, 1.5  # σ
 _LEAST_GLOW = 0.04  # of a pixel's noise
+_EVEN = 0.15  # of a pixel's noise
 _ROW_CLIP = 4.0
 
 
@@ -75,8 +76,9 @@ def glows(
         np.take_along_axis(ranked, rank[None], 0)[0] for rank in (np.maximum(stack.depth - 1, 0) // 2, stack.depth // 2)
     )
     has_data = stack.depth > 0
-    usual = ndimage.uniform_filter(np.where(has_data, lower + upper, 0) / 2, _BLOCK)
-    usual /= np.maximum(ndimage.uniform_filter(has_data.astype(np.float32), _BLOCK), 1e-3)
+    # If half of the frames have far more light than the rest, it is theirs.
+    usual = ndimage.uniform_filter(np.where(has_data, lower + np.minimum(upper, lower + _EVEN), 0) / 2, _BLOCK // 2 | 1)
+    usual /= np.maximum(ndimage.uniform_filter(has_data.astype(np.float32), _BLOCK // 2 | 1), 1e-3)
     return [
         frame.listed(image) - frame.gain * stack.at_pixels(usual, k)
         for k, (frame, image) in enumerate(zip(frames, images))

@@ -26,10 +26,12 @@ _FIRST_STEPS, _STEPS = 8, 4
 _CUTS = (30, 12, 6, 5)  # the χ at which a weight falls to a quarter, stage by stage
 _MODEL_ERROR = 0.02  # of the brightest value nearby
 _CORE_ERROR = 0.035  # of a pixel's own value, so that a star that is a fifth too peaked keeps its core
+_RIPPLE, _RIPPLE_REACH = 4e-4, 7  # of a bright source's peak, and within so many pixels: what the few steps leave
 _GROSS_FACTOR = 4.0  # a star's peak differs by less than this between exposures, however it falls on their pixels
 _ABSURD, _ABSURD_DEFICIT = 1e8, 100.0  # σ: no sky gives these, however few exposures there are to say so
 _FILLED_WEIGHT = 0.02  # of a value that stands in for a saturated one
 _UNFIT = 4.0  # χ in nearly all frames, at which a source cannot be reconciled with the PSFs
+_FLANKS = 5  # native pixels
 _UNFIT_REACH = 3  # native pixels
 
 
@@ -67,6 +69,8 @@ class _Square:
         peaks = [frame.nearby_greatest(np.abs(values)) / frame.gain for frame, values in zip(frames, self.steady())]
         envelope = ndimage.maximum_filter(self.stack.median(peaks), 3)  # the brightest that most frames show
         self.envelopes = [np.minimum(self.stack.at_pixels(envelope, k), 1e9) for k in range(len(frames))]
+        around = ndimage.maximum_filter(np.where(envelope < np.inf, envelope, 0), 2 * _RIPPLE_REACH + 1)
+        self.ripples = [_RIPPLE * frame.gain * self.stack.at_pixels(around, k) for k, frame in enumerate(frames)]
         self.is_shared = [self.stack.at_pixels(self.stack.depth, k) >= 2 for k in range(len(frames))]
         self.gross = self._gross()
         views = [View(frame.xy, (psf * frame.gain)[None]) for frame, psf in zip(frames, psfs)]
@@ -121,12 +125,13 @@ class _Square:
     def allowed(self) -> list[Reals]:
         """The scatter that noise and the model's own error give each residual."""
         allowed: list[Reals] = []
-        for frame, model, brightest, removed in zip(
-            self.frames, self.fit.models, self.brightest, self.variables.removed
+        for frame, model, brightest, removed, ripples in zip(
+            self.frames, self.fit.models, self.brightest, self.variables.removed, self.ripples
         ):
             if self.variables:
                 model, brightest = model + removed, brightest + frame.listed(frame.nearby_greatest(np.abs(removed)))
-            allowed.append(np.sqrt(frame.variance + (_MODEL_ERROR * brightest) ** 2 + (_CORE_ERROR * model) ** 2))
+            errors = (_MODEL_ERROR * brightest) ** 2 + (_CORE_ERROR * model) ** 2 + ripples**2
+            allowed.append(np.sqrt(frame.variance + errors))
         return allowed
 
     def chis(self) -> list[Reals]:
@@ -142,12 +147,17 @@ class _Square:
             self.improve(self.even_weights(), _STEPS)
         self.variables.refit(self.misfits())
         self.variables.confirm(self.misfits())
+        self.absurd = [absurd | passing for absurd, passing in zip(self.absurd, self.variables.passing)]
         self.gross = self._gross()
         self.improve(self.even_weights(), _STEPS)
 
     def find_biases(self, wanted: Wanted) -> bool:
         """Return whether any frame has one."""
-        residuals, is_inner = self.residuals(), [fade > 0.95 for fade in self.tapers]
+        # Beside a trail or a spike the model holds some of its flanks, and no frame can be judged.
+        crowds = [ndimage.uniform_filter(frame.image(gross), 5) for frame, gross in zip(self.frames, self.gross)]
+        is_contested = ndimage.maximum_filter(self.stack.on_grid(crowds, 0).max(0) > 0.6, 2 * _FLANKS + 1)
+        is_inner = [(fade > 0.95) & (self.stack.at_pixels(is_contested, k) == 0) for k, fade in enumerate(self.tapers)]
+        residuals = self.residuals()
         has_any = False
         if wanted.background:
             levels = [residual + level for residual, level in zip(residuals, self.levels)]

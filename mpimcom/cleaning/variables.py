@@ -13,6 +13,7 @@ from scipy import ndimage
 
 from mpimcom.arrays import Float32, Float64, Integers, Reals
 from mpimcom.cleaning.frames import Frame, Stack
+from mpimcom.geometry.window import Window
 from mpimcom.psf.interpolate import BORDER, bordered, interpolate_grids
 
 _RADIUS = 3  # pixels, of the fit
@@ -30,6 +31,8 @@ _UNEXPLAINED = 0.03  # the share that it may leave in the end
 _CHANGED, _CHANGED_ALONE = 25.0, 400.0  # χ² of an exposure's departure, if others share it and if none does
 _LEAST_CHANGE = 0.05  # of the light at the place, under which a change may be the PSF's error and harms nothing
 _FARTHEST = 0.6  # pixels that a source may have moved, while its slopes still describe that
+_HIT, _MOST_HITS = 9.0, 5  # times the median residual; pixels
+_WANDER = 14  # pixels
 _FAINTEST_WING = 0.05  # σ, down to which a departure's wings are taken out
 
 
@@ -71,6 +74,7 @@ class _Fit(NamedTuple):
     after: float
     pixels: int
     strength: float  # of the source in the usable pixels, whatever their noise
+    hits: Integers  # the places among the pixels of those that were left out as a cosmic ray's
 
 
 class Variable(NamedTuple):
@@ -97,6 +101,7 @@ class Variables:
         self._tables, self._stack, self._sources = tables, stack, list[_Source]()
         self._frames = [table.frame for table in tables]
         self.removed = [np.zeros_like(frame.values) for frame in self._frames]
+        self.passing = [np.zeros(frame.values.size, bool) for frame in self._frames]  # pixels of what is not sky
 
     def __bool__(self) -> bool:
         return bool(self._sources)
@@ -105,10 +110,11 @@ class Variables:
         light = misfit.brightest[pixels] + np.abs(source.coefficients[k, 0]) * terms[0].max(initial=0)
         return 1 / (self._frames[k].variance[pixels] + (_PSF_ERROR * light) ** 2)
 
-    def _sharpest_power(self, k: int, source: _Source, misfit: Misfit, departure: Float64) -> float:
+    def _sharpest_power(self, k: int, source: _Source, misfit: Misfit, departure: Float64, hits: Integers) -> float:
         """The χ² that a cosmic ray in two pixels would explain."""
         pixels, terms = self._tables[k].terms(source.x, source.y, _RADIUS)
         seen = misfit.residuals[pixels] + departure @ terms[:3]
+        seen[hits] = 0
         return float(np.sort(self._trust(k, source, misfit, pixels, terms) * np.maximum(seen, 0) ** 2)[-2:].sum())
 
     def _fit(self, k: int, source: _Source, misfit: Misfit, weights: Reals | None = None) -> _Fit:
@@ -116,10 +122,20 @@ class Variables:
         terms, residuals = terms[: source.terms], misfit.residuals[pixels].astype(np.float64)
         trust = self._trust(k, source, misfit, pixels, terms)
         trust = trust if weights is None else trust * weights[pixels]
-        matrix, pull = (terms * trust) @ terms.T, (terms * trust) @ residuals
-        coefficients = np.linalg.solve(matrix + (1e-3 * matrix[0, 0] + 1e-30) * np.eye(len(matrix)), pull)
-        before, after = (float(trust @ each**2) for each in (residuals, residuals - coefficients @ terms))
-        return _Fit(coefficients, matrix, before, after, pixels.size, float(terms[0] @ terms[0]))
+        hits: list[int] = []
+        while True:
+            matrix = (terms * trust) @ terms.T
+            inverse = np.linalg.inv(matrix + (1e-3 * matrix[0, 0] + 1e-30) * np.eye(len(matrix)))
+            coefficients = inverse @ (terms * trust) @ residuals
+            left = residuals - coefficients @ terms
+            before, after = (float(trust @ each**2) for each in (residuals, left))
+            # Each pixel against the fit to the others, since a hit on the core would draw the fit to itself.
+            chis = left * np.sqrt(trust / np.maximum(1 - trust * (terms * (inverse @ terms)).sum(0), 0.05))
+            if not pixels.size or len(hits) == _MOST_HITS or chis.max() < _HIT * max(np.median(np.abs(chis)), 0.7):
+                strength = float(terms[0] @ terms[0])
+                return _Fit(coefficients, matrix, before, after, pixels.size, strength, np.array(hits, int))
+            hits.append(int(chis.argmax()))
+            trust = np.where(np.arange(pixels.size) == hits[-1], 0, trust)
 
     def _peaks(self, misfits: Sequence[Misfit]) -> list[tuple[float, float]]:
         """Where several frames are off at once, or one is far off on top of a source. The strongest come first."""
@@ -214,18 +230,45 @@ class Variables:
         model = float(misfits[seen[0]].brightest[pixels].max(initial=0))
         source.level = model / max(terms[0].max(initial=0), 0.01) + usual[0]
         is_pointlike &= powers > [
-            self._sharpest_power(k, source, misfits[k], each - usual) for k, each in zip(seen, own)
+            self._sharpest_power(k, source, misfits[k], each - usual, fit.hits) for k, each, fit in zip(seen, own, fits)
         ]
         # A track is fitted by a source that seems to move, in a place where there is little light to move.
         light = np.abs(own[:, 0] - usual[0] + source.level)
         errors = np.array([(fit.matrix[1, 1] + 1e-30) ** -0.5 for fit in fits])
         is_pointlike &= np.linalg.norm(own[:, 1:] - usual[1:], axis=1) < _FARTHEST * light + 3 * errors
         is_large = np.linalg.norm(own - usual, axis=1) > _LEAST_CHANGE * abs(source.level)
-        changed = is_pointlike & is_large & (powers > _CHANGED)
+        changed = is_pointlike & is_large & (powers > _CHANGED) & [not fit.hits.size for fit in fits]
         source.coefficients[seen[~is_pointlike & (powers > _CHANGED)], :3] = usual
         source.is_seen = seen[is_pointlike | (powers <= _CHANGED)]
         is_on_source = source.level * self._frames[seen[0]].gain > 30
-        return bool(changed.sum() >= 2 or (is_on_source and (changed & (powers > _CHANGED_ALONE)).any()))
+        if not (changed.sum() >= 2 or (is_on_source and (changed & (powers > _CHANGED_ALONE)).any())):
+            return False
+        change = float(np.median((own - usual)[changed, 0]))
+        is_on_bare_sky = abs(source.level) < 0.4 * change
+        absent = seen[own[:, 0] - usual[0] < 0.4 * change]
+        if is_on_bare_sky and (place := self._elsewhere(source, absent, change, misfits)):
+            for k, frame in enumerate(self._frames):
+                here, there = np.reshape([place, (source.x, source.y)][:: 1 if k in absent else -1], (2, 2, 1))
+                numbers, _ = frame.around(here[0, 0], here[1, 0], _RADIUS)
+                xy = frame.xy[:, pixels := numbers[numbers >= 0]]
+                self.passing[k][pixels[np.hypot(*(xy - here)) < np.hypot(*(xy - there))]] = True
+            return False
+        return True
+
+    def _elsewhere(
+        self, source: _Source, absent: Integers, flux: float, misfits: Sequence[Misfit]
+    ) -> tuple[float, float] | None:
+        """Where the frames that lack a source agree on a like one nearby, as with an asteroid or a detector's blot."""
+        stack, images = self._stack, []
+        for frame, misfit, removed in zip(self._frames, misfits, self.removed):
+            images.append(ndimage.uniform_filter(frame.image((misfit.residuals + removed) / frame.gain), 3))
+        near = Window.around(round(source.y + stack.half_side), round(source.x + stack.half_side), _WANDER)
+        near &= Window.square(len(stack.depth))
+        layers = stack.on_grid(images, 0)[(slice(None), *near.slices)]
+        surplus = np.quantile(layers[absent], 0.3, axis=0) - np.median(np.delete(layers, absent, 0), axis=0)
+        row, column = divmod(int(surplus.argmax()), surplus.shape[1])
+        is_alike = 0.35 < 9 * surplus.max() / flux < 1.2
+        return (near.x0 + column - stack.half_side, near.y0 + row - stack.half_side) if is_alike else None
 
     def confirm(self, misfits: Sequence[Misfit]) -> None:
         """Keep the sources that several frames bear out, or one on top of a steady source."""

@@ -10,7 +10,7 @@ from mpimcom.arrays import Float64, Mask, Numbers, Reals
 from mpimcom.errors import InputError, reading
 from mpimcom.exposures.exposure import Adjustment, Exposure
 from mpimcom.geometry.block import geometry_of
-from mpimcom.geometry.sphere import Projection, dot, sky_angles, unit_vectors, west_and_north
+from mpimcom.geometry.sphere import Projection, dot, separation_deg, sky_angles, unit_vectors, west_and_north
 from mpimcom.geometry.window import Window
 
 _SEARCH_STEP = 56  # pixels
@@ -185,3 +185,15 @@ def mosaic_surroundings(exposure: Exposure) -> Window:
         return window_reaching(exposure, first.projection, region) or exposure.bounds.middle_pixel
     finally:
         exposure.adjustment = adjustment
+
+
+def corners_of(exposure: Exposure) -> Float64:
+    bounds = exposure.bounds
+    return directions(exposure, np.array([0, 1, 1, 0]) * bounds.x1 - 0.5, np.array([0, 0, 1, 1]) * bounds.y1 - 0.5)
+
+
+def pixel_sides_arcsec(exposure: Exposure, corners: Float64) -> Float64:
+    """The mean size of a pixel along each side and then each diagonal of an exposure."""
+    (height, width), diagonal = exposure.bounds.shape, np.hypot(*exposure.bounds.shape)
+    sides = separation_deg(corners, np.roll(corners, 1, axis=0)) / [height, width, height, width]
+    return 3600 * np.concatenate([sides, separation_deg(corners[:2], corners[2:]) / diagonal])

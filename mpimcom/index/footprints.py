@@ -9,7 +9,7 @@ import numpy as np
 from mpimcom.arrays import Float64, Integers
 from mpimcom.config.model import Config
 from mpimcom.errors import InputError
-from mpimcom.exposures.astrometry import directions
+from mpimcom.exposures.astrometry import corners_of, pixel_sides_arcsec
 from mpimcom.exposures.exposure import Adjustment, Exposure
 from mpimcom.geometry.sphere import Projection, separation_deg, sky_angles
 from mpimcom.instruments.formats import exposure_class
@@ -83,18 +83,6 @@ def own_pointing(corners: Float64) -> tuple[float, float, float]:
 def side_arcsec(corners: Float64) -> Float64:
     """The longest side, for corners of shape (..., 4, 3)."""
     return 3600 * separation_deg(corners, np.roll(corners, 1, axis=-2)).max(-1)
-
-
-def corners_of(exposure: Exposure) -> Float64:
-    bounds = exposure.bounds
-    return directions(exposure, np.array([0, 1, 1, 0]) * bounds.x1 - 0.5, np.array([0, 0, 1, 1]) * bounds.y1 - 0.5)
-
-
-def pixel_sides_arcsec(exposure: Exposure, corners: Float64) -> Float64:
-    """The mean size of a pixel along each side and then each diagonal of an exposure."""
-    (height, width), diagonal = exposure.bounds.shape, np.hypot(*exposure.bounds.shape)
-    sides = separation_deg(corners, np.roll(corners, 1, axis=0)) / [height, width, height, width]
-    return 3600 * np.concatenate([sides, separation_deg(corners[:2], corners[2:]) / diagonal])
 
 
 def measure_corners(exposure: Exposure) -> Float64:

@@ -17,12 +17,12 @@ from mpimcom.config.model import Config, Settings
 from mpimcom.config.validation import make_config
 from mpimcom.errors import InputError
 from mpimcom.exposures.associations import listed_files
+from mpimcom.exposures.astrometry import corners_of, pixel_sides_arcsec
 from mpimcom.exposures.exposure import Exposure
 from mpimcom.exposures.fits_exposure import FitsExposure
 from mpimcom.exposures.fits_headers import FITS_NAME
 from mpimcom.exposures.fits_images import locate
 from mpimcom.files import is_input_file
-from mpimcom.index.footprints import corners_of, pixel_sides_arcsec
 from mpimcom.instruments.formats import FORMATS, fits_readers
 from mpimcom.instruments.psf_sources import psf_files
 from mpimcom.instruments.roman.identity import stated_identity

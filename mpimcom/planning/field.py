@@ -9,12 +9,12 @@ from scipy import ndimage
 from mpimcom.arrays import Float64, Integers
 from mpimcom.config.model import Config
 from mpimcom.errors import InputError
-from mpimcom.exposures.astrometry import directions
+from mpimcom.exposures.astrometry import corners_of, directions
 from mpimcom.exposures.exposure import Exposure
 from mpimcom.geometry.sphere import Projection, separation_deg, sky_angles
 from mpimcom.geometry.window import Window
 from mpimcom.index.coverage import Coverage
-from mpimcom.index.footprints import Footprints, corners_of
+from mpimcom.index.footprints import Footprints
 from mpimcom.remote import remote_of
 
 _FIELD_DEG = 2.0  # exposures further than this from the busiest place are another field

@@ -39,6 +39,7 @@ _READING_KEYS = ("OUT", "OBSFILE", "NATIVEPIX", "FLUXUNIT", "DQREJECT", "DATES",
 _SURVEY_PIXEL_ARCSEC = 0.0390625
 _STAMP, _BLOCK, _ACCEPTANCE = 1.25, 60.0, 1.24  # arcsec, for native pixels of 0.11
 _PIXELS_PER_SIGMA = 2.39
+_LEAST_SIGMAS = 0.7, 0.94  # native pixels, for a true PSF and for a model: a sharper target would show its errors
 _OBLONG = 1.15  # the ratio of the sides above which a field is not made square
 
 
@@ -99,7 +100,8 @@ class Proposal:
             width = height = max(width, height)
         return list(config.centre if "CTR" in self._given else field.centre), size or (width, height)
 
-    def _dithers(self, config: Config, footprints: Footprints, places: Sequence[int]) -> Dithers:
+    def _dithers(self, config: Config, footprints: Footprints, places: Sequence[int]) -> tuple[Dithers, bool]:
+        """Also return whether the PSFs are only a model of the aperture."""
         chosen = np.array(places)[np.linspace(0, len(places) - 1, min(len(places), MOST_DITHERS)).astype(int)]
         is_measured = config.psf_source[:2] == ("", "stars")
         measured = measured_psfs(config, footprints, np.array(places), Team()) if is_measured else {}
@@ -112,7 +114,8 @@ class Proposal:
                 else:
                     psf = load_psf(config.psf_source, exposure)
                 pairs.append((exposure, psf))
-            return Dithers(pairs, Projection(*config.centre, config.native_arcsec), len(places))
+            is_model = any(psf.is_model for psf in measured.values())
+            return Dithers(pairs, Projection(*config.centre, config.native_arcsec), len(places)), is_model
 
     def target(self, centre: Sequence[float]) -> Settings:
         """Return the sharpest target PSF that the dithers at the centre support, and its κ."""
@@ -121,7 +124,8 @@ class Proposal:
         places = exposures_at(self._footprints, config.centre).tolist()
         if "EXTRASMOOTH" in self._given or not places or keeps_its_target(config, len(places)):
             return usual
-        found = self._dithers(config, self._footprints, places).sharpest(usual["KAPPAC"][0])
+        dithers, is_model = self._dithers(config, self._footprints, places)
+        found = dithers.sharpest(usual["KAPPAC"][0], _LEAST_SIGMAS[is_model])
         log.info(
             "target PSF: a Gaussian %.3g″ wide; %d exposure(s) give it U/C under %.0e and %.2f of their mean's noise²",
             2.355 * found.sigma * self.native_arcsec, len(places), found.leakage, found.noise,

@@ -84,10 +84,10 @@ class Dithers:
         leakage = 1 - (weights * (2 * overlaps - values * weights)).sum(0) / norm
         return Sharpness(sigma, float(leakage.mean()), float((weights**2).sum(0).mean() * self._depth / self._repeats))
 
-    def sharpest(self, kappa: float) -> Sharpness:
+    def sharpest(self, kappa: float, least: float = 0.6) -> Sharpness:
         """If none is supported, the widest that is worth its blur."""
         widest = max(_WIDEST, 1.15 * self.width / 2.355)
-        for steps in range(math.ceil(max(0.6, 0.9 * self.width / 2.355) / _STEP), int(widest / _STEP + 1.01)):
+        for steps in range(math.ceil(max(least, 0.9 * self.width / 2.355) / _STEP), int(widest / _STEP + 1.01)):
             if (found := self.sharpness(round(steps * _STEP, 2), kappa)).is_supported:
                 break
         return found

@@ -124,7 +124,7 @@ def test_more_dithers_support_a_sharper_target(tmp_path):
     for count in (1, 6):
         settings = Frames(count=count).write(tmp_path / f"in{count}")
         sigmas.append(proposed(tmp_path / f"in{count}", INPSF=settings["INPSF"]).target_sigma)
-    assert 1.1 >= sigmas[0] > 1 > 0.9 > sigmas[1] >= 0.6
+    assert 1.1 >= sigmas[0] > sigmas[1] + 0.1 >= 0.7
 
 
 def test_init_centres_on_the_usable_pixels(tmp_path):

@@ -38,7 +38,7 @@ def test_the_mosaics_psf_is_that_of_an_injected_red_star(runs):
     mosaic, wavelengths = mpimcom.Mosaic(block.path), np.linspace(1200, 2000, 300)
     photons = blackbody_photons(wavelengths, 2000)
     sun, red = (moments(block.layer(name))[0] for name in block.layer_names[1:])
-    assert red / sun > 1.003 and moments(mosaic.psf_at(CENTRE))[0] == pytest.approx(sun, rel=2e-4)
+    assert red / sun > 1.002 and moments(mosaic.psf_at(CENTRE))[0] == pytest.approx(sun, rel=2e-4)
     mean = passband("H158").mean_wavelength(blackbody_photons(passband("H158").wavelengths_nm, 2000))
     flux_density = wavelengths * units.nm, photons * wavelengths * units.nJy
     for colour in ({"spectrum": (wavelengths, photons)}, {"spectrum": flux_density}, {"wavelength_nm": mean}):

@@ -5,7 +5,6 @@ from hypothesis import strategies as st
 from scipy.signal import correlate
 
 from mpimcom import Window
-from mpimcom.geometry.window import Window
 from mpimcom.psf import interpolate, overlap
 from mpimcom.psf.lattice import Lattice
 from mpimcom.psf.model import PsfModel, fit_planes, fitting_nodes, with_pixel_response

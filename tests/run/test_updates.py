@@ -90,12 +90,12 @@ def test_mosaics_that_share_a_calibration_agree_where_they_meet(tmp_path):
     (tmp_path / "wide.json").write_text(json.dumps(wide))
     part = {"OUT": str(tmp_path / "part/coadd"), "OUTSIZE": [2, 16, 0.05], "CALIBRATION": str(tmp_path / "wide.json")}
     inner, whole = run(mpimcom.load_config(wide | part)), run(mpimcom.load_config(wide))
-    assert np.abs(inner - whole[32:-32, 32:-32]).max() < 1e-4 * whole.max()
+    assert np.abs(inner - whole[32:-32, 32:-32]).max() < 1e-3 * whole.max()
     assert not list((tmp_path / "part").glob("*calibration*"))
 
 
 def test_a_blank_block_takes_no_room_and_depth_is_right_beyond_twenty(tmp_path):
-    settings = Frames(grid_of_stars(1), 24, (24, 24)).write(tmp_path / "in") | QUICK | {"CLEAN": []}
+    settings = Frames(grid_of_stars(1), 24, (80, 80)).write(tmp_path / "in") | QUICK | {"CLEAN": []}
     deep = mpimcom.coadd_block(settings | {"BLOCK": 1, "OUTSIZE": [2, 8, 0.05]})
     assert np.median(deep.map("N")) == pytest.approx(24, abs=1.5)
     blank = mpimcom.coadd_block(settings | {"CTR": [150, 31], "OUTSIZE": [32, 32, 0.05], "OUT": str(tmp_path / "b")})

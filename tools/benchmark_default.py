@@ -1,0 +1,166 @@
+#!/usr/bin/env python3
+"""Time the default run of one skycell beside romancal, and other whole jobs, in processor seconds.
+
+    python tools/benchmark_default.py [--romancal PYTHON_WITH_ROMANCAL] [--only NAME ...] [--write-docs]
+
+It needs the reference data (--shared), and takes about half an hour.
+"""
+
+import argparse
+import json
+import shutil
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+from doc_tables import replace_tables, table
+from timing import ROOT, timed
+
+sys.path.insert(0, str(ROOT))
+COMMAND = [sys.executable, "-m", "mpimcom"]
+
+
+def cost(folder: Path, *words: object) -> dict[str, float]:
+    return timed([*COMMAND, *map(str, words)], folder)[0]
+
+
+def skycell(options: argparse.Namespace, scratch: Path) -> list[tuple[str, str]]:
+    """The association is the one that romancal is given, so that part needs it."""
+    folder = options.fields.resolve() / "typical"
+    if not (folder / "truth.json").exists():
+        timed([sys.executable, str(options.shared / "survey.py"), "make", "typical", str(folder)], scratch)
+    theirs = timed([options.romancal, str(options.shared / "time_romancal.py"), str(folder)], scratch)[0]
+    given = "--set", f"OUT={scratch}/out/coadd", "-o", scratch / "cell.json"
+    first, ours = cost(folder, "init", "cell_asn.json", *given), cost(folder, "run", scratch / "cell.json")
+    seconds = first["seconds"] + ours["seconds"]
+    return [
+        ("one skycell of `typical`, romancal", f"{theirs['seconds']:.0f} s, {theirs['peak_gib']:.1f} GiB"),
+        (
+            "the same, `init` and `run`",
+            f"{seconds:.0f} s, {ours['peak_gib']:.1f} GiB: **{seconds / theirs['seconds']:.2f}** times romancal's time",
+        ),
+    ]
+
+
+def irac(options: argparse.Namespace, scratch: Path) -> list[tuple[str, str]]:
+    source = options.shared / "flight/irac"
+    cost(scratch, "init", source, "--set", f"INPSF={source}/psf/irac_ch2_warm_7_psf.fits")
+    return [("nine IRAC frames, the whole field", f"{cost(scratch, 'run', 'config.json')['seconds']:.0f} s")]
+
+
+def depth(options: argparse.Namespace, scratch: Path) -> list[tuple[str, str]]:
+    found = []
+    for count in (15, 150):
+        cost(scratch, "simulate", count, "--dithers", count // 3, "--rolls", 3, "--stars", 6, "--galaxies", 0)
+        cost(
+            scratch / str(count),
+            "init",
+            "in",
+            "--size",
+            10,
+            "--set",
+            "CLEAN=all",
+            "--set",
+            "OUTMAPS=USNEQ",
+            "--overwrite",
+        )
+        found.append(cost(scratch / str(count), "run", "config.json"))
+    ratio = found[1]["seconds"] / found[0]["seconds"]
+    return [("10″ at 150 deep over 15 deep, with calibration", f"{ratio:.1f} times; {found[1]['peak_gib']:.1f} GiB")]
+
+
+def notebook(options: argparse.Namespace, scratch: Path) -> list[tuple[str, str]]:
+    import mpimcom
+    from tests.small_frames import CENTRE, EFFECTIVE, Frames
+
+    cost(scratch, "simulate", "six", "--format", "roman_l2")
+    calls = {
+        "arrays": (Frames(shape=(200, 200)).images(), CENTRE, {"psf": (EFFECTIVE, 6)}),
+        "Level 2 files": (scratch / "six/in", (9.55, -44.1), {}),
+    }
+    rows = []
+    for name, (files, centre, given) in calls.items():
+        for _ in range(2):
+            start = time.process_time()
+            mpimcom.coadd(files, centre, 10, **given)
+        rows.append((f"a second call of `coadd` on six {name}, 10″", f"{time.process_time() - start:.1f} s"))
+    return rows
+
+
+def changes(options: argparse.Namespace, scratch: Path) -> list[tuple[str, str]]:
+    from tests.small_frames import FIRST_MJD, Frames, grid_of_stars, sky
+
+    settings = Frames(grid_of_stars(10, 20), 60, (300, 300)).write(scratch / "in")
+    (scratch / "config.json").write_text(json.dumps(settings | {"OUTSIZE": [16, 32, 0.04], "OUTMAPS": "USNEQ"}))
+    places = sky(*np.random.default_rng(0).uniform(-100, 100, (2, 1000)))
+    np.savetxt(
+        scratch / "places.csv", np.c_[places.ra.deg, places.dec.deg], delimiter=",", header="ra,dec", comments=""
+    )
+    coadd, template = cost(scratch, "run", "config.json")["seconds"], f"{FIRST_MJD},{FIRST_MJD + 11.5}"
+    jobs = {
+        "differencing 48 of 60 exposures against a template": ("difference",),
+        "1,000 light curves of 60 exposures": ("lightcurve", "--at", "places.csv"),
+    }
+    return [
+        (
+            text,
+            f"{cost(scratch, *words, 'config.json', '--template', template)['seconds'] / coadd:.1f} coadds of them all",
+        )
+        for text, words in jobs.items()
+    ]
+
+
+def skycells(options: argparse.Namespace, scratch: Path) -> list[tuple[str, str]]:
+    """Each has an association of six of the same files."""
+    cost(scratch, "simulate", "six", "--format", "roman_l2", "--stars", 0, "--galaxies", 0)
+    members = [{"expname": str(path), "exptype": "science"} for path in sorted(scratch.glob("six/in/*.asdf"))]
+    cell = {"nx": 5000, "ny": 5000, "pixel_scale": 0.055 / 3600, "x0_projection": 2499.5, "y0_projection": 2499.5}
+    cell |= {"ra_projection_center": 9.55, "dec_projection_center": -44.1}
+    seconds = []
+    for count in (100, 1000):
+        (folder := scratch / str(count)).mkdir()
+        for number in range(count):
+            content = {
+                "skycell_wcs_info": cell | {"name": str(number)},
+                "products": [{"name": str(number), "members": members}],
+            }
+            (folder / f"{number}_asn.json").write_text(json.dumps(content))
+        seconds.append(cost(folder, "init", ".")["seconds"] + cost(folder, "status", "configs")["seconds"])
+    return [
+        (
+            "`init` and `status` of 1,000 skycells",
+            f"{seconds[1]:.0f} s, {seconds[1] / seconds[0]:.1f} times that of 100",
+        )
+    ]
+
+
+JOBS = {job.__name__: job for job in (skycell, irac, depth, notebook, changes, skycells)}
+
+
+def main() -> None:
+    from mpimcom.parallel.launcher import single_threaded_blas
+
+    single_threaded_blas()
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--romancal", help="a Python that has romancal 1.2.0")
+    parser.add_argument("--shared", type=lambda text: Path(text).resolve(), default=ROOT.parent / "shared")
+    parser.add_argument("--only", nargs="*", choices=JOBS, default=list(JOBS))
+    parser.add_argument("--fields", type=Path, default=Path("work/fields"), help="where the survey's fields are kept")
+    parser.add_argument("--results", type=Path, default=Path("work/benchmark_default.json"))
+    parser.add_argument("--write-docs", action="store_true", help="put the table into docs/performance.md")
+    options = parser.parse_args()
+    results = json.loads(options.results.read_text()) if options.results.exists() else {}
+    options.results.parent.mkdir(parents=True, exist_ok=True)
+    for name in (name for name in options.only if name != "skycell" or options.romancal):
+        results[name] = JOBS[name](options, scratch := Path(tempfile.mkdtemp()))
+        shutil.rmtree(scratch)
+        options.results.write_text(json.dumps(results, indent=1))
+    print(made := table(["job", "processor time"], [row for name in JOBS for row in results.get(name, [])]))
+    if options.write_docs:
+        replace_tables(ROOT / "docs/performance.md", {"default": made})
+
+
+if __name__ == "__main__":
+    main()
