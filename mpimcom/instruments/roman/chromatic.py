@@ -58,7 +58,10 @@ class _Pupil:
     def image(self, wavefront_nm: Float64, wavelength_nm: float, side: int, oversampling: float) -> Float32:
         """The share of the light in each sample of a square, as GalSim, and so the mission's simulator, draws it."""
         terms = wavefront_nm / wavelength_nm
-        psf = galsim.OpticalPSF(lam=wavelength_nm, diam=DIAMETER_M, aberrations=terms, aper=self._aperture)
+        unmeasured = {"_force_stepk": 1.0, "_force_maxk": 1.0}  # drawing in real space needs neither
+        psf = galsim.OpticalPSF(
+            lam=wavelength_nm, diam=DIAMETER_M, aberrations=terms, aper=self._aperture, **unmeasured
+        )
         return psf.drawImage(nx=side, ny=side, scale=NATIVE_PIXEL_ARCSEC / oversampling, method="no_pixel").array
 
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from mpimcom.kernels.sky.backend import Array, Backend
 
 _EXHAUSTED = 1e-26
+_NESTED_DOUBT = 2.0  # by which a few long steps understate the error that is left
 _ROUGH_SHARE = 0.1  # of the tolerance, that rough steps may cost
 
 
@@ -28,6 +29,7 @@ class Equations:
     precondition: Callable[[Array], Array]
     apply_roughly: Callable[[Array], Array]  # cheaper, and good enough for the last, small steps
     roughness: float  # its relative error
+    is_nested: bool = False  # whether the preconditioner is not quite linear
 
 
 @dataclass(frozen=True)
@@ -58,6 +60,24 @@ class Solved:
         return self.error <= 1
 
 
+def few_steps(equations: Equations, count: int, rhs: Array) -> Array:
+    """Return roughly the solution. It measures nothing, and spares the last step's preconditioning."""
+    backend, real = equations.backend, equations.backend.make_real
+    sky, residual, direction = backend.zeros(rhs.shape), 1 * rhs, real(equations.precondition(rhs))
+    rho = backend.dot(residual, direction)
+    for step in range(count):
+        product = real(equations.apply(direction))
+        if not (rho > 0 and (curvature := backend.dot(direction, product)) > 0):
+            return sky if step else direction
+        backend.combine(sky, 1, rho / curvature, direction)
+        if step < count - 1:
+            backend.combine(residual, 1, -rho / curvature, product)
+            smoothed = real(equations.precondition(residual))
+            previous, rho = rho, backend.dot(residual, smoothed)
+            backend.combine(direction, rho / previous, 1, smoothed)
+    return sky
+
+
 def solve(equations: Equations, rhs: Array, stop: Stop) -> Solved:
     """`rhs` is used up."""
     backend, real = equations.backend, equations.backend.make_real
@@ -80,6 +100,9 @@ def solve(equations: Equations, rhs: Array, stop: Stop) -> Solved:
             error = 0.0
         else:
             error = remaining_error(steps) / (stop.tolerance * (stop.size(sky) if stop.relative else 1))
-        backend.combine(direction, rho / previous, 1, smoothed)
+            error *= _NESTED_DOUBT if equations.is_nested else 1
+        # Polak and Ribière's factor, which also serves a preconditioner that is itself a few steps of this.
+        keep = -alpha * backend.dot(smoothed, product) if equations.is_nested else rho
+        backend.combine(direction, keep / previous, 1, smoothed)
         stop.heard(error)
     return Solved(sky, len(steps), math.sqrt(max(rho, 0) / first) if first else 0.0, error)

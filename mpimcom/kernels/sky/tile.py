@@ -10,15 +10,17 @@ import numpy as np
 from mpimcom.arrays import Complexes, Reals
 from mpimcom.kernels.sky.backend import Array, Backend
 from mpimcom.kernels.sky.coverage import Coverage
+from mpimcom.kernels.sky.mean_operator import MeanOperator
 from mpimcom.kernels.sky.modes import Modes
 from mpimcom.kernels.sky.operator import SkyOperator, View, alike, blended, response
-from mpimcom.kernels.sky.solver import Equations, Solved, Stop, solve
+from mpimcom.kernels.sky.solver import Equations, Solved, Stop, few_steps, solve
 from mpimcom.kernels.sky.weighting import Weighting
 
 _NOISE_FLOOR = 0.1  # of a layer's rms, for layers whose sources dwarf their noise
 _PEAK_ALLOWANCE = 8.0  # the greatest error, over the tolerance for its rms
 _FAINT_TARGET = 1e-3  # of Γ's transform, where errors stop counting
 _ALIKE = 0.3  # the share by which PSFs may differ, and yet be taken as one for the maps
+_INNER_STEPS, _LEAST_NESTED = 4, 4  # and the exposures from which an exact step costs several of those
 _LEAST_TRUSTED = 1e-3  # of a tile's area
 
 
@@ -93,9 +95,17 @@ class Tile:
         exact, rough = partial(apply, operator), partial(apply, operator.steady())
         return Equations(self.backend, exact, self._precondition, rough, operator.variation)
 
+    @cached_property
+    def _nested(self) -> Equations:
+        """The exact equations, with a few steps on the exposures' mean PSF as their preconditioner."""
+        exact, mean = self.equations(self.operator), MeanOperator(self.modes, self.views, self.backend)
+        inner = replace(exact, apply=lambda sky: self.add_prior(sky, mean.normal(sky)))
+        return replace(exact, precondition=partial(few_steps, inner, _INNER_STEPS), is_nested=True)
+
     def _solve_from(self, start: Complexes | None, rhs: Array, stop: Stop, operator: SkyOperator) -> Solved:
         """The solution's sky is a numpy array."""
-        equations, backend = self.equations(operator), self.backend
+        is_worth_nesting = operator is self.operator and len(self.views) >= _LEAST_NESTED
+        equations, backend = self._nested if is_worth_nesting else self.equations(operator), self.backend
         if start is not None:
             rhs = rhs - equations.apply(backend.put(start))
         solved = solve(equations, rhs, stop)
