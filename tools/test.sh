@@ -19,9 +19,10 @@ if [[ ${1:-} == --quick ]]; then
     shift
     selection=(-m "not slow")
 else
-    if ! { pkg-config --exists hdf5-mpich && command -v mpirun.openmpi; } >/dev/null 2>&1 && [[ $EUID == 0 ]] && command -v apt-get >/dev/null; then
+    if ! { pkg-config --exists hdf5-mpich && command -v mpirun.openmpi && command -v source-extractor; } >/dev/null 2>&1 && [[ $EUID == 0 ]] && command -v apt-get >/dev/null; then
         apt-get update -qq
-        DEBIAN_FRONTEND=noninteractive apt-get install -y -qq build-essential pkg-config mpich libhdf5-mpich-dev openmpi-bin >/dev/null
+        DEBIAN_FRONTEND=noninteractive apt-get install -y -qq build-essential pkg-config mpich libhdf5-mpich-dev openmpi-bin \
+            source-extractor >/dev/null
     fi
     if pkg-config --exists hdf5-mpich 2>/dev/null; then
         export MPIMCOM_TEST_MPIO=$PWD/.venv/mpio

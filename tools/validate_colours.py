@@ -75,7 +75,7 @@ def coadd(band: str, folder: Path, places: np.ndarray) -> mpimcom.Mosaic:
             )
             pixels = galsim.ImageD(*frame.window.shape[::-1], xmin=frame.window.x0, ymin=frame.window.y0, scale=1)
             for (number, profile), place in zip(sources(), np.transpose(WCS(header).all_world2pix(*places, 0))):
-                seen = galsim.Convolve(profile.dilate(1 / 0.11).rotate(roll * galsim.radians), psfs[number])
+                seen = galsim.Convolve(profile.dilate(1 / 0.11).rotate(-roll * galsim.radians), psfs[number])
                 stamp = seen.withFlux(seen.flux * 1e4).drawImage(
                     nx=100, ny=100, scale=1, center=tuple(place), dtype=float
                 )

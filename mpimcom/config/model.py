@@ -91,8 +91,8 @@ class Config(BaseModel):
     filter: v.FilterCode = key("FILTER", "The band: a code from 0 to 10, or a name such as H158, F158 or F125W.")
     psf_source: PsfSource = key(
         "INPSF",
-        "One file, `stars` or `roman`; or [folder, format, oversampling] with the format roman, galsim, epsf, stpsf, "
-        "piff, dc2_imsim, anlsim or L2_2506.",
+        "One file, `stars` or `roman`; or [folder, format, oversampling] with the format files, roman, galsim, epsf, "
+        "stpsf, piff, dc2_imsim, anlsim or L2_2506.",
     )
     drawing_psf_source: PsfSource | None = key("INPSFDRAW", "Another INPSF, used only to draw injected sources.", None)
     permanent_mask: v.PathText = key("PMASK", "FITS cube 18 × 4088 × 4088; non-zero is good unless GOODVAL = 0.", "")
@@ -221,7 +221,11 @@ class Config(BaseModel):
     )
     tile_shift: Whole = key("SKYSHIFT", "Sky: move the tile grid by this many stamps, to test for seams.", 0, ge=0)
     sky_tolerance: Real = key(
-        "SKYRTOL", "Sky: rms error at which to stop, over the noise. Left out, a run takes 1e-4.", 5e-6, ge=1e-8, le=0.1
+        "SKYRTOL",
+        "Sky: rms error at which to stop, over the noise. With NATIVEPIX the default is 5e-3.",
+        1e-4,
+        ge=1e-8,
+        le=0.1,
     )
     sky_steps: Whole = key(
         "SKYMAXITER",

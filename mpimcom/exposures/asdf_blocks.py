@@ -31,19 +31,24 @@ class _Piece(NamedTuple):
     unpacked_size: int
 
 
+@lru_cache(maxsize=32)  # an exposure is opened for each block that it reaches
+def _parsed(text: bytes) -> Any:
+    from asdf.util import load_yaml
+
+    return load_yaml(BytesIO(text))
+
+
 class AsdfImages:
     """The two-dimensional arrays of an open file, as its tree describes them."""
 
     def __init__(self, stream: BinaryIO) -> None:
-        from asdf.util import load_yaml
-
         self._stream = stream
         stream.seek(0)
         text = b""
         while b"\n...\n" not in text and (more := stream.read(1 << 16)):
             text += more
         end = text.find(b"\n...\n") + 5
-        self._tree: Any = load_yaml(BytesIO(text[:end]))
+        self._tree = _parsed(text[:end])
         self._next = end + self._read(end, 1 << 16, exact=False).find(_MAGIC)
         self._blocks: list[_Block] = []
         self._pieces: dict[_Block, list[_Piece]] = {}

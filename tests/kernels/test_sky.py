@@ -7,8 +7,9 @@ from scipy.linalg import cho_factor, cho_solve
 from mpimcom.kernels.sky import coverage
 from mpimcom.kernels.sky.cpu import Cpu
 from mpimcom.kernels.sky.maps import Combs, coverage_map
+from mpimcom.kernels.sky.mean_operator import MeanOperator
 from mpimcom.kernels.sky.modes import Modes, Waves
-from mpimcom.kernels.sky.operator import SkyOperator, View
+from mpimcom.kernels.sky.operator import SkyOperator, View, blended
 from mpimcom.kernels.sky.solver import Stop, solve
 from mpimcom.kernels.sky.tile import Tile
 from mpimcom.kernels.sky.variation import POWERS, SAWTOOTH
@@ -159,6 +160,19 @@ def test_a_plain_back_end_gives_the_same_coadd_and_maps():
     assert all(error(*pair) < 1e-3 for pair in zip(*found))
 
 
+def test_the_mean_operator_is_the_exact_one_where_psfs_are_alike():
+    modes, rng = Modes(30.0, 30), np.random.default_rng(2)
+    views = [
+        View(view.xy, view.psf * gain, gain)
+        for view, gain in zip(make_views(modes, COVERAGES["edge"], 1), rng.uniform(0.5, 2, 6))
+    ]
+    backend = Cpu(np.float64, Workspace())
+    sky = np.fft.fftshift(np.fft.rfft2(rng.standard_normal((61, 61))), 0)
+    exact = SkyOperator(modes, views, backend).normal(sky)
+    assert error(MeanOperator(modes, views, backend).normal(sky), exact) < 1e-3
+    assert error(SkyOperator(modes, [blended(views)], backend).normal(sky), exact) < 1e-5
+
+
 def test_the_transpose_is_exact():
     modes, rng = Modes(22.0, 20), np.random.default_rng(2)
     views = make_views(modes, COVERAGES["full"], 6)
@@ -219,5 +233,5 @@ def test_maps_match_exact_values_over_stamps(kappa):
             assert estimate[26, 19] > 0.5 and estimate[45, 45] < 1e-4
             assert covered[26, 19] == 0 and covered[40, 40] > 5.8
     print(f"90th percentiles: Σ {np.percentile(noise_errors, 90):.1%}, U/C {np.percentile(leakage_errors, 90):.2f} dB")
-    assert np.percentile(noise_errors, 90) < 0.1
-    assert np.percentile(leakage_errors, 90) < 2
+    assert np.percentile(noise_errors, 90) < (0.04 if kappa == KAPPA else 0.09)
+    assert np.percentile(leakage_errors, 90) < 1.3

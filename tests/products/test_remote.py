@@ -15,6 +15,7 @@ from astropy.io import fits
 import mpimcom
 from mpimcom import retry
 from mpimcom.mosaic.archiving import archive
+from tests.small_frames import CENTRE, GIVEN, Frames
 from tests.support import cli
 
 pytest.importorskip("fsspec")
@@ -170,3 +171,18 @@ def test_the_command_reads_https_from_a_trusted_server_only(local, server, tmp_p
         assert "certificate" in cli("cutout", block, cwd=tmp_path, status=1).lower()
         cli("cutout", block, cwd=tmp_path, env={"SSL_CERT_FILE": str(tmp_path / "authority.pem")})
     assert_cutout(local, tmp_path)
+
+
+def test_exposures_at_an_address_give_the_local_coadd_from_a_part_of_their_bytes(tmp_path, monkeypatch):
+    monkeypatch.setattr(retry, "PAUSES_SECONDS", (0, 0, 0, 0))
+    Frames(count=3, shape=(1600, 200)).write(tmp_path / "in")
+    paths = sorted((tmp_path / "in").iterdir())
+    with serving(tmp_path) as server:
+        server.fault = lambda request: {0: 503, 4: "cut"}.get(request % 9)
+        far = mpimcom.coadd([f"{server.url}/in/{path.name}" for path in paths], CENTRE, 2, **GIVEN)
+        assert server.sent < 0.6 * sum(path.stat().st_size for path in paths)
+        server.fault = lambda request: 403
+        with pytest.raises(mpimcom.MpimcomError, match="other.fits"):
+            mpimcom.coadd([f"{server.url}/other.fits"], CENTRE, 2, **GIVEN)
+    near = mpimcom.coadd(paths, CENTRE, 2, **GIVEN)
+    assert np.abs(far.data - near.data).max() < 1e-3 * near.data.max()
