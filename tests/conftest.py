@@ -5,6 +5,9 @@ single_threaded_blas()
 import pytest  # noqa: E402
 from hypothesis import HealthCheck, settings  # noqa: E402
 
+import mpimcom.analysis.summary  # noqa: E402
+import mpimcom.coadding.sky.work  # noqa: E402
+import mpimcom.coadding.stamps.work  # noqa: E402, F401
 from tests.support import Runs, small_scene  # noqa: E402
 
 settings.register_profile(

@@ -1,10 +1,12 @@
 """Small analytic scenes, and ways to run the command on them."""
 
 import json
+import multiprocessing
 import os
 import shutil
 import subprocess
 import sys
+import tempfile
 import time
 from contextlib import suppress
 from dataclasses import dataclass
@@ -106,12 +108,33 @@ def command_line(*arguments, ranks=1, launcher=MPIEXEC):
     return [*([launcher, "-n", str(ranks)] if ranks > 1 else []), sys.executable, "-m", "mpimcom", *map(str, arguments)]
 
 
+def _forked(arguments, cwd):
+    """A copy of this process has all imported already, which saves seconds."""
+    from mpimcom.cli import main
+
+    def child(log):
+        os.chdir(cwd or ".")
+        sys.argv, sys.stdin = ["mpimcom", *map(str, arguments)], open(os.devnull)  # noqa: SIM115
+        sys.stdout = sys.stderr = log
+        main()
+
+    with tempfile.TemporaryFile("w+") as log:
+        (process := multiprocessing.get_context("fork").Process(target=child, args=(log,))).start()
+        process.join(600)
+        process.kill()
+        log.seek(0)
+        return subprocess.CompletedProcess(arguments, process.exitcode, log.read())
+
+
 def cli(*arguments, ranks=1, status=0, env=None, launcher=MPIEXEC, **options):
     """Run the command in a process of its own, check its status, and return all that it printed."""
-    done = subprocess.run(
-        command_line(*arguments, ranks=ranks, launcher=launcher), env=os.environ | (env or {}),
-        stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, timeout=600, **options,
-    )  # fmt: skip
+    if ranks == 1 and not env and options.keys() <= {"cwd"}:
+        done = _forked(arguments, options.get("cwd"))
+    else:
+        done = subprocess.run(
+            command_line(*arguments, ranks=ranks, launcher=launcher), env=os.environ | (env or {}),
+            stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, timeout=600, **options,
+        )  # fmt: skip
     assert "Traceback" not in done.stdout, done.stdout
     assert done.returncode == status, done.stdout
     return done.stdout

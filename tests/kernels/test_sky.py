@@ -214,24 +214,30 @@ def test_rounding_beside_a_bright_star_does_not_hold_up_the_solver():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kappa", [KAPPA, KAPPA / 30])
-def test_maps_match_exact_values_over_stamps(kappa):
+def test_maps_match_exact_values_over_stamps():
     modes, x = Modes(34.0, 31), (np.arange(48) - 23.5) * 34 / 48  # 3 × 3 stamps of 1.25″
-    outputs, noise_errors, leakage_errors = Waves(modes, x, x), [], []
+    limits = {KAPPA: 0.04, KAPPA / 30: 0.09}  # as the manual states them
+    noise_errors, leakage_errors = ({kappa: [] for kappa in limits} for _ in range(2))
 
     def by_stamp(image):
         return image.reshape(3, 16, 3, 16).mean((1, 3)).ravel()
 
     for name, covers in COVERAGES.items():
-        tile = make_tile(modes, make_views(modes, covers, 3), kappa)
-        (weights, leakage), combs = exact_rows(tile, x), Combs(tile, 1)
-        noise, estimate = combs.maps([combs.probe(k) for k in range(combs.count)], x, x, NORM)
-        noise_errors += [*np.abs(by_stamp(noise) / by_stamp((weights**2).sum(1)) - 1)]
-        leakage_errors += [*np.abs(10 * np.log10(by_stamp(estimate) / by_stamp(leakage)))]
-        if name == "hole":
-            covered = coverage_map(tile, outputs)
-            assert estimate[26, 19] > 0.5 and estimate[45, 45] < 1e-4
-            assert covered[26, 19] == 0 and covered[40, 40] > 5.8
-    print(f"90th percentiles: Σ {np.percentile(noise_errors, 90):.1%}, U/C {np.percentile(leakage_errors, 90):.2f} dB")
-    assert np.percentile(noise_errors, 90) < (0.04 if kappa == KAPPA else 0.09)
-    assert np.percentile(leakage_errors, 90) < 1.3
+        tiles = [make_tile(modes, make_views(modes, covers, 3), kappa) for kappa in limits]
+        g, target = dense(modes, tiles[0].views, x, x)
+        normal, prior = g.T @ g, dense_prior(tiles[0]) if tiles[0].coverage.firmness.any() else 0
+        for tile in tiles:
+            skies = cho_solve(cho_factor(normal + prior + tile.kappa * np.eye(len(normal))), target.T).T
+            reached, combs = skies @ normal, Combs(tile, 1)
+            noise, leakage = combs.maps([combs.probe(k) for k in range(combs.count)], x, x, NORM)
+            exact = by_stamp(((reached - target) ** 2).sum(1)) / NORM
+            noise_errors[tile.kappa] += [*np.abs(by_stamp(noise) / by_stamp((reached * skies).sum(1)) - 1)]
+            leakage_errors[tile.kappa] += [*np.abs(10 * np.log10(by_stamp(leakage) / exact))]
+            if name == "hole":
+                covered = coverage_map(tile, Waves(modes, x, x))
+                assert leakage[26, 19] > 0.5 and leakage[45, 45] < 1e-4
+                assert covered[26, 19] == 0 and covered[40, 40] > 5.8
+    for kappa, limit in limits.items():
+        noise, leakage = (np.percentile(errors[kappa], 90) for errors in (noise_errors, leakage_errors))
+        print(f"90th percentiles at κ/C = {kappa / NORM:.0e}: Σ {noise:.1%}, U/C {leakage:.2f} dB")
+        assert noise < limit and leakage < 1.3

@@ -19,7 +19,7 @@ from mpimcom.kernels.sky.weighting import Weighting
 _NOISE_FLOOR = 0.1  # of a layer's rms, for layers whose sources dwarf their noise
 _PEAK_ALLOWANCE = 8.0  # the greatest error, over the tolerance for its rms
 _FAINT_TARGET = 1e-3  # of Γ's transform, where errors stop counting
-_ALIKE = 0.3  # the share by which PSFs may differ, and yet be taken as one for the maps
+_ALIKE = 0.12  # the share by which PSFs may differ, and yet be taken as one for the maps
 _INNER_STEPS, _LEAST_NESTED = 4, 4  # and the exposures from which an exact step costs several of those
 _LEAST_TRUSTED = 1e-3  # of a tile's area
 
