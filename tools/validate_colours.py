@@ -110,6 +110,38 @@ def measure(band: str) -> tuple[str, ...]:
     return band, *cells, f"{1e4 * errors[0]:.1f}", f"{1e4 * errors[1]:.0f}"
 
 
+def wide_galaxy() -> float:
+    """Return the fractional error of the flux of a galaxy 1′ across, in H158 and with the default cleaning."""
+    scene, frames, flux = Scene(stars=0, galaxies=0, rolls=1, noise=0.02, size_arcsec=70.0), [], 1e7
+    galaxy = galsim.Exponential(half_light_radius=5.5).withFlux(flux)
+    seen = galsim.Convolve(galaxy, galsim.roman.getPSF(1, "H158", pupil_bin=8, wavelength=1579.0))
+    for frame in scene.frames():
+        wcs, (rows, columns) = WCS(frame.header), frame.window.shape
+        centre = galsim.PositionD(
+            *np.subtract(wcs.all_world2pix(*scene.centre, 0), (frame.window.x0 - 1, frame.window.y0 - 1))
+        )
+        local = galsim.JacobianWCS(*(3600 * wcs.pixel_scale_matrix).ravel())
+        frames.append(
+            replace(
+                frame,
+                science=frame.science + seen.drawImage(galsim.ImageD(columns, rows, wcs=local), center=centre).array,
+            )
+        )
+    with tempfile.TemporaryDirectory() as folder:
+        write_scene(Path(folder), scene, frames=frames)
+        settings = {
+            "INPSF": "roman",
+            "CLEAN": "all",
+            "OUTMAPS": "",
+            "OUTSIZE": [22, 32, 0.1],
+            "BLOCK": 1,
+            "SKYRTOL": 1e-2,
+        }
+        image = mpimcom.coadd(Path(folder, "in"), scene.centre, 70, **settings)
+    ideal = galaxy.drawImage(nx=image.shape[1], ny=image.shape[0], scale=0.1).array
+    return float(np.nansum(image.data, dtype=float) / ideal.sum(dtype=float) - 1)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--bands", nargs="*", default=["Y106", "J129", "H158", "F184", "W146"])
@@ -117,8 +149,11 @@ def main() -> None:
     options = parser.parse_args()
     heads = ["band", "m × 10⁴, with `psf_at`", "with the target PSF", "stars' worst size error × 10⁴, with `psf_at`"]
     print(made := table([*heads, "with the target PSF"], map(measure, options.bands)))
+    print(
+        sentence := f"A galaxy 1′ across keeps its flux to {wide_galaxy():+.2%}, with INPSF `roman` and all cleaning."
+    )
     if options.write_docs:
-        replace_tables(ROOT / "docs/lensing.md", {"colours": made})
+        replace_tables(ROOT / "docs/lensing.md", {"colours": f"{made}\n\n{sentence}"})
 
 
 if __name__ == "__main__":

@@ -42,6 +42,19 @@ class _Sources:
         self._is_seen = shares & (shares.sum(0) > 1)
         self.shares = shares * np.array([[each.view.gain**2] for each in epochs]) + 1e-30
         self.shares /= self.shares.sum(0)
+        self._crowding = self._overlaps()
+
+    def _overlaps(self) -> Float64:
+        """What each place measures when every place has unit flux. Places that overlap share a change by this."""
+        every = self._with([np.zeros_like(each.values) for each in self._epochs], np.ones(self.shares.shape))
+        sums = np.sum(
+            [
+                [(image[pixels] @ terms[0], terms[0] @ terms[0]) for pixels, terms in row]
+                for image, row in zip(every, self._drawn)
+            ],
+            axis=0,
+        )
+        return np.maximum(sums[:, 0] / (sums[:, 1] + 1e-30), 1)
 
     def _departures(self, fluxes: Float64) -> Float64:
         return (fluxes - (self.shares * fluxes).sum(0)) * self._is_seen
@@ -60,10 +73,10 @@ class _Sources:
 
     def kept_share(self) -> Float64:
         """Of a change in one exposure, at each place. The model takes the rest for aliased detail of the sky."""
-        signs = np.random.default_rng(0).choice([-0.3, 0.3], self._strengths.shape)
+        signs = np.random.default_rng(0).choice([-0.3, 0.3], (len(self._epochs), 1))
         signs[:2] = [[0.3], [-0.3]][: len(signs)]
         pattern = self._departures(signs / np.sqrt(np.median(self._strengths, axis=0) + 1e-12))
-        values = self._with([np.zeros_like(each.values) for each in self._epochs], pattern)
+        values = self._with([np.zeros_like(each.values) for each in self._epochs], pattern / self._crowding)
         left = self._left(values, self._model.sky(values, tolerance=0.1))
         return (
             np.clip((left * pattern).sum(0) / ((pattern**2).sum(0) + 1e-30), 0.1, 1) if pattern.any() else left[0] + 1
@@ -76,7 +89,7 @@ class _Sources:
             step = self._left(values, sky) / np.sqrt(kept)
             if np.abs(step * np.sqrt(self._strengths)).max() < _SETTLED:
                 break
-            values = self._with(values, -step)
+            values = self._with(values, -step / self._crowding)
             sky = self._model.sky(values, sky)
         return sky
 

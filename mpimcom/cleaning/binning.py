@@ -86,7 +86,11 @@ def excess_over_sky(image: Float32, good: Mask, cells: Cells) -> Float32:
 
 
 def empty_sky(good: Mask, excess: Float32) -> Mask:
-    empty, rows = good.copy(), np.median(excess[:, :: 1 + excess.shape[1] // 300], axis=1)
+    columns = np.flatnonzero(good.any(0))
+    some = columns[:: 1 + columns.size // 300] if columns.size else [0]
+    ranked = np.sort(np.where(good[:, some], excess[:, some], np.inf))
+    medians = ranked[np.arange(len(ranked)), good[:, some].sum(1) // 2]  # of each row's good pixels
+    empty, rows = good.copy(), np.where(np.isfinite(medians), medians, 0)
     _mask_sources(excess, rows.astype(np.float32), np.empty(excess.shape[1], np.float32), empty)
     return empty
 

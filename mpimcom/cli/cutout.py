@@ -41,7 +41,7 @@ def cutout(
     path = finished.output_path(output, f"{finished.target_mark(target)}_cutout.fits", [mosaic], [source])
     is_regridded = bool(mosaic.config.output_grid) and size is None
     for other in handing_on.companions(path).values() if separate else ():
-        finished.output_path(other, ".fits", [mosaic], [source])
+        finished.output_path(other, other.name, [mosaic], [source])
 
     def write_image(window: "Window") -> None:
         if layer.upper() != "SCI" or (units or "nJy").lower() != "njy":

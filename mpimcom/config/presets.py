@@ -41,8 +41,10 @@ PRODUCTION_LAYERS = [
 ]
 
 
-_TARGETS = _PRODUCTION_TARGETS | {"R062": (0.8493218, 2e-4), "Z087": (0.8493218, 2e-4), "W146": (0.9342540, 6e-4)}
+_TARGETS = _PRODUCTION_TARGETS | {"R062": (1.2, 2e-4), "Z087": (0.95, 2e-4), "W146": (1.15, 6e-4)}
 _SKY_KAPPAS |= {"R062": 4e-5, "Z087": 4e-5, "W146": 1e-5}
+# What `init` writes out. A config without KAPPAC keeps the defaults above, and so its blocks.
+_PROPOSED_SKY_KAPPAS = {"R062": 1e-4, "Z087": 2e-5, "J129": 7e-6, "W146": 7e-6, "K213": 4e-5}
 MEASURED_PSF_KAPPA = 2e-4  # for other instruments, whose PSFs are known only to a few percent
 
 
@@ -55,7 +57,7 @@ def recommended_target(band: int | str, kernel: str = "Cholesky") -> dict[str, A
     """Return a band's target, with the stamp kernels' κ or Sky's."""
     name = FILTERS[band] if isinstance(band, int) else band
     sigma, kappa = _TARGETS.get(name, _TARGETS["H158"])
-    kappa = sky_kappa(band) if kernel == "Sky" else kappa
+    kappa = _PROPOSED_SKY_KAPPAS.get(name, sky_kappa(band)) if kernel == "Sky" else kappa
     return {"FILTER": name, "OUTPSF": "GAUSSIAN", "EXTRASMOOTH": sigma, "KAPPAC": [kappa]}
 
 

@@ -117,7 +117,8 @@ def _write_exposure(folder: Path, frame: Frame, band: int, form: str) -> None:
         _write_asdf(folder / f"sim_L2_{tail}.asdf", {"roman": roman, "mask": np.zeros(DETECTOR.shape, np.uint8)})
     else:
         header = frame.header.copy()
-        header.update({"SKY_MEAN": 0.0, "MJD-OBS": _FIRST_MJD + frame.obsid * _DAYS_APART})
+        header["SKY_MEAN"] = 0.0
+        header.setdefault("MJD-OBS", _FIRST_MJD + frame.obsid * _DAYS_APART)
         prefix = "dc2" if form == "dc2_imsim" else "Roman_WAS_simple_model"
         write_sparse(folder / "simple" / f"{prefix}_{tail}.fits", frame.window, frame.science, header, "SCI")
         write_sparse(folder / "truth" / f"dc2_{tail}.fits", frame.window, frame.truth)

@@ -108,7 +108,7 @@ def test_the_right_psf_gives_no_bias_on_any_number_of_ranks(gaussian_runs, tmp_p
     assert set(found) == {"m", "m1", "m2", "c1", "c2", "star_g1", "star_g2", "star_size"}
     assert all(abs(row["value"]) < 1e-4 and row["verdict"] == "meets" for row in found.values())
     assert analysis.lensing.kept_share == 1 and analysis.lensing.trends["low"][0] == 8
-    assert "meets the survey's requirements" in cli("analyse", runs.file(**RUN), ranks=2)
+    assert "The injected sources meet every limit." in cli("analyse", runs.file(**RUN), ranks=2)
     written = Table.read(tmp_path / "out/coadd_analysis/lensing.ecsv")
     assert written["value"].tolist() == analysis.lensing.requirements["value"].tolist()
 
@@ -125,7 +125,7 @@ def test_a_psf_that_is_too_wide_gives_the_bias_of_theory(gaussian_runs, tmp_path
     assert found["m"]["value"] == pytest.approx(excess / (galaxy + SIGMA**2 - excess), rel=0.04)
     assert found["star_size"]["value"] == pytest.approx(excess / SIGMA**2 / 2, rel=0.04)
     assert [found[name]["verdict"] for name in ("m", "star_size", "c1")] == ["fails", "fails", "meets"]
-    assert "misses the survey&#39;s requirement on shear bias m" in render_report([analysis])
+    assert "misses the limit on shear bias m" in render_report([analysis])
 
 
 @pytest.mark.slow

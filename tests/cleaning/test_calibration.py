@@ -180,7 +180,7 @@ def whole_detectors(rng):
                     flux / 6.28 / width**2 * np.outer(along_y, along_x)
                 )
         stripes = 0.3 * (rng.normal(0, 1, 4088) + 6 * ndimage.gaussian_filter1d(rng.normal(0, 1, 4088), 10))
-        background = surface(rng.normal(0, [1] * 3 + [0.03] * 7), DETECTOR.columns, DETECTOR.rows)
+        background = surface(rng.normal(0, [1] * 3 + [0.03] * 7), DETECTOR, DETECTOR.columns, DETECTOR.rows)
         yield replace(frame, window=DETECTOR, science=image + stripes[:, None] + background, truth=image[:1]), stripes
 
 

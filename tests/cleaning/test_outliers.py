@@ -11,6 +11,11 @@ from mpimcom.run.job import Job, Listener, RunOptions
 from tests.cleaning.scenes import SCENE, SKY, diagnostics, frames, offsets, worst, written
 from tests.support import cli, image_bytes
 
+STAMPS = SKY | {
+    "LAKERNEL": "Empirical",
+    "EMPIRNQC": True,
+}  # which search before they coadd, where Sky does both at once
+
 
 def spoilt_frames():
     """One fault in each exposure, and the pixels that it adds more than 5 σ to."""
@@ -23,7 +28,7 @@ def spoilt_frames():
     x, y = offsets(made[2])
     added.append(30 * np.exp(-0.5 * ((0.6 * x + 0.8 * y - 12) / 2) ** 2))  # a trail
     x, y = offsets(made[3])
-    added.append(3 * np.exp(-0.5 * (np.hypot(x + 15, y - 5) / 4) ** 2))  # faint stray light
+    added.append(3 * np.exp(-0.5 * (np.hypot(x - 12, y + 18) / 4) ** 2))  # faint stray light, clear of the stars
     x, y = offsets(made[4])
     added.append(np.select([(np.abs(x - k) < 0.5) & (np.abs(y + 7) < 0.5) for k in (-8, 3)], [1e30, -1e25]))
     return [replace(frame, science=frame.science + extra) for frame, extra in zip(made, added)] + made[5:], added
@@ -91,7 +96,10 @@ def test_where_few_exposures_overlap_the_place_is_flagged(tmp_path, count):
 
 @pytest.mark.slow
 def test_neighbouring_blocks_have_the_same_mask(spoilt, tmp_path):
-    runs, settings = spoilt.within(tmp_path), SKY | {"BLOCK": 2, "OUTSIZE": [8, 12, 0.04], "PAD": 2, "PADSIDES": "all"}
+    runs, settings = (
+        spoilt.within(tmp_path),
+        STAMPS | {"BLOCK": 2, "OUTSIZE": [8, 12, 0.04], "PAD": 2, "PADSIDES": "all"},
+    )
     left, right = (runs.coadd(block=(bx, 0), **settings) for bx in (0, 1))
     flags = left.map("DQ")[:, -48:] & Flag.OUTLIER
     assert flags.any() and np.array_equal(flags, right.map("DQ")[:, :48] & Flag.OUTLIER)
@@ -102,7 +110,7 @@ def test_neighbouring_blocks_have_the_same_mask(spoilt, tmp_path):
 def test_ranks_and_a_stop_in_the_search_change_no_bit(spoilt, tmp_path):
     runs, stopper, listener = spoilt.within(tmp_path), Stopper(), Listener()
     listener.advanced = lambda number, fraction: fraction > 0 and stopper.request("the test")
-    (outcome,) = Job(runs.config(**SKY), options=RunOptions(), stopper=stopper, listener=listener).run([0])
+    (outcome,) = Job(runs.config(**STAMPS), options=RunOptions(), stopper=stopper, listener=listener).run([0])
     assert "cells of its cleaning" in outcome.detail
-    assert "outlying pixels removed" in cli("run", runs.file(**SKY), ranks=3)
-    assert image_bytes(tmp_path / "out/coadd_00_00.fits") == image_bytes(runs.coadd("alone", **SKY).path)
+    assert "outlying pixels removed" in cli("run", runs.file(**STAMPS), ranks=3)
+    assert image_bytes(tmp_path / "out/coadd_00_00.fits") == image_bytes(runs.coadd("alone", **STAMPS).path)

@@ -58,9 +58,8 @@ def test_matched_photometry_and_shapes(bands, monkeypatch):
     made = {}
     for code in recipes("handing-on.md", "python"):
         exec(code, made)
-    assert len(made["shapes"]) == 100 and np.mean(made["fluxes"]["R"] / made["fluxes"]["G"]) == pytest.approx(
-        2, rel=0.002
-    )
+    assert len(made["shapes"]) == 100
+    assert np.mean(made["fluxes"]["R"] / made["fluxes"]["G"]).value == pytest.approx(2, rel=0.002)
     assert np.median([shape.moments_sigma / shape.psf_sigma for shape in made["shapes"]]) == pytest.approx(1, abs=0.01)
 
 
