@@ -69,9 +69,10 @@ def _fields_table(results: dict[str, Any]) -> str:
         for name, text in FIELDS.items()
     ]
     busy, threads, deep = (results[name] for name in ("typical-busy", "typical-threads", "sky-deep"))
+    speed_up = busy["mpimcom"]["wall_seconds"] / threads["mpimcom"]["wall_seconds"]
     heads = ["field", "time over `typical`'s", "iterations", "`check`'s estimate over the time", "`survey.py check`"]
     return table(heads, rows) + (
-        f"\n\nTwo threads are {_per_stamp(busy) / _per_stamp(threads):.2f} times as fast as one whose neighbour is "
+        f"\n\nTwo threads are {speed_up:.2f} times as fast as one whose neighbour is "
         f"just as busy, in {threads['mpimcom']['peak_gib']:.2f} GiB. The case `deep`, widened to 1′, takes "
         f"{_per_stamp(deep) / _per_stamp(results['typical']):.1f} times `typical`'s time for its area, "
         f"in {deep['mpimcom']['peak_gib']:.2f} GiB."
@@ -123,10 +124,17 @@ def tables(results: dict[str, Any]) -> dict[str, str]:
         "production": "`production`, one rank",
         "two-ranks": "`production`, two ranks",
         "two-threads": "`production`, two threads",
+        "sky-one-rank": "Sky, one rank",
+        "sky-two-ranks": "Sky, two ranks",
         "deep": "`deep`, one rank",
         "stamps-64": "`small`, 64 stamps",
         "stamps-676": "`small`, 676 stamps",
     }
+    alone = {"two-ranks": "production", "two-threads": "production", "sky-two-ranks": "sky-one-rank"}
+
+    def wall(name: str) -> float:
+        return results[name]["mpimcom"]["wall_seconds"]
+
     made["scaling"] = table(
         [
             "run",
@@ -140,9 +148,9 @@ def tables(results: dict[str, Any]) -> dict[str, str]:
         [
             (
                 text,
-                f"{seconds(n):.0f}",
-                f"{_per_stamp(results[n]):.3g}",
-                f"{seconds('production') / seconds(n):.2f}×" if n.startswith("two") and production else "",
+                f"{wall(n):.0f}",
+                f"{wall(n) / results[n]['stamps']:.3g}",
+                f"{wall(alone[n]) / wall(n):.2f}×" if alone.get(n) in results else "",
                 peak(n),
                 results[n]["from_others"],
                 results[n]["computed_twice"],

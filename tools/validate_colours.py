@@ -48,16 +48,15 @@ def sources() -> list[tuple[int, galsim.GSObject]]:
 
 
 def coadd(band: str, folder: Path, places: np.ndarray) -> mpimcom.Mosaic:
-    bandpass, optics = (
-        galsim.roman.getBandpasses()[band].thin(1e-5),
-        galsim.roman.getPSF(1, band, pupil_bin=8, n_waves=12),
-    )
-    psfs = []
+    bandpass, psfs = galsim.roman.getBandpasses()[band].thin(1e-5), []
+    # GalSim's own choice, of 1.5 times Nyquist's sampling, blurs the PSF by more than is to be measured here.
+    waves = np.linspace(bandpass.blue_limit, bandpass.red_limit, 14)
+    optics = galsim.roman.getPSF(1, band, pupil_bin=8).interpolate(waves, oversample_fac=3)
     for spectrum in spectra():
         star = galsim.Convolve(galsim.DeltaFunction() * spectrum.withFlux(1, bandpass), optics)
         image = star.drawImage(bandpass, nx=601, ny=601, scale=0.11 / 6, method="no_pixel", dtype=float)
         psfs.append(
-            galsim.InterpolatedImage(galsim.Image(image.array, scale=1 / 6), x_interpolant="lanczos15", pad_factor=2)
+            galsim.InterpolatedImage(galsim.Image(image.array, scale=1 / 6), x_interpolant="lanczos15", pad_factor=4)
         )
     frames = []
     for seed, (roll, scene) in enumerate(

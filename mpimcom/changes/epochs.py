@@ -12,7 +12,7 @@ from mpimcom.cleaning.variables import PsfTable
 from mpimcom.coadding.reading import BlockInputs, load_exposure
 from mpimcom.coadding.sky.work import SkyWork
 from mpimcom.coadding.square_cleaning import SquareCleaner
-from mpimcom.config.dates import date_range
+from mpimcom.config.dates import SLACK, date_range
 from mpimcom.config.model import Config
 from mpimcom.config.presets import sky_kappa
 from mpimcom.config.validation import with_settings
@@ -55,7 +55,7 @@ class Epoch:
     fade: Float32
 
     def began_within(self, dates: Dates) -> bool:
-        return bool(self.record.mjd) and dates[0] - 1e-8 <= self.record.mjd <= dates[1] + 1e-8
+        return bool(self.record.mjd) and dates[0] - SLACK <= self.record.mjd <= dates[1] + SLACK
 
 
 class TileEpochs:

@@ -6,7 +6,7 @@ from typing import Any
 
 _MJD_ZERO = datetime.datetime(1858, 11, 17, tzinfo=datetime.UTC)
 _EARLIEST, _LATEST = 15_000.0, 125_000.0  # the years 1900 and 2200
-_INSTANT = 1e-8  # days
+SLACK = 1e-8  # days, by which an exposure's start may miss a date through rounding
 _HINT = "write an ISO date such as 2027-07-31 or 2027-07-31T12:00, or an MJD"
 
 
@@ -26,7 +26,7 @@ def _mjd(value: Any, is_last: bool) -> float:
         raise ValueError(f"{text!r} is not a date; {_HINT}") from None
     mjd = (moment.replace(tzinfo=moment.tzinfo or datetime.UTC) - _MJD_ZERO) / datetime.timedelta(days=1)
     includes_its_day = is_last and len(text) <= len("2027-07-31")
-    return mjd + 1 - _INSTANT if includes_its_day else mjd
+    return mjd + 1 - 2 * SLACK if includes_its_day else mjd
 
 
 def date_range(value: Any) -> tuple[float, float] | None:

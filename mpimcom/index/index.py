@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 
 from mpimcom.arrays import Float64, Integers, Rows
-from mpimcom.config.dates import iso_date
+from mpimcom.config.dates import SLACK, iso_date
 from mpimcom.config.model import Config
 from mpimcom.errors import ConfigError, InputError, StorageError, UnusableExposure
 from mpimcom.exposures.exposure import Exposure
@@ -31,7 +31,6 @@ log = logging.getLogger(__name__)
 INDEX_FORMAT = 2
 _NOMINAL_ERROR_ARCSEC = 60.0  # how far a detector may be from where the flat focal plane puts it
 _ENTRY = np.dtype([("stamp", "<i8", 2), ("corners", "<f8", (4, 3)), ("counted_seconds", "<f8"), ("mjd", "<f8")])
-_SAME_DATE = 5e-9  # days, the rounding of a start that is stored as text
 _SAME_TIME = 1e-4  # exposure times that differ by less than this share are equal
 
 
@@ -222,7 +221,7 @@ class Index:
         for place in np.flatnonzero(is_placed & ~(mjds > 0)).tolist():
             if place not in found.errors:
                 found.left_out[place] = f"{found.paths[place]}: states no date to hold against DATES"
-        is_other = (mjds > 0) & ((mjds < first - _SAME_DATE) | (mjds > last + _SAME_DATE))
+        is_other = (mjds > 0) & ((mjds < first - SLACK) | (mjds > last + SLACK))
         found.other_dates = set(np.flatnonzero(is_other).tolist())
         found.corners[[*found.left_out, *found.other_dates]] = np.nan
         if is_placed.any() and not np.isfinite(found.corners).any():

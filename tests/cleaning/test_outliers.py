@@ -96,10 +96,8 @@ def test_where_few_exposures_overlap_the_place_is_flagged(tmp_path, count):
 
 @pytest.mark.slow
 def test_neighbouring_blocks_have_the_same_mask(spoilt, tmp_path):
-    runs, settings = (
-        spoilt.within(tmp_path),
-        STAMPS | {"BLOCK": 2, "OUTSIZE": [8, 12, 0.04], "PAD": 2, "PADSIDES": "all"},
-    )
+    runs, settings = spoilt.within(tmp_path), SKY | {"LAKERNEL": "Cholesky", "BLOCK": 2, "OUTSIZE": [6, 12, 0.04]}
+    settings |= {"PAD": 2, "PADSIDES": "all"}
     left, right = (runs.coadd(block=(bx, 0), **settings) for bx in (0, 1))
     flags = left.map("DQ")[:, -48:] & Flag.OUTLIER
     assert flags.any() and np.array_equal(flags, right.map("DQ")[:, :48] & Flag.OUTLIER)

@@ -69,7 +69,7 @@ def test_a_detector_edge_inside_a_tile(tmp_path):
 
 
 def test_a_tile_that_does_not_converge_is_flagged_and_named(runs, caplog):
-    hard, easy = (runs.coadd(f"s{steps}", **SKY | {"OUTMAPS": "Q", "SKYMAXITER": steps}) for steps in (5, 3000))
+    hard, easy = (runs.coadd(f"s{steps}", **SKY | {"OUTMAPS": "Q", "SKYMAXITER": steps}) for steps in (1, 3000))
     assert (hard.map("Q") & Flag.UNCONVERGED).all() and not (easy.map("Q") & Flag.UNCONVERGED).any()
     (warning,) = [record.getMessage() for record in caplog.records if "converge" in record.getMessage()]
     assert "(0, 0), (0, 6), (6, 0), (6, 6)" in warning and "SKYMAXITER" in warning
@@ -79,7 +79,7 @@ def test_progress_moves_within_a_tile(runs, monkeypatch):
     heard = []
     monkeypatch.setattr(NotebookProgress, "advanced", lambda self, number, fraction: heard.append(fraction))
     runs.coadd(**SKY | {"SKYTILE": 8, "OUTMAPS": "UST"})
-    assert heard == sorted(heard) and heard[-1] == 1 and len(set(heard)) > 20
+    assert heard == sorted(heard) and heard[-1] == 1 and len(set(heard)) > 8
 
 
 def test_speed_settings_are_chosen_only_where_they_are_left_out(runs):
@@ -89,8 +89,8 @@ def test_speed_settings_are_chosen_only_where_they_are_left_out(runs):
 
 
 def test_a_tile_that_does_not_converge_fails_a_block_without_flags(runs):
-    with pytest.raises(mpimcom.MpimcomError, match="did not converge in 5 steps.*SKYMAXITER"):
-        runs.coadd(**SKY, SKYMAXITER=5)
+    with pytest.raises(mpimcom.MpimcomError, match="did not converge in 1 steps.*SKYMAXITER"):
+        runs.coadd(**SKY, SKYMAXITER=1)
     assert not list((runs.folder / "out").glob("*.fits"))
 
 

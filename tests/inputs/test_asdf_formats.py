@@ -59,7 +59,7 @@ def test_flags_are_the_missions():
 def test_mission_sky_flags_and_flux_scale(runs, tmp_path, frames):
     def change(model):
         model.dq[250, 300:303] = [1, 2, 4]
-        model.meta["background"] = {"level": 0.25, "method": "match", "subtracted": False}
+        model.meta["background"] = {"level": 0.25, "method": "local", "subtracted": False}
 
     path = write_mission_file(tmp_path, frames[0], change=change)
 

@@ -36,7 +36,7 @@ def bands(tmp_path_factory):
     folder = tmp_path_factory.mktemp("bands")
     for scale, (band, name) in enumerate((("G", "config.json"), ("R", "config_R.json")), 1):
         settings = Frames(STARS, shape=(300, 300), scales=scale, seed=scale).write(folder / band, FILTER=band)
-        settings |= {"OUTSIZE": [14, 32, 0.04], "OUT": str(folder / "out" / band), "OUTMAPS": "EQ"}
+        settings |= {"OUTSIZE": [14, 32, 0.04], "OUT": str(folder / "out" / band), "OUTMAPS": "EQ", "BACKGROUND": 20}
         (folder / name).write_text(json.dumps(settings))
         mpimcom.coadd_block(settings)
     return folder

@@ -101,9 +101,9 @@ def stage(runs, monkeypatch, loaded):
 
         return call
 
-    def load(geometry, footprint, calibration, real=reading.load_exposure):
+    def load(config, geometry, footprint, calibration, real=reading.load_exposure):
         if (key := (geometry.number, footprint.path)) not in loaded:
-            loaded[key] = real(geometry, footprint, calibration)
+            loaded[key] = real(config, geometry, footprint, calibration)
         return loaded[key]
 
     monkeypatch.setattr(fence.Fence, "_move_out", gated(fence.Fence._move_out))
