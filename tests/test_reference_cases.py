@@ -37,7 +37,7 @@ def cases(*arguments):
 
 
 @pytest.mark.parametrize(
-    "case", [*CASES, "paper", *(pytest.param(name, marks=LONG) for name in ("deep", "production"))]
+    "case", [*CASES, *(pytest.param(name, marks=LONG) for name in ("paper", "deep", "production"))]
 )
 def test_blocks_match(case, tmp_path):
     cases("stage", case, tmp_path)

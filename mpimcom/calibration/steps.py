@@ -62,6 +62,11 @@ def _along_rows(cells: Cells, offsets: Float32) -> Float32:
     return offsets[cells.cell_of_pixels()[0]]
 
 
+def _in_bands(cells: Cells, rows: Float32) -> Float32:
+    """The mean over each row of cells."""
+    return np.add.reduceat(rows, cells.row_edges[:-1]) / np.diff(cells.row_edges)[:, None].astype(np.float32)
+
+
 class CalibrationWork:
     """`measured` and `finely_binned` give an exposure's measurements by its place."""
 
@@ -149,7 +154,7 @@ class CalibrationWork:
         coarse, levels, noise = self.survey(place).cells, self.solution.levels[place], self._noise(place)
         cells, means = _fine_cells(coarse), self.finely_binned(place).means
         rows = _along_rows(coarse, levels.offsets) if rows is None else rows
-        offsets = np.add.reduceat(rows, cells.row_edges[:-1]) / np.diff(cells.row_edges)[:, None].astype(np.float32)
+        offsets = _in_bands(cells, rows)
         values = np.nan_to_num(means) * np.float32(noise) - Levels(levels.background, offsets).in_cells(cells)
         variances = np.where(np.isnan(means), np.float32(np.inf), np.float32((noise / unit) ** 2))
         return SkyMap(cells, np.asarray(values / np.float32(unit), np.float32), variances)
@@ -175,7 +180,11 @@ class CalibrationWork:
             for places, at, count in zip(coarse.cells.places, own.cells.centres, coarse.cells.shape)
         )
         smooth = along_y @ (coarse.values[tuple(nearest)] / np.float32(noise)) @ along_x.T
-        return stripes.offsets_against(self.finely_binned(place), own, seen, smooth).T
+        # A fine cell may straddle two coarse ones, whose step is then in its rows too.
+        rows, binned = _along_rows(coarse.cells, self.solution.levels[place].offsets), self.finely_binned(place)
+        steps = (rows - _along_rows(own.cells, _in_bands(own.cells, rows))).T / np.float32(noise)
+        binned = replace(binned, rows=binned.rows - binned.row_counts * steps)
+        return stripes.offsets_against(binned, own, seen, smooth).T
 
     def row_offsets(self, place: int) -> Float32:
         """In the form of `Correction.rows`."""

@@ -222,8 +222,8 @@ class Config(BaseModel):
     tile_shift: Whole = key("SKYSHIFT", "Sky: move the tile grid by this many stamps, to test for seams.", 0, ge=0)
     sky_tolerance: Real = key(
         "SKYRTOL",
-        "Sky: rms error at which to stop, over the noise. With NATIVEPIX the default is 5e-3.",
-        1e-4,
+        "Sky: rms error at which to stop, over the noise. Left out, a run takes 1e-4, or 5e-3 with NATIVEPIX.",
+        5e-6,  # what a config that is loaded but not run shows, as released
         ge=1e-8,
         le=0.1,
     )

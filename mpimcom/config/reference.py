@@ -50,5 +50,6 @@ def key_table() -> str:
     rows = ["| key | default | allowed | meaning |", "|---|---|---|---|"]
     for name, field in KEYS.items():
         default = "required" if field.is_required() else f"`{json.dumps(field.default)}`"
+        default = "chosen" if name == "SKYRTOL" else default  # no run uses the model's own
         rows.append(f"| {name} | {default} | {_allowed(properties[name])} | {field.description} |")
     return "\n".join(rows)
