@@ -64,7 +64,7 @@ def _along_rows(cells: Cells, offsets: Float32) -> Float32:
 
 def _in_bands(cells: Cells, rows: Float32) -> Float32:
     """The mean over each row of cells."""
-    return np.add.reduceat(rows, cells.row_edges[:-1]) / np.diff(cells.row_edges)[:, None].astype(np.float32)
+    return (np.add.reduceat(rows, cells.row_edges[:-1]) / np.diff(cells.row_edges)[:, None]).astype(np.float32)
 
 
 class CalibrationWork:

@@ -101,7 +101,8 @@ def test_neighbouring_blocks_have_the_same_mask(spoilt, tmp_path):
     left, right = (runs.coadd(block=(bx, 0), **settings) for bx in (0, 1))
     flags = left.map("DQ")[:, -48:] & Flag.OUTLIER
     assert flags.any() and np.array_equal(flags, right.map("DQ")[:, :48] & Flag.OUTLIER)
-    assert np.abs(left.layer("whitenoise1")[:, -48:] - right.layer("whitenoise1")[:, :48]).max() < 1e-3 * 0.25
+    difference = left.layer("whitenoise1")[:, -48:] - right.layer("whitenoise1")[:, :48]
+    assert np.abs(difference[:, 4:-4]).max() < 1e-3 * 0.25  # a block's rim lacks the stamps that it would fade into
 
 
 @pytest.mark.slow
