@@ -71,14 +71,16 @@ def photon_limit(fluxes: np.ndarray) -> np.ndarray:
 def curves(folder: Path) -> list[tuple[str, str]]:
     config, truth = scene(folder, is_faulty=False)
     found = mpimcom.lightcurve(config, sky(*PLACES.T), template=TEMPLATE)
-    flux, error = (np.reshape(found[name].value, (100, COUNT)).T[EARLY:] for name in ("flux", "flux_err"))
-    truth = truth[EARLY:]
+    found = found[found["mjd"] >= FIRST_MJD + EARLY]
+    days, flux, error = np.rint(found["mjd"] - FIRST_MJD).astype(int), found["flux"].value, found["flux_err"].value
+    truth, is_bare = truth[days, found["source"]], found["source"] % 2 == 1
     weights = truth / error**2
     bias = (weights * (flux - truth)).sum() / (weights * truth).sum()
     return [
+        ("points that have a flux", f"{len(found) / (100 * (COUNT - EARLY)):.1%}"),
         ("bias of the fluxes", f"{bias:+.2%}"),
         ("scatter over the stated errors", f"{((flux - truth) / error).std():.2f}"),
-        ("scatter over the photon limit, on bare sky", f"{((flux - truth) / photon_limit(truth))[:, 1::2].std():.2f}"),
+        ("scatter over the photon limit, on bare sky", f"{((flux - truth) / photon_limit(truth))[is_bare].std():.2f}"),
     ]
 
 

@@ -1,6 +1,7 @@
 """Positions as users give them: typed, in a table, or from astropy."""
 
 import os
+import re
 from pathlib import Path
 from typing import Any
 
@@ -24,8 +25,13 @@ def _read_table(path: Path) -> Any:
         lines = [line for line in read_text(path, _MOST_BYTES).splitlines() if line.strip(" ,;\t")]
         if lines and lines[0].startswith("# %ECSV"):
             return Table.read(lines, format="ascii.ecsv")
-        names = next((line for line in lines if not line.lstrip().startswith("#")), "")
-        mark = next((mark for mark in ";\t," if mark in names), " ")
+        # A title may stand above the names, and those may be a comment.
+        naming = [k for k, line in enumerate(lines) if {"ra", "dec"} <= set(re.split(r"\W+", line.lower()))]
+        naming = [k for k in naming if lines[k][0] != "#"][:1] or naming
+        if not naming:
+            raise InputError(f"{path}: needs a line that names the columns ra and dec")
+        lines = [lines[naming[-1]].lstrip("# "), *(line for line in lines[naming[-1] + 1 :] if line[:3] != "```")]
+        mark = next((mark for mark in ";\t," if mark in lines[0]), " ")
         return Table.read(lines, format="ascii.basic", delimiter=mark, guess=False, converters={"*": str})
 
 

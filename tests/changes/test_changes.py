@@ -97,7 +97,13 @@ def test_the_commands_without_a_template_and_as_a_picture(config, tmp_path):
 
 @pytest.mark.parametrize(
     "text",
-    ["ra,dec\n150.5,-2.25\n", "\ufeffName;RA;Dec\r\na;10:02:00;-02:15:00\r\n\r\n", "# places\nRA DEC\n150.5 -2.25"],
+    [
+        "ra,dec\n150.5,-2.25\n",
+        "\ufeffName;RA;Dec\r\na;10:02:00;-02:15:00\r\n\r\n",
+        "# places\nRA DEC\n150.5 -2.25",
+        "My supernovae,\n# ra and dec in degrees\nra,dec\n150.5,-2.25\n",
+        "# ra dec\n150.5 -2.25",
+    ],
 )
 def test_tables_of_places_as_people_save_them(tmp_path, text):
     (tmp_path / "places.csv").write_text(text)
