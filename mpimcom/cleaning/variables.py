@@ -111,11 +111,11 @@ class Variables:
         return 1 / (self._frames[k].variance[pixels] + (_PSF_ERROR * light) ** 2)
 
     def _sharpest_power(self, k: int, source: _Source, misfit: Misfit, departure: Float64, hits: Integers) -> float:
-        """The χ² that a cosmic ray in two pixels would explain."""
+        """The χ² that a cosmic ray in three pixels would explain."""
         pixels, terms = self._tables[k].terms(source.x, source.y, _RADIUS)
         seen = misfit.residuals[pixels] + departure @ terms[:3]
         seen[hits] = 0
-        return float(np.sort(self._trust(k, source, misfit, pixels, terms) * np.maximum(seen, 0) ** 2)[-2:].sum())
+        return float(np.sort(self._trust(k, source, misfit, pixels, terms) * np.maximum(seen, 0) ** 2)[-3:].sum())
 
     def _fit(self, k: int, source: _Source, misfit: Misfit, weights: Reals | None = None) -> _Fit:
         pixels, terms = self._tables[k].terms(source.x, source.y, _RADIUS)
