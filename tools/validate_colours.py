@@ -4,7 +4,7 @@
     python tools/validate_colours.py [--bands H158 ...] [--write-docs]
 
 GalSim's chromatic code draws the PSF of each spectrum through the whole band, and then the sources, in six noiseless
-exposures. Each galaxy appears under two opposite shears. It takes about two minutes for a band.
+exposures. Each galaxy appears under two opposite shears. It takes about a minute for a band.
 """
 
 import argparse
@@ -49,12 +49,15 @@ def sources() -> list[tuple[int, galsim.GSObject]]:
 
 def coadd(band: str, folder: Path, places: np.ndarray) -> mpimcom.Mosaic:
     bandpass, psfs = galsim.roman.getBandpasses()[band].thin(1e-5), []
-    # GalSim's own choice, of 1.5 times Nyquist's sampling, blurs the PSF by more than is to be measured here.
-    waves = np.linspace(bandpass.blue_limit, bandpass.red_limit, 14)
-    optics = galsim.roman.getPSF(1, band, pupil_bin=8).interpolate(waves, oversample_fac=3)
+    # The coarse images that `n_waves` interpolates change the PSF's size by more than is to be measured here.
+    exact, fine = galsim.roman.getPSF(1, band, pupil_bin=8), {"nx": 601, "ny": 601, "scale": 0.11 / 6}
+    count = round(np.log(bandpass.red_limit / bandpass.blue_limit) / 0.015)
+    waves = np.geomspace(bandpass.blue_limit * 0.9999, bandpass.red_limit * 1.0001, count)
+    images = [exact.evaluateAtWavelength(wave).drawImage(method="no_pixel", dtype=float, **fine) for wave in waves]
+    optics = galsim.InterpolatedChromaticObject.from_images(images, waves)
     for spectrum in spectra():
         star = galsim.Convolve(galsim.DeltaFunction() * spectrum.withFlux(1, bandpass), optics)
-        image = star.drawImage(bandpass, nx=601, ny=601, scale=0.11 / 6, method="no_pixel", dtype=float)
+        image = star.drawImage(bandpass, method="no_pixel", dtype=float, **fine)
         psfs.append(
             galsim.InterpolatedImage(galsim.Image(image.array, scale=1 / 6), x_interpolant="lanczos15", pad_factor=4)
         )

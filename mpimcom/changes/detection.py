@@ -16,6 +16,7 @@ _CANDIDATE = 4.0
 _PSF_ERROR = 0.03  # of the steady light at a place
 _UNEXPLAINED = 0.04  # the share of a change's χ² that the PSF may leave
 _MOST_CANDIDATES = 2000
+_HIT, _MOST_HITS = 4.0, 8  # σ; pixels
 
 
 class Change(NamedTuple):
@@ -26,6 +27,20 @@ class Change(NamedTuple):
     is_surely_pointlike: bool  # without the word of another exposure
 
 
+def _fit_past_hits(terms: Float64, seen: Float64, weights: Float64) -> tuple[Float64, Mask]:
+    """Return the coefficients, and the pixels that were used: those of a cosmic ray beside the source are not."""
+    is_used = np.ones(seen.size, bool)
+    while True:
+        weighted = terms * (weights * is_used)
+        coefficients = np.linalg.solve(weighted @ terms.T + 1e-12 * np.eye(len(terms)), weighted @ seen)
+        fitted = coefficients @ terms
+        chis = (seen - fitted) * np.sqrt(weights) * is_used
+        is_sound = chis @ chis < seen.size + 4 * np.sqrt(2 * seen.size) + _UNEXPLAINED * (weights @ fitted**2)
+        if is_sound or chis.max() < _HIT or np.count_nonzero(~is_used) == _MOST_HITS:
+            return np.asarray(coefficients, np.float64), is_used
+        is_used[chis.argmax()] = False
+
+
 def _fitted(
     epoch: Epoch, residuals: Float32, model: Float32, x: float, y: float, photons: float, scatter: float
 ) -> Change | None:
@@ -34,8 +49,10 @@ def _fitted(
             return None
         seen, light = residuals[aperture.pixels].astype(float), np.abs(model[aperture.pixels])
         weights = 1 / (1 / aperture.weights(model, 0) + (_PSF_ERROR * light) ** 2 + photons * np.maximum(seen, 0))
-        root = np.sqrt(weights)
-        flux, *slopes = np.linalg.lstsq((aperture.terms * root).T, seen * root)[0]
+        (flux, *slopes), is_used = _fit_past_hits(aperture.terms, seen, weights / scatter**2)
+        if aperture.shape[is_used] @ aperture.shape[is_used] < 0.4 * aperture.shape @ aperture.shape:
+            return None
+        weights *= is_used
         move = np.clip(np.array(slopes) / (flux or 1), -0.6, 0.6)
         x, y = x + move[0], y + move[1]
         if np.abs(move).max() < 0.03:
@@ -48,7 +65,7 @@ def _fitted(
     is_like_psf = left < seen.size + 4 * np.sqrt(2 * seen.size) + _UNEXPLAINED * explained
     if not (is_like_psf and abs(flux) > SIGNIFICANT * error and explained > powers[:1].sum()):
         return None
-    return Change(x, y, float(flux), error, bool(explained > powers[:3].sum()))
+    return Change(x, y, float(flux), error, bool(explained > powers[:3].sum() and is_used.all()))
 
 
 def find_changes(epoch: Epoch, residuals: Float32, model: Float32, is_judged: Mask) -> list[Change]:
