@@ -90,7 +90,7 @@ def coadd(band: str, folder: Path, places: np.ndarray) -> mpimcom.Mosaic:
 
 
 def measure(band: str) -> tuple[str, ...]:
-    offsets = SPACING * (np.array(np.divmod(np.arange(len(sources())), 7)) - 3.0)
+    offsets = SPACING * (np.array(np.divmod(np.arange(len(sources())), 6)) - [[3.0], [2.5]])  # pairs are neighbours
     places = np.array(sky_angles(Projection(9.55, -44.1, 1.0).to_sky(*offsets)))
     with tempfile.TemporaryDirectory() as folder:
         mosaic, found, all_spectra = coadd(band, Path(folder), places), [], spectra()

@@ -25,6 +25,13 @@ def region_count(side: float) -> int:
     return max(round(side / REGION), 1)
 
 
+def _fluxes(kinds: int, count: int) -> Float64:
+    """Return (kind, row, column). Each kind has its own signs, so that its wings cancel in the others' mean stamps."""
+    rows, columns = np.indices((count, count))
+    flips = 0 * rows, rows, columns
+    return np.array([((rows + columns) % kinds == number) * (-1.0) ** flips[number] for number in range(kinds)])
+
+
 def reached_psfs(tile: Tile, changes: Sequence[Complexes], side: float, offsets: Float64) -> Float32:
     """Return (y region, x region, kind, y, x): the PSF's error, and then its change for each term of colour.
 
@@ -35,9 +42,9 @@ def reached_psfs(tile: Tile, changes: Sequence[Complexes], side: float, offsets:
     each = kinds * max(round(side / regions / _SPACING / kinds), 1)
     spacing = max(side / regions / each, _SPACING)
     places = (np.arange(regions * each) - (regions * each - 1) / 2) * spacing
-    kind = np.add.outer(*[np.arange(places.size)] * 2) % kinds
+    fluxes = _fluxes(kinds, places.size)
     sources = Waves(modes, places, places)
-    combs = [backend.put(sources.transform(1.0 * (kind == number)) / modes.period) for number in range(kinds)]
+    combs = [backend.put(sources.transform(flux) / modes.period) for flux in fluxes]
     operator = tile.operator.steady()
     rhs = backend.zeros(modes.shape) - tile.add_prior(combs[0], backend.zeros(modes.shape))
     for term, comb in enumerate(combs[1:]):
@@ -47,5 +54,5 @@ def reached_psfs(tile: Tile, changes: Sequence[Complexes], side: float, offsets:
     points = np.add.outer(places, offsets).ravel()
     image = Waves(modes, points, points).image(backend.get(solved.sky) * tile.target)
     stamps = image.reshape(regions, each, offsets.size, regions, each, offsets.size)
-    shares = (kind[:each, :each] == np.arange(kinds)[:, None, None]) * kinds / each**2
-    return np.einsum("kab,jayibx->jikyx", shares, stamps, optimize=True).astype(np.float32)
+    shares = fluxes.reshape(kinds, regions, each, regions, each) * kinds / each**2
+    return np.einsum("kjaib,jayibx->jikyx", shares, stamps, optimize=True).astype(np.float32)
