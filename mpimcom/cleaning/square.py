@@ -26,7 +26,7 @@ _FIRST_STEPS, _STEPS = 8, 4
 _CUTS = (30, 12, 6, 5)  # the χ at which a weight falls to a quarter, stage by stage
 _MODEL_ERROR = 0.02  # of the brightest value nearby
 _CORE_ERROR = 0.035  # of a pixel's own value, so that a star that is a fifth too peaked keeps its core
-_RIPPLE, _RIPPLE_REACH = 4e-4, 7  # of a bright source's peak, and within so many pixels: what the few steps leave
+_RIPPLES = (4e-4, 7), (1e-4, 18)  # of a bright source's peak, and within so many pixels: what the few steps leave
 _GROSS_FACTOR = 4.0  # a star's peak differs by less than this between exposures, however it falls on their pixels
 _ABSURD, _ABSURD_DEFICIT = 1e8, 100.0  # σ: no sky gives these, however few exposures there are to say so
 _FILLED_WEIGHT = 0.02  # of a value that stands in for a saturated one
@@ -69,8 +69,9 @@ class _Square:
         peaks = [frame.nearby_greatest(np.abs(values)) / frame.gain for frame, values in zip(frames, self.steady())]
         envelope = ndimage.maximum_filter(self.stack.median(peaks), 3)  # the brightest that most frames show
         self.envelopes = [np.minimum(self.stack.at_pixels(envelope, k), 1e9) for k in range(len(frames))]
-        around = ndimage.maximum_filter(np.where(envelope < np.inf, envelope, 0), 2 * _RIPPLE_REACH + 1)
-        self.ripples = [_RIPPLE * frame.gain * self.stack.at_pixels(around, k) for k, frame in enumerate(frames)]
+        seen = np.where(envelope < np.inf, envelope, 0)
+        around = np.maximum(*(share * ndimage.maximum_filter(seen, 2 * reach + 1) for share, reach in _RIPPLES))
+        self.ripples = [frame.gain * self.stack.at_pixels(around, k) for k, frame in enumerate(frames)]
         self.is_shared = [self.stack.at_pixels(self.stack.depth, k) >= 2 for k in range(len(frames))]
         self.gross = self._gross()
         views = [View(frame.xy, (psf * frame.gain)[None]) for frame, psf in zip(frames, psfs)]
