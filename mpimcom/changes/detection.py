@@ -1,12 +1,13 @@
 """Finding the point sources in a difference, and telling them from cosmic rays."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
 from scipy.spatial import KDTree
 
-from mpimcom.arrays import Float32, Float64, Mask
+from mpimcom.arrays import Float32, Float64, Integers, Mask
 from mpimcom.changes.epochs import Epoch
 from mpimcom.changes.point_fits import Aperture, photon_variance
 from mpimcom.cleaning.noise import robust_sigma
@@ -25,6 +26,7 @@ class Change(NamedTuple):
     flux: float
     error: float
     is_surely_pointlike: bool  # without the word of another exposure
+    is_hit: bool  # pixels of a cosmic ray were left out, so it is no witness for another
 
 
 def _fit_past_hits(terms: Float64, seen: Float64, weights: Float64) -> tuple[Float64, Mask]:
@@ -65,7 +67,7 @@ def _fitted(
     is_like_psf = left < seen.size + 4 * np.sqrt(2 * seen.size) + _UNEXPLAINED * explained
     if not (is_like_psf and abs(flux) > SIGNIFICANT * error and explained > powers[:1].sum()):
         return None
-    return Change(x, y, float(flux), error, bool(explained > powers[:3].sum() and is_used.all()))
+    return Change(x, y, float(flux), error, bool(explained > powers[:3].sum() and is_used.all()), not is_used.all())
 
 
 def find_changes(epoch: Epoch, residuals: Float32, model: Float32, is_judged: Mask) -> list[Change]:
@@ -81,6 +83,11 @@ def find_changes(epoch: Epoch, residuals: Float32, model: Float32, is_judged: Ma
     return [change for change in found if change]
 
 
-def witnesses(xy: Float64) -> Float64:
-    """How many changes lie within a pixel of each of some (change, 2), itself included."""
-    return np.asarray(KDTree(xy).query_ball_point(xy, 1.0, return_length=True)) if len(xy) else np.zeros(0)
+def confirmed(changes: Sequence[Change]) -> Integers:
+    """How many changes lie within a pixel of each, itself included; 0 for one that nothing bears out."""
+    if not changes:
+        return np.zeros(0, int)
+    xy, is_whole = np.array([change[:2] for change in changes]), np.array([not change.is_hit for change in changes])
+    counts, whole = (KDTree(each).query_ball_point(xy, 1.0, return_length=True) for each in (xy, xy[is_whole]))
+    is_sure = np.array([change.is_surely_pointlike for change in changes])
+    return np.asarray(counts * (is_sure | (whole > is_whole)))

@@ -14,7 +14,7 @@ from scipy import ndimage
 
 from mpimcom.arrays import Float32, Integers, Stored
 from mpimcom.calibration.science import corrected_exposure
-from mpimcom.changes.detection import Change, find_changes, witnesses
+from mpimcom.changes.detection import Change, confirmed, find_changes
 from mpimcom.changes.epochs import Dates, Epoch, Epochs, Spectra, TileEpochs
 from mpimcom.cleaning.frames import Stack
 from mpimcom.cleaning.noise import robust_sigma
@@ -98,8 +98,8 @@ def _tile_differences(
         pieces.append(piece)
         changes += [(change, epoch.record) for change in found]
     rows, scale, (x0, y0) = [], work.geometry.native_per_pixel, tile.square.centre
-    for (change, record), count in zip(changes, witnesses(np.array([change[:2] for change, _ in changes]))):
-        if change.is_surely_pointlike or count > 1:
+    for (change, record), count in zip(changes, confirmed([change for change, _ in changes])):
+        if count:
             ra, dec = sky_angles(work.geometry.projection.to_sky(change.x / scale + x0, change.y / scale + y0))
             fluxes = change.flux, change.error, change.flux / change.error
             rows.append((float(ra), float(dec), record.mjd or np.nan, *fluxes, int(count), record.file, record.sca))
