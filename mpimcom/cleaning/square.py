@@ -29,6 +29,7 @@ _CORE_ERROR = 0.035  # of a pixel's own value, so that a star that is a fifth to
 _RIPPLES = (4e-4, 7), (1e-4, 18)  # of a bright source's peak, and within so many pixels: what the few steps leave
 _GROSS_FACTOR = 4.0  # a star's peak differs by less than this between exposures, however it falls on their pixels
 _ABSURD, _ABSURD_DEFICIT = 1e8, 100.0  # σ: no sky gives these, however few exposures there are to say so
+_UNALIASED_BAND = 1.1  # cycles to a pixel. Beyond it the model converges more slowly, and leaves more
 _FILLED_WEIGHT = 0.02  # of a value that stands in for a saturated one
 _UNFIT = 4.0  # χ in nearly all frames, at which a source cannot be reconciled with the PSFs
 _FLANKS = 5  # native pixels
@@ -71,6 +72,7 @@ class _Square:
         self.envelopes = [np.minimum(self.stack.at_pixels(envelope, k), 1e9) for k in range(len(frames))]
         seen = np.where(envelope < np.inf, envelope, 0)
         around = np.maximum(*(share * ndimage.maximum_filter(seen, 2 * reach + 1) for share, reach in _RIPPLES))
+        around *= min(max(modes.highest / modes.period / _UNALIASED_BAND, 1) ** 6, 20)
         self.ripples = [frame.gain * self.stack.at_pixels(around, k) for k, frame in enumerate(frames)]
         self.is_shared = [self.stack.at_pixels(self.stack.depth, k) >= 2 for k in range(len(frames))]
         self.gross = self._gross()

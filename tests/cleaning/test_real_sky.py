@@ -5,6 +5,8 @@ import pytest
 
 import mpimcom
 from mpimcom.calibration.calibrator import stored_calibration
+from mpimcom.config.bands import filter_code
+from mpimcom.instruments.roman.optics import model_planes
 from mpimcom.products.diagnostics import Diagnostics
 from mpimcom.products.maps import Flag
 from mpimcom.simulation.faults import TRAITS
@@ -89,3 +91,12 @@ def test_simulated_variables_and_faults_together(tmp_path):
     is_hit = block.map("DQ").astype(int) & Flag.OUTLIER > 0  # a variable under a cosmic ray is flagged, not mended
     assert not (is_wrong & ~is_hit).any() and is_hit.mean() < 0.1
     assert (block.map("DQ").astype(int) & Flag.VARIABLE).any() and block.header["MJD-END"] > block.header["MJD-BEG"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("band", ["R062", "Z087", "Y106"])
+def test_bright_stars_in_the_aliased_bands_lose_no_pixels(tmp_path, band):
+    scene = small_scene(band=filter_code(band), psf=model_planes, oversampling=8, noise=1.0, size_arcsec=6.0, stars=9)
+    settings = {"LAKERNEL": "Sky", "OUTSIZE": [12, 12, 0.04], "OUTMAPS": "Q", "SKYMAXITER": 2}  # only the mask matters
+    block = Runs.write(scene, tmp_path).coadd(**settings, CLEAN=["weights", "outliers"])
+    assert sum(row["outliers"] for row in block.exposures) < 3
