@@ -29,6 +29,7 @@ def stale(config):
     return stale_blocks(Ledger(config), range(4), Team())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_any_sequence_of_changes_ends_in_a_consistent_mosaic_or_a_refusal(tmp_path, seed):
     rng, images = np.random.default_rng(seed), FRAMES.images()
