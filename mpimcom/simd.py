@@ -3,12 +3,17 @@
 The vector types are generic, so LLVM maps them to AVX-512, AVX2 or NEON as the machine allows.
 """
 
-from collections.abc import Sequence
+import platform
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numba
 from llvmlite import ir
+from numba.core import cgutils, codegen, config
+from numba.extending import intrinsic
 
+_FEATURES = codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+HAS_WIDE_VECTORS = platform.machine() == "x86_64" and "+avx512f" in _FEATURES
 _FAST = ("contract",)
 _TYPES = {"REAL": ("f4", "f8"), "COMPLEX": ("c8", "c16")}
 
@@ -44,6 +49,33 @@ class Vectors:
     def store(self, vector: Any, pointer: Any) -> None:
         self.builder.store(vector, self.builder.bitcast(pointer, vector.type.as_pointer()), align=4)
 
+    def _masked(self, action: str, vector: Any, pointer: Any, count: Any) -> tuple[Any, list[Any]]:
+        """The name of LLVM's function that loads or stores the first `count` lanes, and its common arguments."""
+        i32, kind = ir.IntType(32), "f32" if vector.element == ir.FloatType() else "f64"
+        lanes = ir.Constant(ir.VectorType(i32, vector.count), list(range(vector.count)))
+        mask = self.builder.icmp_signed("<", lanes, self.splat(self.builder.trunc(count, i32), vector.count))
+        address = self.builder.bitcast(pointer, vector.as_pointer())
+        return f"llvm.masked.{action}.v{vector.count}{kind}.p0", [address, i32(4), mask]
+
+    def _call(self, name: str, result: Any, arguments: Sequence[Any]) -> Any:
+        signature = ir.FunctionType(result, [each.type for each in arguments])
+        return self.builder.call(cgutils.get_or_insert_function(self.builder.module, signature, name), arguments)
+
+    def load_some(self, pointer: Any, lanes: int, count: Any) -> Any:
+        """The lanes from `count` on are zero, and their memory is not touched."""
+        vector = ir.VectorType(pointer.type.pointee, lanes)
+        name, arguments = self._masked("load", vector, pointer, count)
+        return self._call(name, vector, [*arguments, ir.Constant(vector, None)])
+
+    def store_some(self, vector: Any, pointer: Any, count: Any) -> None:
+        name, arguments = self._masked("store", vector.type, pointer, count)
+        self._call(name, ir.VoidType(), [vector, *arguments])
+
+    def prefetch(self, pointer: Any) -> None:
+        """Into the second cache. The address need not be valid."""
+        options = [ir.IntType(32)(each) for each in (0, 2, 1)]
+        self._call("llvm.prefetch.p0", ir.VoidType(), [self.builder.bitcast(pointer, cgutils.voidptr_t), *options])
+
     def pick(self, first: Any, lanes: Sequence[int], second: Any = None) -> Any:
         """Return the given lanes of `first` followed by `second`."""
         mask = ir.Constant(ir.VectorType(ir.IntType(32), len(lanes)), list(lanes))
@@ -66,8 +98,48 @@ class Vectors:
         product = self.builder.fmul(a, b, flags=_FAST)
         return product if plus is None else self.add(product, plus)
 
+    def times(self, a: Any, number: float, plus: Any = None) -> Any:
+        return self.multiply(a, ir.Constant(a.type, [float(number)] * a.type.count), plus)
+
+    def _swapped(self, first: Any, second: Any, step: int) -> tuple[Any, Any]:
+        """Exchange the first's lanes that have the bit `step` for the second's that lack it."""
+        low = [lane - step + first.type.count if lane & step else lane for lane in range(first.type.count)]
+        return self.pick(first, low, second), self.pick(first, [lane + step for lane in low], second)
+
+    def transposed(self, rows: Sequence[Any]) -> list[Any]:
+        """Of a square, whose side is a power of two."""
+        rows, step = list(rows), 1
+        while step < len(rows):
+            for k in (k for k in range(len(rows)) if not k & step):
+                rows[k], rows[k + step] = self._swapped(rows[k], rows[k + step], step)
+            step *= 2
+        return rows
+
     def total(self, vector: Any) -> Any:
         """Sum the lanes, whose count is a power of two."""
         while (half := vector.type.count // 2) > 0:
             vector = self.add(self.pick(vector, range(half)), self.pick(vector, range(half, 2 * half)))
         return self.builder.extract_element(vector, ir.IntType(32)(0))
+
+
+def instructions(body: Callable[..., None]) -> Any:
+    """Make `body(vectors, ...)`, which emits instructions, callable from compiled loops with one tuple of arguments.
+
+    It is given an array as the address of its data, and an integer as 64 bits.
+    """
+
+    def typed(typing: Any, given: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            vectors, values = Vectors(context, builder), []
+            for kind, value in zip(given, cgutils.unpack_tuple(builder, arguments[0])):
+                if isinstance(kind, numba.types.Array):
+                    value = vectors.data(kind, value)
+                elif isinstance(kind, numba.types.Integer):
+                    value = context.cast(builder, value, kind, numba.types.int64)
+                values.append(value)
+            body(vectors, *values)
+            return context.get_dummy_value()
+
+        return numba.types.void(given), emit
+
+    return intrinsic(typed)

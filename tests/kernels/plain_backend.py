@@ -27,6 +27,9 @@ class PlainBackend:
     def combine(self, out, keep, factor, other):
         out[:] = keep * out + factor * other
 
+    def scaled(self, factors, sky):
+        return factors * sky
+
     def add_times_position(self, modes, axis, out):
         whole, reach = np.hstack([modes[::-1, :0:-1].conj(), modes]), len(SAWTOOTH)
         padded = np.pad(whole, reach)
@@ -48,15 +51,28 @@ class PlainBackend:
         for factors, sums in products:
             inner_band(sums, factors.shape[2] - 1)[:] += factors.conj() * np.fft.rfft2(grid)[self._band(factors)]
 
-    def place(self, cells, size):
-        distance = (cells[:, :, None] - np.arange(size) + size / 2) % size - size / 2
-        return gridding._kernel(distance) * (np.abs(distance) < gridding.GHOST)
+    image = to_grid
+
+    def weights(self, image):
+        return image
+
+    def add_weighted(self, factors, weights, sky, out):
+        grid = self.to_grid(len(weights), [(factors[None], sky[None])])
+        self.add_from_grid(weights * grid, [(factors[None], out[None])])
+
+    def weighted_squares(self, factors, weights, sky):
+        squares = (weights * self.to_grid(len(weights), [(factors[None], sky[None])])) ** 2
+        return squares.sum(), squares.max()
+
+    def place(self, xy, period, size):
+        distance = (xy[:, :, None] / period * size - np.arange(size)) % size - size / 2
+        return gridding.kernel(distance) * (np.abs(distance) < gridding.WIDTH / 2)
 
     def sample(self, grid, places):
         return ((places[1] @ grid) * places[0]).sum(1)
 
-    def spread(self, size, places, values):
-        return places[1].T @ (places[0] * values[:, None])
+    def spread(self, size, pixels):
+        return sum(places[1].T @ (places[0] * values[:, None]) for places, values in pixels)
 
     def resample(self, grid, places, weights=None):
-        return self.spread(len(grid), places, self.sample(grid, places) * (1 if weights is None else weights))
+        return self.spread(len(grid), [(places, self.sample(grid, places) * (1 if weights is None else weights))])

@@ -4,19 +4,19 @@ The operator and the solver touch a back end's arrays through these methods and 
 alone. Setting a tile up, and making images of its solutions, are done with numpy.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, Protocol
 
 import numpy as np
 
-from mpimcom.arrays import Float64, Stored
+from mpimcom.arrays import Float64, Reals, Stored
 
-Array = Any  # of the back end: modes (2K + 1, K + 1), a stack of them, a grid, or an exposure's pixels
-Places = Any
+Array = Any  # of the back end: modes (2K + 1, K + 1), a stack of them, or an exposure's pixels
+Grid = Places = Weights = Any  # in whatever form suits the back end
 
 
 class Backend(Protocol):
-    """A grid is periodic, and lasts until the next call that returns one."""
+    """A grid is periodic, has a size from `modes.grid_size`, and lasts until the next call that returns one."""
 
     dtype: np.dtype[Any]  # of real numbers
 
@@ -35,29 +35,44 @@ class Backend(Protocol):
     def combine(self, out: Array, keep: float, factor: float, other: Array) -> None:
         """out = keep × out + factor × other."""
 
+    def scaled(self, factors: Array, sky: Array) -> Array:
+        """The product with a real factor for each mode."""
+
     def make_real(self, modes: Array) -> Array:
         """See `modes.make_real`."""
 
     def add_times_position(self, modes: Array, axis: int, out: Array) -> None:
         """Add the sky times `variation.SAWTOOTH`'s x (axis 0) or y."""
 
-    def to_grid(self, size: int, products: Sequence[tuple[Array, Array]]) -> Array:
-        """The unnormalised inverse FFT of Σ factors × skies, for pairs of stacks.
+    def to_grid(self, size: int, products: Sequence[tuple[Array, Array]]) -> Grid:
+        """The unnormalised inverse FFT of Σ factors × skies, for one or two pairs of stacks.
 
         A pair's factors may have a narrower band than its skies. The first pair's factors have the widest.
         """
 
-    def add_from_grid(self, grid: Array, products: Sequence[tuple[Array, Array]]) -> None:
+    def image(self, size: int, products: Sequence[tuple[Array, Array]]) -> Reals:
+        """The same as a numpy array, (y, x)."""
+
+    def add_from_grid(self, grid: Grid, products: Sequence[tuple[Array, Array]]) -> None:
         """The transpose of `to_grid`, added to the second stack of each pair."""
 
-    def place(self, cells: Float64, size: int) -> Places:
-        """Prepare pixels at (2, n) positions from 0 to `size`."""
+    def weights(self, image: Reals) -> Weights:
+        """Prepare a weight for each cell of a grid."""
 
-    def sample(self, grid: Array, places: Places) -> Array:
-        """Interpolate with the kernel whose transform is `gridding.kernel_transform`."""
+    def add_weighted(self, factors: Array, weights: Weights, sky: Array, out: Array) -> None:
+        """`to_grid`, a product with the weights, and `add_from_grid`, with the same factors on both ways."""
 
-    def spread(self, size: int, places: Places, values: Array) -> Array:
-        """The transpose of `sample`."""
+    def weighted_squares(self, factors: Array, weights: Weights, sky: Array) -> tuple[float, float]:
+        """The sum and the greatest of the squares of that weighted grid."""
 
-    def resample(self, grid: Array, places: Places, weights: Array = None) -> Array:
+    def place(self, xy: Float64, period: float, size: int) -> Places:
+        """Prepare pixels at (2, n) positions from the middle of a grid that is `period` wide."""
+
+    def sample(self, grid: Grid, places: Places) -> Array:
+        """Interpolate with `gridding.kernel`."""
+
+    def spread(self, size: int, pixels: Iterable[tuple[Places, Array]]) -> Grid:
+        """The transpose of `sample`, summed over some exposures' places and values."""
+
+    def resample(self, grid: Grid, places: Places, weights: Array = None) -> Grid:
         """`sample`, a product with each pixel's weight if there are any, and `spread`."""

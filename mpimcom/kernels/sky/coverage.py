@@ -44,20 +44,16 @@ class Coverage:
         """The modes of the pixels' density, plain and with the exposures' weights."""
         backend, modes, size = self._backend, self._modes, self._modes.grid_size
         factors, found = backend.put(modes.to_grid[None] + 0j), []
-        grids = np.zeros((2, size, size), backend.dtype)
-        for view, places in zip(views, operator.places):
-            grid = backend.get(backend.spread(size, places, backend.put(np.ones(view.xy.shape[1], np.float32))))
-            grids[0] += grid
-            grids[1] += np.float32(view.gain**2) * grid
-        for grid in grids:
+        for power in (0, 2):
+            weights = (backend.put(np.full(view.xy.shape[1], view.gain**power, np.float32)) for view in views)
             found.append(backend.zeros(modes.shape))
-            backend.add_from_grid(backend.put(grid), [(factors, found[-1][None])])
+            backend.add_from_grid(backend.spread(size, zip(operator.places, weights)), [(factors, found[-1][None])])
         return found[0], found[1]
 
     def _image(self, density: Array, blur: float) -> Reals:
         backend, modes = self._backend, self._modes
         factors = backend.put(modes.gaussian(blur)[None] / modes.period + 0j)
-        return np.array(backend.get(backend.to_grid(modes.grid_size, [(factors, density[None])])))
+        return backend.image(modes.grid_size, [(factors, density[None])])
 
     def _cells(self, pixels: float) -> float:
         return pixels * self._modes.grid_size / self._modes.period

@@ -1,6 +1,7 @@
 """A model of the sky that follows changing pixels and weights, for telling what each pixel should have been."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
@@ -33,6 +34,6 @@ class SkyFit:
 
         pulls = (weight * (part - model) for weight, part, model in zip(weights, values, self.models))
         rhs = self._operator.transposed(pulls) - self._kappa * self.sky
-        equations = Equations(self._backend, apply, lambda residual: self._diagonal * residual, apply, 1.0)
+        equations = Equations(self._backend, apply, partial(self._backend.scaled, self._diagonal), apply, 1.0)
         self.sky += solve(equations, rhs, Stop.after(steps)).sky
         self.models = list(self._operator.forward(self.sky))

@@ -91,7 +91,7 @@ class Combs:
     def _leakage(self, sky: Array, x: Float64, y: Float64) -> Float64:
         tile, backend = self.tile, self.tile.backend
         error = tile.add_prior(sky, backend.zeros(tile.modes.shape))
-        image = backend.get(backend.to_grid(tile.modes.grid_size, [(self._plain, error[None])]))
+        image = backend.image(tile.modes.grid_size, [(self._plain, error[None])])
         return (self._shares(y) @ np.square(image) @ self._shares(x).T).astype(np.float64)
 
     def probe(self, number: int, heard: Callable[[float], None] = Stop.heard) -> Probed:

@@ -21,17 +21,20 @@ class MeanOperator:
         mean = sum(np.float32(count * view.gain / weight) * view.psf[0] for count, view in zip(counts, views))
         fine = Modes(modes.period, int(_FINER * modes.highest))
         size, density = fine.grid_size, backend.zeros(fine.shape)
-        cells = (np.hstack([view.xy for view in views]) / modes.period + 0.5) * size
-        weights = np.repeat([view.gain**2 for view in views], counts)
-        spread = backend.spread(size, backend.place(cells, size), backend.put(weights))
+        pixels = (
+            (backend.place(view.xy, modes.period, size), backend.put(np.full(count, view.gain**2, np.float32)))
+            for count, view in zip(counts, views)
+        )
+        spread = backend.spread(size, pixels)
         backend.add_from_grid(spread, [(backend.put(fine.to_grid[None] + 0j), density[None])])
         factors = backend.put(fine.soft_edge[None] / modes.period + 0j)
         self._product = Weighting(
-            backend, np.asarray(mean), backend.get(backend.to_grid(size, [(factors, density[None])]))
+            backend, np.asarray(mean), backend.image(size, [(factors, density[None])])
         )
+        self._backend = backend
         self._rest = backend.put(response(modes, views) - weight / modes.period**2 * np.abs(mean) ** 2)
 
     def normal(self, sky: Array) -> Array:
-        out = self._rest * sky
+        out = self._backend.scaled(self._rest, sky)
         self._product.add(sky, out)
         return out

@@ -10,7 +10,8 @@ import numpy as np
 
 from mpimcom.arrays import Complexes, Float64, Reals
 from mpimcom.geometry.ramp import ramp
-from mpimcom.kernels.sky.gridding import UPSAMPLING, kernel_transform
+from mpimcom.kernels.sky.butterflies import good_size
+from mpimcom.kernels.sky.gridding import WIDTH, kernel_transform
 from mpimcom.psf.lattice import Lattice
 
 _DROPPED_POWER = 1e-6
@@ -27,6 +28,11 @@ def band_limit(samples: Float64, oversampling: int, dropped_power: float = _DROP
     beyond = np.cumsum(np.bincount(ring.ravel(), power.ravel())[::-1])[::-1]
     highest = (np.count_nonzero(beyond > dropped_power * beyond[0]) - 1) * oversampling / size
     return min(_BAND_STEP * math.ceil(highest / _BAND_STEP + 0.5) + _SOFT_EDGE, _WIDEST_BAND, oversampling / 2)
+
+
+def grid_size(highest: int) -> int:
+    """Of the least grid that holds the modes up to K."""
+    return good_size(2 * max(highest + 1, WIDTH))
 
 
 def make_real(modes: Complexes) -> Complexes:
@@ -70,7 +76,7 @@ class Modes:
 
     @cached_property
     def grid_size(self) -> int:
-        return 2 * ducc0.fft.good_size(math.ceil(UPSAMPLING * (self.highest + 1)), True)
+        return grid_size(self.highest)
 
     @cached_property
     def to_grid(self) -> Float64:

@@ -74,7 +74,7 @@ class SkyOperator:
             (backend.put(view.psf[:1] * factors), backend.put(inner_band(view.psf[1:], self._inner) * inner))
             for view in views
         ]
-        self.places = [backend.place((view.xy / modes.period + 0.5) * size, size) for view in views]
+        self.places = [backend.place(view.xy, modes.period, size) for view in views]
         self._gains = [None if view.gains is None else backend.put(view.gains) for view in views]
         self._weights = [None if gains is None else gains * gains for gains in self._gains]
 
@@ -122,7 +122,7 @@ class SkyOperator:
         """Return GᵀI. An exposure given as None is left out."""
         spread, size = self.backend.spread, self.modes.grid_size
         return self._gather(
-            None if part is None else spread(size, at, part) for at, part in zip(self.places, self._with_gains(pixels))
+            None if part is None else spread(size, [(at, part)]) for at, part in zip(self.places, self._with_gains(pixels))
         )
 
     def normal(self, sky: Array, weights: Sequence[Array] | None = None) -> Array:

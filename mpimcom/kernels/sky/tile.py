@@ -84,7 +84,7 @@ class Tile:
         return out
 
     def _precondition(self, residual: Array) -> Array:
-        smoothed = self._diagonal * residual
+        smoothed = self.backend.scaled(self._diagonal, residual)
         self._local.add(residual, smoothed)
         return smoothed
 

@@ -1,11 +1,10 @@
 """Filtering a sky, and weighting the result by place."""
 
-import ducc0
 import numpy as np
 
 from mpimcom.arrays import Complexes, Reals
 from mpimcom.kernels.sky.backend import Array, Backend
-from mpimcom.kernels.sky.modes import inner_band
+from mpimcom.kernels.sky.modes import grid_size, inner_band
 
 
 class Weighting:
@@ -13,27 +12,27 @@ class Weighting:
 
     def __init__(self, backend: Backend, factors: Reals | Complexes, weights: Reals) -> None:
         self._backend, self._size = backend, len(weights)
-        self._factors, self._weights = backend.put(factors[None] / self._size + 0j), backend.put(weights)
+        self._factors, self._weights = backend.put(factors * (1 / self._size + 0j)), backend.weights(weights)
 
     @classmethod
     def rough(cls, backend: Backend, factors: Reals | Complexes, weights: Reals, faint: float) -> "Weighting":
         """On the least grid that holds the factors above `faint` times their peak."""
-        rows, columns = np.nonzero(np.abs(factors) >= faint * np.abs(factors).max())
-        highest = int(max(columns.max(), np.abs(rows - len(factors) // 2).max()))
-        size = min(2 * ducc0.fft.good_size(highest + 1, True), len(weights))
+        highest = strong_band(np.abs(factors), faint)
+        size = min(grid_size(highest), len(weights))
         nearest = np.rint(np.arange(size) * len(weights) / size).astype(int) % len(weights)
-        return cls(backend, inner_band(factors, highest), weights[nearest][:, nearest])
-
-    def _weighted(self, sky: Array) -> Array:
-        grid = self._backend.to_grid(self._size, [(self._factors, sky[None])])
-        grid *= self._weights
-        return grid
+        return cls(backend, inner_band(factors, highest), weights[nearest].take(nearest, 1))
 
     def add(self, sky: Array, out: Array) -> None:
-        self._backend.add_from_grid(self._weighted(sky), [(self._factors, out[None])])
+        self._backend.add_weighted(self._factors, self._weights, sky, out)
 
     def norms(self, sky: Array) -> tuple[float, float]:
         """The norm of w F s, and what that would be if all of it were like its peak."""
-        grid = self._weighted(sky)
-        grid *= grid
-        return float(grid.sum()) ** 0.5, float(grid.max()) ** 0.5 * self._size
+        total, greatest = self._backend.weighted_squares(self._factors, self._weights, sky)
+        return total**0.5, greatest**0.5 * self._size
+
+
+def strong_band(sizes: Reals, faint: float) -> int:
+    """The K that holds all the modes above `faint` times the greatest."""
+    is_strong = sizes >= faint * sizes.max()
+    rows, columns = np.flatnonzero(is_strong.any(1)), np.flatnonzero(is_strong.any(0))
+    return int(max(columns.max(), np.abs(rows - len(sizes) // 2).max()))

@@ -1,20 +1,19 @@
 """A times a few vectors. BLAS repacks A for each such product, which costs as much as the arithmetic."""
 
-import platform
+
 from typing import Any
 
 import numpy as np
-from llvmlite import binding
+
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
 from mpimcom.arrays import Float64
-from mpimcom.simd import Vectors, compiled
+from mpimcom.simd import HAS_WIDE_VECTORS, Vectors, compiled
 
 COLUMNS = 16
-_HAS_WIDE_VECTORS = platform.machine() == "x86_64" and bool(binding.get_host_cpu_features().get("avx512f"))
-_ROWS, _LANES = (8, 16) if _HAS_WIDE_VECTORS else (6, 8)  # the part of the product that the registers can hold
+_ROWS, _LANES = (8, 16) if HAS_WIDE_VECTORS else (6, 8)  # the part of the product that the registers can hold
 
 
 @intrinsic

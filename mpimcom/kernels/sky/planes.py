@@ -1,0 +1,213 @@
+"""Real two-dimensional FFTs between a sky's modes and a periodic grid, with the products on either side of them.
+
+Half way lie the columns, (bundle, y, POINT): each bundle has LANES values of kx. The grid is then made a strip at a
+time. A strip is one bundle along x, whose real and imaginary parts are POINT neighbouring rows.
+"""
+
+from llvmlite import ir
+from mpimcom.workspace import aligned
+from typing import Any
+
+import numpy as np
+
+from mpimcom.arrays import Integers, Reals
+from mpimcom.kernels.sky.butterflies import LANES, POINT, product, to_frequencies, to_places
+from mpimcom.kernels.sky.gridding import GHOST, INDENT
+from mpimcom.simd import Vectors, compiled, instructions
+
+_EVEN, _ODD = range(0, POINT, 2), range(1, POINT, 2)
+_WOVEN = [lane // 2 + LANES * (lane % 2) for lane in range(POINT)]
+
+
+def _load_point(v: Vectors, address: Any) -> tuple[Any, Any]:
+    return v.load(address, LANES), v.load(v.at(address, LANES), LANES)
+
+
+def _store_point(v: Vectors, point: Any, address: Any) -> None:
+    v.store(point[0], address)
+    v.store(point[1], v.at(address, LANES))
+
+
+def _load_modes(v: Vectors, address: Any, count: Any) -> tuple[Any, Any]:
+    """`count` numbers of a row, or None for all POINT. The next bundle's are sent for."""
+    v.prefetch(v.at(address, POINT + LANES - 1))
+    v.prefetch(v.at(address, 2 * POINT - 1))
+    woven = v.load(address, POINT) if count is None else v.load_some(address, POINT, count)
+    return v.pick(woven, _EVEN), v.pick(woven, _ODD)
+
+
+def _either_way(body: Any) -> Any:
+    """Only a row's last modes need masks, which some processors lack."""
+
+    def emit(v: Vectors, bundle: Any, slot: Any, factors: Any, at: Any, modes: Any, there: Any, count: Any) -> None:
+        addresses = v.at(bundle, slot), v.at(factors, at), v.at(modes, there)
+        with v.builder.if_else(v.builder.icmp_signed(">=", count, count.type(POINT))) as (whole, partial):
+            with whole:
+                body(v, *addresses, None)
+            with partial:
+                body(v, *addresses, count)
+
+    return instructions(emit)
+
+
+@_either_way
+def _add_to_point(v: Vectors, point: Any, factors: Any, sky: Any, count: Any) -> None:
+    more = product(v, _load_modes(v, factors, count), _load_modes(v, sky, count))
+    _store_point(v, list(map(v.add, _load_point(v, point), more)), point)
+
+
+@_either_way
+def _add_to_modes(v: Vectors, point: Any, factors: Any, sums: Any, count: Any) -> None:
+    real, imaginary = product(v, _load_point(v, point), _load_modes(v, factors, count), conjugate=True)
+    more = v.pick(real, _WOVEN, imaginary)
+    v.prefetch(v.at(sums, POINT + LANES - 1))
+    v.prefetch(v.at(sums, 2 * POINT - 1))
+    if count is None:
+        v.store(v.add(v.load(sums, POINT), more), sums)
+    else:
+        v.store_some(v.add(v.load_some(sums, POINT, count), more), sums, count)
+
+
+@compiled("void(b1, REAL[:, ::1], UniTuple(REAL[:, :, ::1], 4), i8[::1], REAL[::1], i8[::1])")
+def along_y(
+    to_modes: bool, columns: Reals, stacks: tuple[Reals, ...], radices: Integers, twiddles: Reals, slots: Integers
+) -> None:
+    """Make the columns of Σ factors × modes, or add their transpose to the modes.
+
+    `stacks` are real views of two pairs of factors and modes. The second may be empty, or have a narrower band.
+    """
+    for number in range(len(columns)):
+        bundle, first = columns[number], POINT * number
+        if to_modes:
+            to_frequencies(bundle, slots.size, radices, twiddles)
+        else:
+            for k in range(bundle.size):
+                bundle[k] = 0
+        for pair in range(2):
+            factors, modes = stacks[2 * pair], stacks[2 * pair + 1]
+            terms, rows, width = factors.shape
+            for term in range(terms if first < width else 0):
+                top = term * modes.shape[1] + (modes.shape[1] - rows) // 2
+                for row in range(rows):
+                    slot = POINT * slots[row - rows // 2]
+                    at, there = (term * rows + row) * width + first, (top + row) * modes.shape[2] + first
+                    if to_modes:
+                        _add_to_modes((bundle, slot, factors, at, modes, there, width - first))
+                    else:
+                        _add_to_point((bundle, slot, factors, at, modes, there, width - first))
+        if not to_modes:
+            to_places(bundle, slots.size, radices, twiddles)
+
+
+def _slot(v: Vectors, strip: Any, slots: Any, lane: int) -> Any:
+    return v.at(strip, v.builder.load(v.at(slots, lane)))
+
+
+@instructions
+def _into_strip(v: Vectors, rows: Any, strip: Any, positive: Any, negative: Any) -> None:
+    """Two real rows a and b, as one line a + ib, have a + ib at kx and a* + ib* at −kx."""
+    for slots, part, combine, order in (
+        (positive, 0, v.subtract, 1), (negative, 0, v.add, 1), (positive, 1, v.add, -1), (negative, 1, v.subtract, -1)
+    ):  # fmt: skip
+        lines = []
+        for row in range(LANES):
+            a, b = v.at(rows, POINT * row + LANES * part), v.at(rows, POINT * (LANES + row) + LANES * (1 - part))
+            lines.append(combine(*(v.load(a, LANES), v.load(b, LANES))[::order]))
+        for lane, line in enumerate(v.transposed(lines)):
+            v.store(line, v.at(_slot(v, strip, slots, lane), LANES * part))
+
+
+@instructions
+def _out_of_strip(v: Vectors, rows: Any, strip: Any, positive: Any, negative: Any) -> None:
+    for start, part, combine, order in (
+        (0, 0, v.add, 1), (LANES * POINT + LANES, 0, v.subtract, -1), (LANES, 1, v.subtract, 1), (LANES * POINT, 1, v.add, 1)
+    ):  # fmt: skip
+        lines = []
+        for lane in range(LANES):
+            pair = [v.load(v.at(_slot(v, strip, slots, lane), LANES * part), LANES) for slots in (positive, negative)]
+            lines.append(v.times(combine(*pair[::order]), 0.5))
+        for row, line in enumerate(v.transposed(lines)):
+            v.store(line, v.at(rows, start + POINT * row))
+
+
+def strip_slots(slots: Integers, highest: int) -> tuple[Integers, Integers]:
+    """Return where ±kx lie in a strip, and the frequencies beyond the band.
+
+    A strip has two spare points: one takes the lanes beyond the band, and the other the second copy of kx = 0.
+    """
+    size, kx = slots.size, np.arange(-(-(highest + 1) // LANES) * LANES)
+    places = np.where(kx <= highest, slots[np.outer([1, -1], kx) % size], size)
+    places[1, 0] = size + 1
+    return POINT * places, POINT * slots[highest + 1 : size - highest]
+
+
+@instructions
+def _clear_point(v: Vectors, strip: Any, at: Any) -> None:
+    v.store(ir.Constant(ir.VectorType(strip.type.pointee, POINT), None), v.at(strip, at))
+
+
+@instructions
+def _copy_point(v: Vectors, source: Any, at: Any, sink: Any, there: Any) -> None:
+    _store_point(v, _load_point(v, v.at(source, at)), v.at(sink, there))
+
+
+@compiled("void(REAL[::1], REAL[::1], REAL[:, ::1])")
+def _gather_squares(strip: Reals, weights: Reals, found: Reals) -> None:
+    sums, greatest = found[0], found[1]
+    for start in range(0, weights.size, sums.size):
+        values, factors = strip[start:], weights[start:]
+        for k in range(sums.size):
+            square = (values[k] * factors[k]) ** 2
+            sums[k] += square
+            greatest[k] = square if square > greatest[k] else greatest[k]
+
+
+def in_strips(image: Reals) -> Reals:
+    """Weights in the order that `along_x` reads."""
+    strips = aligned((-(-len(image) // POINT), len(image), POINT), image.dtype)
+    strips[-1] = 0
+    for strip, top in zip(strips, range(0, len(image), POINT)):
+        strip[:, : len(image) - top] = image[top : top + POINT].T
+    return strips.reshape(len(strips), -1)
+
+
+TO_GRID, FROM_GRID, WEIGH, SQUARE = range(4)
+
+
+@compiled("void(i8, REAL[:, ::1], REAL[:, ::1], REAL[:, ::1], REAL[::1], i8[:, ::1], i8[::1], i8[::1], REAL[::1])")
+def along_x(
+    job: int, columns: Reals, cells: Reals, found: Reals, strip: Reals, places: Integers, beyond: Integers,
+    radices: Integers, twiddles: Reals,
+) -> None:  # fmt: skip
+    """Take the columns TO_GRID or FROM_GRID, where `cells` is a grid; or use it as weights, and store no grid.
+
+    WEIGH goes there, multiplies, and comes back. SQUARE gathers in `found` the sums and the greatest of the weighted
+    cells' squares, in several shares.
+    """
+    size = strip.size // POINT - 2
+    for number in range(columns.shape[1] // (POINT * POINT)):
+        rows, first = POINT * POINT * number, GHOST * cells.shape[1] + INDENT + POINT * number
+        if job == FROM_GRID:
+            for x in range(size):
+                _copy_point((cells, first + x * cells.shape[1], strip, POINT * x))
+        else:
+            for slot in beyond:
+                _clear_point((strip, slot))
+            for k in range(len(columns)):
+                _into_strip((columns[k, rows:], strip, places[0, LANES * k :], places[1, LANES * k :]))
+            for lane in range(POINT):
+                strip[lane] = (strip[lane] + strip[(size + 1) * POINT + lane]) / 2
+            to_places(strip, size, radices, twiddles)
+        if job == TO_GRID:
+            for x in range(size):
+                _copy_point((strip, POINT * x, cells, first + x * cells.shape[1]))
+        elif job == SQUARE:
+            _gather_squares(strip, cells[number], found)
+        else:
+            for k in range(cells.shape[1] if job == WEIGH else 0):
+                strip[k] *= cells[number, k]
+            to_frequencies(strip, size, radices, twiddles)
+            _copy_point((strip, 0, strip, (size + 1) * POINT))
+            _clear_point((strip, size * POINT))
+            for k in range(len(columns)):
+                _out_of_strip((columns[k, rows:], strip, places[0, LANES * k :], places[1, LANES * k :]))

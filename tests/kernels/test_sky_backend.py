@@ -1,0 +1,64 @@
+"""The processor's back end against the plain one, on grids and bands of any size."""
+
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from hypothesis import example, given, settings
+from hypothesis import strategies as st
+
+from mpimcom.kernels.sky.cpu import Cpu
+from mpimcom.kernels.sky.modes import grid_size, make_real
+from mpimcom.workspace import Workspace
+from tests.kernels.plain_backend import PlainBackend
+from tests.support import error
+
+WORKSPACE = Workspace()  # shared, so that each case meets what the last one left in the buffers
+
+
+def random_modes(rng, terms, highest):
+    values = rng.standard_normal((terms, 2 * highest + 1, 2 * highest + 2)).view(complex)
+    return np.array([make_real(each) for each in values])
+
+
+def everything(backend, seed, highest, narrower, size):
+    rng = np.random.default_rng(seed)
+    factors, sky, sums = (backend.put(random_modes(rng, 1, each)) for each in (highest, highest + 2, highest + 2))
+    narrower = max(narrower, 3)  # one mode alone may nearly vanish, and have no scale for its error
+    more, series, more_sums = (backend.put(random_modes(rng, 3, narrower)) for _ in range(3))
+    xy = np.hstack([rng.uniform(-3.5, 3.5, (2, 200)), [[-3.5, 3.4999999, -3.5], [-3.5, 3.4999999, 3.4999999]]])
+    places, pixels = backend.place(xy, 7.0, size), backend.put(rng.standard_normal(xy.shape[1]))
+    weights, products = backend.weights(rng.random((size, size))), [(factors, sky), (more, series)]
+    found = {"image": backend.image(size, products), "scaled": backend.scaled(backend.put(sky[0].real), sky[0])}
+    found["squares"] = np.array(backend.weighted_squares(factors[0], weights, sky[0])) ** 0.5
+    backend.add_weighted(factors[0], weights, sky[0], sums[0])
+    found["weighted"] = sums.copy()
+    found["sampled"] = backend.sample(backend.to_grid(size, products), places)
+    backend.add_from_grid(backend.spread(size, [(places, pixels)] * 2), [(factors, sums), (more, more_sums)])
+    found["spread"] = more_sums.copy()
+    backend.add_from_grid(backend.resample(backend.to_grid(size, products), places, pixels), [(factors, sums)])
+    return found | {"resampled": sums}
+
+
+@settings(max_examples=40, deadline=None, derandomize=True)
+@given(st.integers(3, 90), st.floats(0, 1), st.integers(0, 40), st.sampled_from([np.float32, np.float64]))
+@example(15, 1.0, 0, np.float32)
+@example(47, 0.5, 0, np.float64)
+@example(16, 0.0, 24, np.float64)
+def test_every_operation_matches_the_plain_back_end(highest, share, spare, dtype):
+    sizes = highest, int(share * highest), grid_size(highest + spare)
+    fast, plain = (everything(each, spare, *sizes) for each in (Cpu(dtype, WORKSPACE), PlainBackend()))
+    for name, values in plain.items():
+        uses_table = name in ("sampled", "spread", "resampled")
+        assert error(fast[name], values) < (2e-5 if uses_table else 20 * np.finfo(dtype).eps), name
+
+
+@pytest.mark.slow
+def test_narrow_vectors_match_too(tmp_path):
+    """The code for a processor without AVX-512, whatever this one has."""
+    given = {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": "", "NUMBA_CACHE_DIR": str(tmp_path)}
+    command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", __file__, "-k", "every_operation"]
+    done = subprocess.run(command, env=os.environ | given, capture_output=True, text=True, timeout=600)
+    assert done.returncode == 0, done.stdout
