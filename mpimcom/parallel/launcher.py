@@ -1,11 +1,13 @@
 """What the launcher and the machine say about this process. Importing it loads no numerical library."""
 
+import ctypes
 import os
 from contextlib import suppress
 from pathlib import Path
 
 _SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
 _RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "PALS_RANKID", "ALPS_APP_PE")
+_MALLOC_OPTIONS = {-1: 256 << 20, -3: 32 << 20, -8: 1}  # M_TRIM_THRESHOLD, M_MMAP_THRESHOLD and M_ARENA_MAX
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 
 
@@ -33,6 +35,13 @@ def is_first_rank() -> bool:
 def single_threaded_blas() -> None:
     """Call before numpy loads, or each rank starts a thread for every core of the node."""
     os.environ.update(dict.fromkeys(_THREAD_VARIABLES, "1"))
+
+
+def keep_freed_memory() -> None:
+    """Have glibc reuse what numpy frees. It would hand it back, and fresh pages cost a tenth of a run."""
+    with suppress(OSError, AttributeError, TypeError):
+        for option, value in _MALLOC_OPTIONS.items():
+            ctypes.CDLL(None).mallopt(option, value)
 
 
 def usable_cores() -> set[int]:

@@ -1,5 +1,6 @@
 """A slow, obvious back end for the Sky kernel: it shares no loop with the real one."""
 
+import itertools
 import numpy as np
 
 from mpimcom.kernels.sky import gridding
@@ -27,8 +28,9 @@ class PlainBackend:
     def combine(self, out, keep, factor, other):
         out[:] = keep * out + factor * other
 
-    def scaled(self, factors, sky):
-        return factors * sky
+    def scale(self, factors, sky):
+        sky *= factors
+        return sky
 
     def add_times_position(self, modes, axis, out):
         whole, reach = np.hstack([modes[::-1, :0:-1].conj(), modes]), len(SAWTOOTH)
@@ -37,19 +39,20 @@ class PlainBackend:
             difference = np.roll(padded, harmonic, 1 - axis) - np.roll(padded, -harmonic, 1 - axis)
             out += tap / 2j * difference[reach:-reach, reach + modes.shape[1] - 1 : -reach]
 
-    def _band(self, factors):
-        highest = factors.shape[2] - 1
-        return np.arange(-highest, highest + 1), slice(highest + 1)
+    def _common(self, factors, modes):
+        highest = min(factors.shape[2], modes.shape[2]) - 1
+        band = np.arange(-highest, highest + 1), slice(highest + 1)
+        return inner_band(factors, highest), inner_band(modes, highest), band
 
     def to_grid(self, size, products):
         half = np.zeros((size, size // 2 + 1), complex)
-        for factors, skies in products:
-            half[self._band(factors)] += (factors * inner_band(skies, factors.shape[2] - 1)).sum(0)
+        for factors, skies, band in itertools.starmap(self._common, products):
+            half[band] += (factors * skies).sum(0)
         return np.fft.irfft2(half, norm="forward")
 
     def add_from_grid(self, grid, products):
-        for factors, sums in products:
-            inner_band(sums, factors.shape[2] - 1)[:] += factors.conj() * np.fft.rfft2(grid)[self._band(factors)]
+        for factors, sums, band in itertools.starmap(self._common, products):
+            sums += factors.conj() * np.fft.rfft2(grid)[band]
 
     image = to_grid
 

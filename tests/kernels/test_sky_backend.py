@@ -27,11 +27,11 @@ def everything(backend, seed, highest, narrower, size):
     rng = np.random.default_rng(seed)
     factors, sky, sums = (backend.put(random_modes(rng, 1, each)) for each in (highest, highest + 2, highest + 2))
     narrower = max(narrower, 3)  # one mode alone may nearly vanish, and have no scale for its error
-    more, series, more_sums = (backend.put(random_modes(rng, 3, narrower)) for _ in range(3))
+    more, series, more_sums = (backend.put(random_modes(rng, 3, narrower + wider)) for wider in (1, 0, 0))
     xy = np.hstack([rng.uniform(-3.5, 3.5, (2, 200)), [[-3.5, 3.4999999, -3.5], [-3.5, 3.4999999, 3.4999999]]])
     places, pixels = backend.place(xy, 7.0, size), backend.put(rng.standard_normal(xy.shape[1]))
     weights, products = backend.weights(rng.random((size, size))), [(factors, sky), (more, series)]
-    found = {"image": backend.image(size, products), "scaled": backend.scaled(backend.put(sky[0].real), sky[0])}
+    found = {"image": backend.image(size, products), "scaled": backend.scale(backend.put(sky[0].real), sky[0].copy())}
     found["squares"] = np.array(backend.weighted_squares(factors[0], weights, sky[0])) ** 0.5
     backend.add_weighted(factors[0], weights, sky[0], sums[0])
     found["weighted"] = sums.copy()

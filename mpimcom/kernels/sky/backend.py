@@ -1,7 +1,7 @@
 """All that the Sky kernel's iterations ask of the machine. `cpu.py` is the one back end so far.
 
-The operator and the solver touch a back end's arrays through these methods and through `*`, `+`, `-` and slices
-alone. Setting a tile up, and making images of its solutions, are done with numpy.
+The operator and the solver touch a back end's arrays through these methods and through `*`, `+`, `-`, `copy` and
+slices alone. Setting a tile up, and making images of its solutions, are done with numpy.
 """
 
 from collections.abc import Iterable, Sequence
@@ -21,7 +21,7 @@ class Backend(Protocol):
     dtype: np.dtype[Any]  # of real numbers
 
     def put(self, array: Stored) -> Array:
-        """A copy on the back end, in its precision."""
+        """On the back end, in its precision. That may be the array itself."""
 
     def get(self, array: Array) -> Any:
         """As a numpy array."""
@@ -35,8 +35,8 @@ class Backend(Protocol):
     def combine(self, out: Array, keep: float, factor: float, other: Array) -> None:
         """out = keep × out + factor × other."""
 
-    def scaled(self, factors: Array, sky: Array) -> Array:
-        """The product with a real factor for each mode."""
+    def scale(self, factors: Array, sky: Array) -> Array:
+        """Multiply each mode by a real factor, in place."""
 
     def make_real(self, modes: Array) -> Array:
         """See `modes.make_real`."""
@@ -47,7 +47,7 @@ class Backend(Protocol):
     def to_grid(self, size: int, products: Sequence[tuple[Array, Array]]) -> Grid:
         """The unnormalised inverse FFT of Σ factors × skies, for one or two pairs of stacks.
 
-        A pair's factors may have a narrower band than its skies. The first pair's factors have the widest.
+        Of a pair, the narrower band counts. The first pair's is the widest.
         """
 
     def image(self, size: int, products: Sequence[tuple[Array, Array]]) -> Reals:

@@ -45,12 +45,10 @@ def reached_psfs(tile: Tile, changes: Sequence[Complexes], side: float, offsets:
     fluxes = _fluxes(kinds, places.size)
     sources = Waves(modes, places, places)
     combs = [backend.put(sources.transform(flux) / modes.period) for flux in fluxes]
-    operator = tile.operator.steady()
     rhs = backend.zeros(modes.shape) - tile.add_prior(combs[0], backend.zeros(modes.shape))
-    for term, comb in enumerate(combs[1:]):
-        views = [replace(view, psf=change[term][None]) for view, change in zip(tile.views, changes)]
-        rhs = rhs + operator.transposed(list(SkyOperator(modes, views, backend).forward(comb)))
-    solved = solve(tile.equations(operator), rhs, Stop(tile.size, _TOLERANCE, True, tile.most_steps))
+    seen = [list(tile.operator.seeing_through(psfs).forward(comb)) for psfs, comb in zip(zip(*changes), combs[1:])]
+    rhs = rhs + tile.rough_transposed([backend.get(sum(parts)) for parts in zip(*seen)])
+    solved = solve(tile.rough_equations, rhs, Stop(tile.size, _TOLERANCE, True, tile.most_steps))
     points = np.add.outer(places, offsets).ravel()
     image = Waves(modes, points, points).image(backend.get(solved.sky) * tile.target)
     stamps = image.reshape(regions, each, offsets.size, regions, each, offsets.size)

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.ndimage import gaussian_filter, maximum_filter
 
-from mpimcom.arrays import Float64, Mask, Reals
+from mpimcom.arrays import Complexes, Float64, Mask, Reals
 from mpimcom.geometry.ramp import ramp
 from mpimcom.kernels.sky.backend import Array
 from mpimcom.kernels.sky.operator import SkyOperator, View
@@ -33,26 +33,23 @@ _RIM_REACH, _RIM_TRUST = 5.0, 0.03
 class Coverage:
     """Its images are on the operator's grid, with the tile's centre at (0, 0) and wrapped."""
 
-    def __init__(self, operator: SkyOperator, views: Sequence[View], response: Float64) -> None:
+    def __init__(self, operator: SkyOperator, views: Sequence[View], response: Reals) -> None:
         self._modes, self._backend, self._response = operator.modes, operator.backend, response
-        counted, weighted = self._densities(operator, views)
-        self._mean = sum(view.gain**2 * view.xy.shape[1] for view in views) / self._modes.period**2
-        self.firmness = self._firmness(counted)
-        self._depth, self._weighted = self._image(counted, _BLUR), self._image(weighted, _LOCAL_BLUR)
+        counted = self._counted(operator, views)
+        self._mean = float(sum(view.gain**2 * view.xy.shape[1] for view in views)) / self._modes.period**2
+        self.firmness, self._depth = self._firmness(counted), self._image(counted, _BLUR)
 
-    def _densities(self, operator: SkyOperator, views: Sequence[View]) -> tuple[Array, Array]:
-        """The modes of the pixels' density, plain and with the exposures' weights."""
-        backend, modes, size = self._backend, self._modes, self._modes.grid_size
-        factors, found = backend.put(modes.to_grid[None] + 0j), []
-        for power in (0, 2):
-            weights = (backend.put(np.full(view.xy.shape[1], view.gain**power, np.float32)) for view in views)
-            found.append(backend.zeros(modes.shape))
-            backend.add_from_grid(backend.spread(size, zip(operator.places, weights)), [(factors, found[-1][None])])
-        return found[0], found[1]
+    def _counted(self, operator: SkyOperator, views: Sequence[View]) -> Array:
+        """The modes of the pixels' density, without the exposures' weights."""
+        backend, modes, found = self._backend, self._modes, self._backend.zeros(self._modes.shape)
+        ones = (backend.put(np.ones(view.xy.shape[1], np.float32)) for view in views)
+        grid = backend.spread(modes.grid_size, zip(operator.places, ones))
+        backend.add_from_grid(grid, [(backend.put(modes.grid_factors[None]), found[None])])
+        return found
 
     def _image(self, density: Array, blur: float) -> Reals:
         backend, modes = self._backend, self._modes
-        factors = backend.put(modes.gaussian(blur)[None] / modes.period + 0j)
+        factors = backend.put(modes.gaussian(blur, np.complex64)[None] / modes.period)
         return backend.image(modes.grid_size, [(factors, density[None])])
 
     def _cells(self, pixels: float) -> float:
@@ -70,16 +67,16 @@ class Coverage:
             firmness[near] = _FIRMNESS * ramp(1 - fine[near] / rim) * ramp(share[near] / _HOLE_SHARE)
         return firmness
 
-    def prior(self) -> Weighting | None:
-        """Like pixels of low weight in each hole, which say that the sky there has no fine detail."""
+    def prior(self) -> tuple[Reals, Reals] | None:
+        """A Weighting's factors and weights: faint pixels in each hole, which say that its sky has no fine detail."""
         if not self.firmness.any():
             return None
         detail = 1 - self._modes.gaussian(_FREE_BLUR)
-        return Weighting(self._backend, np.sqrt(self._response / self._mean * detail), self.firmness)
+        return np.sqrt(self._response / self._mean * detail), self.firmness
 
-    def preconditioner(self, kappa: float) -> Weighting:
-        """What to add to 1 / (response + κ), so that it follows the local density."""
-        density = np.maximum(self._weighted + self.firmness, _LEAST_DENSITY) / self._mean
+    def preconditioner(self, kappa: float, weighted: Complexes) -> Weighting:
+        """What to add to 1 / (response + κ), so that it follows the local density, whose modes are given."""
+        density = np.maximum(self._image(self._backend.put(weighted), _LOCAL_BLUR) + self.firmness, _LEAST_DENSITY) / self._mean
         squared = self._response / (self._response + kappa) / (self._response + kappa / _LOW_SHARE)
         return Weighting.rough(self._backend, np.sqrt(squared), 1 / density - 1, _FAINT)
 

@@ -36,14 +36,15 @@ def _combine(out: Reals, keep: float, factor: float, other: Reals) -> None:
         out[k] = keep * out[k] + factor * other[k]
 
 
-@compiled("void(REAL[::1], REAL[::1], REAL[::1])")
-def _scale(factors: Reals, sky: Reals, out: Reals) -> None:
+@compiled("void(REAL[::1], REAL[::1])")
+def _scale(factors: Reals, sky: Reals) -> None:
     for k in range(factors.size):
-        out[2 * k], out[2 * k + 1] = factors[k] * sky[2 * k], factors[k] * sky[2 * k + 1]
+        sky[2 * k] *= factors[k]
+        sky[2 * k + 1] *= factors[k]
 
 
 def _highest(products: _Products) -> int:
-    return int(products[0][0].shape[2]) - 1
+    return min(int(stack.shape[2]) for stack in products[0]) - 1
 
 
 @cache
@@ -61,7 +62,7 @@ class Cpu:
         self._no_terms = np.zeros((0, 1, 2), dtype)
 
     def put(self, array: Stored) -> Stored:
-        return np.array(array, self._complex if np.iscomplexobj(array) else self.dtype, order="C")
+        return np.asarray(array, self._complex if np.iscomplexobj(array) else self.dtype, order="C")
 
     def get(self, array: Stored) -> Stored:
         return array
@@ -83,9 +84,9 @@ class Cpu:
     def combine(self, out: Complexes, keep: float, factor: float, other: Complexes) -> None:
         _combine(self._flat(out), self.dtype.type(keep), self.dtype.type(factor), self._flat(other))
 
-    def scaled(self, factors: Reals, sky: Complexes) -> Complexes:
-        _scale(self._flat(factors), self._flat(sky), self._flat(out := np.empty_like(sky)))
-        return out
+    def scale(self, factors: Reals, sky: Complexes) -> Complexes:
+        _scale(self._flat(factors), self._flat(sky))
+        return sky
 
     def make_real(self, modes: Complexes) -> Complexes:
         return make_real(modes)

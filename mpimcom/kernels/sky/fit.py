@@ -1,7 +1,6 @@
 """A model of the sky that follows changing pixels and weights, for telling what each pixel should have been."""
 
 from collections.abc import Sequence
-from functools import partial
 
 import numpy as np
 
@@ -27,13 +26,13 @@ class SkyFit:
     def improve(self, values: Sequence[Reals], weights: Sequence[Reals], steps: int) -> None:
         weights = [self._backend.put(weight) for weight in weights]
 
-        def apply(sky: Array) -> Array:
+        def apply(sky: Array, leeway: float) -> Array:
             product = self._operator.normal(sky, weights)
             self._backend.combine(product, 1, float(self._kappa), sky)
             return product
 
         pulls = (weight * (part - model) for weight, part, model in zip(weights, values, self.models))
         rhs = self._operator.transposed(pulls) - self._kappa * self.sky
-        equations = Equations(self._backend, apply, partial(self._backend.scaled, self._diagonal), apply, 1.0)
+        equations = Equations(self._backend, apply, lambda residual: self._backend.scale(self._diagonal, residual.copy()))
         self.sky += solve(equations, rhs, Stop.after(steps)).sky
         self.models = list(self._operator.forward(self.sky))

@@ -4,6 +4,7 @@ With N = GᵀG + κ, an output pixel's weights are G N⁻¹ Γ and its PSF's err
 pixel, so one solve serves a whole comb of output pixels: each tooth's Σ and U are sums of squares over its own cell.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -100,7 +101,7 @@ class Combs:
         signs = np.random.default_rng([self.seed, number]).choice([-1.0, 1.0], comb.is_probed.shape) * comb.is_probed
         rhs = tile.backend.put(Waves(modes, x, y).transform(signs) * tile.target.conj() / modes.period)
         stop = Stop(lambda sky: tile.backend.dot(sky, sky) ** 0.5, _TOLERANCE, True, tile.most_steps, heard)
-        solved = solve(tile.equations(self.operator), rhs, stop)
+        solved = solve(tile.rough_equations, rhs, stop)
         return Probed(self._noise(solved.sky, comb), self._leakage(solved.sky, x, y), replace(solved, sky=None))
 
     def maps(self, probes: Sequence[Probed], x: Float64, y: Float64, norm: float) -> tuple[Float64, Float64]:
@@ -124,7 +125,7 @@ class Combs:
 
 def coverage_map(tile: Tile, outputs: Waves) -> Reals:
     """The effective coverage, with each exposure's weight taken as its own pixels' density under Γ."""
-    backend, operator, weights = tile.backend, tile.operator.steady(), []
+    backend, operator, weights = tile.backend, tile.operator.within(math.inf), []
     factors = (tile.diagonal * tile.target).astype(np.complex64)
     for chosen, view in enumerate(tile.views):
         ones = backend.put(np.full(view.xy.shape[1], view.gain))

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import ducc0
@@ -17,7 +17,7 @@ from mpimcom.psf.lattice import Lattice
 _DROPPED_POWER = 1e-6
 _BAND_STEP = 0.05  # cycles per pixel; coarse, so that neighbouring blocks choose alike
 _WIDEST_BAND = 2.1  # just past the pixel's second null; beyond it a PSF file holds only its own noise
-_SOFT_EDGE = 0.1  # cycles per pixel
+SOFT_EDGE = 0.1  # cycles per pixel
 
 
 def band_limit(samples: Float64, oversampling: int, dropped_power: float = _DROPPED_POWER) -> float:
@@ -27,7 +27,7 @@ def band_limit(samples: Float64, oversampling: int, dropped_power: float = _DROP
     ring = np.maximum.outer(np.minimum(np.arange(size), size - np.arange(size)), np.arange(power.shape[1]))
     beyond = np.cumsum(np.bincount(ring.ravel(), power.ravel())[::-1])[::-1]
     highest = (np.count_nonzero(beyond > dropped_power * beyond[0]) - 1) * oversampling / size
-    return min(_BAND_STEP * math.ceil(highest / _BAND_STEP + 0.5) + _SOFT_EDGE, _WIDEST_BAND, oversampling / 2)
+    return min(_BAND_STEP * math.ceil(highest / _BAND_STEP + 0.5) + SOFT_EDGE, _WIDEST_BAND, oversampling / 2)
 
 
 def grid_size(highest: int) -> int:
@@ -78,21 +78,42 @@ class Modes:
     def grid_size(self) -> int:
         return grid_size(self.highest)
 
+    def _square(self, line: Reals | Complexes) -> Any:
+        return np.outer(line, line[self.highest :])
+
     @cached_property
     def to_grid(self) -> Float64:
         """The factor that undoes the gridding kernel and puts the tile's centre in the middle of the grid."""
-        line = (-1.0) ** np.arange(self.ky.size) / kernel_transform(self.ky * self.period / self.grid_size)
-        return np.outer(line, line[self.highest :]) / self.period
+        return self._square(self._to_grid)
+
+    @property
+    def _to_grid(self) -> Float64:
+        signs = (-1.0) ** np.arange(self.ky.size)
+        return signs / kernel_transform(self.ky * self.period / self.grid_size) / math.sqrt(self.period)
+
+    @cached_property
+    def grid_factors(self) -> Complexes:
+        """The same, as a back end's factors."""
+        return self._square(self._to_grid.astype(np.complex64))
+
+    @property
+    def _soft_edge(self) -> Float64:
+        return ramp((self.ky[-1] - np.abs(self.ky)) / SOFT_EDGE)
 
     @cached_property
     def soft_edge(self) -> Float64:
         """Fades a PSF's transform out at the band's edge. A sharp cut would ring across the tile, and show as seams."""
-        line = ramp((self.ky[-1] - np.abs(self.ky)) / _SOFT_EDGE)
-        return np.outer(line, line[self.highest :])
+        return self._square(self._soft_edge)
 
-    def gaussian(self, sigma: float) -> Float64:
+    @cached_property
+    def image_factors(self) -> Complexes:
+        """Those that make an image of a density, with a soft edge."""
+        return self._square((self._soft_edge / math.sqrt(self.period)).astype(np.complex64))
+
+    def gaussian(self, sigma: float, dtype: type = np.float64) -> Reals:
+        """Its far tail is cut, since arithmetic on numbers that small is very slow."""
         line = np.exp(-2 * (np.pi * sigma * self.ky) ** 2)
-        return np.outer(line, line[self.highest :])
+        return self._square(np.where(line > 1e-12, line, 0).astype(dtype))
 
     def norm(self, modes: Complexes) -> float:
         return math.sqrt((np.abs(modes) ** 2).sum(0, dtype=np.float64) @ self.multiplicity)
@@ -100,6 +121,9 @@ class Modes:
     def transformer(self, lattice: Lattice, dtype: type = np.complex64) -> "Waves":
         offsets = lattice.offsets / lattice.oversampling
         return Waves(self, offsets, offsets, dtype)
+
+
+shared_modes = lru_cache(8)(Modes)  # tiles often ask for the same, and with them share their factors
 
 
 class Waves:

@@ -1,5 +1,7 @@
 """G, which turns a sky into the pixels of every exposure on a tile, and its transpose."""
 
+import math
+from functools import cached_property
 from collections.abc import Iterable, Iterator, Sequence
 from copy import copy
 from dataclasses import dataclass
@@ -13,6 +15,7 @@ from mpimcom.kernels.sky.variation import term_sizes, varying_band
 
 # Each term of the PSF's series is an earlier one times x (0) or y (1).
 _RECIPE = {1: (0, 0), 2: (0, 1), 3: (1, 1), 4: (1, 0), 5: (2, 1)}
+_WHOLE_ORDERS = 1, 3, 6  # terms
 
 
 @dataclass(frozen=True)
@@ -24,12 +27,17 @@ class View:
     gain: float = 1.0  # by which its weight has multiplied its PSF and its values
     gains: Reals | None = None  # of each pixel, where the view stands for several exposures
 
+    @cached_property
+    def power(self) -> Reals:
+        return np.square(self.psf[0].real) + np.square(self.psf[0].imag)
 
-def response(modes: Modes, views: Sequence[View]) -> Float64:
+
+def response(modes: Modes, views: Sequence[View]) -> Reals:
     """The diagonal of GᵀG."""
-    total = np.zeros(modes.shape)
+    total = np.zeros(modes.shape, np.float32)
     for view in views:
-        total += view.xy.shape[1] / modes.period**2 * np.abs(view.psf[0]) ** 2
+        weight = view.xy.shape[1] if view.gains is None else float(view.gains @ view.gains)
+        total += weight / modes.period**2 * view.power
     return total
 
 
@@ -37,7 +45,7 @@ def alike(views: Sequence[View], within: float) -> list[list[int]]:
     """Group the views whose PSFs differ by less than a share, in the fine detail that aliasing depends on."""
     rows, columns = views[0].psf.shape[1:]
     detail = np.hypot(*np.ogrid[-(rows // 2) : rows // 2 + 1 : 3, :columns:3])
-    shapes = [view.psf[0, ::3, ::3] * detail / view.gain for view in views]
+    shapes = [view.psf[0, ::3, ::3] * (detail / view.gain).astype(np.float32) for view in views]
     groups: list[list[int]] = []
     for k, shape in enumerate(shapes):
         distances = [np.linalg.norm(shape - shapes[group[0]]) for group in groups]
@@ -48,15 +56,21 @@ def alike(views: Sequence[View], within: float) -> list[list[int]]:
     return groups
 
 
+def mean_psf(views: Sequence[View]) -> tuple[Complexes, float]:
+    """Without the gains; and the weight of all the pixels."""
+    weight = sum(view.xy.shape[1] * view.gain**2 for view in views)
+    mean = np.zeros_like(views[0].psf[0])
+    for view in views:
+        mean += float(view.xy.shape[1] * view.gain / weight) * view.psf[0]
+    return mean, float(weight)
+
+
 def blended(views: Sequence[View]) -> View:
     """One view for several, which then share their FFTs. Its PSF has their mean phase and their mean power."""
-    if len(views) == 1:
-        return View(views[0].xy, views[0].psf[:1], views[0].gain)
-    counts = [view.xy.shape[1] for view in views]
-    weight = sum(count * view.gain**2 for count, view in zip(counts, views))
-    mean = sum(np.float32(count * view.gain / weight) * view.psf[0] for count, view in zip(counts, views))
-    power = sum(np.float32(count / weight) * np.abs(view.psf[0]) ** 2 for count, view in zip(counts, views))
-    psf = mean * np.sqrt(power) / np.maximum(np.abs(mean), np.float32(1e-20))
+    (psf, weight), counts = mean_psf(views), [view.xy.shape[1] for view in views]
+    if len(views) > 1:
+        power = sum(count / weight * view.power for count, view in zip(counts, views))
+        psf *= np.sqrt(power / np.maximum(np.square(psf.real) + np.square(psf.imag), np.float32(1e-30)))
     gains = np.repeat(np.array([view.gain for view in views], np.float32), counts)
     return View(np.hstack([view.xy for view in views]), psf[None], 1.0, gains)
 
@@ -67,48 +81,63 @@ class SkyOperator:
     def __init__(self, modes: Modes, views: Sequence[View], backend: Backend) -> None:
         self.modes, self.backend, self._terms = modes, backend, len(views[0].psf)
         self._inner = varying_band([view.psf for view in views])
-        self.variation = float(np.linalg.norm(term_sizes([view.psf for view in views])[1:]))
-        factors, size = modes.to_grid.astype(backend.dtype), modes.grid_size
-        inner = inner_band(factors, self._inner)
-        self._psfs = [
-            (backend.put(view.psf[:1] * factors), backend.put(inner_band(view.psf[1:], self._inner) * inner))
-            for view in views
-        ]
-        self.places = [backend.place(view.xy, modes.period, size) for view in views]
+        self._sizes = term_sizes([view.psf for view in views])
+        self._factors = backend.put(modes.to_grid)
+        self._inner_factors = backend.put(inner_band(modes.to_grid, self._inner))
+        self._psfs = [backend.put(view.psf) for view in views]
+        self.places = [backend.place(view.xy, modes.period, modes.grid_size) for view in views]
         self._gains = [None if view.gains is None else backend.put(view.gains) for view in views]
         self._weights = [None if gains is None else gains * gains for gains in self._gains]
 
-    def steady(self) -> "SkyOperator":
-        """The same with each PSF as it is at the tile's centre."""
+    def within(self, error: float) -> "SkyOperator":
+        """The same with only as much of the PSFs' variation as keeps its relative error under this."""
         operator = copy(self)
-        operator._terms, operator.variation = 1, 0.0
+        counts = (count for count in _WHOLE_ORDERS if np.linalg.norm(self._sizes[count:]) <= error)
+        operator._terms = min(next(counts), self._terms)
+        return operator
+
+    def seeing_through(self, psfs: Sequence[Complexes]) -> "SkyOperator":
+        """The same pixels with other PSFs, which are steady."""
+        operator = self.within(math.inf)
+        operator._psfs = [self.backend.put(psf[None]) for psf in psfs]
         return operator
 
     def _series(self, name: str) -> Array:
         return self.backend.zeros((self._terms, 2 * self._inner + 1, self._inner + 1), name)
 
     def _products(self, exposure: int, sky: Array, series: Array) -> list[tuple[Array, Array]]:
-        steady, varying = self._psfs[exposure]
-        return [(steady, sky[None]), (varying, series[1:])][: min(self._terms, 2)]
+        psf = self._psfs[exposure]
+        return [(psf[:1], sky[None])] + ([] if series is None else [(psf[1 : self._terms], series[1:])])
+
+    def _scale(self, series: Array) -> None:
+        for term in series[1:]:
+            self.backend.scale(self._inner_factors, term)
 
     def _grids(self, sky: Array) -> Iterator[Array]:
-        skies = self._series("skies")
-        skies[0] = inner_band(sky, self._inner)
-        for term in range(1, self._terms):
-            source, axis = _RECIPE[term]
-            self.backend.add_times_position(skies[source], axis, skies[term])
+        skies = None
+        if self._terms > 1:
+            skies = self._series("skies")
+            skies[0] = inner_band(sky, self._inner)
+            for term in range(1, self._terms):
+                source, axis = _RECIPE[term]
+                self.backend.add_times_position(skies[source], axis, skies[term])
+            self._scale(skies)
+        sky = self.backend.scale(self._factors, sky.copy())
         for exposure in range(len(self._psfs)):
             yield self.backend.to_grid(self.modes.grid_size, self._products(exposure, sky, skies))
 
     def _gather(self, grids: Iterable[Array]) -> Array:
-        total, sums = self.backend.zeros(self.modes.shape), self._series("sums")
+        total, sums = self.backend.zeros(self.modes.shape), self._series("sums") if self._terms > 1 else None
         for exposure, grid in enumerate(grids):
             if grid is not None:
                 self.backend.add_from_grid(grid, self._products(exposure, total, sums))
-        for term in range(self._terms - 1, 0, -1):
-            source, axis = _RECIPE[term]
-            self.backend.add_times_position(sums[term], axis, sums[source])
-        inner_band(total, self._inner)[...] += sums[0]
+        self.backend.scale(self._factors, total)
+        if sums is not None:
+            self._scale(sums)
+            for term in range(self._terms - 1, 0, -1):
+                source, axis = _RECIPE[term]
+                self.backend.add_times_position(sums[term], axis, sums[source])
+            inner_band(total, self._inner)[...] += sums[0]
         return total
 
     def forward(self, sky: Array) -> Iterator[Array]:

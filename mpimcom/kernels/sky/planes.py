@@ -74,7 +74,7 @@ def along_y(
 ) -> None:
     """Make the columns of Σ factors × modes, or add their transpose to the modes.
 
-    `stacks` are real views of two pairs of factors and modes. The second may be empty, or have a narrower band.
+    `stacks` are real views of two pairs of factors and modes. The second may be empty.
     """
     for number in range(len(columns)):
         bundle, first = columns[number], POINT * number
@@ -85,12 +85,13 @@ def along_y(
                 bundle[k] = 0
         for pair in range(2):
             factors, modes = stacks[2 * pair], stacks[2 * pair + 1]
-            terms, rows, width = factors.shape
-            for term in range(terms if first < width else 0):
-                top = term * modes.shape[1] + (modes.shape[1] - rows) // 2
+            rows, width = min(factors.shape[1], modes.shape[1]), min(factors.shape[2], modes.shape[2])
+            for term in range(len(factors) if first < width else 0):
+                top = term * factors.shape[1] + (factors.shape[1] - rows) // 2
+                their_top = term * modes.shape[1] + (modes.shape[1] - rows) // 2
                 for row in range(rows):
                     slot = POINT * slots[row - rows // 2]
-                    at, there = (term * rows + row) * width + first, (top + row) * modes.shape[2] + first
+                    at, there = (top + row) * factors.shape[2] + first, (their_top + row) * modes.shape[2] + first
                     if to_modes:
                         _add_to_modes((bundle, slot, factors, at, modes, there, width - first))
                     else:

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from mpimcom.kernels.sky.backend import Array, Backend
 
 _EXHAUSTED = 1e-26
-_NESTED_DOUBT = 2.0  # by which a few long steps understate the error that is left
-_ROUGH_SHARE = 0.1  # of the tolerance, that rough steps may cost
+_LONG_STEP_DOUBT = 2.0  # by which a few long steps understate the error that is left
+_ROUGH_SHARE = 0.2  # of the tolerance, that a step may cost by its operator's error. The last, small steps can be rough
 
 
 def remaining_error(steps: Sequence[float]) -> float:
@@ -25,11 +25,9 @@ class Equations:
     """The functions are symmetric and positive, and return new arrays."""
 
     backend: Backend
-    apply: Callable[[Array], Array]
+    apply: Callable[[Array, float], Array]  # to a sky, with a relative error that it may make if that is quicker
     precondition: Callable[[Array], Array]
-    apply_roughly: Callable[[Array], Array]  # cheaper, and good enough for the last, small steps
-    roughness: float  # its relative error
-    is_nested: bool = False  # whether the preconditioner is not quite linear
+    has_long_steps: bool = False
 
 
 @dataclass(frozen=True)
@@ -60,24 +58,6 @@ class Solved:
         return self.error <= 1
 
 
-def few_steps(equations: Equations, count: int, rhs: Array) -> Array:
-    """Return roughly the solution. It measures nothing, and spares the last step's preconditioning."""
-    backend, real = equations.backend, equations.backend.make_real
-    sky, residual, direction = backend.zeros(rhs.shape), 1 * rhs, real(equations.precondition(rhs))
-    rho = backend.dot(residual, direction)
-    for step in range(count):
-        product = real(equations.apply(direction))
-        if not (rho > 0 and (curvature := backend.dot(direction, product)) > 0):
-            return sky if step else direction
-        backend.combine(sky, 1, rho / curvature, direction)
-        if step < count - 1:
-            backend.combine(residual, 1, -rho / curvature, product)
-            smoothed = real(equations.precondition(residual))
-            previous, rho = rho, backend.dot(residual, smoothed)
-            backend.combine(direction, rho / previous, 1, smoothed)
-    return sky
-
-
 def solve(equations: Equations, rhs: Array, stop: Stop) -> Solved:
     """`rhs` is used up."""
     backend, real = equations.backend, equations.backend.make_real
@@ -86,23 +66,24 @@ def solve(equations: Equations, rhs: Array, stop: Stop) -> Solved:
     first = rho = backend.dot(residual, direction)
     steps: list[float] = []
     error = math.inf if first else 0.0
-    is_nearly_there = False
+    allowed, alpha = 0.0 if stop.relative else stop.tolerance, 1.0
     while error > 1 and len(steps) < stop.most_steps:
-        is_nearly_there = is_nearly_there or (error < math.inf and error * equations.roughness < _ROUGH_SHARE)
-        product = real((equations.apply_roughly if is_nearly_there else equations.apply)(direction))
-        alpha = rho / backend.dot(direction, product)
+        length = stop.size(direction)
+        product = real(equations.apply(direction, _ROUGH_SHARE * allowed / (alpha * length) if length else 0.0))
+        if (curvature := backend.dot(direction, product)) <= 0:  # a rough operator has nothing more to give
+            break
+        alpha = rho / curvature
         backend.combine(sky, 1, alpha, direction)
         backend.combine(residual, 1, -alpha, product)
-        steps.append(alpha * stop.size(direction))
-        smoothed = real(equations.precondition(residual))
-        previous, rho = rho, backend.dot(residual, smoothed)
+        steps.append(alpha * length)
+        allowed = stop.tolerance * (stop.size(sky) if stop.relative else 1)
+        error = remaining_error(steps) / allowed if allowed else math.inf
+        error *= _LONG_STEP_DOUBT if equations.has_long_steps else 1
+        if error > 1 and len(steps) < stop.most_steps or not equations.has_long_steps:
+            smoothed = real(equations.precondition(residual))
+            previous, rho = rho, backend.dot(residual, smoothed)
+            backend.combine(direction, rho / previous, 1, smoothed)
         if rho <= _EXHAUSTED * first:  # going on would divide by nothing
             error = 0.0
-        else:
-            error = remaining_error(steps) / (stop.tolerance * (stop.size(sky) if stop.relative else 1))
-            error *= _NESTED_DOUBT if equations.is_nested else 1
-        # Polak and Ribière's factor, which also serves a preconditioner that is itself a few steps of this.
-        keep = -alpha * backend.dot(smoothed, product) if equations.is_nested else rho
-        backend.combine(direction, keep / previous, 1, smoothed)
         stop.heard(error)
     return Solved(sky, len(steps), math.sqrt(max(rho, 0) / first) if first else 0.0, error)

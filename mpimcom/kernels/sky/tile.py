@@ -3,24 +3,25 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
 from mpimcom.arrays import Complexes, Reals
 from mpimcom.kernels.sky.backend import Array, Backend
 from mpimcom.kernels.sky.coverage import Coverage
-from mpimcom.kernels.sky.mean_operator import MeanOperator
-from mpimcom.kernels.sky.modes import Modes
-from mpimcom.kernels.sky.operator import SkyOperator, View, alike, blended, response
-from mpimcom.kernels.sky.solver import Equations, Solved, Stop, few_steps, solve
-from mpimcom.kernels.sky.weighting import Weighting
+from mpimcom.kernels.sky.densities import DensityOperator, density_modes, fine_modes
+from mpimcom.kernels.sky.modes import Modes, inner_band
+from mpimcom.kernels.sky.operator import SkyOperator, View, alike, blended, mean_psf, response
+from mpimcom.kernels.sky.polynomial import Polynomial
+from mpimcom.kernels.sky.solver import Equations, Solved, Stop, solve
+from mpimcom.kernels.sky.weighting import Weighting, strong_band
 
 _NOISE_FLOOR = 0.1  # of a layer's rms, for layers whose sources dwarf their noise
 _PEAK_ALLOWANCE = 8.0  # the greatest error, over the tolerance for its rms
 _FAINT_TARGET = 1e-3  # of Γ's transform, where errors stop counting
 _ALIKE = 0.12  # the share by which PSFs may differ, and yet be taken as one for the maps
-_INNER_STEPS, _LEAST_NESTED = 4, 4  # and the exposures from which an exact step costs several of those
+_FAINTEST_RESPONSE = 1e-3  # of its peak, that counts whatever κ is
 _LEAST_TRUSTED = 1e-3  # of a tile's area
 
 
@@ -43,10 +44,11 @@ class Tile:
         self.modes, self.views, self.target, self.kappa, self.most_steps = modes, views, target, kappa, most_steps
         self.backend, self.operator, self.reach = backend, SkyOperator(modes, views, backend), reach
         self.response = response(modes, views)
-        self.diagonal = 1 / (self.response + kappa)
+        self.diagonal = 1 / (self.response + np.float32(kappa))
         self._diagonal = backend.put(self.diagonal)
         self.coverage = coverage = Coverage(self.operator, views, self.response)
-        self._prior, self._local = coverage.prior(), coverage.preconditioner(kappa)
+        self._holes = coverage.prior()
+        self._prior = Weighting(backend, *self._holes) if self._holes else None
         trust = coverage.trust(reach)
         trust = trust if trust.any() else np.ones_like(trust)
         self._gauge = Weighting.rough(backend, target, trust, _FAINT_TARGET)
@@ -64,9 +66,23 @@ class Tile:
 
     @cached_property
     def rough_operator(self) -> SkyOperator:
-        if len(self._groups) == len(self.views):
-            return self.operator.steady()
         return SkyOperator(self.modes, self.rough_views, self.backend)
+
+    def rough_transposed(self, values: Sequence[Reals]) -> Array:
+        """The right-hand side of the rough equations, for each exposure's pixels."""
+        joined = (np.concatenate([values[k] for k in group]) for group in self._groups)
+        return self.rough_operator.transposed(map(self.backend.put, joined))
+
+    @cached_property
+    def _band(self) -> int:
+        """Beyond it κ outweighs the data, which then hardly couple one mode to another."""
+        return strong_band(self.response, min(self.kappa / self.response.max(), _FAINTEST_RESPONSE))
+
+    @cached_property
+    def _densities(self) -> list[Complexes]:
+        """Of each rough view."""
+        fine = fine_modes(self.modes, self._band)
+        return [density_modes(fine, view, self.backend) for view in self.rough_views]
 
     def size(self, sky: Array) -> float:
         """The norm of Γ * s, as if all of the tile were like the part that matters.
@@ -83,31 +99,34 @@ class Tile:
             self._prior.add(sky, out)
         return out
 
-    def _precondition(self, residual: Array) -> Array:
-        smoothed = self.backend.scaled(self._diagonal, residual)
-        self._local.add(residual, smoothed)
-        return smoothed
+    @cached_property
+    def rough_equations(self) -> Equations:
+        """Those of the rough views. Their preconditioner is the diagonal, corrected for the local density."""
+        backend, highest = self.backend, self._band
+        operator = DensityOperator(self.modes, self.rough_views, self._densities, highest, backend)
+        local = self.coverage.preconditioner(self.kappa, np.sum(self._densities, 0))
 
-    def equations(self, operator: SkyOperator) -> Equations:
-        def apply(operator: SkyOperator, sky: Array) -> Array:
-            return self.add_prior(sky, operator.normal(sky))
+        def precondition(residual: Array) -> Array:
+            local.add(residual, smoothed := backend.scale(self._diagonal, residual.copy()))
+            return smoothed
 
-        exact, rough = partial(apply, operator), partial(apply, operator.steady())
-        return Equations(self.backend, exact, self._precondition, rough, operator.variation)
+        return Equations(backend, lambda sky, leeway: self.add_prior(sky, operator.normal(sky)), precondition)
 
     @cached_property
-    def _nested(self) -> Equations:
-        """The exact equations, with a few steps on the exposures' mean PSF as their preconditioner."""
-        exact, mean = self.equations(self.operator), MeanOperator(self.modes, self.views, self.backend)
-        inner = replace(exact, apply=lambda sky: self.add_prior(sky, mean.normal(sky)))
-        return replace(exact, precondition=partial(few_steps, inner, _INNER_STEPS), is_nested=True)
+    def equations(self) -> Equations:
+        psf, density = inner_band(mean_psf(self.views)[0], self._band), np.sum(self._densities, 0)
+        polynomial = Polynomial(self.modes, psf, density, self.diagonal, self._holes, self.backend)
 
-    def _solve_from(self, start: Complexes | None, rhs: Array, stop: Stop, operator: SkyOperator) -> Solved:
+        def apply(sky: Array, leeway: float) -> Array:
+            return self.add_prior(sky, self.operator.within(leeway).normal(sky))
+
+        return Equations(self.backend, apply, polynomial, has_long_steps=True)
+
+    def _solve_from(self, start: Complexes | None, rhs: Array, stop: Stop, equations: Equations) -> Solved:
         """The solution's sky is a numpy array."""
-        is_worth_nesting = operator is self.operator and len(self.views) >= _LEAST_NESTED
-        equations, backend = self._nested if is_worth_nesting else self.equations(operator), self.backend
+        backend = self.backend
         if start is not None:
-            rhs = rhs - equations.apply(backend.put(start))
+            rhs = rhs - equations.apply(backend.put(start), 0.0)
         solved = solve(equations, rhs, stop)
         return replace(solved, sky=backend.get(solved.sky) + (0 if start is None else start))
 
@@ -139,12 +158,11 @@ class Tile:
         spread = 1.4826 * np.median(np.abs(sample - np.median(sample)))
         rms = math.sqrt(sum(np.square(part, dtype=np.float64).sum() for part in values) / sum(map(len, values)))
         scale = np.float64(max(float(spread), _NOISE_FLOOR * rms) if spread else rms or 1.0)
-        operator = self.rough_operator if is_rough else self.operator
-        if is_rough:
-            values = [np.concatenate([values[k] for k in group]) for group in self._groups]
-        rhs = operator.transposed(self.backend.put(part / scale) for part in values)
+        values = [part / scale for part in values]
+        rhs = self.rough_transposed(values) if is_rough else self.operator.transposed(map(self.backend.put, values))
         stop = Stop(self.size, tolerance * self._noise_gain, False, self.most_steps, heard)
-        solved = self._solve_from(None if start is None else start / np.float32(scale), rhs, stop, operator)
+        equations = self.rough_equations if is_rough else self.equations
+        solved = self._solve_from(None if start is None else start / scale, rhs, stop, equations)
         return replace(solved, sky=solved.sky * scale)
 
     def total_weight(self, tolerance: float, heard: Callable[[float], None] = Stop.heard) -> Solved:
@@ -154,5 +172,5 @@ class Tile:
         start = np.zeros(self.modes.shape, complex)
         start[centre] = backend.get(rhs)[centre].real * self.diagonal[centre]
         stop = Stop(self.size, tolerance * self.modes.period, False, self.most_steps, heard)
-        solved = self._solve_from(start, rhs, stop, self.operator)
+        solved = self._solve_from(start, rhs, stop, self.equations)
         return replace(solved, sky=solved.sky * self.target)

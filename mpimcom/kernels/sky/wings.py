@@ -35,9 +35,7 @@ def wing_light(
 
     def light(layer: int) -> list[Float32]:
         scale = max(float(np.abs(part[layer]).max()) for part in values) or 1.0
-        solved = solve(
-            tile.equations(tile.operator), tile.operator.transposed(part[layer] / scale for part in values), stop
-        )
+        solved = solve(tile.equations, tile.operator.transposed(part[layer] / scale for part in values), stop)
         if not solved.converged:
             raise MpimcomError(
                 f"the model of the sky for PSFSPLIT did not converge in {most_steps} steps; raise SKYMAXITER"
