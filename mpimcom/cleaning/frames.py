@@ -1,11 +1,11 @@
 """The exposures on one square of sky, each on its own pixels, and what they say together about a place."""
 
+from mpimcom.cleaning.filters import box_greatest, box_mean, sort_layers, taken
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import ndimage
 
 from mpimcom.arrays import Float32, Float64, Integers, Mask, Reals
 from mpimcom.geometry.window import Window
@@ -33,7 +33,7 @@ class Frame:
 
     @cached_property
     def _places(self) -> Integers:
-        return (self.rows - self._corner[1]) * self.shape[1] + self.columns - self._corner[0]
+        return ((self.rows - self._corner[1]) * self.shape[1] + self.columns - self._corner[0]).astype(np.int32)
 
     @cached_property
     def affine(self) -> Float64:
@@ -42,18 +42,24 @@ class Frame:
         terms = np.vstack([self.xy[:, some], np.ones(self.rows[some].size)])
         return np.linalg.lstsq(terms.T, np.stack([self.columns[some], self.rows[some]], 1))[0].T.astype(np.float64)
 
+    @cached_property
+    def half_rows(self) -> Integers:
+        """Each pixel's row of the image, plus the number of rows if it lies in the row's second half."""
+        is_present = self._numbers >= 0
+        middles = is_present @ np.arange(self.shape[1], dtype=np.float32) / np.maximum(is_present.sum(1), 1)
+        rows = self.rows - self._corner[1]
+        return np.asarray((self.columns - self._corner[0] > middles[rows]) * self.shape[0] + rows)
+
     @property
     def is_placeable(self) -> bool:
         """A few pixels at a detector's corner, or one row of them, don't show which way it lies."""
         return self.rows.size >= 50 and min(self.shape) >= 3 and abs(np.linalg.det(self.affine[:, :2])) > 0.1
 
     def image(self, values: Reals | Mask, fill: float = 0) -> Float32:
-        image = np.full(self.shape, fill, np.float32)
-        image.ravel()[self._places] = values
-        return image
+        return taken(values, self._numbers, fill)
 
     def listed(self, image: Float32) -> Float32:
-        return image.ravel().take(self._places)
+        return taken(image, self._places)
 
     @cached_property
     def _numbers(self) -> Integers:
@@ -71,14 +77,12 @@ class Frame:
 
     def nearby_greatest(self, values: Reals) -> Float32:
         """The image of the greatest of each pixel and its eight neighbours."""
-        image = np.pad(self.image(values, -np.inf), 1, constant_values=-np.inf)
-        image = np.maximum(np.maximum(image[:-2], image[2:]), image[1:-1])
-        return np.maximum(np.maximum(image[:, :-2], image[:, 2:]), image[:, 1:-1])
+        return box_greatest(self.image(values, -np.inf), 3)
 
     def places_of(self, x: Reals, y: Reals) -> Integers:
         """The nearest pixel of the flattened image to each point of a grid, or −1 if that is outside it."""
         column, row = (
-            np.rint(np.add.outer(by_y * y, by_x * x) + constant - corner).astype(np.int32)
+            np.rint(np.add.outer(by_y * y + (constant - corner), by_x * x)).astype(np.int32)
             for (by_x, by_y, constant), corner in zip(self.affine, self._corner)
         )
         inside = (row >= 0) & (row < self.shape[0]) & (column >= 0) & (column < self.shape[1])
@@ -91,19 +95,24 @@ class Stack:
     def __init__(self, frames: Sequence[Frame], period: float) -> None:
         side = int(period) + 1
         line = np.arange(side) - (side - 1) / 2
-        self._looks = [frame.places_of(line, line) for frame in frames]
-        self._nearest = []
+        self._looks, self._nearest = [], []
         for frame in frames:
-            column, row = np.clip(np.rint(frame.xy + (side - 1) / 2).astype(np.int32), 0, side - 1)
+            column, row = np.clip((frame.xy + side / 2).astype(np.int32), 0, side - 1)
             self._nearest.append(row * side + column)
-        # A frame with several bad pixels at a place could have missed a star's core there.
-        sound = [ndimage.uniform_filter(frame.image(np.ones(1)), 3, mode="constant") > 0.7 for frame in frames]
-        self._present = np.array([(looks >= 0) & image.ravel()[looks] for looks, image in zip(self._looks, sound)])
-        self.depth = self._present.sum(0)
+            # A frame with several bad pixels at a place could have missed a star's core there.
+            sound, looks = box_mean(frame.image(np.ones(frame.rows.size, np.float32)), 3), frame.places_of(line, line)
+            self._looks.append(np.where(taken(sound, looks) > 0.7, looks, -1))
+        self.depth = np.sum([looks >= 0 for looks in self._looks], 0, np.int32)
 
     def on_grid(self, images: Sequence[Float32], absent: float) -> Float32:
-        layers = np.array([image.ravel().take(looks) for image, looks in zip(images, self._looks)])
-        return np.where(self._present, layers, np.float32(absent))
+        layers = np.empty((len(images), *self.depth.shape), np.float32)
+        for image, looks, layer in zip(images, self._looks, layers):
+            taken(image, looks, absent, layer)
+        return layers
+
+    def in_order(self, images: Sequence[Float32], absent: float) -> Float32:
+        """The same, rising at each place."""
+        return sort_layers(self.on_grid(images, absent))
 
     @property
     def half_side(self) -> float:
@@ -111,7 +120,7 @@ class Stack:
 
     def _ranked(self, images: Sequence[Float32], ranks: Integers) -> Float32:
         """It is infinite where no frame has data."""
-        return np.take_along_axis(np.sort(self.on_grid(images, np.inf), axis=0), ranks[None], 0)[0]
+        return taken(self.in_order(images, np.inf), ranks * ranks.size + np.arange(ranks.size, dtype=np.int32).reshape(ranks.shape))
 
     def median(self, images: Sequence[Float32]) -> Float32:
         """The lower median, so that of two frames the lesser counts."""
@@ -122,4 +131,4 @@ class Stack:
         return self._ranked(images, np.maximum((self.depth - 1) // 3, self.depth >= 3))
 
     def at_pixels(self, grid: Reals | Integers | Mask, frame: int) -> Float32:
-        return grid.ravel().take(self._nearest[frame]).astype(np.float32)
+        return taken(grid, self._nearest[frame])

@@ -4,6 +4,7 @@ This needs no empty sky, and so serves crowded fields, and glows too small for t
 Values are in units of the frame's noise.
 """
 
+from mpimcom.cleaning.filters import box_mean
 from collections.abc import Sequence
 
 import numpy as np
@@ -71,7 +72,7 @@ def glows(
     images = [_glow(*each) for each in zip(frames, residuals, used)]
     if not any(image.any() for image in images):
         return None
-    ranked = np.sort(stack.on_grid([image / frame.gain for image, frame in zip(images, frames)], np.inf), axis=0)
+    ranked = stack.in_order([image / frame.gain for image, frame in zip(images, frames)], np.inf)
     lower, upper = (
         np.take_along_axis(ranked, rank[None], 0)[0] for rank in (np.maximum(stack.depth - 1, 0) // 2, stack.depth // 2)
     )
@@ -87,16 +88,15 @@ def glows(
 
 def lacks_light(frame: Frame, residuals: Reals, model: Reals) -> Mask:
     """Where much of the model's light is not in this frame, as with another exposure's trail or spike."""
-    lack, light = (frame.listed(ndimage.uniform_filter(frame.image(each), 5)) for each in (-residuals, model))
-    return (lack > 0.3 * (light - np.median(light[::11]))) & (light > np.median(light[::11]) + 0.5)
+    lack, light = (frame.listed(box_mean(frame.image(each), 5)) for each in (-residuals, model))
+    light -= np.median(light[::11])
+    return (lack > 0.3 * light) & (light > 0.5)
 
 
 def row_offsets(frame: Frame, residuals: Reals, weights: Reals) -> Float32 | None:
     """Return each pixel's share of the stripes, or None if there are none. `weights` are 1 on empty sky."""
-    rows = frame.rows - frame.rows.min()
+    rows, slots = frame.rows - frame.rows.min(), frame.half_rows
     weights = weights * (np.abs(residuals) * np.sqrt(weights) < _ROW_CLIP)
-    middles = np.bincount(rows, frame.columns) / np.maximum(np.bincount(rows), 1)
-    slots = (frame.columns > middles[rows]) * frame.shape[0] + rows
     sums, counts = (
         np.bincount(slots, each, 2 * frame.shape[0]).reshape(2, 1, -1) for each in (weights * residuals, weights)
     )

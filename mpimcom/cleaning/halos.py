@@ -4,8 +4,9 @@ The wings hold a percent or two of the light, and are smooth. So the exposure's 
 sources are, and what is left is the image that the PSF's core alone would have made.
 """
 
+from mpimcom.cleaning.filters import box_mean
 import numpy as np
-from scipy import fft, ndimage
+from scipy import fft
 
 from mpimcom.arrays import Float32, Mask
 
@@ -16,10 +17,11 @@ def without_halos(values: Float32, good: Mask, halo: Float32, core_sum: float) -
     """`halo` is centred on its middle pixel."""
     good = good & np.isfinite(values)
     light = np.where(good, values, np.float32(0))
-    beside = ndimage.maximum_filter(np.abs(light), footprint=[[0, 1, 0], [1, 0, 1], [0, 1, 0]])
-    good &= np.abs(light) <= _ABSURD * beside
+    size = np.pad(np.abs(light), 1, "edge")
+    beside = np.maximum(np.maximum(size[:-2, 1:-1], size[2:, 1:-1]), np.maximum(size[1:-1, :-2], size[1:-1, 2:]))
+    good &= size[1:-1, 1:-1] <= _ABSURD * beside
     light *= good
-    filled = ndimage.uniform_filter(light, 3) / np.maximum(ndimage.uniform_filter(good.astype(np.float32), 3), 0.1)
+    filled = box_mean(light, 3) / np.maximum(box_mean(good, 3), 0.1)
     reach = len(halo) // 2
     shape = [fft.next_fast_len(max(size + reach, len(halo)), True) for size in values.shape]
     wings = fft.rfft2(np.roll(np.pad(halo, [(0, size - len(halo)) for size in shape]), (-reach, -reach), (0, 1)))

@@ -1,5 +1,6 @@
 """Finding the pixels that the other exposures contradict, given a model of the sky. docs/cleaning.md has the method."""
 
+from mpimcom.cleaning.filters import box_mean, gaussian_mean
 from collections.abc import Sequence
 from enum import IntEnum
 
@@ -32,8 +33,6 @@ def one_sided(chi: Reals) -> Reals:
 
 
 def _large_groups(image: Mask) -> Mask:
-    if np.count_nonzero(image) < _EXTENDED:
-        return np.zeros_like(image)
     labels = ndimage.label(image, _NEIGHBOURS)[0]
     return image & (np.bincount(labels.ravel())[labels] >= _EXTENDED)
 
@@ -41,9 +40,9 @@ def _large_groups(image: Mask) -> Mask:
 def _smoothed(image: Float32, scale: float) -> Float32:
     """Nearly a Gaussian, from two passes of a box where that is much quicker."""
     if scale < 2:
-        return ndimage.gaussian_filter(image, scale, mode="constant", truncate=2.5)
+        return gaussian_mean(image, scale, round(2.5 * scale))
     width = 2 * round((6 * scale**2 + 1) ** 0.5 / 2 - 0.5) + 1
-    return ndimage.uniform_filter(ndimage.uniform_filter(image, width, mode="constant"), width, mode="constant")
+    return box_mean(box_mean(image, width), width)
 
 
 class Outliers:
@@ -81,18 +80,23 @@ class Outliers:
         rejected, stack = list(compact), self._stack
         for scale in _SCALES:
             images = [self._significance(k, ~mask, scale) for k, mask in enumerate(rejected)]
-            typical = stack.median(images)
+            typical = None
             for k, (frame, image) in enumerate(zip(self._frames, images)):
+                is_large = _large_groups(frame.image(rejected[k]) > 0) if np.count_nonzero(rejected[k]) >= _EXTENDED else False
+                if not (np.any(is_large) or image.max() > _SMOOTH_CUT):
+                    continue
+                typical = stack.median(images) if typical is None else typical
                 stands_out = frame.listed(image) > _DISSENT * stack.at_pixels(typical, k)
                 is_judged = frame.image(stands_out & self._is_deep[k]) > 0
-                seeds = ((image > _SMOOTH_CUT) & is_judged) | _large_groups(frame.image(rejected[k]) > 0)
-                if seeds.any():
+                if (seeds := ((image > _SMOOTH_CUT) & is_judged) | is_large).any():
                     grown = ndimage.binary_propagation(seeds, _NEIGHBOURS, (image > _SMOOTH_FLANK) & is_judged)
                     rejected[k] = rejected[k] | frame.listed(grown).astype(bool)
         return rejected
 
     def _reprieve(self, rejected: Sequence[Mask]) -> list[Mask]:
         """Where every frame that has data would lose it, only the gross outliers go."""
+        if not any(mask.any() for mask in rejected):
+            return list(rejected)
         kept = [frame.nearby_greatest((~mask).astype(np.float32)) for frame, mask in zip(self._frames, rejected)]
         is_bare = self._stack.on_grid(kept, 0).max(0) <= 0
         return [mask & (self._gross[k] | (self._stack.at_pixels(is_bare, k) == 0)) for k, mask in enumerate(rejected)]

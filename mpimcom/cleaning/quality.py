@@ -7,6 +7,7 @@ from mpimcom.arrays import Float32, Float64, Mask, Reals
 from mpimcom.simd import compiled
 
 _WEIGHT_WIDTH = 0.45  # native pixels: σ of the bell that stands for the squares of an output pixel's weights
+_BELL_REACH = 3.4  # σ
 _LARGEST_SAMPLE = 1536
 
 
@@ -27,18 +28,28 @@ def near(xy: Float64, radius: float, shape: tuple[int, int]) -> Mask:
     return marked
 
 
-@compiled("void(f8[:, ::1], f4[::1], f8, f4[::1], f4[:, ::1])")
-def _add_gaussians(xy: Float64, values: Float32, sigma: float, line: Float32, out: Float32) -> None:
-    reach, steepness = 3.4 * sigma, -0.5 / sigma**2
+@compiled("f4(f4)")
+def _bell(distance: float) -> float:
+    """At so many σ. It is as good as a Gaussian, and much cheaper."""
+    return (np.float32(1) / (np.float32(1) + distance * distance * np.float32(1 / 16))) ** 8 * (abs(distance) <= _BELL_REACH)
+
+
+@compiled("void(f8[:, ::1], f4[::1], f4, f8, f4[:, ::1], f4[:, ::1])")
+def _add_bells(xy: Float64, values: Float32, weight: float, sigma: float, lines: Float32, out: Float32) -> None:
+    """`out` holds pairs, of the weighted values and the weights, and has a rim as wide as the `lines`."""
+    side, (along_x, along_y) = lines.shape[1] // 2, (lines[0], lines[1])
     for n in range(xy.shape[1]):
-        x, y = xy[0, n], xy[1, n]
-        left, right = max(int(np.ceil(x - reach)), 0), min(int(np.floor(x + reach)) + 1, out.shape[1])
-        for k in range(right - left):
-            line[k] = 1 / (1 - steepness * (left + k - x) ** 2 / 8) ** 8  # as good as exp, and much cheaper
-        for row in range(max(int(np.ceil(y - reach)), 0), min(int(np.floor(y + reach)) + 1, out.shape[0])):
-            height = np.float32(values[n] / (1 - steepness * (row - y) ** 2 / 8) ** 8)
-            for k in range(right - left):
-                out[row, left + k] += height * line[k]
+        left, top = int(np.ceil(xy[0, n] - _BELL_REACH * sigma)), int(np.ceil(xy[1, n] - _BELL_REACH * sigma))
+        if not (0 <= left + side <= out.shape[1] // 2 - side and 0 <= top + side <= len(out) - side):
+            continue
+        x, y, step = np.float32(left - xy[0, n]), np.float32(top - xy[1, n]), np.float32(1 / sigma)
+        for k in range(2 * side):
+            along_x[k] = _bell((x + np.float32(k >> 1)) * step) * (np.float32(1) if k & 1 else values[n])
+            along_y[k] = _bell((y + np.float32(k)) * step) * weight
+        for row in range(int(2 * _BELL_REACH * sigma) + 1):
+            line, height = out[top + side + row, 2 * (left + side) :], along_y[row]
+            for k in range(2 * side):
+                line[k] += height * along_x[k]
 
 
 class InputVariance:
@@ -46,16 +57,17 @@ class InputVariance:
 
     def __init__(self, shape: tuple[int, int], native_per_pixel: float) -> None:
         self._sigma = max(_WEIGHT_WIDTH / native_per_pixel, 0.5)
-        self._ratios, self._weights = np.zeros((2, *shape), np.float32)
+        self._rim = rim = 8 * (int(2 * _BELL_REACH * self._sigma) // 8 + 1)  # whole vectors of pairs
+        self._sums = np.zeros((shape[0] + 2 * rim, 2 * (shape[1] + 2 * rim)), np.float32)
 
     def add(self, xy: Float64, ratios: Float32, background: float, weight: float) -> None:
         """`ratios` are the pixels' variances over the `background`'s."""
-        xy, line = np.ascontiguousarray(xy), np.empty(int(7 * self._sigma) + 3, np.float32)
-        _add_gaussians(xy, ratios * np.float32(background * weight), self._sigma, line, self._ratios)
-        _add_gaussians(xy, np.full(ratios.size, weight, np.float32), self._sigma, line, self._weights)
+        values, lines = ratios * np.float32(background), np.empty((2, 2 * self._rim), np.float32)
+        _add_bells(np.ascontiguousarray(xy), values, weight, self._sigma, lines, self._sums)
 
     def image(self) -> Reals:
-        return self._ratios / np.maximum(self._weights, np.float32(1e-30))
+        sums = self._sums[self._rim : -self._rim, 2 * self._rim : -2 * self._rim]
+        return sums[:, ::2] / np.maximum(sums[:, 1::2], np.float32(1e-30))
 
 
 def noise_correlation(noise: Reals, usable: Mask, reach: int) -> Float32:

@@ -4,6 +4,7 @@ Whatever the model lacks would be taken for a fault. So it has the sources that 
 glows and stripes, before any pixel is rejected. docs/cleaning.md has the method.
 """
 
+from mpimcom.cleaning.filters import box_greatest, box_mean
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -68,10 +69,10 @@ class _Square:
         self.biases = [np.zeros_like(frame.values) for frame in frames]
         self.absurd = [(values > _ABSURD) | (values < -_ABSURD_DEFICIT) for values in self.steady()]
         peaks = [frame.nearby_greatest(np.abs(values)) / frame.gain for frame, values in zip(frames, self.steady())]
-        envelope = ndimage.maximum_filter(self.stack.median(peaks), 3)  # the brightest that most frames show
+        envelope = box_greatest(self.stack.median(peaks), 3)  # the brightest that most frames show
         self.envelopes = [np.minimum(self.stack.at_pixels(envelope, k), 1e9) for k in range(len(frames))]
         seen = np.where(envelope < np.inf, envelope, 0)
-        around = np.maximum(*(share * ndimage.maximum_filter(seen, 2 * reach + 1) for share, reach in _RIPPLES))
+        around = np.maximum(*(share * box_greatest(seen, 2 * reach + 1) for share, reach in _RIPPLES))
         around *= min(max(modes.highest / modes.period / _UNALIASED_BAND, 1) ** 6, 20)
         self.ripples = [frame.gain * self.stack.at_pixels(around, k) for k, frame in enumerate(frames)]
         self.is_shared = [self.stack.at_pixels(self.stack.depth, k) >= 2 for k in range(len(frames))]
@@ -157,8 +158,10 @@ class _Square:
     def find_biases(self, wanted: Wanted) -> bool:
         """Return whether any frame has one."""
         # Beside a trail or a spike the model holds some of its flanks, and no frame can be judged.
-        crowds = [ndimage.uniform_filter(frame.image(gross), 5) for frame, gross in zip(self.frames, self.gross)]
-        is_contested = ndimage.maximum_filter(self.stack.on_grid(crowds, 0).max(0) > 0.6, 2 * _FLANKS + 1)
+        is_contested = np.zeros(self.stack.depth.shape, np.float32)
+        if any(gross.any() for gross in self.gross):
+            crowds = [box_mean(frame.image(gross), 5) for frame, gross in zip(self.frames, self.gross)]
+            is_contested = box_greatest(self.stack.on_grid(crowds, 0).max(0) > 0.6, 2 * _FLANKS + 1)
         is_inner = [(fade > 0.95) & (self.stack.at_pixels(is_contested, k) == 0) for k, fade in enumerate(self.tapers)]
         residuals = self.residuals()
         has_any = False
@@ -188,14 +191,16 @@ class _Square:
         chis = self.chis()
         for cut in _CUTS:
             excesses = [np.minimum(one_sided(chi), np.float32(1e4)) for chi in chis]
+            worst = max((each * ~gross).max() for each, gross in zip(excesses, self.gross))
+            if worst < cut / 2 and cut != _CUTS[-1] and not (is_biased or self.variables):  # no weight would change
+                continue
             trust = [1 / (1 + (excess / np.float32(cut)) ** 2) ** 2 for excess in excesses]
-            doubtful = sum(np.count_nonzero((each > 0.8 * CUT) & ~gross) for each, gross in zip(excesses, self.gross))
             if self.variables:
                 self.variables.refit(self.misfits(), trust)
             is_biased = is_biased and self.find_biases(wanted)
             self.improve([even * each for even, each in zip(self.even_weights(), trust)], _STEPS)
             chis = self.chis()
-            if not (doubtful or is_biased or self.variables):
+            if not (worst > 0.8 * CUT or is_biased or self.variables):
                 break
         return chis
 

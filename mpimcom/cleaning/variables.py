@@ -4,12 +4,13 @@ Each exposure gets a flux and a shift of its own for such a source. Its departur
 its pixels, so that the linear coadd has the mean source, with the target PSF.
 """
 
-from collections.abc import Sequence
+from functools import cached_property
+from mpimcom.cleaning.filters import box_greatest, box_mean, gaussian_mean
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
 
 from mpimcom.arrays import Float32, Float64, Integers, Reals
 from mpimcom.cleaning.frames import Frame, Stack
@@ -39,10 +40,17 @@ _FAINTEST_WING = 0.05  # σ, down to which a departure's wings are taken out
 class PsfTable:
     """One frame's PSF, to be drawn on its pixels."""
 
-    def __init__(self, frame: Frame, psf: Float64, oversampling: int) -> None:
-        self.frame, self._table, self._scale = frame, bordered(psf) * oversampling**2, oversampling
-        self._centre = (np.array(psf.shape[::-1]) - 1) / 2 + BORDER
-        self.reach = max(psf.shape) // (2 * oversampling)
+    def __init__(self, frame: Frame, psf: Callable[[], Float64], oversampling: int) -> None:
+        """Most squares never draw a source, so `psf` is only called when one does."""
+        self.frame, self._psf, self._scale = frame, psf, oversampling
+
+    @cached_property
+    def _table(self) -> Float64:
+        return bordered(self._psf()) * self._scale**2
+
+    @property
+    def reach(self) -> int:
+        return (max(self._table.shape) - 2 * BORDER) // (2 * self._scale)
 
     def terms(self, x: float, y: float, radius: int) -> tuple[Integers, Float64]:
         """Return the pixels round a point, and (term, pixel): a source of unit flux, and its derivatives by place."""
@@ -53,7 +61,7 @@ class PsfTable:
         nearest = pixels[np.hypot(frame.xy[0, pixels] - x, frame.xy[1, pixels] - y).argmin()]
         moves = np.array([[x], [y]]) + _OFFSETS - frame.xy[:, [nearest]]
         places = frame.affine[:, :2] @ moves + [[frame.columns[nearest]], [frame.rows[nearest]]]
-        along_x, along_y = self._centre[:, None] - self._scale * places
+        along_x, along_y = (np.array(self._table.shape[::-1])[:, None] - 1) / 2 - self._scale * places
         drawn = np.empty((places.shape[1], *window.shape))
         grid_x, grid_y = (-self._scale * each.astype(float) for each in (window.columns, window.rows))
         interpolate_grids(self._table, along_x, along_y, grid_x, grid_y, np.arange(len(drawn)), drawn)
@@ -146,11 +154,11 @@ class Variables:
                 frame.nearby_greatest(np.abs(residuals) / np.sqrt(frame.variance + (_PSF_ERROR * brightest) ** 2))
             )
             lights.append(frame.image(brightest))
-        ranked = np.sort(stack.on_grid(chis, 0), axis=0)
+        ranked = stack.in_order(chis, 0)
         several = ranked[-min(2 + len(ranked) // 25, len(ranked))]
         is_alone_on_source = (ranked[-1] > 3 * _CANDIDATE) & (stack.on_grid(lights, 0).max(0) > 10)
-        total = ndimage.gaussian_filter(np.minimum(stack.on_grid(sizes, 0), 1e9).sum(0), 1.0)
-        is_peak = (total == ndimage.maximum_filter(total, 5)) & ((several > _CANDIDATE) | is_alone_on_source)
+        total = gaussian_mean(np.minimum(stack.on_grid(sizes, 0), 1e9).sum(0), 1.0, 4)
+        is_peak = (total == box_greatest(total, 5)) & ((several > _CANDIDATE) | is_alone_on_source)
         rows, columns = np.nonzero(is_peak & (stack.depth >= 2))
         order = np.argsort(-several[rows, columns], kind="stable")[:_MOST_CANDIDATES]
         return list(zip(columns[order] - stack.half_side, rows[order] - stack.half_side))
@@ -261,7 +269,7 @@ class Variables:
         """Where the frames that lack a source agree on a like one nearby, as with an asteroid or a detector's blot."""
         stack, images = self._stack, []
         for frame, misfit, removed in zip(self._frames, misfits, self.removed):
-            images.append(ndimage.uniform_filter(frame.image((misfit.residuals + removed) / frame.gain), 3))
+            images.append(box_mean(frame.image((misfit.residuals + removed) / frame.gain), 3))
         near = Window.around(round(source.y + stack.half_side), round(source.x + stack.half_side), _WANDER)
         near &= Window.square(len(stack.depth))
         layers = stack.on_grid(images, 0)[(slice(None), *near.slices)]

@@ -1,5 +1,6 @@
 """What a block gains once its patches are added up: where it has no data, its errors and its flags."""
 
+import itertools
 import logging
 import math
 
@@ -37,7 +38,7 @@ class Finisher:
         self.geometry, self._config, self._findings = geometry, inputs.config, inputs.findings
         maps, exposures = inputs.config.maps, inputs.pixels.exposures
         self._no_data = np.ones(geometry.pixels.shape, bool)
-        for pixels in exposures:
+        for pixels in itertools.takewhile(lambda _: self._no_data.any(), exposures):
             self._no_data &= ~self._near(pixels.xy, _DATA_REACH)
         self._passband = next((psf.model.colour.passband for psf in inputs.psfs if psf.model.colour), None)
         self._flags = self._flags_of(inputs) if "Q" in maps else None

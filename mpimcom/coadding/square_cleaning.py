@@ -12,7 +12,7 @@ from mpimcom.cleaning.variables import PsfTable
 from mpimcom.coadding.reading import BlockInputs
 from mpimcom.exposures.record import reaching
 from mpimcom.geometry.window import Window
-from mpimcom.kernels.sky.modes import Modes, band_limit
+from mpimcom.kernels.sky.modes import Modes, band_limit, shared_modes
 from mpimcom.kernels.sky.views import in_square
 from mpimcom.products.assembly import Findings
 from mpimcom.products.diagnostics import VARIABLE_ROW
@@ -96,8 +96,12 @@ class SquareCleaner:
 
     def table(self, exposure: int, frame: Frame) -> PsfTable:
         model = self._inputs.psfs[exposure].model
-        psf = model.at(*frame.affine[:, 2])
-        return PsfTable(frame, psf / (psf.sum() if self._inputs.config.psf_normalised else 1), model.oversampling)
+
+        def psf() -> Float64:
+            image = model.at(*frame.affine[:, 2])
+            return image / image.sum() if self._inputs.config.psf_normalised else image
+
+        return PsfTable(frame, psf, model.oversampling)
 
     def _findings(self, square: Square, exposures: Mapping[int, Amended]) -> Findings:
         tables = [Findings().rejected]
@@ -130,9 +134,9 @@ class SquareCleaner:
         if not (frames := {each: frame for each, frame in frames.items() if frame.is_placeable}):
             return CleanSquare(exposures)
         highest = int(max(map(self._band, frames)) * square.period)
-        modes = Modes(square.period, min(highest, widest or highest))
+        modes = shared_modes(square.period, min(highest, widest or highest))
         psfs = [
-            (transform(each, frame, modes) * modes.soft_edge).astype(np.complex64) for each, frame in frames.items()
+            np.multiply(transform(each, frame, modes), modes.soft_edge, dtype=np.complex64) for each, frame in frames.items()
         ]
         tables = [self.table(each, frame) for each, frame in frames.items()]
         weights = self._inputs.pixels.gains[list(frames)] ** 2

@@ -107,7 +107,7 @@ class PsfModel:
         return np.outer(along_y, along_x).ravel().astype(np.float64)
 
     def at(self, x: float, y: float) -> Float64:
-        return np.einsum("p,pyx->yx", self.weights(x, y), self.planes)
+        return np.tensordot(self.weights(x, y).astype(self.planes.dtype), self.planes, 1).astype(np.float64)
 
     @property
     def radii(self) -> Float64:

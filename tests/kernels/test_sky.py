@@ -155,7 +155,7 @@ def test_a_plain_back_end_gives_the_same_coadd_and_maps():
         tile = make_tile(modes, views, backend=backend)
         probed = Combs(tile, 1).probe(0)
         image = Waves(modes, x, x).image(tile.coadd(white_noise(views), 1e-6).sky)
-        found.append((image, probed.noise, probed.leakage, coverage_map(tile, Waves(modes, x, x))))
+        found.append((image, probed.noise, probed.leakage, coverage_map(tile, x, x)))
     assert error(*(each[0] for each in found)) < 2e-5
     assert all(error(*pair) < 1e-3 for pair in zip(*found))
 
@@ -234,7 +234,7 @@ def test_maps_match_exact_values_over_stamps():
             noise_errors[tile.kappa] += [*np.abs(by_stamp(noise) / by_stamp((reached * skies).sum(1)) - 1)]
             leakage_errors[tile.kappa] += [*np.abs(10 * np.log10(by_stamp(leakage) / exact))]
             if name == "hole":
-                covered = coverage_map(tile, Waves(modes, x, x))
+                covered = coverage_map(tile, x, x)
                 assert leakage[26, 19] > 0.5 and leakage[45, 45] < 1e-4
                 assert covered[26, 19] == 0 and covered[40, 40] > 5.8
     for kappa, limit in limits.items():

@@ -5,7 +5,7 @@ import math
 import time
 from collections import deque
 from contextlib import suppress
-from functools import cached_property
+from functools import cache, cached_property
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -112,12 +112,14 @@ class SkyWork:
         exposure = cast(int, key)
         psf, is_whole = self.inputs.psfs[exposure], self._is_whole(exposure)
 
+        start = time.perf_counter()
+        step = 1 if is_whole else self.basis.widest_step(*psf.at(*self.nodes[exposure].centre))
+
         def transform(point: tuple[float, float]) -> Complexes:
             if is_whole:
                 return psf.gain * self.basis.transform_whole(*psf.at(*point))
-            return psf.gain * self.basis.transform(self.lattice.sample(*psf.at(*point)))
+            return psf.gain * self.basis.transform(*psf.at(*point), step)
 
-        start = time.perf_counter()
         self._spectra(out)[:] = self.workers.map(transform, self.nodes[exposure].points())
         self._psf_seconds.append(time.perf_counter() - start)
 
@@ -134,12 +136,13 @@ class SkyWork:
         """The exposures on a tile, without their outliers."""
         square, exposures, views, values = self.square(task), [], [], []
 
-        def series(exposure: int, terms: int | None = None) -> Complexes:
-            return self.nodes[exposure].series(self._spectra(fetch(exposure)), *square.centre, self.grid.period, terms)
+        @cache
+        def series(exposure: int) -> Complexes:
+            return self.nodes[exposure].series(self._spectra(fetch(exposure)), *square.centre, self.grid.period)
 
         def transform(exposure: int, frame: Frame, modes: Modes) -> Complexes:
-            plain = series(exposure, 1)[0] / (self.pixels.gains[exposure] * self.basis.penalty)
-            return inner_band(plain, modes.highest)
+            factors = (1 / (self.pixels.gains[exposure] * inner_band(self.basis.penalty, modes.highest))).astype("f4")
+            return inner_band(series(exposure)[0], modes.highest) * factors
 
         if self._cleaner:
             cleaned = self._cleaner.clean(square, transform, self.basis.modes.highest, self.workers.workspace)
@@ -155,10 +158,12 @@ class SkyWork:
                 exposures.append(exposure)
                 views.append(View(xy, series(exposure), self.pixels.gains[exposure]))
                 values.append(layers * taper(xy, square.period, square.margin))
+        series.cache_clear()
         terms = needed_terms([view.psf for view in views]) if views else 0
-        return TileInputs(
-            exposures, [View(view.xy, view.psf[:terms].copy(), view.gain) for view in views], values, cleaned
-        )
+        for k, view in enumerate(views):
+            if terms < len(view.psf):
+                views[k] = View(view.xy, view.psf[:terms].copy(), view.gain)
+        return TileInputs(exposures, views, values, cleaned)
 
     def starting_sky(self, cleaned: CleanSquare) -> Complexes | None:
         if cleaned.sky is None or self.lattice.penalised:

@@ -1,15 +1,17 @@
 """The modes that all of a block's tiles share, and the transforms of PSFs onto them."""
 
+from dataclasses import replace
 from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from mpimcom.arrays import Complexes, Float64, Reals
-from mpimcom.kernels.sky.modes import Modes
+from mpimcom.kernels.sky.modes import Modes, Waves, shared_modes
 from mpimcom.psf.lattice import Lattice
 from mpimcom.psf.spectrum import rotated_transform
 
 LEAST_KAPPA = 1e-6  # κ/C. A tile has more modes than its data fix, so it needs some κ
+_SAME = 2e-6  # of a transform's peak
 
 
 class SkyBasis:
@@ -17,8 +19,8 @@ class SkyBasis:
 
     def __init__(self, lattice: Lattice, period: float, bands: Iterable[float], targets: Sequence[Float64]) -> None:
         self.lattice = lattice
-        self.modes = modes = Modes(period, int(max(bands, default=1) * period))
-        self._transformer = modes.transformer(lattice)
+        self.modes = modes = shared_modes(period, int(max(bands, default=1) * period))
+        self._sparse: dict[int, tuple[Lattice, Waves]] = {}
         self.penalty = lattice.penalty(modes.ky, modes.kx)
         self.filter = (self.penalty * modes.soft_edge).astype(np.float32)
         exact = modes.transformer(lattice, np.complex128)
@@ -31,9 +33,23 @@ class SkyBasis:
         added = self.modes.norm(penalised) ** 2 - self.modes.norm(penalised / self.penalty) ** 2
         return float(plain + added / self.modes.period**2)
 
-    def transform(self, psf: Float64) -> Complexes:
-        """Of an input PSF that is sampled on the lattice."""
-        return self._transformer.transform(psf) * self.filter
+    def transform(self, psf: Float64, to_detector: Float64, step: int = 1) -> Complexes:
+        """Of an input PSF, as `Lattice.sample` takes it. Only every `step`th point of the lattice is used."""
+        if step not in self._sparse:
+            lattice = replace(self.lattice, oversampling=self.lattice.oversampling // step)
+            self._sparse[step] = lattice, self.modes.transformer(lattice)
+        lattice, transformer = self._sparse[step]
+        samples = lattice.sample(psf, to_detector * step) * (1 if lattice.normalised else step**2)
+        return transformer.transform(samples) * self.filter
+
+    def widest_step(self, psf: Float64, to_detector: Float64) -> int:
+        """One that gives this PSF the same transform, as it does if the PSF is smooth and the lattice cuts off nothing."""
+        oversampling, band = self.lattice.oversampling, self.modes.ky[-1]
+        step = max(each for each in range(1, oversampling + 1) if oversampling % each == 0 and (each == 1 or oversampling / each > 2.4 * band))
+        if step == 1:
+            return 1
+        exact = self.transform(psf, to_detector)
+        return step if np.abs(self.transform(psf, to_detector, step) - exact).max() < _SAME * np.abs(exact).max() else 1
 
     def transform_whole(self, psf: Reals, to_detector: Float64) -> Complexes:
         """The same for a PSF that the lattice would not cut, without sampling it, which for a wide one is slow."""

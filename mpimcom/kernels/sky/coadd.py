@@ -92,7 +92,7 @@ def coadd_tile(
                 if letter in maps:
                     maps[letter][:] = image
         if "N" in maps:
-            maps["N"][:] = coverage_map(tile, outputs)
+            maps["N"][:] = coverage_map(tile, x, y)
     return TileCoadd(
         images,
         iterations=max(solved.iterations for solved in solves),

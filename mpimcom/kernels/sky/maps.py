@@ -69,7 +69,7 @@ class Combs:
     def _squares(self, xy: Float64) -> Integers:
         """Pixels' places on a lattice of squares one step wide. Tooth k's cell starts with square k."""
         side = self.positions.size
-        column, row = ((xy - self.positions[0] + self.spacing / 2) / self.step).astype(np.int32)
+        column, row = ((xy - self.positions[0] + self.spacing / 2) / self.step).astype(np.intp)
         return np.where(row < side, row, row - side) * side + np.where(column < side, column, column - side)
 
     def _noise(self, sky: Array, comb: Comb) -> Float64:
@@ -123,14 +123,16 @@ class Combs:
         return noise, leakage
 
 
-def coverage_map(tile: Tile, outputs: Waves) -> Reals:
+def coverage_map(tile: Tile, x: Float64, y: Float64) -> Reals:
     """The effective coverage, with each exposure's weight taken as its own pixels' density under Γ."""
-    backend, operator, weights = tile.backend, tile.operator.within(math.inf), []
-    factors = (tile.diagonal * tile.target).astype(np.complex64)
+    backend, modes, operator, weights = tile.backend, tile.modes, tile.operator.within(math.inf), []
+    factors = backend.put((tile.diagonal * tile.target * modes.grid_factors)[None])
+    outputs = backend.place(np.reshape(np.meshgrid(x, y), (2, -1)), modes.period, modes.grid_size)
     for chosen, view in enumerate(tile.views):
-        ones = backend.put(np.full(view.xy.shape[1], view.gain))
+        ones = backend.put(np.full(view.xy.shape[1], view.gain, np.float32))
         density = operator.transposed(ones if k == chosen else None for k in range(len(tile.views)))
-        weights.append(outputs.image(backend.get(density) * factors))
+        grid = backend.to_grid(modes.grid_size, [(factors, density[None])])
+        weights.append(backend.get(backend.sample(grid, outputs)).reshape(y.size, x.size))
     # The weights ring about zero where an exposure has no pixels.
     floor = 0.05 / max(tile.response.max(), 1)
-    return effective_coverage(np.where(np.array(weights) > floor, weights, 0))
+    return effective_coverage(np.array([each * (each > floor) for each in weights]))

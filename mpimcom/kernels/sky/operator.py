@@ -11,7 +11,7 @@ import numpy as np
 from mpimcom.arrays import Complexes, Float64, Reals
 from mpimcom.kernels.sky.backend import Array, Backend
 from mpimcom.kernels.sky.modes import Modes, inner_band
-from mpimcom.kernels.sky.variation import term_sizes, varying_band
+from mpimcom.kernels.sky.variation import sparse_sample, term_sizes, varying_band
 
 # Each term of the PSF's series is an earlier one times x (0) or y (1).
 _RECIPE = {1: (0, 0), 2: (0, 1), 3: (1, 1), 4: (1, 0), 5: (2, 1)}
@@ -44,8 +44,8 @@ def response(modes: Modes, views: Sequence[View]) -> Reals:
 def alike(views: Sequence[View], within: float) -> list[list[int]]:
     """Group the views whose PSFs differ by less than a share, in the fine detail that aliasing depends on."""
     rows, columns = views[0].psf.shape[1:]
-    detail = np.hypot(*np.ogrid[-(rows // 2) : rows // 2 + 1 : 3, :columns:3])
-    shapes = [view.psf[0, ::3, ::3] * (detail / view.gain).astype(np.float32) for view in views]
+    detail = np.hypot(*map(sparse_sample, np.broadcast_arrays(*np.ogrid[-(rows // 2) : rows // 2 + 1, :columns])))
+    shapes = [sparse_sample(view.psf[0]) * detail / view.gain for view in views]
     groups: list[list[int]] = []
     for k, shape in enumerate(shapes):
         distances = [np.linalg.norm(shape - shapes[group[0]]) for group in groups]

@@ -21,6 +21,7 @@ _NOISE_FLOOR = 0.1  # of a layer's rms, for layers whose sources dwarf their noi
 _PEAK_ALLOWANCE = 8.0  # the greatest error, over the tolerance for its rms
 _FAINT_TARGET = 1e-3  # of Γ's transform, where errors stop counting
 _ALIKE = 0.12  # the share by which PSFs may differ, and yet be taken as one for the maps
+_ROUGH_BAND = 0.1  # U is mostly the aliasing of modes whose response is near κ, or a little under it
 _FAINTEST_RESPONSE = 1e-3  # of its peak, that counts whatever κ is
 _LEAST_TRUSTED = 1e-3  # of a tile's area
 
@@ -73,15 +74,14 @@ class Tile:
         joined = (np.concatenate([values[k] for k in group]) for group in self._groups)
         return self.rough_operator.transposed(map(self.backend.put, joined))
 
-    @cached_property
-    def _band(self) -> int:
-        """Beyond it κ outweighs the data, which then hardly couple one mode to another."""
-        return strong_band(self.response, min(self.kappa / self.response.max(), _FAINTEST_RESPONSE))
+    def _band(self, kappas: float) -> int:
+        """Where the response falls to so many times κ. Beyond, the data hardly couple one mode to another."""
+        return strong_band(self.response, min(kappas * self.kappa / self.response.max(), _FAINTEST_RESPONSE))
 
     @cached_property
     def _densities(self) -> list[Complexes]:
         """Of each rough view."""
-        fine = fine_modes(self.modes, self._band)
+        fine = fine_modes(self.modes, self._band(_ROUGH_BAND))
         return [density_modes(fine, view, self.backend) for view in self.rough_views]
 
     def size(self, sky: Array) -> float:
@@ -102,7 +102,7 @@ class Tile:
     @cached_property
     def rough_equations(self) -> Equations:
         """Those of the rough views. Their preconditioner is the diagonal, corrected for the local density."""
-        backend, highest = self.backend, self._band
+        backend, highest = self.backend, self._band(_ROUGH_BAND)
         operator = DensityOperator(self.modes, self.rough_views, self._densities, highest, backend)
         local = self.coverage.preconditioner(self.kappa, np.sum(self._densities, 0))
 
@@ -114,7 +114,7 @@ class Tile:
 
     @cached_property
     def equations(self) -> Equations:
-        psf, density = inner_band(mean_psf(self.views)[0], self._band), np.sum(self._densities, 0)
+        psf, density = inner_band(mean_psf(self.views)[0], self._band(1)), np.sum(self._densities, 0)
         polynomial = Polynomial(self.modes, psf, density, self.diagonal, self._holes, self.backend)
 
         def apply(sky: Array, leeway: float) -> Array:

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.polynomial.chebyshev import chebpts1
 from numpy.polynomial.polynomial import polyvander
 
-from mpimcom.arrays import Complexes, Float64, Reals
+from mpimcom.arrays import Complexes, Float64, Reals, Stored
 from mpimcom.geometry.window import Window
 from mpimcom.simd import compiled
 
@@ -86,15 +86,25 @@ class NodeGrid:
             weights.append(np.linalg.inv(polyvander(nodes, self.count - 1)))
         return np.array([np.outer(weights[1][b], weights[0][a]).ravel() for a, b in POWERS])
 
-    def series(self, spectra: Complexes, x: float, y: float, unit: float, count: int | None = None) -> Complexes:
-        """Return (term, ky, kx) from the complex64 transforms at the points: all terms, or the first few."""
-        terms = self.taylor(x, y, unit)[:count].astype(np.float32) @ spectra.view(np.float32).reshape(len(spectra), -1)
+    def series(self, spectra: Complexes, x: float, y: float, unit: float) -> Complexes:
+        """Return (term, ky, kx) from the complex64 transforms at the points."""
+        terms = self.taylor(x, y, unit).astype(np.float32) @ spectra.view(np.float32).reshape(len(spectra), -1)
         return terms.view(np.complex64).reshape(-1, *spectra.shape[1:])
+
+
+def sparse_sample(modes: Stored) -> Stored:
+    """Some 50 rows and 25 columns, which tell a PSF's size and shape well enough."""
+    step = _sample_step(modes)
+    return modes[..., modes.shape[-2] // 2 % step :: step, ::step]
+
+
+def _sample_step(modes: Stored) -> int:
+    return 1 + modes.shape[-1] // 24
 
 
 def term_sizes(series: Sequence[Complexes]) -> Float64:
     """Each term at the tile's side, over the PSF, for the exposure that varies most. A series is (term, ky, kx)."""
-    norms = np.array([np.linalg.norm(terms[:, ::3, ::3], axis=(1, 2)) for terms in series], float)
+    norms = np.array([np.linalg.norm(sparse_sample(terms), axis=(1, 2)) for terms in series], float)
     return (norms / norms[:, :1]).max(0) * _REACH[: norms.shape[1]]
 
 
@@ -109,10 +119,10 @@ def varying_band(series: Sequence[Complexes]) -> int:
     terms, rows, width = series[0].shape
     if terms == 1:
         return 0
-    ring = np.maximum.outer(np.abs(np.arange(rows) - (width - 1)), np.arange(width))[::3, ::3].ravel()
+    ring = sparse_sample(np.maximum.outer(np.abs(np.arange(rows) - (width - 1)), np.arange(width))).ravel()
     highest = 0
     for each in series:
-        power = np.abs(each[:, ::3, ::3].reshape(terms, -1)) ** 2
+        power = np.abs(sparse_sample(each).reshape(terms, -1)) ** 2
         beyond = np.cumsum(np.bincount(ring, _REACH[1:terms] ** 2 @ power[1:])[::-1])
         highest = max(highest, int(np.count_nonzero(beyond > _DROPPED**2 * power[0].sum())))
-    return min(highest + 2 * _HARMONICS, width - 1)
+    return min(highest + _sample_step(series[0]) + 2 * _HARMONICS, width - 1)
