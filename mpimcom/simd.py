@@ -71,11 +71,6 @@ class Vectors:
         name, arguments = self._masked("store", vector.type, pointer, count)
         self._call(name, ir.VoidType(), [vector, *arguments])
 
-    def prefetch(self, pointer: Any) -> None:
-        """Into the second cache. The address need not be valid."""
-        options = [ir.IntType(32)(each) for each in (0, 2, 1)]
-        self._call("llvm.prefetch.p0", ir.VoidType(), [self.builder.bitcast(pointer, cgutils.voidptr_t), *options])
-
     def pick(self, first: Any, lanes: Sequence[int], second: Any = None) -> Any:
         """Return the given lanes of `first` followed by `second`."""
         mask = ir.Constant(ir.VectorType(ir.IntType(32), len(lanes)), list(lanes))

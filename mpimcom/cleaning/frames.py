@@ -1,6 +1,5 @@
 """The exposures on one square of sky, each on its own pixels, and what they say together about a place."""
 
-from mpimcom.cleaning.filters import box_greatest, box_mean, sort_layers, taken
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from mpimcom.arrays import Float32, Float64, Integers, Mask, Reals
+from mpimcom.cleaning.filters import box_greatest, box_mean, sort_layers, taken
 from mpimcom.geometry.window import Window
 
 
@@ -120,7 +120,10 @@ class Stack:
 
     def _ranked(self, images: Sequence[Float32], ranks: Integers) -> Float32:
         """It is infinite where no frame has data."""
-        return taken(self.in_order(images, np.inf), ranks * ranks.size + np.arange(ranks.size, dtype=np.int32).reshape(ranks.shape))
+        return taken(
+            self.in_order(images, np.inf),
+            ranks * ranks.size + np.arange(ranks.size, dtype=np.int32).reshape(ranks.shape),
+        )
 
     def median(self, images: Sequence[Float32]) -> Float32:
         """The lower median, so that of two frames the lesser counts."""

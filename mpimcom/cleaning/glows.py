@@ -4,7 +4,6 @@ This needs no empty sky, and so serves crowded fields, and glows too small for t
 Values are in units of the frame's noise.
 """
 
-from mpimcom.cleaning.filters import box_mean
 from collections.abc import Sequence
 
 import numpy as np
@@ -12,6 +11,7 @@ from scipy import ndimage
 
 from mpimcom.arrays import Float32, Float64, Mask, Reals
 from mpimcom.cleaning import stripes
+from mpimcom.cleaning.filters import box_mean
 from mpimcom.cleaning.frames import Frame, Stack
 from mpimcom.geometry.ramp import ramp
 

@@ -4,13 +4,24 @@ The wings hold a percent or two of the light, and are smooth. So the exposure's 
 sources are, and what is left is the image that the PSF's core alone would have made.
 """
 
-from mpimcom.cleaning.filters import box_mean
+import math
+from functools import lru_cache
+
 import numpy as np
 from scipy import fft
 
-from mpimcom.arrays import Float32, Mask
+from mpimcom.arrays import Complexes, Float32, Mask
+from mpimcom.cleaning.filters import box_mean
 
 _ABSURD = 1e4  # times the brightest neighbour: no source is that sharp
+_SIZE_STEP = 64  # pixels
+
+
+@lru_cache(maxsize=12)  # a detector's halo serves many exposures and blocks
+def _wings_share(halo: bytes, side: int, core_sum: float, shape: tuple[int, int]) -> Complexes:
+    image = np.pad(np.frombuffer(halo, np.float32).reshape(side, side), [(0, size - side) for size in shape])
+    wings = fft.rfft2(np.roll(image, -(side // 2), (0, 1)))
+    return wings / (core_sum + wings)
 
 
 def without_halos(values: Float32, good: Mask, halo: Float32, core_sum: float) -> Float32:
@@ -22,8 +33,11 @@ def without_halos(values: Float32, good: Mask, halo: Float32, core_sum: float) -
     good &= size[1:-1, 1:-1] <= _ABSURD * beside
     light *= good
     filled = box_mean(light, 3) / np.maximum(box_mean(good, 3), 0.1)
-    reach = len(halo) // 2
-    shape = [fft.next_fast_len(max(size + reach, len(halo)), True) for size in values.shape]
-    wings = fft.rfft2(np.roll(np.pad(halo, [(0, size - len(halo)) for size in shape]), (-reach, -reach), (0, 1)))
-    spread = fft.irfft2(fft.rfft2(np.where(good, light, filled), shape) * wings / (core_sum + wings), shape)
+    height, width = (
+        _SIZE_STEP * math.ceil(max(size + len(halo) // 2, len(halo)) / _SIZE_STEP) for size in values.shape
+    )
+    shape = fft.next_fast_len(height, True), fft.next_fast_len(width, True)
+    spectrum = fft.rfft2(np.where(good, light, filled), shape)
+    spectrum *= _wings_share(halo.astype(np.float32).tobytes(), len(halo), core_sum, shape)
+    spread = fft.irfft2(spectrum, shape, overwrite_x=True)
     return values - spread[: len(values), : values.shape[1]]

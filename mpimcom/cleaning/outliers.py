@@ -1,6 +1,5 @@
 """Finding the pixels that the other exposures contradict, given a model of the sky. docs/cleaning.md has the method."""
 
-from mpimcom.cleaning.filters import box_mean, gaussian_mean
 from collections.abc import Sequence
 from enum import IntEnum
 
@@ -8,6 +7,7 @@ import numpy as np
 from scipy import ndimage
 
 from mpimcom.arrays import Float32, Integers, Mask, Reals
+from mpimcom.cleaning.filters import box_mean, gaussian_mean
 from mpimcom.cleaning.frames import Frame, Stack
 from mpimcom.cleaning.noise import robust_sigma
 
@@ -82,7 +82,9 @@ class Outliers:
             images = [self._significance(k, ~mask, scale) for k, mask in enumerate(rejected)]
             typical = None
             for k, (frame, image) in enumerate(zip(self._frames, images)):
-                is_large = _large_groups(frame.image(rejected[k]) > 0) if np.count_nonzero(rejected[k]) >= _EXTENDED else False
+                is_large = (
+                    _large_groups(frame.image(rejected[k]) > 0) if np.count_nonzero(rejected[k]) >= _EXTENDED else False
+                )
                 if not (np.any(is_large) or image.max() > _SMOOTH_CUT):
                     continue
                 typical = stack.median(images) if typical is None else typical

@@ -13,12 +13,15 @@ _LARGEST_SAMPLE = 1536
 
 @compiled("void(f8[:, ::1], f8, b1[:, ::1])")
 def _mark(xy: Float64, radius: float, out: Mask) -> None:
+    """Every point has a square of one size to try, so the processor never guesses a branch wrong."""
+    side, (height, width) = int(2 * radius) + 1, out.shape
     for n in range(xy.shape[1]):
         x, y = xy[0, n], xy[1, n]
-        for row in range(max(int(np.ceil(y - radius)), 0), min(int(np.floor(y + radius)) + 1, out.shape[0])):
-            half = np.sqrt(max(radius**2 - (row - y) ** 2, 0.0))
-            for column in range(max(int(np.ceil(x - half)), 0), min(int(np.floor(x + half)) + 1, out.shape[1])):
-                out[row, column] = True
+        left, top = max(int(np.ceil(x - radius)), 0), max(int(np.ceil(y - radius)), 0)
+        for row in range(top, min(top + side, height)):
+            room, line = radius**2 - (row - y) ** 2, out[row]
+            for column in range(left, min(left + side, width)):
+                line[np.uint64(column)] |= (column - x) ** 2 <= room
 
 
 def near(xy: Float64, radius: float, shape: tuple[int, int]) -> Mask:
@@ -31,7 +34,9 @@ def near(xy: Float64, radius: float, shape: tuple[int, int]) -> Mask:
 @compiled("f4(f4)")
 def _bell(distance: float) -> float:
     """At so many σ. It is as good as a Gaussian, and much cheaper."""
-    return (np.float32(1) / (np.float32(1) + distance * distance * np.float32(1 / 16))) ** 8 * (abs(distance) <= _BELL_REACH)
+    return (np.float32(1) / (np.float32(1) + distance * distance * np.float32(1 / 16))) ** 8 * (
+        abs(distance) <= _BELL_REACH
+    )
 
 
 @compiled("void(f8[:, ::1], f4[::1], f4, f8, f4[:, ::1], f4[:, ::1])")

@@ -4,7 +4,6 @@ Whatever the model lacks would be taken for a fault. So it has the sources that 
 glows and stripes, before any pixel is rejected. docs/cleaning.md has the method.
 """
 
-from mpimcom.cleaning.filters import box_greatest, box_mean
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -13,6 +12,7 @@ from scipy import ndimage
 
 from mpimcom.arrays import Complexes, Float32, Float64, Integers, Mask, Reals
 from mpimcom.cleaning import glows
+from mpimcom.cleaning.filters import box_greatest, box_mean
 from mpimcom.cleaning.frames import Stack
 from mpimcom.cleaning.outliers import CUT, LEAST_DEPTH, Outliers, one_sided
 from mpimcom.cleaning.variables import Misfit, PsfTable, Variable, Variables

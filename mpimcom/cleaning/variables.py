@@ -4,15 +4,15 @@ Each exposure gets a flux and a shift of its own for such a source. Its departur
 its pixels, so that the linear coadd has the mean source, with the target PSF.
 """
 
-from functools import cached_property
-from mpimcom.cleaning.filters import box_greatest, box_mean, gaussian_mean
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from mpimcom.arrays import Float32, Float64, Integers, Reals
+from mpimcom.cleaning.filters import box_greatest, box_mean, gaussian_mean
 from mpimcom.cleaning.frames import Frame, Stack
 from mpimcom.geometry.window import Window
 from mpimcom.psf.interpolate import BORDER, bordered, interpolate_grids

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from mpimcom.arrays import Float32, Float64, Mask, Rows
+from mpimcom.arrays import Float32, Float64, Integers, Mask, Rows
 from mpimcom.calibration.science import Science, corrected_exposure, measured_files, read_science
 from mpimcom.cleaning.backgrounds import surface
 from mpimcom.coadding.areas import read_area
@@ -85,7 +85,9 @@ def _files(exposure: Exposure) -> list[Path]:
     return list(dict.fromkeys([*measured_files(exposure), *LayerStack(Canvas(exposure)).files(), *target]))
 
 
-def _placed(exposure: Exposure, geometry: BlockGeometry, region: Window) -> tuple[Window, Float64, Mask] | None:
+def _placed(
+    exposure: Exposure, geometry: BlockGeometry, region: Window
+) -> tuple[Window, Float64, Integers, Mask] | None:
     """Return the detector window that reaches a region, its pixels' output positions, and which lie in the region."""
     if not (wide := window_reaching(exposure, geometry.projection, region)):
         return None
@@ -111,13 +113,11 @@ def _extra_layers(exposure: Exposure, window: Window, gain: float) -> Float32:
     return np.concatenate([layers, probe[None]])
 
 
-def _details(window: Window, good: Mask, science: Science) -> Rows:
-    details = np.ones(np.count_nonzero(good), DETAIL)
-    rows, columns = np.nonzero(good)
+def _details(window: Window, chosen: Integers, science: Science) -> Rows:
+    details, (rows, columns) = np.empty(chosen.size, DETAIL), np.divmod(chosen.astype(np.int32), window.shape[1])
     details["row"], details["column"] = rows + window.y0, columns + window.x0
-    if science.variance is not None:
-        details["variance"] = science.variance[good]
-    details["is_filled"] = False if science.lost is None else science.lost[good]
+    details["variance"] = 1 if science.variance is None else science.variance.take(chosen)
+    details["is_filled"] = False if science.lost is None else science.lost.take(chosen)
     return details
 
 
@@ -129,7 +129,7 @@ def _warn_if_cut(config: Config, psf: PsfModel) -> None:
 def _digest(config: Config, pixels: ExposurePixels, psf: PlacedPsf | None) -> str:
     digest = hashlib.sha256(target_psf_file(Path(config.target_file))[0].tobytes() if config.target_file else b"")
     for array in (pixels.values, pixels.xy, *([psf.model.planes] if psf else [])):
-        digest.update(np.asarray(array).tobytes())
+        digest.update(np.ascontiguousarray(array).data)
     return digest.hexdigest()[:24]
 
 
@@ -201,14 +201,16 @@ def _load(exposure: Exposure, geometry: BlockGeometry, correction: Correction, r
     lost = np.zeros_like(good) if science.lost is None else science.lost & inside
     masked, non_finite, timing = int((inside & ~good).sum()), int((good & ~finite).sum()), exposure.timing()
     good &= finite
+    chosen = np.flatnonzero(good)
+    sound = science.values.take(chosen)
     with np.errstate(over="ignore"):
-        values = np.concatenate([science.values[good][None], layers[:, good]]) * np.float32(gain)
-    details = _details(window, good, science) if config.needs_calibration else None
-    pixels = ExposurePixels.sort(xy[:, good], values, area, geometry.stamp_side, gain, details)
+        values = np.concatenate([sound[None], layers.reshape(-1, good.size).take(chosen, 1)]) * np.float32(gain)
+    details = _details(window, chosen, science) if config.needs_calibration else None
+    pixels = ExposurePixels.sort(xy.reshape(2, -1).take(chosen, 1), values, area, geometry.stamp_side, gain, details)
     record = replace(
         record,
         digest=_digest(config, pixels, psf),
-        pixels=int(good.sum()),
+        pixels=chosen.size,
         masked=masked,
         non_finite=non_finite,
         saturated=int(lost.sum()),
@@ -217,7 +219,7 @@ def _load(exposure: Exposure, geometry: BlockGeometry, correction: Correction, r
         noise=correction.noise,
         weight=correction.weight,
     )
-    record = _with_conditions(record, exposure, window, science.values[good], psf.model if psf else None)
+    record = _with_conditions(record, exposure, window, sound, psf.model if psf else None)
     if correction.background is not None:
         middle = window.middle_pixel
         fitted = surface(correction.background, exposure.bounds, middle.columns, middle.rows).item()

@@ -136,7 +136,8 @@ class SquareCleaner:
         highest = int(max(map(self._band, frames)) * square.period)
         modes = shared_modes(square.period, min(highest, widest or highest))
         psfs = [
-            np.multiply(transform(each, frame, modes), modes.soft_edge, dtype=np.complex64) for each, frame in frames.items()
+            np.multiply(transform(each, frame, modes), modes.soft_edge, dtype=np.complex64)
+            for each, frame in frames.items()
         ]
         tables = [self.table(each, frame) for each, frame in frames.items()]
         weights = self._inputs.pixels.gains[list(frames)] ** 2

@@ -7,6 +7,7 @@ import numpy as np
 
 from mpimcom.arrays import Float32, Float64, Integers, Mask, Reals, Rows
 from mpimcom.geometry.window import Cell, Window
+from mpimcom.simd import compiled
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,21 @@ class PixelList:
 DETAIL = np.dtype([("row", "i2"), ("column", "i2"), ("variance", "f4"), ("is_filled", "?")], align=True)
 
 
+@compiled("void(f8[:, ::1], i8, i8, i8, i4[::1], i8[:, ::1], i8[::1])", allocates=True)
+def _by_stamp(xy: Float64, side: int, x0: int, y0: int, stamps: Integers, counts: Integers, order: Integers) -> None:
+    """A counting sort, which keeps the order within a stamp."""
+    rows, columns = counts.shape
+    for n in range(stamps.size):
+        row = min(max(int(np.floor((xy[1, n] + 0.5) / side)) - y0, 0), rows - 1)
+        column = min(max(int(np.floor((xy[0, n] + 0.5) / side)) - x0, 0), columns - 1)
+        stamps[n] = row * columns + column
+        counts[row, column] += 1
+    starts = counts.cumsum() - counts.ravel()
+    for n in range(stamps.size):
+        order[starts[stamps[n]]] = n
+        starts[stamps[n]] += 1
+
+
 @dataclass(frozen=True)
 class ExposurePixels:
     """An exposure is weighted by multiplying its values and its PSF by `gain`, which makes its noise the others'."""
@@ -41,11 +57,8 @@ class ExposurePixels:
         cls, xy: Float64, values: Float32, area: Window, stamp_side: int, gain: float = 1.0, details: Rows | None = None
     ) -> "ExposurePixels":
         """All the pixels must lie in `area`, a window of stamps."""
-        row = np.clip(np.floor((xy[1] + 0.5) / stamp_side).astype(np.int64), area.y0, area.y1 - 1) - area.y0
-        column = np.clip(np.floor((xy[0] + 0.5) / stamp_side).astype(np.int64), area.x0, area.x1 - 1) - area.x0
-        stamp = row * area.shape[1] + column
-        order = np.argsort(stamp, kind="stable")
-        counts = np.bincount(stamp, minlength=area.shape[0] * area.shape[1]).reshape(area.shape)
+        order, counts = np.empty(xy.shape[1], np.int64), np.zeros(area.shape, np.int64)
+        _by_stamp(np.ascontiguousarray(xy), stamp_side, area.x0, area.y0, np.empty(order.size, np.int32), counts, order)
         details = None if details is None else details.take(order)
         return cls(xy.take(order, axis=1), values.take(order, axis=1), counts, gain, details)
 

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from math import ceil, isqrt
 from typing import Any
 
+import ducc0
 import numpy as np
 from numpy.polynomial.legendre import leggauss, legvander, legvander2d
 from numpy.typing import ArrayLike
@@ -49,7 +51,9 @@ def blurred(planes: Reals, oversampling: int, blur: float | Float64, width: floa
         radial = np.add.outer(ky**2, kx**2)
         form = np.add.outer(yy * ky**2, xx * kx**2) + 2 * xy * np.outer(ky, kx)
         square = square * np.exp(-2 * np.pi**2 * form * _BLURRED_BAND**2 / np.maximum(radial, _BLURRED_BAND**2))
-    return np.fft.irfft2(np.fft.rfft2(padded) * square, (rows, columns))
+    spectra = ducc0.fft.r2c(padded, axes=(1, 2))
+    spectra *= square
+    return ducc0.fft.c2r(spectra, axes=(1, 2), lastsize=columns, forward=False, inorm=2)
 
 
 def with_pixel_response(planes: Reals, oversampling: int, blur: float | Float64 = 0.0) -> Float64:
@@ -117,9 +121,12 @@ class PsfModel:
 
     def reach(self, share: float) -> float:
         """The radius in native pixels beyond which lies only a share of the light."""
+        return float(np.count_nonzero(self._light_beyond > share * self._light_beyond[0]))
+
+    @cached_property
+    def _light_beyond(self) -> Float64:
         rings = np.bincount(self.radii.astype(int).ravel(), np.abs(self.planes[0]).ravel())
-        beyond = np.cumsum(rings[::-1])[::-1]
-        return float(np.count_nonzero(beyond > share * beyond[0]))
+        return np.cumsum(rings[::-1])[::-1]
 
     def sizes(self, x: float, y: float) -> tuple[float, float]:
         """Return the FWHM of the mean profile, and the noise-equivalent area, in native pixels."""

@@ -1,6 +1,7 @@
 """A slow, obvious back end for the Sky kernel: it shares no loop with the real one."""
 
 import itertools
+
 import numpy as np
 
 from mpimcom.kernels.sky import gridding

@@ -2,12 +2,12 @@
 
 import numpy as np
 import pytest
+from mpimcom.kernels.sky.mean_operator import MeanOperator
 from scipy.linalg import cho_factor, cho_solve
 
 from mpimcom.kernels.sky import coverage
 from mpimcom.kernels.sky.cpu import Cpu
 from mpimcom.kernels.sky.maps import Combs, coverage_map
-from mpimcom.kernels.sky.mean_operator import MeanOperator
 from mpimcom.kernels.sky.modes import Modes, Waves
 from mpimcom.kernels.sky.operator import SkyOperator, View, blended
 from mpimcom.kernels.sky.solver import Stop, solve

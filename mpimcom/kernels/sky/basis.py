@@ -1,12 +1,12 @@
 """The modes that all of a block's tiles share, and the transforms of PSFs onto them."""
 
-from dataclasses import replace
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from mpimcom.arrays import Complexes, Float64, Reals
-from mpimcom.kernels.sky.modes import Modes, Waves, shared_modes
+from mpimcom.kernels.sky.modes import Waves, shared_modes
 from mpimcom.psf.lattice import Lattice
 from mpimcom.psf.spectrum import rotated_transform
 
@@ -45,7 +45,11 @@ class SkyBasis:
     def widest_step(self, psf: Float64, to_detector: Float64) -> int:
         """One that gives this PSF the same transform, as it does if the PSF is smooth and the lattice cuts off nothing."""
         oversampling, band = self.lattice.oversampling, self.modes.ky[-1]
-        step = max(each for each in range(1, oversampling + 1) if oversampling % each == 0 and (each == 1 or oversampling / each > 2.4 * band))
+        step = max(
+            each
+            for each in range(1, oversampling + 1)
+            if oversampling % each == 0 and (each == 1 or oversampling / each > 2.4 * band)
+        )
         if step == 1:
             return 1
         exact = self.transform(psf, to_detector)

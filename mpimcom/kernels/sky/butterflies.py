@@ -7,8 +7,8 @@ A bundle of lines is (point, 2, LANES): each point's real parts, and then its im
 scrambled order of `Plan.slots`, and places in their own.
 """
 
-import itertools
 import cmath
+import itertools
 import math
 from collections.abc import Sequence
 from functools import cache

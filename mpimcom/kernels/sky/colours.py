@@ -5,13 +5,11 @@ those is the change of the coadd's PSF. For the others only the coadd's error is
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
 from mpimcom.arrays import Complexes, Float32, Float64
 from mpimcom.kernels.sky.modes import Waves
-from mpimcom.kernels.sky.operator import SkyOperator
 from mpimcom.kernels.sky.solver import Stop, solve
 from mpimcom.kernels.sky.tile import Tile
 

@@ -76,7 +76,10 @@ class Coverage:
 
     def preconditioner(self, kappa: float, weighted: Complexes) -> Weighting:
         """What to add to 1 / (response + κ), so that it follows the local density, whose modes are given."""
-        density = np.maximum(self._image(self._backend.put(weighted), _LOCAL_BLUR) + self.firmness, _LEAST_DENSITY) / self._mean
+        density = (
+            np.maximum(self._image(self._backend.put(weighted), _LOCAL_BLUR) + self.firmness, _LEAST_DENSITY)
+            / self._mean
+        )
         squared = self._response / (self._response + kappa) / (self._response + kappa / _LOW_SHARE)
         return Weighting.rough(self._backend, np.sqrt(squared), 1 / density - 1, _FAINT)
 

@@ -149,5 +149,5 @@ class Cpu:
 
     def resample(self, grid: Reals, places: Places, weights: Reals | None = None) -> Reals:
         sink = self._cleared("resampled", grid.shape, self.dtype)
-        gridding.resample(grid, sink, places, self._workspace.array("pixels", places.corners.shape, self.dtype), weights)
+        gridding.resample(grid, sink, places, weights)
         return sink

@@ -14,7 +14,6 @@ from mpimcom.kernels.sky.modes import SOFT_EDGE, Modes, inner_band, shared_modes
 from mpimcom.kernels.sky.operator import View, response
 from mpimcom.kernels.sky.weighting import Weighting
 
-
 _FINER = 1.75  # twice would be exact, but the corners of the band hold no light. At 1.55 the operator is not positive
 
 

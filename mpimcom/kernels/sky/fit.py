@@ -33,6 +33,8 @@ class SkyFit:
 
         pulls = (weight * (part - model) for weight, part, model in zip(weights, values, self.models))
         rhs = self._operator.transposed(pulls) - self._kappa * self.sky
-        equations = Equations(self._backend, apply, lambda residual: self._backend.scale(self._diagonal, residual.copy()))
+        equations = Equations(
+            self._backend, apply, lambda residual: self._backend.scale(self._diagonal, residual.copy())
+        )
         self.sky += solve(equations, rhs, Stop.after(steps)).sky
         self.models = list(self._operator.forward(self.sky))

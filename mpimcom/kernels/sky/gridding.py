@@ -5,23 +5,20 @@ A grid is (x, y), as the FFT leaves it. It carries GHOST cells on each side, so 
 """
 
 from collections.abc import Iterable
-from mpimcom.workspace import aligned
 from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import types
-from numba.extending import intrinsic
 
 from mpimcom.arrays import Float64, Integers, Reals
-from mpimcom.simd import Vectors, compiled
+from mpimcom.simd import Vectors, compiled, instructions
+from mpimcom.workspace import aligned
 
 WIDTH = 8
 GHOST = WIDTH // 2
 INDENT = 16  # cells before the first of a line, so that it starts on a cache line
 _BETA = 0.98 * np.pi * WIDTH * (1 - 0.5 / 1.2)  # tuned for the inner part of the band, which holds nearly everything
 _TABLE_STEPS = 128
-_CHUNK = 32  # pixels
 
 
 def kernel(distance: Float64) -> Float64:
@@ -49,6 +46,7 @@ def image_of(grid: Reals) -> Reals:
     """A view, (y, x)."""
     return grid[GHOST:-GHOST, INDENT : INDENT + len(grid) - WIDTH].T
 
+
 @cache
 def _table(dtype: np.dtype[Any]) -> Reals:
     """For each step across a cell, the straight line that best fits each tap: its start, and then its rise."""
@@ -56,7 +54,7 @@ def _table(dtype: np.dtype[Any]) -> Reals:
     offsets = (np.arange(_TABLE_STEPS)[:, None] + within[:, None, None]) / _TABLE_STEPS
     early, late = kernel(offsets + (GHOST - 1) - np.arange(WIDTH))
     rise = (late - early) / np.diff(within)
-    return np.hstack([early - within[0] * rise, rise]).astype(dtype)
+    return np.concatenate([early - within[0] * rise, rise], 1, aligned((_TABLE_STEPS, 2 * WIDTH), dtype))
 
 
 class Places(NamedTuple):
@@ -67,7 +65,9 @@ class Places(NamedTuple):
 
 
 @compiled("void(f8[:, ::1], f8, i8, i8, i4[::1], u1[::1], REAL[::1])")
-def _locate(xy: Float64, period: float, size: int, stride: int, corners: Integers, rows: Integers, rests: Reals) -> None:
+def _locate(
+    xy: Float64, period: float, size: int, stride: int, corners: Integers, rows: Integers, rests: Reals
+) -> None:
     scale, last = size * _TABLE_STEPS / period, size * _TABLE_STEPS - 1
     for n in range(corners.size):
         x, y = (xy[0, n] + period / 2) * scale, (xy[1, n] + period / 2) * scale
@@ -85,53 +85,49 @@ def place(xy: Float64, period: float, size: int, dtype: Any) -> Places:
     return Places(*arrays, _table(np.dtype(dtype)))
 
 
-@intrinsic
-def _look_up(typing: Any, table: Any, row: Any, rest: Any, weights: Any, start: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        v = Vectors(context, builder)
-        line = v.at(v.data(signature.args[0], arguments[0]), arguments[1])
-        taps = v.multiply(v.load(v.at(line, WIDTH), WIDTH), v.splat(arguments[2], WIDTH), v.load(line, WIDTH))
-        v.store(taps, v.at(v.data(signature.args[3], arguments[3]), arguments[4]))
-        return context.get_dummy_value()
+class _Pixel:
+    """Emits the instructions for pixel n. Its taps are a vector along y on each of WIDTH lines."""
 
-    return types.void(table, types.int64, rest, weights, types.int64), emit
+    def __init__(self, v: Vectors, n: Any, stride: Any, corners: Any, rows: Any, rests: Any, table: Any) -> None:
+        self._v, builder, taps = v, v.builder, []
+        for axis in range(2):
+            row, rest = (builder.load(v.at(v.at(v.at(each, n), n), axis)) for each in (rows, rests))
+            line = v.at(table, builder.mul(builder.zext(row, n.type), n.type(2 * WIDTH)))
+            taps.append(v.multiply(v.load(v.at(line, WIDTH), WIDTH), v.splat(rest, WIDTH), v.load(line, WIDTH)))
+        self._corner, self._along_y = builder.zext(builder.load(v.at(corners, n)), n.type), taps[0]
+        self._lines = [(builder.mul(stride, n.type(k)), v.pick(taps[1], [k] * WIDTH)) for k in range(WIDTH)]
 
+    def read(self, grid: Any) -> Any:
+        """The interpolated value, in every lane."""
+        v, sums = self._v, [None, None]
+        for k, (offset, weight) in enumerate(self._lines):
+            sums[k % 2] = v.multiply(v.load(v.at(v.at(grid, self._corner), offset), WIDTH), weight, sums[k % 2])
+        total = v.multiply(v.add(*sums), self._along_y)
+        for step in (4, 2, 1):
+            total = v.add(total, v.pick(total, [lane ^ step for lane in range(WIDTH)]))
+        return total
 
-def _rows(v: Vectors, signature: Any, arguments: Any) -> tuple[Any, list[tuple[Any, Any]]]:
-    """From (grid, corner, stride, weights, start): the weights along y, and each line's address and weight."""
-    pointer = v.at(v.data(signature.args[0], arguments[0]), arguments[1])
-    weights = v.at(v.data(signature.args[3], arguments[3]), arguments[4])
-    rows = []
-    for row in range(WIDTH):
-        rows.append((pointer, v.splat(v.builder.load(v.at(weights, WIDTH + row)), WIDTH)))
-        pointer = v.at(pointer, arguments[2])
-    return v.load(weights, WIDTH), rows
-
-
-@intrinsic
-def _read(typing: Any, grid: Any, corner: Any, stride: Any, weights: Any, start: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        v = Vectors(context, builder)
-        along_y, rows = _rows(v, signature, arguments)
-        sums = [None, None]
-        for row, (pointer, weight) in enumerate(rows):
-            sums[row % 2] = v.multiply(v.load(pointer, WIDTH), weight, sums[row % 2])
-        return v.total(v.multiply(v.add(*sums), along_y))
-
-    return grid.dtype(grid, types.int64, types.int64, weights, types.int64), emit
+    def add(self, grid: Any, value: Any) -> None:
+        v, taps = self._v, self._v.multiply(self._along_y, value)
+        for offset, weight in self._lines:
+            line = v.at(v.at(grid, self._corner), offset)
+            v.store(v.multiply(taps, weight, v.load(line, WIDTH)), line)
 
 
-@intrinsic
-def _add(typing: Any, grid: Any, corner: Any, stride: Any, weights: Any, start: Any, value: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        v = Vectors(context, builder)
-        along_y, rows = _rows(v, signature, arguments)
-        line = v.multiply(along_y, v.splat(arguments[5], WIDTH))
-        for pointer, weight in rows:
-            v.store(v.multiply(line, weight, v.load(pointer, WIDTH)), pointer)
-        return context.get_dummy_value()
+@instructions
+def _read(v: Vectors, grid: Any, values: Any, n: Any, *places: Any) -> None:
+    v.builder.store(v.builder.extract_element(_Pixel(v, n, *places).read(grid), n.type(0)), v.at(values, n))
 
-    return types.void(grid, types.int64, types.int64, weights, types.int64, grid.dtype), emit
+
+@instructions
+def _add(v: Vectors, grid: Any, value: Any, *pixel: Any) -> None:
+    _Pixel(v, *pixel).add(grid, v.splat(value, WIDTH))
+
+
+@instructions
+def _move(v: Vectors, source: Any, sink: Any, factor: Any, *pixel: Any) -> None:
+    one = _Pixel(v, *pixel)
+    one.add(sink, v.multiply(one.read(source), v.splat(factor, WIDTH)))
 
 
 @compiled("void(REAL[:, ::1])")
@@ -160,60 +156,38 @@ def _fold_ghosts(grid: Reals) -> None:
             grid[x, size + GHOST + k] = 0
 
 
-@compiled(
-    "void(REAL[:, ::1], REAL[:, ::1], REAL[::1], REAL[::1], i4[::1], u1[::1], REAL[::1], REAL[:, ::1], REAL[::1])"
-)
-def _pass(
-    source: Reals,
-    sink: Reals,
-    values: Reals,
-    factors: Reals,
-    corners: Integers,
-    rows: Integers,
-    rests: Reals,
-    table: Reals,
-    weights: Reals,
+@compiled("void(REAL[:, ::1], REAL[:, ::1], REAL[::1], i4[::1], u1[::1], REAL[::1], REAL[:, ::1])")
+def _transfer(
+    source: Reals, sink: Reals, values: Reals, corners: Integers, rows: Integers, rests: Reals, table: Reals
 ) -> None:
-    """Read the values from one grid, and add them to another. Either grid may be empty, and so may the factors.
-
-    Each step has its own loop over a few pixels. In one loop they would wait for each other, and take twice as long.
-    """
-    for first in range(0, corners.size, _CHUNK):
-        some, found = corners[first : first + _CHUNK], values[first : first + _CHUNK]
-        their_rows, their_rests = rows[2 * first :], rests[2 * first :]
-        for n in range(2 * some.size):
-            _look_up(table, 2 * WIDTH * their_rows[n], their_rests[n], weights, WIDTH * n)
-        if source.size:
-            for n in range(some.size):
-                found[n] = _read(source, some[n], source.shape[1], weights, 2 * WIDTH * n)
-        if factors.size:
-            for n in range(some.size):
-                found[n] *= factors[first + n]
-        if sink.size:
-            for n in range(some.size):
-                _add(sink, some[n], sink.shape[1], weights, 2 * WIDTH * n, found[n])
+    """One of the grids may be empty. If neither is, the values are weights: one for each pixel, or one for all."""
+    if not sink.size:
+        for n in range(corners.size):
+            _read((source, values, n, source.shape[1], corners, rows, rests, table))
+    elif not source.size:
+        for n in range(corners.size):
+            _add((sink, values[n], n, sink.shape[1], corners, rows, rests, table))
+    else:
+        step = np.uint64(values.size > 1)
+        for n in range(corners.size):
+            _move((source, sink, values[step * np.uint64(n)], n, sink.shape[1], corners, rows, rests, table))
 
 
 def sample(grid: Reals, places: Places) -> Reals:
     _fill_ghosts(grid)
-    values = np.empty(len(places.corners), grid.dtype)
-    _pass(grid, grid[:0], values, values[:0], *places, _room(grid))
+    _transfer(grid, grid[:0], values := np.empty(len(places.corners), grid.dtype), *places)
     return values
 
 
 def spread(grid: Reals, pixels: Iterable[tuple[Places, Reals]]) -> None:
     """Add the transpose of `sample` to an empty grid."""
     for places, values in pixels:
-        _pass(grid[:0], grid, values, values[:0], *places, _room(grid))
+        _transfer(grid[:0], grid, values, *places)
     _fold_ghosts(grid)
 
 
-def resample(source: Reals, sink: Reals, places: Places, values: Reals, factors: Reals | None) -> None:
-    """Both at once, through `values`."""
+def resample(source: Reals, sink: Reals, places: Places, weights: Reals | None) -> None:
+    """Both at once, with no values stored."""
     _fill_ghosts(source)
-    _pass(source, sink, values, values[:0] if factors is None else factors, *places, _room(sink))
+    _transfer(source, sink, np.ones(1, sink.dtype) if weights is None else weights, *places)
     _fold_ghosts(sink)
-
-
-def _room(grid: Reals) -> Reals:
-    return aligned((2 * WIDTH * _CHUNK,), grid.dtype)

@@ -17,6 +17,7 @@ from mpimcom.kernels.sky.backend import Array
 from mpimcom.kernels.sky.modes import Waves
 from mpimcom.kernels.sky.solver import Solved, Stop, solve
 from mpimcom.kernels.sky.tile import Tile
+from mpimcom.simd import compiled
 
 _TOOTH_SPACING = 4.6  # native pixels: far enough apart that two teeth share little weight
 _TOLERANCE = 0.2
@@ -44,6 +45,12 @@ def _cubic(steps: Float64) -> Float64:
     return np.where(steps < 1, near, np.where(steps < 2, far, 0))
 
 
+@compiled("void(i4[::1], REAL[::1], f8[::1])")
+def _add_squares(places: Integers, values: Reals, sums: Float64) -> None:
+    for n in range(places.size):
+        sums[places[n]] += values[n] ** 2
+
+
 class Combs:
     """`probe` each number up to `count`, and then make `maps` of what they found."""
 
@@ -68,20 +75,23 @@ class Combs:
 
     def _squares(self, xy: Float64) -> Integers:
         """Pixels' places on a lattice of squares one step wide. Tooth k's cell starts with square k."""
-        side = self.positions.size
-        column, row = ((xy - self.positions[0] + self.spacing / 2) / self.step).astype(np.intp)
-        return np.where(row < side, row, row - side) * side + np.where(column < side, column, column - side)
+        side, step = self.positions.size, np.float32(self.step)
+        column, row = ((xy.astype(np.float32) + np.float32(self.spacing / 2 - self.positions[0])) / step).astype("i4")
+        wrapped = np.arange(2 * side, dtype=np.int32) % side
+        return (wrapped * side).take(row) + wrapped.take(column)
 
     def _noise(self, sky: Array, comb: Comb) -> Float64:
         side, get = self.positions.size, self.tile.backend.get
-        weights = self.operator.forward(sky)
-        energy = sum(np.bincount(at, get(part) ** 2, side**2) for at, part in zip(self._places, weights))
+        energy = np.zeros(side**2)
+        for places, weights in zip(self._places, self.operator.forward(sky)):
+            _add_squares(places, get(weights), energy)
         aligned = np.roll(np.reshape(energy, (side, side)), (-comb.row, -comb.column), (0, 1))
         return aligned.reshape(self.teeth, self.shifts, self.teeth, self.shifts).sum((1, 3))
 
     def _distances(self, rows: Float64, columns: Float64) -> Float64:
         period = self.tile.modes.period
-        return np.abs((columns - rows[:, None] + period / 2) % period - period / 2)
+        apart = columns - rows[:, None]
+        return np.abs(apart - period * np.rint(apart / period))
 
     def _shares(self, teeth: Float64) -> Reals:
         """(tooth, line of the grid): how much of the line lies in the tooth's cell."""

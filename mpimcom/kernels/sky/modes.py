@@ -135,7 +135,8 @@ class Waves:
     def __init__(self, modes: Modes, x: Float64, y: Float64, dtype: type = np.complex64) -> None:
         self.modes, self._complex = modes, np.dtype(dtype)
         self._real = real = np.finfo(self._complex).dtype
-        along_x, along_y = ((np.outer(at, modes.kx) % 1 * (2 * np.pi)).astype(real) for at in (x, y))
+        turns = (np.outer(at, modes.kx) for at in (x, y))
+        along_x, along_y = (((each - np.rint(each)) * (2 * np.pi)).astype(real) for each in turns)
         self._along_x = np.stack([np.cos(along_x), -np.sin(along_x)], -1).reshape(len(x), -1)
         self._along_y = np.hstack([np.cos(along_y), np.sin(along_y)])
 

@@ -1,10 +1,10 @@
 """G, which turns a sky into the pixels of every exposure on a tile, and its transpose."""
 
 import math
-from functools import cached_property
 from collections.abc import Iterable, Iterator, Sequence
 from copy import copy
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -151,7 +151,8 @@ class SkyOperator:
         """Return GᵀI. An exposure given as None is left out."""
         spread, size = self.backend.spread, self.modes.grid_size
         return self._gather(
-            None if part is None else spread(size, [(at, part)]) for at, part in zip(self.places, self._with_gains(pixels))
+            None if part is None else spread(size, [(at, part)])
+            for at, part in zip(self.places, self._with_gains(pixels))
         )
 
     def normal(self, sky: Array, weights: Sequence[Array] | None = None) -> Array:

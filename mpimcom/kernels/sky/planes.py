@@ -4,16 +4,16 @@ Half way lie the columns, (bundle, y, POINT): each bundle has LANES values of kx
 time. A strip is one bundle along x, whose real and imaginary parts are POINT neighbouring rows.
 """
 
-from llvmlite import ir
-from mpimcom.workspace import aligned
 from typing import Any
 
 import numpy as np
+from llvmlite import ir
 
 from mpimcom.arrays import Integers, Reals
 from mpimcom.kernels.sky.butterflies import LANES, POINT, product, to_frequencies, to_places
 from mpimcom.kernels.sky.gridding import GHOST, INDENT
 from mpimcom.simd import Vectors, compiled, instructions
+from mpimcom.workspace import aligned
 
 _EVEN, _ODD = range(0, POINT, 2), range(1, POINT, 2)
 _WOVEN = [lane // 2 + LANES * (lane % 2) for lane in range(POINT)]
@@ -29,9 +29,7 @@ def _store_point(v: Vectors, point: Any, address: Any) -> None:
 
 
 def _load_modes(v: Vectors, address: Any, count: Any) -> tuple[Any, Any]:
-    """`count` numbers of a row, or None for all POINT. The next bundle's are sent for."""
-    v.prefetch(v.at(address, POINT + LANES - 1))
-    v.prefetch(v.at(address, 2 * POINT - 1))
+    """`count` numbers of a row, or None for all POINT."""
     woven = v.load(address, POINT) if count is None else v.load_some(address, POINT, count)
     return v.pick(woven, _EVEN), v.pick(woven, _ODD)
 
@@ -60,8 +58,6 @@ def _add_to_point(v: Vectors, point: Any, factors: Any, sky: Any, count: Any) ->
 def _add_to_modes(v: Vectors, point: Any, factors: Any, sums: Any, count: Any) -> None:
     real, imaginary = product(v, _load_point(v, point), _load_modes(v, factors, count), conjugate=True)
     more = v.pick(real, _WOVEN, imaginary)
-    v.prefetch(v.at(sums, POINT + LANES - 1))
-    v.prefetch(v.at(sums, 2 * POINT - 1))
     if count is None:
         v.store(v.add(v.load(sums, POINT), more), sums)
     else:

@@ -1,9 +1,10 @@
 """One tile's equations, and the coadd of a layer on it."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property
+from operator import sub
 
 import numpy as np
 
@@ -122,13 +123,16 @@ class Tile:
 
         return Equations(self.backend, apply, polynomial, has_long_steps=True)
 
-    def _solve_from(self, start: Complexes | None, rhs: Array, stop: Stop, equations: Equations) -> Solved:
+    def _solve_from(self, start: Complexes | None, values: Iterable[Reals], stop: Stop) -> Solved:
         """The solution's sky is a numpy array."""
-        backend = self.backend
-        if start is not None:
-            rhs = rhs - equations.apply(backend.put(start), 0.0)
-        solved = solve(equations, rhs, stop)
-        return replace(solved, sky=backend.get(solved.sky) + (0 if start is None else start))
+        backend, pixels = self.backend, map(self.backend.put, values)
+        if start is None:
+            solved = solve(self.equations, self.operator.transposed(pixels), stop)
+            return replace(solved, sky=backend.get(solved.sky))
+        sky = backend.put(start)
+        rhs = self.operator.transposed(map(sub, pixels, self.operator.forward(sky)))
+        solved = solve(self.equations, rhs - self.add_prior(sky, backend.zeros(self.modes.shape)), stop)
+        return replace(solved, sky=backend.get(solved.sky + sky))
 
     def coadd(
         self,
@@ -159,18 +163,20 @@ class Tile:
         rms = math.sqrt(sum(np.square(part, dtype=np.float64).sum() for part in values) / sum(map(len, values)))
         scale = np.float64(max(float(spread), _NOISE_FLOOR * rms) if spread else rms or 1.0)
         values = [part / scale for part in values]
-        rhs = self.rough_transposed(values) if is_rough else self.operator.transposed(map(self.backend.put, values))
+
         stop = Stop(self.size, tolerance * self._noise_gain, False, self.most_steps, heard)
-        equations = self.rough_equations if is_rough else self.equations
-        solved = self._solve_from(None if start is None else start / scale, rhs, stop, equations)
+        if is_rough:
+            solved = solve(self.rough_equations, self.rough_transposed(values), stop)
+            return replace(solved, sky=self.backend.get(solved.sky) * scale)
+        solved = self._solve_from(None if start is None else start / scale, values, stop)
         return replace(solved, sky=solved.sky * scale)
 
     def total_weight(self, tolerance: float, heard: Callable[[float], None] = Stop.heard) -> Solved:
         """Return the modes of T, the coadd of a flat sky, to an rms error of `tolerance`. It starts from the mean."""
-        backend, centre = self.backend, (self.modes.highest, 0)
-        rhs = self.operator.transposed(backend.put(np.full(view.xy.shape[1], view.gain)) for view in self.views)
+        centre, ones = (self.modes.highest, 0), [np.full(view.xy.shape[1], view.gain) for view in self.views]
+        light = sum(part.sum() * view.psf[0][centre].real for part, view in zip(ones, self.views))
         start = np.zeros(self.modes.shape, complex)
-        start[centre] = backend.get(rhs)[centre].real * self.diagonal[centre]
+        start[centre] = light / self.modes.period * self.diagonal[centre]
         stop = Stop(self.size, tolerance * self.modes.period, False, self.most_steps, heard)
-        solved = self._solve_from(start, rhs, stop, self.equations)
+        solved = self._solve_from(start, ones, stop)
         return replace(solved, sky=solved.sky * self.target)

@@ -94,12 +94,8 @@ class NodeGrid:
 
 def sparse_sample(modes: Stored) -> Stored:
     """Some 50 rows and 25 columns, which tell a PSF's size and shape well enough."""
-    step = _sample_step(modes)
+    step = 1 + modes.shape[-1] // 24
     return modes[..., modes.shape[-2] // 2 % step :: step, ::step]
-
-
-def _sample_step(modes: Stored) -> int:
-    return 1 + modes.shape[-1] // 24
 
 
 def term_sizes(series: Sequence[Complexes]) -> Float64:
@@ -125,4 +121,4 @@ def varying_band(series: Sequence[Complexes]) -> int:
         power = np.abs(sparse_sample(each).reshape(terms, -1)) ** 2
         beyond = np.cumsum(np.bincount(ring, _REACH[1:terms] ** 2 @ power[1:])[::-1])
         highest = max(highest, int(np.count_nonzero(beyond > _DROPPED**2 * power[0].sum())))
-    return min(highest + _sample_step(series[0]) + 2 * _HARMONICS, width - 1)
+    return min(highest + 2 * _HARMONICS, width - 1)

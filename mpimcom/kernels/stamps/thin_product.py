@@ -1,10 +1,8 @@
 """A times a few vectors. BLAS repacks A for each such product, which costs as much as the arithmetic."""
 
-
 from typing import Any
 
 import numpy as np
-
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
