@@ -120,10 +120,8 @@ class Stack:
 
     def _ranked(self, images: Sequence[Float32], ranks: Integers) -> Float32:
         """It is infinite where no frame has data."""
-        return taken(
-            self.in_order(images, np.inf),
-            ranks * ranks.size + np.arange(ranks.size, dtype=np.int32).reshape(ranks.shape),
-        )
+        places = np.arange(ranks.size, dtype=np.int32).reshape(ranks.shape)
+        return taken(self.in_order(images, np.inf), ranks * ranks.size + places)
 
     def median(self, images: Sequence[Float32]) -> Float32:
         """The lower median, so that of two frames the lesser counts."""

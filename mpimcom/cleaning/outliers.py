@@ -33,6 +33,8 @@ def one_sided(chi: Reals) -> Reals:
 
 
 def _large_groups(image: Mask) -> Mask:
+    if np.count_nonzero(image) < _EXTENDED:
+        return np.zeros_like(image)
     labels = ndimage.label(image, _NEIGHBOURS)[0]
     return image & (np.bincount(labels.ravel())[labels] >= _EXTENDED)
 
@@ -82,10 +84,8 @@ class Outliers:
             images = [self._significance(k, ~mask, scale) for k, mask in enumerate(rejected)]
             typical = None
             for k, (frame, image) in enumerate(zip(self._frames, images)):
-                is_large = (
-                    _large_groups(frame.image(rejected[k]) > 0) if np.count_nonzero(rejected[k]) >= _EXTENDED else False
-                )
-                if not (np.any(is_large) or image.max() > _SMOOTH_CUT):
+                is_large = _large_groups(frame.image(rejected[k]) > 0)
+                if not (is_large.any() or image.max() > _SMOOTH_CUT):
                     continue
                 typical = stack.median(images) if typical is None else typical
                 stands_out = frame.listed(image) > _DISSENT * stack.at_pixels(typical, k)

@@ -34,9 +34,8 @@ def near(xy: Float64, radius: float, shape: tuple[int, int]) -> Mask:
 @compiled("f4(f4)")
 def _bell(distance: float) -> float:
     """At so many σ. It is as good as a Gaussian, and much cheaper."""
-    return (np.float32(1) / (np.float32(1) + distance * distance * np.float32(1 / 16))) ** 8 * (
-        abs(distance) <= _BELL_REACH
-    )
+    root = np.float32(1) / (np.float32(1) + distance * distance * np.float32(1 / 16))
+    return root**8 if abs(distance) <= _BELL_REACH else np.float32(0)
 
 
 @compiled("void(f8[:, ::1], f4[::1], f4, f8, f4[:, ::1], f4[:, ::1])")

@@ -85,9 +85,7 @@ def _files(exposure: Exposure) -> list[Path]:
     return list(dict.fromkeys([*measured_files(exposure), *LayerStack(Canvas(exposure)).files(), *target]))
 
 
-def _placed(
-    exposure: Exposure, geometry: BlockGeometry, region: Window
-) -> tuple[Window, Float64, Integers, Mask] | None:
+def _placed(exposure: Exposure, geometry: BlockGeometry, region: Window) -> tuple[Window, Float64, Mask] | None:
     """Return the detector window that reaches a region, its pixels' output positions, and which lie in the region."""
     if not (wide := window_reaching(exposure, geometry.projection, region)):
         return None

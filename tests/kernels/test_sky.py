@@ -1,14 +1,16 @@
 """The Sky kernel on small periodic tiles, against dense matrices of the same equations."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
-from mpimcom.kernels.sky.mean_operator import MeanOperator
 from scipy.linalg import cho_factor, cho_solve
 
 from mpimcom.kernels.sky import coverage
 from mpimcom.kernels.sky.cpu import Cpu
+from mpimcom.kernels.sky.densities import DensityOperator, density_modes, fine_modes
 from mpimcom.kernels.sky.maps import Combs, coverage_map
-from mpimcom.kernels.sky.modes import Modes, Waves
+from mpimcom.kernels.sky.modes import Modes, Waves, make_real
 from mpimcom.kernels.sky.operator import SkyOperator, View, blended
 from mpimcom.kernels.sky.solver import Stop, solve
 from mpimcom.kernels.sky.tile import Tile
@@ -160,7 +162,7 @@ def test_a_plain_back_end_gives_the_same_coadd_and_maps():
     assert all(error(*pair) < 1e-3 for pair in zip(*found))
 
 
-def test_the_mean_operator_is_the_exact_one_where_psfs_are_alike():
+def test_the_density_operator_is_the_exact_one_where_psfs_are_alike():
     modes, rng = Modes(30.0, 30), np.random.default_rng(2)
     views = [
         View(view.xy, view.psf * gain, gain)
@@ -169,8 +171,37 @@ def test_the_mean_operator_is_the_exact_one_where_psfs_are_alike():
     backend = Cpu(np.float64, Workspace())
     sky = np.fft.fftshift(np.fft.rfft2(rng.standard_normal((61, 61))), 0)
     exact = SkyOperator(modes, views, backend).normal(sky)
-    assert error(MeanOperator(modes, views, backend).normal(sky), exact) < 1e-3
+    pairs = [blended(views[:2]), blended(views[2:])]
+    densities = [density_modes(fine_modes(modes, 30), view, backend) for view in pairs]
+    assert error(DensityOperator(modes, pairs, densities, 30, backend).normal(sky), exact) < 1e-3
     assert error(SkyOperator(modes, [blended(views)], backend).normal(sky), exact) < 1e-5
+
+
+@pytest.mark.parametrize("name", COVERAGES)
+def test_the_polynomial_is_symmetric_and_positive_and_shortens_the_solve(name):
+    modes, rng = Modes(40.0, 36), np.random.default_rng(5)
+    tile = make_tile(modes, make_views(modes, COVERAGES[name], 3), backend=Cpu(np.float64, Workspace()))
+    dot, equations = tile.backend.dot, tile.equations
+    a, b = (make_real(rng.standard_normal((73, 74)).view(complex)) for _ in range(2))
+    assert dot(a, equations.precondition(b)) == pytest.approx(dot(b, equations.precondition(a)), rel=1e-6)
+    assert dot(a, equations.precondition(a)) > 0
+    rhs, stop = tile.operator.transposed(white_noise(tile.views)), Stop(tile.size, 1e-5, True, 3000)
+    plain = replace(equations, precondition=lambda residual: tile.diagonal * residual, has_long_steps=False)
+    short, long = (solve(each, rhs.copy(), stop) for each in (equations, plain))
+    assert short.iterations < 0.5 * long.iterations and tile.size(short.sky - long.sky) < 1e-4 * tile.size(long.sky)
+
+
+@pytest.mark.parametrize("kappa", [KAPPA, KAPPA / 60])
+def test_the_rough_equations_give_the_exact_ones_maps(kappa):
+    """U comes from modes as faint as κ. With those cut off it was 2 dB too low."""
+    modes, x = Modes(40.0, 44), np.linspace(-18, 18, 20)
+    tiles = [make_tile(modes, make_views(modes, COVERAGES["full"], 1), kappa) for _ in range(2)]
+    tiles[1].rough_equations = replace(tiles[1].rough_equations, apply=tiles[1].equations.apply)
+    rough, exact = (
+        np.array(combs.maps([combs.probe(k) for k in range(combs.count)], x, x, NORM))
+        for combs in (Combs(tile, 1) for tile in tiles)
+    )
+    assert np.abs(rough[0] / exact[0] - 1).max() < 0.01 and np.abs(10 * np.log10(rough[1] / exact[1])).max() < 0.4
 
 
 def test_the_transpose_is_exact():
@@ -208,7 +239,7 @@ def test_rounding_beside_a_bright_star_does_not_hold_up_the_solver():
     tile = make_tile(modes, views, KAPPA / 3, 0.85)
     rhs = tile.operator.transposed(values)
     rhs[:, 0] += 1e-4j * np.abs(rhs[:, 0]).max() * np.cos(np.arange(-44, 45))  # such a part, as rounding leaves it
-    equations, stop = tile.equations(tile.operator), Stop(tile.size, 1e-5, True, 3000)
+    equations, stop = tile.equations, Stop(tile.size, 1e-5, True, 3000)
     plain, spoilt = (solve(equations, each, stop) for each in (tile.operator.transposed(values), rhs))
     assert spoilt.iterations <= plain.iterations + 2 and error(spoilt.sky, plain.sky) < 1e-3
 

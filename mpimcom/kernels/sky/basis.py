@@ -12,6 +12,7 @@ from mpimcom.psf.spectrum import rotated_transform
 
 LEAST_KAPPA = 1e-6  # κ/C. A tile has more modes than its data fix, so it needs some κ
 _SAME = 2e-6  # of a transform's peak
+_LEAST_SAMPLING = 2.4  # samples to a cycle at the band's edge
 
 
 class SkyBasis:
@@ -43,14 +44,10 @@ class SkyBasis:
         return transformer.transform(samples) * self.filter
 
     def widest_step(self, psf: Float64, to_detector: Float64) -> int:
-        """One that gives this PSF the same transform, as it does if the PSF is smooth and the lattice cuts off nothing."""
-        oversampling, band = self.lattice.oversampling, self.modes.ky[-1]
-        step = max(
-            each
-            for each in range(1, oversampling + 1)
-            if oversampling % each == 0 and (each == 1 or oversampling / each > 2.4 * band)
-        )
-        if step == 1:
+        """One that gives this PSF the same transform, as it will if it is smooth and the lattice cuts off nothing."""
+        oversampling, least = self.lattice.oversampling, _LEAST_SAMPLING * self.modes.ky[-1]
+        steps = (each for each in range(2, int(oversampling / least) + 1) if oversampling % each == 0)
+        if (step := max(steps, default=1)) == 1:
             return 1
         exact = self.transform(psf, to_detector)
         return step if np.abs(self.transform(psf, to_detector, step) - exact).max() < _SAME * np.abs(exact).max() else 1

@@ -146,14 +146,13 @@ def _one_pass(to_places: bool) -> Any:
         builder, integer = v.builder, span.type
         stride = builder.mul(span, integer(POINT))
         for each in _RADICES:
-            with builder.if_then(builder.icmp_signed("==", radix, integer(each))):
-                with cgutils.for_range(builder, groups) as group:
-                    first = v.at(bundle, builder.mul(group.index, builder.mul(stride, integer(each))))
-                    _butterfly(v, first, stride, each, None, to_places)
-                    with cgutils.for_range(builder, span, integer(1)) as loop:
-                        turns = v.at(twiddles, builder.mul(loop.index, integer(2 * each - 2)))
-                        start = v.at(first, builder.mul(loop.index, integer(POINT)))
-                        _butterfly(v, start, stride, each, turns, to_places)
+            is_chosen = builder.icmp_signed("==", radix, integer(each))
+            with builder.if_then(is_chosen), cgutils.for_range(builder, groups) as group:
+                first = v.at(bundle, builder.mul(group.index, builder.mul(stride, integer(each))))
+                _butterfly(v, first, stride, each, None, to_places)
+                with cgutils.for_range(builder, span, integer(1)) as loop:
+                    turns = v.at(twiddles, builder.mul(loop.index, integer(2 * each - 2)))
+                    _butterfly(v, v.at(first, builder.mul(loop.index, integer(POINT))), stride, each, turns, to_places)
 
     return instructions(emit)
 

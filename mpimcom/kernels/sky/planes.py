@@ -4,6 +4,7 @@ Half way lie the columns, (bundle, y, POINT): each bundle has LANES values of kx
 time. A strip is one bundle along x, whose real and imaginary parts are POINT neighbouring rows.
 """
 
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -96,35 +97,44 @@ def along_y(
             to_places(bundle, slots.size, radices, twiddles)
 
 
-def _slot(v: Vectors, strip: Any, slots: Any, lane: int) -> Any:
-    return v.at(strip, v.builder.load(v.at(slots, lane)))
+def _parts(v: Vectors, points: Sequence[Any], part: int) -> list[Any]:
+    """The real (0) or imaginary parts of some points."""
+    return [v.load(v.at(point, LANES * part), LANES) for point in points]
+
+
+def _store_turned(v: Vectors, lines: Iterable[Any], points: Sequence[Any], part: int) -> None:
+    """Lanes become points, and points lanes."""
+    for point, line in zip(points, v.transposed(list(lines))):
+        v.store(line, v.at(point, LANES * part))
+
+
+def _squares(v: Vectors, rows: Any, strip: Any, *slots: Any) -> list[list[Any]]:
+    """The addresses of LANES points: of the columns' rows a, of their rows b, and of the strip at +kx and at −kx."""
+    in_columns = [[v.at(rows, POINT * (first + row)) for row in range(LANES)] for first in (0, LANES)]
+    return in_columns + [[v.at(strip, v.builder.load(v.at(each, lane))) for lane in range(LANES)] for each in slots]
 
 
 @instructions
-def _into_strip(v: Vectors, rows: Any, strip: Any, positive: Any, negative: Any) -> None:
-    """Two real rows a and b, as one line a + ib, have a + ib at kx and a* + ib* at −kx."""
-    for slots, part, combine, order in (
-        (positive, 0, v.subtract, 1), (negative, 0, v.add, 1), (positive, 1, v.add, -1), (negative, 1, v.subtract, -1)
-    ):  # fmt: skip
-        lines = []
-        for row in range(LANES):
-            a, b = v.at(rows, POINT * row + LANES * part), v.at(rows, POINT * (LANES + row) + LANES * (1 - part))
-            lines.append(combine(*(v.load(a, LANES), v.load(b, LANES))[::order]))
-        for lane, line in enumerate(v.transposed(lines)):
-            v.store(line, v.at(_slot(v, strip, slots, lane), LANES * part))
+def _into_strip(v: Vectors, *places: Any) -> None:
+    """Two real rows a and b, as one line, have a + ib at kx and a* + ib* at −kx."""
+    a, b, positive, negative = _squares(v, *places)
+    _store_turned(v, map(v.subtract, _parts(v, a, 0), _parts(v, b, 1)), positive, 0)
+    _store_turned(v, map(v.add, _parts(v, a, 0), _parts(v, b, 1)), negative, 0)
+    _store_turned(v, map(v.add, _parts(v, b, 0), _parts(v, a, 1)), positive, 1)
+    _store_turned(v, map(v.subtract, _parts(v, b, 0), _parts(v, a, 1)), negative, 1)
 
 
 @instructions
-def _out_of_strip(v: Vectors, rows: Any, strip: Any, positive: Any, negative: Any) -> None:
-    for start, part, combine, order in (
-        (0, 0, v.add, 1), (LANES * POINT + LANES, 0, v.subtract, -1), (LANES, 1, v.subtract, 1), (LANES * POINT, 1, v.add, 1)
-    ):  # fmt: skip
-        lines = []
-        for lane in range(LANES):
-            pair = [v.load(v.at(_slot(v, strip, slots, lane), LANES * part), LANES) for slots in (positive, negative)]
-            lines.append(v.times(combine(*pair[::order]), 0.5))
-        for row, line in enumerate(v.transposed(lines)):
-            v.store(line, v.at(rows, start + POINT * row))
+def _out_of_strip(v: Vectors, *places: Any) -> None:
+    a, b, positive, negative = _squares(v, *places)
+
+    def halves(combine: Any, first: list[Any], second: list[Any], part: int) -> Iterable[Any]:
+        return (v.times(each, 0.5) for each in map(combine, _parts(v, first, part), _parts(v, second, part)))
+
+    _store_turned(v, halves(v.add, positive, negative, 0), a, 0)
+    _store_turned(v, halves(v.subtract, negative, positive, 0), b, 1)
+    _store_turned(v, halves(v.subtract, positive, negative, 1), a, 1)
+    _store_turned(v, halves(v.add, positive, negative, 1), b, 0)
 
 
 def strip_slots(slots: Integers, highest: int) -> tuple[Integers, Integers]:
