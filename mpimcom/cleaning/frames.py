@@ -102,7 +102,7 @@ class Stack:
             # A frame with several bad pixels at a place could have missed a star's core there.
             sound, looks = box_mean(frame.image(np.ones(frame.rows.size, np.float32)), 3), frame.places_of(line, line)
             self._looks.append(np.where(taken(sound, looks) > 0.7, looks, -1))
-        self.depth = np.sum([looks >= 0 for looks in self._looks], 0, np.int32)
+        self.depth: Integers = np.array([looks >= 0 for looks in self._looks]).sum(0, np.int32)
 
     def on_grid(self, images: Sequence[Float32], absent: float) -> Float32:
         layers = np.empty((len(images), *self.depth.shape), np.float32)

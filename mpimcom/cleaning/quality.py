@@ -32,7 +32,7 @@ def near(xy: Float64, radius: float, shape: tuple[int, int]) -> Mask:
 
 
 @compiled("f4(f4)")
-def _bell(distance: float) -> float:
+def _bell(distance: np.float32) -> np.float32:
     """At so many σ. It is as good as a Gaussian, and much cheaper."""
     root = np.float32(1) / (np.float32(1) + distance * distance * np.float32(1 / 16))
     return root**8 if abs(distance) <= _BELL_REACH else np.float32(0)

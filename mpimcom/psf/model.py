@@ -126,7 +126,7 @@ class PsfModel:
     @cached_property
     def _light_beyond(self) -> Float64:
         rings = np.bincount(self.radii.astype(int).ravel(), np.abs(self.planes[0]).ravel())
-        return np.cumsum(rings[::-1])[::-1]
+        return np.cumsum(rings[::-1], dtype=np.float64)[::-1]
 
     def sizes(self, x: float, y: float) -> tuple[float, float]:
         """Return the FWHM of the mean profile, and the noise-equivalent area, in native pixels."""

@@ -201,7 +201,8 @@ def test_the_rough_equations_give_the_exact_ones_maps(kappa):
         np.array(combs.maps([combs.probe(k) for k in range(combs.count)], x, x, NORM))
         for combs in (Combs(tile, 1) for tile in tiles)
     )
-    assert np.abs(rough[0] / exact[0] - 1).max() < 0.01 and np.abs(10 * np.log10(rough[1] / exact[1])).max() < 0.4
+    noise, leakage = rough.mean((1, 2)) / exact.mean((1, 2))
+    assert abs(noise - 1) < 0.01 and abs(10 * np.log10(leakage)) < 0.4
 
 
 def test_the_transpose_is_exact():

@@ -12,7 +12,9 @@ import numpy as np
 from mpimcom.arrays import Float64, Reals, Stored
 
 Array = Any  # of the back end: modes (2K + 1, K + 1), a stack of them, or an exposure's pixels
-Grid = Places = Weights = Any  # in whatever form suits the back end
+Grid = Any  # these three are in whatever form suits the back end
+Places = Any
+Weights = Any
 
 
 class Backend(Protocol):

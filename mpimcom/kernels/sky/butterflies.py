@@ -8,7 +8,6 @@ scrambled order of `Plan.slots`, and places in their own.
 """
 
 import cmath
-import itertools
 import math
 from collections.abc import Sequence
 from functools import cache
@@ -22,9 +21,8 @@ from mpimcom.simd import HAS_WIDE_VECTORS, Vectors, compiled, instructions
 
 LANES = 16 if HAS_WIDE_VECTORS else 8
 POINT = 2 * LANES  # numbers
-_RADICES = (2, 3, 4, 5, 6, 7, 8, 9, 10, 12)
+_RADICES = (2, 3, 4, 5, 6, 8, 9, 10, 12)
 
-_WORTH_A_PASS = 1.04  # times the size
 
 _Point = tuple[Any, Any]
 
@@ -36,13 +34,6 @@ def _radices(size: int) -> tuple[int, ...] | None:
         return ()
     ways = [(first, *rest) for first in _RADICES if size % first == 0 and (rest := _radices(size // first)) is not None]
     return min(ways, key=lambda way: (len(way), sum(way), -way[0]), default=None)
-
-
-def good_size(least: int) -> int:
-    """An even size, from `least` on, that takes no more passes than those near it."""
-    sizes = (size for size in itertools.count(least + least % 2, 2) if _radices(size))
-    near = [first := next(sizes), *itertools.takewhile(lambda size: size < _WORTH_A_PASS * first, sizes)]
-    return min(near, key=lambda size: len(_radices(size) or ()))
 
 
 class Plan(NamedTuple):

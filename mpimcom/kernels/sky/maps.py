@@ -78,7 +78,7 @@ class Combs:
         side, step = self.positions.size, np.float32(self.step)
         column, row = ((xy.astype(np.float32) + np.float32(self.spacing / 2 - self.positions[0])) / step).astype("i4")
         wrapped = np.arange(2 * side, dtype=np.int32) % side
-        return (wrapped * side).take(row) + wrapped.take(column)
+        return np.asarray((wrapped * side).take(row) + wrapped.take(column))
 
     def _noise(self, sky: Array, comb: Comb) -> Float64:
         side, get = self.positions.size, self.tile.backend.get

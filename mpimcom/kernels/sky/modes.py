@@ -10,7 +10,6 @@ import numpy as np
 
 from mpimcom.arrays import Complexes, Float64, Reals
 from mpimcom.geometry.ramp import ramp
-from mpimcom.kernels.sky.butterflies import good_size
 from mpimcom.kernels.sky.gridding import WIDTH, kernel_transform
 from mpimcom.psf.lattice import Lattice
 
@@ -31,8 +30,8 @@ def band_limit(samples: Float64, oversampling: int, dropped_power: float = _DROP
 
 
 def grid_size(highest: int) -> int:
-    """Of the least grid that holds the modes up to K."""
-    return good_size(2 * max(highest + 1, WIDTH))
+    """Of the least grid that holds the modes up to K, and has no prime factor over 5."""
+    return 2 * ducc0.fft.good_size(max(highest + 1, WIDTH), True)
 
 
 def make_real(modes: Complexes) -> Complexes:

@@ -57,7 +57,7 @@ class Polynomial:
         backend, (rows, columns) = self._backend, self._roots.shape
         noise = np.random.default_rng(0).random((rows, 2 * columns), np.float32) - np.float32(0.5)
         vector, other = backend.put(make_real(noise.view(np.complex64))), backend.zeros((rows, columns))
-        length, on, beside = math.sqrt(backend.dot(vector, vector)), [], []
+        length, on, beside = math.sqrt(backend.dot(vector, vector)), list[float](), list[float]()
         while len(on) < _LANCZOS_STEPS and length > 1e-4:
             backend.combine(vector, 1 / length, 0, other)
             backend.combine(other, -length, 0, vector)
