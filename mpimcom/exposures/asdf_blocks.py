@@ -1,7 +1,7 @@
 """Reading some rows of an ASDF file's images, without unpacking or fetching the others."""
 
 import struct
-from functools import lru_cache
+from functools import lru_cache, partial
 from io import BytesIO
 from typing import Any, BinaryIO, NamedTuple
 
@@ -38,6 +38,19 @@ def _parsed(text: bytes) -> Any:
     return load_yaml(BytesIO(text))
 
 
+def _read(stream: BinaryIO, start: int, size: int, exact: bool = True) -> bytes:
+    stream.seek(start)
+    if len(content := stream.read(size)) < size and exact:
+        raise EOFError
+    return content
+
+
+def _unpack(stream: BinaryIO, piece: _Piece) -> bytes:
+    import lz4.block
+
+    return lz4.block.decompress(_read(stream, piece.start, piece.size))
+
+
 class AsdfImages:
     """The two-dimensional arrays of an open file, as its tree describes them."""
 
@@ -49,20 +62,16 @@ class AsdfImages:
             text += more
         end = text.find(b"\n...\n") + 5
         self._tree = _parsed(text[:end])
-        self._next = end + self._read(end, 1 << 16, exact=False).find(_MAGIC)
+        self._next = end + _read(self._stream, end, 1 << 16, exact=False).find(_MAGIC)
         self._blocks: list[_Block] = []
         self._pieces: dict[_Block, list[_Piece]] = {}
-        self._unpacked = lru_cache(maxsize=_HELD_PIECES)(self._unpack)
-
-    def _read(self, start: int, size: int, exact: bool = True) -> bytes:
-        self._stream.seek(start)
-        if len(content := self._stream.read(size)) < size and exact:
-            raise EOFError
-        return content
+        self._unpacked = lru_cache(maxsize=_HELD_PIECES)(partial(_unpack, stream))
 
     def _block(self, number: int) -> _Block:
         while len(self._blocks) <= number:
-            magic, header, _, compression, allocated, used, _ = _HEADER.unpack(self._read(self._next, _HEADER.size))
+            magic, header, _, compression, allocated, used, _ = _HEADER.unpack(
+                _read(self._stream, self._next, _HEADER.size)
+            )
             if magic != _MAGIC:
                 raise ValueError("a block's header is damaged")
             self._blocks.append(_Block(self._next + 6 + header, compression, used))
@@ -75,20 +84,15 @@ class AsdfImages:
             start = pieces[-1].start + pieces[-1].size if pieces else block.start
             if start >= block.start + block.used:
                 raise EOFError
-            lengths = self._read(start, 8)
+            lengths = _read(self._stream, start, 8)
             pieces.append(
                 _Piece(start + 4, int.from_bytes(lengths[:4]), reached, int.from_bytes(lengths[4:], "little"))
             )
         return pieces
 
-    def _unpack(self, piece: _Piece) -> bytes:
-        import lz4.block
-
-        return lz4.block.decompress(self._read(piece.start, piece.size))
-
     def _bytes(self, block: _Block, start: int, stop: int) -> bytes | memoryview:
         if block.compression == _PLAIN:
-            return self._read(block.start + start, stop - start)
+            return _read(self._stream, block.start + start, stop - start)
         parts = [
             memoryview(self._unpacked(piece))[max(start - piece.unpacked_start, 0) : stop - piece.unpacked_start]
             for piece in self._chain(block, stop)
@@ -105,7 +109,9 @@ class AsdfImages:
             return None
         if entry["source"] < 0 or (block := self._block(entry["source"])).compression not in (_PLAIN, _LZ4):
             return None
-        self._read(block.start + block.used - 1, 1)  # a file that is cut short is refused, whatever part is wanted
+        _read(
+            self._stream, block.start + block.used - 1, 1
+        )  # a file that is cut short is refused, whatever part is wanted
         dtype = np.dtype(entry["datatype"].replace("bool8", "bool")).newbyteorder(entry["byteorder"])
         width = entry["shape"][1]
         out = np.empty((len(rows), len(range(width)[columns])), dtype.newbyteorder("="))

@@ -1,5 +1,7 @@
 """The Sky kernel on small periodic tiles, against dense matrices of the same equations."""
 
+import gc
+import weakref
 from dataclasses import replace
 
 import numpy as np
@@ -196,7 +198,7 @@ def test_the_rough_equations_give_the_exact_ones_maps(kappa):
     """U comes from modes as faint as κ. With those cut off it was 2 dB too low."""
     modes, x = Modes(40.0, 44), np.linspace(-18, 18, 20)
     tiles = [make_tile(modes, make_views(modes, COVERAGES["full"], 1), kappa) for _ in range(2)]
-    tiles[1].rough_equations = replace(tiles[1].rough_equations, apply=tiles[1].equations.apply)
+    tiles[1]._density_operator = tiles[1].operator
     rough, exact = (
         np.array(combs.maps([combs.probe(k) for k in range(combs.count)], x, x, NORM))
         for combs in (Combs(tile, 1) for tile in tiles)
@@ -273,3 +275,15 @@ def test_maps_match_exact_values_over_stamps():
         noise, leakage = (np.percentile(errors[kappa], 90) for errors in (noise_errors, leakage_errors))
         print(f"90th percentiles at κ/C = {kappa / NORM:.0e}: Σ {noise:.1%}, U/C {leakage:.2f} dB")
         assert noise < limit and leakage < 1.3
+
+
+def test_a_tile_is_freed_as_soon_as_it_is_dropped():
+    modes = Modes(22.0, 20)
+    tile = make_tile(modes, make_views(modes, COVERAGES["hole"], 3))
+    tile.coadd(white_noise(tile.views), 1e-2), Combs(tile, 1).probe(0)
+    gc.disable()
+    try:
+        alive, tile = weakref.ref(tile), None
+        assert alive() is None
+    finally:
+        gc.enable()

@@ -167,10 +167,22 @@ def test_the_search_stops_at_the_leakage_target(systems, kernel):
     assert solution.noise[middle] == pytest.approx((exact[middle] ** 2).sum(), rel=1e-3)
 
 
-@pytest.mark.parametrize("size", [1, 5, 8, 13, 50])
-def test_the_thin_product_is_a_matrix_product(size):
-    a, x = np.split(np.random.default_rng(size).standard_normal((size, size + thin_product.COLUMNS)), [size], axis=1)
-    thin_product.multiply(a.copy(), x.copy(), product := np.empty(x.shape))
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize(("size", "width"), [(1, 1), (5, 9), (8, 21), (13, 40), (150, 100)])
+def test_the_thin_product_adds_that_of_chosen_rows_and_columns(size, width, dtype):
+    rng = np.random.default_rng(size)
+    a, rows, columns = rng.standard_normal((160, 170)).astype(dtype), rng.permutation(160)[:size], np.arange(3, 170, 2)
+    x, before = rng.standard_normal((columns.size, width)), rng.standard_normal((size, width))
+    out = thin_product.widened(before, dtype)
+    thin_product.add_product(a.ravel(), rows * 170, columns, thin_product.widened(x, dtype), out)
+    assert np.allclose(out[:, :width], before + a[np.ix_(rows, columns)] @ x, atol=200 * np.finfo(dtype).eps)
+
+
+@pytest.mark.parametrize("size", [1, 5, 8, 64, 150])
+def test_the_symmetric_product_is_a_matrix_product(size):
+    a, x = np.split(np.random.default_rng(size).standard_normal((size, size + 16)), [size], axis=1)
+    a = a + a.T
+    thin_product.symmetric_product(a, x.copy(), product := np.empty(x.shape))
     assert np.abs(product - a @ x).max() < 1e-13
 
 

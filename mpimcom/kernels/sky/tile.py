@@ -3,8 +3,8 @@
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
-from functools import cached_property
-from operator import sub
+from functools import cached_property, reduce
+from operator import add, sub
 
 import numpy as np
 
@@ -101,27 +101,38 @@ class Tile:
         return out
 
     @cached_property
-    def rough_equations(self) -> Equations:
-        """Those of the rough views. Their preconditioner is the diagonal, corrected for the local density."""
-        backend, highest = self.backend, self._band(_ROUGH_BAND)
-        operator = DensityOperator(self.modes, self.rough_views, self._densities, highest, backend)
-        local = self.coverage.preconditioner(self.kappa, np.sum(self._densities, 0))
-
-        def precondition(residual: Array) -> Array:
-            local.add(residual, smoothed := backend.scale(self._diagonal, residual.copy()))
-            return smoothed
-
-        return Equations(backend, lambda sky, leeway: self.add_prior(sky, operator.normal(sky)), precondition)
+    def _density_operator(self) -> DensityOperator:
+        return DensityOperator(self.modes, self.rough_views, self._densities, self._band(_ROUGH_BAND), self.backend)
 
     @cached_property
-    def equations(self) -> Equations:
-        psf, density = inner_band(mean_psf(self.views)[0], self._band(1)), np.sum(self._densities, 0)
-        polynomial = Polynomial(self.modes, psf, density, self.diagonal, self._holes, self.backend)
+    def _local(self) -> Weighting:
+        return self.coverage.preconditioner(self.kappa, reduce(add, self._densities))
 
+    @cached_property
+    def _polynomial(self) -> Polynomial:
+        psf, density = inner_band(mean_psf(self.views)[0], self._band(1)), reduce(add, self._densities)
+        return Polynomial(self.modes, psf, density, self.diagonal, self._holes, self.backend)
+
+    # The equations refer to the tile. If it held them, only the garbage collector could free it, many tiles later.
+    @property
+    def rough_equations(self) -> Equations:
+        """Those of the rough views. Their preconditioner is the diagonal, corrected for the local density."""
+
+        def apply(sky: Array, leeway: float) -> Array:
+            return self.add_prior(sky, self._density_operator.normal(sky))
+
+        def precondition(residual: Array) -> Array:
+            self._local.add(residual, smoothed := self.backend.scale(self._diagonal, residual.copy()))
+            return smoothed
+
+        return Equations(self.backend, apply, precondition)
+
+    @property
+    def equations(self) -> Equations:
         def apply(sky: Array, leeway: float) -> Array:
             return self.add_prior(sky, self.operator.within(leeway).normal(sky))
 
-        return Equations(self.backend, apply, polynomial, has_long_steps=True)
+        return Equations(self.backend, apply, self._polynomial, has_long_steps=True)
 
     def _solve_from(self, start: Complexes | None, values: Iterable[Reals], stop: Stop) -> Solved:
         """The solution's sky is a numpy array."""

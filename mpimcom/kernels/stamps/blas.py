@@ -83,8 +83,3 @@ def divide_by_lower(x: Reals, lower: Reals, transposed: bool) -> None:
 def subtract_gram(c: Reals, x: Reals) -> None:
     """c ← c − x xᵀ, in the lower triangle."""
     _call("syrk", c.dtype, "L", "N", *x.shape, -1.0, x, 1.0, c)
-
-
-def add_product(c: Reals, a: Reals, b: Reals, transposed: bool, factor: float = 1.0) -> None:
-    """c ← c + factor × a bᵀ if transposed, else a b."""
-    _call("gemm", c.dtype, "N", "T" if transposed else "N", *c.shape, a.shape[1], factor, a, b, 1.0, c)

@@ -7,6 +7,7 @@ import numpy as np
 from mpimcom.arrays import Float64, Reals
 from mpimcom.kernels.stamps import blas
 from mpimcom.kernels.stamps.system import System
+from mpimcom.kernels.stamps.thin_product import PANEL, add_product, widened
 from mpimcom.workspace import Workspace
 
 _EIGENVALUE_TOLERANCE = 1e-7
@@ -18,7 +19,7 @@ class Factor:
     def __init__(self, workspace: Workspace, capacity: int) -> None:
         self._workspace, self._capacity = workspace, capacity
         self._held: tuple[float, Any] | None = None  # the κ and type for which the shared part is factored
-        self.lower = np.empty((0, 0))
+        self.lower = self._storage = np.empty((0, 0))
         self.flops = 0.0
 
     def compute(self, system: System, kappa: float, dtype: Any) -> bool:
@@ -27,7 +28,7 @@ class Factor:
         done = system.selection.shared if self._held == (kappa, dtype) else 0
         self._held = None
         stride = -(-self._capacity // 32) * 32 + 16  # never a large power of two, which would thrash the cache
-        storage = self._workspace.array("factor", (self._capacity, stride), dtype)
+        self._storage = storage = self._workspace.array("factor", (self._capacity, stride), dtype)
         system.fill(storage, skip=done)
         self.lower = lower = storage.T[:n, :n]
         with system.watch("factor"):
@@ -50,10 +51,19 @@ class Factor:
         blas.divide_by_lower(x.T, self.lower, transposed=False)
 
     def solve(self, x: Float64) -> Reals:
-        x = np.array(x, self.lower.dtype, order="C")
-        self.forward(x)
-        self.backward(x)
-        return x
+        """For a few columns."""
+        work, flat = widened(x, self.lower.dtype), self._storage.ravel()
+        within = np.arange(len(x))
+        starts, panels = within * self._storage.shape[1], [slice(top, top + PANEL) for top in within[::PANEL]]
+        for some in panels:  # the storage's rows are the factor's columns
+            blas.divide_by_lower(work[some].T, self.lower[some, some], transposed=True)
+            add_product(flat, within[some.stop :], starts[some], -work[some], work[some.stop :])
+        for some in reversed(panels):
+            later = np.zeros_like(work[some])
+            add_product(flat, starts[some], within[some.stop :], work[some.stop :], later)
+            work[some] -= later
+            blas.divide_by_lower(work[some].T, self.lower[some, some], transposed=False)
+        return work[:, : x.shape[1]]
 
     def repair(self, system: System, kappa: float) -> float:
         """After a failure, factor with the diagonal raised by |lowest eigenvalue of A|. Return the new κ.

@@ -1,18 +1,17 @@
 """The Iterative kernel: conjugate gradients for each output pixel, on the inputs within its own circle."""
 
-import math
-
 import numpy as np
 
 from mpimcom.arrays import Float64, Mask
-from mpimcom.kernels.stamps import thin_product
 from mpimcom.kernels.stamps.patches import patches
 from mpimcom.kernels.stamps.search import Goal, mix_nodes
 from mpimcom.kernels.stamps.system import Solution, System
+from mpimcom.kernels.stamps.thin_product import symmetric_product
 from mpimcom.simd import compiled
 from mpimcom.workspace import Workspace, aligned
 
 _FLOOR = 1e-32
+_PATCH_SIDE = 4  # output pixels
 
 
 @compiled("void(f8, f8[:, ::1], f8[:, ::1], f8[:, ::1], f8[:, ::1], f8[:, ::1], f8[::1], b1[::1], f8[:, ::1])")
@@ -45,7 +44,7 @@ def _advance(
 
 def masked_cg(a: Float64, kappa: float, b: Float64, mask: Float64, tolerance: float, steps: int) -> tuple[Float64, int]:
     """Solve for each row of b on its own masked part of A + κ. Also return how many rows ran out of steps."""
-    vectors = aligned((5, len(a), max(len(b), thin_product.COLUMNS)))
+    vectors = aligned((5, len(a), _PATCH_SIDE**2))
     vectors[:] = 0
     kept, product, x, residual, direction = vectors
     kept[:, : len(b)] = mask.T
@@ -56,7 +55,7 @@ def masked_cg(a: Float64, kappa: float, b: Float64, mask: Float64, tolerance: fl
     for _ in range(steps):
         if not active.any():
             break
-        thin_product.multiply(a, direction, product)
+        symmetric_product(a, direction, product)
         _advance(kappa, kept, product, x, residual, direction, rho, active, scratch)
         active &= rho >= limit
     return x[:, : len(b)].T, int(active.sum())
@@ -72,7 +71,7 @@ def solve_iterative(
     d = np.empty((outputs, len(kappas)))
     e, n = np.empty((2, outputs, len(kappas), len(kappas)))
     unconverged = 0
-    for patch in patches(system, radius, math.isqrt(thin_product.COLUMNS), workspace):
+    for patch in patches(system, radius, _PATCH_SIDE, workspace, whole=len(kappas) > 1):
         with system.watch("solve"):
             mask = (patch.distance < radius).astype(float)
             solved = [masked_cg(patch.a, kappa, patch.b, mask, tolerance, steps) for kappa in kappas]

@@ -6,7 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpimcom.arrays import Float64, Integers
-from mpimcom.kernels.stamps.system import System, gather
+from mpimcom.kernels.stamps.system import System
+from mpimcom.kernels.stamps.thin_product import PANEL
+from mpimcom.simd import compiled
 from mpimcom.workspace import Workspace
 
 
@@ -19,8 +21,20 @@ class Patch:
     b: Float64  # (output, input)
 
 
-def patches(system: System, radius: float, width: int, workspace: Workspace) -> Iterator[Patch]:
-    """`radius` and the patches' `width` are in output pixels. A patch's `a` lasts until the next one is made."""
+@compiled("void(f8[:, ::1], i8[::1], i8, f8[:, ::1])")
+def _square_of(matrix: Float64, chosen: Integers, panel: int, out: Float64) -> None:
+    """Each panel of rows is written from its diagonal on."""
+    for i in range(chosen.size):
+        line, source = out[i], matrix[chosen[i]]
+        for j in range(i - i % panel, chosen.size):
+            line[np.uint64(j)] = source[np.uint64(chosen[np.uint64(j)])]
+
+
+def patches(system: System, radius: float, width: int, workspace: Workspace, whole: bool = True) -> Iterator[Patch]:
+    """`radius` and the patches' `width` are in output pixels.
+
+    A patch's `a` lasts until the next one is made. Unless it is `whole`, it serves `symmetric_product` alone.
+    """
     matrix = workspace.array("factor", (len(system), len(system)))
     system.fill(matrix, whole=True)
     x, y = system.selection.pixels.xy
@@ -35,6 +49,6 @@ def patches(system: System, radius: float, width: int, workspace: Workspace) -> 
                 outputs = (rows[:, None] * side + columns).ravel()
                 distance = np.sqrt(dy[:, None, inputs] + dx[None, :, inputs]).reshape(len(outputs), len(inputs))
                 a = workspace.array("patch", (len(inputs), len(inputs)))
-                gather(matrix, inputs, inputs, False, a, 0, 0)
+                _square_of(matrix, inputs, len(matrix) if whole else PANEL, a)
                 b = np.ascontiguousarray(system.flat_b[np.ix_(inputs, outputs)].T)
             yield Patch(outputs, inputs, distance, a, b)

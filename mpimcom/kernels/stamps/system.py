@@ -9,15 +9,14 @@ import numpy as np
 
 from mpimcom.arrays import Float64, Integers, Reals
 from mpimcom.geometry.window import Cell, Window
-from mpimcom.kernels.stamps import blas
 from mpimcom.kernels.stamps.selection import Selection
 from mpimcom.kernels.stamps.submatrices import group_of
+from mpimcom.kernels.stamps.thin_product import PANEL, add_product, widened
 from mpimcom.psf.interpolate import interpolate_grids
 from mpimcom.simd import compiled
 from mpimcom.stopwatch import Stopwatch
 
 _TILE = 16
-_PANEL = 48  # rows
 
 
 @compiled("void(f8[:, ::1], i8[::1], i8[::1], b1, REAL[:, ::1], i8, i8)")
@@ -94,21 +93,17 @@ class System:
         for cell, pairs in parts.items():
             both = np.hstack(pairs)
             chosen_in[cell], places[cell] = np.ascontiguousarray(both[:, np.argsort(both[0])])
-        vectors = {cell: x[rows] for cell, rows in places.items()}
-        sums = {cell: np.zeros_like(part) for cell, part in vectors.items()}
-        buffer = np.empty(_PANEL * max(map(len, places.values())))
+        vectors = {cell: widened(x[rows], np.float64) for cell, rows in places.items()}
+        sums = {cell: widened(0 * part, np.float64) for cell, part in vectors.items()}
         for s, t in combinations_with_replacement(sorted(parts), 2):
-            for top in range(0, len(chosen_in[s]), _PANEL):
-                some = slice(top, top + _PANEL)
-                rows, columns = chosen_in[s][some], chosen_in[t]
-                panel = buffer[: rows.size * columns.size].reshape(rows.size, columns.size)
-                gather(self.blocks[s, t], rows, columns, False, panel, 0, 0)
-                sums[s][some] += panel @ vectors[t]
+            block, starts = self.blocks[s, t].ravel(), chosen_in[s] * self.blocks[s, t].shape[1]
+            for some in (slice(top, top + PANEL) for top in range(0, len(starts), PANEL)):
+                add_product(block, starts[some], chosen_in[t], vectors[t], sums[s][some])
                 if s != t:
-                    blas.add_product(sums[t].T, vectors[s][some].T, panel.T, transposed=True)
+                    add_product(block, chosen_in[t], starts[some], vectors[s][some], sums[t])
         product = np.empty(x.shape)
         for cell, rows in places.items():
-            product[rows] = sums[cell]
+            product[rows] = sums[cell][:, : x.shape[1]]
         return product
 
 
