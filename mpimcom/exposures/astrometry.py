@@ -37,9 +37,10 @@ def directions(exposure: Exposure, x: Numbers, y: Numbers) -> Float64:
 
 def jacobians(exposure: Exposure, x: Float64, y: Float64) -> Float64:
     """Return d(west, north) / d(x, y) at each point, in nominal pixels per pixel."""
-    axes = west_and_north(*sky_angles(directions(exposure, x, y)))
-    along_x = directions(exposure, x + 1, y) - directions(exposure, x - 1, y)
-    along_y = directions(exposure, x, y + 1) - directions(exposure, x, y - 1)
+    here, right, left, up, down = directions(
+        exposure, np.add.outer([0, 1, -1, 0, 0], x), np.add.outer([0, 0, 0, 1, -1], y)
+    )
+    axes, along_x, along_y = west_and_north(*sky_angles(here)), right - left, up - down
     rows = [np.stack([dot(axis, along_x), dot(axis, along_y)], -1) for axis in axes]
     return np.stack(rows, -2) / (2 * np.radians(exposure.pixel_arcsec / 3600))
 

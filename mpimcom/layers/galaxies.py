@@ -6,9 +6,9 @@ from typing import Any
 import ducc0
 import galsim
 import numpy as np
+from scipy import fft
 
 from mpimcom.arrays import Complexes, Float64, Integers
-from mpimcom.exposures.astrometry import jacobians
 from mpimcom.geometry.window import Window
 from mpimcom.layers.base import Canvas, real, whole
 from mpimcom.layers.galsim_stars import psf_radius
@@ -101,8 +101,8 @@ class Galaxies(GridLayer):
         return radius * shear @ np.array([[cos, -sin], [sin, cos]]) @ shape
 
     def profile(self, canvas: Canvas, source: Source) -> tuple[Any, float]:
-        jacobian = jacobians(canvas.exposure, np.array(source.x), np.array(source.y))
-        return self._stretched(np.linalg.solve(jacobian, self.sky_matrix(source.index)) / canvas.exposure.pixel_arcsec)
+        matrix = np.linalg.solve(canvas.jacobian(source.x, source.y), self.sky_matrix(source.index))
+        return self._stretched(matrix / canvas.exposure.pixel_arcsec)
 
     def profile_on(self, to_pixels: Float64, index: int) -> tuple[Any, float]:
         """`to_pixels` is the matrix from arcsec west and north."""
@@ -128,18 +128,20 @@ class Galaxies(GridLayer):
 def convolved(galaxy: Any, model: PsfModel, source: Source, place: Window, period: int) -> Float64:
     """Multiply the transforms of galaxy and PSF, and fold them onto the pixel grid.
 
-    The PSF's transform is summed directly, which is far cheaper than GalSim's padded interpolation of it.
+    The PSF's transform is taken at just the modes that are needed, which is far cheaper than GalSim's interpolation.
     """
     psf, scale = model.at(source.x, source.y), model.oversampling
     half = min(_BAND * period, (scale * period - 1) // 2)
     modes = np.arange(-half, half + 1)
 
-    def waves(size: int, shift: float, frequencies: Integers) -> Complexes:
-        return np.exp(-2j * np.pi / period * np.outer(frequencies, (np.arange(size) - (size - 1) / 2) / scale + shift))
+    def along(axis: int, values: Float64 | Complexes, shift: float, frequencies: Integers) -> Complexes:
+        size, length = values.shape[axis], scale * period
+        spectrum = fft.rfft(values, length) if axis else fft.fft(values, length, 0)
+        phases = np.exp(-2j * np.pi / period * frequencies * (shift - (size - 1) / 2 / scale))
+        return spectrum.take(frequencies, axis) * np.expand_dims(phases, 1 - axis)
 
     # The image is real, so kx ≥ 0 is enough.
-    along_x = np.ascontiguousarray(waves(psf.shape[1], source.x - place.x0, modes[half:]).T)
-    transform = waves(psf.shape[0], source.y - place.y0, modes) @ (psf @ along_x.view(float)).view(complex)
+    transform = along(0, along(1, psf, source.x - place.x0, modes[half:]), source.y - place.y0, modes)
     half_plane = galsim.ImageCD(galsim.BoundsI(0, half, -half, half), scale=2 * np.pi / period)
     transform *= galaxy.drawKImage(half_plane, recenter=False).array
     transform[:, 1:] *= 2

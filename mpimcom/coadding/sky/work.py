@@ -28,7 +28,7 @@ from mpimcom.kernels.sky.cpu import Cpu
 from mpimcom.kernels.sky.modes import Modes, band_limit, inner_band
 from mpimcom.kernels.sky.operator import View
 from mpimcom.kernels.sky.tile import Tile
-from mpimcom.kernels.sky.variation import NodeGrid, needed_terms
+from mpimcom.kernels.sky.variation import NodeGrid, trimmed
 from mpimcom.kernels.sky.views import taper
 from mpimcom.parallel.tasks import Fetch, Item, Key, Result, Task
 from mpimcom.parallel.workers import Workers
@@ -41,6 +41,7 @@ from mpimcom.stopwatch import Stopwatch
 log = logging.getLogger(__name__)
 
 _WIDE_PSF = 48  # native pixels, beyond which it pays not to sample a PSF on the lattice
+_MOST_HELD_BYTES = 400 << 20  # of PSF transforms
 _SOUND_MARGIN = 0.6  # the share of the margin in which a block's outer tiles report outliers
 _MEASURED_PSF_NOISE = 1e-4  # the share of a real PSF's power that is no better known than if it were left out
 _PROBE_TOLERANCE = 0.05  # for the layer that only shows how the noise is correlated
@@ -66,6 +67,7 @@ class SkyWork:
         self._cleaner = SquareCleaner(inputs) if "outliers" in self.config.cleaning else None
         self._has_colour = any(psf.model.colour for psf in inputs.psfs)
         self._colour_changes: dict[int, Complexes] = {}
+        self._throughputs = np.zeros(len(self.pixels.exposures))  # the sums of the PSFs that have been transformed
         self.kappa = max(self.config.kappas[0], LEAST_KAPPA)
         if self.kappa > self.config.kappas[0] and workers.rank == 0:
             log.warning("the Sky kernel uses κ/C = %g, its lowest, in place of KAPPAC", self.kappa)
@@ -87,8 +89,10 @@ class SkyWork:
             return band_limit(samples, self.lattice.oversampling, _MEASURED_PSF_NOISE)
         return band_limit(samples, self.lattice.oversampling)
 
-    def _exposures_of(self, task: Task) -> list[int]:
-        return cast(list[int], list(task.needs))
+    @cached_property
+    def _holds_spectra(self) -> bool:
+        """Under a deep stack they would fill the memory, and each tile makes them anew, an exposure at a time."""
+        return 8 * sum(self.item(exposure).size for exposure in self.nodes) <= _MOST_HELD_BYTES
 
     @cached_property
     def tasks(self) -> list[Task]:
@@ -96,7 +100,7 @@ class SkyWork:
         for number, tile in enumerate(self.grid.tiles):
             if stamps := int(self.geometry.wanted[(tile & self.geometry.computed).slices].sum()):
                 depth = self.pixels.counts_in(self.grid.reach(tile)).sum(0).mean() / area
-                needs = tuple(self.pixels.present(self.grid.reach(tile)).tolist())
+                needs = tuple(self.pixels.present(self.grid.reach(tile)).tolist()) if self._holds_spectra else ()
                 tasks.append(Task(number, float(costs.tile_seconds(self.config, self.geometry, depth)), needs, stamps))
         return tasks
 
@@ -123,6 +127,15 @@ class SkyWork:
         self._spectra(out)[:] = self.workers.map(transform, self.nodes[exposure].points())
         self._psf_seconds.append(time.perf_counter() - start)
 
+    def _spectra_of(self, exposure: int, fetch: Fetch) -> Complexes:
+        if self._holds_spectra:
+            spectra = self._spectra(fetch(exposure))
+        else:
+            self.make(exposure, fetch, item := np.empty(self.item(exposure).size))
+            spectra = self._spectra(item)
+        self._throughputs[exposure] = self.basis.total(spectra)
+        return spectra
+
     def square(self, task: Task) -> Square:
         tile, grid, scale = self.grid.tiles[task.number], self.grid, self.geometry.native_per_pixel
         own, whole = (each.scaled(self.geometry.stamp_side) for each in (tile, grid.area))
@@ -138,7 +151,8 @@ class SkyWork:
 
         @cache
         def series(exposure: int) -> Complexes:
-            return self.nodes[exposure].series(self._spectra(fetch(exposure)), *square.centre, self.grid.period)
+            spectra = self._spectra_of(exposure, fetch)
+            return trimmed(self.nodes[exposure].series(spectra, *square.centre, self.grid.period))
 
         def transform(exposure: int, frame: Frame, modes: Modes) -> Complexes:
             factors = (1 / (self.pixels.gains[exposure] * inner_band(self.basis.penalty, modes.highest))).astype("f4")
@@ -158,11 +172,6 @@ class SkyWork:
                 exposures.append(exposure)
                 views.append(View(xy, series(exposure), self.pixels.gains[exposure]))
                 values.append(layers * taper(xy, square.period, square.margin))
-        series.cache_clear()
-        terms = needed_terms([view.psf for view in views]) if views else 0
-        for k, view in enumerate(views):
-            if terms < len(view.psf):
-                views[k] = View(view.xy, view.psf[:terms].copy(), view.gain)
         return TileInputs(exposures, views, values, cleaned)
 
     def starting_sky(self, cleaned: CleanSquare) -> Complexes | None:
@@ -227,11 +236,11 @@ class SkyWork:
             )
         return tile, made
 
-    def _weights(self, task: Task, stamps: Window, fetch: Fetch) -> Float64:
-        throughputs = np.zeros(len(self.pixels.exposures))
-        for exposure in self._exposures_of(task):
-            throughputs[exposure] = self.basis.total(self._spectra(fetch(exposure)))
-        return stamp_weights(self.pixels.counts_in(stamps).astype(float), throughputs, self.pixels.gains)
+    def _weights(self, stamps: Window, fetch: Fetch) -> Float64:
+        for exposure in self.pixels.present(stamps).tolist():
+            if not self._throughputs[exposure]:
+                self._spectra_of(exposure, fetch)
+        return stamp_weights(self.pixels.counts_in(stamps).astype(float), self._throughputs, self.pixels.gains)
 
     def run(self, task: Task, fetch: Fetch) -> Result:
         geometry = self.geometry
@@ -243,7 +252,7 @@ class SkyWork:
         with watch("other"):
             found, tiles = self.tile_inputs(task, fetch), []
             views, patch.findings = found.views, found.cleaned.findings
-            weights = self._weights(task, stamps, fetch) * wanted
+            weights = self._weights(stamps, fetch) * wanted
             for target, row in enumerate(patch.tile_rows):
                 start = time.perf_counter()
                 if views:

@@ -14,12 +14,10 @@ from mpimcom.kernels.sky.modes import SOFT_EDGE, Modes, inner_band, shared_modes
 from mpimcom.kernels.sky.operator import View, response
 from mpimcom.kernels.sky.weighting import Weighting
 
-_FINER = 1.75  # twice would be exact, but the corners of the band hold no light. At 1.55 the operator is not positive
 
-
-def fine_modes(modes: Modes, highest: int) -> Modes:
-    """Those of the density that couples a sky's modes up to `highest`."""
-    return shared_modes(modes.period, math.ceil(_FINER * highest + SOFT_EDGE * modes.period))
+def fine_modes(modes: Modes, highest: int, finer: float = 2.0) -> Modes:
+    """Those of the density that couples a sky's modes up to `highest`. Less than twice that band is not exact."""
+    return shared_modes(modes.period, math.ceil(finer * highest + SOFT_EDGE * modes.period))
 
 
 def density_modes(modes: Modes, view: View, backend: Backend) -> Complexes:
@@ -42,7 +40,7 @@ class DensityOperator:
     def __init__(
         self, modes: Modes, views: Sequence[View], densities: Sequence[Complexes], highest: int, backend: Backend
     ) -> None:
-        fine, rest = fine_modes(modes, highest), response(modes, views)
+        fine, rest = shared_modes(modes.period, densities[0].shape[1] - 1), response(modes, views)
         inner_band(rest, highest)[...] = 0
         self._backend, self._rest = backend, backend.put(rest)
         self._products = [

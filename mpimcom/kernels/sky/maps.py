@@ -20,7 +20,7 @@ from mpimcom.kernels.sky.tile import Tile
 from mpimcom.simd import compiled
 
 _TOOTH_SPACING = 4.6  # native pixels: far enough apart that two teeth share little weight
-_TOLERANCE = 0.2
+_TOLERANCE = 0.14
 _RIM_REACH = 2.0  # native pixels
 _POOR_SHARE = 0.03  # of a tile, thin or empty, that calls for finer shifts of the comb: there the maps change fast
 _SHIFTS, _FINE_SHIFTS = 2, 3  # along each side

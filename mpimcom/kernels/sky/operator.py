@@ -11,11 +11,10 @@ import numpy as np
 from mpimcom.arrays import Complexes, Float64, Reals
 from mpimcom.kernels.sky.backend import Array, Backend
 from mpimcom.kernels.sky.modes import Modes, inner_band
-from mpimcom.kernels.sky.variation import sparse_sample, term_sizes, varying_band
+from mpimcom.kernels.sky.variation import WHOLE_ORDERS, sparse_sample, term_sizes, varying_band
 
 # Each term of the PSF's series is an earlier one times x (0) or y (1).
 _RECIPE = {1: (0, 0), 2: (0, 1), 3: (1, 1), 4: (1, 0), 5: (2, 1)}
-_WHOLE_ORDERS = 1, 3, 6  # terms
 
 
 @dataclass(frozen=True)
@@ -79,9 +78,9 @@ class SkyOperator:
     """It is built once for a tile, and serves all of its layers and maps, on any thread."""
 
     def __init__(self, modes: Modes, views: Sequence[View], backend: Backend) -> None:
-        self.modes, self.backend, self._terms = modes, backend, len(views[0].psf)
+        self.modes, self.backend, self._terms = modes, backend, max(len(view.psf) for view in views)
         self._inner = varying_band([view.psf for view in views])
-        self._sizes = term_sizes([view.psf for view in views])
+        self._sizes = np.max([term_sizes(view.psf) for view in views], 0)
         self._factors = backend.put(modes.to_grid)
         self._inner_factors = backend.put(inner_band(modes.to_grid, self._inner))
         self._psfs = [backend.put(view.psf) for view in views]
@@ -92,7 +91,7 @@ class SkyOperator:
     def within(self, error: float) -> "SkyOperator":
         """The same with only as much of the PSFs' variation as keeps its relative error under this."""
         operator = copy(self)
-        counts = (count for count in _WHOLE_ORDERS if np.linalg.norm(self._sizes[count:]) <= error)
+        counts = (count for count in WHOLE_ORDERS if np.linalg.norm(self._sizes[count:]) <= error)
         operator._terms = min(next(counts), self._terms)
         return operator
 
@@ -106,8 +105,8 @@ class SkyOperator:
         return self.backend.zeros((self._terms, 2 * self._inner + 1, self._inner + 1), name)
 
     def _products(self, exposure: int, sky: Array, series: Array) -> list[tuple[Array, Array]]:
-        psf = self._psfs[exposure]
-        return [(psf[:1], sky[None])] + ([] if series is None else [(psf[1 : self._terms], series[1:])])
+        psf = self._psfs[exposure][: self._terms]
+        return [(psf[:1], sky[None])] + ([(psf[1:], series[1 : len(psf)])] if len(psf) > 1 else [])
 
     def _scale(self, series: Array) -> None:
         for term in series[1:]:

@@ -15,6 +15,7 @@ from mpimcom.kernels.sky.densities import density_image, fine_modes
 from mpimcom.kernels.sky.modes import Modes, inner_band, make_real
 from mpimcom.kernels.sky.weighting import Weighting
 
+_FINER = 1.75  # the corners of the band hold no light. At 1.55, B is far from positive
 _LANCZOS_STEPS, _HEADROOM = 7, 1.12
 _LEAST_DEGREE, _GREATEST_DEGREE = 4, 14
 
@@ -37,7 +38,7 @@ class Polynomial:
         self._backend, self._highest = backend, psf.shape[1] - 1
         roots = np.sqrt(inner_band(diagonal, self._highest))
         self._diagonal, self._roots = backend.put(diagonal), backend.put(roots)
-        image = density_image(fine_modes(modes, self._highest), density, backend)
+        image = density_image(fine_modes(modes, self._highest, _FINER), density, backend)
         image -= density[len(density) // 2, 0].real / modes.period
         self._products = [Weighting(backend, psf * roots, image)]
         if prior:

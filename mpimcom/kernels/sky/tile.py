@@ -81,8 +81,8 @@ class Tile:
 
     @cached_property
     def _densities(self) -> list[Complexes]:
-        """Of each rough view."""
-        fine = fine_modes(self.modes, self._band(_ROUGH_BAND))
+        """Of each rough view. What they leave out is less than κ, so that the rough equations stay positive."""
+        fine = fine_modes(self.modes, self._band(1))
         return [density_modes(fine, view, self.backend) for view in self.rough_views]
 
     def size(self, sky: Array) -> float:

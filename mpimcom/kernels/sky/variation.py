@@ -16,6 +16,7 @@ from mpimcom.geometry.window import Window
 from mpimcom.simd import compiled
 
 POWERS = ((0, 0), (1, 0), (0, 1), (1, 1), (2, 0), (0, 2))  # of x and y
+WHOLE_ORDERS = 1, 3, 6  # terms
 _NEGLIGIBLE = 3e-5  # a term's size at the tile's side, over the PSF's
 _DROPPED = 1e-5  # the same, for the part of all the terms that lies beyond their band
 _QUADRATIC_REACH = 150 / 0.11  # native pixels: the widest stretch over which three nodes follow a PSF
@@ -98,27 +99,25 @@ def sparse_sample(modes: Stored) -> Stored:
     return modes[..., modes.shape[-2] // 2 % step :: step, ::step]
 
 
-def term_sizes(series: Sequence[Complexes]) -> Float64:
-    """Each term at the tile's side, over the PSF, for the exposure that varies most. A series is (term, ky, kx)."""
-    norms = np.array([np.linalg.norm(sparse_sample(terms), axis=(1, 2)) for terms in series], float)
-    return (norms / norms[:, :1]).max(0) * _REACH[: norms.shape[1]]
+def term_sizes(series: Complexes) -> Float64:
+    """Each of POWERS at the tile's side, over the PSF. A series is (term, ky, kx), and may end early."""
+    norms = np.linalg.norm(sparse_sample(series), axis=(1, 2)).astype(float)
+    return np.pad(norms / norms[0], (0, len(POWERS) - len(series))) * _REACH
 
 
-def needed_terms(series: Sequence[Complexes]) -> int:
-    """How many of POWERS matter."""
+def trimmed(series: Complexes) -> Complexes:
+    """Without the orders that don't matter."""
     last = np.flatnonzero(term_sizes(series) > _NEGLIGIBLE)[-1]
-    return 1 if last == 0 else max(int(last) + 1, 3)
+    count = next(count for count in WHOLE_ORDERS if count > last)
+    return series[:count].copy() if count < len(series) else series
 
 
 def varying_band(series: Sequence[Complexes]) -> int:
     """The K up to which the terms after the first matter for any exposure."""
-    terms, rows, width = series[0].shape
-    if terms == 1:
-        return 0
+    (rows, width), highest = series[0].shape[1:], 0
     ring = sparse_sample(np.maximum.outer(np.abs(np.arange(rows) - (width - 1)), np.arange(width))).ravel()
-    highest = 0
-    for each in series:
-        power = np.abs(sparse_sample(each).reshape(terms, -1)) ** 2
-        beyond = np.cumsum(np.bincount(ring, _REACH[1:terms] ** 2 @ power[1:])[::-1])
+    for each in (each for each in series if len(each) > 1):
+        power = np.abs(sparse_sample(each).reshape(len(each), -1)) ** 2
+        beyond = np.cumsum(np.bincount(ring, _REACH[1 : len(each)] ** 2 @ power[1:])[::-1])
         highest = max(highest, int(np.count_nonzero(beyond > _DROPPED**2 * power[0].sum())))
     return min(highest + 2 * _HARMONICS, width - 1)
