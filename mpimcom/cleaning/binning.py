@@ -7,6 +7,7 @@ from scipy import ndimage
 
 from mpimcom.arrays import Float32, Integers, Mask
 from mpimcom.cleaning.cells import FINE, Cells
+from mpimcom.geometry.window import Window
 from mpimcom.simd import compiled
 
 _SOURCE = 3.3  # σ, in the sum of 3 × 3 pixels
@@ -69,6 +70,15 @@ def _segments(image: Float32, used: Mask, cells: Cells) -> tuple[Float32, Float3
     return sums, counts
 
 
+def _sum_bands(values: Float32, edges: Integers) -> Float32:
+    """Over the rows between edges. numpy's `reduceat` goes down each column in turn, which is slow."""
+    sums = np.zeros((len(edges) - 1, values.shape[1]), np.float32)
+    for step in range(int(np.diff(edges).max())):
+        bands = np.flatnonzero(edges[:-1] + step < edges[1:])
+        sums[bands] += values[edges[bands] + step]
+    return sums
+
+
 def excess_over_sky(image: Float32, good: Mask, cells: Cells) -> Float32:
     """The image less a running median, which follows even a galaxy that is arcminutes wide. Bad pixels are 0."""
     steps = (np.arange(8) + 0.5) / 8  # a sample of 8 × 8 pixels stands for each cell
@@ -107,7 +117,7 @@ def _alternation(excess: Float32, empty: Mask, cells: Cells) -> Float32:
 
 
 def bin_coarsely(image: Float32, empty: Mask, excess: Float32, cells: Cells) -> Binned:
-    sums, counts = (np.add.reduceat(part, cells.row_edges[:-1]) for part in _segments(image, empty, cells))
+    sums, counts = (_sum_bands(part, cells.row_edges) for part in _segments(image, empty, cells))
     return Binned(np.asarray(sums / np.maximum(counts, 1), np.float32), counts, _alternation(excess, empty, cells))
 
 
@@ -121,7 +131,7 @@ def by_halves(values: Float32, cells: Cells) -> Float32:
 def bin_finely(image: Float32, empty: Mask, cells: Cells) -> FineBinned:
     fine = replace(cells, side=FINE)
     sums, counts = _segments(image, empty, fine)
-    cell_sums, cell_counts = (np.add.reduceat(part, fine.row_edges[:-1]) for part in (sums, counts))
+    cell_sums, cell_counts = (_sum_bands(part, fine.row_edges) for part in (sums, counts))
     means = cell_sums / np.maximum(cell_counts, 1)
     offsets = sums - counts * means[fine.cell_of_pixels()[0]]
     means[cell_counts < 0.7 * fine.areas] = np.nan
@@ -132,8 +142,9 @@ def bin_finely(image: Float32, empty: Mask, cells: Cells) -> FineBinned:
 
 def bright_peaks(excess: Float32, border: int, most: int, least: float = _PEAK) -> tuple[Integers, Integers]:
     """Return the rows and columns of the highest local maxima that are wider than a cosmic ray, highest first."""
-    inner = excess[border:-border, border:-border]
-    rows, columns = (places + border for places in np.nonzero(inner > least))
+    rows, columns = np.divmod(np.flatnonzero(excess > least), excess.shape[1])
+    is_inner = Window(0, len(excess), 0, excess.shape[1]).grown(-border).holds(rows, columns)
+    rows, columns = rows[is_inner], columns[is_inner]
     around = np.array([excess[rows + dy, columns + dx] for dy in (-1, 0, 1) for dx in (-1, 0, 1)])
     is_wide = np.minimum(around[1] + around[7], around[3] + around[5]) > 0.15 * around[4]
     peaks = np.flatnonzero((around.argmax(0) == 4) & is_wide)

@@ -159,7 +159,7 @@ def test_a_plain_back_end_gives_the_same_coadd_and_maps():
         tile = make_tile(modes, views, backend=backend)
         probed = Combs(tile, 1).probe(0)
         image = Waves(modes, x, x).image(tile.coadd(white_noise(views), 1e-6).sky)
-        found.append((image, probed.noise, probed.leakage, coverage_map(tile, x, x)))
+        found.append((image, probed.noise, probed.leakage, coverage_map(tile, tile.rough_imager(x, x))))
     assert error(*(each[0] for each in found)) < 2e-5
     assert all(error(*pair) < 1e-3 for pair in zip(*found))
 
@@ -268,7 +268,7 @@ def test_maps_match_exact_values_over_stamps():
             noise_errors[tile.kappa] += [*np.abs(by_stamp(noise) / by_stamp((reached * skies).sum(1)) - 1)]
             leakage_errors[tile.kappa] += [*np.abs(10 * np.log10(by_stamp(leakage) / exact))]
             if name == "hole":
-                covered = coverage_map(tile, x, x)
+                covered = coverage_map(tile, tile.rough_imager(x, x))
                 assert leakage[26, 19] > 0.5 and leakage[45, 45] < 1e-4
                 assert covered[26, 19] == 0 and covered[40, 40] > 5.8
     for kappa, limit in limits.items():
@@ -287,3 +287,10 @@ def test_a_tile_is_freed_as_soon_as_it_is_dropped():
         assert alive() is None
     finally:
         gc.enable()
+
+
+def test_the_rough_image_is_the_exact_one():
+    modes, x, y = Modes(22.0, 20), np.linspace(-13, 9, 17), np.linspace(-4, 12, 11)
+    tile = make_tile(modes, make_views(modes, COVERAGES["full"], 1))
+    sky = tile.coadd(white_noise(tile.views), 1e-2).sky
+    assert error(tile.rough_imager(x, y)(sky), Waves(modes, x, y).image(sky)) < 1e-4

@@ -28,7 +28,7 @@ from mpimcom.kernels.sky.cpu import Cpu
 from mpimcom.kernels.sky.modes import Modes, band_limit, inner_band
 from mpimcom.kernels.sky.operator import View
 from mpimcom.kernels.sky.tile import Tile
-from mpimcom.kernels.sky.variation import NodeGrid, trimmed
+from mpimcom.kernels.sky.variation import NodeGrid
 from mpimcom.kernels.sky.views import taper
 from mpimcom.parallel.tasks import Fetch, Item, Key, Result, Task
 from mpimcom.parallel.workers import Workers
@@ -151,8 +151,7 @@ class SkyWork:
 
         @cache
         def series(exposure: int) -> Complexes:
-            spectra = self._spectra_of(exposure, fetch)
-            return trimmed(self.nodes[exposure].series(spectra, *square.centre, self.grid.period))
+            return self.nodes[exposure].series(self._spectra_of(exposure, fetch), *square.centre, self.grid.period)
 
         def transform(exposure: int, frame: Frame, modes: Modes) -> Complexes:
             factors = (1 / (self.pixels.gains[exposure] * inner_band(self.basis.penalty, modes.highest))).astype("f4")

@@ -151,18 +151,29 @@ def _one_pass(to_places: bool) -> Any:
 _joining_pass, _splitting_pass = _one_pass(True), _one_pass(False)
 
 
+@compiled("UniTuple(i8, 4)(i8, i8[::1], i8)")
+def _pass(size: int, radices: Integers, number: int) -> tuple[int, int, int, int]:
+    """Return a pass's start, groups, span and radix. Until the last, one part is finished while it is in the cache."""
+    part, steps = size // radices[-1], radices.size - 1
+    if number == radices[-1] * steps:
+        return 0, 1, part, radices[-1]
+    span = 1
+    for radix in radices[: number % steps]:
+        span *= radix
+    radix = radices[number % steps]
+    return POINT * part * (number // steps), part // (span * radix), span, radix
+
+
 @compiled("void(REAL[::1], i8, i8[::1], REAL[::1])")
 def to_places(bundle: Reals, size: int, radices: Integers, twiddles: Reals) -> None:
     """The unnormalised inverse FFT."""
-    span = 1
-    for radix in radices:
-        _joining_pass((bundle, size // (span * radix), span, radix, twiddles[2 * span - 2 :]))
-        span *= radix
+    for number in range(radices[-1] * (radices.size - 1) + 1):
+        start, groups, span, radix = _pass(size, radices, number)
+        _joining_pass((bundle[start:], groups, span, radix, twiddles[2 * span - 2 :]))
 
 
 @compiled("void(REAL[::1], i8, i8[::1], REAL[::1])")
 def to_frequencies(bundle: Reals, size: int, radices: Integers, twiddles: Reals) -> None:
-    span = size
-    for radix in radices[::-1]:
-        span //= radix
-        _splitting_pass((bundle, size // (span * radix), span, radix, twiddles[2 * span - 2 :]))
+    for number in range(radices[-1] * (radices.size - 1), -1, -1):
+        start, groups, span, radix = _pass(size, radices, number)
+        _splitting_pass((bundle[start:], groups, span, radix, twiddles[2 * span - 2 :]))

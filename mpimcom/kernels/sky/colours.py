@@ -48,7 +48,7 @@ def reached_psfs(tile: Tile, changes: Sequence[Complexes], side: float, offsets:
     rhs = rhs + tile.rough_transposed([backend.get(sum(parts)) for parts in zip(*seen)])
     solved = solve(tile.rough_equations, rhs, Stop(tile.size, _TOLERANCE, True, tile.most_steps))
     points = np.add.outer(places, offsets).ravel()
-    image = Waves(modes, points, points).image(backend.get(solved.sky) * tile.target)
+    image = tile.rough_imager(points, points)(backend.get(solved.sky) * tile.target)
     stamps = image.reshape(regions, each, offsets.size, regions, each, offsets.size)
     shares = fluxes.reshape(kinds, regions, each, regions, each) * kinds / each**2
     return np.einsum("kjaib,jayibx->jikyx", shares, stamps, optimize=True).astype(np.float32)

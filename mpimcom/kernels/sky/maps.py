@@ -133,16 +133,14 @@ class Combs:
         return noise, leakage
 
 
-def coverage_map(tile: Tile, x: Float64, y: Float64) -> Reals:
+def coverage_map(tile: Tile, image_of: Callable[[Array], Reals]) -> Reals:
     """The effective coverage, with each exposure's weight taken as its own pixels' density under Γ."""
-    backend, modes, operator, weights = tile.backend, tile.modes, tile.operator.within(math.inf), []
-    factors = backend.put((tile.diagonal * tile.target * modes.grid_factors)[None])
-    outputs = backend.place(np.reshape(np.meshgrid(x, y), (2, -1)), modes.period, modes.grid_size)
+    backend, operator, weights = tile.backend, tile.operator.within(math.inf), []
+    factors = backend.put(tile.diagonal * tile.target)
     for chosen, view in enumerate(tile.views):
         ones = backend.put(np.full(view.xy.shape[1], view.gain, np.float32))
         density = operator.transposed(ones if k == chosen else None for k in range(len(tile.views)))
-        grid = backend.to_grid(modes.grid_size, [(factors, density[None])])
-        weights.append(backend.get(backend.sample(grid, outputs)).reshape(y.size, x.size))
+        weights.append(image_of(density * factors))
     # The weights ring about zero where an exposure has no pixels.
     floor = 0.05 / max(tile.response.max(), 1)
     return effective_coverage(np.array([each * (each > floor) for each in weights]))

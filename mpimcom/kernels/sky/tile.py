@@ -8,7 +8,7 @@ from operator import add, sub
 
 import numpy as np
 
-from mpimcom.arrays import Complexes, Reals
+from mpimcom.arrays import Complexes, Float64, Reals
 from mpimcom.kernels.sky.backend import Array, Backend
 from mpimcom.kernels.sky.coverage import Coverage
 from mpimcom.kernels.sky.densities import DensityOperator, density_modes, fine_modes
@@ -84,6 +84,19 @@ class Tile:
         """Of each rough view. What they leave out is less than κ, so that the rough equations stay positive."""
         fine = fine_modes(self.modes, self._band(1))
         return [density_modes(fine, view, self.backend) for view in self.rough_views]
+
+    def rough_imager(self, x: Float64, y: Float64) -> Callable[[Array], Reals]:
+        """Makes a sky's image on a grid of points. It is good to 10⁻⁴, and several times as quick as `Waves`."""
+        backend, modes = self.backend, self.modes
+        wrapped = ((line + modes.period / 2) % modes.period - modes.period / 2 for line in (x, y))
+        places = backend.place(np.reshape(np.meshgrid(*wrapped, indexing="ij"), (2, -1)), modes.period, modes.grid_size)
+        factors = backend.put(modes.grid_factors[None])
+
+        def image(sky: Array) -> Reals:
+            grid = backend.to_grid(modes.grid_size, [(factors, backend.put(sky)[None])])
+            return backend.get(backend.sample(grid, places)).reshape(x.size, y.size).T
+
+        return image
 
     def size(self, sky: Array) -> float:
         """The norm of Γ * s, as if all of the tile were like the part that matters.

@@ -88,8 +88,11 @@ class NodeGrid:
         return np.array([np.outer(weights[1][b], weights[0][a]).ravel() for a, b in POWERS])
 
     def series(self, spectra: Complexes, x: float, y: float, unit: float) -> Complexes:
-        """Return (term, ky, kx) from the complex64 transforms at the points."""
-        terms = self.taylor(x, y, unit).astype(np.float32) @ spectra.view(np.float32).reshape(len(spectra), -1)
+        """Return (term, ky, kx) from the complex64 transforms at the points, without the orders that don't matter."""
+        weights = self.taylor(x, y, unit).astype(np.float32)
+        last = np.flatnonzero(_sizes(np.tensordot(weights, sparse_sample(spectra), 1)) > _NEGLIGIBLE)[-1]
+        count = next(count for count in WHOLE_ORDERS if count > last)
+        terms = weights[:count] @ spectra.view(np.float32).reshape(len(spectra), -1)
         return terms.view(np.complex64).reshape(-1, *spectra.shape[1:])
 
 
@@ -101,15 +104,12 @@ def sparse_sample(modes: Stored) -> Stored:
 
 def term_sizes(series: Complexes) -> Float64:
     """Each of POWERS at the tile's side, over the PSF. A series is (term, ky, kx), and may end early."""
-    norms = np.linalg.norm(sparse_sample(series), axis=(1, 2)).astype(float)
-    return np.pad(norms / norms[0], (0, len(POWERS) - len(series))) * _REACH
+    return _sizes(sparse_sample(series))
 
 
-def trimmed(series: Complexes) -> Complexes:
-    """Without the orders that don't matter."""
-    last = np.flatnonzero(term_sizes(series) > _NEGLIGIBLE)[-1]
-    count = next(count for count in WHOLE_ORDERS if count > last)
-    return series[:count].copy() if count < len(series) else series
+def _sizes(sample: Complexes) -> Float64:
+    norms = np.linalg.norm(sample, axis=(1, 2)).astype(float)
+    return np.pad(norms / norms[0], (0, len(POWERS) - len(sample))) * _REACH
 
 
 def varying_band(series: Sequence[Complexes]) -> int:
