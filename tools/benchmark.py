@@ -1,10 +1,10 @@
 #!/usr/bin/env python3
-"""Time mpimcom beside PyIMCOM, as whole processes, and print the tables of docs/performance.md.
+"""Time mpimcom beside romancal and PyIMCOM, as whole processes, and print the tables of docs/performance.md.
 
-    python tools/benchmark.py --peer PYTHON_WITH_PYIMCOM [--only NAME ...] [--results FILE] [--write-docs]
+    python tools/benchmark.py --peer PYIMCOM_PYTHON --romancal ROMANCAL_PYTHON [--only NAME ...] [--write-docs]
 
 It needs the reference cases (--shared). Results are kept in a JSON file as they come, so an interrupted run goes on
-where it stopped. Everything takes about an hour, most of it PyIMCOM's.
+where it stopped. Everything takes about an hour and a half, much of it PyIMCOM's.
 """
 
 import argparse
@@ -16,6 +16,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -25,8 +26,9 @@ single_threaded_blas()
 
 import numpy as np  # noqa: E402
 from benchmark_fields import FIELD_RUNS, measure_field  # noqa: E402
+from benchmark_jobs import JOBS  # noqa: E402
 from benchmark_tables import tables  # noqa: E402
-from doc_tables import replace_tables  # noqa: E402
+from doc_tables import replace_tables, table  # noqa: E402
 from timing import ROOT, timed  # noqa: E402
 
 from mpimcom.planning.preflight import product_flops  # noqa: E402
@@ -58,10 +60,9 @@ RUNS: dict[str, tuple[str, dict[str, Any], bool, int, int]] = {
     "stamps-64": ("small", SMALL, False, 1, 1),
     "stamps-676": ("small", {"OUTSIZE": [26, 16, 0.04]}, False, 1, 1),
     "two-ranks": ("production", {}, False, 2, 1),
-    "sky-one-rank": ("production", SKY_BLOCK, False, 1, 1),
     "sky-two-ranks": ("production", SKY_BLOCK, False, 2, 1),
-    "two-threads": ("production", {}, False, 1, 2),
 }
+NAMES = [*JOBS, *RUNS, *FIELD_RUNS]
 
 
 def stage(shared: Path, case: str, changes: dict[str, Any], folder: Path) -> None:
@@ -74,10 +75,9 @@ def stage(shared: Path, case: str, changes: dict[str, Any], folder: Path) -> Non
 def measure(name: str, shared: Path, peer: str | None, folder: Path) -> dict[str, Any]:
     case, changes, with_peer, ranks, threads = RUNS[name]
     launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
+    command = [sys.executable, "-m", "mpimcom", "run", "config.json", "--threads", str(threads)]
     stage(shared, case, changes, folder)
-    ours, _ = timed(
-        [*launcher, sys.executable, "-m", "mpimcom", "run", "config.json", "--threads", str(threads)], folder
-    )
+    ours, _ = timed([*launcher, *command], folder)
     found = Diagnostics.read(folder / "out/coadd_00_00.h5")
     result: dict[str, Any] = {
         "mpimcom": ours,
@@ -90,6 +90,10 @@ def measure(name: str, shared: Path, peer: str | None, folder: Path) -> dict[str
         "computed_twice": found.run.items_computed_twice,
         "product_flops": product_flops(np.float32, 3000),
     }
+    if ranks > 1:  # cores share caches and memory, so each is timed alone with the others just as busy
+        with ThreadPoolExecutor(ranks) as pool:
+            copies = pool.map(lambda copy: timed([*command, "--set", f"OUT=copy{copy}/coadd"], folder), range(ranks))
+            result["one_rank_seconds"] = float(np.mean([times["wall_seconds"] for times, _ in copies]))
     if with_peer and peer:
         shutil.move(folder / "out", folder / "ours")
         (folder / "out").mkdir()
@@ -123,22 +127,26 @@ def hardware() -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--peer", help="a Python that has pyimcom 1.2.1 and furry-parakeet")
+    parser.add_argument("--romancal", type=os.path.abspath, help="a Python that has romancal 1.2.0")
     parser.add_argument("--shared", type=Path, default=ROOT.parent / "shared", help="the folder of reference cases")
-    parser.add_argument("--only", nargs="*", choices=[*RUNS, *FIELD_RUNS], default=[*RUNS, *FIELD_RUNS])
+    parser.add_argument("--only", nargs="*", choices=NAMES, default=NAMES)
     parser.add_argument("--fields", type=Path, default=Path("work/fields"), help="where the survey's fields are kept")
     parser.add_argument("--results", type=Path, default=Path("work/benchmark.json"))
     parser.add_argument("--write-docs", action="store_true", help="put the tables into docs/performance.md")
     options = parser.parse_args()
-    shared, peer = options.shared.resolve(), options.peer and os.path.abspath(options.peer)
+    options.shared = options.shared.resolve()
+    shared, peer = options.shared, options.peer and os.path.abspath(options.peer)
     results = json.loads(options.results.read_text()) if options.results.exists() else {"hardware": hardware()}
     options.results.parent.mkdir(parents=True, exist_ok=True)
     warm_up = (
         "import mpimcom.coadding.stamps.work, mpimcom.coadding.sky.work, mpimcom.calibration.steps, mpimcom.run.job"
     )
     subprocess.run([sys.executable, "-c", warm_up], check=True)
-    for name in (name for name in options.only if name not in results):
+    for name in (name for name in options.only if name not in results and (name != "skycell" or options.romancal)):
         with tempfile.TemporaryDirectory() as folder:
-            if name in FIELD_RUNS:
+            if name in JOBS:
+                results[name] = JOBS[name](options, Path(folder))
+            elif name in FIELD_RUNS:
                 results[name] = measure_field(name, shared, options.fields.resolve(), Path(folder))
             else:
                 results[name] = measure(name, shared, peer, Path(folder))
@@ -146,6 +154,8 @@ def main() -> None:
         options.results.write_text(json.dumps(results, indent=1))
         print(name, json.dumps(results[name]), file=sys.stderr, flush=True)
     made = tables(results)
+    if jobs := [row for name in JOBS for row in results.get(name, [])]:
+        made["default"] = table(["job", "processor time"], jobs)
     print("\n\n".join(made.values()))
     if options.write_docs:
         replace_tables(ROOT / "docs/performance.md", made)

@@ -120,42 +120,28 @@ def tables(results: dict[str, Any]) -> dict[str, str]:
             f"The factorisation runs at {rate:.0f} GFlop/s, {rate / best:.0%} of the "
             f"{best:.0f} that a float32 matrix product reaches."
         )
-    scaling = {
-        "production": "`production`, one rank",
-        "two-ranks": "`production`, two ranks",
-        "two-threads": "`production`, two threads",
-        "sky-one-rank": "Sky, one rank",
-        "sky-two-ranks": "Sky, two ranks",
-        "deep": "`deep`, one rank",
-        "stamps-64": "`small`, 64 stamps",
-        "stamps-676": "`small`, 676 stamps",
-    }
-    alone = {"two-ranks": "production", "two-threads": "production", "sky-two-ranks": "sky-one-rank"}
-
-    def wall(name: str) -> float:
-        return results[name]["mpimcom"]["wall_seconds"]
-
+    scaling = {"two-ranks": "Cholesky on `production`", "sky-two-ranks": "Sky on `production`, widened to 100″"}
     made["scaling"] = table(
-        [
-            "run",
-            "seconds",
-            "seconds a stamp",
-            "speed-up",
-            "GiB a rank",
-            "items read from another rank",
-            "items computed twice",
-        ],
+        ["one block", "one rank, s", "two ranks, s", "efficiency", "GiB a rank", "items from the other rank"],
         [
             (
                 text,
-                f"{wall(n):.0f}",
-                f"{wall(n) / results[n]['stamps']:.3g}",
-                f"{wall(alone[n]) / wall(n):.2f}×" if alone.get(n) in results else "",
+                f"{(alone := results[n]['one_rank_seconds']):.0f}",
+                f"{(shared := results[n]['mpimcom']['wall_seconds']):.0f}",
+                f"**{alone / shared / 2:.0%}**",
                 peak(n),
                 results[n]["from_others"],
-                results[n]["computed_twice"],
             )
             for n, text in scaling.items()
+            if n in results
+        ],
+    )
+    growth = {"production": "`production`", "deep": "`deep`", "stamps-64": "`small`", "stamps-676": "`small`"}
+    made["growth"] = table(
+        ["Cholesky on one rank", "stamps", "seconds a stamp", "GiB", "items computed twice"],
+        [
+            (text, results[n]["stamps"], f"{_per_stamp(results[n]):.3g}", peak(n), results[n]["computed_twice"])
+            for n, text in growth.items()
             if n in results
         ],
     )

@@ -1,21 +1,12 @@
-#!/usr/bin/env python3
-"""Time the default run of one skycell beside romancal, and other whole jobs, in processor seconds.
-
-    python tools/benchmark_default.py [--romancal PYTHON_WITH_ROMANCAL] [--only NAME ...] [--write-docs]
-
-It needs the reference data (--shared), and takes about half an hour.
-"""
+"""The runs of benchmark.py that are whole jobs: above all the default run of one skycell, beside romancal's."""
 
 import argparse
 import json
-import shutil
 import sys
-import tempfile
 import time
 from pathlib import Path
 
 import numpy as np
-from doc_tables import replace_tables, table
 from timing import ROOT, timed
 
 sys.path.insert(0, str(ROOT))
@@ -39,7 +30,7 @@ def skycell(options: argparse.Namespace, scratch: Path) -> list[tuple[str, str]]
         ("one skycell of `typical`, romancal", f"{theirs['seconds']:.0f} s, {theirs['peak_gib']:.1f} GiB"),
         (
             "the same, `init` and `run`",
-            f"{seconds:.0f} s, {ours['peak_gib']:.1f} GiB: **{seconds / theirs['seconds']:.2f}** times romancal's time",
+            f"{seconds:.0f} s, {ours['peak_gib']:.2f} GiB: **{seconds / theirs['seconds']:.2f}** times romancal's time",
         ),
     ]
 
@@ -54,21 +45,16 @@ def depth(options: argparse.Namespace, scratch: Path) -> list[tuple[str, str]]:
     found = []
     for count in (15, 150):
         cost(scratch, "simulate", count, "--dithers", count // 3, "--rolls", 3, "--stars", 6, "--galaxies", 0)
-        cost(
-            scratch / str(count),
-            "init",
-            "in",
-            "--size",
-            10,
-            "--set",
-            "CLEAN=all",
-            "--set",
-            "OUTMAPS=USNEQ",
-            "--overwrite",
-        )
+        settings = "--set", "CLEAN=all", "--set", "OUTMAPS=USNEQ"
+        cost(scratch / str(count), "init", "in", "--size", 10, *settings, "--overwrite")
         found.append(cost(scratch / str(count), "run", "config.json"))
     ratio = found[1]["seconds"] / found[0]["seconds"]
-    return [("10″ at 150 deep over 15 deep, with calibration", f"{ratio:.1f} times; {found[1]['peak_gib']:.1f} GiB")]
+    return [
+        (
+            "10″ at 150 deep over 15 deep, with calibration",
+            f"{ratio:.1f} times; {found[0]['peak_gib']:.1f} and {found[1]['peak_gib']:.1f} GiB",
+        )
+    ]
 
 
 def notebook(options: argparse.Namespace, scratch: Path) -> list[tuple[str, str]]:
@@ -137,30 +123,3 @@ def skycells(options: argparse.Namespace, scratch: Path) -> list[tuple[str, str]
 
 
 JOBS = {job.__name__: job for job in (skycell, irac, depth, notebook, changes, skycells)}
-
-
-def main() -> None:
-    from mpimcom.parallel.launcher import single_threaded_blas
-
-    single_threaded_blas()
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--romancal", help="a Python that has romancal 1.2.0")
-    parser.add_argument("--shared", type=lambda text: Path(text).resolve(), default=ROOT.parent / "shared")
-    parser.add_argument("--only", nargs="*", choices=JOBS, default=list(JOBS))
-    parser.add_argument("--fields", type=Path, default=Path("work/fields"), help="where the survey's fields are kept")
-    parser.add_argument("--results", type=Path, default=Path("work/benchmark_default.json"))
-    parser.add_argument("--write-docs", action="store_true", help="put the table into docs/performance.md")
-    options = parser.parse_args()
-    results = json.loads(options.results.read_text()) if options.results.exists() else {}
-    options.results.parent.mkdir(parents=True, exist_ok=True)
-    for name in (name for name in options.only if name != "skycell" or options.romancal):
-        results[name] = JOBS[name](options, scratch := Path(tempfile.mkdtemp()))
-        shutil.rmtree(scratch)
-        options.results.write_text(json.dumps(results, indent=1))
-    print(made := table(["job", "processor time"], [row for name in JOBS for row in results.get(name, [])]))
-    if options.write_docs:
-        replace_tables(ROOT / "docs/performance.md", {"default": made})
-
-
-if __name__ == "__main__":
-    main()
