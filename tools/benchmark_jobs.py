@@ -49,12 +49,8 @@ def depth(options: argparse.Namespace, scratch: Path) -> list[tuple[str, str]]:
         cost(scratch / str(count), "init", "in", "--size", 10, *settings, "--overwrite")
         found.append(cost(scratch / str(count), "run", "config.json"))
     ratio = found[1]["seconds"] / found[0]["seconds"]
-    return [
-        (
-            "10″ at 150 deep over 15 deep, with calibration",
-            f"{ratio:.1f} times; {found[0]['peak_gib']:.1f} and {found[1]['peak_gib']:.1f} GiB",
-        )
-    ]
+    memory = " and ".join(f"{each['peak_gib']:.1f}" for each in found)
+    return [("10″ at 150 deep over 15 deep, with calibration", f"{ratio:.1f} times; {memory} GiB")]
 
 
 def notebook(options: argparse.Namespace, scratch: Path) -> list[tuple[str, str]]:

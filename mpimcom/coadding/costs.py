@@ -17,10 +17,11 @@ from mpimcom.geometry.block import BlockGeometry
 from mpimcom.instruments.formats import lambda_over_d
 
 REFERENCE_FLOPS = 4e10
+MOST_HELD_BYTES = 400 << 20  # of the PSF transforms that a block's tiles share
 _BASE_BYTES = 300 << 20
 _BLOCKS_IN_GROUP = 106  # the submatrices that 2×2 output stamps need
 _REFERENCE_KAPPA = 6e-4
-_CALIBRATION_SECONDS = 1.5  # for an exposure
+_CALIBRATION_SECONDS = 1.2  # for an exposure
 _CRITICAL_DEPTH = 4.0  # exposures times (λ/D)², at which there are about as many pixels as modes of the sky
 
 
@@ -93,7 +94,7 @@ def tile_seconds(config: Config, geometry: BlockGeometry, exposures: Integers) -
     area = (tile_grid(config, geometry).period * geometry.native_per_pixel) ** 2
     sampling = exposures * np.nan_to_num(lambda_over_d(config), nan=1) ** 2 / _CRITICAL_DEPTH
     iterations = (18 + 135 / (1 + sampling**4)) * (_REFERENCE_KAPPA / max(config.kappas[0], 1e-6)) ** 0.12
-    return 0.01 + 4.8e-8 * area * (exposures + 2) * (exposures > 0) * iterations * sky_solves(config)
+    return 0.01 + 1.9e-8 * area * (exposures + 2) * (exposures > 0) * iterations * sky_solves(config)
 
 
 def calibration_seconds(config: Config, exposures: int) -> float:
@@ -149,7 +150,7 @@ def memory_parts(
         parts["lower NPIXPSF"] = 300.0 * (config.psf_side * config.psf_source[2]) ** 2
     if config.kernel == "Sky":
         area = (tile_grid(config, geometry).period * geometry.native_per_pixel) ** 2
-        parts["lower SKYTILE"] = area * ((270 * depth + 2000) * threads + 100 * exposures)
+        parts["lower SKYTILE"] = area * ((270 * depth + 2000) * threads) + min(100 * exposures * area, MOST_HELD_BYTES)
     elif config.needs_psf:
         n = depth * stamp_area(geometry) * neighbour_shares(config, geometry).sum()
         matrices = {"Eigen": 4, "Cholesky": 0.5 if config.precision == "mixed" and len(config.kappas) == 1 else 1}

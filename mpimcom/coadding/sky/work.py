@@ -41,7 +41,6 @@ from mpimcom.stopwatch import Stopwatch
 log = logging.getLogger(__name__)
 
 _WIDE_PSF = 48  # native pixels, beyond which it pays not to sample a PSF on the lattice
-_MOST_HELD_BYTES = 400 << 20  # of PSF transforms
 _SOUND_MARGIN = 0.6  # the share of the margin in which a block's outer tiles report outliers
 _MEASURED_PSF_NOISE = 1e-4  # the share of a real PSF's power that is no better known than if it were left out
 _PROBE_TOLERANCE = 0.05  # for the layer that only shows how the noise is correlated
@@ -92,7 +91,7 @@ class SkyWork:
     @cached_property
     def _holds_spectra(self) -> bool:
         """Under a deep stack they would fill the memory, and each tile makes them anew, an exposure at a time."""
-        return 8 * sum(self.item(exposure).size for exposure in self.nodes) <= _MOST_HELD_BYTES
+        return 8 * sum(self.item(exposure).size for exposure in self.nodes) <= costs.MOST_HELD_BYTES
 
     @cached_property
     def tasks(self) -> list[Task]:
@@ -114,17 +113,9 @@ class SkyWork:
 
     def make(self, key: Key, fetch: Fetch, out: Float64) -> None:
         exposure = cast(int, key)
-        psf, is_whole = self.inputs.psfs[exposure], self._is_whole(exposure)
-
-        start = time.perf_counter()
-        step = 1 if is_whole else self.basis.widest_step(*psf.at(*self.nodes[exposure].centre))
-
-        def transform(point: tuple[float, float]) -> Complexes:
-            if is_whole:
-                return psf.gain * self.basis.transform_whole(*psf.at(*point))
-            return psf.gain * self.basis.transform(*psf.at(*point), step)
-
-        self._spectra(out)[:] = self.workers.map(transform, self.nodes[exposure].points())
+        psf, nodes, start = self.inputs.psfs[exposure], self.nodes[exposure], time.perf_counter()
+        transform = self.basis.quickest(*psf.at(*nodes.centre), self._is_whole(exposure))
+        self._spectra(out)[:] = self.workers.map(lambda point: psf.gain * transform(*psf.at(*point)), nodes.points())
         self._psf_seconds.append(time.perf_counter() - start)
 
     def _spectra_of(self, exposure: int, fetch: Fetch) -> Complexes:

@@ -1,7 +1,8 @@
 """The modes that all of a block's tiles share, and the transforms of PSFs onto them."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -34,7 +35,7 @@ class SkyBasis:
         added = self.modes.norm(penalised) ** 2 - self.modes.norm(penalised / self.penalty) ** 2
         return float(plain + added / self.modes.period**2)
 
-    def transform(self, psf: Float64, to_detector: Float64, step: int = 1) -> Complexes:
+    def _transform(self, psf: Float64, to_detector: Float64, step: int = 1) -> Complexes:
         """Of an input PSF, as `Lattice.sample` takes it. Only every `step`th point of the lattice is used."""
         if step not in self._sparse:
             lattice = replace(self.lattice, oversampling=self.lattice.oversampling // step)
@@ -43,16 +44,16 @@ class SkyBasis:
         samples = lattice.sample(psf, to_detector * step) * (1 if lattice.normalised else step**2)
         return transformer.transform(samples) * self.filter
 
-    def widest_step(self, psf: Float64, to_detector: Float64) -> int:
-        """One that gives this PSF the same transform, as it will if it is smooth and the lattice cuts off nothing."""
+    def quickest(self, psf: Float64, to_detector: Float64, is_whole: bool) -> Callable[[Float64, Float64], Complexes]:
+        """The quickest way that gives this PSF's transform. A smooth one needs only some of the lattice's points."""
+        exact = self._transform_whole if is_whole else self._transform
         oversampling, least = self.lattice.oversampling, _LEAST_SAMPLING * self.modes.ky[-1]
-        steps = (each for each in range(2, int(oversampling / least) + 1) if oversampling % each == 0)
-        if (step := max(steps, default=1)) == 1:
-            return 1
-        exact = self.transform(psf, to_detector)
-        return step if np.abs(self.transform(psf, to_detector, step) - exact).max() < _SAME * np.abs(exact).max() else 1
+        if not (steps := [each for each in range(2, int(oversampling / least) + 1) if oversampling % each == 0]):
+            return exact
+        sparse, wanted = partial(self._transform, step=steps[-1]), exact(psf, to_detector)
+        return sparse if np.abs(sparse(psf, to_detector) - wanted).max() < _SAME * np.abs(wanted).max() else exact
 
-    def transform_whole(self, psf: Reals, to_detector: Float64) -> Complexes:
+    def _transform_whole(self, psf: Reals, to_detector: Float64) -> Complexes:
         """The same for a PSF that the lattice would not cut, without sampling it, which for a wide one is slow."""
         modes = self.modes
         spectrum = rotated_transform(psf, self.lattice.oversampling, to_detector, modes.ky, modes.kx)
