@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 from mpimcom.arrays import Float32, Float64, Integers, Mask
 from mpimcom.changes.epochs import Epoch
 from mpimcom.changes.point_fits import Aperture, photon_variance
-from mpimcom.cleaning.noise import robust_sigma
+from mpimcom.cleaning.noise import greatest_chi_squared, robust_sigma
 
 SIGNIFICANT = 5.5  # σ
 _CANDIDATE = 4.0
@@ -37,7 +37,7 @@ def _fit_past_hits(terms: Float64, seen: Float64, weights: Float64) -> tuple[Flo
         coefficients = np.linalg.solve(weighted @ terms.T + 1e-12 * np.eye(len(terms)), weighted @ seen)
         fitted = coefficients @ terms
         chis = (seen - fitted) * np.sqrt(weights) * is_used
-        is_sound = chis @ chis < seen.size + 4 * np.sqrt(2 * seen.size) + _UNEXPLAINED * (weights @ fitted**2)
+        is_sound = chis @ chis < greatest_chi_squared(seen.size, weights @ fitted**2, _UNEXPLAINED)
         if is_sound or chis.max() < _HIT or np.count_nonzero(~is_used) == _MOST_HITS:
             return np.asarray(coefficients, np.float64), is_used
         is_used[chis.argmax()] = False
@@ -64,7 +64,7 @@ def _fitted(
     explained, strength = powers.sum() - left, weights @ aperture.shape**2
     steady = (weights * aperture.shape) @ light / strength
     error = float(np.hypot(scatter / np.sqrt(strength), _PSF_ERROR * steady))
-    is_like_psf = left < seen.size + 4 * np.sqrt(2 * seen.size) + _UNEXPLAINED * explained
+    is_like_psf = left < greatest_chi_squared(seen.size, explained, _UNEXPLAINED)
     if not (is_like_psf and abs(flux) > SIGNIFICANT * error and explained > powers[:1].sum()):
         return None
     return Change(x, y, float(flux), error, bool(explained > powers[:3].sum() and is_used.all()), not is_used.all())

@@ -26,6 +26,11 @@ def robust_sigma(values: Reals) -> float:
     return float(1.4826 * np.median(np.abs(values - np.median(values)))) if values.size else 0.0
 
 
+def greatest_chi_squared(pixels: int, power: float, unexplained: float) -> float:
+    """Of a sound fit: four σ above the mean, plus the share of the fitted source's power that a PSF may leave."""
+    return float(pixels + 4 * np.sqrt(2 * pixels) + unexplained * power)
+
+
 def measured_sigma(image: Reals, good: Mask) -> tuple[float, bool]:
     """Return the noise, and whether the field is so crowded that even its emptiest places may overstate it.
 

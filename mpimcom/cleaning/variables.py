@@ -14,6 +14,7 @@ import numpy as np
 from mpimcom.arrays import Float32, Float64, Integers, Reals
 from mpimcom.cleaning.filters import box_greatest, box_mean, gaussian_mean
 from mpimcom.cleaning.frames import Frame, Stack
+from mpimcom.cleaning.noise import greatest_chi_squared
 from mpimcom.geometry.window import Window
 from mpimcom.psf.interpolate import BORDER, bordered, interpolate_grids
 
@@ -232,7 +233,7 @@ class Variables:
         own = source.coefficients[seen, :3]
         usual = own[np.abs(own - np.quantile(own, 0.5, axis=0, method="lower")).sum(1).argmin()].copy()
         powers = np.array([(each - usual) @ fit.matrix @ (each - usual) for each, fit in zip(own, fits)])
-        allowed = np.array([fit.pixels + 4 * np.sqrt(2 * fit.pixels) for fit in fits]) + _UNEXPLAINED * powers
+        allowed = [greatest_chi_squared(fit.pixels, power, _UNEXPLAINED) for fit, power in zip(fits, powers)]
         is_pointlike = np.array([fit.after for fit in fits]) < allowed
         pixels, terms = self._tables[seen[0]].terms(source.x, source.y, 1)
         model = float(misfits[seen[0]].brightest[pixels].max(initial=0))

@@ -7,6 +7,7 @@ import pytest
 from astropy.io import fits
 
 import mpimcom
+from mpimcom.coadding import costs
 from mpimcom.notebook.speaking import NotebookProgress
 from mpimcom.products.diagnostics import Diagnostics
 from mpimcom.products.maps import Flag
@@ -20,6 +21,15 @@ def test_moving_the_tile_grid_leaves_no_seam(runs):
     noise = first.layer("whitenoise1")
     assert 0 < np.abs(second.layer("whitenoise1") - noise).max() < 1e-3 * noise.std()
     assert error(second.layer(), first.layer()) < 3e-4
+
+
+def test_a_stack_too_deep_to_hold_its_transforms_gives_the_same_bits(runs, monkeypatch):
+    held = runs.coadd("held", **SKY)
+    monkeypatch.setattr(costs, "MOST_HELD_BYTES", 0)
+    remade = runs.coadd("remade", **SKY)
+    assert np.array_equal(held.layer(), remade.layer()) and np.array_equal(held.weights, remade.weights)
+    computed = [Diagnostics.read(each.path.with_suffix(".h5")).ranks["items_computed"].sum() for each in (held, remade)]
+    assert computed[0] > 0 == computed[1]
 
 
 def test_neighbouring_blocks_agree_in_their_overlap(runs):

@@ -9,6 +9,7 @@ import pytest
 from scipy.linalg import cho_factor, cho_solve
 
 from mpimcom.kernels.sky import coverage
+from mpimcom.kernels.sky.basis import SkyBasis
 from mpimcom.kernels.sky.cpu import Cpu
 from mpimcom.kernels.sky.densities import DensityOperator, density_modes, fine_modes
 from mpimcom.kernels.sky.maps import Combs, coverage_map
@@ -17,6 +18,7 @@ from mpimcom.kernels.sky.operator import SkyOperator, View, blended
 from mpimcom.kernels.sky.solver import Stop, solve
 from mpimcom.kernels.sky.tile import Tile
 from mpimcom.kernels.sky.variation import POWERS, SAWTOOTH
+from mpimcom.psf.lattice import Lattice
 from mpimcom.workspace import Workspace
 from tests.kernels.plain_backend import PlainBackend
 from tests.support import error
@@ -294,3 +296,14 @@ def test_the_rough_image_is_the_exact_one():
     tile = make_tile(modes, make_views(modes, COVERAGES["full"], 1))
     sky = tile.coadd(white_noise(tile.views), 1e-2).sky
     assert error(tile.rough_imager(x, y)(sky), Waves(modes, x, y).image(sky)) < 1e-4
+
+
+@pytest.mark.parametrize(("spike", "is_sparse"), [(0, True), (1e-4, False)])
+def test_only_a_smooth_psf_is_transformed_from_a_sparser_lattice(spike, is_sparse):
+    basis, turn = SkyBasis(Lattice(24, 8), 40.0, [1.0], []), np.array([[0.8, 0.6], [-0.6, 0.8]])
+    line = np.exp(-0.5 * ((np.arange(161) - 80) / 5.6) ** 2)
+    psf = np.outer(line, line) / line.sum() ** 2
+    psf[70, 95] += spike
+    transform = basis.quickest(psf, turn, False)
+    assert (transform != basis._transform) == is_sparse
+    assert error(transform(psf, turn), gaussian(basis.modes, 0.7) * basis.modes.soft_edge) < 1e-5 + 2 * spike

@@ -15,6 +15,7 @@ from mpimcom.kernels.sky.tile import Tile
 
 REGION = 66.0  # native pixels, over which the sources of a kind are averaged
 STAMP_REACH = 5.4  # native pixels
+_KINDS = 3  # of source: for the PSF's error, and for each of the two terms of colour
 _SPACING = 11.0
 _TOLERANCE = 0.02
 
@@ -23,11 +24,11 @@ def region_count(side: float) -> int:
     return max(round(side / REGION), 1)
 
 
-def _fluxes(kinds: int, count: int) -> Float64:
+def _fluxes(count: int) -> Float64:
     """Return (kind, row, column). Each kind has its own signs, so that its wings cancel in the others' mean stamps."""
     rows, columns = np.indices((count, count))
-    flips = 0 * rows, rows, columns
-    return np.array([((rows + columns) % kinds == number) * (-1.0) ** flips[number] for number in range(kinds)])
+    flips = enumerate((0 * rows, rows, columns))
+    return np.array([((rows + columns) % _KINDS == number) * (-1.0) ** flip for number, flip in flips])
 
 
 def reached_psfs(tile: Tile, changes: Sequence[Complexes], side: float, offsets: Float64) -> Float32:
@@ -36,11 +37,11 @@ def reached_psfs(tile: Tile, changes: Sequence[Complexes], side: float, offsets:
     `changes` are (term, ky, kx) for each view. The regions cut up a square of this side about the tile's centre, and
     the stamps are sampled at `offsets` from each source.
     """
-    backend, modes, kinds, regions = tile.backend, tile.modes, 1 + len(changes[0]), region_count(side)
-    each = kinds * max(round(side / regions / _SPACING / kinds), 1)
+    backend, modes, regions = tile.backend, tile.modes, region_count(side)
+    each = _KINDS * max(round(side / regions / _SPACING / _KINDS), 1)
     spacing = max(side / regions / each, _SPACING)
     places = (np.arange(regions * each) - (regions * each - 1) / 2) * spacing
-    fluxes = _fluxes(kinds, places.size)
+    fluxes = _fluxes(places.size)
     sources = Waves(modes, places, places)
     combs = [backend.put(sources.transform(flux) / modes.period) for flux in fluxes]
     rhs = backend.zeros(modes.shape) - tile.add_prior(combs[0], backend.zeros(modes.shape))
@@ -50,5 +51,5 @@ def reached_psfs(tile: Tile, changes: Sequence[Complexes], side: float, offsets:
     points = np.add.outer(places, offsets).ravel()
     image = tile.rough_imager(points, points)(backend.get(solved.sky) * tile.target)
     stamps = image.reshape(regions, each, offsets.size, regions, each, offsets.size)
-    shares = fluxes.reshape(kinds, regions, each, regions, each) * kinds / each**2
+    shares = fluxes.reshape(_KINDS, regions, each, regions, each) * _KINDS / each**2
     return np.einsum("kjaib,jayibx->jikyx", shares, stamps, optimize=True).astype(np.float32)

@@ -107,7 +107,7 @@ def term_sizes(series: Complexes) -> Float64:
     return _sizes(sparse_sample(series))
 
 
-def _sizes(sample: Complexes) -> Float64:
+def _sizes(sample: Stored) -> Float64:
     norms = np.linalg.norm(sample, axis=(1, 2)).astype(float)
     return np.pad(norms / norms[0], (0, len(POWERS) - len(sample))) * _REACH
 
