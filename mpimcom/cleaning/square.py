@@ -25,6 +25,7 @@ from mpimcom.workspace import Workspace
 _KAPPA = 3e-4  # over the mean exposure's response at zero frequency
 _FIRST_STEPS, _STEPS = 8, 4
 _CUTS = (30, 12, 6, 5)  # the χ at which a weight falls to a quarter, stage by stage
+_WELL_FITTED = 6.0  # χ
 _MODEL_ERROR = 0.02  # of the brightest value nearby
 _CORE_ERROR = 0.035  # of a pixel's own value, so that a star that is a fifth too peaked keeps its core
 _RIPPLES = (4e-4, 7), (1e-4, 18)  # of a bright source's peak, and within so many pixels: what the few steps leave
@@ -192,7 +193,8 @@ class _Square:
         for cut in _CUTS:
             excesses = [np.minimum(one_sided(chi), np.float32(1e4)) for chi in chis]
             worst = max((each * ~gross).max() for each, gross in zip(excesses, self.gross))
-            if worst < cut / 2 and cut != _CUTS[-1] and not (is_biased or self.variables):  # no weight would change
+            # Only a square that fits well skips a stage. Round a bright star the model needs all of their steps.
+            if worst < _WELL_FITTED <= cut / 2 and not (is_biased or self.variables):
                 continue
             trust = [1 / (1 + (excess / np.float32(cut)) ** 2) ** 2 for excess in excesses]
             if self.variables:
