@@ -35,6 +35,7 @@ _UNALIASED_BAND = 1.1  # cycles to a pixel. Beyond it the model converges more s
 _FILLED_WEIGHT = 0.02  # of a value that stands in for a saturated one
 _UNFIT = 4.0  # χ in nearly all frames, at which a source cannot be reconciled with the PSFs
 _FLANKS = 5  # native pixels
+_CROWDED = 15.5 / 25  # of 5 × 5 pixels that are gross
 _UNFIT_REACH = 3  # native pixels
 
 
@@ -162,7 +163,7 @@ class _Square:
         is_contested = np.zeros(self.stack.depth.shape, np.float32)
         if any(gross.any() for gross in self.gross):
             crowds = [box_mean(frame.image(gross), 5) for frame, gross in zip(self.frames, self.gross)]
-            is_contested = box_greatest(self.stack.on_grid(crowds, 0).max(0) > 0.6, 2 * _FLANKS + 1)
+            is_contested = box_greatest(self.stack.on_grid(crowds, 0).max(0) > _CROWDED, 2 * _FLANKS + 1)
         is_inner = [(fade > 0.95) & (self.stack.at_pixels(is_contested, k) == 0) for k, fade in enumerate(self.tapers)]
         residuals = self.residuals()
         has_any = False
