@@ -4,14 +4,14 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from mpimcom.arrays import Float64, Numbers
 from mpimcom.errors import ConfigError
-from mpimcom.exposures.astrometry import jacobians
 from mpimcom.exposures.exposure import Exposure
 from mpimcom.geometry.window import Window
 from mpimcom.instruments.psf_sources import PsfSource, load_psf
@@ -34,10 +34,9 @@ class Canvas:
         return load_psf(self.psf_source, self.exposure)
 
     @cached_property
-    def jacobian(self) -> Callable[[float, float], Float64]:
-        """d(west, north) / d(x, y) at a place. It is kept, since several layers may have a source there."""
-        exposure = self.exposure
-        return cache(lambda x, y: jacobians(exposure, np.array(x), np.array(y)))
+    def sources(self) -> dict[tuple[int, Window], Any]:
+        """Those of a grid's order in a window, once a layer has placed them."""
+        return {}
 
     def in_colour(self, spectrum: Callable[[Float64], Float64]) -> "Canvas":
         """Return the canvas of sources that have so many photons at each wavelength."""

@@ -101,7 +101,7 @@ class Galaxies(GridLayer):
         return radius * shear @ np.array([[cos, -sin], [sin, cos]]) @ shape
 
     def profile(self, canvas: Canvas, source: Source) -> tuple[Any, float]:
-        matrix = np.linalg.solve(canvas.jacobian(source.x, source.y), self.sky_matrix(source.index))
+        matrix = np.linalg.solve(source.jacobian, self.sky_matrix(source.index))
         return self._stretched(matrix / canvas.exposure.pixel_arcsec)
 
     def profile_on(self, to_pixels: Float64, index: int) -> tuple[Any, float]:

@@ -2,14 +2,14 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import hpgeom
 import numpy as np
 
 from mpimcom.arrays import Float64, Integers
-from mpimcom.exposures.astrometry import directions, sky_to_detector
+from mpimcom.exposures.astrometry import directions, jacobians, sky_to_detector
 from mpimcom.exposures.exposure import Exposure
 from mpimcom.geometry.sphere import separation_deg, sky_angles, unit_vectors
 from mpimcom.geometry.window import Window
@@ -24,6 +24,7 @@ class Source:
     index: int  # nested
     x: float
     y: float
+    jacobian: Float64 = field(default_factory=lambda: np.eye(2), compare=False)  # d(west, north) / d(x, y)
 
     def reach(self, radius: int) -> Window:
         return Window.around(round(self.y), round(self.x), radius)
@@ -44,7 +45,10 @@ def sources_in(exposure: Exposure, order: int, window: Window) -> list[Source]:
     if not indices.size:
         return []
     x, y = sky_to_detector(exposure, unit_vectors(ra, dec))
-    return [Source(int(indices[k]), float(x[k]), float(y[k])) for k in np.flatnonzero(window.holds(y, x))]
+    if not (inside := np.flatnonzero(window.holds(y, x))).size:
+        return []
+    indices, x, y = indices[inside], x[inside], y[inside]
+    return list(map(Source, indices.tolist(), x.tolist(), y.tolist(), jacobians(exposure, x, y)))
 
 
 class GridLayer(Layer):
@@ -71,10 +75,11 @@ class GridLayer(Layer):
         """Return a source's pixels and their place, or None if it adds nothing to the window."""
 
     def draw(self, canvas: Canvas, window: Window) -> Float64:
+        around = window.grown(self.radius) & canvas.exposure.bounds.grown(self.off_detector)
+        if (sources := canvas.sources.get((self.order, around))) is None:
+            sources = canvas.sources[self.order, around] = sources_in(canvas.exposure, self.order, around)
         pixels, canvas = np.zeros(window.shape), canvas.in_colour(self.spectrum) if self.spectrum else canvas
-        for source in sources_in(
-            canvas.exposure, self.order, window.grown(self.radius) & canvas.exposure.bounds.grown(self.off_detector)
-        ):
+        for source in sources:
             if drawn := self.draw_source(canvas, source, window):
                 place, image = drawn
                 pixels[(place & window).within(window)] += image[(place & window).within(place)]

@@ -4,7 +4,9 @@ Point sources stand on a grid. Some are seen through the change of each exposure
 those is the change of the coadd's PSF. For the others only the coadd's error is solved for, which is its leakage.
 """
 
+import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -46,8 +48,11 @@ def reached_psfs(tile: Tile, changes: Sequence[Complexes], side: float, offsets:
     combs = [backend.put(sources.transform(flux) / modes.period) for flux in fluxes]
     rhs = backend.zeros(modes.shape) - tile.add_prior(combs[0], backend.zeros(modes.shape))
     seen = [list(tile.operator.seeing_through(psfs).forward(comb)) for psfs, comb in zip(zip(*changes), combs[1:])]
-    rhs = rhs + tile.rough_transposed([backend.get(sum(parts)) for parts in zip(*seen)])
-    solved = solve(tile.rough_equations, rhs, Stop(tile.size, _TOLERANCE, True, tile.most_steps))
+    rhs = rhs + tile.operator.within(math.inf).transposed(map(sum, zip(*seen)))
+    # The rough equations won't do: their PSFs would treble the scatter of the shear's bias.
+    exact = tile.equations
+    steady = replace(exact, apply=lambda sky, leeway: exact.apply(sky, math.inf))
+    solved = solve(steady, rhs, Stop(tile.size, _TOLERANCE, True, tile.most_steps))
     points = np.add.outer(places, offsets).ravel()
     image = tile.rough_imager(points, points)(backend.get(solved.sky) * tile.target)
     stamps = image.reshape(regions, each, offsets.size, regions, each, offsets.size)

@@ -70,11 +70,6 @@ class Tile:
     def rough_operator(self) -> SkyOperator:
         return SkyOperator(self.modes, self.rough_views, self.backend)
 
-    def rough_transposed(self, values: Sequence[Reals]) -> Array:
-        """The right-hand side of the rough equations, for each exposure's pixels."""
-        joined = (np.concatenate([values[k] for k in group]) for group in self._groups)
-        return self.rough_operator.transposed(map(self.backend.put, joined))
-
     def _band(self, kappas: float) -> int:
         """Where the response falls to so many times κ. Beyond, the data hardly couple one mode to another."""
         return strong_band(self.response, min(kappas * self.kappa / self.response.max(), _FAINTEST_RESPONSE))
@@ -190,7 +185,8 @@ class Tile:
 
         stop = Stop(self.size, tolerance * self._noise_gain, False, self.most_steps, heard)
         if is_rough:
-            solved = solve(self.rough_equations, self.rough_transposed(values), stop)
+            joined = (self.backend.put(np.concatenate([values[k] for k in group])) for group in self._groups)
+            solved = solve(self.rough_equations, self.rough_operator.transposed(joined), stop)
             return replace(solved, sky=self.backend.get(solved.sky) * scale)
         solved = self._solve_from(None if start is None else start / scale, values, stop)
         return replace(solved, sky=solved.sky * scale)
