@@ -205,6 +205,12 @@ class _Square:
             chis = self.chis()
             if not (worst > 0.8 * CUT or is_biased or self.variables):
                 break
+        if self.variables:
+            self.variables.refit(self.misfits(), trust)
+            if self.variables.retract(self.misfits()):
+                self.gross = self._gross()
+            self.improve([even * each for even, each in zip(self.even_weights(), trust)], _STEPS)
+            chis = self.chis()
         return chis
 
 

@@ -5,13 +5,13 @@ its pixels, so that the linear coadd has the mean source, with the target PSF.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from mpimcom.arrays import Float32, Float64, Integers, Reals
+from mpimcom.arrays import Float32, Float64, Integers, Mask, Reals
 from mpimcom.cleaning.filters import box_greatest, box_mean, gaussian_mean
 from mpimcom.cleaning.frames import Frame, Stack
 from mpimcom.cleaning.noise import greatest_chi_squared
@@ -101,6 +101,18 @@ class _Source:
     is_seen: Integers  # the frames that show enough of it
     terms: int = 3
     level: float = 0.0  # the flux of the point source that is as bright as the model there
+
+
+def _departures(source: _Source, fits: Sequence[_Fit]) -> tuple[Float64, Float64]:
+    """Return the most usual frame's flux and shift, and the χ² by which each frame that sees the source departs."""
+    own = source.coefficients[source.is_seen, :3]
+    usual = own[np.abs(own - np.quantile(own, 0.5, axis=0, method="lower")).sum(1).argmin()].copy()
+    return usual, np.array([(each - usual) @ fit.matrix @ (each - usual) for each, fit in zip(own, fits)])
+
+
+def _is_large(source: _Source, usual: Float64) -> Mask:
+    sizes = np.linalg.norm(source.coefficients[source.is_seen, :3] - usual, axis=1)
+    return np.asarray(sizes > _LEAST_CHANGE * abs(source.level))
 
 
 class Variables:
@@ -231,8 +243,7 @@ class Variables:
         seen = source.is_seen
         fits = [self._fit(k, source, misfits[k]) for k in seen]
         own = source.coefficients[seen, :3]
-        usual = own[np.abs(own - np.quantile(own, 0.5, axis=0, method="lower")).sum(1).argmin()].copy()
-        powers = np.array([(each - usual) @ fit.matrix @ (each - usual) for each, fit in zip(own, fits)])
+        usual, powers = _departures(source, fits)
         allowed = [greatest_chi_squared(fit.pixels, power, _UNEXPLAINED) for fit, power in zip(fits, powers)]
         is_pointlike = np.array([fit.after for fit in fits]) < allowed
         pixels, terms = self._tables[seen[0]].terms(source.x, source.y, 1)
@@ -245,12 +256,11 @@ class Variables:
         light = np.abs(own[:, 0] - usual[0] + source.level)
         errors = np.array([(fit.matrix[1, 1] + 1e-30) ** -0.5 for fit in fits])
         is_pointlike &= np.linalg.norm(own[:, 1:] - usual[1:], axis=1) < _FARTHEST * light + 3 * errors
-        is_large = np.linalg.norm(own - usual, axis=1) > _LEAST_CHANGE * abs(source.level)
-        changed = is_pointlike & is_large & (powers > _CHANGED) & [not fit.hits.size for fit in fits]
+        is_believed = is_pointlike & _is_large(source, usual) & [not fit.hits.size for fit in fits]
+        changed = is_believed & (powers > _CHANGED)
         source.coefficients[seen[~is_pointlike & (powers > _CHANGED)], :3] = usual
         source.is_seen = seen[is_pointlike | (powers <= _CHANGED)]
-        is_on_source = source.level * self._frames[seen[0]].gain > 30
-        if not (changed.sum() >= 2 or (is_on_source and (changed & (powers > _CHANGED_ALONE)).any())):
+        if not self._is_borne_out(source, is_believed, powers, self._frames[seen[0]].gain):
             return False
         change = float(np.median((own - usual)[changed, 0]))
         is_on_bare_sky = abs(source.level) < 0.4 * change
@@ -285,6 +295,25 @@ class Variables:
         for source in self._sources:
             source.terms = len(_DERIVATIVES)
         self._redraw()
+
+    def retract(self, misfits: Sequence[Misfit]) -> bool:
+        """Drop the sources that only seemed to change while the model held a cosmic ray. Return whether any did."""
+        kept = [source for source in self._sources if self._still_changes(source, misfits)]
+        if is_fewer := len(kept) < len(self._sources):
+            self._sources = kept
+            self._redraw()
+        return is_fewer
+
+    def _still_changes(self, source: _Source, misfits: Sequence[Misfit]) -> bool:
+        fits = [self._fit(k, replace(source, terms=3), misfits[k]) for k in source.is_seen]
+        usual, powers = _departures(source, fits)
+        is_believed = _is_large(source, usual) & [not fit.hits.size for fit in fits]
+        return self._is_borne_out(source, is_believed, powers, self._frames[source.is_seen[0]].gain)
+
+    def _is_borne_out(self, source: _Source, is_believed: Mask, powers: Float64, gain: float) -> bool:
+        is_on_source = source.level * gain > 30
+        powers = powers[is_believed]
+        return bool(np.count_nonzero(powers > _CHANGED) >= 2 or (is_on_source and (powers > _CHANGED_ALONE).any()))
 
     def departures(self, weights: Float64) -> list[Float32]:
         """Return what each frame has above the mean of the sources. `weights` are the frames' in the coadd."""

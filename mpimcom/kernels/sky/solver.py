@@ -8,7 +8,7 @@ from mpimcom.kernels.sky.backend import Array, Backend
 
 _EXHAUSTED = 1e-26
 _LONG_STEP_DOUBT = 2.0  # by which a few long steps understate the error that is left
-_ROUGH_SHARE = 0.2  # of the tolerance, that a step may cost by its operator's error. The last, small steps can be rough
+_ROUGH_SHARE = 0.2  # of the tolerance, that the steps still ahead may cost by their operator's error
 
 
 def remaining_error(steps: Sequence[float]) -> float:
@@ -69,7 +69,8 @@ def solve(equations: Equations, rhs: Array, stop: Stop) -> Solved:
     allowed, alpha = 0.0 if stop.relative else stop.tolerance, 1.0
     while error > 1 and len(steps) < stop.most_steps:
         length = stop.size(direction)
-        product = real(equations.apply(direction, _ROUGH_SHARE * allowed / (alpha * length) if length else 0.0))
+        ahead = max(alpha * length, remaining_error(steps) if error < math.inf else sum(steps[-3:]))
+        product = real(equations.apply(direction, _ROUGH_SHARE * allowed / ahead if ahead else 0.0))
         if (curvature := backend.dot(direction, product)) <= 0:  # a rough operator has nothing more to give
             break
         alpha = rho / curvature
@@ -79,7 +80,7 @@ def solve(equations: Equations, rhs: Array, stop: Stop) -> Solved:
         allowed = stop.tolerance * (stop.size(sky) if stop.relative else 1)
         error = remaining_error(steps) / allowed if allowed else math.inf
         error *= _LONG_STEP_DOUBT if equations.has_long_steps else 1
-        if error > 1 and len(steps) < stop.most_steps or not equations.has_long_steps:
+        if (error > 1 and len(steps) < stop.most_steps) or not equations.has_long_steps:  # else spare the polynomial
             smoothed = real(equations.precondition(residual))
             previous, rho = rho, backend.dot(residual, smoothed)
             backend.combine(direction, rho / previous, 1, smoothed)
