@@ -5,11 +5,12 @@ import pytest
 from scipy import ndimage
 
 from mpimcom.cleaning.outliers import Verdict
+from mpimcom.cleaning.variables import Variables
 from mpimcom.parallel.stopping import Stopper
 from mpimcom.products.maps import Flag
 from mpimcom.run.job import Job, Listener, RunOptions
 from tests.cleaning.scenes import SCENE, SKY, diagnostics, frames, offsets, worst, written
-from tests.support import cli, image_bytes
+from tests.support import cli, image_bytes, small_scene
 
 STAMPS = SKY | {
     "LAKERNEL": "Empirical",
@@ -113,3 +114,22 @@ def test_ranks_and_a_stop_in_the_search_change_no_bit(spoilt, tmp_path):
     assert "cells of its cleaning" in outcome.detail
     assert "outlying pixels removed" in cli("run", runs.file(**STAMPS), ranks=3)
     assert image_bytes(tmp_path / "out/coadd_00_00.fits") == image_bytes(runs.coadd("alone", **STAMPS).path)
+
+
+def test_a_cosmic_ray_on_a_galaxy_is_withdrawn_as_a_variable(tmp_path, monkeypatch):
+    """The model first takes up the hit, and the other exposures may then seem to lack a source. Here they all do."""
+    judge = Variables._is_real
+    monkeypatch.setattr(Variables, "_is_real", lambda *given: judge(*given) or True)
+    scene = small_scene(noise=1.0, stars=0, size_arcsec=6.0)
+    made, rng, (ra, dec) = frames(scene), np.random.default_rng(0), scene.centre
+    places = np.mgrid[-24:25:12, -24:25:12].reshape(2, -1).T * 0.11 / 3600
+    for number, (east, north) in enumerate(places):
+        peak, hit = 10 ** rng.uniform(1.3, 2.8), rng.uniform(-2.2, 2.2, 2)
+        for k, frame in enumerate(made):
+            x, y = offsets(frame, ra + east / np.cos(np.radians(dec)), dec + north)
+            frame.science[:] += peak * np.exp(-(x**2 + y**2) / 4.5)
+            frame.science.flat[np.hypot(x - hit[0], y - hit[1]).argmin()] += (k == number % 6) * (40 + 1.5 * peak)
+    runs = written(tmp_path, made, scene)
+    assert not len(diagnostics(runs.coadd("withdrawn", **SKY)).variables)
+    monkeypatch.setattr(Variables, "retract", lambda *_: False)
+    assert len(diagnostics(runs.coadd("kept", **SKY)).variables)
