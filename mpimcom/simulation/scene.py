@@ -143,7 +143,8 @@ class Scene:
     def _draw(self, wcs: Any, psf: PsfModel, window: Window, roll: int = 0) -> Float64:
         pixels = self._filament(wcs, window) if "filament" in self.traits else np.zeros(window.shape)
         for ra, dec, flux, radius, g1, g2 in self._sources_at(roll):
-            source = Source(0, *map(float, wcs.all_world2pix(ra, dec, 0, tolerance=1e-8)))
+            x, y = map(float, wcs.all_world2pix(ra, dec, 0, tolerance=1e-8))
+            source = Source(0, x, y)
             place = source.reach(
                 int(10 * radius / NATIVE_PIXEL_ARCSEC) + max(psf.planes.shape[1:]) // (2 * psf.oversampling) + 2
             )
