@@ -68,12 +68,16 @@ def _fields_table(results: dict[str, Any]) -> str:
         )
         for name, text in FIELDS.items()
     ]
-    busy, threads, deep = (results[name] for name in ("typical-busy", "typical-threads", "sky-deep"))
-    speed_up = busy["mpimcom"]["wall_seconds"] / threads["mpimcom"]["wall_seconds"]
+    deep, threaded = results["sky-deep"], ""
+    if {"typical-busy", "typical-threads"} <= results.keys():
+        busy, threads = (results[name]["mpimcom"] for name in ("typical-busy", "typical-threads"))
+        threaded = (
+            f"Two threads are {busy['wall_seconds'] / threads['wall_seconds']:.2f} times as fast as one whose "
+            f"neighbour is just as busy, in {threads['peak_gib']:.2f} GiB. "
+        )
     heads = ["field", "time over `typical`'s", "iterations", "`check`'s estimate over the time", "`survey.py check`"]
     return table(heads, rows) + (
-        f"\n\nTwo threads are {speed_up:.2f} times as fast as one whose neighbour is "
-        f"just as busy, in {threads['mpimcom']['peak_gib']:.2f} GiB. The case `deep`, widened to 1′, takes "
+        f"\n\n{threaded}The case `deep`, widened to 1′, takes "
         f"{_per_stamp(deep) / _per_stamp(results['typical']):.1f} times `typical`'s time for its area, "
         f"in {deep['mpimcom']['peak_gib']:.2f} GiB."
     )
@@ -105,7 +109,7 @@ def tables(results: dict[str, Any]) -> dict[str, str]:
     production = results.get("production", {})
     if {*SKY_RUNS} <= results.keys() and all("pyimcom" in results.get(n, {}) for n in ("production", "current")):
         made["sky-kernel"] = _sky_table(results)
-    if {*FIELDS, "typical-busy", "typical-threads", "sky-deep"} <= results.keys():
+    if {*FIELDS, "sky-deep"} <= results.keys():
         made["sky-fields"] = _fields_table(results)
     if production:
         phases, whole = {k: v for k, v in production["phases"].items() if v > 0.01}, seconds("production")
