@@ -12,6 +12,7 @@ from scipy.ndimage import gaussian_filter, maximum_filter
 from mpimcom.arrays import Complexes, Float64, Mask, Reals
 from mpimcom.geometry.ramp import ramp
 from mpimcom.kernels.sky.backend import Array
+from mpimcom.kernels.sky.densities import pixel_modes
 from mpimcom.kernels.sky.operator import SkyOperator, View
 from mpimcom.kernels.sky.weighting import Weighting
 
@@ -35,17 +36,10 @@ class Coverage:
 
     def __init__(self, operator: SkyOperator, views: Sequence[View], response: Reals) -> None:
         self._modes, self._backend, self._response = operator.modes, operator.backend, response
-        counted = self._counted(operator, views)
+        ones = (np.ones(view.xy.shape[1], np.float32) for view in views)  # without the exposures' weights
+        counted = pixel_modes(self._modes, operator.places, ones, self._backend)
         self._mean = float(sum(view.gain**2 * view.xy.shape[1] for view in views)) / self._modes.period**2
         self.firmness, self._depth = self._firmness(counted), self._image(counted, _BLUR)
-
-    def _counted(self, operator: SkyOperator, views: Sequence[View]) -> Array:
-        """The modes of the pixels' density, without the exposures' weights."""
-        backend, modes, found = self._backend, self._modes, self._backend.zeros(self._modes.shape)
-        ones = (backend.put(np.ones(view.xy.shape[1], np.float32)) for view in views)
-        grid = backend.spread(modes.grid_size, zip(operator.places, ones))
-        backend.add_from_grid(grid, [(backend.put(modes.grid_factors[None]), found[None])])
-        return found
 
     def _image(self, density: Array, blur: float) -> Reals:
         backend, modes = self._backend, self._modes

@@ -4,12 +4,12 @@ That takes two FFTs on a finer grid, however many exposures there are, and no gr
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from mpimcom.arrays import Complexes, Reals
-from mpimcom.kernels.sky.backend import Array, Backend
+from mpimcom.kernels.sky.backend import Array, Backend, Places
 from mpimcom.kernels.sky.modes import SOFT_EDGE, Modes, inner_band, shared_modes
 from mpimcom.kernels.sky.operator import View, response
 from mpimcom.kernels.sky.weighting import Weighting
@@ -20,17 +20,20 @@ def fine_modes(modes: Modes, highest: int, finer: float = 2.0) -> Modes:
     return shared_modes(modes.period, math.ceil(finer * highest + SOFT_EDGE * modes.period))
 
 
+def pixel_modes(modes: Modes, places: Iterable[Places], weights: Iterable[Reals], backend: Backend) -> Array:
+    """Of the density of some exposures' pixels, which are placed on the modes' grid."""
+    found, grid = backend.zeros(modes.shape), backend.spread(modes.grid_size, zip(places, map(backend.put, weights)))
+    backend.add_from_grid(grid, [(backend.put(modes.grid_factors[None]), found[None])])
+    return found
+
+
 def density_modes(modes: Modes, view: View, backend: Backend) -> Complexes:
     """Of a view's pixels, with their weights."""
-    size, found = modes.grid_size, backend.zeros(modes.shape)
     weights = np.ones(view.xy.shape[1], np.float32) if view.gains is None else view.gains**2
-    grid = backend.spread(size, [(backend.place(view.xy, modes.period, size), backend.put(weights))])
-    backend.add_from_grid(grid, [(backend.put(modes.grid_factors[None]), found[None])])
-    return backend.get(found)
+    return backend.get(pixel_modes(modes, [backend.place(view.xy, modes.period, modes.grid_size)], [weights], backend))
 
 
 def density_image(modes: Modes, density: Complexes, backend: Backend) -> Reals:
-
     return backend.image(modes.grid_size, [(backend.put(modes.image_factors[None]), backend.put(density[None]))])
 
 
