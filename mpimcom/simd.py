@@ -49,27 +49,14 @@ class Vectors:
     def store(self, vector: Any, pointer: Any) -> None:
         self.builder.store(vector, self.builder.bitcast(pointer, vector.type.as_pointer()), align=4)
 
-    def _masked(self, action: str, vector: Any, pointer: Any, count: Any) -> tuple[Any, list[Any]]:
-        """The name of LLVM's function that loads or stores the first `count` lanes, and its common arguments."""
-        i32, kind = ir.IntType(32), "f32" if vector.element == ir.FloatType() else "f64"
-        lanes = ir.Constant(ir.VectorType(i32, vector.count), list(range(vector.count)))
-        mask = self.builder.icmp_signed("<", lanes, self.splat(self.builder.trunc(count, i32), vector.count))
-        address = self.builder.bitcast(pointer, vector.as_pointer())
-        return f"llvm.masked.{action}.v{vector.count}{kind}.p0", [address, i32(4), mask]
-
     def _call(self, name: str, result: Any, arguments: Sequence[Any]) -> Any:
         signature = ir.FunctionType(result, [each.type for each in arguments])
         return self.builder.call(cgutils.get_or_insert_function(self.builder.module, signature, name), arguments)
 
-    def load_some(self, pointer: Any, lanes: int, count: Any) -> Any:
-        """The lanes from `count` on are zero, and their memory is not touched."""
-        vector = ir.VectorType(pointer.type.pointee, lanes)
-        name, arguments = self._masked("load", vector, pointer, count)
-        return self._call(name, vector, [*arguments, ir.Constant(vector, None)])
-
-    def store_some(self, vector: Any, pointer: Any, count: Any) -> None:
-        name, arguments = self._masked("store", vector.type, pointer, count)
-        self._call(name, ir.VoidType(), [vector, *arguments])
+    def prefetch(self, pointer: Any) -> None:
+        """Ask for a cache line that will be read soon, but not at once."""
+        address, i32 = self.builder.bitcast(pointer, ir.IntType(8).as_pointer()), ir.IntType(32)
+        self._call("llvm.prefetch.p0", ir.VoidType(), [address, i32(0), i32(2), i32(1)])
 
     def pick(self, first: Any, lanes: Sequence[int], second: Any = None) -> Any:
         """Return the given lanes of `first` followed by `second`."""
@@ -96,18 +83,19 @@ class Vectors:
     def times(self, a: Any, number: float, plus: Any = None) -> Any:
         return self.multiply(a, ir.Constant(a.type, [float(number)] * a.type.count), plus)
 
-    def _swapped(self, first: Any, second: Any, step: int) -> tuple[Any, Any]:
-        """Exchange the first's lanes that have the bit `step` for the second's that lack it."""
-        low = [lane - step + first.type.count if lane & step else lane for lane in range(first.type.count)]
-        return self.pick(first, low, second), self.pick(first, [lane + step for lane in low], second)
-
     def transposed(self, rows: Sequence[Any]) -> list[Any]:
-        """Of a square, whose side is a power of two."""
-        rows, step = list(rows), 1
-        while step < len(rows):
-            for k in (k for k in range(len(rows)) if not k & step):
-                rows[k], rows[k + step] = self._swapped(rows[k], rows[k + step], step)
-            step *= 2
+        """Of a square whose side is a power of two, from 4 up. Shuffles within groups of four lanes are the cheap ones."""
+        rows, side = list(rows), len(rows)
+
+        def mix(step: int, low: Sequence[int], shift: int) -> None:
+            for k in (k for k in range(side) if not k & step):
+                pair = rows[k], rows[k + step]
+                rows[k], rows[k + step] = (self.pick(pair[0], [at + by for at in low], pair[1]) for by in (0, shift))
+
+        for step in (2, 1):
+            mix(step, [first + lane for first in range(0, side, 4) for lane in (0, side, 1, side + 1)], 2)
+        for step in (2**power for power in range(2, side.bit_length() - 1)):
+            mix(step, [lane - step + side if lane & step else lane for lane in range(side)], step)
         return rows
 
     def total(self, vector: Any) -> Any:

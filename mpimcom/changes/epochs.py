@@ -93,7 +93,7 @@ class Model:
 
     def predicted(self, sky: Complexes, epochs: Sequence[Epoch]) -> list[Float32]:
         operator = SkyOperator(self._tile.modes, [each.view for each in epochs], self._tile.backend)
-        return [part / each.unit for part, each in zip(operator.forward(self._tile.backend.put(sky)), epochs)]
+        return [part / each.unit for part, each in zip(operator.forward(self._tile.backend.put_modes(sky)), epochs)]
 
 
 class Spectra:

@@ -13,25 +13,32 @@ class PlainBackend:
     dtype = np.dtype(float)
     make_real = staticmethod(make_real)
 
-    def put(self, array):
-        return array + np.zeros(array.shape)
+    def put(self, pixels):
+        return pixels + np.zeros(pixels.shape)
 
     def get(self, array):
         return array
 
-    def zeros(self, shape, name=""):
-        return np.zeros(shape, complex)
+    get_modes, put_factors = staticmethod(np.copy), put
+
+    def put_modes(self, modes, factors=None):
+        return modes.astype(complex) if factors is None else self.scaled(factors, modes.astype(complex))
+
+    def zeros(self, highest, terms=0, name=""):
+        return np.zeros((terms,) * bool(terms) + (2 * highest + 1, highest + 1), complex)
 
     def dot(self, a, b):
         products = (a.conj() * b).real
         return 2 * products.sum() - products[:, 0].sum()
 
-    def combine(self, out, keep, factor, other):
-        out[:] = keep * out + factor * other
+    def combine(self, out, keep, *terms):
+        out[:] = keep * out + sum(factor * sky for factor, sky in terms)
 
-    def scale(self, factors, sky):
-        sky *= factors
-        return sky
+    def scaled(self, factors, sky):
+        return factors * inner_band(sky, factors.shape[1] - 1)
+
+    def add_scaled(self, factors, sky, out):
+        inner_band(out, factors.shape[1] - 1)[...] += self.scaled(factors, sky)
 
     def add_times_position(self, modes, axis, out):
         whole, reach = np.hstack([modes[::-1, :0:-1].conj(), modes]), len(SAWTOOTH)
@@ -41,7 +48,7 @@ class PlainBackend:
             out += tap / 2j * difference[reach:-reach, reach + modes.shape[1] - 1 : -reach]
 
     def _common(self, factors, modes):
-        highest = min(factors.shape[2], modes.shape[2]) - 1
+        highest = factors.shape[2] - 1
         band = np.arange(-highest, highest + 1), slice(highest + 1)
         return inner_band(factors, highest), inner_band(modes, highest), band
 
@@ -55,7 +62,7 @@ class PlainBackend:
         for factors, sums, band in itertools.starmap(self._common, products):
             sums += factors.conj() * np.fft.rfft2(grid)[band]
 
-    image = to_grid
+    image = image_weights = to_grid
 
     def weights(self, image):
         return image
@@ -72,11 +79,11 @@ class PlainBackend:
         distance = (xy[:, :, None] / period * size - np.arange(size)) % size - size / 2
         return gridding.kernel(distance) * (np.abs(distance) < gridding.WIDTH / 2)
 
-    def sample(self, grid, places):
-        return ((places[1] @ grid) * places[0]).sum(1)
+    def sample(self, products, places):
+        return ((places[1] @ self.to_grid(places.shape[2], products)) * places[0]).sum(1)
 
-    def spread(self, size, pixels):
-        return sum(places[1].T @ (places[0] * values[:, None]) for places, values in pixels)
+    def spread(self, values, places, sums):
+        self.add_from_grid(places[1].T @ (places[0] * values[:, None]), sums)
 
-    def resample(self, grid, places, weights=None):
-        return self.spread(len(grid), [(places, self.sample(grid, places) * (1 if weights is None else weights))])
+    def resample(self, products, places, weights, sums):
+        self.spread(self.sample(products, places) * (1 if weights is None else weights), places, sums)

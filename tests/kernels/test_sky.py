@@ -3,6 +3,7 @@
 import gc
 import weakref
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -161,7 +162,7 @@ def test_a_plain_back_end_gives_the_same_coadd_and_maps():
         tile = make_tile(modes, views, backend=backend)
         probed = Combs(tile, 1).probe(0)
         image = Waves(modes, x, x).image(tile.coadd(white_noise(views), 1e-6).sky)
-        found.append((image, probed.noise, probed.leakage, coverage_map(tile, tile.rough_imager(x, x))))
+        found.append((image, probed.noise, probed.leakage, coverage_map(tile, x, x)))
     assert error(*(each[0] for each in found)) < 2e-5
     assert all(error(*pair) < 1e-3 for pair in zip(*found))
 
@@ -173,11 +174,14 @@ def test_the_density_operator_is_the_exact_one_where_psfs_are_alike():
         for view, gain in zip(make_views(modes, COVERAGES["edge"], 1), rng.uniform(0.5, 2, 6))
     ]
     backend = Cpu(np.float64, Workspace())
-    sky = np.fft.fftshift(np.fft.rfft2(rng.standard_normal((61, 61))), 0)
+    sky, fine = (
+        backend.put_modes(np.fft.fftshift(np.fft.rfft2(rng.standard_normal((61, 61))), 0)),
+        fine_modes(modes, 30),
+    )
     exact = SkyOperator(modes, views, backend).normal(sky)
     pairs = [blended(views[:2]), blended(views[2:])]
-    densities = [density_modes(fine_modes(modes, 30), view, backend) for view in pairs]
-    assert error(DensityOperator(modes, pairs, densities, 30, backend).normal(sky), exact) < 1e-3
+    densities = [density_modes(fine, view, backend) for view in pairs]
+    assert error(DensityOperator(modes, pairs, fine, densities, 30, backend).normal(sky), exact) < 1e-3
     assert error(SkyOperator(modes, [blended(views)], backend).normal(sky), exact) < 1e-5
 
 
@@ -186,11 +190,11 @@ def test_the_polynomial_is_symmetric_and_positive_and_shortens_the_solve(name):
     modes, rng = Modes(40.0, 36), np.random.default_rng(5)
     tile = make_tile(modes, make_views(modes, COVERAGES[name], 3), backend=Cpu(np.float64, Workspace()))
     dot, equations = tile.backend.dot, tile.equations
-    a, b = (make_real(rng.standard_normal((73, 74)).view(complex)) for _ in range(2))
+    a, b = (tile.backend.put_modes(make_real(rng.standard_normal((73, 74)).view(complex))) for _ in range(2))
     assert dot(a, equations.precondition(b)) == pytest.approx(dot(b, equations.precondition(a)), rel=1e-6)
     assert dot(a, equations.precondition(a)) > 0
     rhs, stop = tile.operator.transposed(white_noise(tile.views)), Stop(tile.size, 1e-5, True, 3000)
-    plain = replace(equations, precondition=lambda residual: tile.diagonal * residual, has_long_steps=False)
+    plain = replace(equations, precondition=partial(tile.backend.scaled, tile._diagonal), has_long_steps=False)
     short, long = (solve(each, rhs.copy(), stop) for each in (equations, plain))
     assert short.iterations < 0.5 * long.iterations and tile.size(short.sky - long.sky) < 1e-4 * tile.size(long.sky)
 
@@ -215,10 +219,9 @@ def test_the_transpose_is_exact():
     operator = SkyOperator(modes, views, Cpu(np.float64, Workspace()))
     sky = np.fft.fftshift(np.fft.rfft2(rng.standard_normal((41, 41))), 0)
     pixels = [rng.standard_normal(view.xy.shape[1]) for view in views]
-    forward = sum(a @ b for a, b in zip(operator.forward(sky), pixels))
-    assert ((sky.conj() * operator.transposed(pixels)).real @ modes.multiplicity).sum() == pytest.approx(
-        forward, rel=1e-7
-    )
+    forward = sum(a @ b for a, b in zip(operator.forward(operator.backend.put_modes(sky)), pixels))
+    back = operator.backend.get_modes(operator.transposed(pixels))
+    assert ((sky.conj() * back).real @ modes.multiplicity).sum() == pytest.approx(forward, rel=1e-7)
 
 
 @pytest.mark.parametrize("name", ["full", "hole"])
@@ -242,10 +245,12 @@ def test_rounding_beside_a_bright_star_does_not_hold_up_the_solver():
     views = [View(view.xy, view.psf.astype(np.complex64)) for view in make_views(modes, COVERAGES["full"], 3)]
     values = [rng.standard_normal(view.xy.shape[1]) for view in views]
     tile = make_tile(modes, views, KAPPA / 3, 0.85)
-    rhs = tile.operator.transposed(values)
+    rhs = tile.backend.get_modes(tile.operator.transposed(values))
     rhs[:, 0] += 1e-4j * np.abs(rhs[:, 0]).max() * np.cos(np.arange(-44, 45))  # such a part, as rounding leaves it
     equations, stop = tile.equations, Stop(tile.size, 1e-5, True, 3000)
-    plain, spoilt = (solve(equations, each, stop) for each in (tile.operator.transposed(values), rhs))
+    plain, spoilt = (
+        solve(equations, each, stop) for each in (tile.operator.transposed(values), tile.backend.put_modes(rhs))
+    )
     assert spoilt.iterations <= plain.iterations + 2 and error(spoilt.sky, plain.sky) < 1e-3
 
 
@@ -270,7 +275,7 @@ def test_maps_match_exact_values_over_stamps():
             noise_errors[tile.kappa] += [*np.abs(by_stamp(noise) / by_stamp((reached * skies).sum(1)) - 1)]
             leakage_errors[tile.kappa] += [*np.abs(10 * np.log10(by_stamp(leakage) / exact))]
             if name == "hole":
-                covered = coverage_map(tile, tile.rough_imager(x, x))
+                covered = coverage_map(tile, x, x)
                 assert leakage[26, 19] > 0.5 and leakage[45, 45] < 1e-4
                 assert covered[26, 19] == 0 and covered[40, 40] > 5.8
     for kappa, limit in limits.items():

@@ -24,22 +24,34 @@ def random_modes(rng, terms, highest):
 
 
 def everything(backend, seed, highest, narrower, size):
-    rng = np.random.default_rng(seed)
-    factors, sky, sums = (backend.put(random_modes(rng, 1, each)) for each in (highest, highest + 2, highest + 2))
+    rng, put, get = np.random.default_rng(seed), backend.put_modes, backend.get_modes
+    factors, sky, sums = (put(random_modes(rng, 1, each)) for each in (highest, highest + 2, highest + 2))
     narrower = max(narrower, 3)  # one mode alone may nearly vanish, and have no scale for its error
-    more, series, more_sums = (backend.put(random_modes(rng, 3, narrower + wider)) for wider in (1, 0, 0))
+    reals = backend.put_factors(random_modes(rng, 1, narrower)[0].real)
+    more, series, more_sums = (put(random_modes(rng, 3, narrower + wider), reals) for wider in (9, 0, 1))
     xy = np.hstack([rng.uniform(-3.5, 3.5, (2, 200)), [[-3.5, 3.4999999, -3.5], [-3.5, 3.4999999, 3.4999999]]])
+    xy = xy[:, np.abs(xy[1]) > 3 * (seed % 2)]  # so that some strips have no pixels
     places, pixels = backend.place(xy, 7.0, size), backend.put(rng.standard_normal(xy.shape[1]))
     weights, products = backend.weights(rng.random((size, size))), [(factors, sky), (more, series)]
-    found = {"image": backend.image(size, products), "scaled": backend.scale(backend.put(sky[0].real), sky[0].copy())}
+    found = {"image": backend.image(size, products), "scaled": get(backend.scaled(reals, sky[0]))}
     found["squares"] = np.array(backend.weighted_squares(factors[0], weights, sky[0])) ** 0.5
+    found["own squares"] = np.array(backend.weighted_squares(more[0], backend.image_weights(size, products), sky[0]))
+    found["own squares"] **= 0.25
     backend.add_weighted(factors[0], weights, sky[0], sums[0])
-    found["weighted"] = sums.copy()
-    found["sampled"] = backend.sample(backend.to_grid(size, products), places)
-    backend.add_from_grid(backend.spread(size, [(places, pixels)] * 2), [(factors, sums), (more, more_sums)])
-    found["spread"] = more_sums.copy()
-    backend.add_from_grid(backend.resample(backend.to_grid(size, products), places, pixels), [(factors, sums)])
-    return found | {"resampled": sums}
+    backend.add_scaled(reals, sky[0], sums[0])
+    backend.combine(sums[0], 0.5, (2.0, sky[0]), (-0.25, sky[0].copy()))
+    found["weighted"] = get(sums[0])
+    for axis in (0, 1):
+        backend.add_times_position(series[axis], axis, more_sums[axis])
+        found[f"position {axis}"] = get(more_sums[axis])
+    found["norm"] = np.array([backend.dot(more_sums[0], more_sums[0]) ** 0.5])
+    found["real"] = get(backend.make_real(put(1j * get(sky[0]) + get(sums[0]))))
+    found["sampled"] = backend.sample(products, places)
+    backend.spread(pixels, places, [(factors, sums), (more, more_sums)])
+    found["spread"] = np.array([get(each) for each in more_sums])
+    for each in (pixels, None):
+        backend.resample(products, places, each, [(factors, sums)])
+    return found | {"resampled": get(sums[0])}
 
 
 @settings(max_examples=40, deadline=None, derandomize=True)

@@ -1,44 +1,56 @@
 """All that the Sky kernel's iterations ask of the machine. `cpu.py` is the one back end so far.
 
-The operator and the solver touch a back end's arrays through these methods and through `*`, `+`, `-`, `copy` and
-slices alone. Setting a tile up, and making images of its solutions, are done with numpy.
+The operator and the solver touch a back end's arrays through these methods and through `+`, `-`, a product with a
+number, `copy`, and indices into a stack alone. Setting a tile up, and making images of its solutions, are done with numpy.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any, Protocol
 
 import numpy as np
 
-from mpimcom.arrays import Float64, Reals, Stored
+from mpimcom.arrays import Complexes, Float64, Reals
 
-Array = Any  # of the back end: modes (2K + 1, K + 1), a stack of them, or an exposure's pixels
-Grid = Any  # these three are in whatever form suits the back end
+Array = Any  # of the back end: a sky's modes, a stack of them, or an exposure's pixels
+Factors = Any  # a real number for each mode. These three are in whatever form suits the back end
 Places = Any
 Weights = Any
+# One or two pairs of stacks, which stand for Σ factors × skies. The factors' band counts, and the first pair's is widest.
+Products = Sequence[tuple[Array, Array]]
 
 
 class Backend(Protocol):
-    """A grid is periodic, has a size from `modes.grid_size`, and lasts until the next call that returns one."""
+    """A grid is periodic, and has a size from `modes.grid_size`. Factors may have a narrower band than a sky."""
 
     dtype: np.dtype[Any]  # of real numbers
 
-    def put(self, array: Stored) -> Array:
+    def put(self, pixels: Reals) -> Array:
         """On the back end, in its precision. That may be the array itself."""
 
-    def get(self, array: Array) -> Any:
+    def get(self, pixels: Array) -> Reals:
         """As a numpy array."""
 
-    def zeros(self, shape: tuple[int, ...], name: str = "") -> Array:
-        """Complex. With a name, it may take the place of the last array of that name."""
+    def put_modes(self, modes: Complexes | Reals, factors: Factors = None) -> Array:
+        """A copy of modes (2K + 1, K + 1), or of a stack of them. With factors it is `scaled` by them."""
+
+    def get_modes(self, sky: Array) -> Complexes:
+        """As a numpy array."""
+
+    def put_factors(self, factors: Reals) -> Factors: ...
+
+    def zeros(self, highest: int, terms: int = 0, name: str = "") -> Array:
+        """A sky, or a stack of so many. With a name, it may take the place of the last array of that name."""
 
     def dot(self, a: Array, b: Array) -> float:
         """Of two skies, in which a mode with kx > 0 counts twice."""
 
-    def combine(self, out: Array, keep: float, factor: float, other: Array) -> None:
-        """out = keep × out + factor × other."""
+    def combine(self, out: Array, keep: float, *terms: tuple[float, Array]) -> None:
+        """out = keep × out + Σ factor × sky, for one or two such terms."""
 
-    def scale(self, factors: Array, sky: Array) -> Array:
-        """Multiply each mode by a real factor, in place."""
+    def scaled(self, factors: Factors, sky: Array) -> Array:
+        """A new sky, on the factors' band."""
+
+    def add_scaled(self, factors: Factors, sky: Array, out: Array) -> None: ...
 
     def make_real(self, modes: Array) -> Array:
         """See `modes.make_real`."""
@@ -46,23 +58,17 @@ class Backend(Protocol):
     def add_times_position(self, modes: Array, axis: int, out: Array) -> None:
         """Add the sky times `variation.SAWTOOTH`'s x (axis 0) or y."""
 
-    def to_grid(self, size: int, products: Sequence[tuple[Array, Array]]) -> Grid:
-        """The unnormalised inverse FFT of Σ factors × skies, for one or two pairs of stacks.
-
-        Of a pair, the narrower band counts. The first pair's is the widest.
-        """
-
-    def image(self, size: int, products: Sequence[tuple[Array, Array]]) -> Reals:
-        """The same as a numpy array, (y, x)."""
-
-    def add_from_grid(self, grid: Grid, products: Sequence[tuple[Array, Array]]) -> None:
-        """The transpose of `to_grid`, added to the second stack of each pair."""
+    def image(self, size: int, products: Products) -> Reals:
+        """The products' grid, which is their unnormalised inverse FFT, as a numpy array (y, x)."""
 
     def weights(self, image: Reals) -> Weights:
         """Prepare a weight for each cell of a grid."""
 
+    def image_weights(self, size: int, products: Products) -> Weights:
+        """The `weights` of an `image`."""
+
     def add_weighted(self, factors: Array, weights: Weights, sky: Array, out: Array) -> None:
-        """`to_grid`, a product with the weights, and `add_from_grid`, with the same factors on both ways."""
+        """Add the transpose of making a grid, applied to the weighted grid, with the same factors on both ways."""
 
     def weighted_squares(self, factors: Array, weights: Weights, sky: Array) -> tuple[float, float]:
         """The sum and the greatest of the squares of that weighted grid."""
@@ -70,11 +76,11 @@ class Backend(Protocol):
     def place(self, xy: Float64, period: float, size: int) -> Places:
         """Prepare pixels at (2, n) positions from the middle of a grid that is `period` wide."""
 
-    def sample(self, grid: Grid, places: Places) -> Array:
-        """Interpolate with `gridding.kernel`."""
+    def sample(self, products: Products, places: Places) -> Array:
+        """Interpolate their grid with `gridding.kernel`."""
 
-    def spread(self, size: int, pixels: Iterable[tuple[Places, Array]]) -> Grid:
-        """The transpose of `sample`, summed over some exposures' places and values."""
+    def spread(self, values: Array, places: Places, sums: Products) -> None:
+        """The transpose of `sample`, added to the second stack of each pair."""
 
-    def resample(self, grid: Grid, places: Places, weights: Array = None) -> Grid:
-        """`sample`, a product with each pixel's weight if there are any, and `spread`."""
+    def resample(self, products: Products, places: Places, weights: Array, sums: Products) -> None:
+        """`sample`, a product with each pixel's weight unless those are None, and `spread`."""

@@ -21,19 +21,20 @@ from mpimcom.simd import HAS_WIDE_VECTORS, Vectors, compiled, instructions
 
 LANES = 16 if HAS_WIDE_VECTORS else 8
 POINT = 2 * LANES  # numbers
-_RADICES = (2, 3, 4, 5, 6, 8, 9, 10, 12)
+# What a pass of each radix costs. With 16 registers, a butterfly of over six points spills them.
+_NARROW_COSTS = {2: 0.9, 3: 1.1, 4: 1.1, 5: 1.5, 6: 1.5, 8: 2.1}
+_COSTS = {radix: 1 + radix / 100 for radix in (2, 3, 4, 5, 6, 8, 9, 10, 12)} if HAS_WIDE_VECTORS else _NARROW_COSTS
 
-
-_Point = tuple[Any, Any]
+Point = tuple[Any, Any]  # the vectors of real and of imaginary parts
 
 
 @cache
 def _radices(size: int) -> tuple[int, ...] | None:
-    """The fewest, and then the most even, that make up a size."""
+    """The cheapest that make up a size, from the greatest down."""
     if size == 1:
         return ()
-    ways = [(first, *rest) for first in _RADICES if size % first == 0 and (rest := _radices(size // first)) is not None]
-    return min(ways, key=lambda way: (len(way), sum(way), -way[0]), default=None)
+    ways = [(first, *rest) for first in _COSTS if size % first == 0 and (rest := _radices(size // first)) is not None]
+    return min(ways, key=lambda way: (round(sum(map(_COSTS.__getitem__, way)), 6), -way[0]), default=None)
 
 
 class Plan(NamedTuple):
@@ -53,7 +54,16 @@ def plan(size: int, dtype: np.dtype[Any]) -> Plan:
     return Plan(np.array(radices), np.exp(1j * np.concatenate(angles)).view(np.float64).astype(dtype), slots)
 
 
-def product(v: Vectors, a: _Point, b: _Point, conjugate: bool = False) -> _Point:
+def load_point(v: Vectors, address: Any) -> Point:
+    return v.load(address, LANES), v.load(v.at(address, LANES), LANES)
+
+
+def store_point(v: Vectors, point: Sequence[Any], address: Any) -> None:
+    v.store(point[0], address)
+    v.store(point[1], v.at(address, LANES))
+
+
+def product(v: Vectors, a: Point, b: Point, conjugate: bool = False) -> Point:
     """a × b, or a × b's conjugate."""
     real, imaginary = (v.add, v.subtract) if conjugate else (v.subtract, v.add)
     return (
@@ -62,7 +72,7 @@ def product(v: Vectors, a: _Point, b: _Point, conjugate: bool = False) -> _Point
     )
 
 
-def _turned(v: Vectors, point: _Point, step: int, steps: int) -> _Point:
+def _turned(v: Vectors, point: Point, step: int, steps: int) -> Point:
     """Times exp(2πi step / steps)."""
     real, imaginary = point
     if 4 * step % steps == 0:
@@ -76,11 +86,11 @@ def _turned(v: Vectors, point: _Point, step: int, steps: int) -> _Point:
     )
 
 
-def _sum_and_difference(v: Vectors, a: _Point, b: _Point) -> tuple[_Point, _Point]:
+def _sum_and_difference(v: Vectors, a: Point, b: Point) -> tuple[Point, Point]:
     return (v.add(a[0], b[0]), v.add(a[1], b[1])), (v.subtract(a[0], b[0]), v.subtract(a[1], b[1]))
 
 
-def _odd_transform(v: Vectors, points: Sequence[_Point]) -> list[_Point]:
+def _odd_transform(v: Vectors, points: Sequence[Point]) -> list[Point]:
     """Points n and −n share their cosines and sines."""
     count, found = len(points), list(points)
     pairs = [_sum_and_difference(v, points[n], points[-n]) for n in range(1, count // 2 + 1)]
@@ -96,7 +106,7 @@ def _odd_transform(v: Vectors, points: Sequence[_Point]) -> list[_Point]:
     return found
 
 
-def _transform(v: Vectors, points: Sequence[_Point]) -> list[_Point]:
+def _transform(v: Vectors, points: Sequence[Point]) -> list[Point]:
     """Σ point[n] exp(2πi n k / count), for a few points that are in registers."""
     count = len(points)
     first = next(factor for factor in range(2, count + 1) if count % factor == 0)
@@ -113,67 +123,96 @@ def _transform(v: Vectors, points: Sequence[_Point]) -> list[_Point]:
     return [outer[k % rest][k // rest] for k in range(count)]
 
 
-def _butterfly(v: Vectors, first: Any, stride: Any, radix: int, twiddles: Any, to_places: bool) -> None:
-    def twiddled(points: list[_Point]) -> list[_Point]:
+def _butterfly(v: Vectors, job: int, places: Sequence[Any], stride: Any, radix: int, twiddles: Any) -> None:
+    """`places` are the addresses of its first point, and of that point's result or weight."""
+
+    def twiddled(points: list[Point], conjugate: bool) -> list[Point]:
         for n in range(1, radix) if twiddles else ():
             cosine, sine = (v.splat(v.builder.load(v.at(twiddles, 2 * n - k)), LANES) for k in (2, 1))
-            points[n] = product(v, points[n], (cosine, sine), not to_places)
+            points[n] = product(v, points[n], (cosine, sine), conjugate)
         return points
 
-    addresses = [v.at(first, v.builder.mul(stride, stride.type(n))) for n in range(radix)]
-    points = [(v.load(address, LANES), v.load(v.at(address, LANES), LANES)) for address in addresses]
-    if to_places:
-        points = _transform(v, twiddled(points))
-    else:
+    own, other = ([v.at(first, v.builder.mul(stride, stride.type(n))) for n in range(radix)] for first in places)
+    points = [load_point(v, address) for address in own]
+    if job != _SPLIT:
+        points = _transform(v, twiddled(points, False))
+    if job == _WEIGH:
+        weights = (load_point(v, address) for address in other)
+        points = [(v.multiply(a[0], b[0]), v.multiply(a[1], b[1])) for a, b in zip(points, weights)]
+    if job != _JOIN:
         points = _transform(v, points)
-        points = twiddled(points[:1] + points[:0:-1])
-    for address, (real, imaginary) in zip(addresses, points):
-        v.store(real, address)
-        v.store(imaginary, v.at(address, LANES))
+        points = twiddled(points[:1] + points[:0:-1], True)
+    for address, point in zip(own if job == _WEIGH else other, points):
+        store_point(v, point, address)
 
 
-def _one_pass(to_places: bool) -> Any:
-    def emit(v: Vectors, bundle: Any, groups: Any, span: Any, radix: Any, twiddles: Any) -> None:
+def _one_pass(job: int) -> Any:
+    def emit(v: Vectors, bundle: Any, other: Any, groups: Any, span: Any, radix: Any, twiddles: Any) -> None:
         builder, integer = v.builder, span.type
-        stride = builder.mul(span, integer(POINT))
-        for each in _RADICES:
+        stride, arrays = builder.mul(span, integer(POINT)), (bundle, other)
+        for each in _COSTS:
             is_chosen = builder.icmp_signed("==", radix, integer(each))
             with builder.if_then(is_chosen), cgutils.for_range(builder, groups) as group:
-                first = v.at(bundle, builder.mul(group.index, builder.mul(stride, integer(each))))
-                _butterfly(v, first, stride, each, None, to_places)
+                firsts = [v.at(at, builder.mul(group.index, builder.mul(stride, integer(each)))) for at in arrays]
+                _butterfly(v, job, firsts, stride, each, None)
                 with cgutils.for_range(builder, span, integer(1)) as loop:
                     turns = v.at(twiddles, builder.mul(loop.index, integer(2 * each - 2)))
-                    _butterfly(v, v.at(first, builder.mul(loop.index, integer(POINT))), stride, each, turns, to_places)
+                    places = [v.at(first, builder.mul(loop.index, integer(POINT))) for first in firsts]
+                    _butterfly(v, job, places, stride, each, turns)
 
     return instructions(emit)
 
 
-_joining_pass, _splitting_pass = _one_pass(True), _one_pass(False)
+_JOIN, _SPLIT, _WEIGH = range(3)
+_joining_pass, _splitting_pass, _weighing_pass = map(_one_pass, (_JOIN, _SPLIT, _WEIGH))
+_FFT = "void(REAL[::1], REAL[::1], i8, i8[::1], REAL[::1])"
 
 
-@compiled("UniTuple(i8, 4)(i8, i8[::1], i8)")
-def _pass(size: int, radices: Integers, number: int) -> tuple[int, int, int, int]:
-    """Return a pass's start, groups, span and radix. Until the last, one part is finished while it is in the cache."""
-    part, steps = size // radices[-1], radices.size - 1
-    if number == radices[-1] * steps:
-        return 0, 1, part, radices[-1]
-    span = 1
-    for radix in radices[: number % steps]:
-        span *= radix
-    radix = radices[number % steps]
-    return POINT * part * (number // steps), part // (span * radix), span, radix
+@compiled("void(REAL[::1], REAL[::1], i8, i8[::1], REAL[::1], b1)")
+def _join(bundle: Reals, out: Reals, size: int, radices: Integers, twiddles: Reals, is_whole: bool) -> None:
+    """Until the last pass, which only a whole FFT makes, one part is finished while it is in the cache."""
+    part, last = size // radices[-1], radices.size - 1
+    for number in range(radices[-1] + is_whole):
+        is_last = number == radices[-1]
+        source = bundle if is_last else bundle[POINT * part * number :]
+        span, points = (part, size) if is_last else (1, part)
+        for step in range(last, last + 1) if is_last else range(last):
+            radix = radices[step]
+            sink = out if is_last else source
+            _joining_pass((source, sink, points // (span * radix), span, radix, twiddles[2 * span - 2 :]))
+            span *= radix
 
 
-@compiled("void(REAL[::1], i8, i8[::1], REAL[::1])")
-def to_places(bundle: Reals, size: int, radices: Integers, twiddles: Reals) -> None:
-    """The unnormalised inverse FFT."""
-    for number in range(radices[-1] * (radices.size - 1) + 1):
-        start, groups, span, radix = _pass(size, radices, number)
-        _joining_pass((bundle[start:], groups, span, radix, twiddles[2 * span - 2 :]))
+@compiled("void(REAL[::1], REAL[::1], i8, i8[::1], REAL[::1], b1)")
+def _split(first: Reals, bundle: Reals, size: int, radices: Integers, twiddles: Reals, is_whole: bool) -> None:
+    """The passes of `_join`, undone."""
+    part, last = size // radices[-1], radices.size - 1
+    for number in range(-1 if is_whole else 0, radices[-1]):
+        is_first = number < 0
+        sink = bundle if is_first else bundle[POINT * part * number :]
+        span = points = size if is_first else part
+        for step in range(last, last - 1, -1) if is_first else range(last - 1, -1, -1):
+            radix = radices[step]
+            span //= radix
+            source = first if is_first else sink
+            _splitting_pass((source, sink, points // (span * radix), span, radix, twiddles[2 * span - 2 :]))
 
 
-@compiled("void(REAL[::1], i8, i8[::1], REAL[::1])")
-def to_frequencies(bundle: Reals, size: int, radices: Integers, twiddles: Reals) -> None:
-    for number in range(radices[-1] * (radices.size - 1), -1, -1):
-        start, groups, span, radix = _pass(size, radices, number)
-        _splitting_pass((bundle[start:], groups, span, radix, twiddles[2 * span - 2 :]))
+@compiled(_FFT)
+def to_places(bundle: Reals, out: Reals, size: int, radices: Integers, twiddles: Reals) -> None:
+    """The unnormalised inverse FFT. The bundle is used up, and may be `out` itself."""
+    _join(bundle, out, size, radices, twiddles, True)
+
+
+@compiled(_FFT)
+def to_frequencies(bundle: Reals, out: Reals, size: int, radices: Integers, twiddles: Reals) -> None:
+    _split(bundle, out, size, radices, twiddles, True)
+
+
+@compiled(_FFT)
+def weigh(bundle: Reals, weights: Reals, size: int, radices: Integers, twiddles: Reals) -> None:
+    """To places, a product with a weight for each number, and back. The passes on either side of it are one."""
+    part = size // radices[-1]
+    _join(bundle, bundle, size, radices, twiddles, False)
+    _weighing_pass((bundle, weights, 1, part, radices[-1], twiddles[2 * part - 2 :]))
+    _split(bundle, bundle, size, radices, twiddles, False)

@@ -66,7 +66,6 @@ def coadd_tile(
     images = np.zeros((count + len(request.maps), y.size, x.size), np.float32)
     maps = dict(zip(request.maps, images[count:]))
     outputs = Waves(tile.modes, x, y, np.result_type(tile.backend.dtype, np.complex64).type)
-    roughly = tile.rough_imager(x, y) if "N" in maps or request.rough_layer in range(count) else outputs.image
     combs = Combs(tile, request.seed, request.has_fine_maps) if {*"US"} & {*maps} else None
     exact = count + ("T" in maps)
     rough = [0.1] * (exact - count + (combs.count if combs else 0))
@@ -81,8 +80,7 @@ def coadd_tile(
             )
         else:
             solved = tile.total_weight(_TOTAL_WEIGHT_TOLERANCE, heard)
-        image_of = roughly if layer < count and layer == request.rough_layer else outputs.image
-        (images[layer] if layer < count else maps["T"])[:] = image_of(solved.sky)
+        (images[layer] if layer < count else maps["T"])[:] = outputs.image(solved.sky)
         return replace(solved, sky=None)
 
     with watch("solve"):
@@ -94,7 +92,7 @@ def coadd_tile(
                 if letter in maps:
                     maps[letter][:] = image
         if "N" in maps:
-            maps["N"][:] = coverage_map(tile, roughly)
+            maps["N"][:] = coverage_map(tile, x, y)
     return TileCoadd(
         images,
         iterations=max(solved.iterations for solved in solves),

@@ -45,16 +45,16 @@ def reached_psfs(tile: Tile, changes: Sequence[Complexes], side: float, offsets:
     places = (np.arange(regions * each) - (regions * each - 1) / 2) * spacing
     fluxes = _fluxes(places.size)
     sources = Waves(modes, places, places)
-    combs = [backend.put(sources.transform(flux) / modes.period) for flux in fluxes]
-    rhs = backend.zeros(modes.shape) - tile.add_prior(combs[0], backend.zeros(modes.shape))
+    combs = [backend.put_modes(sources.transform(flux) / modes.period) for flux in fluxes]
+    rhs = backend.zeros(modes.highest) - tile.add_prior(combs[0], backend.zeros(modes.highest))
     seen = [list(tile.operator.seeing_through(psfs).forward(comb)) for psfs, comb in zip(zip(*changes), combs[1:])]
-    rhs = rhs + tile.operator.within(math.inf).transposed(map(sum, zip(*seen)))
+    rhs = rhs + tile.operator.steady().transposed(map(sum, zip(*seen)))
     # The rough equations won't do: their PSFs would treble the scatter of the shear's bias.
     exact = tile.equations
     steady = replace(exact, apply=lambda sky, leeway: exact.apply(sky, math.inf))
     solved = solve(steady, rhs, Stop(tile.size, _TOLERANCE, True, tile.most_steps))
     points = np.add.outer(places, offsets).ravel()
-    image = tile.rough_imager(points, points)(backend.get(solved.sky) * tile.target)
+    image = tile.rough_imager(points, points)(backend.get_modes(solved.sky) * tile.target)
     stamps = image.reshape(regions, each, offsets.size, regions, each, offsets.size)
     shares = fluxes.reshape(_KINDS, regions, each, regions, each) * _KINDS / each**2
     return np.einsum("kjaib,jayibx->jikyx", shares, stamps, optimize=True).astype(np.float32)

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.ndimage import gaussian_filter, maximum_filter
 
-from mpimcom.arrays import Complexes, Float64, Mask, Reals
+from mpimcom.arrays import Float64, Mask, Reals
 from mpimcom.geometry.ramp import ramp
 from mpimcom.kernels.sky.backend import Array
 from mpimcom.kernels.sky.densities import pixel_modes
@@ -43,8 +43,8 @@ class Coverage:
 
     def _image(self, density: Array, blur: float) -> Reals:
         backend, modes = self._backend, self._modes
-        factors = backend.put(modes.gaussian(blur, np.complex64)[None] / modes.period)
-        return backend.image(modes.grid_size, [(factors, density[None])])
+        factors = backend.put_modes(modes.gaussian(blur, np.complex64)[None])
+        return backend.image(modes.grid_size, [(factors * backend.dtype.type(1 / modes.period), density[None])])
 
     def _cells(self, pixels: float) -> float:
         return pixels * self._modes.grid_size / self._modes.period
@@ -68,12 +68,9 @@ class Coverage:
         detail = 1 - self._modes.gaussian(_FREE_BLUR)
         return np.sqrt(self._response / self._mean * detail), self.firmness
 
-    def preconditioner(self, kappa: float, weighted: Complexes) -> Weighting:
+    def preconditioner(self, kappa: float, weighted: Array) -> Weighting:
         """What to add to 1 / (response + κ), so that it follows the local density, whose modes are given."""
-        density = (
-            np.maximum(self._image(self._backend.put(weighted), _LOCAL_BLUR) + self.firmness, _LEAST_DENSITY)
-            / self._mean
-        )
+        density = np.maximum(self._image(weighted, _LOCAL_BLUR) + self.firmness, _LEAST_DENSITY) / self._mean
         squared = self._response / (self._response + kappa) / (self._response + kappa / _LOW_SHARE)
         return Weighting.rough(self._backend, np.sqrt(squared), 1 / density - 1, _FAINT)
 

@@ -1,50 +1,18 @@
 """The Sky kernel's back end for processors: compiled loops of vector instructions."""
 
-import math
-from collections.abc import Iterable, Sequence
 from functools import cache
 from typing import Any
 
 import numpy as np
 
-from mpimcom.arrays import Complexes, Float64, Integers, Reals, Stored
-from mpimcom.kernels.sky import gridding, planes
-from mpimcom.kernels.sky.butterflies import LANES, POINT, plan
-from mpimcom.kernels.sky.gridding import WIDTH, Places
-from mpimcom.kernels.sky.modes import make_real
-from mpimcom.kernels.sky.variation import SAWTOOTH, add_times_position
-from mpimcom.simd import compiled
-from mpimcom.workspace import Workspace
+from mpimcom.arrays import Complexes, Float64, Integers, Reals
+from mpimcom.kernels.sky import bundles, gridding, planes
+from mpimcom.kernels.sky.backend import Products
+from mpimcom.kernels.sky.bundles import bundled_shape
+from mpimcom.kernels.sky.butterflies import POINT, plan
+from mpimcom.workspace import Workspace, aligned
 
-_Products = Sequence[tuple[Complexes, Complexes]]
-
-
-@compiled("f8(REAL[:, ::1], REAL[:, ::1])", reorder=True)
-def _dot(a: Reals, b: Reals) -> float:
-    """On real views of the modes."""
-    total = 0.0
-    for row in range(len(a)):
-        for k in range(a.shape[1]):
-            total += 2 * np.float64(a[row, k] * b[row, k])
-        total -= np.float64(a[row, 0] * b[row, 0] + a[row, 1] * b[row, 1])
-    return total
-
-
-@compiled("void(REAL[::1], REAL, REAL, REAL[::1])")
-def _combine(out: Reals, keep: float, factor: float, other: Reals) -> None:
-    for k in range(out.size):
-        out[k] = keep * out[k] + factor * other[k]
-
-
-@compiled("void(REAL[::1], REAL[::1])")
-def _scale(factors: Reals, sky: Reals) -> None:
-    for k in range(factors.size):
-        sky[2 * k] *= factors[k]
-        sky[2 * k + 1] *= factors[k]
-
-
-def _highest(products: _Products) -> int:
-    return min(int(stack.shape[2]) for stack in products[0]) - 1
+_Places = tuple[int, gridding.Places]  # the grid's size, and the pixels on it
 
 
 @cache
@@ -53,101 +21,121 @@ def _strip_plan(size: int, highest: int, dtype: np.dtype[Any]) -> tuple[Integers
     return *planes.strip_slots(slots, highest), radices, twiddles
 
 
+def _highest(modes: Reals) -> int:
+    return int(modes.shape[-2]) // 2
+
+
 class Cpu:
-    """A `Backend`. Its grids are the workspace's buffers."""
+    """A `Backend`. Its modes are laid out as `bundles.py` says."""
+
+    make_real = staticmethod(bundles.make_real)
 
     def __init__(self, dtype: Any, workspace: Workspace) -> None:
         self.dtype, self._complex = np.dtype(dtype), np.result_type(dtype, np.complex64)
-        self._workspace, self._sawtooth = workspace, SAWTOOTH.astype(dtype)
-        self._no_terms = np.zeros((0, 1, 2), dtype)
+        self._workspace, self._no_terms = workspace, np.zeros((0, *bundled_shape(0)), dtype)
 
-    def put(self, array: Stored) -> Stored:
-        return np.asarray(array, self._complex if np.iscomplexobj(array) else self.dtype, order="C")
+    def put(self, pixels: Reals) -> Reals:
+        return np.ascontiguousarray(pixels, self.dtype)
 
-    def get(self, array: Stored) -> Stored:
-        return array
+    def get(self, pixels: Reals) -> Reals:
+        return pixels
 
-    def _cleared(self, name: str, shape: tuple[int, ...], dtype: Any) -> Stored:
-        array = self._workspace.array(name, shape, dtype)
+    def put_modes(self, modes: Complexes | Reals, factors: Reals | None = None) -> Reals:
+        shape = bundled_shape(_highest(modes if factors is None else factors))
+        out = aligned((*modes.shape[:-2], *shape), self.dtype)
+        for term in np.ndindex(modes.shape[:-2]):
+            bundles.change_layout(True, np.ascontiguousarray(modes[term], self._complex).view(self.dtype), out[term])
+            if factors is not None:
+                out[term] *= factors
+        return out
+
+    def get_modes(self, sky: Reals) -> Complexes:
+        modes = np.empty((sky.shape[1], _highest(sky) + 1), self._complex)
+        bundles.change_layout(False, modes.view(self.dtype), sky)
+        return modes
+
+    def put_factors(self, factors: Reals) -> Reals:
+        return self.put_modes(np.multiply(factors, 1 + 1j, dtype=self._complex))
+
+    def zeros(self, highest: int, terms: int = 0, name: str = "") -> Reals:
+        shape = (terms, *bundled_shape(highest)) if terms else bundled_shape(highest)
+        array = self._workspace.array(name, shape, self.dtype) if name else aligned(shape, self.dtype)
         array.view(np.uint8).fill(0)
         return array
 
-    def zeros(self, shape: tuple[int, ...], name: str = "") -> Complexes:
-        return self._cleared(name, shape, self._complex) if name else np.zeros(shape, self._complex)
+    def dot(self, a: Reals, b: Reals) -> float:
+        return bundles.dot(a, b)
 
-    def _flat(self, array: Stored) -> Reals:
-        return array.view(self.dtype).reshape(-1)
+    def combine(self, out: Reals, keep: float, *terms: tuple[float, Reals]) -> None:
+        (factor, other), (last_factor, last), *_ = *terms, (0, self._no_terms)
+        real = self.dtype.type
+        bundles.combine(out.reshape(-1), real(keep), real(factor), other.ravel(), real(last_factor), last.ravel())
 
-    def dot(self, a: Complexes, b: Complexes) -> float:
-        return _dot(a.view(self.dtype), b.view(self.dtype))
+    def scaled(self, factors: Reals, sky: Reals) -> Reals:
+        bundles.scale(factors, sky, out := aligned(factors.shape, self.dtype), False)
+        return out
 
-    def combine(self, out: Complexes, keep: float, factor: float, other: Complexes) -> None:
-        _combine(self._flat(out), self.dtype.type(keep), self.dtype.type(factor), self._flat(other))
+    def add_scaled(self, factors: Reals, sky: Reals, out: Reals) -> None:
+        bundles.scale(factors, sky, out, True)
 
-    def scale(self, factors: Reals, sky: Complexes) -> Complexes:
-        _scale(self._flat(factors), self._flat(sky))
-        return sky
+    def add_times_position(self, modes: Reals, axis: int, out: Reals) -> None:
+        bundles.add_times_position(modes, axis, out)
 
-    def make_real(self, modes: Complexes) -> Complexes:
-        return make_real(modes)
+    def _columns(self, size: int, products: Products) -> Reals:
+        return self._workspace.array("columns", planes.column_shape(size, _highest(products[0][0])), self.dtype)
 
-    def add_times_position(self, modes: Complexes, axis: int, out: Complexes) -> None:
-        add_times_position(modes.view(self.dtype), self._sawtooth, axis, out.view(self.dtype))
+    def _strip(self, size: int) -> Reals:
+        return self._workspace.array("strip", ((size + 2) * POINT,), self.dtype)
 
-    def _columns(self, size: int, highest: int) -> Reals:
-        shape = highest // LANES + 1, math.ceil(size / POINT) * POINT * POINT
-        return self._workspace.array("columns", shape, self.dtype)
+    def _along_y(self, loop: Any, size: int, products: Products) -> None:
+        stacks = [stack for pair in products for stack in pair] + [self._no_terms] * 2
+        loop(self._columns(size, products), tuple(stacks[:4]), self._strip(size), *plan(size, self.dtype))
 
-    def _along_y(self, to_modes: bool, size: int, products: _Products) -> None:
-        stacks = [stack.view(self.dtype) for pair in products for stack in pair] + [self._no_terms] * 2
-        planes.along_y(to_modes, self._columns(size, _highest(products)), tuple(stacks[:4]), *plan(size, self.dtype))
-
-    def _along_x(self, job: int, size: int, products: _Products, cells: Reals) -> Reals:
-        highest, found = _highest(products), np.zeros((2, 2 * POINT), self.dtype)
-        strip = self._workspace.array("strip", ((size + 2) * POINT,), self.dtype)
-        planes.along_x(job, self._columns(size, highest), cells, found, strip, *_strip_plan(size, highest, self.dtype))
+    def _along_x(self, job: int, products: Products, strips: Reals) -> Reals:
+        size, found = strips.shape[1], np.zeros((2, 2 * POINT), self.dtype)
+        self._along_y(planes.to_columns, size, products)
+        strip_plan = _strip_plan(size, _highest(products[0][0]), self.dtype)
+        planes.along_x(job, self._columns(size, products), strips, found, self._strip(size), *strip_plan)
         return found
 
-    def to_grid(self, size: int, products: _Products) -> Reals:
-        grid = self._workspace.array("grid", gridding.grid_shape(size), self.dtype)
-        self._along_y(False, size, products)
-        self._along_x(planes.TO_GRID, size, products, grid)
-        return grid
-
-    def image(self, size: int, products: _Products) -> Reals:
-        return gridding.image_of(self.to_grid(size, products)).copy("K")
-
-    def add_from_grid(self, grid: Reals, products: _Products) -> None:
-        self._along_x(planes.FROM_GRID, len(grid) - WIDTH, products, grid)
-        self._along_y(True, len(grid) - WIDTH, products)
+    def image(self, size: int, products: Products) -> Reals:
+        return planes.image_of(self.image_weights(size, products))
 
     def weights(self, image: Reals) -> Reals:
         return planes.in_strips(image.astype(self.dtype, copy=False))
 
-    def add_weighted(self, factors: Complexes, weights: Reals, sky: Complexes, out: Complexes) -> None:
-        size, products = weights.shape[1] // POINT, [(factors[None], sky[None])]
-        self._along_y(False, size, products)
-        self._along_x(planes.WEIGH, size, products, weights)
-        self._along_y(True, size, [(factors[None], out[None])])
+    def image_weights(self, size: int, products: Products) -> Reals:
+        self._along_x(planes.STORE, products, strips := planes.strips_for(size, self.dtype))
+        strips[-1, :, (size - 1) % POINT + 1 :] = 0
+        return strips
 
-    def weighted_squares(self, factors: Complexes, weights: Reals, sky: Complexes) -> tuple[float, float]:
-        size, products = weights.shape[1] // POINT, [(factors[None], sky[None])]
-        self._along_y(False, size, products)
-        sums, greatest = self._along_x(planes.SQUARE, size, products, weights)
+    def add_weighted(self, factors: Reals, weights: Reals, sky: Reals, out: Reals) -> None:
+        self._along_x(planes.WEIGH, [(factors[None], sky[None])], weights)
+        self._along_y(planes.add_columns, weights.shape[1], [(factors[None], out[None])])
+
+    def weighted_squares(self, factors: Reals, weights: Reals, sky: Reals) -> tuple[float, float]:
+        sums, greatest = self._along_x(planes.SQUARE, [(factors[None], sky[None])], weights)
         return float(sums.sum()), float(greatest.max())
 
-    def place(self, xy: Float64, period: float, size: int) -> Places:
-        return gridding.place(xy, period, size, self.dtype)
+    def place(self, xy: Float64, period: float, size: int) -> _Places:
+        return size, gridding.place(xy, period, size, self.dtype)
 
-    def sample(self, grid: Reals, places: Places) -> Reals:
-        return gridding.sample(grid, places)
+    def _grid(self, job: int, products: Products, places: _Places, values: Reals) -> None:
+        size, pixels = places
+        windows = self._workspace.array("windows", (2, gridding.window_size(size)), self.dtype)
+        strip_plan = _strip_plan(size, _highest(products[0][0]), self.dtype)
+        gridding.along_x(job, self._columns(size, products), values, windows, self._strip(size), *pixels, *strip_plan)
 
-    def spread(self, size: int, pixels: Iterable[tuple[Places, Reals]]) -> Reals:
-        grid = self._cleared("grid", gridding.grid_shape(size), self.dtype)
-        gridding.spread(grid, ((places, np.ascontiguousarray(values, self.dtype)) for places, values in pixels))
-        return grid
+    def sample(self, products: Products, places: _Places) -> Reals:
+        self._along_y(planes.to_columns, places[0], products)
+        self._grid(gridding.SAMPLE, products, places, values := np.empty(places[1].numbers.size, self.dtype))
+        return values
 
-    def resample(self, grid: Reals, places: Places, weights: Reals | None = None) -> Reals:
-        sink = self._cleared("resampled", grid.shape, self.dtype)
-        gridding.resample(grid, sink, places, weights)
-        return sink
+    def spread(self, values: Reals, places: _Places, sums: Products) -> None:
+        self._grid(gridding.SPREAD, sums, places, self.put(values))
+        self._along_y(planes.add_columns, places[0], sums)
+
+    def resample(self, products: Products, places: _Places, weights: Reals | None, sums: Products) -> None:
+        self._along_y(planes.to_columns, places[0], products)
+        self._grid(gridding.RESAMPLE, products, places, np.ones(1, self.dtype) if weights is None else weights)
+        self._along_y(planes.add_columns, places[0], sums)

@@ -22,37 +22,48 @@ def fine_modes(modes: Modes, highest: int, finer: float = 2.0) -> Modes:
 
 def pixel_modes(modes: Modes, places: Iterable[Places], weights: Iterable[Reals], backend: Backend) -> Array:
     """Of the density of some exposures' pixels, which are placed on the modes' grid."""
-    found, grid = backend.zeros(modes.shape), backend.spread(modes.grid_size, zip(places, map(backend.put, weights)))
-    backend.add_from_grid(grid, [(backend.put(modes.grid_factors[None]), found[None])])
+    found, factors = backend.zeros(modes.highest), backend.put_modes(modes.rough_grid_factors)
+    for at, values in zip(places, weights):
+        backend.spread(backend.put(values), at, [(factors[None], found[None])])
     return found
 
 
-def density_modes(modes: Modes, view: View, backend: Backend) -> Complexes:
+def density_modes(modes: Modes, view: View, backend: Backend) -> Array:
     """Of a view's pixels, with their weights."""
     weights = np.ones(view.xy.shape[1], np.float32) if view.gains is None else view.gains**2
-    return backend.get(pixel_modes(modes, [backend.place(view.xy, modes.period, modes.grid_size)], [weights], backend))
+    return pixel_modes(modes, [backend.place(view.xy, modes.period, modes.grid_size)], [weights], backend)
 
 
-def density_image(modes: Modes, density: Complexes, backend: Backend) -> Reals:
-    return backend.image(modes.grid_size, [(backend.put(modes.image_factors[None]), backend.put(density[None]))])
+def density_weighting(backend: Backend, psf: Complexes, fine: Modes, density: Array, mean: float = 1) -> Weighting:
+    """P* D P. The density's modes beyond the fine ones are left out, and its mean is multiplied by `mean`."""
+    factors = fine.image_factors.copy()
+    factors[fine.highest, 0] *= mean
+    products = [(backend.put_modes(factors[None]), density[None])]
+    return Weighting(backend, psf, backend.image_weights(fine.grid_size, products), fine.grid_size)
 
 
 class DensityOperator:
-    """For views of one term. Modes beyond `highest` keep their diagonal alone."""
+    """For views of one term, whose densities are on the `fine` modes. Modes beyond `highest` keep their diagonal alone."""
 
     def __init__(
-        self, modes: Modes, views: Sequence[View], densities: Sequence[Complexes], highest: int, backend: Backend
+        self,
+        modes: Modes,
+        views: Sequence[View],
+        fine: Modes,
+        densities: Sequence[Array],
+        highest: int,
+        backend: Backend,
     ) -> None:
-        fine, rest = shared_modes(modes.period, densities[0].shape[1] - 1), response(modes, views)
+        rest = response(modes, views)
         inner_band(rest, highest)[...] = 0
-        self._backend, self._rest = backend, backend.put(rest)
+        self._backend, self._rest = backend, backend.put_factors(rest)
         self._products = [
-            Weighting(backend, inner_band(view.psf[0], highest), density_image(fine, density, backend))
+            density_weighting(backend, inner_band(view.psf[0], highest), fine, density)
             for view, density in zip(views, densities)
         ]
 
     def normal(self, sky: Array) -> Array:
-        out = self._backend.scale(self._rest, sky.copy())
+        out = self._backend.scaled(self._rest, sky)
         for product in self._products:
             product.add(sky, out)
         return out

@@ -1,6 +1,7 @@
 """A model of the sky that follows changing pixels and weights, for telling what each pixel should have been."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
@@ -19,22 +20,25 @@ class SkyFit:
     def __init__(self, modes: Modes, views: Sequence[View], kappa: float, workspace: Workspace) -> None:
         self._backend = Cpu(np.float32, workspace)
         self._operator, self._kappa = SkyOperator(modes, views, self._backend), np.float32(kappa)
-        self._diagonal = (1 / (response(modes, views) + kappa)).astype(np.float32)
-        self.sky: Complexes = np.zeros(modes.shape, np.complex64)
+        self._diagonal = self._backend.put_factors(1 / (response(modes, views) + self._kappa))
+        self._sky = self._backend.zeros(modes.highest)
         self.models: list[Float32] = [np.zeros(view.xy.shape[1], np.float32) for view in views]
+
+    @property
+    def sky(self) -> Complexes:
+        return self._backend.get_modes(self._sky)
 
     def improve(self, values: Sequence[Reals], weights: Sequence[Reals], steps: int) -> None:
         weights = [self._backend.put(weight) for weight in weights]
 
         def apply(sky: Array, leeway: float) -> Array:
             product = self._operator.normal(sky, weights)
-            self._backend.combine(product, 1, float(self._kappa), sky)
+            self._backend.combine(product, 1, (float(self._kappa), sky))
             return product
 
         pulls = (weight * (part - model) for weight, part, model in zip(weights, values, self.models))
-        rhs = self._operator.transposed(pulls) - self._kappa * self.sky
-        equations = Equations(
-            self._backend, apply, lambda residual: self._backend.scale(self._diagonal, residual.copy())
-        )
-        self.sky += solve(equations, rhs, Stop.after(steps)).sky
-        self.models = list(self._operator.forward(self.sky))
+        rhs, precondition = self._operator.transposed(pulls), partial(self._backend.scaled, self._diagonal)
+        self._backend.combine(rhs, 1, (-float(self._kappa), self._sky))
+        equations = Equations(self._backend, self._operator.modes.highest, apply, precondition)
+        self._sky += solve(equations, rhs, Stop.after(steps)).sky
+        self.models = list(self._operator.forward(self._sky))

@@ -1,24 +1,28 @@
 """Moving values between a fine periodic grid and scattered pixels: the non-uniform half of the FFT.
 
 A pixel's kernel weights come from a table that stays in the nearest cache, which is quicker than storing them.
-A grid is (x, y), as the FFT leaves it. It carries GHOST cells on each side, so that no tap has to wrap.
+The pixels are taken a strip of the FFT at a time, through a window of that strip's rows and the WIDTH before them.
+So no grid is stored, and the window stays in the cache.
 """
 
-from collections.abc import Iterable
 from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
+from llvmlite import ir
 
 from mpimcom.arrays import Float64, Integers, Reals
+from mpimcom.kernels.sky.butterflies import POINT, to_frequencies, to_places
+from mpimcom.kernels.sky.planes import OVERLAP, PLAN, empty_strip, fill_strip
 from mpimcom.simd import Vectors, compiled, instructions
 from mpimcom.workspace import aligned
 
-WIDTH = 8
-GHOST = WIDTH // 2
-INDENT = 16  # cells before the first of a line, so that it starts on a cache line
+WIDTH = OVERLAP
+_HALF = WIDTH // 2
+_LINE = WIDTH + POINT  # the cells of a window that have one x
 _BETA = 0.98 * np.pi * WIDTH * (1 - 0.5 / 1.2)  # tuned for the inner part of the band, which holds nearly everything
 _TABLE_STEPS = 128
+_STRETCHES = 4  # of a strip's pixels, which take turns. Neighbours write to the same cells, and would wait
 
 
 def kernel(distance: Float64) -> Float64:
@@ -29,7 +33,7 @@ def kernel(distance: Float64) -> Float64:
 @cache
 def _quadrature() -> tuple[Float64, Float64]:
     nodes, weights = np.polynomial.legendre.leggauss(64)
-    return nodes, weights * kernel(nodes * GHOST) * GHOST
+    return nodes, weights * kernel(nodes * _HALF) * _HALF
 
 
 def kernel_transform(cycles_per_cell: Float64) -> Float64:
@@ -37,157 +41,197 @@ def kernel_transform(cycles_per_cell: Float64) -> Float64:
     return np.cos(np.pi * WIDTH * np.outer(cycles_per_cell, nodes)) @ weights
 
 
-def grid_shape(size: int) -> tuple[int, int]:
-    """A line has room for the FFT's last strip, and an odd number of cache lines."""
-    return size + WIDTH, -(-(size + GHOST) // 32) * 32 + INDENT
-
-
-def image_of(grid: Reals) -> Reals:
-    """A view, (y, x)."""
-    return grid[GHOST:-GHOST, INDENT : INDENT + len(grid) - WIDTH].T
-
-
 @cache
 def _table(dtype: np.dtype[Any]) -> Reals:
     """For each step across a cell, the straight line that best fits each tap: its start, and then its rise."""
     within = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)
     offsets = (np.arange(_TABLE_STEPS)[:, None] + within[:, None, None]) / _TABLE_STEPS
-    early, late = kernel(offsets + (GHOST - 1) - np.arange(WIDTH))
+    early, late = kernel(offsets + (_HALF - 1) - np.arange(WIDTH))
     rise = (late - early) / np.diff(within)
     return np.concatenate([early - within[0] * rise, rise], 1, aligned((_TABLE_STEPS, 2 * WIDTH), dtype))
 
 
 class Places(NamedTuple):
-    corners: Integers  # each pixel's first tap, in the flattened grid
-    rows: Integers  # of the table, for each pixel's y and then its x
+    """All but `starts` and `table` have the pixels in the order of their strips."""
+
+    starts: Integers  # of each strip's pixels, and then their count
+    numbers: Integers  # of the pixels, in the order that they were given in
+    corners: Integers  # the first tap, in its strip's window
+    rows: Integers  # of the table, for y and then x
     rests: Reals  # how far beyond those rows
     table: Reals
 
 
-@compiled("void(f8[:, ::1], f8, i8, i8, i4[::1], u1[::1], REAL[::1])")
+_PLACES = "i4[::1], i4[::1], i4[::1], u1[::1], REAL[::1], REAL[:, ::1]"
+
+
+@compiled("Tuple((i8, i8, f8))(f8, i8)")
+def _first_tap(steps: float, size: int) -> tuple[int, int, float]:
+    """For a place in the table's steps from the grid's edge: its first cell, its row of the table, and the rest."""
+    whole = min(max(int(steps), 0), size * _TABLE_STEPS - 1)
+    cell = whole // _TABLE_STEPS - (_HALF - 1)
+    return cell + size if cell < 0 else cell, whole % _TABLE_STEPS, steps - whole
+
+
+@compiled(f"void(f8[:, ::1], f8, i8, {_PLACES})", allocates=True)
 def _locate(
-    xy: Float64, period: float, size: int, stride: int, corners: Integers, rows: Integers, rests: Reals
-) -> None:
-    scale, last = size * _TABLE_STEPS / period, size * _TABLE_STEPS - 1
-    for n in range(corners.size):
-        x, y = (xy[0, n] + period / 2) * scale, (xy[1, n] + period / 2) * scale
-        whole_x, whole_y = min(max(int(x), 0), last), min(max(int(y), 0), last)
-        corners[n] = (whole_x // _TABLE_STEPS + 1) * stride + whole_y // _TABLE_STEPS + 1 + INDENT - GHOST
-        rows[2 * n], rows[2 * n + 1] = whole_y % _TABLE_STEPS, whole_x % _TABLE_STEPS
-        rests[2 * n], rests[2 * n + 1] = y - whole_y, x - whole_x
+    xy: Float64, period: float, size: int, starts: Integers, numbers: Integers, corners: Integers, rows: Integers,
+    rests: Reals, table: Reals,
+) -> None:  # fmt: skip
+    scale, middle = size * _TABLE_STEPS / period, size * _TABLE_STEPS / 2
+    for n in range(numbers.size):
+        starts[(_first_tap(xy[1, n] * scale + middle, size)[0] + WIDTH) // POINT + 1] += 1
+    starts[:] = starts.cumsum()
+    slots, turns = starts.copy(), np.zeros_like(starts)
+    for n in range(numbers.size):
+        x, row_x, rest_x = _first_tap(xy[0, n] * scale + middle, size)
+        y, row_y, rest_y = _first_tap(xy[1, n] * scale + middle, size)
+        strip = (y + WIDTH) // POINT
+        if slots[strip] >= starts[strip + 1]:
+            turns[strip] += 1
+            slots[strip] = starts[strip] + turns[strip]
+        k = np.uint32(slots[strip])
+        slots[strip] += _STRETCHES
+        numbers[k], corners[k] = n, x * _LINE + (y + WIDTH) % POINT
+        rows[2 * k], rows[2 * k + 1], rests[2 * k], rests[2 * k + 1] = row_y, row_x, rest_y, rest_x
 
 
 def place(xy: Float64, period: float, size: int, dtype: Any) -> Places:
     """For positions (2, n) from the centre of a periodic square."""
-    count = xy.shape[1]
-    arrays = np.empty(count, np.int32), np.empty(2 * count, np.uint8), np.empty(2 * count, dtype)
-    _locate(np.ascontiguousarray(xy, np.float64), period, size, grid_shape(size)[1], *arrays)
-    return Places(*arrays, _table(np.dtype(dtype)))
+    count, starts = xy.shape[1], np.zeros(-(-(size + 2 * WIDTH) // POINT) + 1, np.int32)
+    arrays = *np.empty((2, count), np.int32), np.empty(2 * count, np.uint8), np.empty(2 * count, dtype)
+    places = Places(starts, *arrays, _table(np.dtype(dtype)))  # type: ignore[call-arg]
+    _locate(np.ascontiguousarray(xy, np.float64), period, size, *places)
+    return places
 
 
 class _Pixel:
     """Emits the instructions for pixel n. Its taps are a vector along y on each of WIDTH lines."""
 
-    def __init__(self, v: Vectors, n: Any, stride: Any, corners: Any, rows: Any, rests: Any, table: Any) -> None:
-        self._v, builder, taps = v, v.builder, []
-        for axis in range(2):
+    def __init__(self, v: Vectors, n: Any, corners: Any, rows: Any, rests: Any, table: Any) -> None:
+        self._v, builder = v, v.builder
+
+        def taps(axis: int, first: int, count: int) -> Any:
+            """Fewer than WIDTH are repeated."""
             row, rest = (builder.load(v.at(v.at(v.at(each, n), n), axis)) for each in (rows, rests))
             line = v.at(table, builder.mul(builder.zext(row, n.type), n.type(2 * WIDTH)))
-            taps.append(v.multiply(v.load(v.at(line, WIDTH), WIDTH), v.splat(rest, WIDTH), v.load(line, WIDTH)))
-        self._corner, self._along_y = builder.zext(builder.load(v.at(corners, n)), n.type), taps[0]
-        self._lines = [(builder.mul(stride, n.type(k)), v.pick(taps[1], [k] * WIDTH)) for k in range(WIDTH)]
+            lanes = [lane % count for lane in range(WIDTH)]
+            start, rise = (v.pick(v.load(v.at(line, at + first), count), lanes) for at in (0, WIDTH))
+            return v.multiply(rise, v.splat(rest, WIDTH), start)
 
-    def read(self, grid: Any) -> Any:
+        self._corner, self._along_y = builder.zext(builder.load(v.at(corners, n)), n.type), taps(0, 0, WIDTH)
+        # A shuffle that stays within each half of a vector is far the quicker.
+        halves = taps(1, 0, _HALF), taps(1, _HALF, _HALF)
+        self._along_x = [v.pick(half, [k] * _HALF + [k + _HALF] * _HALF) for half in halves for k in range(_HALF)]
+
+    def _lines(self, window: Any) -> list[Any]:
+        return [self._v.at(self._v.at(window, self._corner), k * _LINE) for k in range(WIDTH)]
+
+    def read(self, window: Any) -> Any:
         """The interpolated value, in every lane."""
         v, sums = self._v, [None, None]
-        for k, (offset, weight) in enumerate(self._lines):
-            sums[k % 2] = v.multiply(v.load(v.at(v.at(grid, self._corner), offset), WIDTH), weight, sums[k % 2])
+        for k, (line, weight) in enumerate(zip(self._lines(window), self._along_x)):
+            sums[k % 2] = v.multiply(v.load(line, WIDTH), weight, sums[k % 2])
         total = v.multiply(v.add(*sums), self._along_y)
         for step in (4, 2, 1):
             total = v.add(total, v.pick(total, [lane ^ step for lane in range(WIDTH)]))
         return total
 
-    def add(self, grid: Any, value: Any) -> None:
-        v, taps = self._v, self._v.multiply(self._along_y, value)
-        for offset, weight in self._lines:
-            line = v.at(v.at(grid, self._corner), offset)
+    def add(self, window: Any, taps: Any) -> None:
+        v = self._v
+        for line, weight in zip(self._lines(window), self._along_x):
             v.store(v.multiply(taps, weight, v.load(line, WIDTH)), line)
 
-
-@instructions
-def _read(v: Vectors, grid: Any, values: Any, n: Any, *places: Any) -> None:
-    v.builder.store(v.builder.extract_element(_Pixel(v, n, *places).read(grid), n.type(0)), v.at(values, n))
+    def taps_times(self, value: Any) -> Any:
+        return self._v.multiply(self._along_y, self._v.splat(value, WIDTH))
 
 
 @instructions
-def _add(v: Vectors, grid: Any, value: Any, *pixel: Any) -> None:
-    _Pixel(v, *pixel).add(grid, v.splat(value, WIDTH))
+def _read(v: Vectors, source: Any, values: Any, number: Any, *pixel: Any) -> None:
+    v.builder.store(v.builder.extract_element(_Pixel(v, *pixel).read(source), number.type(0)), v.at(values, number))
+
+
+@instructions
+def _add(v: Vectors, sink: Any, value: Any, *pixel: Any) -> None:
+    one = _Pixel(v, *pixel)
+    one.add(sink, one.taps_times(value))
 
 
 @instructions
 def _move(v: Vectors, source: Any, sink: Any, factor: Any, *pixel: Any) -> None:
     one = _Pixel(v, *pixel)
-    one.add(sink, v.multiply(one.read(source), v.splat(factor, WIDTH)))
+    one.add(sink, v.multiply(one.read(source), one.taps_times(factor)))
 
 
-@compiled("void(REAL[:, ::1])")
-def _fill_ghosts(grid: Reals) -> None:
-    size = len(grid) - WIDTH
-    for x in range(GHOST, size + GHOST):
-        for k in range(INDENT - GHOST, INDENT):
-            grid[x, k], grid[x, size + GHOST + k] = grid[x, size + k], grid[x, GHOST + k]
-    for k in range(GHOST):
-        for y in range(grid.shape[1]):
-            grid[k, y], grid[size + GHOST + k, y] = grid[size + k, y], grid[GHOST + k, y]
+@instructions
+def _slide_in(v: Vectors, strip: Any, x: Any, window: Any, line: Any) -> None:
+    first = v.at(window, v.builder.mul(line, line.type(_LINE)))
+    v.store(v.load(v.at(first, POINT), WIDTH), first)
+    v.store(v.load(v.at(strip, v.builder.mul(x, x.type(POINT))), POINT), v.at(first, WIDTH))
 
 
-@compiled("void(REAL[:, ::1])")
-def _fold_ghosts(grid: Reals) -> None:
-    """It leaves zeros after each line, where the FFT's last strip reads."""
-    size = len(grid) - WIDTH
-    for k in range(GHOST):
-        for y in range(grid.shape[1]):
-            grid[size + k, y] += grid[k, y]
-            grid[GHOST + k, y] += grid[size + GHOST + k, y]
-    for x in range(GHOST, size + GHOST):
-        for k in range(INDENT - GHOST, INDENT):
-            grid[x, size + k] += grid[x, k]
-            grid[x, GHOST + k] += grid[x, size + GHOST + k]
-            grid[x, size + GHOST + k] = 0
+@instructions
+def _slide_out(v: Vectors, strip: Any, x: Any, window: Any) -> None:
+    first = v.at(window, v.builder.mul(x, x.type(_LINE)))
+    v.store(v.load(first, POINT), v.at(strip, v.builder.mul(x, x.type(POINT))))
+    v.store(v.load(v.at(first, POINT), WIDTH), first)
+    v.store(ir.Constant(ir.VectorType(window.type.pointee, POINT), None), v.at(first, WIDTH))
 
 
-@compiled("void(REAL[:, ::1], REAL[:, ::1], REAL[::1], i4[::1], u1[::1], REAL[::1], REAL[:, ::1])")
-def _transfer(
-    source: Reals, sink: Reals, values: Reals, corners: Integers, rows: Integers, rests: Reals, table: Reals
-) -> None:
-    """One of the grids may be empty. If neither is, the values are weights: one for each pixel, or one for all."""
-    if not sink.size:
-        for n in range(corners.size):
-            _read((source, values, n, source.shape[1], corners, rows, rests, table))
-    elif not source.size:
-        for n in range(corners.size):
-            _add((sink, values[n], n, sink.shape[1], corners, rows, rests, table))
-    else:
-        step = np.uint64(values.size > 1)
-        for n in range(corners.size):
-            _move((source, sink, values[step * np.uint64(n)], n, sink.shape[1], corners, rows, rests, table))
+@compiled("void(REAL[::1], REAL[::1])")
+def _fold(source: Reals, sink: Reals) -> None:
+    """Move what ran over the grid's edge back to its start."""
+    for k in range(source.size):
+        sink[k] += source[k]
+        source[k] = 0
 
 
-def sample(grid: Reals, places: Places) -> Reals:
-    _fill_ghosts(grid)
-    _transfer(grid, grid[:0], values := np.empty(len(places.corners), grid.dtype), *places)
-    return values
+def window_size(size: int) -> int:
+    return (size + WIDTH) * _LINE
 
 
-def spread(grid: Reals, pixels: Iterable[tuple[Places, Reals]]) -> None:
-    """Add the transpose of `sample` to an empty grid."""
-    for places, values in pixels:
-        _transfer(grid[:0], grid, values, *places)
-    _fold_ghosts(grid)
+SAMPLE, SPREAD, RESAMPLE = range(3)
 
 
-def resample(source: Reals, sink: Reals, places: Places, weights: Reals | None) -> None:
-    """Both at once, with no values stored."""
-    _fill_ghosts(source)
-    _transfer(source, sink, np.ones(1, sink.dtype) if weights is None else weights, *places)
-    _fold_ghosts(sink)
+@compiled(f"void(i8, REAL[:, ::1], REAL[::1], REAL[:, ::1], REAL[::1], {_PLACES}, {PLAN})")
+def along_x(
+    job: int, columns: Reals, values: Reals, windows: Reals, strip: Reals,
+    starts: Integers, numbers: Integers, corners: Integers, rows: Integers, rests: Reals, table: Reals,
+    places: Integers, beyond: Integers, radices: Integers, twiddles: Reals,
+) -> None:  # fmt: skip
+    """SAMPLE the columns' grid for the pixels' values, or SPREAD those to make the columns.
+
+    RESAMPLE does both. Its values are weights: one for each pixel, or one for all.
+    """
+    size, source, sink, count = strip.size // POINT - 2, windows[0], windows[1], starts.size - 1
+    for k in range(sink.size):
+        sink[k] = 0
+    for number in range(count):
+        first, stop = np.uint32(starts[number]), np.uint32(starts[number + 1])
+        if job != SPREAD and starts[min(number + 2, count)] > first:
+            fill_strip(columns, POINT * number, strip, places, beyond)
+            to_places(strip, strip, size, radices, twiddles)
+            for x in range(size + WIDTH):
+                _slide_in((strip, x if x < size else x - size, source, x))
+        if job == SAMPLE:
+            for n in range(first, stop):
+                _read((source, values, numbers[n], n, corners, rows, rests, table))
+            continue
+        if job == SPREAD:
+            for n in range(first, stop):
+                _add((sink, values[np.uint32(numbers[n])], n, corners, rows, rests, table))
+        elif values.size < numbers.size:
+            weight = values[0]
+            for n in range(first, stop):
+                _move((source, sink, weight, n, corners, rows, rests, table))
+        else:
+            for n in range(first, stop):
+                _move((source, sink, values[np.uint32(numbers[n])], n, corners, rows, rests, table))
+        _fold(sink[size * _LINE :], sink)
+        for x in range(size):
+            _slide_out((strip, x, sink))
+        if stop > starts[max(number - 1, 0)]:
+            to_frequencies(strip, strip, size, radices, twiddles)
+        empty_strip(columns, POINT * number - WIDTH, strip, places)
+    for k in range(0 if job == SAMPLE else len(columns)):
+        _fold(columns[k, POINT * (size + WIDTH) : POINT * (size + 2 * WIDTH)], columns[k, POINT * WIDTH :])

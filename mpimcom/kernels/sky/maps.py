@@ -4,7 +4,6 @@ With N = GᵀG + κ, an output pixel's weights are G N⁻¹ Γ and its PSF's err
 pixel, so one solve serves a whole comb of output pixels: each tooth's Σ and U are sums of squares over its own cell.
 """
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -12,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from mpimcom.arrays import Float64, Integers, Mask, Reals
-from mpimcom.kernels.pixels import effective_coverage
 from mpimcom.kernels.sky.backend import Array
+from mpimcom.kernels.sky.densities import pixel_modes
 from mpimcom.kernels.sky.modes import Waves
 from mpimcom.kernels.sky.solver import Solved, Stop, solve
 from mpimcom.kernels.sky.tile import Tile
@@ -71,7 +70,8 @@ class Combs:
             self._combs += [comb for comb in spared if comb.is_probed.any()]
         self.count = len(self._combs)
         self._places = [self._squares(view.xy) for view in tile.rough_views]
-        self._plain = tile.backend.put(np.full((1, *tile.modes.shape), 1 / tile.modes.grid_size, complex))
+        self._target = (tile.target.conj() / period).astype(np.complex64)
+        self._plain = tile.backend.put_modes(np.full((1, *tile.modes.shape), 1 / tile.modes.grid_size, np.complex64))
 
     def _squares(self, xy: Float64) -> Integers:
         """Pixels' places on a lattice of squares one step wide. Tooth k's cell starts with square k."""
@@ -101,7 +101,7 @@ class Combs:
 
     def _leakage(self, sky: Array, x: Float64, y: Float64) -> Float64:
         tile, backend = self.tile, self.tile.backend
-        error = tile.add_prior(sky, backend.zeros(tile.modes.shape))
+        error = tile.add_prior(sky, backend.zeros(tile.modes.highest))
         image = backend.image(tile.modes.grid_size, [(self._plain, error[None])])
         return (self._shares(y) @ np.square(image) @ self._shares(x).T).astype(np.float64)
 
@@ -109,7 +109,7 @@ class Combs:
         tile, modes, comb = self.tile, self.tile.modes, self._combs[number]
         x, y = self.positions[comb.column :: self.shifts], self.positions[comb.row :: self.shifts]
         signs = np.random.default_rng([self.seed, number]).choice([-1.0, 1.0], comb.is_probed.shape) * comb.is_probed
-        rhs = tile.backend.put(Waves(modes, x, y).transform(signs) * tile.target.conj() / modes.period)
+        rhs = tile.backend.put_modes(Waves(modes, x, y).transform(signs) * self._target)
         stop = Stop(lambda sky: tile.backend.dot(sky, sky) ** 0.5, _TOLERANCE, True, tile.most_steps, heard)
         solved = solve(tile.rough_equations, rhs, stop)
         return Probed(self._noise(solved.sky, comb), self._leakage(solved.sky, x, y), replace(solved, sky=None))
@@ -133,14 +133,21 @@ class Combs:
         return noise, leakage
 
 
-def coverage_map(tile: Tile, image_of: Callable[[Array], Reals]) -> Reals:
+def coverage_map(tile: Tile, x: Float64, y: Float64) -> Reals:
     """The effective coverage, with each exposure's weight taken as its own pixels' density under Γ."""
-    backend, operator, weights = tile.backend, tile.operator.within(math.inf), []
-    factors = backend.put(tile.diagonal * tile.target)
-    for chosen, view in enumerate(tile.views):
-        ones = backend.put(np.full(view.xy.shape[1], view.gain, np.float32))
-        density = operator.transposed(ones if k == chosen else None for k in range(len(tile.views)))
-        weights.append(image_of(density * factors))
+    backend, modes, sums, squares = tile.backend, tile.modes, np.float32(0), np.float32(1e-30)
+    smoothing = tile.diagonal * tile.target.astype(np.complex64) / np.float32(modes.period)
     # The weights ring about zero where an exposure has no pixels.
-    floor = 0.05 / max(tile.response.max(), 1)
-    return effective_coverage(np.array([each * (each > floor) for each in weights]))
+    floor = np.float32(0.05 / max(tile.response.max(), 1))
+    for view, places in zip(tile.views, tile.operator.places):
+        density = pixel_modes(modes, [places], [np.full(view.xy.shape[1], view.gain, np.float32)], backend)
+        factors = backend.put_modes((smoothing * view.psf[0].conj())[None])
+        weight = backend.image(modes.grid_size, [(factors, density[None])])
+        weight *= weight > floor
+        sums, squares = sums + weight, squares + weight**2
+    covered = np.asarray(sums**2 / squares)
+    for line in (y, x):
+        cells, rests = np.divmod(line * (modes.grid_size / modes.period), 1)
+        below, above = (covered.take(cells.astype(int) + step, 0, mode="wrap") for step in (0, 1))
+        covered = (below + (above - below) * rests.astype(np.float32)[:, None]).T
+    return covered

@@ -80,19 +80,19 @@ class Modes:
     def _square(self, line: Reals | Complexes) -> Any:
         return np.outer(line, line[self.highest :])
 
-    @cached_property
-    def to_grid(self) -> Float64:
-        """The factor that undoes the gridding kernel and puts the tile's centre in the middle of the grid."""
-        return self._square(self._to_grid)
-
     @property
     def _to_grid(self) -> Float64:
         signs = (-1.0) ** np.arange(self.ky.size)
         return signs / kernel_transform(self.ky * self.period / self.grid_size) / math.sqrt(self.period)
 
     @cached_property
-    def grid_factors(self) -> Complexes:
-        """The same, as a back end's factors."""
+    def grid_factors(self) -> Float64:
+        """Those that undo the gridding kernel, and put the tile's centre in the middle of the grid."""
+        return self._square(self._to_grid)
+
+    @cached_property
+    def rough_grid_factors(self) -> Complexes:
+        """The same as complex64, which a back end takes with no conversion."""
         return self._square(self._to_grid.astype(np.complex64))
 
     @property

@@ -1,6 +1,5 @@
 """G, which turns a sky into the pixels of every exposure on a tile, and its transpose."""
 
-import math
 from collections.abc import Iterable, Iterator, Sequence
 from copy import copy
 from dataclasses import dataclass
@@ -9,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from mpimcom.arrays import Complexes, Float64, Reals
-from mpimcom.kernels.sky.backend import Array, Backend
+from mpimcom.kernels.sky.backend import Array, Backend, Products
 from mpimcom.kernels.sky.modes import Modes, inner_band
 from mpimcom.kernels.sky.variation import WHOLE_ORDERS, sparse_sample, term_sizes, varying_band
 
@@ -79,82 +78,84 @@ class SkyOperator:
 
     def __init__(self, modes: Modes, views: Sequence[View], backend: Backend) -> None:
         self.modes, self.backend, self._terms = modes, backend, max(len(view.psf) for view in views)
-        self._inner = varying_band([view.psf for view in views])
-        self._sizes = np.max([term_sizes(view.psf) for view in views], 0)
-        self._factors = backend.put(modes.to_grid)
-        self._inner_factors = backend.put(inner_band(modes.to_grid, self._inner))
-        self._psfs = [backend.put(view.psf) for view in views]
+        self._factors = backend.put_factors(modes.grid_factors)
+        self._psfs = [backend.put_modes(view.psf[:1], self._factors) for view in views]
+        self._sizes = np.max([term_sizes(view.psf) for view in views], 0) if self._terms > 1 else np.ones(1)
+        if self._terms > 1:
+            self._inner = varying_band([view.psf for view in views])
+            factors = inner_band(modes.grid_factors, self._inner)
+            self._in_band, factors = backend.put_factors(np.ones_like(factors)), backend.put_factors(factors)
+            self._changes = [backend.put_modes(view.psf[1:], factors) for view in views]
         self.places = [backend.place(view.xy, modes.period, modes.grid_size) for view in views]
         self._gains = [None if view.gains is None else backend.put(view.gains) for view in views]
-        self._weights = [None if gains is None else gains * gains for gains in self._gains]
+
+    def _with_terms(self, count: int) -> "SkyOperator":
+        operator = copy(self)
+        operator._terms = min(count, self._terms)
+        return operator
 
     def within(self, error: float) -> "SkyOperator":
         """The same with only as much of the PSFs' variation as keeps its relative error under this."""
-        operator = copy(self)
-        counts = (count for count in WHOLE_ORDERS if np.linalg.norm(self._sizes[count:]) <= error)
-        operator._terms = min(next(counts), self._terms)
-        return operator
+        return self._with_terms(next(count for count in WHOLE_ORDERS if np.linalg.norm(self._sizes[count:]) <= error))
+
+    def steady(self) -> "SkyOperator":
+        """The same with the PSFs of the tile's centre."""
+        return self._with_terms(1)
 
     def seeing_through(self, psfs: Sequence[Complexes]) -> "SkyOperator":
         """The same pixels with other PSFs, which are steady."""
-        operator = self.within(math.inf)
-        operator._psfs = [self.backend.put(psf[None]) for psf in psfs]
+        operator = self.steady()
+        operator._psfs = [self.backend.put_modes(psf[None], self._factors) for psf in psfs]
         return operator
 
-    def _series(self, name: str) -> Array:
-        return self.backend.zeros((self._terms, 2 * self._inner + 1, self._inner + 1), name)
+    def _products(self, exposure: int, sky: Array, series: Array) -> Products:
+        products = [(self._psfs[exposure], sky[None])]
+        if series is not None and len(changes := self._changes[exposure][: self._terms - 1]):
+            products.append((changes, series[1 : 1 + len(changes)]))
+        return products
 
-    def _products(self, exposure: int, sky: Array, series: Array) -> list[tuple[Array, Array]]:
-        psf = self._psfs[exposure][: self._terms]
-        return [(psf[:1], sky[None])] + ([(psf[1:], series[1 : len(psf)])] if len(psf) > 1 else [])
+    def _series(self, sky: Array) -> Array:
+        """The sky times each power of position, or None if the PSFs are steady."""
+        if self._terms == 1:
+            return None
+        skies = self.backend.zeros(self._inner, self._terms, "skies")
+        self.backend.add_scaled(self._in_band, sky, skies[0])
+        for term in range(1, self._terms):
+            source, axis = _RECIPE[term]
+            self.backend.add_times_position(skies[source], axis, skies[term])
+        return skies
 
-    def _scale(self, series: Array) -> None:
-        for term in series[1:]:
-            self.backend.scale(self._inner_factors, term)
+    def _empty_sums(self) -> tuple[Array, Array]:
+        sums = self.backend.zeros(self._inner, self._terms, "sums") if self._terms > 1 else None
+        return self.backend.zeros(self.modes.highest), sums
 
-    def _grids(self, sky: Array) -> Iterator[Array]:
-        skies = None
-        if self._terms > 1:
-            skies = self._series("skies")
-            skies[0] = inner_band(sky, self._inner)
-            for term in range(1, self._terms):
-                source, axis = _RECIPE[term]
-                self.backend.add_times_position(skies[source], axis, skies[term])
-            self._scale(skies)
-        sky = self.backend.scale(self._factors, sky.copy())
-        for exposure in range(len(self._psfs)):
-            yield self.backend.to_grid(self.modes.grid_size, self._products(exposure, sky, skies))
-
-    def _gather(self, grids: Iterable[Array]) -> Array:
-        total, sums = self.backend.zeros(self.modes.shape), self._series("sums") if self._terms > 1 else None
-        for exposure, grid in enumerate(grids):
-            if grid is not None:
-                self.backend.add_from_grid(grid, self._products(exposure, total, sums))
-        self.backend.scale(self._factors, total)
+    def _summed(self, total: Array, sums: Array) -> Array:
+        """The transpose of `_series`, added to the total."""
         if sums is not None:
-            self._scale(sums)
             for term in range(self._terms - 1, 0, -1):
                 source, axis = _RECIPE[term]
                 self.backend.add_times_position(sums[term], axis, sums[source])
-            inner_band(total, self._inner)[...] += sums[0]
+            self.backend.add_scaled(self._in_band, sums[0], total)
         return total
 
     def forward(self, sky: Array) -> Iterator[Array]:
         """Yield each exposure's pixels."""
-        return self._with_gains(map(self.backend.sample, self._grids(sky), self.places))
-
-    def _with_gains(self, pixels: Iterable[Array]) -> Iterator[Array]:
-        return (part if gains is None or part is None else part * gains for part, gains in zip(pixels, self._gains))
+        series = self._series(sky)
+        for exposure, (places, gains) in enumerate(zip(self.places, self._gains)):
+            pixels = self.backend.sample(self._products(exposure, sky, series), places)
+            yield pixels if gains is None else pixels * gains
 
     def transposed(self, pixels: Iterable[Array]) -> Array:
-        """Return GᵀI. An exposure given as None is left out."""
-        spread, size = self.backend.spread, self.modes.grid_size
-        return self._gather(
-            None if part is None else spread(size, [(at, part)])
-            for at, part in zip(self.places, self._with_gains(pixels))
-        )
+        """Return GᵀI."""
+        sums = self._empty_sums()
+        for exposure, (part, places, gains) in enumerate(zip(pixels, self.places, self._gains)):
+            self.backend.spread(part if gains is None else part * gains, places, self._products(exposure, *sums))
+        return self._summed(*sums)
 
     def normal(self, sky: Array, weights: Sequence[Array] | None = None) -> Array:
         """Return GᵀWG s. The exposures pass through one at a time, and their pixels are never stored."""
-        each = self._weights if weights is None else weights
-        return self._gather(map(self.backend.resample, self._grids(sky), self.places, each))
+        series, sums = self._series(sky), self._empty_sums()
+        each = [None if gains is None else gains * gains for gains in self._gains] if weights is None else weights
+        for exposure, (places, own) in enumerate(zip(self.places, each)):
+            self.backend.resample(self._products(exposure, sky, series), places, own, self._products(exposure, *sums))
+        return self._summed(*sums)

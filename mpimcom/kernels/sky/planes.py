@@ -1,7 +1,7 @@
 """Real two-dimensional FFTs between a sky's modes and a periodic grid, with the products on either side of them.
 
-Half way lie the columns, (bundle, y, POINT): each bundle has LANES values of kx. The grid is then made a strip at a
-time. A strip is one bundle along x, whose real and imaginary parts are POINT neighbouring rows.
+Half way lie the columns, (bundle, y, POINT): each bundle has LANES values of kx. The grid is made a strip at a time, and
+never stored whole. A strip is one bundle along x, whose real and imaginary parts are POINT neighbouring rows.
 """
 
 from collections.abc import Iterable, Sequence
@@ -11,90 +11,95 @@ import numpy as np
 from llvmlite import ir
 
 from mpimcom.arrays import Integers, Reals
-from mpimcom.kernels.sky.butterflies import LANES, POINT, product, to_frequencies, to_places
-from mpimcom.kernels.sky.gridding import GHOST, INDENT
+from mpimcom.kernels.sky.butterflies import (
+    LANES,
+    POINT,
+    load_point,
+    product,
+    store_point,
+    to_frequencies,
+    to_places,
+    weigh,
+)
 from mpimcom.simd import Vectors, compiled, instructions
 from mpimcom.workspace import aligned
 
-_EVEN, _ODD = range(0, POINT, 2), range(1, POINT, 2)
-_WOVEN = [lane // 2 + LANES * (lane % 2) for lane in range(POINT)]
+OVERLAP = 8  # rows that the columns have before y = 0, and at least after their last, for the gridding's taps
+PLAN = "i8[:, ::1], i8[::1], i8[::1], REAL[::1]"  # in a signature: `strip_slots`, and a Plan's radices and twiddles
 
 
-def _load_point(v: Vectors, address: Any) -> tuple[Any, Any]:
-    return v.load(address, LANES), v.load(v.at(address, LANES), LANES)
+def column_shape(size: int, highest: int) -> tuple[int, int]:
+    """An odd number of points keeps the bundles out of each other's sets in the cache."""
+    return highest // LANES + 1, (-(-(size + 2 * OVERLAP) // POINT) * POINT + OVERLAP + 1) * POINT
 
 
-def _store_point(v: Vectors, point: Any, address: Any) -> None:
-    v.store(point[0], address)
-    v.store(point[1], v.at(address, LANES))
+@instructions
+def _clear_point(v: Vectors, strip: Any, at: Any) -> None:
+    v.store(ir.Constant(ir.VectorType(strip.type.pointee, POINT), None), v.at(strip, at))
 
 
-def _load_modes(v: Vectors, address: Any, count: Any) -> tuple[Any, Any]:
-    """`count` numbers of a row, or None for all POINT."""
-    woven = v.load(address, POINT) if count is None else v.load_some(address, POINT, count)
-    return v.pick(woven, _EVEN), v.pick(woven, _ODD)
+@instructions
+def _copy_point(v: Vectors, source: Any, at: Any, sink: Any, there: Any) -> None:
+    store_point(v, load_point(v, v.at(source, at)), v.at(sink, there))
 
 
-def _either_way(body: Any) -> Any:
-    """Only a row's last modes need masks, which some processors lack."""
-
-    def emit(v: Vectors, bundle: Any, slot: Any, factors: Any, at: Any, modes: Any, there: Any, count: Any) -> None:
-        addresses = v.at(bundle, slot), v.at(factors, at), v.at(modes, there)
-        with v.builder.if_else(v.builder.icmp_signed(">=", count, count.type(POINT))) as (whole, partial):
-            with whole:
-                body(v, *addresses, None)
-            with partial:
-                body(v, *addresses, count)
+def _multiplier(conjugate: bool, adds: bool) -> Any:
+    def emit(v: Vectors, values: Any, at: Any, factors: Any, there: Any, out: Any, slot: Any) -> None:
+        made = product(v, load_point(v, v.at(values, at)), load_point(v, v.at(factors, there)), conjugate)
+        sink = v.at(out, slot)
+        store_point(v, list(map(v.add, load_point(v, sink), made)) if adds else made, sink)
 
     return instructions(emit)
 
 
-@_either_way
-def _add_to_point(v: Vectors, point: Any, factors: Any, sky: Any, count: Any) -> None:
-    more = product(v, _load_modes(v, factors, count), _load_modes(v, sky, count))
-    _store_point(v, list(map(v.add, _load_point(v, point), more)), point)
+_put_product, _add_product, _add_transposed = (
+    _multiplier(False, False),
+    _multiplier(False, True),
+    _multiplier(True, True),
+)
+_ALONG_Y = "void(REAL[:, ::1], UniTuple(REAL[:, :, :, ::1], 4), REAL[::1], i8[::1], REAL[::1], i8[::1])"
 
 
-@_either_way
-def _add_to_modes(v: Vectors, point: Any, factors: Any, sums: Any, count: Any) -> None:
-    real, imaginary = product(v, _load_point(v, point), _load_modes(v, factors, count), conjugate=True)
-    more = v.pick(real, _WOVEN, imaginary)
-    if count is None:
-        v.store(v.add(v.load(sums, POINT), more), sums)
-    else:
-        v.store_some(v.add(v.load_some(sums, POINT, count), more), sums, count)
-
-
-@compiled("void(b1, REAL[:, ::1], UniTuple(REAL[:, :, ::1], 4), i8[::1], REAL[::1], i8[::1])")
-def along_y(
-    to_modes: bool, columns: Reals, stacks: tuple[Reals, ...], radices: Integers, twiddles: Reals, slots: Integers
+@compiled(_ALONG_Y)
+def to_columns(
+    columns: Reals, stacks: tuple[Reals, ...], bundle: Reals, radices: Integers, twiddles: Reals, slots: Integers
 ) -> None:
-    """Make the columns of Σ factors × modes, or add their transpose to the modes.
-
-    `stacks` are real views of two pairs of factors and modes. The second may be empty.
-    """
+    """Make the columns of Σ factors × modes. `stacks` are two such pairs, of which the second may be empty."""
+    size, highest = slots.size, stacks[0].shape[2] // 2
     for number in range(len(columns)):
-        bundle, first = columns[number], POINT * number
-        if to_modes:
-            to_frequencies(bundle, slots.size, radices, twiddles)
-        else:
-            for k in range(bundle.size):
-                bundle[k] = 0
+        for ky in range(highest + 1, size - highest):
+            _clear_point((bundle, POINT * slots[ky]))
         for pair in range(2):
             factors, modes = stacks[2 * pair], stacks[2 * pair + 1]
-            rows, width = min(factors.shape[1], modes.shape[1]), min(factors.shape[2], modes.shape[2])
-            for term in range(len(factors) if first < width else 0):
-                top = term * factors.shape[1] + (factors.shape[1] - rows) // 2
-                their_top = term * modes.shape[1] + (modes.shape[1] - rows) // 2
+            rows = factors.shape[2]
+            for term in range(len(factors) if number < factors.shape[1] else 0):
+                these, values = factors[term, number], modes[term, number, (modes.shape[2] - rows) // 2 :]
                 for row in range(rows):
-                    slot = POINT * slots[row - rows // 2]
-                    at, there = (top + row) * factors.shape[2] + first, (their_top + row) * modes.shape[2] + first
-                    if to_modes:
-                        _add_to_modes((bundle, slot, factors, at, modes, there, width - first))
+                    arguments = values, POINT * row, these, POINT * row, bundle, POINT * slots[row - rows // 2]
+                    if pair or term:
+                        _add_product(arguments)
                     else:
-                        _add_to_point((bundle, slot, factors, at, modes, there, width - first))
-        if not to_modes:
-            to_places(bundle, slots.size, radices, twiddles)
+                        _put_product(arguments)
+        column = columns[number, POINT * OVERLAP :]
+        to_places(bundle, column, size, radices, twiddles)
+        for y in range(size, column.size // POINT):
+            _copy_point((column, POINT * (y - size), column, POINT * y))
+
+
+@compiled(_ALONG_Y)
+def add_columns(
+    columns: Reals, stacks: tuple[Reals, ...], bundle: Reals, radices: Integers, twiddles: Reals, slots: Integers
+) -> None:
+    """The transpose of `to_columns`, added to the modes."""
+    for number in range(len(columns)):
+        to_frequencies(columns[number, POINT * OVERLAP :], bundle, slots.size, radices, twiddles)
+        for pair in range(2):
+            factors, modes = stacks[2 * pair], stacks[2 * pair + 1]
+            rows = factors.shape[2]
+            for term in range(len(factors) if number < factors.shape[1] else 0):
+                these, sums = factors[term, number], modes[term, number, (modes.shape[2] - rows) // 2 :]
+                for row in range(rows):
+                    _add_transposed((bundle, POINT * slots[row - rows // 2], these, POINT * row, sums, POINT * row))
 
 
 def _parts(v: Vectors, points: Sequence[Any], part: int) -> list[Any]:
@@ -118,6 +123,8 @@ def _squares(v: Vectors, rows: Any, strip: Any, *slots: Any) -> list[list[Any]]:
 def _into_strip(v: Vectors, *places: Any) -> None:
     """Two real rows a and b, as one line, have a + ib at kx and a* + ib* at −kx."""
     a, b, positive, negative = _squares(v, *places)
+    for start in range(0, POINT * POINT, 16):
+        v.prefetch(v.at(places[0], POINT * POINT + start))
     _store_turned(v, map(v.subtract, _parts(v, a, 0), _parts(v, b, 1)), positive, 0)
     _store_turned(v, map(v.add, _parts(v, a, 0), _parts(v, b, 1)), negative, 0)
     _store_turned(v, map(v.add, _parts(v, b, 0), _parts(v, a, 1)), positive, 1)
@@ -145,17 +152,27 @@ def strip_slots(slots: Integers, highest: int) -> tuple[Integers, Integers]:
     size, kx = slots.size, np.arange(-(-(highest + 1) // LANES) * LANES)
     places = np.where(kx <= highest, slots[np.outer([1, -1], kx) % size], size)
     places[1, 0] = size + 1
-    return POINT * places, POINT * slots[highest + 1 : size - highest]
+    return POINT * places, POINT * np.sort(slots[highest + 1 : size - highest])
 
 
-@instructions
-def _clear_point(v: Vectors, strip: Any, at: Any) -> None:
-    v.store(ir.Constant(ir.VectorType(strip.type.pointee, POINT), None), v.at(strip, at))
+@compiled("void(REAL[:, ::1], i8, REAL[::1], i8[:, ::1], i8[::1])")
+def fill_strip(columns: Reals, y: int, strip: Reals, places: Integers, beyond: Integers) -> None:
+    """With the frequencies of the rows from y on."""
+    for slot in beyond:
+        _clear_point((strip, slot))
+    for k in range(len(columns)):
+        _into_strip((columns[k, POINT * (y + OVERLAP) :], strip, places[0, LANES * k :], places[1, LANES * k :]))
+    for lane in range(POINT):
+        strip[lane] = (strip[lane] + strip[strip.size - POINT + lane]) / 2
 
 
-@instructions
-def _copy_point(v: Vectors, source: Any, at: Any, sink: Any, there: Any) -> None:
-    _store_point(v, _load_point(v, v.at(source, at)), v.at(sink, there))
+@compiled("void(REAL[:, ::1], i8, REAL[::1], i8[:, ::1])")
+def empty_strip(columns: Reals, y: int, strip: Reals, places: Integers) -> None:
+    """The transpose of `fill_strip`."""
+    _copy_point((strip, 0, strip, strip.size - POINT))
+    _clear_point((strip, strip.size - 2 * POINT))
+    for k in range(len(columns)):
+        _out_of_strip((columns[k, POINT * (y + OVERLAP) :], strip, places[0, LANES * k :], places[1, LANES * k :]))
 
 
 @compiled("void(REAL[::1], REAL[::1], REAL[:, ::1])")
@@ -169,52 +186,45 @@ def _gather_squares(strip: Reals, weights: Reals, found: Reals) -> None:
             greatest[k] = square if square > greatest[k] else greatest[k]
 
 
+def strips_for(size: int, dtype: Any) -> Reals:
+    """Room for a grid, as (strip, x, y within the strip)."""
+    return aligned((-(-size // POINT), size, POINT), dtype)
+
+
 def in_strips(image: Reals) -> Reals:
-    """Weights in the order that `along_x` reads."""
-    strips = aligned((-(-len(image) // POINT), len(image), POINT), image.dtype)
+    strips = strips_for(len(image), image.dtype)
     strips[-1] = 0
     for strip, top in zip(strips, range(0, len(image), POINT)):
         strip[:, : len(image) - top] = image[top : top + POINT].T
-    return strips.reshape(len(strips), -1)
+    return strips
 
 
-TO_GRID, FROM_GRID, WEIGH, SQUARE = range(4)
+def image_of(strips: Reals) -> Reals:
+    """(y, x)."""
+    return strips.swapaxes(0, 1).reshape(size := strips.shape[1], -1)[:, :size].T
 
 
-@compiled("void(i8, REAL[:, ::1], REAL[:, ::1], REAL[:, ::1], REAL[::1], i8[:, ::1], i8[::1], i8[::1], REAL[::1])")
+STORE, WEIGH, SQUARE = range(3)
+
+
+@compiled(f"void(i8, REAL[:, ::1], REAL[:, :, ::1], REAL[:, ::1], REAL[::1], {PLAN})")
 def along_x(
-    job: int, columns: Reals, cells: Reals, found: Reals, strip: Reals, places: Integers, beyond: Integers,
+    job: int, columns: Reals, strips: Reals, found: Reals, strip: Reals, places: Integers, beyond: Integers,
     radices: Integers, twiddles: Reals,
 ) -> None:  # fmt: skip
-    """Take the columns TO_GRID or FROM_GRID, where `cells` is a grid; or use it as weights, and store no grid.
+    """STORE the columns' grid in `strips`, or use those as weights.
 
-    WEIGH goes there, multiplies, and comes back. SQUARE gathers in `found` the sums and the greatest of the weighted
+    WEIGH multiplies, and goes back to the columns. SQUARE gathers in `found` the sums and the greatest of the weighted
     cells' squares, in several shares.
     """
-    size = strip.size // POINT - 2
-    for number in range(columns.shape[1] // (POINT * POINT)):
-        rows, first = POINT * POINT * number, GHOST * cells.shape[1] + INDENT + POINT * number
-        if job == FROM_GRID:
-            for x in range(size):
-                _copy_point((cells, first + x * cells.shape[1], strip, POINT * x))
+    size = strips.shape[1]
+    for number in range(len(strips)):
+        cells = strips[number].reshape(-1)
+        fill_strip(columns, POINT * number, strip, places, beyond)
+        if job == WEIGH:
+            weigh(strip, cells, size, radices, twiddles)
+            empty_strip(columns, POINT * number, strip, places)
         else:
-            for slot in beyond:
-                _clear_point((strip, slot))
-            for k in range(len(columns)):
-                _into_strip((columns[k, rows:], strip, places[0, LANES * k :], places[1, LANES * k :]))
-            for lane in range(POINT):
-                strip[lane] = (strip[lane] + strip[(size + 1) * POINT + lane]) / 2
-            to_places(strip, size, radices, twiddles)
-        if job == TO_GRID:
-            for x in range(size):
-                _copy_point((strip, POINT * x, cells, first + x * cells.shape[1]))
-        elif job == SQUARE:
-            _gather_squares(strip, cells[number], found)
-        else:
-            for k in range(cells.shape[1] if job == WEIGH else 0):
-                strip[k] *= cells[number, k]
-            to_frequencies(strip, size, radices, twiddles)
-            _copy_point((strip, 0, strip, (size + 1) * POINT))
-            _clear_point((strip, size * POINT))
-            for k in range(len(columns)):
-                _out_of_strip((columns[k, rows:], strip, places[0, LANES * k :], places[1, LANES * k :]))
+            to_places(strip, cells if job == STORE else strip, size, radices, twiddles)
+        if job == SQUARE:
+            _gather_squares(strip, cells, found)

@@ -5,19 +5,26 @@ comes near 1 / B. Its degree is even, so it is positive even where B is not, and
 """
 
 import math
+from functools import lru_cache
 
 import numpy as np
 from scipy.linalg import eigvalsh_tridiagonal
 
 from mpimcom.arrays import Complexes, Reals
 from mpimcom.kernels.sky.backend import Array, Backend
-from mpimcom.kernels.sky.densities import density_image, fine_modes
+from mpimcom.kernels.sky.densities import density_weighting, fine_modes
 from mpimcom.kernels.sky.modes import Modes, inner_band, make_real
 from mpimcom.kernels.sky.weighting import Weighting
 
 _FINER = 1.75  # the corners of the band hold no light. At 1.55, B is far from positive
 _LANCZOS_STEPS, _HEADROOM = 7, 1.12
 _LEAST_DEGREE, _GREATEST_DEGREE = 4, 14
+
+
+@lru_cache(2)
+def _random_sky(highest: int) -> Complexes:
+    noise = np.random.default_rng(0).random((2 * highest + 1, 2 * highest + 2), np.float32) - np.float32(0.5)
+    return make_real(noise.view(np.complex64))
 
 
 class Polynomial:
@@ -30,19 +37,19 @@ class Polynomial:
         self,
         modes: Modes,
         psf: Complexes,
-        density: Complexes,
+        density: Array,
         diagonal: Reals,
         prior: tuple[Reals, Reals] | None,
         backend: Backend,
     ) -> None:
         self._backend, self._highest = backend, psf.shape[1] - 1
         roots = np.sqrt(inner_band(diagonal, self._highest))
-        self._diagonal, self._roots = backend.put(diagonal), backend.put(roots)
-        image = density_image(fine_modes(modes, self._highest, _FINER), density, backend)
-        image -= density[len(density) // 2, 0].real / modes.period
-        self._products = [Weighting(backend, psf * roots, image)]
+        beyond = diagonal.copy()
+        inner_band(beyond, self._highest)[...] = 0
+        self._beyond, self._roots = backend.put_factors(beyond), backend.put_factors(roots)
+        self._products = [density_weighting(backend, psf * roots, fine_modes(modes, self._highest, _FINER), density, 0)]
         if prior:
-            self._products.append(Weighting(backend, inner_band(prior[0], self._highest) * roots, prior[1]))
+            self._products.append(Weighting.of_image(backend, inner_band(prior[0], self._highest) * roots, prior[1]))
         low, high = self._extreme_eigenvalues()
         # So few steps stop short of the least eigenvalues, and the more so the lower they get.
         least, greatest = np.clip(2 * low**2, 0.005, 0.5), _HEADROOM * max(high, 1.1)
@@ -55,34 +62,34 @@ class Polynomial:
 
     def _extreme_eigenvalues(self) -> tuple[float, float]:
         """Of B, from within, by Lanczos's method."""
-        backend, (rows, columns) = self._backend, self._roots.shape
-        noise = np.random.default_rng(0).random((rows, 2 * columns), np.float32) - np.float32(0.5)
-        vector, other = backend.put(make_real(noise.view(np.complex64))), backend.zeros((rows, columns))
+        backend, highest = self._backend, self._highest
+        vector, other = backend.put_modes(_random_sky(highest)), backend.zeros(highest)
         length, on, beside = math.sqrt(backend.dot(vector, vector)), list[float](), list[float]()
         while len(on) < _LANCZOS_STEPS and length > 1e-4:
-            backend.combine(vector, 1 / length, 0, other)
-            backend.combine(other, -length, 0, vector)
+            vector *= backend.dtype.type(1 / length)
+            other *= backend.dtype.type(-length)
             self._add_off_diagonal(vector, other)
             on.append(backend.dot(vector, other))
-            backend.combine(other, 1, -on[-1], vector)
+            backend.combine(other, 1, (-on[-1], vector))
             beside.append(length := math.sqrt(backend.dot(other, other)))
             vector, other = other, vector
         found = 1 + eigvalsh_tridiagonal(on, beside[:-1])
         return max(float(found[0]), 0), float(found[-1])
 
     def __call__(self, residual: Array) -> Array:
-        """Chebyshev's iteration from nothing. Step n holds its solution times (−1)ⁿ T(n) at the place of B = 0."""
+        """Chebyshev's iteration from nothing. Step n holds its solution times (−h / 2)ⁿ T(n), taken where B = 0.
+
+        h is half the eigenvalues' range. With that factor no step needs to scale its product.
+        """
         backend, middle, half = self._backend, self._middle, self._half
-        rhs = backend.scale(self._roots, inner_band(residual, self._highest).copy())
-        sizes = [(-1) ** n * math.cosh(n * math.acosh(middle / half)) for n in range(self.degree + 2)]
-        earlier, latest = backend.zeros(rhs.shape), rhs * backend.dtype.type(-1 / half)
+        rhs = backend.scaled(self._roots, residual)
+        sizes = [(-half / 2) ** n * math.cosh(n * math.acosh(middle / half)) for n in range(self.degree + 2)]
+        earlier, latest = backend.zeros(self._highest), backend.zeros(self._highest)
+        backend.combine(latest, 0, (-0.5, rhs))
         for size in sizes[1:-1]:
-            backend.combine(earlier, -half / 2, 1 - middle, latest)
-            backend.combine(earlier, 1, -size, rhs)
+            backend.combine(earlier, -(half**2) / 4, (1 - middle, latest), (-size, rhs))
             self._add_off_diagonal(latest, earlier)
-            backend.combine(earlier, 2 / half, 0, rhs)
             earlier, latest = latest, earlier
-        backend.combine(latest, 1 / sizes[-1], 0, rhs)
-        smoothed = backend.scale(self._diagonal, residual.copy())
-        inner_band(smoothed, self._highest)[...] = backend.scale(self._roots, latest)
+        latest *= backend.dtype.type(1 / sizes[-1])
+        backend.add_scaled(self._roots, latest, smoothed := backend.scaled(self._beyond, residual))
         return smoothed

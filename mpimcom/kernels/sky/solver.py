@@ -25,6 +25,7 @@ class Equations:
     """The functions are symmetric and positive, and return new arrays."""
 
     backend: Backend
+    highest: int  # the skies' K
     apply: Callable[[Array, float], Array]  # to a sky, with a relative error that it may make if that is quicker
     precondition: Callable[[Array], Array]
     has_long_steps: bool = False
@@ -62,7 +63,7 @@ def solve(equations: Equations, rhs: Array, stop: Stop) -> Solved:
     """`rhs` is used up."""
     backend, real = equations.backend, equations.backend.make_real
     residual = real(rhs)
-    sky, direction = backend.zeros(residual.shape), real(equations.precondition(residual))
+    sky, direction = backend.zeros(equations.highest), real(equations.precondition(residual))
     first = rho = backend.dot(residual, direction)
     steps: list[float] = []
     error = math.inf if first else 0.0
@@ -74,8 +75,8 @@ def solve(equations: Equations, rhs: Array, stop: Stop) -> Solved:
         if (curvature := backend.dot(direction, product)) <= 0:  # a rough operator has nothing more to give
             break
         alpha = rho / curvature
-        backend.combine(sky, 1, alpha, direction)
-        backend.combine(residual, 1, -alpha, product)
+        backend.combine(sky, 1, (alpha, direction))
+        backend.combine(residual, 1, (-alpha, product))
         steps.append(alpha * length)
         allowed = stop.tolerance * (stop.size(sky) if stop.relative else 1)
         error = remaining_error(steps) / allowed if allowed else math.inf
@@ -83,7 +84,7 @@ def solve(equations: Equations, rhs: Array, stop: Stop) -> Solved:
         if (error > 1 and len(steps) < stop.most_steps) or not equations.has_long_steps:  # else spare the polynomial
             smoothed = real(equations.precondition(residual))
             previous, rho = rho, backend.dot(residual, smoothed)
-            backend.combine(direction, rho / previous, 1, smoothed)
+            backend.combine(direction, rho / previous, (1, smoothed))
         if rho <= _EXHAUSTED * first:  # going on would divide by nothing
             error = 0.0
         stop.heard(error)

@@ -47,10 +47,10 @@ class Tile:
         self.backend, self.operator, self.reach = backend, SkyOperator(modes, views, backend), reach
         self.response = response(modes, views)
         self.diagonal = 1 / (self.response + np.float32(kappa))
-        self._diagonal = backend.put(self.diagonal)
+        self._diagonal = backend.put_factors(self.diagonal)
         self.coverage = coverage = Coverage(self.operator, views, self.response)
         self._holes = coverage.prior()
-        self._prior = Weighting(backend, *self._holes) if self._holes else None
+        self._prior = Weighting.of_image(backend, *self._holes) if self._holes else None
         trust = coverage.trust(reach)
         trust = trust if trust.any() else np.ones_like(trust)
         self._gauge = Weighting.rough(backend, target, trust, _FAINT_TARGET)
@@ -75,21 +75,28 @@ class Tile:
         return strong_band(self.response, min(kappas * self.kappa / self.response.max(), _FAINTEST_RESPONSE))
 
     @cached_property
-    def _densities(self) -> list[Complexes]:
-        """Of each rough view. What they leave out is less than κ, so that the rough equations stay positive."""
-        fine = fine_modes(self.modes, self._band(1))
-        return [density_modes(fine, view, self.backend) for view in self.rough_views]
+    def _coupled_band(self) -> int:
+        return self._band(1)
 
-    def rough_imager(self, x: Float64, y: Float64) -> Callable[[Array], Reals]:
+    @cached_property
+    def _fine(self) -> Modes:
+        """What the densities leave out is less than κ, so that the rough equations stay positive."""
+        return fine_modes(self.modes, self._coupled_band)
+
+    @cached_property
+    def _densities(self) -> list[Array]:
+        """Of each rough view."""
+        return [density_modes(self._fine, view, self.backend) for view in self.rough_views]
+
+    def rough_imager(self, x: Float64, y: Float64) -> Callable[[Complexes], Reals]:
         """Makes a sky's image on a grid of points. It is good to 10⁻⁴, and several times as quick as `Waves`."""
         backend, modes = self.backend, self.modes
         wrapped = ((line + modes.period / 2) % modes.period - modes.period / 2 for line in (x, y))
-        places = backend.place(np.reshape(np.meshgrid(*wrapped, indexing="ij"), (2, -1)), modes.period, modes.grid_size)
-        factors = backend.put(modes.grid_factors[None])
+        places = backend.place(np.reshape(np.meshgrid(*wrapped), (2, -1)), modes.period, modes.grid_size)
+        factors = backend.put_modes(modes.rough_grid_factors[None])
 
-        def image(sky: Array) -> Reals:
-            grid = backend.to_grid(modes.grid_size, [(factors, backend.put(sky)[None])])
-            return backend.get(backend.sample(grid, places)).reshape(x.size, y.size).T
+        def image(sky: Complexes) -> Reals:
+            return backend.get(backend.sample([(factors, backend.put_modes(sky[None]))], places)).reshape(y.size, -1)
 
         return image
 
@@ -103,14 +110,15 @@ class Tile:
 
     def add_prior(self, sky: Array, out: Array) -> Array:
         """Add what the equations have beside GᵀG s."""
-        self.backend.combine(out, 1, self.kappa, sky)
+        self.backend.combine(out, 1, (self.kappa, sky))
         if self._prior:
             self._prior.add(sky, out)
         return out
 
     @cached_property
     def _density_operator(self) -> DensityOperator:
-        return DensityOperator(self.modes, self.rough_views, self._densities, self._band(_ROUGH_BAND), self.backend)
+        band = self._band(_ROUGH_BAND)
+        return DensityOperator(self.modes, self.rough_views, self._fine, self._densities, band, self.backend)
 
     @cached_property
     def _local(self) -> Weighting:
@@ -118,7 +126,8 @@ class Tile:
 
     @cached_property
     def _polynomial(self) -> Polynomial:
-        psf, density = inner_band(mean_psf(self.views)[0], self._band(1)), reduce(add, self._densities)
+        psf = inner_band(mean_psf(self.views)[0], self._coupled_band)
+        density = reduce(add, self._densities)
         return Polynomial(self.modes, psf, density, self.diagonal, self._holes, self.backend)
 
     # The equations refer to the tile. If it held them, only the garbage collector could free it, many tiles later.
@@ -130,28 +139,28 @@ class Tile:
             return self.add_prior(sky, self._density_operator.normal(sky))
 
         def precondition(residual: Array) -> Array:
-            self._local.add(residual, smoothed := self.backend.scale(self._diagonal, residual.copy()))
+            self._local.add(residual, smoothed := self.backend.scaled(self._diagonal, residual))
             return smoothed
 
-        return Equations(self.backend, apply, precondition)
+        return Equations(self.backend, self.modes.highest, apply, precondition)
 
     @property
     def equations(self) -> Equations:
         def apply(sky: Array, leeway: float) -> Array:
             return self.add_prior(sky, self.operator.within(leeway).normal(sky))
 
-        return Equations(self.backend, apply, self._polynomial, has_long_steps=True)
+        return Equations(self.backend, self.modes.highest, apply, self._polynomial, has_long_steps=True)
 
     def _solve_from(self, start: Complexes | None, values: Iterable[Reals], stop: Stop) -> Solved:
         """The solution's sky is a numpy array."""
         backend, pixels = self.backend, map(self.backend.put, values)
         if start is None:
             solved = solve(self.equations, self.operator.transposed(pixels), stop)
-            return replace(solved, sky=backend.get(solved.sky))
-        sky = backend.put(start)
+            return replace(solved, sky=backend.get_modes(solved.sky))
+        sky = backend.put_modes(start)
         rhs = self.operator.transposed(map(sub, pixels, self.operator.forward(sky)))
-        solved = solve(self.equations, rhs - self.add_prior(sky, backend.zeros(self.modes.shape)), stop)
-        return replace(solved, sky=backend.get(solved.sky + sky))
+        solved = solve(self.equations, rhs - self.add_prior(sky, backend.zeros(self.modes.highest)), stop)
+        return replace(solved, sky=backend.get_modes(solved.sky + sky))
 
     def coadd(
         self,
@@ -187,7 +196,7 @@ class Tile:
         if is_rough:
             joined = (self.backend.put(np.concatenate([values[k] for k in group])) for group in self._groups)
             solved = solve(self.rough_equations, self.rough_operator.transposed(joined), stop)
-            return replace(solved, sky=self.backend.get(solved.sky) * scale)
+            return replace(solved, sky=self.backend.get_modes(solved.sky) * scale)
         solved = self._solve_from(None if start is None else start / scale, values, stop)
         return replace(solved, sky=solved.sky * scale)
 

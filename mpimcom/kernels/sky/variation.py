@@ -13,7 +13,6 @@ from numpy.polynomial.polynomial import polyvander
 
 from mpimcom.arrays import Complexes, Float64, Reals, Stored
 from mpimcom.geometry.window import Window
-from mpimcom.simd import compiled
 
 POWERS = ((0, 0), (1, 0), (0, 1), (1, 1), (2, 0), (0, 2))  # of x and y
 WHOLE_ORDERS = 1, 3, 6  # terms
@@ -31,34 +30,6 @@ def _sawtooth() -> Reals:
 
 
 SAWTOOTH = _sawtooth()  # x / period ≈ Σ SAWTOOTH[h − 1] sin(2π h x / period)
-
-
-@compiled("void(REAL[:, ::1], REAL[::1], i8, REAL[:, ::1])", allocates=True)
-def add_times_position(modes: Reals, taps: Reals, axis: int, out: Reals) -> None:
-    """Add the sky times x / period (axis 0) or y / period, on real views of the modes. It is its own transpose."""
-    rows, width = modes.shape
-    reach = 2 * taps.size
-    line = np.zeros(width + 2 * reach, modes.dtype)
-    total = np.empty(width, modes.dtype)
-    for row in range(rows):
-        total[:] = 0
-        if axis == 0:
-            for k in range(width):
-                line[reach + k] = modes[row, k]
-            for h in range(1, min(taps.size + 1, width // 2)):  # kx < 0 is the conjugate of the mirror image
-                line[reach - 2 * h] = modes[rows - 1 - row, 2 * h]
-                line[reach - 2 * h + 1] = -modes[rows - 1 - row, 2 * h + 1]
-        for h in range(1, taps.size + 1):
-            tap = taps[h - 1]
-            if axis == 0:
-                below, above = line[reach - 2 * h :], line[reach + 2 * h :]
-            else:
-                below, above = modes[row - h] if row >= h else line, modes[row + h] if row + h < rows else line
-            for k in range(width):
-                total[k] += tap * (below[k] - above[k])
-        for k in range(width // 2):  # a sine is a difference of shifts, over 2i
-            out[row, 2 * k] += total[2 * k + 1] / 2
-            out[row, 2 * k + 1] -= total[2 * k] / 2
 
 
 @dataclass(frozen=True)

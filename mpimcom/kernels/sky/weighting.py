@@ -3,16 +3,21 @@
 import numpy as np
 
 from mpimcom.arrays import Complexes, Reals
-from mpimcom.kernels.sky.backend import Array, Backend
+from mpimcom.kernels.sky.backend import Array, Backend, Weights
 from mpimcom.kernels.sky.modes import grid_size, inner_band
 
 
 class Weighting:
-    """The symmetric operator Fᵀ w F: `factors` on the modes, `weights` on a grid, and the factors again."""
+    """The symmetric operator Fᵀ w F: `factors` on the modes, the back end's weights on a grid, and the factors again."""
 
-    def __init__(self, backend: Backend, factors: Reals | Complexes, weights: Reals) -> None:
-        self._backend, self._size = backend, len(weights)
-        self._factors, self._weights = backend.put(factors * (1 / self._size + 0j)), backend.weights(weights)
+    def __init__(self, backend: Backend, factors: Reals | Complexes, weights: Weights, size: int) -> None:
+        self._backend, self._weights, self._size = backend, weights, size
+        self._factors = backend.put_modes(factors)
+        self._factors *= backend.dtype.type(1 / size)
+
+    @classmethod
+    def of_image(cls, backend: Backend, factors: Reals | Complexes, weights: Reals) -> "Weighting":
+        return cls(backend, factors, backend.weights(weights), len(weights))
 
     @classmethod
     def rough(cls, backend: Backend, factors: Reals | Complexes, weights: Reals, faint: float) -> "Weighting":
@@ -20,7 +25,7 @@ class Weighting:
         highest = strong_band(np.abs(factors), faint)
         size = min(grid_size(highest), len(weights))
         nearest = np.rint(np.arange(size) * len(weights) / size).astype(int) % len(weights)
-        return cls(backend, inner_band(factors, highest), weights[nearest].take(nearest, 1))
+        return cls.of_image(backend, inner_band(factors, highest), weights[nearest].take(nearest, 1))
 
     def add(self, sky: Array, out: Array) -> None:
         self._backend.add_weighted(self._factors, self._weights, sky, out)
