@@ -8,21 +8,26 @@ from mpimcom.simd import compiled
 _RUN = 256  # places that are ranked together
 
 
+@compiled("void(f4[::1], i8, f4[::1], f4[::1])")
+def _weighted_sum(values: Float32, stride: int, taps: Float32, out: Float32) -> None:
+    """Of stretches of the values that start a stride apart. Three go in each pass."""
+    last, none = taps.size - 1, np.float32(0)
+    for first in range(0, taps.size, 3):
+        second, third = min(first + 1, last), min(first + 2, last)
+        a, b, c = values[first * stride :], values[second * stride :], values[third * stride :]
+        u, v, w = taps[first], taps[second] if second > first else none, taps[third] if third > second else none
+        for x in range(out.size):
+            out[x] = (out[x] if first else none) + u * a[x] + v * b[x] + w * c[x]
+
+
 @compiled("void(f4[:, ::1], f4[::1], f4[::1], f4[:, ::1])")
 def _convolve(image: Float32, taps: Float32, line: Float32, out: Float32) -> None:
     (height, width), reach = image.shape, taps.size // 2
     middle = line[reach : reach + width]
     for y in range(height):
-        for x in range(width):
-            middle[x] = out[y, x] = 0
-        for row in range(max(y - reach, 0), min(y + reach + 1, height)):
-            tap = taps[row - y + reach]
-            for x in range(width):
-                middle[x] += tap * image[row, x]
-        for k in range(taps.size):
-            tap, shifted = taps[k], line[k:]
-            for x in range(width):
-                out[y, x] += tap * shifted[x]
+        top, stop = max(y - reach, 0), min(y + reach + 1, height)
+        _weighted_sum(image[top:].reshape(-1), width, taps[top - y + reach : stop - y + reach], middle)
+        _weighted_sum(line, 1, taps, out[y])
 
 
 def _smoothed(image: Stored, taps: Reals) -> Float32:
@@ -40,27 +45,34 @@ def gaussian_mean(image: Stored, sigma: float, reach: int) -> Float32:
     return _smoothed(image, np.exp(-0.5 * (np.arange(-reach, reach + 1) / sigma) ** 2))
 
 
+@compiled("void(f4[::1], f4[::1], f4[::1], f4[::1])")
+def _greatest_of(a: Float32, b: Float32, c: Float32, out: Float32) -> None:
+    """A NaN counts for nothing."""
+    for k in range(out.size):
+        most = a[k] if a[k] > -np.inf else np.float32(-np.inf)
+        most = b[k] if b[k] > most else most
+        out[k] = c[k] if c[k] > most else most
+
+
 @compiled("void(f4[:, ::1], i8, f4[::1], f4[:, ::1])")
-def _greatest(image: Float32, reach: int, line: Float32, out: Float32) -> None:
+def _widen(image: Float32, step: int, line: Float32, out: Float32) -> None:
+    """The greatest of 3 × 3 pixels that lie a step apart. The image's edge stands in for what is beyond it."""
     height, width = image.shape
-    middle = line[reach : reach + width]
     for y in range(height):
-        for x in range(width):
-            middle[x] = out[y, x] = -np.inf
-        for row in range(max(y - reach, 0), min(y + reach + 1, height)):
-            for x in range(width):
-                middle[x] = image[row, x] if image[row, x] > middle[x] else middle[x]
-        for k in range(2 * reach + 1):
-            shifted = line[k:]
-            for x in range(width):
-                out[y, x] = shifted[x] if shifted[x] > out[y, x] else out[y, x]
+        _greatest_of(image[max(y - step, 0)], image[y], image[min(y + step, height - 1)], line[step : step + width])
+        for k in range(step):
+            line[k], line[step + width + k] = line[step], line[step + width - 1]
+        _greatest_of(line, line[step:], line[2 * step :], out[y])
 
 
 def box_greatest(image: Stored, side: int) -> Float32:
-    """Over as much of a square of odd side as lies in the image."""
-    out, line = np.empty(image.shape, np.float32), np.full(image.shape[1] + side, -np.inf, np.float32)
-    _greatest(np.ascontiguousarray(image, np.float32), side // 2, line, out)
-    return out
+    """Over as much of a square of odd side as lies in the image. Each pass trebles the side."""
+    greatest, reached = np.ascontiguousarray(image, np.float32), 1
+    while reached < side and greatest.size:
+        step = min(reached, (side - reached) // 2)
+        _widen(greatest, step, np.empty(image.shape[1] + 2 * step, np.float32), out := np.empty_like(greatest))
+        greatest, reached = out, reached + 2 * step
+    return greatest
 
 
 @compiled("void(f4[::1], f4[::1])")

@@ -35,7 +35,6 @@ from mpimcom.parallel.workers import Workers
 from mpimcom.products.assembly import Patch, ReachedPsfs
 from mpimcom.products.diagnostics import STAMP_ROW, TILE_ROW, add_seconds, summarise
 from mpimcom.psf.model import NEGLIGIBLE_LIGHT
-from mpimcom.psf.spectrum import rotated_transform
 from mpimcom.stopwatch import Stopwatch
 
 log = logging.getLogger(__name__)
@@ -174,14 +173,11 @@ class SkyWork:
     def _colour_change(self, exposure: int) -> Complexes:
         """The transforms of the PSF's changes with colour, which need only two digits and so serve the whole block."""
         if exposure not in self._colour_changes:
-            psf, modes = self.inputs.psfs[exposure], self.basis.modes
+            psf = self.inputs.psfs[exposure]
             assert psf.model.colour
-            to_detector = psf.at(*self.nodes[exposure].centre)[1]
-            changes = [
-                rotated_transform(change, psf.model.oversampling, to_detector, modes.ky, modes.kx, 1e-3)
-                for change in psf.model.colour.changes
-            ]
-            self._colour_changes[exposure] = (np.array(changes) * (psf.gain * self.basis.filter)).astype(np.complex64)
+            to_detector = psf.to_detector.at(*self.nodes[exposure].centre)[1]
+            changes = [self.basis.rough_transform(psf.gain * each, to_detector) for each in psf.model.colour.changes]
+            self._colour_changes[exposure] = np.array(changes)
         return self._colour_changes[exposure]
 
     def _reached_psfs(self, task: Task, tiles: list[Tile], exposures: list[int]) -> ReachedPsfs:

@@ -7,11 +7,12 @@ those is the change of the coadd's PSF. For the others only the coadd's error is
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 
 from mpimcom.arrays import Complexes, Float32, Float64
-from mpimcom.kernels.sky.modes import Waves
+from mpimcom.kernels.sky.modes import Modes, Waves
 from mpimcom.kernels.sky.solver import Stop, solve
 from mpimcom.kernels.sky.tile import Tile
 
@@ -19,7 +20,7 @@ REGION = 66.0  # native pixels, over which the sources of a kind are averaged
 STAMP_REACH = 5.4  # native pixels
 _KINDS = 3  # of source: for the PSF's error, and for each of the two terms of colour
 _SPACING = 11.0
-_TOLERANCE = 0.02
+_STEPS, _STEPS_IF_THIN = 2, 4  # they leave a thousandth of the change with colour, and a quarter of the leakage's scatter
 
 
 def region_count(side: float) -> int:
@@ -33,6 +34,24 @@ def _fluxes(count: int) -> Float64:
     return np.array([((rows + columns) % _KINDS == number) * (-1.0) ** flip for number, flip in flips])
 
 
+@lru_cache(1)  # all of a block's tiles have the same
+def _sources(modes: Modes, side: float) -> tuple[Float64, Complexes]:
+    """Return their places along each axis, and the modes of each kind."""
+    regions = region_count(side)
+    each = _KINDS * max(round(side / regions / _SPACING / _KINDS), 1)
+    places = (np.arange(regions * each) - (regions * each - 1) / 2) * max(side / regions / each, _SPACING)
+    waves = Waves(modes, places, places)
+    return places, np.array([waves.transform(flux / modes.period) for flux in _fluxes(places.size)])
+
+
+def _unaliased(tile: Tile, changes: Sequence[Complexes], combs: Complexes) -> Complexes:
+    """The sky that the changes would give if the exposures' were all alike. That is most of it."""
+    pulls = np.zeros_like(combs)
+    for view, change in zip(tile.views, changes):
+        pulls += change * (view.psf[0].conj() * np.float32(view.xy.shape[1] / tile.modes.period**2))
+    return np.asarray((pulls * combs).sum(0) * tile.diagonal)
+
+
 def reached_psfs(tile: Tile, changes: Sequence[Complexes], side: float, offsets: Float64) -> Float32:
     """Return (y region, x region, kind, y, x): the PSF's error, and then its change for each term of colour.
 
@@ -40,21 +59,17 @@ def reached_psfs(tile: Tile, changes: Sequence[Complexes], side: float, offsets:
     the stamps are sampled at `offsets` from each source.
     """
     backend, modes, regions = tile.backend, tile.modes, region_count(side)
-    each = _KINDS * max(round(side / regions / _SPACING / _KINDS), 1)
-    spacing = max(side / regions / each, _SPACING)
-    places = (np.arange(regions * each) - (regions * each - 1) / 2) * spacing
-    fluxes = _fluxes(places.size)
-    sources = Waves(modes, places, places)
-    combs = [backend.put_modes(sources.transform(flux) / modes.period) for flux in fluxes]
-    rhs = backend.zeros(modes.highest) - tile.add_prior(combs[0], backend.zeros(modes.highest))
-    seen = [list(tile.operator.seeing_through(psfs).forward(comb)) for psfs, comb in zip(zip(*changes), combs[1:])]
-    rhs = rhs + tile.operator.steady().transposed(map(sum, zip(*seen)))
+    places, kinds = _sources(modes, side)
+    each, fluxes, combs = places.size // regions, _fluxes(places.size), backend.put_modes(kinds)
+    start = backend.put_modes(_unaliased(tile, changes, kinds[1:]))
+    rhs = tile.operator.steady().transposed(tile.operator.misfits(changes, combs[1:], start))
+    rhs -= tile.add_prior(combs[0] + start, backend.zeros(modes.highest))
     # The rough equations won't do: their PSFs would treble the scatter of the shear's bias.
     exact = tile.equations
     steady = replace(exact, apply=lambda sky, leeway: exact.apply(sky, math.inf))
-    solved = solve(steady, rhs, Stop(tile.size, _TOLERANCE, True, tile.most_steps))
+    solved = solve(steady, rhs, Stop.after(_STEPS_IF_THIN if tile.is_partly_thin else _STEPS))
     points = np.add.outer(places, offsets).ravel()
-    image = tile.rough_imager(points, points)(backend.get_modes(solved.sky) * tile.target)
+    image = tile.rough_imager(points, points)(backend.get_modes(solved.sky + start) * tile.target)
     stamps = image.reshape(regions, each, offsets.size, regions, each, offsets.size)
     shares = fluxes.reshape(_KINDS, regions, each, regions, each) * _KINDS / each**2
     return np.einsum("kjaib,jayibx->jikyx", shares, stamps, optimize=True).astype(np.float32)

@@ -10,10 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpimcom.arrays import Float64, Integers, Mask, Reals
+from mpimcom.arrays import Complexes, Float64, Integers, Mask, Reals
 from mpimcom.kernels.sky.backend import Array
 from mpimcom.kernels.sky.densities import pixel_modes
-from mpimcom.kernels.sky.modes import Waves
 from mpimcom.kernels.sky.solver import Solved, Stop, solve
 from mpimcom.kernels.sky.tile import Tile
 from mpimcom.simd import compiled
@@ -21,7 +20,6 @@ from mpimcom.simd import compiled
 _TOOTH_SPACING = 4.6  # native pixels: far enough apart that two teeth share little weight
 _TOLERANCE = 0.14
 _RIM_REACH = 2.0  # native pixels
-_POOR_SHARE = 0.03  # of a tile, thin or empty, that calls for finer shifts of the comb: there the maps change fast
 _SHIFTS, _FINE_SHIFTS = 2, 3  # along each side
 
 
@@ -56,9 +54,7 @@ class Combs:
     def __init__(self, tile: Tile, seed: int, may_refine: bool = True) -> None:
         self.tile, self.seed, self.operator = tile, seed, tile.rough_operator
         period = tile.modes.period
-        self.shifts = shifts = (
-            _FINE_SHIFTS if may_refine and tile.coverage.thin_share(tile.reach) > _POOR_SHARE else _SHIFTS
-        )
+        self.shifts = shifts = _FINE_SHIFTS if may_refine and tile.is_partly_thin else _SHIFTS
         self.teeth = max(round(period / _TOOTH_SPACING), 1)
         self.spacing, self.step = period / self.teeth, period / self.teeth / shifts
         self.positions = (np.arange(shifts * self.teeth) + 0.5) * self.step - period / 2  # of all the combs' teeth
@@ -105,11 +101,21 @@ class Combs:
         image = backend.image(tile.modes.grid_size, [(self._plain, error[None])])
         return (self._shares(y) @ np.square(image) @ self._shares(x).T).astype(np.float64)
 
+    def _transform(self, signs: Float64, x: float, y: float) -> Complexes:
+        """Of Γ at teeth that start at (x, y). They divide the period, so their transform repeats."""
+        modes, repeated = self.tile.modes, np.fft.fft2(signs).astype(np.complex64)
+        numbers = np.arange(-modes.highest, modes.highest + 1) % self.teeth
+        found = repeated[:, numbers[modes.highest :]] * np.exp(-2j * np.pi * modes.kx * x).astype(np.complex64)
+        found = found[numbers]
+        found *= np.exp(-2j * np.pi * modes.ky * y).astype(np.complex64)[:, None]
+        found *= self._target
+        return found
+
     def probe(self, number: int, heard: Callable[[float], None] = Stop.heard) -> Probed:
-        tile, modes, comb = self.tile, self.tile.modes, self._combs[number]
+        tile, comb = self.tile, self._combs[number]
         x, y = self.positions[comb.column :: self.shifts], self.positions[comb.row :: self.shifts]
         signs = np.random.default_rng([self.seed, number]).choice([-1.0, 1.0], comb.is_probed.shape) * comb.is_probed
-        rhs = tile.backend.put_modes(Waves(modes, x, y).transform(signs) * self._target)
+        rhs = tile.backend.put_modes(self._transform(signs, x[0], y[0]))
         stop = Stop(lambda sky: tile.backend.dot(sky, sky) ** 0.5, _TOLERANCE, True, tile.most_steps, heard)
         solved = solve(tile.rough_equations, rhs, stop)
         return Probed(self._noise(solved.sky, comb), self._leakage(solved.sky, x, y), replace(solved, sky=None))

@@ -102,11 +102,11 @@ class SkyOperator:
         """The same with the PSFs of the tile's centre."""
         return self._with_terms(1)
 
-    def seeing_through(self, psfs: Sequence[Complexes]) -> "SkyOperator":
-        """The same pixels with other PSFs, which are steady."""
-        operator = self.steady()
-        operator._psfs = [self.backend.put_modes(psf[None], self._factors) for psf in psfs]
-        return operator
+    def misfits(self, psfs: Iterable[Complexes], skies: Array, model: Array) -> Iterator[Array]:
+        """Yield each exposure's pixels of some skies, seen through its own stack of other PSFs, less a model's."""
+        negative = (model * self.backend.dtype.type(-1))[None]
+        for others, own, places in zip(psfs, self._psfs, self.places):
+            yield self.backend.sample([(own, negative), (self.backend.put_modes(others, self._factors), skies)], places)
 
     def _products(self, exposure: int, sky: Array, series: Array) -> Products:
         products = [(self._psfs[exposure], sky[None])]

@@ -16,9 +16,11 @@ from mpimcom.kernels.sky.densities import density_weighting, fine_modes
 from mpimcom.kernels.sky.modes import Modes, inner_band, make_real
 from mpimcom.kernels.sky.weighting import Weighting
 
-_FINER = 1.75  # the corners of the band hold no light. At 1.55, B is far from positive
+_FINER = 1.6  # the corners of the band hold no light. With less, B is far from positive
 _LANCZOS_STEPS, _HEADROOM = 7, 1.12
-_LEAST_DEGREE, _GREATEST_DEGREE = 4, 14
+_LEAST_LIMITS = 0.005, 0.04  # of the least eigenvalue. A few places always lie that low, and they set the pace
+_DEGREE_SHARE = 0.3  # beyond it the PSFs' differences limit a step, and not the polynomial
+_LEAST_DEGREE, _GREATEST_DEGREE = 6, 14
 
 
 @lru_cache(2)
@@ -52,8 +54,8 @@ class Polynomial:
             self._products.append(Weighting.of_image(backend, inner_band(prior[0], self._highest) * roots, prior[1]))
         low, high = self._extreme_eigenvalues()
         # So few steps stop short of the least eigenvalues, and the more so the lower they get.
-        least, greatest = np.clip(2 * low**2, 0.005, 0.5), _HEADROOM * max(high, 1.1)
-        self.degree = int(np.clip(2 * round(math.sqrt(greatest / least) / 2), _LEAST_DEGREE, _GREATEST_DEGREE))
+        least, greatest = np.clip(2 * low**2, *_LEAST_LIMITS), _HEADROOM * max(high, 1.1)
+        self.degree = int(np.clip(2 * round(_DEGREE_SHARE * math.sqrt(greatest / least)), _LEAST_DEGREE, _GREATEST_DEGREE))
         self._middle, self._half = (greatest + least) / 2, (greatest - least) / 2
 
     def _add_off_diagonal(self, sky: Array, out: Array) -> None:

@@ -24,6 +24,10 @@ _FAINT_TARGET = 1e-3  # of Γ's transform, where errors stop counting
 _ALIKE = 0.12  # the share by which PSFs may differ, and yet be taken as one for the maps
 _ROUGH_BAND = 0.1  # U is mostly the aliasing of modes whose response is near κ, or a little under it
 _FAINTEST_RESPONSE = 1e-3  # of its peak, that counts whatever κ is
+_FINER = 1.75  # than the band, for the densities. Twice is exact, and moves the maps by a tenth of a percent
+# The polynomial gains nothing from modes whose response is under this share of its peak, and under so many times κ.
+_SMOOTHED_RESPONSE, _SMOOTHED_KAPPAS = 2e-6, 12.0
+_THIN_SHARE = 0.03  # of a tile, that is thin or empty
 _LEAST_TRUSTED = 1e-3  # of a tile's area
 
 
@@ -58,6 +62,11 @@ class Tile:
         self._noise_gain = modes.norm(target * np.sqrt(self.response) * self.diagonal)
 
     @cached_property
+    def is_partly_thin(self) -> bool:
+        """There the solutions change fast from place to place, and come slowly."""
+        return self.coverage.thin_share(self.reach) > _THIN_SHARE
+
+    @cached_property
     def _groups(self) -> list[list[int]]:
         return alike(self.views, _ALIKE)
 
@@ -75,13 +84,9 @@ class Tile:
         return strong_band(self.response, min(kappas * self.kappa / self.response.max(), _FAINTEST_RESPONSE))
 
     @cached_property
-    def _coupled_band(self) -> int:
-        return self._band(1)
-
-    @cached_property
     def _fine(self) -> Modes:
-        """What the densities leave out is less than κ, so that the rough equations stay positive."""
-        return fine_modes(self.modes, self._coupled_band)
+        """The densities leave out only what couples modes about as faint as κ."""
+        return fine_modes(self.modes, self._band(1), _FINER)
 
     @cached_property
     def _densities(self) -> list[Array]:
@@ -99,6 +104,10 @@ class Tile:
             return backend.get(backend.sample([(factors, backend.put_modes(sky[None]))], places)).reshape(y.size, -1)
 
         return image
+
+    def rms(self, sky: Array) -> float:
+        """The same as `size`, whatever the peaks."""
+        return self._gauge.norms(sky)[0] / math.sqrt(self._trusted)
 
     def size(self, sky: Array) -> float:
         """The norm of Γ * s, as if all of the tile were like the part that matters.
@@ -126,7 +135,8 @@ class Tile:
 
     @cached_property
     def _polynomial(self) -> Polynomial:
-        psf = inner_band(mean_psf(self.views)[0], self._coupled_band)
+        kappas = float(np.clip(_SMOOTHED_RESPONSE * self.response.max() / self.kappa, 1, _SMOOTHED_KAPPAS))
+        psf = inner_band(mean_psf(self.views)[0], self._band(kappas))
         density = reduce(add, self._densities)
         return Polynomial(self.modes, psf, density, self.diagonal, self._holes, self.backend)
 
@@ -192,7 +202,7 @@ class Tile:
         scale = np.float64(max(float(spread), _NOISE_FLOOR * rms) if spread else rms or 1.0)
         values = [part / scale for part in values]
 
-        stop = Stop(self.size, tolerance * self._noise_gain, False, self.most_steps, heard)
+        stop = Stop(self.rms if is_rough else self.size, tolerance * self._noise_gain, False, self.most_steps, heard)
         if is_rough:
             joined = (self.backend.put(np.concatenate([values[k] for k in group])) for group in self._groups)
             solved = solve(self.rough_equations, self.rough_operator.transposed(joined), stop)
