@@ -144,6 +144,14 @@ def test_holes_cost_a_bounded_number_of_steps(name):
     assert tile.coadd(white_noise(tile.views), 1e-4).iterations < {"hole": 50, "edge": 150}[name]
 
 
+@pytest.mark.parametrize(("name", "most"), [("one exposure", 40), ("two exposures", 20)])
+def test_the_polynomial_keeps_the_aliases_of_thin_coverage(name, most):
+    """With the diagonal alias cut off its density, one exposure took 400 steps."""
+    modes = Modes(60.0, 54)
+    tile = make_tile(modes, make_views(modes, COVERAGES[name], 1))
+    assert tile.coadd(white_noise(tile.views), 1e-4).iterations < most
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["full", "chip gap", "hole"])
 def test_the_total_weight_is_the_coadd_of_ones(name):
@@ -176,7 +184,7 @@ def test_the_density_operator_is_the_exact_one_where_psfs_are_alike():
     backend = Cpu(np.float64, Workspace())
     sky, fine = (
         backend.put_modes(np.fft.fftshift(np.fft.rfft2(rng.standard_normal((61, 61))), 0)),
-        fine_modes(modes, 30),
+        fine_modes(modes, 60),
     )
     exact = SkyOperator(modes, views, backend).normal(sky)
     pairs = [blended(views[:2]), blended(views[2:])]
@@ -194,7 +202,7 @@ def test_the_polynomial_is_symmetric_and_positive_and_shortens_the_solve(name):
     assert dot(a, equations.precondition(b)) == pytest.approx(dot(b, equations.precondition(a)), rel=1e-6)
     assert dot(a, equations.precondition(a)) > 0
     rhs, stop = tile.operator.transposed(white_noise(tile.views)), Stop(tile.size, 1e-5, True, 3000)
-    plain = replace(equations, precondition=partial(tile.backend.scaled, tile._diagonal), has_long_steps=False)
+    plain = replace(equations, precondition=partial(tile.backend.scaled, tile.backend.put_factors(tile.diagonal)))
     short, long = (solve(each, rhs.copy(), stop) for each in (equations, plain))
     assert short.iterations < 0.5 * long.iterations and tile.size(short.sky - long.sky) < 1e-4 * tile.size(long.sky)
 

@@ -42,7 +42,7 @@ log = logging.getLogger(__name__)
 _WIDE_PSF = 48  # native pixels, beyond which it pays not to sample a PSF on the lattice
 _SOUND_MARGIN = 0.6  # the share of the margin in which a block's outer tiles report outliers
 _MEASURED_PSF_NOISE = 1e-4  # the share of a real PSF's power that is no better known than if it were left out
-_PROBE_TOLERANCE = 0.05  # for the layer that only shows how the noise is correlated
+_PROBE_TOLERANCE = 0.08  # for the layer that only shows how the noise is correlated
 
 
 class TileInputs(NamedTuple):

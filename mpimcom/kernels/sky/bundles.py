@@ -97,10 +97,13 @@ def scale(factors: Reals, sky: Reals, out: Reals, adds: bool) -> None:
                 sink[k] = these[k] * values[k]
 
 
-def make_real(modes: Reals) -> Reals:
-    real, imaginary = modes[0, :, 0], modes[0, :, LANES]
-    real[:], imaginary[:] = (real + real[::-1]) / 2, (imaginary - imaginary[::-1]) / 2
-    return modes
+@compiled("void(REAL[:, :, ::1])")
+def make_real(modes: Reals) -> None:
+    column, last = modes[0], modes.shape[1] - 1
+    for row in range(last // 2 + 1):
+        column[row, 0] = column[last - row, 0] = (column[row, 0] + column[last - row, 0]) / 2
+        imaginary = (column[row, LANES] - column[last - row, LANES]) / 2
+        column[row, LANES], column[last - row, LANES] = imaginary, -imaginary
 
 
 def _add_sines(v: Vectors, shifted: Any, out: Any) -> None:

@@ -1,7 +1,7 @@
 """How a tile's pixels are spread over it, and what the solver makes of that.
 
 Where no pixel lies only κ holds the sky, and conjugate gradients would take thousands of steps to extrapolate into
-sky that ends up flagged. So the sky in a hole gets a firmer prior. Uneven coverage also enters the preconditioner.
+sky that ends up flagged. So the sky in a hole gets a firmer prior.
 """
 
 from collections.abc import Sequence
@@ -14,19 +14,14 @@ from mpimcom.geometry.ramp import ramp
 from mpimcom.kernels.sky.backend import Array
 from mpimcom.kernels.sky.densities import pixel_modes
 from mpimcom.kernels.sky.operator import SkyOperator, View
-from mpimcom.kernels.sky.weighting import Weighting
 
 # Densities are in exposures, or pixels to the area of a native pixel. Blurs are σ, and reaches are in native pixels.
 _FINE_BLUR, _BLUR, _WIDE_BLUR = 0.7, 1.0, 3.0
-_LOCAL_BLUR = 0.35  # for the preconditioner, which gains from seeing the gaps between pixels
 _VOID = 0.4  # the finely blurred density under which a place is in a hole: about 1.5 pixels from the data
 _HOLE_BLUR, _HOLE_SHARE = 1.5, 0.02  # the prior is only where holes have such a share of the neighbourhood
 _RIM_SHARE, _RIM_LIMITS = 0.6, (0.75, 2.0)  # it sets in at that share of the surrounding density
 _FIRMNESS = 0.6  # its weight, as a density
 _FREE_BLUR = 5.0  # it lets go of wider features, so that a smooth sky runs on through a hole
-_LEAST_DENSITY = 0.2  # that the preconditioner follows
-_LOW_SHARE = 0.1  # of the mean density: where it is so low, κ takes over from the data sooner
-_FAINT = 0.3  # of its filter's peak: the preconditioner's local part needs no modes beyond the last so strong
 _THIN, _THIN_TRUST = 2.5, 0.1
 _RIM_REACH, _RIM_TRUST = 5.0, 0.03
 
@@ -67,12 +62,6 @@ class Coverage:
             return None
         detail = 1 - self._modes.gaussian(_FREE_BLUR)
         return np.sqrt(self._response / self._mean * detail), self.firmness
-
-    def preconditioner(self, kappa: float, weighted: Array) -> Weighting:
-        """What to add to 1 / (response + κ), so that it follows the local density, whose modes are given."""
-        density = np.maximum(self._image(weighted, _LOCAL_BLUR) + self.firmness, _LEAST_DENSITY) / self._mean
-        squared = self._response / (self._response + kappa) / (self._response + kappa / _LOW_SHARE)
-        return Weighting.rough(self._backend, np.sqrt(squared), 1 / density - 1, _FAINT)
 
     def _within(self, reach: float) -> Mask:
         inside = np.abs(np.fft.fftfreq(self._modes.grid_size, 1 / self._modes.period)) <= reach

@@ -28,8 +28,6 @@ def _highest(modes: Reals) -> int:
 class Cpu:
     """A `Backend`. Its modes are laid out as `bundles.py` says."""
 
-    make_real = staticmethod(bundles.make_real)
-
     def __init__(self, dtype: Any, workspace: Workspace) -> None:
         self.dtype, self._complex = np.dtype(dtype), np.result_type(dtype, np.complex64)
         self._workspace, self._no_terms = workspace, np.zeros((0, *bundled_shape(0)), dtype)
@@ -77,6 +75,10 @@ class Cpu:
 
     def add_scaled(self, factors: Reals, sky: Reals, out: Reals) -> None:
         bundles.scale(factors, sky, out, True)
+
+    def make_real(self, modes: Reals) -> Reals:
+        bundles.make_real(modes)
+        return modes
 
     def add_times_position(self, modes: Reals, axis: int, out: Reals) -> None:
         bundles.add_times_position(modes, axis, out)

@@ -15,9 +15,9 @@ from mpimcom.kernels.sky.operator import View, response
 from mpimcom.kernels.sky.weighting import Weighting
 
 
-def fine_modes(modes: Modes, highest: int, finer: float = 2.0) -> Modes:
-    """Those of the density that couples a sky's modes up to `highest`. Less than twice that band is not exact."""
-    return shared_modes(modes.period, math.ceil(finer * highest + SOFT_EDGE * modes.period))
+def fine_modes(modes: Modes, highest: float) -> Modes:
+    """For a density that is whole up to that K. To couple a sky's modes exactly, that is twice their own."""
+    return shared_modes(modes.period, math.ceil(highest + SOFT_EDGE * modes.period))
 
 
 def pixel_modes(modes: Modes, places: Iterable[Places], weights: Iterable[Reals], backend: Backend) -> Array:

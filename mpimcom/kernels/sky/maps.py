@@ -18,7 +18,7 @@ from mpimcom.kernels.sky.tile import Tile
 from mpimcom.simd import compiled
 
 _TOOTH_SPACING = 4.6  # native pixels: far enough apart that two teeth share little weight
-_TOLERANCE = 0.14
+_TOLERANCE = 0.1
 _RIM_REACH = 2.0  # native pixels
 _SHIFTS, _FINE_SHIFTS = 2, 3  # along each side
 
@@ -116,7 +116,7 @@ class Combs:
         x, y = self.positions[comb.column :: self.shifts], self.positions[comb.row :: self.shifts]
         signs = np.random.default_rng([self.seed, number]).choice([-1.0, 1.0], comb.is_probed.shape) * comb.is_probed
         rhs = tile.backend.put_modes(self._transform(signs, x[0], y[0]))
-        stop = Stop(lambda sky: tile.backend.dot(sky, sky) ** 0.5, _TOLERANCE, True, tile.most_steps, heard)
+        stop = Stop(lambda sky: tile.backend.dot(sky, sky) ** 0.5, _TOLERANCE, True, tile.most_steps, heard, is_rough=True)
         solved = solve(tile.rough_equations, rhs, stop)
         return Probed(self._noise(solved.sky, comb), self._leakage(solved.sky, x, y), replace(solved, sky=None))
 

@@ -13,10 +13,11 @@ from scipy.linalg import eigvalsh_tridiagonal
 from mpimcom.arrays import Complexes, Reals
 from mpimcom.kernels.sky.backend import Array, Backend
 from mpimcom.kernels.sky.densities import density_weighting, fine_modes
-from mpimcom.kernels.sky.modes import Modes, inner_band, make_real
-from mpimcom.kernels.sky.weighting import Weighting
+from mpimcom.kernels.sky.modes import Modes, inner_band, make_real, shared_modes
+from mpimcom.kernels.sky.weighting import Weighting, strong_band
 
-_FINER = 1.6  # the corners of the band hold no light. With less, B is far from positive
+_FINER = 1.6  # than the band, for the density: the corners of the band hold no light
+_STRONG_ALIAS = 0.04  # of the mean density. With such a mode cut off, B is far from positive
 _LANCZOS_STEPS, _HEADROOM = 7, 1.12
 _LEAST_LIMITS = 0.005, 0.04  # of the least eigenvalue. A few places always lie that low, and they set the pace
 _DEGREE_SHARE = 0.3  # beyond it the PSFs' differences limit a step, and not the polynomial
@@ -49,13 +50,17 @@ class Polynomial:
         beyond = diagonal.copy()
         inner_band(beyond, self._highest)[...] = 0
         self._beyond, self._roots = backend.put_factors(beyond), backend.put_factors(roots)
-        self._products = [density_weighting(backend, psf * roots, fine_modes(modes, self._highest, _FINER), density, 0)]
+        sizes = np.abs(backend.get_modes(density))
+        reach = max(_FINER * self._highest, strong_band(sizes, _STRONG_ALIAS))
+        fine = shared_modes(modes.period, min(fine_modes(modes, reach).highest, sizes.shape[1] - 1))
+        self._products = [density_weighting(backend, psf * roots, fine, density, 0)]
         if prior:
             self._products.append(Weighting.of_image(backend, inner_band(prior[0], self._highest) * roots, prior[1]))
         low, high = self._extreme_eigenvalues()
         # So few steps stop short of the least eigenvalues, and the more so the lower they get.
         least, greatest = np.clip(2 * low**2, *_LEAST_LIMITS), _HEADROOM * max(high, 1.1)
         self.degree = int(np.clip(2 * round(_DEGREE_SHARE * math.sqrt(greatest / least)), _LEAST_DEGREE, _GREATEST_DEGREE))
+        self.stability = float(least / _LEAST_LIMITS[1])  # under 1 where B is near singular
         self._middle, self._half = (greatest + least) / 2, (greatest - least) / 2
 
     def _add_off_diagonal(self, sky: Array, out: Array) -> None:
@@ -86,12 +91,11 @@ class Polynomial:
         backend, middle, half = self._backend, self._middle, self._half
         rhs = backend.scaled(self._roots, residual)
         sizes = [(-half / 2) ** n * math.cosh(n * math.acosh(middle / half)) for n in range(self.degree + 2)]
-        earlier, latest = backend.zeros(self._highest), backend.zeros(self._highest)
-        backend.combine(latest, 0, (-0.5, rhs))
+        earlier, latest = (backend.zeros(self._highest, name=name) for name in ("even steps", "odd steps"))
+        backend.combine(latest, 0, (-0.5 / sizes[-1], rhs))
         for size in sizes[1:-1]:
-            backend.combine(earlier, -(half**2) / 4, (1 - middle, latest), (-size, rhs))
+            backend.combine(earlier, -(half**2) / 4, (1 - middle, latest), (-size / sizes[-1], rhs))
             self._add_off_diagonal(latest, earlier)
             earlier, latest = latest, earlier
-        latest *= backend.dtype.type(1 / sizes[-1])
         backend.add_scaled(self._roots, latest, smoothed := backend.scaled(self._beyond, residual))
         return smoothed

@@ -7,15 +7,15 @@ from dataclasses import dataclass
 from mpimcom.kernels.sky.backend import Array, Backend
 
 _EXHAUSTED = 1e-26
-_LONG_STEP_DOUBT = 2.0  # by which a few long steps understate the error that is left
+_DOUBT = 2.0  # by which a few steps may understate the error that is left
 _ROUGH_SHARE = 0.2  # of the tolerance, that the steps still ahead may cost by their operator's error
 
 
-def remaining_error(steps: Sequence[float]) -> float:
+def remaining_error(steps: Sequence[float], least_span: int = 2) -> float:
     """Extrapolate the sizes of the steps so far to the sum of those still to come."""
-    span = max(2, len(steps) // 5)
+    span = max(least_span, len(steps) // 5)
     recent, earlier = sum(steps[-span:]), sum(steps[-2 * span : -span])
-    if len(steps) < 2 * span or not recent < earlier:
+    if len(steps) < max(2 * span, 3) or not recent < earlier:
         return math.inf
     return recent * recent / (earlier - recent)
 
@@ -28,7 +28,6 @@ class Equations:
     highest: int  # the skies' K
     apply: Callable[[Array, float], Array]  # to a sky, with a relative error that it may make if that is quicker
     precondition: Callable[[Array], Array]
-    has_long_steps: bool = False
 
 
 @dataclass(frozen=True)
@@ -40,6 +39,7 @@ class Stop:
     relative: bool
     most_steps: int
     heard: Callable[[float], None] = lambda error: None  # after each step, with its error over the tolerance
+    is_rough: bool = False  # then the last two steps tell the error, and are not doubted
 
     @classmethod
     def after(cls, steps: int) -> "Stop":
@@ -51,7 +51,7 @@ class Stop:
 class Solved:
     sky: Array
     iterations: int
-    residual: float  # preconditioned, over that of the right-hand side
+    residual: float  # preconditioned, over that of the right-hand side, before the last step
     error: float  # estimated, over the tolerance
 
     @property
@@ -79,9 +79,9 @@ def solve(equations: Equations, rhs: Array, stop: Stop) -> Solved:
         backend.combine(residual, 1, (-alpha, product))
         steps.append(alpha * length)
         allowed = stop.tolerance * (stop.size(sky) if stop.relative else 1)
-        error = remaining_error(steps) / allowed if allowed else math.inf
-        error *= _LONG_STEP_DOUBT if equations.has_long_steps else 1
-        if (error > 1 and len(steps) < stop.most_steps) or not equations.has_long_steps:  # else spare the polynomial
+        left = remaining_error(steps, 1) if stop.is_rough else _DOUBT * remaining_error(steps)
+        error = left / allowed if allowed else math.inf
+        if error > 1 and len(steps) < stop.most_steps:  # else spare the preconditioner
             smoothed = real(equations.precondition(residual))
             previous, rho = rho, backend.dot(residual, smoothed)
             backend.combine(direction, rho / previous, (1, smoothed))

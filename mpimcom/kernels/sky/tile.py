@@ -24,7 +24,6 @@ _FAINT_TARGET = 1e-3  # of Γ's transform, where errors stop counting
 _ALIKE = 0.12  # the share by which PSFs may differ, and yet be taken as one for the maps
 _ROUGH_BAND = 0.1  # U is mostly the aliasing of modes whose response is near κ, or a little under it
 _FAINTEST_RESPONSE = 1e-3  # of its peak, that counts whatever κ is
-_FINER = 1.75  # than the band, for the densities. Twice is exact, and moves the maps by a tenth of a percent
 # The polynomial gains nothing from modes whose response is under this share of its peak, and under so many times κ.
 _SMOOTHED_RESPONSE, _SMOOTHED_KAPPAS = 2e-6, 12.0
 _THIN_SHARE = 0.03  # of a tile, that is thin or empty
@@ -51,7 +50,6 @@ class Tile:
         self.backend, self.operator, self.reach = backend, SkyOperator(modes, views, backend), reach
         self.response = response(modes, views)
         self.diagonal = 1 / (self.response + np.float32(kappa))
-        self._diagonal = backend.put_factors(self.diagonal)
         self.coverage = coverage = Coverage(self.operator, views, self.response)
         self._holes = coverage.prior()
         self._prior = Weighting.of_image(backend, *self._holes) if self._holes else None
@@ -85,8 +83,8 @@ class Tile:
 
     @cached_property
     def _fine(self) -> Modes:
-        """The densities leave out only what couples modes about as faint as κ."""
-        return fine_modes(self.modes, self._band(1), _FINER)
+        """What the densities leave out is less than κ, so that the rough equations stay positive."""
+        return fine_modes(self.modes, 2 * self._band(1))
 
     @cached_property
     def _densities(self) -> list[Array]:
@@ -130,10 +128,6 @@ class Tile:
         return DensityOperator(self.modes, self.rough_views, self._fine, self._densities, band, self.backend)
 
     @cached_property
-    def _local(self) -> Weighting:
-        return self.coverage.preconditioner(self.kappa, reduce(add, self._densities))
-
-    @cached_property
     def _polynomial(self) -> Polynomial:
         kappas = float(np.clip(_SMOOTHED_RESPONSE * self.response.max() / self.kappa, 1, _SMOOTHED_KAPPAS))
         psf = inner_band(mean_psf(self.views)[0], self._band(kappas))
@@ -143,23 +137,20 @@ class Tile:
     # The equations refer to the tile. If it held them, only the garbage collector could free it, many tiles later.
     @property
     def rough_equations(self) -> Equations:
-        """Those of the rough views. Their preconditioner is the diagonal, corrected for the local density."""
+        """Those of the rough views."""
 
         def apply(sky: Array, leeway: float) -> Array:
             return self.add_prior(sky, self._density_operator.normal(sky))
 
-        def precondition(residual: Array) -> Array:
-            self._local.add(residual, smoothed := self.backend.scaled(self._diagonal, residual))
-            return smoothed
-
-        return Equations(self.backend, self.modes.highest, apply, precondition)
+        return Equations(self.backend, self.modes.highest, apply, self._polynomial)
 
     @property
     def equations(self) -> Equations:
         def apply(sky: Array, leeway: float) -> Array:
-            return self.add_prior(sky, self.operator.within(leeway).normal(sky))
+            # Under few exposures the solution magnifies an error of the operator.
+            return self.add_prior(sky, self.operator.within(leeway * self._polynomial.stability).normal(sky))
 
-        return Equations(self.backend, self.modes.highest, apply, self._polynomial, has_long_steps=True)
+        return Equations(self.backend, self.modes.highest, apply, self._polynomial)
 
     def _solve_from(self, start: Complexes | None, values: Iterable[Reals], stop: Stop) -> Solved:
         """The solution's sky is a numpy array."""
@@ -202,8 +193,9 @@ class Tile:
         scale = np.float64(max(float(spread), _NOISE_FLOOR * rms) if spread else rms or 1.0)
         values = [part / scale for part in values]
 
-        stop = Stop(self.rms if is_rough else self.size, tolerance * self._noise_gain, False, self.most_steps, heard)
+        stop = Stop(self.size, tolerance * self._noise_gain, False, self.most_steps, heard)
         if is_rough:
+            stop = replace(stop, size=self.rms, is_rough=True)
             joined = (self.backend.put(np.concatenate([values[k] for k in group])) for group in self._groups)
             solved = solve(self.rough_equations, self.rough_operator.transposed(joined), stop)
             return replace(solved, sky=self.backend.get_modes(solved.sky) * scale)
