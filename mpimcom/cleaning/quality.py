@@ -11,7 +11,7 @@ from mpimcom.simd import Vectors, compiled, instructions
 
 _WEIGHT_WIDTH = 0.45  # native pixels: σ of the bell that stands for the squares of an output pixel's weights
 _BELL_REACH = 3.4  # σ
-_LARGEST_SAMPLE = 1536
+CORRELATION_SAMPLE = 1536  # pixels on a side, at most
 _LANES = 8
 
 
@@ -125,12 +125,14 @@ def _unit_scaled(image: Reals) -> Float32:
 
 def noise_correlation(noise: Reals, usable: Mask, reach: int) -> Float32:
     """The correlation of pixels by their offset, out to `reach`, from a coadd of pure noise of even variance."""
-    corner = ndimage.maximum_position(ndimage.uniform_filter(usable[::16, ::16].astype(float), _LARGEST_SAMPLE // 16))
+    corner = ndimage.maximum_position(
+        ndimage.uniform_filter(usable[::16, ::16].astype(float), CORRELATION_SAMPLE // 16)
+    )
     starts = (
-        np.clip(16 * at - _LARGEST_SAMPLE // 2, 0, max(size - _LARGEST_SAMPLE, 0))
+        np.clip(16 * at - CORRELATION_SAMPLE // 2, 0, max(size - CORRELATION_SAMPLE, 0))
         for at, size in zip(corner, noise.shape)
     )
-    part = tuple(slice(start, start + _LARGEST_SAMPLE) for start in starts)
+    part = tuple(slice(start, start + CORRELATION_SAMPLE) for start in starts)
     shape = [fft.next_fast_len(size + 2 * reach, True) for size in usable[part].shape]
     lags = np.ix_(*[np.arange(-reach, reach + 1)] * 2)
     products, pairs = (

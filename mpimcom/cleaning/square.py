@@ -69,6 +69,7 @@ class _Square:
         self.tapers = [taper(frame.xy, modes.period, margin) for frame in frames]
         self.levels = self._levels()
         self.biases = [np.zeros_like(frame.values) for frame in frames]
+        self.unbiased = [frame.values - level for frame, level in zip(frames, self.levels)]
         self.absurd = [(values > _ABSURD) | (values < -_ABSURD_DEFICIT) for values in self.steady()]
         peaks = [frame.nearby_greatest(np.abs(values)) / frame.gain for frame, values in zip(frames, self.steady())]
         envelope = box_greatest(self.stack.median(peaks), 3)  # the brightest that most frames show
@@ -78,7 +79,7 @@ class _Square:
         around *= min(max(modes.highest / modes.period / _UNALIASED_BAND, 1) ** 6, 20)
         self.ripples = [frame.gain * self.stack.at_pixels(around, k) for k, frame in enumerate(frames)]
         self.is_shared = [self.stack.at_pixels(self.stack.depth, k) >= 2 for k in range(len(frames))]
-        self.gross = self._gross()
+        self.gross, self._evenness = self._gross(), self._even_out()
         views = [View(frame.xy, (psf * frame.gain)[None]) for frame, psf in zip(frames, psfs)]
         self.fit = SkyFit(modes, views, _KAPPA * float(np.mean([frame.gain**2 for frame in frames])), workspace)
 
@@ -96,8 +97,7 @@ class _Square:
 
     def steady(self) -> list[Float32]:
         """The values that the steady sky has to explain."""
-        parts = zip(self.frames, self.levels, self.biases, self.variables.removed)
-        return [frame.values - level - bias - removed for frame, level, bias, removed in parts]
+        return list(map(np.subtract, self.unbiased, self.variables.removed)) if self.variables else self.unbiased
 
     def _gross(self) -> list[Mask]:
         """Pixels far beyond the envelope. They get no weight in the model, which they would drag a long way."""
@@ -109,16 +109,18 @@ class _Square:
             gross.append((np.abs(values) > allowed) & self.is_shared[k] | self.absurd[k])
         return gross
 
-    def even_weights(self) -> list[Reals]:
+    def _even_out(self) -> list[Reals]:
         """On a bright source the model's error outweighs the noise, so a noisy exposure counts as much as any."""
         weights: list[Reals] = []
-        for frame, gross, envelope in zip(self.frames, self.gross, self.envelopes):
+        for frame, envelope in zip(self.frames, self.envelopes):
             error = (np.float32(_MODEL_ERROR / 2) * np.minimum(envelope, np.float32(1e6))) ** 2
-            weights.append(~gross * (1 + error) / (1 + error * np.float32(frame.gain**2)))
+            weights.append((1 + error) / (1 + error * np.float32(frame.gain**2)))
             weights[-1][frame.is_filled] *= _FILLED_WEIGHT
         return weights
 
-    def improve(self, weights: Sequence[Reals], steps: int) -> None:
+    def improve(self, steps: int = _STEPS, trust: Sequence[Reals] | None = None) -> None:
+        weights = [even * ~gross for even, gross in zip(self._evenness, self.gross)]
+        weights = weights if trust is None else list(map(np.multiply, weights, trust))
         self.fit.improve([values * fade for values, fade in zip(self.steady(), self.tapers)], weights, steps)
         self.brightest = [f.listed(f.nearby_greatest(np.abs(model))) for f, model in zip(self.frames, self.fit.models)]
 
@@ -150,12 +152,12 @@ class _Square:
         for _ in range(3):  # the model has taken up part of each change, and gives it back by degrees
             self.variables.refit(self.misfits())
             self.gross = self._gross()
-            self.improve(self.even_weights(), _STEPS)
+            self.improve()
         self.variables.refit(self.misfits())
         self.variables.confirm(self.misfits())
         self.absurd = [absurd | passing for absurd, passing in zip(self.absurd, self.variables.passing)]
         self.gross = self._gross()
-        self.improve(self.even_weights(), _STEPS)
+        self.improve()
 
     def find_biases(self, wanted: Wanted) -> bool:
         """Return whether any frame has one."""
@@ -181,14 +183,15 @@ class _Square:
                 self.biases[k] += offsets
                 has_any = True
         if has_any:
+            self.unbiased = [f.values - level - bias for f, level, bias in zip(self.frames, self.levels, self.biases)]
             self.gross = self._gross()
         return has_any
 
     def settle(self, wanted: Wanted) -> list[Reals]:
         """Fit the sky with weights that fall, by stages, for the pixels that disagree. Return the last χs."""
-        self.improve(self.even_weights(), _FIRST_STEPS)
+        self.improve(_FIRST_STEPS)
         if is_biased := self.find_biases(wanted):
-            self.improve(self.even_weights(), _STEPS)
+            self.improve()
         self.find_variables()
         chis = self.chis()
         for cut in _CUTS:
@@ -201,7 +204,7 @@ class _Square:
             if self.variables:
                 self.variables.refit(self.misfits(), trust)
             is_biased = is_biased and self.find_biases(wanted)
-            self.improve([even * each for even, each in zip(self.even_weights(), trust)], _STEPS)
+            self.improve(trust=trust)
             chis = self.chis()
             if not (worst > 0.8 * CUT or is_biased or self.variables):
                 break
@@ -209,7 +212,7 @@ class _Square:
             self.variables.refit(self.misfits(), trust)
             if self.variables.retract(self.misfits()):
                 self.gross = self._gross()
-            self.improve([even * each for even, each in zip(self.even_weights(), trust)], _STEPS)
+            self.improve(trust=trust)
             chis = self.chis()
         return chis
 

@@ -106,7 +106,7 @@ class Finisher:
     def _correlation(self, probe: Float32, noise: Float32, is_whole: Mask) -> Float32:
         """Of the usual sky: at a hole's rim the noise is another thing altogether."""
         usual = float(np.median(noise[is_whole])) if is_whole.any() else 0.0
-        usable = is_whole & (noise > 0) & (noise < 3 * usual)
+        usable = is_whole & (noise > 0) & (noise < 3 * usual) & (probe != 0)  # Sky probes only some tiles
         reach = min(
             math.ceil(self.geometry.scaled_arcsec(_CORRELATION_ARCSEC) / self.geometry.pixel_arcsec), len(probe) // 2
         )

@@ -12,7 +12,7 @@ from mpimcom.cleaning.variables import PsfTable
 from mpimcom.coadding.reading import BlockInputs
 from mpimcom.exposures.record import reaching
 from mpimcom.geometry.window import Window
-from mpimcom.kernels.sky.modes import Modes, band_limit, shared_modes
+from mpimcom.kernels.sky.modes import Modes, band_limit, modes_for
 from mpimcom.kernels.sky.views import in_square
 from mpimcom.products.assembly import Findings
 from mpimcom.products.diagnostics import VARIABLE_ROW
@@ -134,7 +134,7 @@ class SquareCleaner:
         if not (frames := {each: frame for each, frame in frames.items() if frame.is_placeable}):
             return CleanSquare(exposures)
         highest = int(max(map(self._band, frames)) * square.period)
-        modes = shared_modes(square.period, min(highest, widest or highest))
+        modes = modes_for(square.period, min(highest, widest or highest))
         psfs = [
             np.multiply(transform(each, frame, modes), modes.soft_edge, dtype=np.complex64)
             for each, frame in frames.items()

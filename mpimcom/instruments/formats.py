@@ -117,6 +117,6 @@ def by_wavelength(configs: Sequence[Config]) -> list[int]:
     return sorted(range(len(configs)), key=lambda k: lengths[k] if lengths[k] > 0 else math.inf)
 
 
-def grid_of_cell(cell: dict[str, Any], path: Path) -> Settings:
-    """The keys of the grid that an association names."""
-    return skycell_settings(cell, path)
+def grid_of_cell(cell: dict[str, Any], path: Path, depth: int = 0) -> Settings:
+    """The keys of the grid that an association names, with blocks that suit so many exposures."""
+    return skycell_settings(cell, path, depth)

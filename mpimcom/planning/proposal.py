@@ -19,6 +19,8 @@ from mpimcom.exposures.associations import read_association, require_members
 from mpimcom.exposures.stellar_psfs import psf_key
 from mpimcom.files import is_input_file
 from mpimcom.geometry.sphere import Projection
+from mpimcom.geometry.window import Window
+from mpimcom.index.coverage import Coverage
 from mpimcom.index.footprints import Footprints
 from mpimcom.index.index import Index
 from mpimcom.instruments.discovery import PLACEHOLDERS, ExposureSet, exposure_sets, files_beside, keeps_its_target
@@ -99,6 +101,11 @@ class Proposal:
         if 1 / _OBLONG < width / height < _OBLONG:
             width = height = max(width, height)
         return list(config.centre if "CTR" in self._given else field.centre), size or (width, height)
+
+    def depth(self, centre: Sequence[float], side_arcsec: float) -> int:
+        """The number of exposures in the deeper parts of a square."""
+        coverage = Coverage(self._footprints, Projection(centre[0], centre[1], pixel_arcsec=side_arcsec / 200))
+        return round(np.quantile(coverage.survey(Window(-100, 100, -100, 100))[1], 0.9))
 
     def _dithers(self, config: Config, footprints: Footprints, places: Sequence[int]) -> tuple[Dithers, bool]:
         """Also return whether the PSFs are only a model of the aperture."""
@@ -187,6 +194,10 @@ def propose_bands(
     given = {**listed, **({"CTR": list(like.centre)} if like else {}), **given}
     sets = _chosen(exposure_sets(source, given), bands or ([given["FILTER"]] if "FILTER" in given else []), source)
     proposals = [Proposal(each, given) for each in sets]
+    if cell := listed.get("SKYCELL"):
+        side_arcsec = 3600 * cell["pixel_scale"] * max(cell["nx"], cell["ny"])
+        depth = max(each.depth(listed["CTR"], side_arcsec) for each in proposals)
+        listed |= grid_of_cell(read_association(source).skycell or {}, source, depth)
     has_grid = like is not None or "SKYCELL" in listed
     centre, size = cover(proposals[0].native_arcsec) if cover else proposals[0].field((1, 1) if has_grid else size)
     targets = [each.target(centre) for each in proposals]

@@ -12,6 +12,7 @@ import numpy as np
 
 from mpimcom.arrays import Complexes, Float32, Float64, Rows
 from mpimcom.cleaning.frames import Frame
+from mpimcom.cleaning.quality import CORRELATION_SAMPLE
 from mpimcom.coadding import costs
 from mpimcom.coadding.areas import tile_grid
 from mpimcom.coadding.reading import BlockInputs
@@ -101,6 +102,14 @@ class SkyWork:
                 needs = tuple(self.pixels.present(self.grid.reach(tile)).tolist()) if self._holds_spectra else ()
                 tasks.append(Task(number, float(costs.tile_seconds(self.config, self.geometry, depth)), needs, stamps))
         return tasks
+
+    @cached_property
+    def _probed(self) -> Window:
+        """The stamps whose noise is probed: the square of tiles with most data, as wide as the correlation's sample."""
+        step, geometry = self.grid.stamps_per_tile, self.geometry
+        side = step * max(round(CORRELATION_SAMPLE / (step * geometry.stamp_side)), 1)
+        squares = (Window.square(side).shifted(tile.y0, tile.x0) & geometry.computed for tile in self.grid.tiles)
+        return max(squares, key=lambda each: (self.pixels.counts_in(each).any(0) & geometry.wanted[each.slices]).sum())
 
     def item(self, key: Key) -> Item:
         """A complex64 takes the room of one float64."""
@@ -201,9 +210,9 @@ class SkyWork:
         seed = geometry.number * self.grid.count + task.number
         tolerances = [self.config.sky_tolerance] * len(self.config.layers) + [_PROBE_TOLERANCE]
         config, is_survey = self.config, self.config.native_pixel is None
-        return Request(
-            x, y, config.solved_maps, self.basis.norms[target], tolerances, seed, start, len(config.layers), is_survey
-        )
+        probe = len(config.layers) if "E" in config.maps else None
+        skipped, norm = None if square & self._probed else probe, self.basis.norms[target]
+        return Request(x, y, config.solved_maps, norm, tolerances, seed, start, probe, skipped, is_survey)
 
     def _coadd(self, task: Task, found: TileInputs, target: int, watch: Stopwatch) -> tuple[Tile, TileCoadd]:
         """A tile that does not converge is left to DQ. Where nothing would show it, it fails the block."""

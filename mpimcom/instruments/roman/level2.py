@@ -35,6 +35,7 @@ _OTHER_NAME = r"(?i)(?!sim_L2_|\.).*\.asdf"
 _MOST_OPENED = 2000  # in a larger folder, a name that gives another filter is taken at its word
 NANOJANSKY_PER_MEGAJANSKY = 1e15
 _SKY_ROW_STEP = 16
+_SHARE_ROWS = 128  # that tell the share of read noise. Each further one has to be unpacked
 _sky_levels: dict[tuple[object, ...], float] = {}  # a file reaches many blocks, and its median takes all of it
 
 
@@ -176,7 +177,10 @@ class RomanExposure(WfiExposure, AsdfExposure):
 
     def science(self, window: Window) -> Float64:
         self._check_identity()
-        return (self._rate("roman.data", window) - self.sky_level) * self._flux_per_rate(window)
+        science = self._rate("roman.data", window)
+        science -= self.sky_level
+        science *= self._flux_per_rate(window)
+        return science
 
     def subtracted_sky(self, window: Window) -> float:
         middle = window.middle_pixel
@@ -185,12 +189,16 @@ class RomanExposure(WfiExposure, AsdfExposure):
     def variance(self, window: Window) -> Float64 | None:
         if getattr(self.node("roman.err", required=False), "shape", None) != self.bounds.shape:
             return None
-        return (self._rate("roman.err", window) * self._flux_per_rate(window)) ** 2
+        error = self._rate("roman.err", window)
+        error *= self._flux_per_rate(window)
+        return np.square(error, out=error)
 
     def read_share(self, window: Window) -> float:
         names = "roman.var_poisson", "roman.err"
         if any(getattr(self.node(name, required=False), "shape", None) != self.bounds.shape for name in names):
             return 0.0
+        middle = window.middle_pixel.y0
+        window &= Window(middle - _SHARE_ROWS // 2, middle + _SHARE_ROWS // 2, window.x0, window.x1)
         photons, error = (self.image(name, window)[::4, ::4].astype(np.float64) for name in names)
         is_usable = self._usable(window)[::4, ::4] & (error > 0) & np.isfinite(error + photons)
         shares = photons[is_usable] / error[is_usable] ** 2

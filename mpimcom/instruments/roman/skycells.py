@@ -12,7 +12,9 @@ from mpimcom.errors import InputError
 from mpimcom.geometry.grid import cell_projection
 from mpimcom.geometry.sphere import separation_deg, sky_angles, unit_vectors
 
-_STAMP_ARCSEC, _BLOCK_ARCSEC = 1.35, 70.0
+_STAMP_ARCSEC = 1.35
+_WIDEST_BLOCK_ARCSEC, _NARROWEST_BLOCK_ARCSEC = 140.0, 35.0  # wide blocks spend less on margins and on opening files
+_SHALLOW = 8  # exposures. A block under more is made narrower, so that it holds no more pixels
 _CENTRE_ERROR_ARCSEC = 0.5
 
 
@@ -36,11 +38,12 @@ def _checked_cell(info: Mapping[str, Any], source: Path) -> SkyCell:
     raise InputError(f"{source}: skycell_wcs_info: its projection does not put the cell at its ra_center, dec_center")
 
 
-def skycell_settings(info: Mapping[str, Any], source: Path) -> Settings:
+def skycell_settings(info: Mapping[str, Any], source: Path, depth: int) -> Settings:
     cell = _checked_cell(info, source)
     pixel_arcsec, side = round(cell.pixel_scale * 3600, 14), max(cell.nx, cell.ny)
     pixels = min(max(round(_STAMP_ARCSEC / pixel_arcsec), 6), 256)
-    blocks = math.ceil(side * pixel_arcsec / _BLOCK_ARCSEC)
+    block_arcsec = max(_WIDEST_BLOCK_ARCSEC * math.sqrt(_SHALLOW / max(depth, _SHALLOW)), _NARROWEST_BLOCK_ARCSEC)
+    blocks = math.ceil(side * pixel_arcsec / block_arcsec)
     centre = sky_angles(cell_projection(cell).to_sky((cell.nx - 1) / 2, (cell.ny - 1) / 2))
     return {
         "SKYCELL": cell.model_dump(),

@@ -8,7 +8,7 @@ from functools import lru_cache, partial
 import numpy as np
 
 from mpimcom.arrays import Complexes, Float64, Reals
-from mpimcom.kernels.sky.modes import Modes, shared_modes
+from mpimcom.kernels.sky.modes import Modes, modes_for, shared_modes
 from mpimcom.psf.lattice import Lattice
 from mpimcom.psf.spectrum import rotated_transform
 
@@ -25,7 +25,7 @@ class SkyBasis:
 
     def __init__(self, lattice: Lattice, period: float, bands: Iterable[float], targets: Sequence[Float64]) -> None:
         self.lattice = lattice
-        self.modes = modes = shared_modes(period, int(max(bands, default=1) * period))
+        self.modes = modes = modes_for(period, max(bands, default=1) * period)
         self.penalty = lattice.penalty(modes.ky, modes.kx)
         self.filter = (self.penalty * modes.soft_edge).astype(np.float32)
         exact = modes.transformer(lattice, np.complex128)

@@ -28,6 +28,7 @@ class Request:
     seed: int
     start: Complexes | None = None  # a sky that is nearly the science layer's
     rough_layer: int | None = None  # one that needs only two digits
+    skipped_layer: int | None = None  # one that is left blank
     has_fine_maps: bool = True  # where the coverage is thin
 
 
@@ -73,6 +74,9 @@ def coadd_tile(
 
     def coadd(layer: int) -> Solved:
         heard = partial(progress.heard, layer)
+        if layer == request.skipped_layer:
+            heard(0)
+            return Solved(None, 0, 0.0, 0.0)
         if layer < count:
             start = None if layer else request.start
             solved = tile.coadd(

@@ -20,7 +20,10 @@ REGION = 66.0  # native pixels, over which the sources of a kind are averaged
 STAMP_REACH = 5.4  # native pixels
 _KINDS = 3  # of source: for the PSF's error, and for each of the two terms of colour
 _SPACING = 11.0
-_STEPS, _STEPS_IF_THIN = 2, 4  # they leave a thousandth of the change with colour, and a quarter of the leakage's scatter
+_STEPS, _STEPS_IF_THIN = (
+    2,
+    4,
+)  # they leave a thousandth of the change with colour, and a quarter of the leakage's scatter
 
 
 def region_count(side: float) -> int:

@@ -10,14 +10,14 @@ import numpy as np
 
 from mpimcom.arrays import Complexes, Reals
 from mpimcom.kernels.sky.backend import Array, Backend, Places
-from mpimcom.kernels.sky.modes import SOFT_EDGE, Modes, inner_band, shared_modes
+from mpimcom.kernels.sky.modes import SOFT_EDGE, Modes, inner_band, modes_for
 from mpimcom.kernels.sky.operator import View, response
 from mpimcom.kernels.sky.weighting import Weighting
 
 
 def fine_modes(modes: Modes, highest: float) -> Modes:
     """For a density that is whole up to that K. To couple a sky's modes exactly, that is twice their own."""
-    return shared_modes(modes.period, math.ceil(highest + SOFT_EDGE * modes.period))
+    return modes_for(modes.period, math.ceil(highest + SOFT_EDGE * modes.period))
 
 
 def pixel_modes(modes: Modes, places: Iterable[Places], weights: Iterable[Reals], backend: Backend) -> Array:

@@ -12,14 +12,16 @@ import numpy as np
 
 from mpimcom.arrays import Complexes, Float64, Integers, Mask, Reals
 from mpimcom.kernels.sky.backend import Array
-from mpimcom.kernels.sky.densities import pixel_modes
+from mpimcom.kernels.sky.modes import grid_size, inner_band
 from mpimcom.kernels.sky.solver import Solved, Stop, solve
 from mpimcom.kernels.sky.tile import Tile
+from mpimcom.kernels.sky.weighting import strong_band
 from mpimcom.simd import compiled
 
 _TOOTH_SPACING = 4.6  # native pixels: far enough apart that two teeth share little weight
 _TOLERANCE = 0.1
 _RIM_REACH = 2.0  # native pixels
+_FAINT_TARGET = 1e-4  # of Γ's transform, beyond which no mode counts for the coverage
 _SHIFTS, _FINE_SHIFTS = 2, 3  # along each side
 
 
@@ -116,7 +118,9 @@ class Combs:
         x, y = self.positions[comb.column :: self.shifts], self.positions[comb.row :: self.shifts]
         signs = np.random.default_rng([self.seed, number]).choice([-1.0, 1.0], comb.is_probed.shape) * comb.is_probed
         rhs = tile.backend.put_modes(self._transform(signs, x[0], y[0]))
-        stop = Stop(lambda sky: tile.backend.dot(sky, sky) ** 0.5, _TOLERANCE, True, tile.most_steps, heard, is_rough=True)
+        stop = Stop(
+            lambda sky: tile.backend.dot(sky, sky) ** 0.5, _TOLERANCE, True, tile.most_steps, heard, is_rough=True
+        )
         solved = solve(tile.rough_equations, rhs, stop)
         return Probed(self._noise(solved.sky, comb), self._leakage(solved.sky, x, y), replace(solved, sky=None))
 
@@ -142,18 +146,21 @@ class Combs:
 def coverage_map(tile: Tile, x: Float64, y: Float64) -> Reals:
     """The effective coverage, with each exposure's weight taken as its own pixels' density under Γ."""
     backend, modes, sums, squares = tile.backend, tile.modes, np.float32(0), np.float32(1e-30)
-    smoothing = tile.diagonal * tile.target.astype(np.complex64) / np.float32(modes.period)
+    highest = strong_band(np.abs(tile.target), _FAINT_TARGET)
+    size, to_grid = grid_size(highest), backend.put_modes(inner_band(modes.rough_grid_factors, highest)[None])
+    smoothing = (inner_band(tile.diagonal, highest) * inner_band(tile.target, highest) / modes.period).astype("c8")
     # The weights ring about zero where an exposure has no pixels.
     floor = np.float32(0.05 / max(tile.response.max(), 1))
     for view, places in zip(tile.views, tile.operator.places):
-        density = pixel_modes(modes, [places], [np.full(view.xy.shape[1], view.gain, np.float32)], backend)
-        factors = backend.put_modes((smoothing * view.psf[0].conj())[None])
-        weight = backend.image(modes.grid_size, [(factors, density[None])])
+        density = backend.zeros(highest, 1)
+        backend.spread(backend.put(np.full(view.xy.shape[1], view.gain, np.float32)), places, [(to_grid, density)])
+        factors = backend.put_modes((smoothing * inner_band(view.psf[0], highest).conj())[None])
+        weight = backend.image(size, [(factors, density)])
         weight *= weight > floor
         sums, squares = sums + weight, squares + weight**2
     covered = np.asarray(sums**2 / squares)
     for line in (y, x):
-        cells, rests = np.divmod(line * (modes.grid_size / modes.period), 1)
+        cells, rests = np.divmod(line * (size / modes.period), 1)
         below, above = (covered.take(cells.astype(int) + step, 0, mode="wrap") for step in (0, 1))
         covered = (below + (above - below) * rests.astype(np.float32)[:, None]).T
     return covered

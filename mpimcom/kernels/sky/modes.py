@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cache, cached_property, lru_cache
 from typing import Any
 
 import ducc0
@@ -17,6 +17,8 @@ _DROPPED_POWER = 1e-6
 _BAND_STEP = 0.05  # cycles per pixel; coarse, so that neighbouring blocks choose alike
 _WIDEST_BAND = 2.1  # just past the pixel's second null; beyond it a PSF file holds only its own noise
 SOFT_EDGE = 0.1  # cycles per pixel
+_FIVE_COST = 0.1  # the share that each factor of 5 in its size adds to an FFT's time
+_SPARED = 0.01  # of a band, that may go for the sake of a smaller grid. Its soft edge has nearly nothing there
 
 
 def band_limit(samples: Float64, oversampling: int, dropped_power: float = _DROPPED_POWER) -> float:
@@ -29,9 +31,14 @@ def band_limit(samples: Float64, oversampling: int, dropped_power: float = _DROP
     return min(_BAND_STEP * math.ceil(highest / _BAND_STEP + 0.5) + SOFT_EDGE, _WIDEST_BAND, oversampling / 2)
 
 
+@cache
 def grid_size(highest: int) -> int:
-    """Of the least grid that holds the modes up to K, and has no prime factor over 5."""
-    return 2 * ducc0.fft.good_size(max(highest + 1, WIDTH), True)
+    """Of the quickest grid that holds the modes up to K. It has no prime factor over 5."""
+    halves = [ducc0.fft.good_size(max(highest + 1, WIDTH), True)]
+    for _ in range(3):
+        halves.append(ducc0.fft.good_size(halves[-1] + 1, True))
+    costs = [half**2 * (1 + _FIVE_COST * sum(half % 5**power == 0 for power in range(1, 5))) for half in halves]
+    return 2 * int(halves[np.argmin(costs)])
 
 
 def make_real(modes: Complexes) -> Complexes:
@@ -123,6 +130,11 @@ class Modes:
 
 
 shared_modes = lru_cache(8)(Modes)  # tiles often ask for the same, and with them share their factors
+
+
+def modes_for(period: float, highest: float) -> Modes:
+    """Up to about that K."""
+    return shared_modes(period, min(int(highest), grid_size(math.ceil((1 - _SPARED) * highest)) // 2 - 1))
 
 
 class Waves:

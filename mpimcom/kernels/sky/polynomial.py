@@ -59,7 +59,9 @@ class Polynomial:
         low, high = self._extreme_eigenvalues()
         # So few steps stop short of the least eigenvalues, and the more so the lower they get.
         least, greatest = np.clip(2 * low**2, *_LEAST_LIMITS), _HEADROOM * max(high, 1.1)
-        self.degree = int(np.clip(2 * round(_DEGREE_SHARE * math.sqrt(greatest / least)), _LEAST_DEGREE, _GREATEST_DEGREE))
+        self.degree = int(
+            np.clip(2 * round(_DEGREE_SHARE * math.sqrt(greatest / least)), _LEAST_DEGREE, _GREATEST_DEGREE)
+        )
         self.stability = float(least / _LEAST_LIMITS[1])  # under 1 where B is near singular
         self._middle, self._half = (greatest + least) / 2, (greatest - least) / 2
 
