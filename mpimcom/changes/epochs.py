@@ -78,7 +78,9 @@ class TileEpochs:
 
     def model(self, epochs: Sequence[Epoch]) -> "Model":
         views = [View(each.view.xy[:, each.is_sound], each.view.psf, each.view.gain) for each in epochs]
-        return Model(self._work.tile(views, 0, self.square.period / 2 - self.square.margin / 2), epochs)
+        return Model(
+            self._work.tile(self._work.operator(views), 0, self.square.period / 2 - self.square.margin / 2), epochs
+        )
 
 
 class Model:

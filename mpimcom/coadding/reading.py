@@ -222,6 +222,8 @@ def _load(exposure: Exposure, geometry: BlockGeometry, correction: Correction, r
         middle = window.middle_pixel
         fitted = surface(correction.background, exposure.bounds, middle.columns, middle.rows).item()
         record = replace(record, background=record.background + fitted)
+    if psf and config.kernel == "Sky" and config.precision == "mixed":  # a deep stack's PSFs outweigh its pixels
+        psf = replace(psf, model=replace(psf.model, planes=psf.model.planes.astype(np.float32, copy=False)))
     table = [locate(Path(config.pointing_table))] if config.pointing_table else []
     files = input_files([*_files(exposure), *table], Outputs(config).checksums)
     return Loaded(record, pixels, psf, xy[:, lost], files, _doubts(exposure, geometry, science))

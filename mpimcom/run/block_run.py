@@ -20,7 +20,7 @@ from mpimcom.exposures.record import ExposureRecord, reaching
 from mpimcom.index.footprints import Footprint
 from mpimcom.parallel.checkpoint import Checkpoint
 from mpimcom.parallel.driver import Driver
-from mpimcom.parallel.launcher import peak_memory_bytes
+from mpimcom.parallel.launcher import peak_memory_bytes, return_freed_memory
 from mpimcom.parallel.stopping import Stopper
 from mpimcom.parallel.store import Store
 from mpimcom.parallel.supply import Supply
@@ -81,7 +81,9 @@ class BlockRun:
         team = self.team
         folder = self.outputs.block_state(self.plan.number)
         checkpoint = Checkpoint(folder, team.broadcast(self.claim and self.claim.fence))
+        return_freed_memory()
         inputs = BlockInputs(self.plan.config, self.geometry, team.map(self._load, self.plan.footprints))
+        return_freed_memory()
         self._records, self._files, self._checkpoint = inputs.records, inputs.files, checkpoint
         self._finished = self._by_leader(partial(self._resume, inputs.records))
         phases = phase_classes(self.plan.config)
@@ -90,11 +92,13 @@ class BlockRun:
             self._prepare_inputs(phase, numbers, done * _PHASE_SHARE)
         work = self._on_each(partial(workload_class(self.plan.config), self.geometry, inputs, self.crew.workers))
         reports = team.gather(self._coadd(work, len(phases) * _PHASE_SHARE))
+        del work
+        self.crew.workers.release()
+        return_freed_memory()
         finisher = self._on_each(partial(Finisher, self.geometry, inputs) if team.leads else lambda: None)
         records = inputs.records
         inputs.clear()  # the writer needs their memory
-        del work
-        self.crew.workers.release()
+        return_freed_memory()
         return self._by_leader(partial(self._write, finisher, records, reports))
 
     def _on_each(self, work: Callable[[], T]) -> T:

@@ -21,8 +21,9 @@ class PlainBackend:
 
     get_modes, put_factors = staticmethod(np.copy), put
 
-    def put_modes(self, modes, factors=None):
-        return modes.astype(complex) if factors is None else self.scaled(factors, modes.astype(complex))
+    def put_modes(self, modes, factors=None, highest=None):
+        modes = inner_band(modes, modes.shape[-1] - 1 if highest is None else highest).astype(complex)
+        return modes if factors is None else modes * inner_band(factors, modes.shape[-1] - 1)
 
     def zeros(self, highest, terms=0, name=""):
         return np.zeros((terms,) * bool(terms) + (2 * highest + 1, highest + 1), complex)

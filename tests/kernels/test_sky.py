@@ -81,7 +81,9 @@ def dense(modes, views, x, y):
 
 
 def make_tile(modes, views, kappa=KAPPA, sigma=0.95, backend=None):
-    return Tile(modes, views, gaussian(modes, sigma), kappa, 3000, backend or Cpu(np.float32, Workspace()))
+    tile = Tile(SkyOperator(modes, views, backend or Cpu(np.float32, Workspace())), gaussian(modes, sigma), kappa, 3000)
+    tile.varying_views = views  # for the dense matrices
+    return tile
 
 
 def dense_prior(tile):
@@ -97,7 +99,7 @@ def dense_prior(tile):
 
 def exact_rows(tile, x, with_prior=True):
     """Return each output's weights and its U/C."""
-    g, target = dense(tile.modes, tile.views, x, x)
+    g, target = dense(tile.modes, tile.varying_views, x, x)
     prior = dense_prior(tile) if with_prior and tile.coverage.firmness.any() else 0
     normal = g.T @ g
     skies = cho_solve(cho_factor(normal + prior + tile.kappa * np.eye(g.shape[1])), target.T).T
@@ -273,7 +275,7 @@ def test_maps_match_exact_values_over_stamps():
 
     for name, covers in COVERAGES.items():
         tiles = [make_tile(modes, make_views(modes, covers, 3), kappa) for kappa in limits]
-        g, target = dense(modes, tiles[0].views, x, x)
+        g, target = dense(modes, tiles[0].varying_views, x, x)
         normal, prior = g.T @ g, dense_prior(tiles[0]) if tiles[0].coverage.firmness.any() else 0
         for tile in tiles:
             skies = cho_solve(cho_factor(normal + prior + tile.kappa * np.eye(len(normal))), target.T).T

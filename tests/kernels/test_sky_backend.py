@@ -28,7 +28,7 @@ def everything(backend, seed, highest, narrower, size):
     factors, sky, sums = (put(random_modes(rng, 1, each)) for each in (highest, highest + 2, highest + 2))
     narrower = max(narrower, 3)  # one mode alone may nearly vanish, and have no scale for its error
     reals = backend.put_factors(random_modes(rng, 1, narrower)[0].real)
-    more, series, more_sums = (put(random_modes(rng, 3, narrower + wider), reals) for wider in (9, 0, 1))
+    more, series, more_sums = (put(random_modes(rng, 3, narrower + wider), reals, narrower) for wider in (9, 0, 1))
     xy = np.hstack([rng.uniform(-3.5, 3.5, (2, 200)), [[-3.5, 3.4999999, -3.5], [-3.5, 3.4999999, 3.4999999]]])
     xy = xy[:, np.abs(xy[1]) > 3 * (seed % 2)]  # so that some strips have no pixels
     places, pixels = backend.place(xy, 7.0, size), backend.put(rng.standard_normal(xy.shape[1]))

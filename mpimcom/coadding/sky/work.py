@@ -4,8 +4,9 @@ import logging
 import math
 import time
 from collections import deque
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
-from functools import cache, cached_property
+from functools import cached_property
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -27,7 +28,7 @@ from mpimcom.kernels.sky.coadd import Request, TileCoadd, coadd_tile, stamp_weig
 from mpimcom.kernels.sky.colours import STAMP_REACH, reached_psfs, region_count
 from mpimcom.kernels.sky.cpu import Cpu
 from mpimcom.kernels.sky.modes import Modes, band_limit, inner_band
-from mpimcom.kernels.sky.operator import View
+from mpimcom.kernels.sky.operator import SkyOperator, View
 from mpimcom.kernels.sky.tile import Tile
 from mpimcom.kernels.sky.variation import NodeGrid
 from mpimcom.kernels.sky.views import taper
@@ -48,7 +49,7 @@ _PROBE_TOLERANCE = 0.08  # for the layer that only shows how the noise is correl
 
 class TileInputs(NamedTuple):
     exposures: list[int]
-    views: list[View]
+    views: Iterator[View]  # made as they are taken, so that a deep stack's PSFs are never held twice
     values: list[Float32]  # tapered
     cleaned: CleanSquare
 
@@ -65,6 +66,7 @@ class SkyWork:
         self.basis = SkyBasis(self.lattice, period, workers.map(self._band, self.nodes), sampled_targets(self.config))
         self._cleaner = SquareCleaner(inputs) if "outliers" in self.config.cleaning else None
         self._has_colour = any(psf.model.colour for psf in inputs.psfs)
+        self._transformers: dict[int, Callable[[Float64, Float64], Complexes]] = {}
         self._colour_changes: dict[int, Complexes] = {}
         self._throughputs = np.zeros(len(self.pixels.exposures))  # the sums of the PSFs that have been transformed
         self.kappa = max(self.config.kappas[0], LEAST_KAPPA)
@@ -119,10 +121,16 @@ class SkyWork:
     def _spectra(self, item: Float64) -> Complexes:
         return item.view(np.complex64).reshape(-1, *self.basis.modes.shape)
 
+    def _transformer(self, exposure: int) -> Callable[[Float64, Float64], Complexes]:
+        if exposure not in self._transformers:
+            samples, to_detector = self.inputs.psfs[exposure].at(*self.nodes[exposure].centre)
+            self._transformers[exposure] = self.basis.quickest(samples, to_detector, self._is_whole(exposure))
+        return self._transformers[exposure]
+
     def make(self, key: Key, fetch: Fetch, out: Float64) -> None:
         exposure = cast(int, key)
         psf, nodes, start = self.inputs.psfs[exposure], self.nodes[exposure], time.perf_counter()
-        transform = self.basis.quickest(*psf.at(*nodes.centre), self._is_whole(exposure))
+        transform = self._transformer(exposure)
         self._spectra(out)[:] = self.workers.map(lambda point: psf.gain * transform(*psf.at(*point)), nodes.points())
         self._psf_seconds.append(time.perf_counter() - start)
 
@@ -146,15 +154,22 @@ class SkyWork:
 
     def tile_inputs(self, task: Task, fetch: Fetch) -> TileInputs:
         """The exposures on a tile, without their outliers."""
-        square, exposures, views, values = self.square(task), [], [], []
+        square, exposures, positions, values = self.square(task), [], [], []
+        made: dict[int, Complexes] = {}
 
-        @cache
         def series(exposure: int) -> Complexes:
             return self.nodes[exposure].series(self._spectra_of(exposure, fetch), *square.centre, self.grid.period)
 
         def transform(exposure: int, frame: Frame, modes: Modes) -> Complexes:
-            factors = (1 / (self.pixels.gains[exposure] * inner_band(self.basis.penalty, modes.highest))).astype("f4")
-            return inner_band(series(exposure)[0], modes.highest) * factors
+            if self._holds_spectra:
+                made[exposure] = series(exposure)
+                spectrum = made[exposure][0] / np.float32(self.pixels.gains[exposure])
+            else:
+                spectrum = self._transformer(exposure)(*self.inputs.psfs[exposure].at(*square.centre))
+            return inner_band(spectrum, modes.highest) / inner_band(self.basis.penalty, modes.highest).astype("f4")
+
+        def view(exposure: int, xy: Float64) -> View:
+            return View(xy, made.pop(exposure) if exposure in made else series(exposure), self.pixels.gains[exposure])
 
         if self._cleaner:
             cleaned = self._cleaner.clean(square, transform, self.basis.modes.highest, self.workers.workspace)
@@ -168,9 +183,9 @@ class SkyWork:
                 xy, layers = xy.compress(is_sound, 1), layers.compress(is_sound, 1)
             if xy.size:
                 exposures.append(exposure)
-                views.append(View(xy, series(exposure), self.pixels.gains[exposure]))
+                positions.append(xy)
                 values.append(layers * taper(xy, square.period, square.margin))
-        return TileInputs(exposures, views, values, cleaned)
+        return TileInputs(exposures, map(view, exposures, positions), values, cleaned)
 
     def starting_sky(self, cleaned: CleanSquare) -> Complexes | None:
         if cleaned.sky is None or self.lattice.penalised:
@@ -198,10 +213,13 @@ class SkyWork:
         places = np.stack(np.meshgrid(x + line, y + line), -1).reshape(-1, 2)
         return ReachedPsfs(places, stamps.reshape(len(tiles), len(places), *stamps.shape[3:]))
 
-    def tile(self, views: list[View], target: int, reach: float) -> Tile:
-        basis, precision = self.basis, np.float64 if self.config.precision == "float64" else np.float32
-        kappa, backend = self.kappa * basis.norms[target], Cpu(precision, self.workers.workspace)
-        return Tile(basis.modes, views, basis.targets[target], kappa, self.config.sky_steps, backend, reach)
+    def operator(self, views: Iterable[View]) -> SkyOperator:
+        precision = np.float64 if self.config.precision == "float64" else np.float32
+        return SkyOperator(self.basis.modes, views, Cpu(precision, self.workers.workspace))
+
+    def tile(self, operator: SkyOperator, target: int, reach: float) -> Tile:
+        kappa = self.kappa * self.basis.norms[target]
+        return Tile(operator, self.basis.targets[target], kappa, self.config.sky_steps, reach)
 
     def _request(self, task: Task, target: int, start: Complexes | None) -> Request:
         geometry, square = self.geometry, self.grid.tiles[task.number]
@@ -214,10 +232,12 @@ class SkyWork:
         skipped, norm = None if square & self._probed else probe, self.basis.norms[target]
         return Request(x, y, config.solved_maps, norm, tolerances, seed, start, probe, skipped, is_survey)
 
-    def _coadd(self, task: Task, found: TileInputs, target: int, watch: Stopwatch) -> tuple[Tile, TileCoadd]:
+    def _coadd(
+        self, task: Task, found: TileInputs, operator: SkyOperator, target: int, watch: Stopwatch
+    ) -> tuple[Tile, TileCoadd]:
         """A tile that does not converge is left to DQ. Where nothing would show it, it fails the block."""
         request, square = self._request(task, target, self.starting_sky(found.cleaned)), self.grid.tiles[task.number]
-        tile = self.tile(found.views, target, float(np.abs([*request.x, *request.y]).max()))
+        tile = self.tile(operator, target, float(np.abs([*request.x, *request.y]).max()))
 
         def report(share: float) -> None:
             self.workers.underway(task, (target + share) / self.config.target_count)
@@ -246,12 +266,12 @@ class SkyWork:
         watch = Stopwatch()
         with watch("other"):
             found, tiles = self.tile_inputs(task, fetch), []
-            views, patch.findings = found.views, found.cleaned.findings
+            operator, patch.findings = self.operator(found.views) if found.exposures else None, found.cleaned.findings
             weights = self._weights(stamps, fetch) * wanted
             for target, row in enumerate(patch.tile_rows):
                 start = time.perf_counter()
-                if views:
-                    tile, made = self._coadd(task, found, target, watch)
+                if operator:
+                    tile, made = self._coadd(task, found, operator, target, watch)
                     tiles += [tile] if self._has_colour else []
                     patch.images[target], patch.unconverged[target] = made.images, not made.converged
                     row["iterations"], row["map_iterations"] = made.iterations, made.map_iterations
@@ -262,7 +282,7 @@ class SkyWork:
                 patch.weights[target] = weights * self.basis.total(self.basis.targets[target])
                 row["row"], row["column"], (row["rows"], row["columns"]) = stamps.y0, stamps.x0, stamps.shape
                 row["target"], row["rank"], row["seconds"] = target, self.workers.rank, time.perf_counter() - start
-                row["exposures"], row["input_pixels"] = len(views), sum(view.xy.shape[1] for view in views)
+                row["exposures"], row["input_pixels"] = len(found.values), sum(part.shape[1] for part in found.values)
             if tiles:
                 with watch("maps"):
                     patch.psfs = self._reached_psfs(task, tiles, found.exposures)

@@ -30,8 +30,8 @@ class Backend(Protocol):
     def get(self, pixels: Array) -> Reals:
         """As a numpy array."""
 
-    def put_modes(self, modes: Complexes | Reals, factors: Factors = None) -> Array:
-        """A copy of modes (2K + 1, K + 1), or of a stack of them. With factors it is `scaled` by them."""
+    def put_modes(self, modes: Complexes | Reals, factors: Factors = None, highest: int | None = None) -> Array:
+        """A copy of modes (2K + 1, K + 1), or of a stack of them. It may be scaled, and cut to a lower K."""
 
     def get_modes(self, sky: Array) -> Complexes:
         """As a numpy array."""

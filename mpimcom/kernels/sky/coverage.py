@@ -4,8 +4,6 @@ Where no pixel lies only κ holds the sky, and conjugate gradients would take th
 sky that ends up flagged. So the sky in a hole gets a firmer prior.
 """
 
-from collections.abc import Sequence
-
 import numpy as np
 from scipy.ndimage import gaussian_filter, maximum_filter
 
@@ -13,7 +11,7 @@ from mpimcom.arrays import Float64, Mask, Reals
 from mpimcom.geometry.ramp import ramp
 from mpimcom.kernels.sky.backend import Array
 from mpimcom.kernels.sky.densities import pixel_modes
-from mpimcom.kernels.sky.operator import SkyOperator, View
+from mpimcom.kernels.sky.operator import SkyOperator
 
 # Densities are in exposures, or pixels to the area of a native pixel. Blurs are σ, and reaches are in native pixels.
 _FINE_BLUR, _BLUR, _WIDE_BLUR = 0.7, 1.0, 3.0
@@ -29,7 +27,8 @@ _RIM_REACH, _RIM_TRUST = 5.0, 0.03
 class Coverage:
     """Its images are on the operator's grid, with the tile's centre at (0, 0) and wrapped."""
 
-    def __init__(self, operator: SkyOperator, views: Sequence[View], response: Reals) -> None:
+    def __init__(self, operator: SkyOperator, response: Reals) -> None:
+        views = operator.views
         self._modes, self._backend, self._response = operator.modes, operator.backend, response
         ones = (np.ones(view.xy.shape[1], np.float32) for view in views)  # without the exposures' weights
         counted = pixel_modes(self._modes, operator.places, ones, self._backend)

@@ -38,13 +38,13 @@ class Cpu:
     def get(self, pixels: Reals) -> Reals:
         return pixels
 
-    def put_modes(self, modes: Complexes | Reals, factors: Reals | None = None) -> Reals:
-        shape = bundled_shape(_highest(modes if factors is None else factors))
+    def put_modes(self, modes: Complexes | Reals, factors: Reals | None = None, highest: int | None = None) -> Reals:
+        shape = bundled_shape(_highest(modes) if highest is None else highest)
         out = aligned((*modes.shape[:-2], *shape), self.dtype)
         for term in np.ndindex(modes.shape[:-2]):
             bundles.change_layout(True, np.ascontiguousarray(modes[term], self._complex).view(self.dtype), out[term])
             if factors is not None:
-                out[term] *= factors
+                bundles.scale(out[term], factors, out[term], False)
         return out
 
     def get_modes(self, sky: Reals) -> Complexes:

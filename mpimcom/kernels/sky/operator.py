@@ -2,15 +2,15 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from mpimcom.arrays import Complexes, Float64, Reals
 from mpimcom.kernels.sky.backend import Array, Backend, Products
-from mpimcom.kernels.sky.modes import Modes, inner_band
-from mpimcom.kernels.sky.variation import WHOLE_ORDERS, sparse_sample, term_sizes, varying_band
+from mpimcom.kernels.sky.modes import Modes
+from mpimcom.kernels.sky.variation import POWERS, WHOLE_ORDERS, sparse_sample, term_sizes, varying_band
 
 # Each term of the PSF's series is an earlier one times x (0) or y (1).
 _RECIPE = {1: (0, 0), 2: (0, 1), 3: (1, 1), 4: (1, 0), 5: (2, 1)}
@@ -74,20 +74,33 @@ def blended(views: Sequence[View]) -> View:
 
 
 class SkyOperator:
-    """It is built once for a tile, and serves all of its layers and maps, on any thread."""
+    """It is built once for a tile, and serves all of its targets, layers and maps, on any thread.
 
-    def __init__(self, modes: Modes, views: Sequence[View], backend: Backend) -> None:
-        self.modes, self.backend, self._terms = modes, backend, max(len(view.psf) for view in views)
-        self._factors = backend.put_factors(modes.grid_factors)
-        self._psfs = [backend.put_modes(view.psf[:1], self._factors) for view in views]
-        self._sizes = np.max([term_sizes(view.psf) for view in views], 0) if self._terms > 1 else np.ones(1)
+    The views are taken one at a time, and are kept without their PSFs' variation, which only the back end holds.
+    """
+
+    def __init__(self, modes: Modes, views: Iterable[View], backend: Backend) -> None:
+        self.modes, self.backend, self.views = modes, backend, list[View]()
+        self._factors, self._inner = backend.put_factors(modes.grid_factors), 0
+        self._psfs, self._changes, self._sizes = list[Array](), list[Array](), np.zeros(len(POWERS))
+        for view in views:
+            self._take(view)
+        self._terms = 1 + max(map(len, self._changes))
         if self._terms > 1:
-            self._inner = varying_band([view.psf for view in views])
-            factors = inner_band(modes.grid_factors, self._inner)
-            self._in_band, factors = backend.put_factors(np.ones_like(factors)), backend.put_factors(factors)
-            self._changes = [backend.put_modes(view.psf[1:], factors) for view in views]
-        self.places = [backend.place(view.xy, modes.period, modes.grid_size) for view in views]
-        self._gains = [None if view.gains is None else backend.put(view.gains) for view in views]
+            self._in_band = backend.put_factors(np.ones(Modes(modes.period, self._inner).shape, np.float32))
+        self.places = [backend.place(view.xy, modes.period, modes.grid_size) for view in self.views]
+        self._gains = [None if view.gains is None else backend.put(view.gains) for view in self.views]
+
+    def _take(self, view: View) -> None:
+        backend, changes = self.backend, ()
+        self._psfs.append(backend.put_modes(view.psf[:1], self._factors))
+        if len(view.psf) > 1:
+            inner = varying_band(view.psf)
+            changes = backend.put_modes(view.psf[1:], self._factors, inner)
+            self._inner, self._sizes = max(self._inner, inner), np.maximum(self._sizes, term_sizes(view.psf))
+            view = replace(view, psf=view.psf[:1].copy())
+        self._changes.append(changes)
+        self.views.append(view)
 
     def _with_terms(self, count: int) -> "SkyOperator":
         operator = copy(self)

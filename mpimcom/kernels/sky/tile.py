@@ -9,7 +9,7 @@ from operator import add, sub
 import numpy as np
 
 from mpimcom.arrays import Complexes, Float64, Reals
-from mpimcom.kernels.sky.backend import Array, Backend
+from mpimcom.kernels.sky.backend import Array
 from mpimcom.kernels.sky.coverage import Coverage
 from mpimcom.kernels.sky.densities import DensityOperator, density_modes, fine_modes
 from mpimcom.kernels.sky.modes import Modes, inner_band
@@ -37,20 +37,13 @@ class Tile:
     """
 
     def __init__(
-        self,
-        modes: Modes,
-        views: Sequence[View],
-        target: Complexes,
-        kappa: float,
-        most_steps: int,
-        backend: Backend,
-        reach: float = math.inf,
+        self, operator: SkyOperator, target: Complexes, kappa: float, most_steps: int, reach: float = math.inf
     ) -> None:
-        self.modes, self.views, self.target, self.kappa, self.most_steps = modes, views, target, kappa, most_steps
-        self.backend, self.operator, self.reach = backend, SkyOperator(modes, views, backend), reach
+        self.operator, self.target, self.kappa, self.most_steps, self.reach = operator, target, kappa, most_steps, reach
+        self.modes, self.views, self.backend = modes, views, backend = operator.modes, operator.views, operator.backend
         self.response = response(modes, views)
         self.diagonal = 1 / (self.response + np.float32(kappa))
-        self.coverage = coverage = Coverage(self.operator, views, self.response)
+        self.coverage = coverage = Coverage(operator, self.response)
         self._holes = coverage.prior()
         self._prior = Weighting.of_image(backend, *self._holes) if self._holes else None
         trust = coverage.trust(reach)

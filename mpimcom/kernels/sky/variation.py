@@ -4,7 +4,6 @@ G s = Σ Gₐᵦ * (xᵃ yᵇ s). The products xᵃ yᵇ s are the same for ever
 On a periodic square x is a sawtooth; a few harmonics match it except in the margins.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -83,12 +82,10 @@ def _sizes(sample: Stored) -> Float64:
     return np.pad(norms / norms[0], (0, len(POWERS) - len(sample))) * _REACH
 
 
-def varying_band(series: Sequence[Complexes]) -> int:
-    """The K up to which the terms after the first matter for any exposure."""
-    (rows, width), highest = series[0].shape[1:], 0
+def varying_band(series: Complexes) -> int:
+    """The K up to which the terms after the first matter."""
+    rows, width = series.shape[1:]
     ring = sparse_sample(np.maximum.outer(np.abs(np.arange(rows) - (width - 1)), np.arange(width))).ravel()
-    for each in (each for each in series if len(each) > 1):
-        power = np.abs(sparse_sample(each).reshape(len(each), -1)) ** 2
-        beyond = np.cumsum(np.bincount(ring, _REACH[1 : len(each)] ** 2 @ power[1:])[::-1])
-        highest = max(highest, int(np.count_nonzero(beyond > _DROPPED**2 * power[0].sum())))
-    return min(highest + 2 * _HARMONICS, width - 1)
+    power = np.abs(sparse_sample(series).reshape(len(series), -1)) ** 2
+    beyond = np.cumsum(np.bincount(ring, _REACH[1 : len(series)] ** 2 @ power[1:])[::-1])
+    return min(int(np.count_nonzero(beyond > _DROPPED**2 * power[0].sum())) + 2 * _HARMONICS, width - 1)

@@ -30,7 +30,7 @@ def wing_light(
     """Return (layer, pixel) for each exposure. `spectra` are those of its whole PSF and of the wings alone."""
     whole, wings = ([View(xy, pair[part][None]) for xy, pair in zip(positions, spectra)] for part in (0, 1))
     gauge = np.max([np.abs(view.psf[0]) for view in wings], axis=0)
-    tile = Tile(modes, whole, gauge.astype(np.complex64), _KAPPA, most_steps, Cpu(np.float32, workspace))
+    tile = Tile(SkyOperator(modes, whole, Cpu(np.float32, workspace)), gauge.astype(np.complex64), _KAPPA, most_steps)
     spreader, stop = SkyOperator(modes, wings, tile.backend), Stop(tile.size, _TOLERANCE, True, most_steps)
 
     def light(layer: int) -> list[Float32]:
