@@ -84,7 +84,7 @@ class Vectors:
         return self.multiply(a, ir.Constant(a.type, [float(number)] * a.type.count), plus)
 
     def transposed(self, rows: Sequence[Any]) -> list[Any]:
-        """Of a square whose side is a power of two, from 4 up. Shuffles within groups of four lanes are the cheap ones."""
+        """Of a square whose side is a power of two, from 4 up. Shuffles within four lanes are the cheap ones."""
         rows, side = list(rows), len(rows)
 
         def mix(step: int, low: Sequence[int], shift: int) -> None:

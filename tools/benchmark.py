@@ -82,6 +82,7 @@ def measure(name: str, shared: Path, peer: str | None, folder: Path) -> dict[str
     result: dict[str, Any] = {
         "mpimcom": ours,
         "stamps": len(found.stamps),
+        "block_seconds": found.run.wall_seconds,
         "phases": found.seconds_by_phase(),
         "factor_flops": float(found.stamps["factor_flops"].sum()),
         "fallbacks": int(found.stamps["float64_fallbacks"].sum()),
@@ -94,6 +95,8 @@ def measure(name: str, shared: Path, peer: str | None, folder: Path) -> dict[str
         with ThreadPoolExecutor(ranks) as pool:
             copies = pool.map(lambda copy: timed([*command, "--set", f"OUT=copy{copy}/coadd"], folder), range(ranks))
             result["one_rank_seconds"] = float(np.mean([times["wall_seconds"] for times, _ in copies]))
+        alone = (Diagnostics.read(folder / f"copy{copy}/coadd_00_00.h5").run for copy in range(ranks))
+        result["one_rank_block_seconds"] = float(np.mean([run.wall_seconds for run in alone]))
     if with_peer and peer:
         shutil.move(folder / "out", folder / "ours")
         (folder / "out").mkdir()

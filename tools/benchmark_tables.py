@@ -126,13 +126,22 @@ def tables(results: dict[str, Any]) -> dict[str, str]:
         )
     scaling = {"two-ranks": "Cholesky on `production`", "sky-two-ranks": "Sky on `production`, widened to 100″"}
     made["scaling"] = table(
-        ["one block", "one rank, s", "two ranks, s", "efficiency", "GiB a rank", "items from the other rank"],
+        [
+            "one block",
+            "one rank, s",
+            "two ranks, s",
+            "efficiency",
+            "without start-up",
+            "GiB a rank",
+            "items from the other rank",
+        ],
         [
             (
                 text,
                 f"{(alone := results[n]['one_rank_seconds']):.0f}",
                 f"{(shared := results[n]['mpimcom']['wall_seconds']):.0f}",
                 f"**{alone / shared / 2:.0%}**",
+                f"{results[n]['one_rank_block_seconds'] / results[n]['block_seconds'] / 2:.0%}",
                 peak(n),
                 results[n]["from_others"],
             )

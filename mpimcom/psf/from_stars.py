@@ -7,7 +7,7 @@ for the optics. A star's place comes from all the exposures that show it; from o
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import optimize, sparse
+from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, cg
 from scipy.spatial import KDTree
 
@@ -195,6 +195,8 @@ def _fit_aperture(stamps: StarStamps, grid: _Grid, optics: Optics, width: float)
         return float(np.median(_fit_stars(some, grid, psf, _first_guess(some), 3, 20.0).misfit))
 
     widest = (width / 2.355) ** 2
+    from scipy import optimize  # slow to import, and few runs come here
+
     return lambda_over_d, optimize.minimize_scalar(cost, bounds=(0, widest), options={"xatol": 0.01 * widest}).x
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from scipy.linalg import cho_factor, cho_solve
 
-from mpimcom.kernels.sky import coverage
+from mpimcom.kernels.sky import colours, coverage
 from mpimcom.kernels.sky.basis import SkyBasis
 from mpimcom.kernels.sky.cpu import Cpu
 from mpimcom.kernels.sky.densities import DensityOperator, density_modes, fine_modes
@@ -292,6 +292,48 @@ def test_maps_match_exact_values_over_stamps():
         noise, leakage = (np.percentile(errors[kappa], 90) for errors in (noise_errors, leakage_errors))
         print(f"90th percentiles at κ/C = {kappa / NORM:.0e}: Σ {noise:.1%}, U/C {leakage:.2f} dB")
         assert noise < limit and leakage < 1.3
+
+
+def test_one_exposure_keeps_its_psfs_variation_for_long_enough():
+    """Its solution magnifies the operator's error. With the variation dropped as early as under six, it was 5e-3 off."""
+    modes = Modes(22.0, 20)
+    tile = make_tile(modes, make_views(modes, COVERAGES["one exposure"], 6))
+    rough, exact = (tile.coadd(white_noise(tile.views), tolerance).sky for tolerance in (1e-4, 1e-7))
+    assert error(rough, exact) < 1.5e-3
+
+
+def test_a_combs_transform_is_the_sum_over_its_teeth():
+    modes = Modes(22.0, 20)
+    combs = Combs(make_tile(modes, make_views(modes, COVERAGES["full"], 1)), 1)
+    x, y, signs = combs.positions[1::2], combs.positions[::2], np.random.default_rng(0).choice([-1.0, 1.0], (5, 5))
+    wanted = Waves(modes, x, y).transform(signs) * gaussian(modes, 0.95) / modes.period
+    assert error(combs._transform(signs, x[0], y[0]), wanted) < 1e-5
+
+
+def test_the_coverage_counts_the_exposures():
+    modes, x = Modes(60.0, 54), np.array([-20.0, 0, 20])
+    tile = make_tile(modes, make_views(modes, COVERAGES["chip gap"], 1))
+    assert coverage_map(tile, x, np.arange(-20.0, 20)).mean(0) == pytest.approx([6, 3, 6], rel=0.02)
+
+
+@pytest.mark.parametrize("name", ["full", "two exposures"])
+def test_the_reached_psfs_are_those_of_a_full_solve(name, monkeypatch):
+    modes, offsets = Modes(80.0, 72), np.linspace(-4, 4, 17)
+    tile = make_tile(modes, make_views(modes, COVERAGES[name], 1))
+    widened = [gaussian(modes, 0.66 + 0.01 * k) - gaussian(modes, 0.62) for k in range(len(tile.views))]
+    changes = [(np.array([each, 0.1 * each]) * modes.soft_edge).astype(np.complex64) for each in widened]
+    quick = colours.reached_psfs(tile, changes, 66.0, offsets)
+    monkeypatch.setattr(colours, "solve", lambda equations, rhs, stop: solve(equations, rhs, Stop.after(40)))
+    full = colours.reached_psfs(tile, changes, 66.0, offsets)
+    assert error(quick, full) < 5e-3 and error(quick[:, :, 0], full[:, :, 0]) < 0.2
+
+
+def test_a_rough_transform_is_neither_cut_nor_normalised():
+    basis, turn = SkyBasis(Lattice(8, 8, True, True), 40.0, [1.0], []), np.array([[0.8, 0.6], [-0.6, 0.8]])
+    wide, narrow = (np.exp(-0.5 * ((np.arange(161) - 80) / (8 * sigma)) ** 2) for sigma in (1.5, 0.7))
+    change = np.outer(wide, wide) / wide.sum() ** 2 - np.outer(narrow, narrow) / narrow.sum() ** 2
+    wanted = (gaussian(basis.modes, 1.5) - gaussian(basis.modes, 0.7)) * basis.modes.soft_edge
+    assert error(basis.rough_transform(change, turn), wanted) < 1e-5
 
 
 def test_a_tile_is_freed_as_soon_as_it_is_dropped():

@@ -10,7 +10,7 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from mpimcom.kernels.sky.cpu import Cpu
-from mpimcom.kernels.sky.modes import grid_size, make_real
+from mpimcom.kernels.sky.modes import grid_size, make_real, modes_for
 from mpimcom.workspace import Workspace
 from tests.kernels.plain_backend import PlainBackend
 from tests.support import error
@@ -68,9 +68,18 @@ def test_every_operation_matches_the_plain_back_end(highest, share, spare, dtype
 
 
 @pytest.mark.slow
-def test_narrow_vectors_match_too(tmp_path):
-    """The code for a processor without AVX-512, whatever this one has."""
-    given = {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": "", "NUMBA_CACHE_DIR": str(tmp_path)}
-    command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", __file__, "-k", "every_operation"]
-    done = subprocess.run(command, env=os.environ | given, capture_output=True, text=True, timeout=600)
+def test_vectors_of_the_other_width_match_too(tmp_path):
+    """LLVM builds wide vectors from narrow ones, so both widths can be run on any processor."""
+    flip = "import sys, pytest; from mpimcom import simd; simd.HAS_WIDE_VECTORS ^= True; sys.exit(pytest.main())"
+    command = [sys.executable, "-c", flip, "-q", "-p", "no:cacheprovider", __file__, "-k", "every_operation"]
+    given = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    done = subprocess.run(command, env=given, capture_output=True, text=True, timeout=600)
     assert done.returncode == 0, done.stdout
+
+
+@given(st.integers(1, 3000))
+@settings(deadline=None, derandomize=True)
+def test_a_band_fits_its_grid_and_gives_up_little_for_it(highest):
+    modes = modes_for(100.0, highest)
+    assert 0.99 * highest <= modes.highest <= highest
+    assert 2 * modes.highest < modes.grid_size <= max(2.6 * highest, 24)

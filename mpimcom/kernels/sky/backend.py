@@ -1,7 +1,7 @@
 """All that the Sky kernel's iterations ask of the machine. `cpu.py` is the one back end so far.
 
 The operator and the solver touch a back end's arrays through these methods and through `+`, `-`, a product with a
-number, `copy`, and indices into a stack alone. Setting a tile up, and making images of its solutions, are done with numpy.
+number, `copy`, and indices into a stack alone. Setting a tile up, and making its images, are done with numpy.
 """
 
 from collections.abc import Sequence
@@ -15,7 +15,7 @@ Array = Any  # of the back end: a sky's modes, a stack of them, or an exposure's
 Factors = Any  # a real number for each mode. These three are in whatever form suits the back end
 Places = Any
 Weights = Any
-# One or two pairs of stacks, which stand for Σ factors × skies. The factors' band counts, and the first pair's is widest.
+# Σ factors × skies, as one or two pairs of stacks. The factors' band counts, and the first pair's is the widest.
 Products = Sequence[tuple[Array, Array]]
 
 

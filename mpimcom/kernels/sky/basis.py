@@ -74,7 +74,9 @@ class SkyBasis:
         """Of a smooth change of a PSF, which is neither cut to a circle nor normalised."""
         step, side = self._sparsest(), math.ceil(max(image.shape) / self.lattice.oversampling)
         lattice = Lattice(side, self.lattice.oversampling // step)
-        spectrum = _transformer(self.modes, lattice).transform(lattice.sample(image, to_detector * step) * step**2)
+        spectrum = _transformer(self.modes, lattice).transform(
+            lattice.sample(image.astype(np.float64), to_detector * step) * step**2
+        )
         spectrum *= self.filter
         return spectrum
 

@@ -22,7 +22,7 @@ from mpimcom.simd import HAS_WIDE_VECTORS, Vectors, compiled, instructions
 LANES = 16 if HAS_WIDE_VECTORS else 8
 POINT = 2 * LANES  # numbers
 # What a pass of each radix costs. With 16 registers, a butterfly of over six points spills them.
-_NARROW_COSTS = {2: 0.9, 3: 1.1, 4: 1.1, 5: 1.5, 6: 1.5, 8: 2.1}
+_NARROW_COSTS = {2: 0.9, 3: 1.1, 4: 1.1, 5: 1.5, 6: 1.5}
 _COSTS = {radix: 1 + radix / 100 for radix in (2, 3, 4, 5, 6, 8, 9, 10, 12)} if HAS_WIDE_VECTORS else _NARROW_COSTS
 
 Point = tuple[Any, Any]  # the vectors of real and of imaginary parts
@@ -123,6 +123,9 @@ def _transform(v: Vectors, points: Sequence[Point]) -> list[Point]:
     return [outer[k % rest][k // rest] for k in range(count)]
 
 
+_JOIN, _SPLIT, _WEIGH = range(3)  # what a pass does: go towards places, come back, or both with a product between
+
+
 def _butterfly(v: Vectors, job: int, places: Sequence[Any], stride: Any, radix: int, twiddles: Any) -> None:
     """`places` are the addresses of its first point, and of that point's result or weight."""
 
@@ -163,7 +166,6 @@ def _one_pass(job: int) -> Any:
     return instructions(emit)
 
 
-_JOIN, _SPLIT, _WEIGH = range(3)
 _joining_pass, _splitting_pass, _weighing_pass = map(_one_pass, (_JOIN, _SPLIT, _WEIGH))
 _FFT = "void(REAL[::1], REAL[::1], i8, i8[::1], REAL[::1])"
 

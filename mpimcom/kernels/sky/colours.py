@@ -20,10 +20,8 @@ REGION = 66.0  # native pixels, over which the sources of a kind are averaged
 STAMP_REACH = 5.4  # native pixels
 _KINDS = 3  # of source: for the PSF's error, and for each of the two terms of colour
 _SPACING = 11.0
-_STEPS, _STEPS_IF_THIN = (
-    2,
-    4,
-)  # they leave a thousandth of the change with colour, and a quarter of the leakage's scatter
+_STEPS = 2  # under enough exposures. They leave a thousandth of the change with colour, and a third of the leakage
+_TOLERANCE = 0.05  # elsewhere, of all that the start lacks
 
 
 def region_count(side: float) -> int:
@@ -70,7 +68,8 @@ def reached_psfs(tile: Tile, changes: Sequence[Complexes], side: float, offsets:
     # The rough equations won't do: their PSFs would treble the scatter of the shear's bias.
     exact = tile.equations
     steady = replace(exact, apply=lambda sky, leeway: exact.apply(sky, math.inf))
-    solved = solve(steady, rhs, Stop.after(_STEPS_IF_THIN if tile.is_partly_thin else _STEPS))
+    stop = Stop(tile.size, _TOLERANCE, True, tile.most_steps) if tile.is_partly_thin else Stop.after(_STEPS)
+    solved = solve(steady, rhs, stop)
     points = np.add.outer(places, offsets).ravel()
     image = tile.rough_imager(points, points)(backend.get_modes(solved.sky + start) * tile.target)
     stamps = image.reshape(regions, each, offsets.size, regions, each, offsets.size)

@@ -21,7 +21,7 @@ def _strip_plan(size: int, highest: int, dtype: np.dtype[Any]) -> tuple[Integers
     return *planes.strip_slots(slots, highest), radices, twiddles
 
 
-def _highest(modes: Reals) -> int:
+def _highest(modes: Reals | Complexes) -> int:
     return int(modes.shape[-2]) // 2
 
 

@@ -43,7 +43,7 @@ def density_weighting(backend: Backend, psf: Complexes, fine: Modes, density: Ar
 
 
 class DensityOperator:
-    """For views of one term, whose densities are on the `fine` modes. Modes beyond `highest` keep their diagonal alone."""
+    """For views of one term, with densities on the `fine` modes. Modes beyond `highest` keep only their diagonal."""
 
     def __init__(
         self,

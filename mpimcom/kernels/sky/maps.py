@@ -145,20 +145,22 @@ class Combs:
 
 def coverage_map(tile: Tile, x: Float64, y: Float64) -> Reals:
     """The effective coverage, with each exposure's weight taken as its own pixels' density under Γ."""
-    backend, modes, sums, squares = tile.backend, tile.modes, np.float32(0), np.float32(1e-30)
+    backend, modes = tile.backend, tile.modes
     highest = strong_band(np.abs(tile.target), _FAINT_TARGET)
     size, to_grid = grid_size(highest), backend.put_modes(inner_band(modes.rough_grid_factors, highest)[None])
     smoothing = (inner_band(tile.diagonal, highest) * inner_band(tile.target, highest) / modes.period).astype("c8")
     # The weights ring about zero where an exposure has no pixels.
     floor = np.float32(0.05 / max(tile.response.max(), 1))
+    sums, squares = np.zeros((2, size, size), np.float32).swapaxes(1, 2)  # laid out as the images are
     for view, places in zip(tile.views, tile.operator.places):
         density = backend.zeros(highest, 1)
         backend.spread(backend.put(np.full(view.xy.shape[1], view.gain, np.float32)), places, [(to_grid, density)])
         factors = backend.put_modes((smoothing * inner_band(view.psf[0], highest).conj())[None])
         weight = backend.image(size, [(factors, density)])
         weight *= weight > floor
-        sums, squares = sums + weight, squares + weight**2
-    covered = np.asarray(sums**2 / squares)
+        sums += weight
+        squares += weight**2
+    covered = sums**2 / np.maximum(squares, np.float32(1e-30))
     for line in (y, x):
         cells, rests = np.divmod(line * (size / modes.period), 1)
         below, above = (covered.take(cells.astype(int) + step, 0, mode="wrap") for step in (0, 1))

@@ -1,7 +1,7 @@
 """Real two-dimensional FFTs between a sky's modes and a periodic grid, with the products on either side of them.
 
-Half way lie the columns, (bundle, y, POINT): each bundle has LANES values of kx. The grid is made a strip at a time, and
-never stored whole. A strip is one bundle along x, whose real and imaginary parts are POINT neighbouring rows.
+Half way lie the columns, (bundle, y, POINT): each bundle has LANES values of kx. The grid is then made a strip at a
+time. A strip is one bundle along x, whose real and imaginary parts are POINT neighbouring rows.
 """
 
 from collections.abc import Iterable, Sequence

@@ -86,9 +86,9 @@ class Polynomial:
         return max(float(found[0]), 0), float(found[-1])
 
     def __call__(self, residual: Array) -> Array:
-        """Chebyshev's iteration from nothing. Step n holds its solution times (−h / 2)ⁿ T(n), taken where B = 0.
+        """Chebyshev's iteration from nothing.
 
-        h is half the eigenvalues' range. With that factor no step needs to scale its product.
+        Step n holds its solution times `sizes[n]` over the last size, so that no step needs to scale its product.
         """
         backend, middle, half = self._backend, self._middle, self._half
         rhs = backend.scaled(self._roots, residual)

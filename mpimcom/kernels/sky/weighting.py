@@ -8,7 +8,7 @@ from mpimcom.kernels.sky.modes import grid_size, inner_band
 
 
 class Weighting:
-    """The symmetric operator Fᵀ w F: `factors` on the modes, the back end's weights on a grid, and the factors again."""
+    """The symmetric operator Fᵀ w F: `factors` on the modes, weights on a grid, and the factors again."""
 
     def __init__(self, backend: Backend, factors: Reals | Complexes, weights: Weights, size: int) -> None:
         self._backend, self._weights, self._size = backend, weights, size
