@@ -12,6 +12,7 @@ from roman_datamodels import datamodels
 import mpimcom
 from mpimcom.exposures.associations import association_text
 from mpimcom.geometry.sphere import Projection
+from mpimcom.instruments.formats import grid_of_cell
 from mpimcom.mosaic.export import _Regridder, export_sheet, sheets
 from mpimcom.planning.proposal import propose_bands
 from tests.support import CENTRE, ROOT, SIGMA, Runs, error, small_scene
@@ -60,6 +61,13 @@ def test_a_skycell_is_coadded_and_exported_on_its_own_mirrored_grid(level2, tmp_
         assert np.std(residual / NANOJANSKY / model.err) == pytest.approx(1, abs=0.12)
         np.testing.assert_allclose(model.var_poisson + model.var_rnoise, model.err**2, rtol=1e-4)
         assert list(model.meta.resample.members) == [path.name for path in members] and (model.context == 31).all()
+
+
+@pytest.mark.parametrize(("depth", "blocks"), [(0, 2), (8, 2), (30, 4), (2000, 8)])
+def test_a_skycells_blocks_narrow_with_its_depth_and_still_cover_it(depth, blocks):
+    info = {"name": "c", "pixel_scale": 0.055 / 3600, "nx": 5000, "ny": 5000, "x0_projection": 0, "y0_projection": 0}
+    grid = grid_of_cell(info | {"ra_projection_center": 12.5, "dec_projection_center": -45.2}, "c_asn.json", depth)
+    assert grid["BLOCK"] == blocks and 5000 <= blocks * grid["OUTSIZE"][0] * grid["OUTSIZE"][1] <= 5200
 
 
 def test_a_change_of_grid_keeps_the_psf(level2, tmp_path):

@@ -172,3 +172,13 @@ def test_a_cutout_has_its_dates_and_exposure_time(tmp_path):
         "2027-07-14T00:00:00.000",
         "2027-07-19T00:02:20.000",
     )
+
+
+@pytest.mark.slow
+def test_the_noise_of_a_wide_block_is_probed_on_a_sample_of_its_tiles(uneven, tmp_path, monkeypatch):
+    runs, settings = uneven.within(tmp_path), {"LAKERNEL": "Sky", "OUTSIZE": [24, 12, 0.04], "SKYTILE": 4}
+    whole = runs.coadd("whole", **settings, CLEAN="weights", OUTMAPS="E")
+    monkeypatch.setattr("mpimcom.coadding.sky.work.CORRELATION_SAMPLE", 192)  # four tiles of nine
+    sampled = runs.coadd("sampled", **settings, CLEAN="weights", OUTMAPS="E")
+    assert np.array_equal(sampled.layer(), whole.layer()) and np.array_equal(sampled.map("ERR"), whole.map("ERR"))
+    assert 0 < abs(sampled.aperture_factor(0.2) / whole.aperture_factor(0.2) - 1) < 0.05
