@@ -302,6 +302,15 @@ def test_one_exposure_keeps_its_psfs_variation_for_long_enough():
     assert error(rough, exact) < 1.5e-3
 
 
+def test_a_few_pixels_in_an_empty_tile_are_solved_for_in_float32():
+    """Their density is a thousand times the mean, and the polynomial's powers of that must not underflow."""
+    modes, x = Modes(80.0, 72), np.linspace(-1, 1, 5)
+    views = make_views(modes, lambda e, x, y: np.hypot(x, y) < 2, 1)
+    tiles = (make_tile(modes, views, backend=Cpu(dtype, Workspace())) for dtype in (np.float32, np.float64))
+    single, double = (tile.coadd(white_noise(views), 1e-4) for tile in tiles)
+    assert single.converged and error(*(Waves(modes, x, x).image(each.sky) for each in (single, double))) < 1e-2
+
+
 def test_a_combs_transform_is_the_sum_over_its_teeth():
     modes = Modes(22.0, 20)
     combs = Combs(make_tile(modes, make_views(modes, COVERAGES["full"], 1)), 1)

@@ -64,6 +64,8 @@ class Polynomial:
         )
         self.stability = float(least / _LEAST_LIMITS[1])  # under 1 where B is near singular
         self._middle, self._half = (greatest + least) / 2, (greatest - least) / 2
+        for product in self._products:  # as each of Chebyshev's steps wants them
+            product.multiply_by(2 / self._half)
 
     def _add_off_diagonal(self, sky: Array, out: Array) -> None:
         for product in self._products:
@@ -86,17 +88,14 @@ class Polynomial:
         return max(float(found[0]), 0), float(found[-1])
 
     def __call__(self, residual: Array) -> Array:
-        """Chebyshev's iteration from nothing.
-
-        Step n holds its solution times `sizes[n]` over the last size, so that no step needs to scale its product.
-        """
+        """Chebyshev's iteration from nothing. Step n holds its solution times `sizes[n]`, over the last of them."""
         backend, middle, half = self._backend, self._middle, self._half
         rhs = backend.scaled(self._roots, residual)
-        sizes = [(-half / 2) ** n * math.cosh(n * math.acosh(middle / half)) for n in range(self.degree + 2)]
+        sizes = [(-1) ** n * math.cosh(n * math.acosh(middle / half)) for n in range(self.degree + 2)]
         earlier, latest = (backend.zeros(self._highest, name=name) for name in ("even steps", "odd steps"))
-        backend.combine(latest, 0, (-0.5 / sizes[-1], rhs))
+        backend.combine(latest, 0, (-1 / half / sizes[-1], rhs))
         for size in sizes[1:-1]:
-            backend.combine(earlier, -(half**2) / 4, (1 - middle, latest), (-size / sizes[-1], rhs))
+            backend.combine(earlier, -1, (2 * (1 - middle) / half, latest), (-2 / half * size / sizes[-1], rhs))
             self._add_off_diagonal(latest, earlier)
             earlier, latest = latest, earlier
         backend.add_scaled(self._roots, latest, smoothed := backend.scaled(self._beyond, residual))

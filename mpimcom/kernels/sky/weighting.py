@@ -27,6 +27,9 @@ class Weighting:
         nearest = np.rint(np.arange(size) * len(weights) / size).astype(int) % len(weights)
         return cls.of_image(backend, inner_band(factors, highest), weights[nearest].take(nearest, 1))
 
+    def multiply_by(self, number: float) -> None:
+        self._factors *= self._backend.dtype.type(number**0.5)
+
     def add(self, sky: Array, out: Array) -> None:
         self._backend.add_weighted(self._factors, self._weights, sky, out)
 
