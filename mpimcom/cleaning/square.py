@@ -198,7 +198,7 @@ class _Square:
             excesses = [np.minimum(one_sided(chi), np.float32(1e4)) for chi in chis]
             worst = max((each * ~gross).max() for each, gross in zip(excesses, self.gross))
             # Only a square that fits well skips a stage. Round a bright star the model needs all of their steps.
-            if worst < _WELL_FITTED <= cut / 2 and not (is_biased or self.variables):
+            if worst < _WELL_FITTED <= cut and not (is_biased or self.variables):
                 continue
             trust = [1 / (1 + (excess / np.float32(cut)) ** 2) ** 2 for excess in excesses]
             if self.variables:

@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from mpimcom.calibration.stellar_psf import measured_psfs
 from mpimcom.config.model import DEFAULT_NATIVE_ARCSEC, PYIMCOM_FORMATS, Config, Settings
 from mpimcom.config.presets import recommended_target
 from mpimcom.config.validation import make_config
@@ -109,6 +108,8 @@ class Proposal:
 
     def _dithers(self, config: Config, footprints: Footprints, places: Sequence[int]) -> tuple[Dithers, bool]:
         """Also return whether the PSFs are only a model of the aperture."""
+        from mpimcom.calibration.stellar_psf import measured_psfs  # slow to import, and most surveys keep their target
+
         chosen = np.array(places)[np.linspace(0, len(places) - 1, min(len(places), MOST_DITHERS)).astype(int)]
         is_measured = config.psf_source[:2] == ("", "stars")
         measured = measured_psfs(config, footprints, np.array(places), Team()) if is_measured else {}

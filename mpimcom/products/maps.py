@@ -8,6 +8,8 @@ import numpy as np
 
 from mpimcom.arrays import Mask, Numbers, Reals, Stored
 
+_RUN = 1 << 15  # pixels that are encoded together, so that their float64 steps stay in the cache
+
 
 @dataclass(frozen=True)
 class MapKind:
@@ -20,8 +22,12 @@ class MapKind:
     symbol: str  # readers parse the comment that holds it
 
     def encode(self, values: Numbers) -> Stored:
-        counts = np.floor(self.scale * np.log10(np.fmax(values, 1e-32), dtype=np.float64) + 0.5)
-        return np.clip(counts, np.iinfo(self.dtype).min, np.iinfo(self.dtype).max).astype(self.dtype)
+        flat, limits = np.ravel(values), np.iinfo(self.dtype)
+        counts = np.empty(flat.size, self.dtype)
+        for start in range(0, flat.size, _RUN):
+            logarithms = np.log10(np.fmax(flat[start : start + _RUN], 1e-32), dtype=np.float64)
+            counts[start : start + _RUN] = np.clip(np.floor(self.scale * logarithms + 0.5), limits.min, limits.max)
+        return counts.reshape(np.shape(values))
 
     def decode(self, counts: Stored) -> Stored:
         """The count that stands for "too small to store" becomes zero."""

@@ -295,7 +295,7 @@ def test_maps_match_exact_values_over_stamps():
 
 
 def test_one_exposure_keeps_its_psfs_variation_for_long_enough():
-    """Its solution magnifies the operator's error. With the variation dropped as early as under six, it was 5e-3 off."""
+    """Its solution magnifies the operator's error. With the variation dropped as soon as under six, it is 5e-3 off."""
     modes = Modes(22.0, 20)
     tile = make_tile(modes, make_views(modes, COVERAGES["one exposure"], 6))
     rough, exact = (tile.coadd(white_noise(tile.views), tolerance).sky for tolerance in (1e-4, 1e-7))

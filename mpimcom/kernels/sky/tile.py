@@ -184,7 +184,7 @@ class Tile:
         spread = 1.4826 * np.median(np.abs(sample - np.median(sample)))
         rms = math.sqrt(sum(np.square(part, dtype=np.float64).sum() for part in values) / sum(map(len, values)))
         scale = np.float64(max(float(spread), _NOISE_FLOOR * rms) if spread else rms or 1.0)
-        values = [part / scale for part in values]
+        values = [np.multiply(part, 1 / scale, out=np.empty(part.shape, self.backend.dtype)) for part in values]
 
         stop = Stop(self.size, tolerance * self._noise_gain, False, self.most_steps, heard)
         if is_rough:
