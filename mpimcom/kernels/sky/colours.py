@@ -20,7 +20,7 @@ REGION = 66.0  # native pixels, over which the sources of a kind are averaged
 STAMP_REACH = 5.4  # native pixels
 _KINDS = 3  # of source: for the PSF's error, and for each of the two terms of colour
 _SPACING = 11.0
-_STEPS = 3  # under enough exposures. With two, the error of the leakage moves the shear's bias by 1e-4
+_STEPS = 4  # under enough exposures. With three, the error of the leakage moves the shear's bias by 4e-5
 _TOLERANCE = 0.05  # elsewhere, of all that the start lacks
 
 
