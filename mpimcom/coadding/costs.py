@@ -94,7 +94,7 @@ def tile_seconds(config: Config, geometry: BlockGeometry, exposures: Integers) -
     area = (tile_grid(config, geometry).period * geometry.native_per_pixel) ** 2
     sampling = exposures * np.nan_to_num(lambda_over_d(config), nan=1) ** 2 / _CRITICAL_DEPTH
     iterations = (18 + 135 / (1 + sampling**4)) * (_REFERENCE_KAPPA / max(config.kappas[0], 1e-6)) ** 0.12
-    return 0.01 + 1.5e-8 * area * (exposures + 2) * (exposures > 0) * iterations * sky_solves(config)
+    return 0.01 + 1.9e-8 * area * (exposures + 2) * (exposures > 0) * iterations * sky_solves(config)
 
 
 def calibration_seconds(config: Config, exposures: int) -> float:
