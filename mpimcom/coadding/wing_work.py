@@ -16,7 +16,7 @@ from mpimcom.coadding.reading import BlockInputs, PlacedPsf
 from mpimcom.geometry.block import BlockGeometry
 from mpimcom.kernels.pixels import BlockPixels
 from mpimcom.kernels.sky.modes import Modes, band_limit
-from mpimcom.kernels.sky.views import taper
+from mpimcom.kernels.sky.views import in_square, taper
 from mpimcom.kernels.sky.wings import wing_light
 from mpimcom.parallel.tasks import Fetch, Item, Key, Result, Task
 from mpimcom.parallel.workers import Workers
@@ -63,7 +63,7 @@ class WingWork:
     def _inside(self, cell: tuple[int, int], exposure: int) -> tuple[Integers, Float64]:
         places = self.inputs.pixels.places(self.grid.reach(*cell), exposure)
         xy = self.inputs.pixels.exposures[exposure].xy.take(places, 1) - np.array(self.grid.centre(*cell))[:, None]
-        inside = np.flatnonzero((np.abs(xy) < self.grid.period / 2).all(0))
+        inside = in_square(xy, self.grid.period)
         return places[inside], xy.take(inside, 1) * self.geometry.native_per_pixel
 
     def _spectra(self, cell: tuple[int, int], exposure: int) -> tuple[Complexes, Complexes]:
