@@ -361,7 +361,7 @@ def test_the_rough_image_is_the_exact_one():
     modes, x, y = Modes(22.0, 20), np.linspace(-13, 9, 17), np.linspace(-4, 12, 11)
     tile = make_tile(modes, make_views(modes, COVERAGES["full"], 1))
     sky = tile.coadd(white_noise(tile.views), 1e-2).sky
-    assert error(tile.rough_imager(x, y)(sky), Waves(modes, x, y).image(sky)) < 1e-4
+    assert error(tile.rough_image(sky, x, y), Waves(modes, x, y).image(sky)) < 1e-4
 
 
 @pytest.mark.parametrize(("spike", "is_sparse"), [(0, True), (1e-4, False)])

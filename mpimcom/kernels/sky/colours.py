@@ -71,7 +71,7 @@ def reached_psfs(tile: Tile, changes: Sequence[Complexes], side: float, offsets:
     stop = Stop(tile.size, _TOLERANCE, True, tile.most_steps) if tile.is_partly_thin else Stop.after(_STEPS)
     solved = solve(steady, rhs, stop)
     points = np.add.outer(places, offsets).ravel()
-    image = tile.rough_imager(points, points)(backend.get_modes(solved.sky + start) * tile.target)
+    image = tile.rough_image(backend.get_modes(solved.sky + start) * tile.target, points, points)
     stamps = image.reshape(regions, each, offsets.size, regions, each, offsets.size)
     shares = fluxes.reshape(_KINDS, regions, each, regions, each) * _KINDS / each**2
     return np.einsum("kjaib,jayibx->jikyx", shares, stamps, optimize=True).astype(np.float32)

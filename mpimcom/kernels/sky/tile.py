@@ -84,17 +84,13 @@ class Tile:
         """Of each rough view."""
         return [density_modes(self._fine, view, self.backend) for view in self.rough_views]
 
-    def rough_imager(self, x: Float64, y: Float64) -> Callable[[Complexes], Reals]:
-        """Makes a sky's image on a grid of points. It is good to 10⁻⁴, and several times as quick as `Waves`."""
+    def rough_image(self, sky: Complexes, x: Float64, y: Float64) -> Reals:
+        """A sky's image on a grid of points. It is good to 10⁻⁴, and several times as quick as `Waves`."""
         backend, modes = self.backend, self.modes
         wrapped = ((line + modes.period / 2) % modes.period - modes.period / 2 for line in (x, y))
         places = backend.place(np.reshape(np.meshgrid(*wrapped), (2, -1)), modes.period, modes.grid_size)
         factors = backend.put_modes(modes.rough_grid_factors[None])
-
-        def image(sky: Complexes) -> Reals:
-            return backend.get(backend.sample([(factors, backend.put_modes(sky[None]))], places)).reshape(y.size, -1)
-
-        return image
+        return backend.get(backend.sample([(factors, backend.put_modes(sky[None]))], places)).reshape(y.size, -1)
 
     def rms(self, sky: Array) -> float:
         """The same as `size`, whatever the peaks."""
