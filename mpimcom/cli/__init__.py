@@ -66,6 +66,7 @@ def make_app() -> typer.Typer:
 def main() -> None:
     launcher.single_threaded_blas()
     launcher.keep_freed_memory()
+    launcher.keep_imported_objects()
     for stream in (sys.stdout, sys.stderr):
         with suppress(AttributeError):
             stream.reconfigure(errors="backslashreplace", line_buffering=True)  # type: ignore[union-attr]

@@ -1,13 +1,17 @@
 """What the launcher and the machine say about this process. Importing it loads no numerical library."""
 
+import atexit
 import ctypes
+import gc
 import os
+import sys
 from contextlib import suppress
 from pathlib import Path
 
 _SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
 _RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "PALS_RANKID", "ALPS_APP_PE")
 _MALLOC_OPTIONS = {-1: 256 << 20, -3: 32 << 20, -8: 1}  # M_TRIM_THRESHOLD, M_MMAP_THRESHOLD and M_ARENA_MAX
+_MANY_MODULES = 15
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 
 
@@ -44,6 +48,20 @@ def keep_freed_memory() -> None:
             ctypes.CDLL(None).mallopt(option, value)
 
 
+def keep_imported_objects() -> None:
+    """Hide what imports make from the garbage collector, which would search it again and again, for two seconds."""
+    known = 0
+
+    def after_imports(phase: str, details: object) -> None:
+        nonlocal known
+        if phase == "stop" and len(sys.modules) > known + _MANY_MODULES:
+            known = len(sys.modules)
+            gc.freeze()
+
+    gc.callbacks.append(after_imports)
+    atexit.register(gc.freeze)
+
+
 def return_freed_memory() -> None:
     """Between phases whose arrays differ in size, when what glibc has kept would only add to the peak."""
     with suppress(OSError, AttributeError, TypeError):
@@ -74,6 +92,5 @@ def memory_bytes() -> int:
 
 def peak_memory_bytes() -> int:
     import resource
-    import sys
 
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)

@@ -46,6 +46,11 @@ class Stop:
         """It measures nothing."""
         return cls(lambda sky: 0.0, 1.0, False, steps)
 
+    def error_after(self, steps: Sequence[float], allowed: float) -> float:
+        """From the steps' sizes, over what is allowed."""
+        left = remaining_error(steps, 1) if self.is_rough else _DOUBT * remaining_error(steps)
+        return left / allowed if allowed else math.inf
+
 
 @dataclass(frozen=True)
 class Solved:
@@ -60,27 +65,37 @@ class Solved:
 
 
 def solve(equations: Equations, rhs: Array, stop: Stop) -> Solved:
-    """`rhs` is used up."""
+    """`rhs` is used up.
+
+    The equations are applied to a direction for its step's factor α, and for the next residual. The last step needs no
+    residual, and α hardly changes from one step to the next. So where the last step can be foreseen, it spares them.
+    """
     backend, real = equations.backend, equations.backend.make_real
     residual = real(rhs)
     sky, direction = backend.zeros(equations.highest), real(equations.precondition(residual))
     first = rho = backend.dot(residual, direction)
     steps: list[float] = []
     error = math.inf if first else 0.0
-    allowed, alpha = 0.0 if stop.relative else stop.tolerance, 1.0
+    allowed, alpha, guess = 0.0 if stop.relative else stop.tolerance, 1.0, 1.0
     while error > 1 and len(steps) < stop.most_steps:
         length = stop.size(direction)
+        foreseen = stop.error_after([*steps, guess * length], allowed)
+        if steps and (foreseen <= 1 or len(steps) + 1 == stop.most_steps):
+            backend.combine(sky, 1, (guess, direction))
+            steps.append(guess * length)
+            stop.heard(error := foreseen)
+            break
         ahead = max(alpha * length, remaining_error(steps) if error < math.inf else sum(steps[-3:]))
         product = real(equations.apply(direction, _ROUGH_SHARE * allowed / ahead if ahead else 0.0))
         if (curvature := backend.dot(direction, product)) <= 0:  # a rough operator has nothing more to give
             break
-        alpha = rho / curvature
+        earlier, alpha = alpha, rho / curvature
+        guess = min(alpha, earlier) if len(steps) > 1 else alpha  # too short a step is safe. The first α is not typical
         backend.combine(sky, 1, (alpha, direction))
         backend.combine(residual, 1, (-alpha, product))
         steps.append(alpha * length)
         allowed = stop.tolerance * (stop.size(sky) if stop.relative else 1)
-        left = remaining_error(steps, 1) if stop.is_rough else _DOUBT * remaining_error(steps)
-        error = left / allowed if allowed else math.inf
+        error = stop.error_after(steps, allowed)
         if error > 1 and len(steps) < stop.most_steps:  # else spare the preconditioner
             smoothed = real(equations.precondition(residual))
             previous, rho = rho, backend.dot(residual, smoothed)
