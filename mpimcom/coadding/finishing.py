@@ -1,12 +1,12 @@
 """What a block gains once its patches are added up: where it has no data, its errors and its flags."""
 
-import itertools
 import logging
 import math
 
 import numpy as np
 
 from mpimcom.arrays import Float32, Float64, Integers, Mask, Reals
+from mpimcom.cleaning.filters import box_greatest
 from mpimcom.cleaning.outliers import LEAST_DEPTH
 from mpimcom.cleaning.quality import InputVariance, near, noise_correlation
 from mpimcom.cleaning.star_check import StarErrors, likely_cause, star_errors, target_sigma
@@ -15,6 +15,7 @@ from mpimcom.coadding.targets import target_image
 from mpimcom.config.model import Config
 from mpimcom.exposures.record import reaching
 from mpimcom.geometry.block import BlockGeometry
+from mpimcom.kernels.pixels import BlockPixels
 from mpimcom.products.assembly import Coadd, Findings, computed_fade
 from mpimcom.products.maps import HARMLESS, Flag
 
@@ -36,10 +37,8 @@ class Finisher:
 
     def __init__(self, geometry: BlockGeometry, inputs: BlockInputs) -> None:
         self.geometry, self._config, self._findings = geometry, inputs.config, inputs.findings
-        maps, exposures = inputs.config.maps, inputs.pixels.exposures
-        self._no_data = np.ones(geometry.pixels.shape, bool)
-        for pixels in itertools.takewhile(lambda _: self._no_data.any(), exposures):
-            self._no_data &= ~self._near(pixels.xy, _DATA_REACH)
+        maps = inputs.config.maps
+        self._no_data = self._is_shallow(inputs.pixels, _DATA_REACH, 1)
         self._passband = next((psf.model.colour.passband for psf in inputs.psfs if psf.model.colour), None)
         self._flags = self._flags_of(inputs) if "Q" in maps else None
         self._variance = self._variance_per_sigma(inputs) if "E" in maps else None
@@ -47,12 +46,24 @@ class Finisher:
     def _near(self, xy: Float64, reach: float) -> Mask:
         return near(xy, max(reach / self.geometry.native_per_pixel, 0.75), self.geometry.pixels.shape)
 
+    def _is_shallow(self, pixels: BlockPixels, reach: float, least: int) -> Mask:
+        """Where fewer exposures than `least` have a pixel within reach. Stamps that have enough are passed over."""
+        geometry, side, area = self.geometry, self.geometry.stamp_side, pixels.area
+        depth, is_wanted = np.zeros(geometry.pixels.shape, np.int16), np.ones(area.shape, bool)
+        spread = math.ceil(max(reach / geometry.native_per_pixel, 1) / side)
+        for exposure in sorted(pixels.exposures, key=lambda each: -each.xy.shape[1]):
+            if not exposure.counts[is_wanted].any():
+                continue
+            is_taken = np.repeat(is_wanted.ravel(), exposure.counts.ravel())
+            depth += self._near(exposure.xy if is_wanted.all() else exposure.xy.compress(is_taken, 1), reach)
+            lacks = depth.reshape(-1, side, len(depth)).min(1).reshape(len(depth) // side, -1, side).min(2) < least
+            is_wanted[...] = False
+            is_wanted[(area & geometry.stamps).within(area)] = lacks[(area & geometry.stamps).slices]
+            is_wanted = box_greatest(is_wanted, 2 * spread + 1) > 0
+        return depth < least
+
     def _flags_of(self, inputs: BlockInputs) -> Integers:
-        depth = np.zeros(self.geometry.pixels.shape, np.int16)
-        for pixels in inputs.pixels.exposures:
-            depth += self._near(pixels.xy, _DEPTH_REACH)
-        flags = np.zeros_like(depth)
-        flags[depth < LEAST_DEPTH] |= Flag.THIN
+        flags = self._is_shallow(inputs.pixels, _DEPTH_REACH, LEAST_DEPTH) * np.int16(Flag.THIN)
         flags[self._near(inputs.saturated_xy, _SATURATION_REACH)] |= Flag.SATURATED
         for x, y, radius in inputs.doubts.T:
             flags[near(np.array([[x], [y]]), radius, flags.shape)] |= Flag.SATURATED

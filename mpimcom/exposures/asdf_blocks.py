@@ -2,7 +2,6 @@
 
 import struct
 from functools import lru_cache, partial
-from io import BytesIO
 from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
@@ -33,9 +32,10 @@ class _Piece(NamedTuple):
 
 @lru_cache(maxsize=32)  # an exposure is opened for each block that it reaches
 def _parsed(text: bytes) -> Any:
-    from asdf.util import load_yaml
+    """Tags are passed over, and every number is left as text."""
+    import yaml
 
-    return load_yaml(BytesIO(text))
+    return yaml.load(text, getattr(yaml, "CBaseLoader", yaml.BaseLoader))
 
 
 def _read(stream: BinaryIO, start: int, size: int, exact: bool = True) -> bytes:
@@ -105,15 +105,15 @@ class AsdfImages:
         entry = self._tree
         for name in dotted.split("."):
             entry = entry[name]
-        if set(entry) != {"source", "datatype", "byteorder", "shape"} or not isinstance(entry["source"], int):
+        if set(entry) != {"source", "datatype", "byteorder", "shape"} or not entry["source"].isdigit():
             return None
-        if entry["source"] < 0 or (block := self._block(entry["source"])).compression not in (_PLAIN, _LZ4):
+        if (block := self._block(int(entry["source"]))).compression not in (_PLAIN, _LZ4):
             return None
         _read(
             self._stream, block.start + block.used - 1, 1
         )  # a file that is cut short is refused, whatever part is wanted
         dtype = np.dtype(entry["datatype"].replace("bool8", "bool")).newbyteorder(entry["byteorder"])
-        width = entry["shape"][1]
+        width = int(entry["shape"][1])
         out = np.empty((len(rows), len(range(width)[columns])), dtype.newbyteorder("="))
         row_bytes, done = width * dtype.itemsize, 0
         while done < len(rows):

@@ -1,5 +1,6 @@
 """gsextN: Sérsic galaxies whose sizes and shapes are fixed by their place on the grid."""
 
+import math
 from functools import lru_cache
 from typing import Any
 
@@ -8,7 +9,7 @@ import galsim
 import numpy as np
 from scipy import fft
 
-from mpimcom.arrays import Complexes, Float64, Integers
+from mpimcom.arrays import Complexes, Float64, Integers, Reals
 from mpimcom.geometry.window import Window
 from mpimcom.layers.base import Canvas, real, whole
 from mpimcom.layers.galsim_stars import psf_radius
@@ -130,23 +131,24 @@ def convolved(galaxy: Any, model: PsfModel, source: Source, place: Window, perio
 
     The PSF's transform is taken at just the modes that are needed, which is far cheaper than GalSim's interpolation.
     """
-    psf, scale = model.at(source.x, source.y), model.oversampling
-    half = min(_BAND * period, (scale * period - 1) // 2)
+    psf, scale = model.at(source.x, source.y).astype(np.float32), model.oversampling
+    half = min(math.ceil(min(model.band, _BAND) * period), (scale * period - 1) // 2)
     modes = np.arange(-half, half + 1)
 
-    def along(axis: int, values: Float64 | Complexes, shift: float, frequencies: Integers) -> Complexes:
+    def along(axis: int, values: Reals | Complexes, shift: float, frequencies: Integers) -> Complexes:
         size, length = values.shape[axis], scale * period
         spectrum = fft.rfft(values, length) if axis else fft.fft(values, length, 0)
-        phases = np.exp(-2j * np.pi / period * frequencies * (shift - (size - 1) / 2 / scale))
+        phases = np.exp(-2j * np.pi / period * frequencies * (shift - (size - 1) / 2 / scale)).astype(np.complex64)
         return spectrum.take(frequencies, axis) * np.expand_dims(phases, 1 - axis)
 
     # The image is real, so kx ≥ 0 is enough.
     transform = along(0, along(1, psf, source.x - place.x0, modes[half:]), source.y - place.y0, modes)
-    half_plane = galsim.ImageCD(galsim.BoundsI(0, half, -half, half), scale=2 * np.pi / period)
+    half_plane = galsim.ImageCF(galsim.BoundsI(0, half, -half, half), scale=2 * np.pi / period)
     transform *= galaxy.drawKImage(half_plane, recenter=False).array
-    transform[:, 1:] *= 2
-    span = 2 * _BAND * period
-    padded = np.zeros((span + period, span // 2 + period), complex)
-    padded[span // 2 - half : span // 2 + half + 1, : half + 1] = transform
-    folded = padded.reshape(2 * _BAND + 1, period, _BAND + 1, period).sum((0, 2))
-    return ducc0.fft.c2c(folded, forward=False, inorm=2).real[: place.shape[0], : place.shape[1]]
+    transform[:, 0] /= 2
+    folded = np.zeros((period, period), np.complex128)
+    for top in range(-_BAND * period, half + 1, period):
+        rows = transform[max(half + top, 0) : max(half + top + period, 0)]
+        for part in np.split(rows, range(period, half + 1, period), 1):
+            folded[max(-half - top, 0) :][: len(part), : part.shape[1]] += part
+    return 2 * ducc0.fft.c2c(folded, forward=False, inorm=2).real[: place.shape[0], : place.shape[1]]

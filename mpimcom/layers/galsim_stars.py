@@ -53,9 +53,16 @@ class GalsimStars(GridLayer):
     def truth(self, indices: Integers) -> dict[str, Float64]:
         return {"fdm_amp": np.full(len(indices), self.amplitude)} if self.family == "gsfdstar" else {}
 
+    def sources(self, canvas: Canvas, window: Window) -> list[Source]:
+        sources = super().sources(canvas, window)
+        if self.family != "gstrstar":
+            return sources
+        parity = roll_parity(canvas.exposure)
+        return [source for source in sources if source.index % 2 == parity]
+
     def draw_source(self, canvas: Canvas, source: Source, window: Window) -> tuple[Window, Float64] | None:
         place = source.reach(min(psf_radius(canvas), self.radius))
-        if not place & window or (self.family == "gstrstar" and (source.index + roll_parity(canvas.exposure)) % 2):
+        if not place & window:
             return None
         field_radius = FocalPlane.field_radius(canvas.exposure, source.x, source.y)
         return place, (1 + self.amplitude * field_radius**2) * draw_at(psf_profile(canvas, source), source, place)

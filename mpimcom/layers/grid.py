@@ -74,11 +74,16 @@ class GridLayer(Layer):
     def draw_source(self, canvas: Canvas, source: Source, window: Window) -> tuple[Window, Float64] | None:
         """Return a source's pixels and their place, or None if it adds nothing to the window."""
 
-    def draw(self, canvas: Canvas, window: Window) -> Float64:
+    def sources(self, canvas: Canvas, window: Window) -> list[Source]:
+        """Those that the exposure shows, and that may reach a window."""
         around = window.grown(self.radius) & canvas.exposure.bounds.grown(self.off_detector)
-        if (sources := canvas.sources.get((self.order, around))) is None:
-            sources = canvas.sources[self.order, around] = sources_in(canvas.exposure, self.order, around)
-        pixels, canvas = np.zeros(window.shape), canvas.in_colour(self.spectrum) if self.spectrum else canvas
+        if (self.order, around) not in canvas.sources:
+            canvas.sources[self.order, around] = sources_in(canvas.exposure, self.order, around)
+        return list(canvas.sources[self.order, around])
+
+    def draw(self, canvas: Canvas, window: Window) -> Float64:
+        pixels, sources = np.zeros(window.shape), self.sources(canvas, window)
+        canvas = canvas.in_colour(self.spectrum) if self.spectrum else canvas
         for source in sources:
             if drawn := self.draw_source(canvas, source, window):
                 place, image = drawn

@@ -16,9 +16,11 @@ from mpimcom.arrays import Float32, Float64, Reals
 from mpimcom.geometry.ramp import ramp
 from mpimcom.geometry.window import Window
 from mpimcom.psf.colour import Colour
+from mpimcom.psf.spectrum import highest_frequency
 
 _BLURRED_BAND = 2.1  # cycles per pixel; beyond it a negative blur would only raise the rounding errors
 NEGLIGIBLE_LIGHT = 2e-5  # as a share of a PSF's
+_NEGLIGIBLE_POWER = 1e-10
 _HIGHEST_ORDER, _WORST_CONDITION = 3, 100.0  # of a fit over the detector
 
 
@@ -127,6 +129,11 @@ class PsfModel:
     def _light_beyond(self) -> Float64:
         rings = np.bincount(self.radii.astype(int).ravel(), np.abs(self.planes[0]).ravel())
         return np.cumsum(rings[::-1], dtype=np.float64)[::-1]
+
+    @cached_property
+    def band(self) -> float:
+        """The frequency, in cycles per native pixel, beyond which its transform holds next to nothing."""
+        return highest_frequency(self.planes[0].astype(np.float64), self.oversampling, _NEGLIGIBLE_POWER)
 
     def sizes(self, x: float, y: float) -> tuple[float, float]:
         """Return the FWHM of the mean profile, and the noise-equivalent area, in native pixels."""

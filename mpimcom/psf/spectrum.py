@@ -1,4 +1,4 @@
-"""A whole PSF's transform along the output axes, straight from its samples on the detector's."""
+"""A PSF's transform, straight from its samples on the detector's axes."""
 
 import ducc0
 import numpy as np
@@ -6,10 +6,19 @@ import numpy as np
 from mpimcom.arrays import Complexes, Float64, Reals
 
 
+def highest_frequency(samples: Reals, oversampling: int, dropped_power: float) -> float:
+    """Along either axis, beyond which lies only a share of the power. PSF files can pass the optical cut-off."""
+    size = ducc0.fft.good_size(len(samples), True)
+    power = np.abs(np.fft.rfft2(samples, (size, size))) ** 2
+    ring = np.maximum.outer(np.minimum(np.arange(size), size - np.arange(size)), np.arange(power.shape[1]))
+    beyond = np.cumsum(np.bincount(ring.ravel(), power.ravel())[::-1])[::-1]
+    return (int(np.count_nonzero(beyond > dropped_power * beyond[0])) - 1) * oversampling / size
+
+
 def rotated_transform(
     psf: Reals, oversampling: int, to_detector: Float64, ky: Reals, kx: Reals, error: float = 2e-6
 ) -> Complexes:
-    """Return complex64 (ky, kx), as the transform of `Lattice.sample` would be on a lattice that cut nothing off.
+    """Return complex64 (ky, kx) along the output axes, as `Lattice.sample` would give if it cut nothing off.
 
     `to_detector` is d(detector x, y) / d(output x, y). Frequencies are in cycles per native pixel.
     """

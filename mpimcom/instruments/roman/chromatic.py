@@ -6,7 +6,7 @@ from typing import NamedTuple
 import galsim
 import galsim.roman
 import numpy as np
-from scipy import interpolate
+from scipy import fft, interpolate
 
 from mpimcom.arrays import Float32, Float64
 from mpimcom.errors import ConfigError
@@ -52,16 +52,24 @@ class _Pupil:
         self.band, self.sca, self._aperture = band, sca, aperture(band, sca)
 
     def wavefront_nm(self, x: float, y: float) -> Float64:
-        """As Zernike terms."""
-        return aberrations_at(self.band, self.sca, x, y) * WAVELENGTHS_NM[self.band]
+        """At each of the pupil's open cells."""
+        terms, cells = aberrations_at(self.band, self.sca, x, y), self._aperture
+        screen = galsim.OpticalScreen(DIAMETER_M, aberrations=terms, lam_0=WAVELENGTHS_NM[self.band])
+        return screen.wavefront(cells.u[cells.illuminated], cells.v[cells.illuminated])
 
     def image(self, wavefront_nm: Float64, wavelength_nm: float, side: int, oversampling: float) -> Float32:
-        """The share of the light in each sample of a square, as GalSim, and so the mission's simulator, draws it."""
-        terms = wavefront_nm / wavelength_nm
-        unmeasured = {"_force_stepk": 1.0, "_force_maxk": 1.0}  # drawing in real space needs neither
-        psf = galsim.OpticalPSF(
-            lam=wavelength_nm, diam=DIAMETER_M, aberrations=terms, aper=self._aperture, **unmeasured
-        )
+        """The share of the light in each sample of a square, as GalSim, and so the mission's simulator, draws it.
+
+        Its `OpticalPSF` gives the same in twice the time.
+        """
+        is_open, phases = self._aperture.illuminated, (2 * np.pi / wavelength_nm * wavefront_nm).astype(np.float32)
+        field = np.zeros(is_open.shape, np.complex64)
+        field[is_open] = np.cos(phases) + 1j * np.sin(phases)
+        light = fft.fftshift(np.abs(fft.ifft2(field, overwrite_x=True)) ** 2)
+        arcsec = 3600 * np.degrees(1e-9 * wavelength_nm / self._aperture.pupil_plane_size)
+        samples = galsim.Image(light / light.sum(dtype=np.float64), scale=arcsec)
+        unmeasured = {"pad_factor": 1, "_force_stepk": 1.0, "_force_maxk": 1.0}  # as drawing in real space may be
+        psf = galsim.InterpolatedImage(samples, use_true_center=False, **unmeasured)
         return psf.drawImage(nx=side, ny=side, scale=NATIVE_PIXEL_ARCSEC / oversampling, method="no_pixel").array
 
 

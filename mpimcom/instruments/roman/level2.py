@@ -156,7 +156,7 @@ class RomanExposure(WfiExposure, AsdfExposure):
         if key not in _sky_levels:
             is_rejected = self.image("roman.dq", window, _SKY_ROW_STEP) & np.uint32(rejected_bits(self.config)) != 0
             sample = self.image("roman.data", window, _SKY_ROW_STEP)[~is_rejected]
-            _sky_levels[key] = clipped_median(sample.astype(np.float64) / self._stored_per_rate)
+            _sky_levels[key] = clipped_median(sample, self._stored_per_rate)
         return _sky_levels[key]
 
     @cached_property

@@ -12,6 +12,7 @@ from mpimcom.arrays import Complexes, Float64, Reals
 from mpimcom.geometry.ramp import ramp
 from mpimcom.kernels.sky.gridding import WIDTH, kernel_transform
 from mpimcom.psf.lattice import Lattice
+from mpimcom.psf.spectrum import highest_frequency
 
 _DROPPED_POWER = 1e-6
 _BAND_STEP = 0.05  # cycles per pixel; coarse, so that neighbouring blocks choose alike
@@ -22,13 +23,9 @@ _SPARED = 0.01  # of a band, that may go for the sake of a smaller grid. Its sof
 
 
 def band_limit(samples: Float64, oversampling: int, dropped_power: float = _DROPPED_POWER) -> float:
-    """The highest frequency that a sampled PSF needs along either axis. PSF files can pass the optical cut-off."""
-    size = ducc0.fft.good_size(len(samples), True)
-    power = np.abs(np.fft.rfft2(samples, (size, size))) ** 2
-    ring = np.maximum.outer(np.minimum(np.arange(size), size - np.arange(size)), np.arange(power.shape[1]))
-    beyond = np.cumsum(np.bincount(ring.ravel(), power.ravel())[::-1])[::-1]
-    highest = (np.count_nonzero(beyond > dropped_power * beyond[0]) - 1) * oversampling / size
-    return min(_BAND_STEP * math.ceil(highest / _BAND_STEP + 0.5) + SOFT_EDGE, _WIDEST_BAND, oversampling / 2)
+    """The band that a sampled PSF needs along either axis, with its soft edge."""
+    steps = math.ceil(highest_frequency(samples, oversampling, dropped_power) / _BAND_STEP + 0.5)
+    return min(_BAND_STEP * steps + SOFT_EDGE, _WIDEST_BAND, oversampling / 2)
 
 
 @cache

@@ -68,7 +68,8 @@ def solve(equations: Equations, rhs: Array, stop: Stop) -> Solved:
     """`rhs` is used up.
 
     The equations are applied to a direction for its step's factor α, and for the next residual. The last step needs no
-    residual, and α hardly changes from one step to the next. So where the last step can be foreseen, it spares them.
+    residual, so a rough solve, or one with no steps left, guesses its α. No other may: a leap of α is the only sign of
+    a slow error that the steps so far have hidden.
     """
     backend, real = equations.backend, equations.backend.make_real
     residual = real(rhs)
@@ -80,7 +81,7 @@ def solve(equations: Equations, rhs: Array, stop: Stop) -> Solved:
     while error > 1 and len(steps) < stop.most_steps:
         length = stop.size(direction)
         foreseen = stop.error_after([*steps, guess * length], allowed)
-        if steps and (foreseen <= 1 or len(steps) + 1 == stop.most_steps):
+        if steps and ((stop.is_rough and foreseen <= 1) or len(steps) + 1 == stop.most_steps):
             backend.combine(sky, 1, (guess, direction))
             steps.append(guess * length)
             stop.heard(error := foreseen)
