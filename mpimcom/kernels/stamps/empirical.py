@@ -52,7 +52,7 @@ def solve_empirical_checked(system: System, radius: float, workspace: Workspace)
     with system.watch("solve"):
         solution = solve_empirical(system.selection, radius)
     pixels = system.selection.pixels
-    for patch in patches(system, radius, 8, workspace):
+    for patch in patches(system, radius, (8, 8), workspace):
         with system.watch("solve"):
             gains = pixels.gains[pixels.exposure[patch.inputs]]
             weights = np.maximum(radius - patch.distance, 0) * gains

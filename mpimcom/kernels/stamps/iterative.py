@@ -1,5 +1,7 @@
 """The Iterative kernel: conjugate gradients for each output pixel, on the inputs within its own circle."""
 
+import math
+
 import numpy as np
 
 from mpimcom.arrays import Float64, Mask
@@ -7,11 +9,11 @@ from mpimcom.kernels.stamps.patches import patches
 from mpimcom.kernels.stamps.search import Goal, mix_nodes
 from mpimcom.kernels.stamps.system import Solution, System
 from mpimcom.kernels.stamps.thin_product import symmetric_product
-from mpimcom.simd import compiled
+from mpimcom.simd import HAS_WIDE_VECTORS, compiled
 from mpimcom.workspace import Workspace, aligned
 
 _FLOOR = 1e-32
-_PATCH_SIDE = 4  # output pixels
+_PATCH = 4, 4 if HAS_WIDE_VECTORS else 3  # output pixels, which fill the registers of `symmetric_product`
 
 
 @compiled("void(f8, f8[:, ::1], f8[:, ::1], f8[:, ::1], f8[:, ::1], f8[:, ::1], f8[::1], b1[::1], f8[:, ::1])")
@@ -44,7 +46,7 @@ def _advance(
 
 def masked_cg(a: Float64, kappa: float, b: Float64, mask: Float64, tolerance: float, steps: int) -> tuple[Float64, int]:
     """Solve for each row of b on its own masked part of A + κ. Also return how many rows ran out of steps."""
-    vectors = aligned((5, len(a), _PATCH_SIDE**2))
+    vectors = aligned((5, len(a), math.prod(_PATCH)))
     vectors[:] = 0
     kept, product, x, residual, direction = vectors
     kept[:, : len(b)] = mask.T
@@ -71,7 +73,7 @@ def solve_iterative(
     d = np.empty((outputs, len(kappas)))
     e, n = np.empty((2, outputs, len(kappas), len(kappas)))
     unconverged = 0
-    for patch in patches(system, radius, _PATCH_SIDE, workspace, whole=len(kappas) > 1):
+    for patch in patches(system, radius, _PATCH, workspace, whole=len(kappas) > 1):
         with system.watch("solve"):
             mask = (patch.distance < radius).astype(float)
             solved = [masked_cg(patch.a, kappa, patch.b, mask, tolerance, steps) for kappa in kappas]

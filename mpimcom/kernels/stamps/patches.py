@@ -30,8 +30,10 @@ def _square_of(matrix: Float64, chosen: Integers, panel: int, out: Float64) -> N
             line[np.uint64(j)] = source[np.uint64(chosen[np.uint64(j)])]
 
 
-def patches(system: System, radius: float, width: int, workspace: Workspace, whole: bool = True) -> Iterator[Patch]:
-    """`radius` and the patches' `width` are in output pixels.
+def patches(
+    system: System, radius: float, shape: tuple[int, int], workspace: Workspace, whole: bool = True
+) -> Iterator[Patch]:
+    """`radius` and the patches' greatest `shape` are in output pixels.
 
     A patch's `a` lasts until the next one is made. Unless it is `whole`, it serves `symmetric_product` alone.
     """
@@ -40,9 +42,9 @@ def patches(system: System, radius: float, width: int, workspace: Workspace, who
     x, y = system.selection.pixels.xy
     window = system.selection.outputs
     side = window.shape[0]
-    runs = np.array_split(np.arange(side), -(-side // width))
-    for rows in runs:
-        for columns in runs:
+    down, across = (np.array_split(np.arange(side), -(-side // most)) for most in shape)
+    for rows in down:
+        for columns in across:
             with system.watch("assemble"):
                 dy, dx = (y - window.rows[rows, None]) ** 2, (x - window.columns[columns, None]) ** 2
                 inputs = np.flatnonzero(dy.min(0) + dx.min(0) < radius**2)
