@@ -21,6 +21,7 @@ from mpimcom.exposures.record import ExposureRecord, reaching
 from mpimcom.kernels.sky.operator import SkyOperator, View
 from mpimcom.kernels.sky.tile import Tile
 from mpimcom.kernels.sky.views import taper
+from mpimcom.parallel.spill import map_spilling
 from mpimcom.parallel.tasks import Key, Task
 from mpimcom.parallel.team import Team
 from mpimcom.parallel.workers import Workers
@@ -137,6 +138,8 @@ class Epochs:
         for plan in (plans[place] for place in range(len(plans))):
             load = partial(load_exposure, self.config, plan.geometry, calibration=self.calibration)
             with threadpool_limits(1):
-                inputs = BlockInputs(self.config, plan.geometry, self.world.map(load, plan.footprints))
-                work = SkyWork(plan.geometry, inputs, Workers(1, self.world.rank))
+                loaded = map_spilling(self.world, load, plan.footprints, self.config.scratch)
+                work = SkyWork(
+                    plan.geometry, BlockInputs(self.config, plan.geometry, loaded), Workers(1, self.world.rank)
+                )
                 yield plan, work, Spectra(work)

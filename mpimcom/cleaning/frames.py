@@ -48,7 +48,7 @@ class Frame:
         is_present = self._numbers >= 0
         middles = is_present @ np.arange(self.shape[1], dtype=np.float32) / np.maximum(is_present.sum(1), 1)
         rows = self.rows - self._corner[1]
-        return np.asarray((self.columns - self._corner[0] > middles[rows]) * self.shape[0] + rows)
+        return np.asarray((self.columns - self._corner[0] > middles[rows]) * self.shape[0] + rows, np.int32)
 
     @property
     def is_placeable(self) -> bool:

@@ -4,7 +4,7 @@ Whatever the model lacks would be taken for a fault. So it has the sources that 
 glows and stripes, before any pixel is rejected. docs/cleaning.md has the method.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -61,7 +61,7 @@ class Cleaned:
 
 class _Square:
     def __init__(
-        self, tables: Sequence[PsfTable], psfs: Sequence[Complexes], modes: Modes, margin: float, workspace: Workspace
+        self, tables: Sequence[PsfTable], psfs: Iterable[Complexes], modes: Modes, margin: float, workspace: Workspace
     ) -> None:
         self.frames = frames = [table.frame for table in tables]
         self.stack, self.reach = Stack(frames, modes.period), modes.period / 2 - margin / 3
@@ -219,7 +219,7 @@ class _Square:
 
 def clean_square(
     tables: Sequence[PsfTable],
-    psfs: Sequence[Complexes],
+    psfs: Iterable[Complexes],
     modes: Modes,
     margin: float,
     weights: Float64,

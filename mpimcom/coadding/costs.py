@@ -15,6 +15,7 @@ from mpimcom.coadding.areas import tile_grid
 from mpimcom.config.model import Config
 from mpimcom.geometry.block import BlockGeometry
 from mpimcom.instruments.formats import lambda_over_d
+from mpimcom.parallel.spill import HELD
 
 REFERENCE_FLOPS = 4e10
 MOST_HELD_BYTES = 400 << 20  # of the PSF transforms that a block's tiles share
@@ -140,7 +141,7 @@ def memory_parts(
     """Bytes on a rank, by what to change in order to use fewer."""
     depth = coverage.greatest
     block_area = stamp_area(geometry) * (geometry.stamps.x1 + 2) ** 2
-    inputs = (
+    inputs = min(HELD / max(exposures, 1), 1) * (
         coverage.mean * block_area * (16 + 4 * len(config.layers) + 40 * config.needs_calibration)
         + 2.6e6 * exposures * config.needs_psf
     )
@@ -150,7 +151,7 @@ def memory_parts(
         parts["lower NPIXPSF"] = 300.0 * (config.psf_side * config.psf_source[2]) ** 2
     if config.kernel == "Sky":
         area = (tile_grid(config, geometry).period * geometry.native_per_pixel) ** 2
-        parts["lower SKYTILE"] = area * ((270 * depth + 2000) * threads) + min(100 * exposures * area, MOST_HELD_BYTES)
+        parts["lower SKYTILE"] = area * ((200 * depth + 2400) * threads) + min(100 * exposures * area, MOST_HELD_BYTES)
     elif config.needs_psf:
         n = depth * stamp_area(geometry) * neighbour_shares(config, geometry).sum()
         matrices = {"Eigen": 4, "Cholesky": 0.5 if config.precision == "mixed" and len(config.kappas) == 1 else 1}

@@ -63,7 +63,7 @@ def pixels_in(inputs: BlockInputs, square: Square) -> dict[int, Amended]:
         xy = inputs.pixels.exposures[exposure].xy.take(places, 1) - np.array(square.centre)[:, None]
         xy *= inputs.geometry.native_per_pixel
         if (inside := in_square(xy, square.period)).size:
-            found[exposure] = Amended(places[inside], xy.take(inside, 1))
+            found[exposure] = Amended(places[inside].astype(np.int32), xy.take(inside, 1))
     return found
 
 
@@ -135,10 +135,10 @@ class SquareCleaner:
             return CleanSquare(exposures)
         highest = int(max(map(self._band, frames)) * square.period)
         modes = modes_for(square.period, min(highest, widest or highest))
-        psfs = [
+        psfs = (
             np.multiply(transform(each, frame, modes), modes.soft_edge, dtype=np.complex64)
             for each, frame in frames.items()
-        ]
+        )
         tables = [self.table(each, frame) for each, frame in frames.items()]
         weights = self._inputs.pixels.gains[list(frames)] ** 2
         cleaned = clean_square(tables, psfs, modes, square.margin, weights, self._wanted, workspace)

@@ -21,6 +21,7 @@ from mpimcom.index.footprints import Footprint
 from mpimcom.parallel.checkpoint import Checkpoint
 from mpimcom.parallel.driver import Driver
 from mpimcom.parallel.launcher import peak_memory_bytes, return_freed_memory
+from mpimcom.parallel.spill import map_spilling
 from mpimcom.parallel.stopping import Stopper
 from mpimcom.parallel.store import Store
 from mpimcom.parallel.supply import Supply
@@ -82,7 +83,10 @@ class BlockRun:
         folder = self.outputs.block_state(self.plan.number)
         checkpoint = Checkpoint(folder, team.broadcast(self.claim and self.claim.fence))
         return_freed_memory()
-        inputs = BlockInputs(self.plan.config, self.geometry, team.map(self._load, self.plan.footprints))
+        config = self.plan.config
+        inputs = BlockInputs(
+            config, self.geometry, map_spilling(team, self._load, self.plan.footprints, config.scratch)
+        )
         return_freed_memory()
         self._records, self._files, self._checkpoint = inputs.records, inputs.files, checkpoint
         self._finished = self._by_leader(partial(self._resume, inputs.records))

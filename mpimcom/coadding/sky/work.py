@@ -266,6 +266,7 @@ class SkyWork:
         watch = Stopwatch()
         with watch("other"):
             found, tiles = self.tile_inputs(task, fetch), []
+            found.cleaned.exposures.clear()  # the solver needs their memory
             operator, patch.findings = self.operator(found.views) if found.exposures else None, found.cleaned.findings
             weights = self._weights(stamps, fetch) * wanted
             for target, row in enumerate(patch.tile_rows):

@@ -3,7 +3,6 @@
 from collections.abc import Iterable, Iterator, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
@@ -25,7 +24,7 @@ class View:
     gain: float = 1.0  # by which its weight has multiplied its PSF and its values
     gains: Reals | None = None  # of each pixel, where the view stands for several exposures
 
-    @cached_property
+    @property
     def power(self) -> Reals:
         return np.square(self.psf[0].real) + np.square(self.psf[0].imag)
 
