@@ -30,7 +30,7 @@ from mpimcom.geometry.sphere import separation_deg, unit_vectors
 from mpimcom.index.coverage import Coverage
 from mpimcom.index.footprints import BOW_ARCSEC, Footprints, nominal_corners
 from mpimcom.kernels.pixels import BlockPixels, ExposurePixels
-from mpimcom.parallel.driver import next_budget
+from mpimcom.parallel.driver import FIRST_ROUND_CHECKPOINTS, next_budget
 from mpimcom.parallel.rounds import Planner, task_to_steal
 from mpimcom.parallel.teams import stolen_blocks
 from mpimcom.planning.plans import MosaicPlan
@@ -95,7 +95,8 @@ class TeamReplay:
         return end
 
     def seconds(self):
-        options, total, budget = RunOptions(), 0.0, 0.0
+        options, total = RunOptions(), 0.0
+        budget = FIRST_ROUND_CHECKPOINTS * options.checkpoint_seconds
         planner = Planner(self.work, self.work.tasks, self.ranks, options.scratch_bytes // 8 if self.ranks > 1 else 0)
         while planner.remaining:
             plan, spent = planner.next_round(budget), 0.0

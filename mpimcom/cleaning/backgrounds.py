@@ -48,8 +48,12 @@ class Levels:
     offsets: Float32  # (row of cells, channel)
 
     def in_cells(self, cells: Cells) -> Float32:
-        smooth = surface(self.background, cells.bounds, cells.centres[1], cells.centres[0])
-        return smooth.astype(np.float32) + self.offsets[:, cells.channel_of(cells.centres[1])]
+        x, y = unit_places(cells.bounds, cells.centres[1], cells.centres[0])
+        square = np.zeros((4, 4))
+        square[tuple(np.transpose(POWERS))] = self.background
+        levels = (legvander(y, 3) @ square.T).astype(np.float32) @ legvander(x, 3).T.astype(np.float32)
+        levels += self.offsets.take(cells.channel_of(cells.centres[1]), 1)
+        return np.asarray(levels, np.float32)
 
 
 def terms(bounds: Window, x: Reals, y: Reals) -> Float64:

@@ -97,16 +97,19 @@ def start_logging() -> None:
 def read_config(path: Path, assignments: list[str] | None, *modules: str) -> "Config":
     """Collective: one rank reads the file, and the code of the modules that all will import next."""
 
+    def load_code() -> None:
+        for name in modules:
+            import_module(name)
+
     def read() -> "Config":
         from mpimcom.config.parsing import parse_assignments
         from mpimcom.planning.settings import load_config
 
         config = load_config(path, **parse_assignments(assignments or []))
-        for name in modules:
-            import_module(name)
+        load_code()
         return config
 
-    return sharing_imports(world(), read)
+    return sharing_imports(world(), read, load_code)
 
 
 def config_paths(given: Sequence[Path]) -> list[Path]:

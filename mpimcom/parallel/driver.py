@@ -1,5 +1,6 @@
 """Running a workload on a team, round by round."""
 
+import math
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
@@ -16,6 +17,7 @@ from mpimcom.parallel.supply import Supply
 from mpimcom.parallel.tasks import Fetch, Key, Result, Task
 
 ROUND_CHECKPOINTS = 8  # long rounds even out the ranks' luck; short ones keep the store small
+FIRST_ROUND_CHECKPOINTS = 2  # it is shorter, since it measures this machine against the tasks' costs
 
 
 @dataclass
@@ -44,7 +46,6 @@ class Driver:
     def __post_init__(self) -> None:
         self.team = self.supply.store.team
         self.done = 0  # units, as of the last round
-        self._saved_at = time.perf_counter()
         self._shares: dict[int, float] = {}  # of this rank's tasks in the round, by number: how far each has come
         self._round_units = self._own_count = 0
 
@@ -151,9 +152,10 @@ class Driver:
     def run(self, remaining: Sequence[Task]) -> None:
         """Collective. A request to stop raises Stopped on every rank, once their results are saved."""
         planner = Planner(self.supply.work, remaining, self.team.size, self.supply.store.capacity, self.width)
-        budget = 0.0  # the first round is short: it measures this machine against the tasks' costs
+        budget = FIRST_ROUND_CHECKPOINTS * self.checkpoint_seconds
+        self._saved_at = -math.inf  # so each rank saves its first task at once, and a fault of the disk shows early
         while planner.remaining:
-            start = self._saved_at = time.perf_counter()
+            start = time.perf_counter()
             plan = planner.next_round(budget)
             missed = self._run_round(plan)
             planner.remaining += missed

@@ -9,11 +9,13 @@ from collections.abc import Callable
 from contextlib import suppress
 from importlib.machinery import ExtensionFileLoader, ModuleSpec, SourceFileLoader
 from types import CodeType
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar, cast
 
 from mpimcom.parallel.team import Team
 
 T = TypeVar("T")
+
+_FEW_RANKS = 4
 
 
 class _Module(NamedTuple):
@@ -64,10 +66,18 @@ def _pack(names: set[str]) -> dict[str, _Module]:
     return packed
 
 
-def sharing_imports(team: Team, work: Callable[[], T]) -> T:
-    """Collective. Like `Team.by_leader`, but the others also get the modules that the leader imported meanwhile."""
-    if team.size == 1:
-        return team.by_leader(work)
+def imports_side_by_side(team: Team) -> bool:
+    """Collective. A few ranks on one host share its cache of the files, and need not wait for their leader."""
+    return team.size <= _FEW_RANKS and len(set(team.hosts)) == 1
+
+
+def sharing_imports(team: Team, work: Callable[[], T], load_code: Callable[[], object] = lambda: None) -> T:
+    """Collective. Like `Team.by_leader`, but the others also get the modules that the leader imported meanwhile.
+
+    `load_code` is as much of the work's importing as the others could do at the same time.
+    """
+    if imports_side_by_side(team):
+        return team.broadcast(team.together(work if team.leads else cast(Callable[[], T], load_code)))
     before = set(sys.modules)
     result = team.together(lambda: work() if team.leads else None)
     path, modules = team.broadcast((sys.path, _pack(set(sys.modules) - before)) if team.leads else None)

@@ -71,6 +71,7 @@ def map_spilling(team: Team, function: Callable[[T], R], items: Sequence[T], ste
                 results.append(result)
                 try:
                     if has_room:
+                        folder.mkdir(parents=True, exist_ok=True)
                         file = file or closer.enter_context(tempfile.TemporaryFile(dir=folder))
                         results[-1] = _write(result, file)
                 except OSError as error:

@@ -16,7 +16,7 @@ from mpimcom.geometry.window import Window
 from mpimcom.index.coverage import Coverage
 from mpimcom.index.footprints import Footprints
 from mpimcom.index.index import Index
-from mpimcom.parallel.imports import sharing_imports
+from mpimcom.parallel.imports import imports_side_by_side, sharing_imports
 from mpimcom.parallel.stopping import Stopper
 from mpimcom.parallel.team import Team
 from mpimcom.planning.plans import Estimates, MosaicPlan
@@ -103,9 +103,11 @@ def find_footprints(
 ) -> Footprints:
     """Collective. Only the leader lists the folder and reads the pointing table."""
 
+    is_shared = not imports_side_by_side(world)
+
     def open_index() -> Index:
         index = Index(config, mosaic_radius_deg(config), Outputs(config).exposure_index, keep_index)
-        if world.size > 1 and len(index):  # to import what the format needs, for everyone
+        if is_shared and len(index):  # to import what the format needs, for everyone
             index.look([0], even_if_known=True)
         return index
 

@@ -133,7 +133,7 @@ class Job:
             )
 
         # One rank compiles. Then one on each node loads the result, or compiles for its kind of processor.
-        sharing_imports(world, load_code)
+        sharing_imports(world, load_code, load_code)
         leads_host = world.leads_host
         world.together(lambda: load_code() if leads_host else None)
         world.together(load_code)

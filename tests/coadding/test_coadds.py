@@ -81,6 +81,7 @@ def test_three_hundred_exposures(tmp_path):
     block = runs.coadd(LAKERNEL="Sky", OUTSIZE=[2, 16, 0.04])
     assert len(block.exposures) == 300 and np.median(block.map("S")) < 0.5 / 300
     assert error(block.layer(), ideal_stars(block, runs.scene)) < SKY_LIMIT
+    assert block.settings["SKYTILE"] == 10
 
 
 @pytest.mark.slow

@@ -7,9 +7,10 @@ import pytest
 from astropy import units
 
 import mpimcom
-from mpimcom.instruments.roman.chromatic import chromatic_psf, passband
+from mpimcom.instruments.roman.chromatic import _Pupil, chromatic_psf, passband
+from mpimcom.instruments.roman.optics import DIAMETER_M, WAVELENGTHS_NM, aberrations_at, aperture
 from mpimcom.psf.colour import blackbody_photons
-from tests.support import CENTRE
+from tests.support import CENTRE, error
 
 pytestmark = pytest.mark.slow
 
@@ -17,6 +18,14 @@ pytestmark = pytest.mark.slow
 def moments(image):
     found = galsim.Image(np.array(image, float)).FindAdaptiveMom()
     return np.array([found.moments_sigma, found.observed_shape.g1, found.observed_shape.g2])
+
+
+@pytest.mark.parametrize("side, oversampling", [(264, 6), (642, 2)])
+def test_the_pupils_image_is_galsims_optical_psf(side, oversampling):
+    pupil, terms = _Pupil("Y106", 7), aberrations_at("Y106", 7, 300, 3000) * WAVELENGTHS_NM["Y106"] / 950
+    psf = galsim.OpticalPSF(lam=950, diam=DIAMETER_M, aberrations=terms, aper=aperture("Y106", 7))
+    theirs = psf.drawImage(nx=side, ny=side, scale=0.11 / oversampling, method="no_pixel").array
+    assert error(pupil.image(pupil.wavefront_nm(300, 3000), 950, side, oversampling), theirs) < 2e-6
 
 
 def test_a_red_stars_psf_is_galsims():
