@@ -13,10 +13,10 @@ from scipy.linalg import eigvalsh_tridiagonal
 from mpimcom.arrays import Complexes, Reals
 from mpimcom.kernels.sky.backend import Array, Backend
 from mpimcom.kernels.sky.densities import density_weighting, fine_modes
-from mpimcom.kernels.sky.modes import Modes, inner_band, make_real, shared_modes
-from mpimcom.kernels.sky.weighting import Weighting, strong_band
+from mpimcom.kernels.sky.modes import SOFT_EDGE, Modes, inner_band, make_real, shared_modes
+from mpimcom.kernels.sky.weighting import Weighting
 
-_FINER = 1.6  # than the band, for the density: the corners of the band hold no light
+_FINER = 1.4  # than the band, at least, for the density of masks and edges
 _STRONG_ALIAS = 0.04  # of the mean density. With such a mode cut off, B is far from positive
 _LANCZOS_STEPS, _HEADROOM = 7, 1.12
 _LEAST_LIMITS = 0.005, 0.04  # of the least eigenvalue. A few places always lie that low, and they set the pace
@@ -28,6 +28,16 @@ _LEAST_DEGREE, _GREATEST_DEGREE = 6, 14
 def _random_sky(highest: int) -> Complexes:
     noise = np.random.default_rng(0).random((2 * highest + 1, 2 * highest + 2), np.float32) - np.float32(0.5)
     return make_real(noise.view(np.complex64))
+
+
+def _fine_enough(modes: Modes, highest: int, density: Reals) -> Modes:
+    """The density's modes whose grid holds each alias that couples two of the band's, and wraps none into doing so."""
+    widest, span = density.shape[1] - 1, 2 * highest  # the band's light lies in a circle
+    ky, kx = np.nonzero(density >= _STRONG_ALIAS * density.max())
+    across, along = np.sort(np.abs([ky - widest, kx])[:, np.hypot(ky - widest, kx) < span], axis=0)
+    unwrapped = (along + np.sqrt(span**2 - across**2)).max() / 2 - SOFT_EDGE * modes.period
+    size = fine_modes(modes, max(_FINER * highest, along.max(), unwrapped)).grid_size
+    return shared_modes(modes.period, min(size // 2 - 1, widest))
 
 
 class Polynomial:
@@ -50,9 +60,7 @@ class Polynomial:
         beyond = diagonal.copy()
         inner_band(beyond, self._highest)[...] = 0
         self._beyond, self._roots = backend.put_factors(beyond), backend.put_factors(roots)
-        sizes = np.abs(backend.get_modes(density))
-        reach = max(_FINER * self._highest, strong_band(sizes, _STRONG_ALIAS))
-        fine = shared_modes(modes.period, min(fine_modes(modes, reach).highest, sizes.shape[1] - 1))
+        fine = _fine_enough(modes, self._highest, np.abs(backend.get_modes(density)))
         self._products = [density_weighting(backend, psf * roots, fine, density, 0)]
         if prior:
             self._products.append(Weighting.of_image(backend, inner_band(prior[0], self._highest) * roots, prior[1]))
