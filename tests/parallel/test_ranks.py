@@ -254,7 +254,7 @@ def test_a_team_is_capped_at_its_tasks(runs):
     assert "2 of 3 ranks have nothing to do" in printed and diagnostics(runs).run.team_size == 1
 
 
-def test_only_one_rank_reads_the_modules(runs):
+def test_only_one_of_many_ranks_reads_the_modules(runs):
     counting = f"""
 import atexit, os, sys
 opened = []
@@ -262,6 +262,6 @@ sys.addaudithook(lambda event, about: event == "open" and str(about[0]).endswith
 report = {str(runs.folder)!r} + "/opened" + os.environ.get("PMI_RANK", "")
 atexit.register(lambda: open(report, "w").write(str(len(opened))))
 """
-    cli("run", runs.file(), ranks=2, env=patched(runs.folder, counting))
-    first, second = (int((runs.folder / f"opened{rank}").read_text()) for rank in (0, 1))
-    assert second < first / 4
+    cli("run", runs.file(OUTSIZE=[6, 12, 0.04]), ranks=5, env=patched(runs.folder, counting))
+    first, *others = (int((runs.folder / f"opened{rank}").read_text()) for rank in range(5))
+    assert max(others) < first / 4
