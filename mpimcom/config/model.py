@@ -209,7 +209,7 @@ class Config(BaseModel):
     precision: v.Precision = key("PRECISION", "mixed uses float32 where it is checked to be enough.", "mixed")
     tile_arcsec: Real = key(
         "SKYTILE",
-        "Sky: greatest side of a tile, without margins, arcsec. Left out, a run widens it to suit its inputs.",
+        "Sky: greatest side of a tile, without margins, arcsec. Left out, a run fits it to its inputs.",
         16.0,
         gt=0,
     )
