@@ -14,7 +14,6 @@ from mpimcom.kernels.sky.basis import SkyBasis
 from mpimcom.kernels.sky.coadd import Request, coadd_tile
 from mpimcom.kernels.sky.cpu import Cpu
 from mpimcom.kernels.sky.densities import DensityOperator, density_modes, fine_modes
-from mpimcom.kernels.sky.likeness import like_layers
 from mpimcom.kernels.sky.maps import Combs, coverage_map
 from mpimcom.kernels.sky.modes import Modes, Waves, make_real
 from mpimcom.kernels.sky.operator import SkyOperator, View, blended
@@ -252,37 +251,32 @@ def test_the_coadd_is_linear_in_any_units(name):
     assert not tile.coadd([0 * n for n in noise], 5e-6).sky.any()
 
 
-def test_a_layer_that_starts_from_a_like_one_is_the_same_in_fewer_steps():
-    modes, rng, x = Modes(40.0, 36), np.random.default_rng(3), np.linspace(-19, 19, 60)
-    tile, values = make_tile(modes, make_views(modes, COVERAGES["chip gap"], 3)), []
-    for view in tile.views:
-        galaxy, sheared = (np.exp(-np.hypot(view.xy[0] * g, view.xy[1] / g) / 3) for g in (1, 1.02))
-        noises = rng.standard_normal((2, galaxy.size))
-        values.append(np.array([noises[0], 0 * galaxy, galaxy, 1e30 * sheared, noises[1], -galaxy], np.float32))
-    assert like_layers(values) == {3: (2, pytest.approx(1e30, rel=0.01)), 5: (2, pytest.approx(-1))}
+def test_a_layer_has_the_same_bits_beside_a_like_one():
+    """Sheared layers must be solved alike. Their errors then cancel in the shear's bias."""
+    modes, x = Modes(40.0, 36), np.linspace(-19, 19, 60)
+    tile = make_tile(modes, make_views(modes, COVERAGES["chip gap"], 3))
+    values = [
+        np.array([np.exp(-np.hypot(view.xy[0] * g, view.xy[1] / g) / 3) for g in (1, 1.02)], np.float32)
+        for view in tile.views
+    ]
 
-    def coadd(layers):
-        steps, request = [], Request(x, x, "", NORM, [1e-4] * len(layers), 0)
-        return coadd_tile(tile, [part[layers] for part in values], request, map, Stopwatch(), steps.append), len(steps)
+    def images(layers):
+        request = Request(x, x, "", NORM, [1e-4] * len(layers), 0)
+        return coadd_tile(tile, [part[layers] for part in values], request, map, Stopwatch(), lambda _: None).images
 
-    (together, steps), alone = coadd([*range(6)]), [coadd([layer]) for layer in range(6)]
-    assert steps < sum(count for _, count in alone) - 6
-    for layer in (3, 5):
-        assert error(together.images[layer], alone[layer][0].images[0]) < 1e-5
-    for layer in (0, 1, 2, 4):
-        assert np.array_equal(together.images[layer], alone[layer][0].images[0])
+    assert np.array_equal(images([0, 1]), [*images([0]), *images([1])])
 
 
-@pytest.mark.parametrize("is_rough", [False, True])
-def test_only_a_rough_solve_guesses_its_last_step(is_rough):
+@pytest.mark.parametrize("is_rough, tolerance, spared", [(True, 0.1, 1), (False, 0.1, 0), (True, 1e-4, 0)])
+def test_only_a_short_rough_solve_guesses_its_last_step(is_rough, tolerance, spared):
     modes, products = Modes(40.0, 36), []
     tile = make_tile(modes, make_views(modes, COVERAGES["full"], 1))
     counted = replace(tile.equations, apply=lambda *given: products.append(1) or tile.equations.apply(*given))
     rhs = tile.operator.transposed(white_noise(tile.views))
-    solved = solve(counted, rhs.copy(), Stop(tile.size, 1e-3, True, 100, is_rough=is_rough))
+    solved = solve(counted, rhs.copy(), Stop(tile.size, tolerance, True, 100, is_rough=is_rough))
     exact = solve(tile.equations, rhs, Stop(tile.size, 1e-6, True, 100)).sky
-    assert len(products) == solved.iterations - is_rough
-    assert tile.size(solved.sky - exact) < 2e-3 * tile.size(exact)
+    assert len(products) == solved.iterations - spared
+    assert tile.size(solved.sky - exact) < 2 * tolerance * tile.size(exact)
 
 
 def test_rounding_beside_a_bright_star_does_not_hold_up_the_solver():

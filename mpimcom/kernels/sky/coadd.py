@@ -4,13 +4,11 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from mpimcom.arrays import Complexes, Float32, Float64, Reals
 from mpimcom.kernels.mapping import Mapper
-from mpimcom.kernels.sky.likeness import like_layers
 from mpimcom.kernels.sky.maps import Combs, coverage_map
 from mpimcom.kernels.sky.modes import Waves
 from mpimcom.kernels.sky.solver import Solved
@@ -74,33 +72,23 @@ def coadd_tile(
     rough = [0.1] * (exact - count + (combs.count if combs else 0))
     progress = _Progress([*request.tolerances[:count], *rough], report)
 
-    likenesses = like_layers(values)
-    skies: dict[int, Any] = {each.layer: None for each in likenesses.values()}  # that other layers start from
-
     def coadd(layer: int) -> Solved:
         heard = partial(progress.heard, layer)
         if layer == request.skipped_layer:
             heard(0)
             return Solved(None, 0, 0.0, 0.0)
-        if layer == count:
+        if layer < count:
+            start = None if layer else request.start
+            solved = tile.coadd(
+                [part[layer] for part in values], request.tolerances[layer], heard, start, layer == request.rough_layer
+            )
+        else:
             solved = tile.total_weight(_TOTAL_WEIGHT_TOLERANCE, heard)
-            maps["T"][:] = outputs.image(solved.sky)
-            return replace(solved, sky=None)
-        start = None if layer else request.start
-        if like := likenesses.get(layer):
-            start = like.factor * skies[like.layer]
-        pixels = [part[layer] for part in values]
-        solved = tile.fit(pixels, request.tolerances[layer], heard, start, layer == request.rough_layer)
-        images[layer] = outputs.image(solved.sky * tile.target)
-        if layer in skies:
-            skies[layer] = solved.sky
+        (images[layer] if layer < count else maps["T"])[:] = outputs.image(solved.sky)
         return replace(solved, sky=None)
 
     with watch("solve"):
-        by_layer, probes = dict[int, Solved](), []
-        for layers in ([layer for layer in range(exact) if layer not in likenesses], list(likenesses)):
-            by_layer |= zip(layers, mapper(coadd, layers))
-        solves = [by_layer[layer] for layer in range(exact)]
+        solves, probes = list(mapper(coadd, range(exact))), []
     with watch("maps"):
         if combs:
             probes = list(mapper(lambda k: combs.probe(k, partial(progress.heard, exact + k)), range(combs.count)))

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from mpimcom.kernels.sky.backend import Array, Backend
 
 _EXHAUSTED = 1e-26
+_FEWEST_STEPS = 3  # that tell anything of the error
 _DOUBT = 2.0  # by which a few steps may understate the error that is left
 _ROUGH_SHARE = 0.2  # of the tolerance, that the steps still ahead may cost by their operator's error
 
@@ -15,7 +16,7 @@ def remaining_error(steps: Sequence[float], least_span: int = 2) -> float:
     """Extrapolate the sizes of the steps so far to the sum of those still to come."""
     span = max(least_span, len(steps) // 5)
     recent, earlier = sum(steps[-span:]), sum(steps[-2 * span : -span])
-    if len(steps) < max(2 * span, 3) or not recent < earlier:
+    if len(steps) < max(2 * span, _FEWEST_STEPS) or not recent < earlier:
         return math.inf
     return recent * recent / (earlier - recent)
 
@@ -68,8 +69,8 @@ def solve(equations: Equations, rhs: Array, stop: Stop) -> Solved:
     """`rhs` is used up.
 
     The equations are applied to a direction for its step's factor α, and for the next residual. The last step needs no
-    residual, so a rough solve, or one with no steps left, guesses its α. No other may: a leap of α is the only sign of
-    a slow error that the steps so far have hidden.
+    residual, so a rough solve that can end at its earliest, or one with no steps left, guesses its α. No other may: a
+    leap of α is the only sign of a slow error that the steps so far have hidden.
     """
     backend, real = equations.backend, equations.backend.make_real
     residual = real(rhs)
@@ -81,7 +82,8 @@ def solve(equations: Equations, rhs: Array, stop: Stop) -> Solved:
     while error > 1 and len(steps) < stop.most_steps:
         length = stop.size(direction)
         foreseen = stop.error_after([*steps, guess * length], allowed)
-        if steps and ((stop.is_rough and foreseen <= 1) or len(steps) + 1 == stop.most_steps):
+        ends_at_once = stop.is_rough and len(steps) + 1 == _FEWEST_STEPS and foreseen <= 1
+        if ends_at_once or (steps and len(steps) + 1 == stop.most_steps):
             backend.combine(sky, 1, (guess, direction))
             steps.append(guess * length)
             stop.heard(error := foreseen)
