@@ -1,3 +1,5 @@
+import os
+
 from mpimcom.parallel.launcher import single_threaded_blas
 
 single_threaded_blas()
@@ -14,6 +16,11 @@ settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, max_examples=40, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("long") and not os.environ.get("MPIMCOM_TEST_LONG"):
+        pytest.skip("run by tools/test.sh --long")
 
 
 @pytest.fixture(scope="session")

@@ -151,6 +151,11 @@ def kill_all(process):
             time.sleep(0.01)
 
 
+def long(*values):
+    """A case of a parametrised test that only `tools/test.sh --long` runs."""
+    return pytest.param(*values, marks=pytest.mark.long)
+
+
 def patched(folder, code):
     """The environment in which every Python process runs some code as it starts."""
     (folder / "site").mkdir(exist_ok=True)

@@ -79,7 +79,7 @@ def test_an_array_waits_for_its_calibration(submit):
     assert {"--array=0-7", "--dependency=afterok:41"} < set(second)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_pbs_script_coadds_and_submits_itself_again(submit, runs):
     directives = re.findall(r"^#PBS (-\w)", (ROOT / "jobs/pbs.sh").read_text(), re.M)
     assert set(directives) <= {"-N", "-l", "-j", "-V", "-r"}

@@ -11,23 +11,11 @@ import numpy as np
 import pytest
 
 import mpimcom
-from tests.support import SHARED, cli, needs_shared
+from tests.support import SHARED, cli, long, needs_shared
 
 pytestmark = [needs_shared, pytest.mark.slow]
-LONG = pytest.mark.skipif(not os.environ.get("MPIMCOM_TEST_LONG"), reason="takes minutes; set MPIMCOM_TEST_LONG=1")
-CASES = [
-    "small",
-    "dc2",
-    "mosaic",
-    "options",
-    "nodes",
-    "search",
-    "eigen",
-    "iterative",
-    "empirical",
-    "layers",
-    "paper-iterative",
-]
+CASES = ["small", "options", "iterative", "empirical", "layers"]
+LONG_CASES = ["dc2", "mosaic", "nodes", "search", "eigen", "paper-iterative", "paper", "deep", "production"]
 
 
 def cases(*arguments):
@@ -36,16 +24,14 @@ def cases(*arguments):
     return done.stdout
 
 
-@pytest.mark.parametrize(
-    "case", [*CASES, *(pytest.param(name, marks=LONG) for name in ("paper", "deep", "production"))]
-)
+@pytest.mark.parametrize("case", [*CASES, *map(long, LONG_CASES)])
 def test_blocks_match(case, tmp_path):
     cases("stage", case, tmp_path)
     cli("run", "config.json", cwd=tmp_path)
     assert "worst error" in cases("compare", case, tmp_path)
 
 
-@pytest.mark.parametrize("case", ["production", "dc2", "deep"])
+@pytest.mark.parametrize("case", ["production", "dc2", long("deep")])
 def test_the_sky_kernel_is_at_least_as_good(case, tmp_path):
     def stars():
         return map(float, re.search(r"scale (\S+), star residual (\S+)", cases("stars", case, tmp_path)).groups())

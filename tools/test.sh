@@ -1,8 +1,9 @@
 #!/usr/bin/env bash
 # Install everything into .venv, then run ruff, mypy and the tests. Further arguments go to pytest.
 #
-#   tools/test.sh            all of it, with the mpio driver where the system has, or root can install, MPICH's HDF5
+#   tools/test.sh            with the mpio driver where the system has, or root can install, MPICH's HDF5
 #   tools/test.sh --quick    without the tests marked slow
+#   tools/test.sh --long     also those marked long: more seeds, more ranks and larger cases
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
@@ -13,6 +14,11 @@ python -m pip install --quiet --editable '.[test,mpich]'
 ruff check .
 ruff format --check .
 mypy
+
+if [[ ${1:-} == --long ]]; then
+    shift
+    export MPIMCOM_TEST_LONG=1
+fi
 
 selection=()
 if [[ ${1:-} == --quick ]]; then

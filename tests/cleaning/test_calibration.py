@@ -91,7 +91,7 @@ def test_shifts_and_scales_are_found_and_a_stranger_is_left_out(misaligned, tmp_
     assert np.abs(injected["OFFSET_X"][injected["COMPLETE"]]).max() * 40 < 0.2
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_four_jobs_make_the_bits_of_one(misaligned, tmp_path):
     settings = {"LAKERNEL": "Sky", "OUTMAPS": "", "CLEAN": "all", "BLOCK": 2, "PAD": 2, "PADSIDES": "all"}
     runs = misaligned.within(tmp_path)

@@ -103,7 +103,7 @@ def test_a_composite_shows_the_redder_band_as_red(runs, tmp_path):
     assert colours[0] > colours[2] + 0.01
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_tutorials_commands(tmp_path):
     script = "\n".join(re.findall(r"```sh\n(.*?)```", (ROOT / "docs/tutorial.md").read_text(), re.S))
     path = f"export PATH='{sys.prefix}/bin':$PATH XDG_CACHE_HOME='{tmp_path}/cache'\n"

@@ -75,7 +75,7 @@ def test_many_exposures_keep_their_own_overlaps(tmp_path):
     assert error(block.layer("cstar12"), np.exp(-(x * x + y * y) / 2 / SIGMA**2) / (2 * np.pi * SIGMA**2)) < 2e-3
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_three_hundred_exposures(tmp_path):
     runs = Runs.write(small_scene(dithers=50, rolls=6, stars=2, size_arcsec=1.0), tmp_path)
     block = runs.coadd(LAKERNEL="Sky", OUTSIZE=[2, 16, 0.04])

@@ -171,7 +171,7 @@ def test_a_library_and_a_file_of_one_psf_agree(tmp_path):
 
 
 @needs_shared
-@pytest.mark.slow
+@pytest.mark.long
 def test_hubbles_own_pixels_give_a_round_star_of_the_stated_width():
     import galsim
 

@@ -67,7 +67,7 @@ def test_every_operation_matches_the_plain_back_end(highest, share, spare, dtype
         assert error(fast[name], values) < (2e-5 if uses_table else 20 * np.finfo(dtype).eps), name
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_vectors_of_the_other_width_match_too(tmp_path):
     """LLVM builds wide vectors from narrow ones, so both widths can be run on any processor."""
     flip = "import sys, pytest; from mpimcom import simd; simd.HAS_WIDE_VECTORS ^= True; sys.exit(pytest.main())"

@@ -16,7 +16,7 @@ from astropy.io import fits
 import mpimcom
 from mpimcom.products.diagnostics import Diagnostics
 from mpimcom.run.life import Ledger, State
-from tests.support import Runs, cli, command_line, image_bytes, kill_all, patched, small_scene
+from tests.support import Runs, cli, command_line, image_bytes, kill_all, long, patched, small_scene
 
 pytestmark = pytest.mark.slow
 KERNELS = {
@@ -49,7 +49,10 @@ def wait_for_a_new_part(runs, process):
         time.sleep(0.01)
 
 
-@pytest.mark.parametrize("kernel, counts", [("Cholesky", (2, 3, 5)), ("Sky", (2, 3, 5)), ("Iterative", (3,))])
+@pytest.mark.parametrize(
+    "kernel, counts",
+    [("Cholesky", (3,)), ("Sky", (2, 5)), long("Cholesky", (2, 5)), long("Sky", (3,)), long("Iterative", (3,))],
+)
 def test_any_number_of_ranks_gives_the_same_bits(runs, kernel, counts):
     expected = image_bytes(runs.coadd("alone", **KERNELS[kernel]).path)
     for ranks in counts:
@@ -60,7 +63,7 @@ def test_any_number_of_ranks_gives_the_same_bits(runs, kernel, counts):
         assert found.ranks["items_from_others"].sum() > 0 and not list((runs.folder / "scratch").iterdir())
 
 
-@pytest.mark.parametrize("ranks", [2, 3, 5])
+@pytest.mark.parametrize("ranks", [2, long(3), long(5)])
 def test_the_mpio_driver_gives_the_same_bits(runs, ranks):
     if not (folder := os.environ.get("MPIMCOM_TEST_MPIO")):
         pytest.skip("no parallel h5py: tools/test.sh builds one where the system has MPICH's HDF5")
@@ -73,6 +76,7 @@ def test_the_mpio_driver_gives_the_same_bits(runs, ranks):
     )
 
 
+@pytest.mark.long
 def test_a_full_store_means_recomputing(runs):
     results, twice = [], []
     for limit in (1, 0.001, 0):
@@ -82,7 +86,7 @@ def test_a_full_store_means_recomputing(runs):
     assert results[0] == results[1] == results[2] and twice[0] < twice[1] < twice[2]
 
 
-@pytest.mark.parametrize("kernel", ["Cholesky", "Sky"])
+@pytest.mark.parametrize("kernel", [long("Cholesky"), "Sky"])
 def test_kills_at_random_moments_change_no_bit(runs, kernel):
     config, rng = runs.file(**KERNELS[kernel]), random.Random(1)
     for ranks in (1, 3, 2):
@@ -110,6 +114,7 @@ def test_a_signal_checkpoints_and_exits_with_75(runs, number, ranks):
     assert "INPAD was 0.45 and is now 0.4" in cli("run", config, "--set", "INPAD=0.4", status=2)
 
 
+@pytest.mark.long
 def test_ranks_checkpoint_inside_a_long_round(runs):
     config = runs.file(OUTSIZE=[16, 12, 0.04])
     process = start("run", config, "--checkpoint-every", "1", ranks=2)
@@ -136,7 +141,7 @@ def test_two_jobs_share_one_output(runs):
         assert image_bytes(str(expected).replace("alone", "coadd")) == image_bytes(expected)
 
 
-@pytest.mark.parametrize("team_size", [1, 3])
+@pytest.mark.parametrize("team_size", [long(1), 3])
 def test_a_block_with_a_bad_input_fails_alone(tmp_path, team_size):
     scene = small_scene()
     clipping = replace(next(small_scene(place=(-45.0, 250.0), seed=5).frames()), obsid=6)
@@ -176,6 +181,7 @@ def test_one_rank_needs_no_mpi_library(runs):
     assert "only one rank can run" in cli("check", runs.file(), env=missing)
 
 
+@pytest.mark.long
 def test_a_write_that_fails_keeps_the_checkpoint(runs):
     def limit():  # room for the checkpoint's parts but not for the block
         signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
@@ -203,6 +209,7 @@ def test_changed_inputs_are_refused_and_touched_ones_are_not(own_runs):
     assert "5 exposures" in cli("run", config, "--overwrite")
 
 
+@pytest.mark.long
 def test_ranks_steal_from_a_slow_one(runs):
     slow = """
 import os, time
@@ -217,6 +224,7 @@ if os.environ.get("PMI_RANK") == "1":
     assert image_bytes(runs.folder / "out/coadd_00_00.fits") == image_bytes(expected)
 
 
+@pytest.mark.long
 def test_the_ranks_of_each_host_share_its_own_scratch(runs):
     two_hosts = f"""
 import os, socket

@@ -10,6 +10,7 @@ import pytest
 
 from mpimcom.kernels.pixels import DETAIL
 from mpimcom.parallel import spill
+from mpimcom.parallel.launcher import return_freed_memory
 from mpimcom.parallel.spill import HELD, map_spilling
 from mpimcom.parallel.team import Team
 from tests.support import Runs, cli, image_bytes, patched, small_scene
@@ -41,16 +42,17 @@ def test_results_come_back_whole_and_leave_no_file(tmp_path, count):
 
 
 def test_spilled_arrays_leave_the_resident_size_even_after_they_are_read(tmp_path):
-    def grown():
-        return psutil.Process().memory_info().rss - before
+    def resident():
+        return_freed_memory()  # an earlier run in this process may have told glibc to keep it
+        return psutil.Process().memory_info().rss
 
-    before, size = psutil.Process().memory_info().rss, 40 << 20
+    before, size = resident(), 40 << 20
     results = map_spilling(Team(), lambda n: np.full(size * (n >= HELD), n, "u1"), range(HELD + 6), str(tmp_path))
     assert [int(each.min()) for each in results[HELD:]] == [*range(HELD, HELD + 6)]
     deadline = time.monotonic() + 60
-    while grown() > size and time.monotonic() < deadline:
+    while resident() - before > size and time.monotonic() < deadline:
         time.sleep(0.05)
-    assert grown() < size
+    assert resident() - before < size
 
 
 @pytest.mark.parametrize("fault", ["full", "not a folder"])

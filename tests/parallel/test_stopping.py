@@ -88,6 +88,7 @@ def test_a_frozen_rank_is_noticed(runs):
     assert_resumes(runs, 16)
 
 
+@pytest.mark.long
 def test_a_rank_that_waits_for_ever_notices_that_itself(runs):
     with stuck_job(runs, "time.sleep(9999)", "--stall-limit", "5", "--checkpoint-every", "0") as (job, _):
         printed = job.communicate(timeout=PATIENCE)[0]
@@ -95,6 +96,7 @@ def test_a_rank_that_waits_for_ever_notices_that_itself(runs):
     assert_resumes(runs, 8)
 
 
+@pytest.mark.long
 def test_a_job_that_is_suspended_as_a_whole_has_not_stalled(runs):
     with stuck_job(runs, "pass", "--stall-limit", "5", ranks=2) as (job, ranks):
         for action in (psutil.Process.suspend, psutil.Process.resume):
@@ -104,6 +106,7 @@ def test_a_job_that_is_suspended_as_a_whole_has_not_stalled(runs):
         assert "stalled" not in job.communicate(timeout=PATIENCE)[0]
 
 
+@pytest.mark.long
 def test_a_terminal_under_mpiexec_gets_a_bar_and_a_log_gets_none(runs):
     ours, theirs = pty.openpty()
     words = command_line("run", runs.file(**WIDE), "--overwrite", ranks=2)

@@ -23,7 +23,7 @@ from mpimcom.parallel import fence, lease
 from mpimcom.parallel.team import Team
 from mpimcom.run.job import Job, RunOptions
 from mpimcom.run.life import LEGAL_FROM, Claim, Ledger, Move, State
-from tests.support import image_bytes
+from tests.support import image_bytes, long
 
 MOSAIC = {
     "BLOCK": 2,
@@ -144,7 +144,7 @@ def assert_every_block_is_right(folder, truths, had):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [0, 1, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(2, 14))])
+@pytest.mark.parametrize("seed", [0, 1, 2, *map(long, range(3, 14))])
 def test_any_sequence_of_moves_ends_in_the_right_bits_or_a_refusal(stage, truths, seed):
     rng, folder, actors, present = random.Random(seed), stage.folder / "out", [], set()
     configs = [stage.config(**MOSAIC, INPAD=radius) for radius in RADII]

@@ -13,7 +13,7 @@ from mpimcom.run.job import Job, RunOptions
 from mpimcom.run.life import Ledger
 from mpimcom.run.staleness import stale_blocks
 from tests.small_frames import Frames, grid_of_stars, turned_wcs
-from tests.support import cli
+from tests.support import cli, long
 
 QUICK = {"BLOCK": 2, "OUTSIZE": [4, 16, 0.05], "LAKERNEL": "Empirical", "EMPIRNQC": True, "INPAD": 0.25}
 QUICK |= {"OUTMAPS": "N", "CLEAN": ["weights", "background", "align"]}
@@ -30,7 +30,7 @@ def stale(config):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", [0, *map(long, range(1, 4))])
 def test_any_sequence_of_changes_ends_in_a_consistent_mosaic_or_a_refusal(tmp_path, seed):
     rng, images = np.random.default_rng(seed), FRAMES.images()
     config, present = mpimcom.load_config(FRAMES.write(tmp_path / "in", images[:3]) | QUICK), {0, 1, 2}
