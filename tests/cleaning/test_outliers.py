@@ -116,6 +116,7 @@ def test_ranks_and_a_stop_in_the_search_change_no_bit(spoilt, tmp_path):
     assert image_bytes(tmp_path / "out/coadd_00_00.fits") == image_bytes(runs.coadd("alone", **STAMPS).path)
 
 
+@pytest.mark.slow
 def test_a_cosmic_ray_on_a_galaxy_is_withdrawn_as_a_variable(tmp_path, monkeypatch):
     """The model first takes up the hit, and the other exposures may then seem to lack a source. Here they all do."""
     judge = Variables._is_real

@@ -125,6 +125,7 @@ def test_the_demo(tmp_path):
     assert all(record.outliers > 10 for record in block.records)
 
 
+@pytest.mark.slow
 def test_generated_files_are_current():
     subprocess.run([sys.executable, ROOT / "tools/generate_docs.py", "--check"], check=True)
 

@@ -16,6 +16,7 @@ from tests.support import Runs, error, ideal_stars, small_scene
 SKY = {"LAKERNEL": "Sky", "OUTSIZE": [12, 12, 0.04], "SKYTILE": 3, "SKYMARGIN": 3.5, "OUTMAPS": ""}
 
 
+@pytest.mark.slow
 def test_moving_the_tile_grid_leaves_no_seam(runs):
     first, second = (runs.coadd(f"s{shift}", **SKY, SKYSHIFT=shift) for shift in (0, 2))
     noise = first.layer("whitenoise1")
@@ -23,6 +24,7 @@ def test_moving_the_tile_grid_leaves_no_seam(runs):
     assert error(second.layer(), first.layer()) < 3e-4
 
 
+@pytest.mark.slow
 def test_a_stack_too_deep_to_hold_its_transforms_gives_the_same_bits(runs, monkeypatch):
     held = runs.coadd("held", **SKY)
     monkeypatch.setattr(costs, "MOST_HELD_BYTES", 0)
@@ -78,6 +80,7 @@ def test_a_detector_edge_inside_a_tile(tmp_path):
     assert np.abs(block.layer() - ideal)[deep].max() < 3e-3 * ideal.max()
 
 
+@pytest.mark.slow
 def test_a_tile_that_does_not_converge_is_flagged_and_named(runs, caplog):
     hard, easy = (runs.coadd(f"s{steps}", **SKY | {"OUTMAPS": "Q", "SKYMAXITER": steps}) for steps in (1, 3000))
     assert (hard.map("Q") & Flag.UNCONVERGED).all() and not (easy.map("Q") & Flag.UNCONVERGED).any()
@@ -92,6 +95,7 @@ def test_progress_moves_within_a_tile(runs, monkeypatch):
     assert heard == sorted(heard) and heard[-1] == 1 and len(set(heard)) > 8
 
 
+@pytest.mark.slow
 def test_speed_settings_are_chosen_only_where_they_are_left_out(runs):
     chosen = runs.coadd("chosen", LAKERNEL="Sky", OUTMAPS="").settings
     given = runs.coadd("given", LAKERNEL="Sky", OUTMAPS="", SKYTILE=16, SKYRTOL=5e-6).settings

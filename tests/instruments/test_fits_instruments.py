@@ -104,6 +104,7 @@ def test_the_manuals_instrument_is_a_plug_in(tmp_path, monkeypatch):
     assert (config.exposures[1], config.filter_name) == ("mycam", "J") and 0.6 <= config.target_sigma <= 1.1
 
 
+@pytest.mark.slow
 def test_a_psf_from_the_stars_gives_round_stars_and_is_kept(tmp_path):
     frames = Frames(grid_of_stars(4, 22), shape=(150, 150))
     image = mpimcom.coadd(frames.images(), CENTRE, 8.4, folder=tmp_path, EXTRASMOOTH=SIGMA)

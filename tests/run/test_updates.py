@@ -75,6 +75,7 @@ def test_every_command_says_what_is_stale_and_only_that_is_redone(tmp_path):
     assert "stale" not in cli("status", config)
 
 
+@pytest.mark.slow
 def test_a_requeued_job_overwrites_once(tmp_path):
     config = mpimcom.load_config(FRAMES.write(tmp_path / "in", FRAMES.images()[:3]) | QUICK)
     times = []
@@ -84,6 +85,7 @@ def test_a_requeued_job_overwrites_once(tmp_path):
     assert times[0] == times[1] < times[2]
 
 
+@pytest.mark.slow
 def test_mosaics_that_share_a_calibration_agree_where_they_meet(tmp_path):
     images = FRAMES.images()
     images[1].data = images[1].data * 1.1
@@ -95,6 +97,7 @@ def test_mosaics_that_share_a_calibration_agree_where_they_meet(tmp_path):
     assert not list((tmp_path / "part").glob("*calibration*"))
 
 
+@pytest.mark.slow
 def test_a_blank_block_takes_no_room_and_depth_is_right_beyond_twenty(tmp_path):
     settings = Frames(grid_of_stars(1), 24, (80, 80)).write(tmp_path / "in") | QUICK | {"CLEAN": []}
     deep = mpimcom.coadd_block(settings | {"BLOCK": 1, "OUTSIZE": [2, 8, 0.05]})
