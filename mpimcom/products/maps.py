@@ -1,6 +1,5 @@
 """The quality maps. PyIMCOM's five are stored as 16-bit logarithms."""
 
-import math
 from dataclasses import dataclass, replace
 from enum import IntFlag
 from typing import Any
@@ -9,7 +8,7 @@ import numpy as np
 
 from mpimcom.arrays import Mask, Numbers, Reals, Stored
 
-_RUN = 1 << 15  # pixels that are encoded together, so that their steps stay in the cache
+_RUN = 1 << 15  # pixels that are encoded together, so that their float64 steps stay in the cache
 
 
 @dataclass(frozen=True)
@@ -26,8 +25,8 @@ class MapKind:
         flat, limits = np.ravel(values), np.iinfo(self.dtype)
         counts = np.empty(flat.size, self.dtype)
         for start in range(0, flat.size, _RUN):
-            scaled = np.log(np.fmax(flat[start : start + _RUN], 1e-32)) * (self.scale / math.log(10))
-            counts[start : start + _RUN] = np.clip(np.floor(scaled + 0.5), limits.min, limits.max)
+            logarithms = np.log10(np.fmax(flat[start : start + _RUN], 1e-32), dtype=np.float64)
+            counts[start : start + _RUN] = np.clip(np.floor(self.scale * logarithms + 0.5), limits.min, limits.max)
         return counts.reshape(np.shape(values))
 
     def decode(self, counts: Stored) -> Stored:

@@ -58,6 +58,12 @@ def test_maps_round_to_half_a_count(kind, value):
     assert kind.decode(kind.encode(np.array([0.0, -1.0, np.nan]))).tolist() == [int(kind.letter == "N")] * 3
 
 
+@pytest.mark.parametrize("letter", MAPS)
+def test_a_maps_counts_do_not_depend_on_the_precision_of_its_array(letter):
+    values = np.geomspace(1e-6, 20, 100_000, dtype=np.float32)
+    assert np.array_equal(MAPS[letter].encode(values), MAPS[letter].encode(values.astype(np.float64)))
+
+
 def test_a_failed_write_leaves_the_old_file(tmp_path):
     (tmp_path / "f").write_text("old")
     with (
