@@ -279,6 +279,16 @@ def test_only_a_short_rough_solve_guesses_its_last_step(is_rough, tolerance, spa
     assert tile.size(solved.sky - exact) < 2 * tolerance * tile.size(exact)
 
 
+def test_a_fixed_number_of_steps_ends_at_the_best_point_on_the_last():
+    """The cleaning's model needs that: a guessed step leaves larger ripples round a bright star."""
+    modes = Modes(40.0, 36)
+    tile = make_tile(modes, make_views(modes, COVERAGES["chip gap"], 1))
+    rhs, dot = tile.operator.transposed(white_noise(tile.views)), tile.backend.dot
+    before, after = (solve(tile.equations, rhs.copy(), Stop.after(steps)).sky for steps in (2, 3))
+    slopes = [dot(after - before, rhs - tile.equations.apply(sky, 0.0)) for sky in (before, after)]
+    assert abs(slopes[1]) < 1e-3 * abs(slopes[0])
+
+
 def test_rounding_beside_a_bright_star_does_not_hold_up_the_solver():
     """Undersampled, and with a low κ. Rounding once fed modes of no real sky, which took thousands of steps."""
     modes, rng = Modes(40.0, 44), np.random.default_rng(4)

@@ -68,7 +68,9 @@ def reached_psfs(tile: Tile, changes: Sequence[Complexes], side: float, offsets:
     # The rough equations won't do: their PSFs would treble the scatter of the shear's bias.
     exact = tile.equations
     steady = replace(exact, apply=lambda sky, leeway: exact.apply(sky, math.inf))
-    stop = Stop(tile.size, _TOLERANCE, True, tile.most_steps) if tile.is_partly_thin else Stop.after(_STEPS)
+    stop = (
+        Stop(tile.size, _TOLERANCE, True, tile.most_steps) if tile.is_partly_thin else Stop.after(_STEPS, is_rough=True)
+    )
     solved = solve(steady, rhs, stop)
     points = np.add.outer(places, offsets).ravel()
     image = tile.rough_image(backend.get_modes(solved.sky + start) * tile.target, points, points)

@@ -43,9 +43,9 @@ class Stop:
     is_rough: bool = False  # then the last two steps tell the error, and are not doubted
 
     @classmethod
-    def after(cls, steps: int) -> "Stop":
+    def after(cls, steps: int, is_rough: bool = False) -> "Stop":
         """It measures nothing."""
-        return cls(lambda sky: 0.0, 1.0, False, steps)
+        return cls(lambda sky: 0.0, 1.0, False, steps, is_rough=is_rough)
 
     def error_after(self, steps: Sequence[float], allowed: float) -> float:
         """From the steps' sizes, over what is allowed."""
@@ -69,8 +69,8 @@ def solve(equations: Equations, rhs: Array, stop: Stop) -> Solved:
     """`rhs` is used up.
 
     The equations are applied to a direction for its step's factor α, and for the next residual. The last step needs no
-    residual, so a rough solve that can end at its earliest, or one with no steps left, guesses its α. No other may: a
-    leap of α is the only sign of a slow error that the steps so far have hidden.
+    residual, so a rough solve guesses its α, if it can end at its earliest or has no steps left. No other may: a leap
+    of α is the only sign of a slow error that the steps so far have hidden.
     """
     backend, real = equations.backend, equations.backend.make_real
     residual = real(rhs)
@@ -82,8 +82,8 @@ def solve(equations: Equations, rhs: Array, stop: Stop) -> Solved:
     while error > 1 and len(steps) < stop.most_steps:
         length = stop.size(direction)
         foreseen = stop.error_after([*steps, guess * length], allowed)
-        ends_at_once = stop.is_rough and len(steps) + 1 == _FEWEST_STEPS and foreseen <= 1
-        if ends_at_once or (steps and len(steps) + 1 == stop.most_steps):
+        is_last = len(steps) + 1 == stop.most_steps or (len(steps) + 1 == _FEWEST_STEPS and foreseen <= 1)
+        if stop.is_rough and steps and is_last:
             backend.combine(sky, 1, (guess, direction))
             steps.append(guess * length)
             stop.heard(error := foreseen)
