@@ -59,6 +59,18 @@ class Cleaned:
     unfit: Float64  # (2, place): where no sky explains the exposures, and the model stands in for them
 
 
+def _excesses(chis: Sequence[Reals]) -> list[Reals]:
+    return [np.minimum(one_sided(chi), np.float32(1e4)) for chi in chis]
+
+
+def _trust(excesses: Sequence[Reals], cut: float) -> list[Reals]:
+    return [1 / (1 + (excess / np.float32(cut)) ** 2) ** 2 for excess in excesses]
+
+
+def _near(is_unfit: Mask) -> Mask:
+    return np.asarray(ndimage.maximum_filter(is_unfit, 2 * _UNFIT_REACH + 1)) if is_unfit.any() else is_unfit
+
+
 class _Square:
     def __init__(
         self, tables: Sequence[PsfTable], psfs: Iterable[Complexes], modes: Modes, margin: float, workspace: Workspace
@@ -195,12 +207,12 @@ class _Square:
         self.find_variables()
         chis = self.chis()
         for cut in _CUTS:
-            excesses = [np.minimum(one_sided(chi), np.float32(1e4)) for chi in chis]
+            excesses = _excesses(chis)
             worst = max((each * ~gross).max() for each, gross in zip(excesses, self.gross))
             # Only a square that fits well skips a stage. Round a bright star the model needs all of their steps.
             if worst < _WELL_FITTED <= cut and not (is_biased or self.variables):
                 continue
-            trust = [1 / (1 + (excess / np.float32(cut)) ** 2) ** 2 for excess in excesses]
+            trust = _trust(excesses, cut)
             if self.variables:
                 self.variables.refit(self.misfits(), trust)
             is_biased = is_biased and self.find_biases(wanted)
@@ -216,6 +228,19 @@ class _Square:
             chis = self.chis()
         return chis
 
+    def unfit(self, outliers: Outliers) -> Mask:
+        """The places, on the stack's grid, where nearly all frames disagree with the model."""
+        is_unfit = (outliers.usual_misfit > _UNFIT) & (self.stack.depth >= LEAST_DEPTH)
+        is_unfit[np.abs(np.indices(is_unfit.shape) - self.stack.half_side).max(0) > self.reach] = False
+        return np.asarray(is_unfit)
+
+    def try_again(self, is_unfit: Mask) -> list[Reals]:
+        """A ripple of the model's own takes the weight from every frame, and so would stay. Return the new χs."""
+        near, trust = _near(is_unfit), _trust(_excesses(self.chis()), _CUTS[-1])
+        self.improve(_FIRST_STEPS, [np.maximum(each, self.stack.at_pixels(near, k)) for k, each in enumerate(trust)])
+        self.improve(trust=_trust(_excesses(self.chis()), _CUTS[-1]))
+        return self.chis()
+
 
 def clean_square(
     tables: Sequence[PsfTable],
@@ -230,10 +255,10 @@ def clean_square(
     square = _Square(tables, psfs, modes, margin, workspace)
     stack, frames = square.stack, square.frames
     outliers = Outliers(frames, stack, square.settle(wanted), square.gross)
-    verdicts = outliers.verdicts(square.absurd)
-    is_unfit = (outliers.usual_misfit > _UNFIT) & (stack.depth >= LEAST_DEPTH)
-    is_unfit[np.abs(np.indices(is_unfit.shape) - stack.half_side).max(0) > square.reach] = False
-    near_unfit = ndimage.maximum_filter(is_unfit, 2 * _UNFIT_REACH + 1) if is_unfit.any() else is_unfit
+    if (is_unfit := square.unfit(outliers)).any():
+        outliers = Outliers(frames, stack, square.try_again(is_unfit), square.gross)
+        is_unfit = square.unfit(outliers)
+    verdicts, near_unfit = outliers.verdicts(square.absurd), _near(is_unfit)
     departures = square.variables.departures(weights)
     excesses = [bias + departure for bias, departure in zip(square.biases, departures)]
     for k, (frame, residuals) in enumerate(zip(frames, square.residuals())):
