@@ -5,6 +5,7 @@ import pytest
 
 import mpimcom
 from mpimcom.calibration.calibrator import stored_calibration
+from mpimcom.cleaning import square
 from mpimcom.config.bands import filter_code
 from mpimcom.instruments.roman.optics import model_planes
 from mpimcom.products.diagnostics import Diagnostics
@@ -78,6 +79,24 @@ def test_a_saturated_star_is_filled_in_and_flagged(tmp_path):
     assert image.meta["dq"][y, x] & Flag.SATURATED and not image.mask[:25].any()
     assert measured(image, frames.stars[-1:])[0] == pytest.approx(1, abs=0.05)
     assert np.abs(measured(image, SEEN)[0] - 1).max() < 0.01
+
+
+def test_a_ripple_of_the_models_own_does_not_stand_in_for_sound_pixels(tmp_path, monkeypatch):
+    """A very bright star leaves such ripples, some way off."""
+    settle = square._Square.settle
+
+    def leave_a_ripple(self, wanted):
+        settle(self, wanted)
+        ghosts = [100 * np.exp(-0.5 * (frame.xy**2).sum(0) / 1.5**2) for frame in self.frames]
+        spoilt = [model + ghost.astype(np.float32) for model, ghost in zip(self.fit.models, ghosts)]
+        self.fit.improve(spoilt, [np.ones_like(model) for model in spoilt], 8)
+        return self.chis()
+
+    sound, _ = cleaned(tmp_path / "sound", FRAMES.images())
+    monkeypatch.setattr(square._Square, "settle", leave_a_ripple)
+    image, _ = cleaned(tmp_path / "rippled", FRAMES.images())
+    assert np.abs(image.data - sound.data).max() < 0.1 * sound.uncertainty.array.min()
+    assert not (image.meta["dq"] & Flag.POOR_PSF).any()
 
 
 @pytest.mark.slow
