@@ -112,7 +112,8 @@ def tables(results: dict[str, Any]) -> dict[str, str]:
     if {*FIELDS, "sky-deep"} <= results.keys():
         made["sky-fields"] = _fields_table(results)
     if production:
-        phases, whole = {k: v for k, v in production["phases"].items() if v > 0.01}, seconds("production")
+        phases = {k: v for k, v in production["phases"].items() if v > 0.01}
+        whole = production["mpimcom"]["wall_seconds"]  # the phases are timed by the clock
         phases["start-up and writing"] = whole - sum(phases.values())
         rows = [
             (k, f"{v / production['stamps']:.3f}", f"{v / whole:.1%}", "yes" * (k in BLAS_PHASES))
