@@ -267,7 +267,9 @@ def test_a_layer_has_the_same_bits_beside_a_like_one():
     assert np.array_equal(images([0, 1]), [*images([0]), *images([1])])
 
 
-@pytest.mark.parametrize("is_rough, tolerance, spared", [(True, 0.1, 1), (False, 0.1, 0), (True, 1e-4, 0)])
+@pytest.mark.parametrize(
+    "is_rough, tolerance, spared", [(True, 0.1, 1), (False, 0.1, 0), (True, 1e-4, 0), (False, 1e-3, 0)]
+)
 def test_only_a_short_rough_solve_guesses_its_last_step(is_rough, tolerance, spared):
     modes, products = Modes(40.0, 36), []
     tile = make_tile(modes, make_views(modes, COVERAGES["full"], 1))
