@@ -8,17 +8,19 @@ from mpimcom.version import __version__
 
 if TYPE_CHECKING:
     from mpimcom.analysis.summary import Analysis, analyse
-    from mpimcom.api import coadd, coadd_block, lightcurve
+    from mpimcom.api.functions import coadd, coadd_block, lightcurve
     from mpimcom.config.model import Config
-    from mpimcom.exposures.exposure import Exposure
+    from mpimcom.exposures.cutout import Cutout
+    from mpimcom.exposures.exposure import Exposure, Timing
     from mpimcom.exposures.fits_exposure import FitsExposure
     from mpimcom.exposures.instrument import Instrument
     from mpimcom.geometry.window import Window
+    from mpimcom.instruments.roman.wfi import ROMAN
     from mpimcom.layers.base import Canvas, Layer
     from mpimcom.mosaic.images import aperture_factor
     from mpimcom.mosaic.mosaic import Mosaic
     from mpimcom.mosaic.shearing import Sheared, shear
-    from mpimcom.planning.settings import load_config
+    from mpimcom.planning.loading import load_config
     from mpimcom.products.block import Block, open_block
 
 __all__ = [
@@ -26,13 +28,16 @@ __all__ = [
     "Block",
     "Canvas",
     "Config",
+    "Cutout",
     "Exposure",
     "FitsExposure",
     "Instrument",
     "Layer",
     "Mosaic",
     "MpimcomError",
+    "ROMAN",
     "Sheared",
+    "Timing",
     "Window",
     "__version__",
     "analyse",
@@ -51,19 +56,22 @@ _HOMES = {
     "Block": "products.block",
     "Canvas": "layers.base",
     "Config": "config.model",
+    "Cutout": "exposures.cutout",
     "Exposure": "exposures.exposure",
     "FitsExposure": "exposures.fits_exposure",
     "Instrument": "exposures.instrument",
     "Layer": "layers.base",
     "Mosaic": "mosaic.mosaic",
+    "ROMAN": "instruments.roman.wfi",
     "Sheared": "mosaic.shearing",
+    "Timing": "exposures.exposure",
     "Window": "geometry.window",
     "analyse": "analysis.summary",
     "aperture_factor": "mosaic.images",
-    "coadd": "api",
-    "coadd_block": "api",
-    "lightcurve": "api",
-    "load_config": "planning.settings",
+    "coadd": "api.functions",
+    "coadd_block": "api.functions",
+    "lightcurve": "api.functions",
+    "load_config": "planning.loading",
     "open_block": "products.block",
     "shear": "mosaic.shearing",
 }

@@ -3,11 +3,15 @@
 import errno
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
+
+from mpimcom.addresses import without_secrets
 
 
 class MpimcomError(Exception):
     """Base of every error that is reported without a traceback."""
+
+    def __init__(self, message: str = "") -> None:
+        super().__init__(without_secrets(message))
 
 
 class ConfigError(MpimcomError):
@@ -45,11 +49,11 @@ class Stopped(MpimcomError):
 
 
 def one_line(error: BaseException) -> str:
-    return " ".join(str(error).split())[:300] or type(error).__name__
+    return without_secrets(" ".join(str(error).split()))[:300] or type(error).__name__
 
 
 @contextmanager
-def reading(path: Path | str) -> Iterator[None]:
+def reading(path: object) -> Iterator[None]:
     """Turn whatever a file-format library raises on a bad file into an InputError that names it."""
     try:
         yield
@@ -65,7 +69,7 @@ def reading(path: Path | str) -> Iterator[None]:
 
 
 @contextmanager
-def writing(path: Path | str) -> Iterator[None]:
+def writing(path: object) -> Iterator[None]:
     try:
         yield
     except OSError as error:

@@ -1,6 +1,7 @@
-"""Writing files whole, and reading text as editors save it."""
+"""Reading files, here or at an address, and writing them whole."""
 
-import codecs
+import io
+import json
 import os
 import secrets
 import zlib
@@ -10,15 +11,22 @@ from pathlib import Path
 from typing import BinaryIO, cast
 
 from mpimcom.errors import InputError, reading, writing
-from mpimcom.remote import RemoteStream, remote_of
+from mpimcom.remote import Remote, RemoteStream
 from mpimcom.retry import may_pass, retrying
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+Location = Path | Remote
+
+
+def location_of(given: str | os.PathLike[str] | Remote) -> Location:
+    """Return the file or the address that a user names."""
+    if isinstance(given, Remote):
+        return given
+    return Remote.parse(os.fspath(given)) or Path(given)
+
+
+def full_name(location: Location) -> str:
+    """Return the text that `location_of` turns back into a location. Unlike `str`, it has an address's secrets."""
+    return location.url if isinstance(location, Remote) else str(location)
 
 
 def sync(path: Path) -> None:
@@ -74,10 +82,10 @@ def write_text(path: Path, text: str) -> None:
     write_bytes(path, text.encode())
 
 
-def file_stamp(path: Path | str) -> list[int]:
+def file_stamp(path: Location) -> list[int]:
     """Return size and modification time, or an empty list for a missing file. A remote one has a version instead."""
-    if remote := remote_of(path):
-        return [number if number < 2**62 else zlib.crc32(b"%d" % number) for number in remote.stamp()]
+    if isinstance(path, Remote):
+        return [number if number < 2**62 else zlib.crc32(b"%d" % number) for number in path.stamp()]
     try:
         status = retrying(lambda: os.stat(path))
     except OSError as error:
@@ -87,28 +95,20 @@ def file_stamp(path: Path | str) -> list[int]:
     return [status.st_size, status.st_mtime_ns]
 
 
-def open_input(path: Path) -> BinaryIO:
+def open_input(path: Location) -> BinaryIO:
     """Open a file, or an https:// or s3:// address, for reading."""
-    if remote := remote_of(path):
-        return cast(BinaryIO, RemoteStream(remote))
-    return open(path, "rb")
+    return cast(BinaryIO, RemoteStream(path)) if isinstance(path, Remote) else open(path, "rb")  # noqa: SIM115
 
 
-def is_input_file(path: Path) -> bool:
-    """As against a folder, or nothing."""
-    return bool(path.suffix and file_stamp(path)) if remote_of(path) else path.is_file()
+def is_input_file(path: Location) -> bool:
+    """Return whether a location is a file, and not a folder or nothing."""
+    if isinstance(path, Remote):
+        return bool(path.suffix and path.stamp())
+    return path.is_file()
 
 
-def anchored(path: Path) -> Path:
-    """Return a path that means the same in any working folder."""
-    return path if remote_of(path) else path.absolute()
-
-
-def read_text(path: Path, limit_bytes: int, ascii_matters: bool = False) -> str:
-    """Decode UTF-8, UTF-16 or UTF-32, with any line ending.
-
-    A legacy code page is ambiguous, so it is refused, unless nothing but its ASCII matters.
-    """
+def read_text(path: Location, limit_bytes: int, errors: str = "strict") -> str:
+    """Return a file in any of Unicode's encodings, with plain line endings. `errors` is as for `bytes.decode`."""
 
     def read() -> bytes:
         with reading(path), open_input(path) as stream:
@@ -117,14 +117,8 @@ def read_text(path: Path, limit_bytes: int, ascii_matters: bool = False) -> str:
     raw = retrying(read)
     if len(raw) > limit_bytes:
         raise InputError(f"{path}: larger than the limit of {limit_bytes // 1024} KiB for this kind of file")
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and b"\0" in raw[:2]:
-        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
     try:
-        text = raw.decode(encoding)
+        return io.TextIOWrapper(io.BytesIO(raw), json.detect_encoding(raw), errors).read()
     except UnicodeDecodeError as error:
-        if ascii_matters and encoding == "utf-8":
-            return raw.decode("cp1252", "replace").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
         line = raw.count(b"\n", 0, error.start) + 1
-        raise InputError(f"{path}: line {line} is not valid {encoding.upper()} text; save the file as UTF-8") from None
-    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+        raise InputError(f"{path}: line {line} is not valid UTF-8 text; save the file as UTF-8") from None

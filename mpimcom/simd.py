@@ -25,9 +25,15 @@ def compiled(signature: str, allocates: bool = False, reorder: bool = False) -> 
     """
     variants = [signature.replace(word, kind) for word in _TYPES if word in signature for kind in _TYPES[word]]
     flags = {"contract", "nsz"} | ({"reassoc"} if reorder else set())
-    return numba.njit(
-        variants or [signature], cache=True, nogil=True, fastmath=flags, error_model="numpy", _nrt=allocates
-    )
+    options = {"nogil": True, "fastmath": flags, "error_model": "numpy", "_nrt": allocates}
+
+    def compile_loop(loop: Callable[..., Any]) -> Any:
+        try:
+            return numba.njit(variants or [signature], cache=True, **options)(loop)
+        except RuntimeError:  # numba has found no folder that it may write its cache in
+            return numba.njit(variants or [signature], **options)(loop)
+
+    return compile_loop
 
 
 class Vectors:

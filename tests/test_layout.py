@@ -6,7 +6,6 @@ import re
 import pytest
 
 from mpimcom import Config, load_config
-from mpimcom.geometry.block import geometry_of
 from tests.support import ROOT
 
 PACKAGE = ROOT / "mpimcom"
@@ -87,5 +86,5 @@ def test_only_instruments_know_a_telescope():
 
 
 def test_geometry_holds_no_config():
-    geometry = geometry_of(load_config(ROOT / "configs/production-H158.json"), 0)
+    geometry = load_config(ROOT / "configs/production-H158.json").geometry(0)
     assert not any(isinstance(value, Config) for value in [*vars(geometry).values(), *vars(geometry.grid).values()])

@@ -15,9 +15,8 @@ from doc_tables import replace_tables, table
 from timing import ROOT, timed
 
 from mpimcom import load_config
-from mpimcom.config.presets import PRESETS
-from mpimcom.exposures.record import ExposureRecord
-from mpimcom.geometry.block import geometry_of
+from mpimcom.instruments.roman.presets import PRESETS
+from mpimcom.products.record import ExposureRecord
 from mpimcom.products.assembly import Patch, assemble
 from mpimcom.products.paths import Outputs
 from mpimcom.products.writer import block_hdus, write_fits
@@ -32,7 +31,7 @@ def write_mosaic(folder, side):
         np.random.default_rng(0),
     )
     for number in range(side * side):
-        geometry = geometry_of(config, number)
+        geometry = config.geometry(number)
         patch = Patch.empty(config, geometry, geometry.computed, 1)
         patch.images[:] = rng.uniform(0.9, 1, patch.images.shape) * geometry.summed_fade(geometry.computed)
         patch.weights[:] = 1

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 from timing import mpimcom_command, timed
 
-from mpimcom.config.bands import filter_code
-from mpimcom.config.presets import PRODUCTION_LAYERS, sky_kappa
+from mpimcom.instruments.roman.bands import filter_code
+from mpimcom.instruments.roman.presets import PRODUCTION_LAYERS, sky_kappa
 from mpimcom.products.diagnostics import Diagnostics
 
 PLAIN = ("CLEAN=[]", "OUTMAPS=USTN")

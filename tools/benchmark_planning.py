@@ -27,7 +27,7 @@ single_threaded_blas()
 import numpy as np  # noqa: E402
 
 from mpimcom import Exposure, load_config  # noqa: E402
-from mpimcom.config.presets import PRESETS  # noqa: E402
+from mpimcom.instruments.roman.presets import PRESETS  # noqa: E402
 from mpimcom.exposures.exposure import numbered_files  # noqa: E402
 from mpimcom.geometry.sphere import Projection, sky_angles  # noqa: E402
 from mpimcom.instruments.formats import FORMATS  # noqa: E402

@@ -20,9 +20,8 @@ from scipy.ndimage import gaussian_filter
 from timing import ROOT, timed
 
 from mpimcom import load_config, open_block
-from mpimcom.config.presets import PRESETS
-from mpimcom.exposures.record import ExposureRecord
-from mpimcom.geometry.block import geometry_of
+from mpimcom.instruments.roman.presets import PRESETS
+from mpimcom.products.record import ExposureRecord
 from mpimcom.products.assembly import Coadd
 from mpimcom.products.compressed.compression import production_codes
 from mpimcom.products.paths import Outputs
@@ -50,7 +49,7 @@ numpy.save("theirs.npy", made["image"])
 
 def write_blocks(folder):
     config = load_config(PRESETS["current-H158"], BLOCK=3, OUT=str(folder / "coadd"))
-    first, rng = geometry_of(config, 0), np.random.default_rng(0)
+    first, rng = config.geometry(0), np.random.default_rng(0)
     side, sigma = first.pixels.x1, config.target_sigma / first.native_per_pixel
     layers = np.zeros((1, len(config.layers), side, side), np.float32)
     for image, name in zip(layers[0], config.layers):
@@ -60,7 +59,7 @@ def write_blocks(folder):
     maps = {letter: np.full((1, side, side), value) for letter, value in zip("USTN", (1e-6, 0.2, 1, 5))}
     coadd = Coadd(layers, maps, np.ones((1, 1, *first.stamps.shape), np.float32), [], [])
     for number in range(9):
-        hdus = block_hdus(config, geometry_of(config, number), coadd, [ExposureRecord(0, 1)])
+        hdus = block_hdus(config, config.geometry(number), coadd, [ExposureRecord(0, 1)])
         write_fits(Outputs(config).block(number), hdus)
     return first.unpadded.shape[0] * first.stamp_side
 

@@ -15,7 +15,7 @@ from doc_tables import replace_tables, table
 
 import mpimcom
 from mpimcom.analysis.statistics import ERRORS, usable
-from mpimcom.config.presets import PRESETS
+from mpimcom.instruments.roman.presets import PRESETS
 from mpimcom.products.maps import decibels
 from mpimcom.report.page import render_report
 from mpimcom.report.pictures import draw_plane, new_figure, save_figure, stretch

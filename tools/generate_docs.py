@@ -14,7 +14,7 @@ from doc_tables import filled
 
 import mpimcom
 from mpimcom.config.parsing import format_settings
-from mpimcom.config.presets import PRESETS
+from mpimcom.instruments.roman.presets import PRESETS
 from mpimcom.config.reference import foreign_key_table, json_schema, key_table
 
 ROOT = Path(__file__).resolve().parents[1]

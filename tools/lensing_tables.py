@@ -3,8 +3,8 @@
 from doc_tables import table
 
 from mpimcom.analysis.lensing import MULTIPLICATIVE_LIMIT
-from mpimcom.config.bands import filter_code
-from mpimcom.config.presets import sky_kappa
+from mpimcom.instruments.roman.bands import filter_code
+from mpimcom.instruments.roman.presets import sky_kappa
 from mpimcom.report.pictures import new_figure
 
 FIELDS = {"typical": "H158", "thin": "F184", "blue": "Y106"}

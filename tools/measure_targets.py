@@ -17,8 +17,8 @@ from doc_tables import replace_tables, table
 from timing import ROOT
 
 import mpimcom
-from mpimcom.config.bands import filter_code
-from mpimcom.config.presets import PRESETS, recommended_target
+from mpimcom.instruments.roman.bands import filter_code
+from mpimcom.instruments.roman.presets import PRESETS, recommended_target
 from mpimcom.simulation.scene import Scene
 from mpimcom.simulation.writers import write_scene
 

@@ -20,15 +20,14 @@ import numpy as np
 from doc_tables import replace_tables, table
 
 from mpimcom import load_config
-from mpimcom.coadding import costs
-from mpimcom.coadding.areas import input_area
+from mpimcom.planning import costs
+from mpimcom.recipe.areas import input_area
 from mpimcom.coadding.stamps.tasks import StampTasks
-from mpimcom.config.presets import PRESETS
-from mpimcom.exposures.pointings import read_pointings
-from mpimcom.geometry.block import geometry_of
+from mpimcom.instruments.roman.presets import PRESETS
+from mpimcom.instruments.roman.pointings import read_pointings
 from mpimcom.geometry.sphere import separation_deg, unit_vectors
-from mpimcom.index.coverage import Coverage
-from mpimcom.index.footprints import BOW_ARCSEC, Footprints, nominal_corners
+from mpimcom.exposures.coverage import Coverage
+from mpimcom.exposures.footprints import BOW_ARCSEC, Footprints, nominal_corners
 from mpimcom.kernels.pixels import BlockPixels, ExposurePixels
 from mpimcom.parallel.driver import FIRST_ROUND_CHECKPOINTS, next_budget
 from mpimcom.parallel.rounds import Planner, task_to_steal
@@ -111,7 +110,7 @@ class TeamReplay:
 class Replay:
     def __init__(self, diagnostics, pointings):
         self.config = config = load_config(PRESETS["production-H158"], CTR=CENTRE)
-        footprints, first = survey_footprints(pointings, config.filter), geometry_of(config, 0)
+        footprints, first = survey_footprints(pointings, config.filter), config.geometry(0)
         self.numbers = range(config.blocks_per_side**2)
         self.plan = MosaicPlan(config, footprints, estimate_blocks(config, footprints, self.numbers))
         self.coverage = Coverage(footprints, first.projection)
@@ -131,11 +130,11 @@ class Replay:
         self.block, self.work = cache(self._block), cache(self._work)
 
     def depths(self, number):
-        geometry = geometry_of(self.config, number)
+        geometry = self.config.geometry(number)
         return self.coverage.survey(input_region(self.config, geometry), input_area(self.config, geometry).shape[0])[1]
 
     def _work(self, number):
-        geometry, depths = geometry_of(self.config, number), self.depths(number)
+        geometry, depths = self.config.geometry(number), self.depths(number)
         each, nothing = round(costs.stamp_area(geometry)), np.empty((2, 0))
         exposures = [ExposurePixels(nothing, nothing, (depths > level) * each) for level in range(depths.max())]
         return StampTasks(

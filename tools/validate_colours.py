@@ -20,7 +20,7 @@ from doc_tables import replace_tables, table
 from timing import ROOT
 
 import mpimcom
-from mpimcom.config.bands import filter_code
+from mpimcom.instruments.roman.bands import filter_code
 from mpimcom.geometry.sphere import Projection, sky_angles
 from mpimcom.psf.colour import blackbody_photons
 from mpimcom.simulation.scene import Scene

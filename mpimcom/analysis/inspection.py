@@ -9,17 +9,19 @@ from mpimcom.coadding.reading import BlockInputs, load_exposure
 from mpimcom.coadding.stamps.work import StampWork
 from mpimcom.config.model import Config
 from mpimcom.errors import ConfigError
-from mpimcom.exposures.record import reaching
 from mpimcom.geometry.window import Cell
 from mpimcom.kernels.pixels import one_stamp
 from mpimcom.kernels.stamps.factor import Factor
 from mpimcom.kernels.stamps.system import System
 from mpimcom.parallel.launcher import memory_bytes
+from mpimcom.parallel.stopping import Stopper
 from mpimcom.parallel.tasks import Key
 from mpimcom.parallel.team import Team
 from mpimcom.parallel.workers import Workers
 from mpimcom.planning.plans import refuse_oversized
-from mpimcom.planning.survey import survey
+from mpimcom.planning.recipes import recipe_of
+from mpimcom.planning.survey import find_footprints, survey
+from mpimcom.products.record import reaching
 
 
 @dataclass(frozen=True)
@@ -60,9 +62,9 @@ def inspect_stamp(config: Config, block: int, cell: Cell | None, target: int) ->
     """A Sky config has no stamps of its own, and is inspected as Cholesky. Nothing is cleaned or split."""
     if target >= config.target_count:
         raise ConfigError(f"--target {target}: the config has {config.target_count} target PSF(s), counted from 0")
-    kernel = "Cholesky" if config.kernel == "Sky" else config.kernel
+    kernel_name = "Cholesky" if config.kernel.is_tiled else config.kernel_name
     changes = {
-        "kernel": kernel,
+        "kernel_name": kernel_name,
         "precision": "float64",
         "stop": 0,
         "cleaning": (),
@@ -70,7 +72,9 @@ def inspect_stamp(config: Config, block: int, cell: Cell | None, target: int) ->
         "skip_quality_control": False,
         "requested_maps": "US",
     }
-    (plan,) = survey(config.model_copy(update=changes), [block], Team(), keep_index=False)
+    config = config.model_copy(update=changes)
+    footprints = find_footprints(config, Team(), Stopper(), keep_index=False)
+    (plan,) = survey(recipe_of(config), footprints, [block], Team())
     refuse_oversized(plan, 1, 1, memory_bytes() // 3)  # T is held too
     geometry, workers = plan.geometry, Workers()
     cell = cell or (geometry.stamps.y1 // 2, geometry.stamps.x1 // 2)
@@ -78,7 +82,7 @@ def inspect_stamp(config: Config, block: int, cell: Cell | None, target: int) ->
         box = geometry.computed
         raise ConfigError(f"--stamp: rows run from {box.y0} to {box.y1 - 1} and columns from {box.x0} to {box.x1 - 1}")
     inputs = BlockInputs(
-        plan.config, geometry, [load_exposure(plan.config, geometry, footprint) for footprint in plan.footprints]
+        plan.recipe, geometry, [load_exposure(plan.recipe, geometry, footprint) for footprint in plan.footprints]
     )
     work, items = StampWork(geometry, inputs, workers), dict[Key, Float64]()
     (selection,) = work.select([cell])

@@ -19,8 +19,7 @@ from mpimcom.arrays import Float32, Float64, Integers, Numbers, Reals, Rows
 from mpimcom.coadding.targets import target_image
 from mpimcom.config.model import Config
 from mpimcom.errors import ConfigError, InputError
-from mpimcom.exposures.record import ExposureRecord, reaching
-from mpimcom.geometry.block import geometry_of, wanted_blocks
+from mpimcom.geometry.block import wanted_blocks
 from mpimcom.layers.grid import MAX_GRID_ORDER
 from mpimcom.layers.registry import split_name
 from mpimcom.mosaic.mosaic import Mosaic
@@ -28,6 +27,7 @@ from mpimcom.parallel.team import Team
 from mpimcom.products.block import Block
 from mpimcom.products.diagnostics import EVENTS, PHASES, RANK_PHASES, Diagnostics
 from mpimcom.products.maps import DEEP_COVERAGE, MAPS, decibels
+from mpimcom.products.record import ExposureRecord, reaching
 from mpimcom.run.staleness import stale_blocks
 
 _STAR_FAMILIES = ("gsstar", "cstar", "nstar", "gsfdstar", "gstrstar")
@@ -211,13 +211,13 @@ def analyse(
     """
     world = Team(comm)
     mosaic: Mosaic = world.by_leader(lambda: source if isinstance(source, Mosaic) else Mosaic(source))
-    numbers = list(wanted_blocks(mosaic.config) if blocks is None else blocks)
+    numbers = list(wanted_blocks(mosaic.config.grid) if blocks is None else blocks)
     layers = world.by_leader(lambda: _star_layers(mosaic.any_block(), star_layers))
     world.by_leader(lambda: mosaic.any_block().require_target(target))
 
     def first_look(number: int) -> float | str:
         if number not in mosaic.paths:
-            return mosaic.problems.get(number, f"block {geometry_of(mosaic.config, number).name} is missing")
+            return mosaic.problems.get(number, f"block {mosaic.config.geometry(number).name} is missing")
         try:
             mosaic.block(number).verify()
             return mean_coverage(mosaic.block(number), target)

@@ -3,26 +3,25 @@
 import hashlib
 import math
 from collections.abc import Mapping
-from contextlib import closing
 from dataclasses import astuple, dataclass
 from functools import cache
 
 import numpy as np
 
 from mpimcom.arrays import Float32, Float64, Mask, Rows, Stored
-from mpimcom.calibration.science import science_pixels, unmasked_pixels
+from mpimcom.calibration.science import corrected_cutout
 from mpimcom.cleaning import alignment, backgrounds, binning, stripes
 from mpimcom.cleaning.backgrounds import Freedom
 from mpimcom.cleaning.cells import Cells
 from mpimcom.cleaning.noise import Noise, background_noise
-from mpimcom.config.model import Config
 from mpimcom.exposures.astrometry import DetectorMap, directions, window_reaching
+from mpimcom.exposures.cutout import Cutout, PixelFlag
 from mpimcom.exposures.exposure import Exposure
-from mpimcom.geometry.block import BlockGeometry, geometry_of
+from mpimcom.exposures.footprints import Footprint
+from mpimcom.geometry.block import BlockGeometry
 from mpimcom.geometry.window import Window
-from mpimcom.index.footprints import Footprint
-from mpimcom.instruments.psf_sources import load_psf
-from mpimcom.products.calibration import Correction
+from mpimcom.psf.model import PsfModel
+from mpimcom.recipe.recipe import Recipe
 
 _NOISE_WINDOW = 1024  # pixels on a side, at most
 _NOISE_MARGIN = 56
@@ -89,13 +88,10 @@ class Measurement:
         return cls(str(arrays["content"]), Facts(*arrays["facts"].tolist()), arrays["stars"], survey)
 
 
-def _sound_pixels(exposure: Exposure, window: Window) -> tuple[Float32, Mask]:
-    values = science_pixels(exposure, window, Correction())
-    good = unmasked_pixels(exposure, window) & np.isfinite(values)
-    if (saturated := exposure.saturated(window)) is not None:
-        good &= ~saturated
-    values[~good] = 0
-    return values, good
+def _sound_pixels(cutout: Cutout) -> tuple[Float32, Mask]:
+    """Return the image, with zeros where it is not to be measured, and the mask of the other pixels."""
+    good = ~cutout.has(PixelFlag.REJECTED | PixelFlag.SATURATED) & np.isfinite(cutout.image)
+    return np.where(good, cutout.image, np.float32(0)), good
 
 
 def _overlap(exposure: Exposure, first: BlockGeometry) -> tuple[Window, float, complex]:
@@ -111,33 +107,33 @@ def _overlap(exposure: Exposure, first: BlockGeometry) -> tuple[Window, float, c
     return sample, float(is_inside.mean() * np.prod(window.shape)), pivot
 
 
-def measured_noise(exposure: Exposure, window: Window) -> tuple[Noise, bool, bytes]:
+def measured_noise(exposure: Exposure, window: Window, rejects_blank: bool) -> tuple[Noise, bool, bytes]:
     """Also return whether the file's errors are of no use, and the pixels that were looked at."""
-    values, good = _sound_pixels(exposure, window)
-    with np.errstate(all="ignore"):
-        stated = exposure.variance(window)
-    noise = background_noise(values, None if stated is None else stated * exposure.adjustment.scale**2, good)
+    cutout = corrected_cutout(exposure, window, rejects_blank, with_variance=True)
+    values, good = _sound_pixels(cutout)
+    stated = cutout.variance
+    noise = background_noise(values, None if stated is None else stated * exposure.correction.scale**2, good)
     if not noise.variance_scale and noise.sigma < _ROUNDING * abs(exposure.subtracted_sky(window)):
         noise = Noise(0.0, 0.0, is_noiseless=True)
     return noise, stated is not None and not noise.variance_scale and bool(good.any()), values.tobytes()
 
 
-def whole_detector(exposure: Exposure, noise: Noise) -> tuple[Float32, Mask]:
+def whole_detector(exposure: Exposure, noise: Noise, rejects_blank: bool) -> tuple[Float32, Mask]:
     """In units of the noise."""
     image, good = np.zeros(exposure.bounds.shape, np.float32), np.zeros(exposure.bounds.shape, bool)
     around, limit = exposure.surroundings, _ABSURD * noise.sigma
     height = max(_STRIP_PIXELS // around.shape[1], 1)
     for top in range(around.y0, around.y1, height):
         strip = Window(top, top + height, around.x0, around.x1) & around
-        values, good[strip.slices] = _sound_pixels(exposure, strip)
+        values, good[strip.slices] = _sound_pixels(corrected_cutout(exposure, strip, rejects_blank))
         if not noise.is_noiseless:  # blank parts of a detector show neither its sky nor its stripes
             good[strip.slices] &= values != 0
         np.divide(np.clip(values, -limit, limit, out=values), np.float32(noise.sigma), out=image[strip.slices])
     return image, good
 
 
-def _stars(exposure: Exposure, first: BlockGeometry, excess: Float32, good: Mask, noise: float) -> Rows:
-    stars = alignment.find_stars(excess, good, load_psf(exposure.config.psf_source, exposure))
+def _stars(exposure: Exposure, psf: PsfModel, first: BlockGeometry, excess: Float32, good: Mask, noise: float) -> Rows:
+    stars = alignment.find_stars(excess, good, psf)
     if stars.size:
         x, y = first.projection.to_pixel(directions(exposure, stars["x"], stars["y"]))
         stars["x"], stars["y"] = x * first.native_per_pixel, y * first.native_per_pixel
@@ -145,13 +141,16 @@ def _stars(exposure: Exposure, first: BlockGeometry, excess: Float32, good: Mask
     return stars
 
 
-def measure(config: Config, footprint: Footprint) -> tuple[Measurement, binning.FineBinned | None]:
+def measure(recipe: Recipe, footprint: Footprint) -> tuple[Measurement, binning.FineBinned | None]:
     """The second part is large, and is only needed where there are stripes."""
-    first, stars, steps = geometry_of(config, 0), np.zeros(0, alignment.STAR), set(config.cleaning)
-    with closing(footprint.exposure(config)) as exposure:
+    first = recipe.geometry(0)
+    stars = np.zeros(0, alignment.STAR)
+    steps = set(recipe.cleaning)
+    rejects_blank = recipe.weighs_exposures
+    with footprint.opened() as exposure:
         window, area, pivot = _overlap(exposure, first)
-        noise, lacks_errors, seen = measured_noise(exposure, window)
-        is_blank = not noise.sigma and not unmasked_pixels(exposure, exposure.surroundings).any()
+        noise, lacks_errors, seen = measured_noise(exposure, window, rejects_blank)
+        is_blank = not noise.sigma and not corrected_cutout(exposure, exposure.surroundings, rejects_blank).usable.any()
         lacks_errors = lacks_errors and math.isnan(exposure.flux_per_electron())
         is_tied = exposure.is_tied_to_sky()
         facts = Facts(noise.sigma, noise.variance_scale, area, pivot.real, pivot.imag, is_tied, is_blank, lacks_errors)
@@ -159,10 +158,10 @@ def measure(config: Config, footprint: Footprint) -> tuple[Measurement, binning.
         if not noise.sigma or not steps & {"background", "stripes", "align"}:
             return Measurement(digest.hexdigest()[:16], facts, stars), None
         cells = _shared_cells(exposure.bounds, exposure.channel_edges())
-        image, good = whole_detector(exposure, noise)
+        image, good = whole_detector(exposure, noise, rejects_blank)
         excess = binning.excess_over_sky(image, good, cells)
         if "align" in steps:
-            stars = _stars(exposure, first, excess, good, noise.sigma)
+            stars = _stars(exposure, recipe.psf.load(exposure), first, excess, good, noise.sigma)
         nodes = np.array(first.projection.to_pixel(directions(exposure, *cells.nodes)))
         to_detector = DetectorMap.fit(exposure, first.projection, exposure.bounds)
     empty = binning.empty_sky(good, excess)

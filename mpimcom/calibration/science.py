@@ -1,7 +1,6 @@
-"""An exposure's science pixels, with the calibration's corrections made."""
+"""An exposure's science pixels, with the calibration's corrections made. Each step returns a new cutout."""
 
-from dataclasses import dataclass, replace
-from pathlib import Path
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,134 +8,144 @@ from mpimcom.arrays import Float32, Float64, Mask
 from mpimcom.cleaning.backgrounds import surface
 from mpimcom.cleaning.cells import Cells
 from mpimcom.cleaning.halos import without_halos
-from mpimcom.config.model import Config
 from mpimcom.errors import reading
-from mpimcom.exposures.exposure import Adjustment, Exposure
+from mpimcom.exposures.cutout import Cutout, PixelFlag
+from mpimcom.exposures.exposure import Exposure
 from mpimcom.exposures.fits_images import locate
 from mpimcom.exposures.variance import corrected_variance
+from mpimcom.files import Location
 from mpimcom.geometry.window import Window
-from mpimcom.index.footprints import Footprint
-from mpimcom.instruments.formats import config_mask
-from mpimcom.instruments.psf_sources import psf_files
-from mpimcom.products.calibration import Correction
 from mpimcom.psf.model import PsfModel
+from mpimcom.recipe.maps import Map
+from mpimcom.recipe.recipe import Recipe
 
 _FILLED_ERROR = 0.05  # of a value that stands in for a saturated pixel
 _NOISY_PIXEL = 6.0  # times the background's variance, beyond what its own light could explain
 _FLAT_ERROR = 0.2  # of a pixel's light: the most that a file's errors may add for the flat field
+_LEAST_VARIANCE = 0.25  # of the background's
 
 
-def measured_files(exposure: Exposure) -> list[Path]:
-    """The files behind an exposure's science pixels, masks and PSF."""
-    config, files = exposure.config, list(exposure.files())
-    files += psf_files(config.psf_source, exposure) if config.reads_psf else []
-    return files + ([locate(Path(config.permanent_mask))] if config.permanent_mask else [])
-
-
-def corrected_exposure(config: Config, footprint: Footprint, correction: Correction) -> Exposure:
-    exposure, scale = footprint.exposure(config), footprint.time_scale / correction.flux_scale
-    variance_scale = correction.variance_scale * scale**2
-    exposure.adjustment = Adjustment(
-        correction.turn, correction.blur, scale, correction.noise, variance_scale, correction.stretch
-    )
-    return exposure
+def measured_files(recipe: Recipe, exposure: Exposure) -> list[Location]:
+    """Return the files behind an exposure's science pixels, masks and PSF."""
+    files = list(exposure.files())
+    if recipe.reads_psf:
+        files += recipe.psf.files(exposure)
+    if mask := exposure.options.permanent_mask:
+        files.append(locate(mask))
+    return files
 
 
 def _row_offsets(exposure: Exposure, window: Window, rows: Float32) -> Float32:
     if rows.ndim == 1:
         return rows[window.slices[0], None]
     channels = Cells(exposure.bounds, exposure.channel_edges()).channel_of(window.columns)
-    return rows[window.slices[0]][:, channels] + rows[-1, channels] * (1 - 2 * (window.columns % 2)).astype(np.float32)
+    is_even = (1 - 2 * (window.columns % 2)).astype(np.float32)
+    return rows[window.slices[0]][:, channels] + rows[-1, channels] * is_even
 
 
-def science_pixels(exposure: Exposure, window: Window, correction: Correction) -> Float32:
+def _masked(cutout: Cutout, exposure: Exposure, rejects_blank: bool) -> Cutout:
+    """Reject what PMASK and CMASK mask, and perhaps the blank pixels."""
+    options, window = exposure.options, cutout.window
+    if focal_plane := exposure.instrument.focal_plane:
+        if options.permanent_mask:
+            usable = focal_plane.permanent_mask(locate(options.permanent_mask), exposure.sca, window)
+            cutout = cutout.flagged(rejected=~usable)
+        if options.cosmic_ray_rate > 0:
+            usable = focal_plane.cosmic_ray_mask(exposure.obsid, exposure.sca, window, options.cosmic_ray_rate)
+            cutout = cutout.flagged(rejected=~usable)
+    return cutout.flagged(rejected=cutout.has(PixelFlag.BLANK)) if rejects_blank else cutout
+
+
+def corrected_cutout(exposure: Exposure, window: Window, rejects_blank: bool, with_variance: bool = False) -> Cutout:
+    """Return float32 fluxes on the mosaic's scale, less the fitted background and stripes, with every mask applied.
+
+    The variance is still as the file states it.
+    """
+    correction = exposure.correction
     with np.errstate(all="ignore"), reading(exposure.path):
-        science = np.asarray(exposure.science(window))
-        if exposure.adjustment.scale != 1:
-            science = science * exposure.adjustment.scale
+        cutout = exposure.read(window, with_variance)
+        image = cutout.image
+        if correction.scale != 1:
+            image = image * correction.scale
         if correction.background is not None:
-            science = science - surface(correction.background, exposure.bounds, window.columns, window.rows)
+            image = image - surface(correction.background, exposure.bounds, window.columns, window.rows)
         if correction.rows is not None:
-            science = science - _row_offsets(exposure, window, correction.rows)
-        return science.astype(np.float32)
+            image = image - _row_offsets(exposure, window, correction.rows)
+        cutout = replace(cutout, image=image.astype(np.float32))
+    return _masked(cutout, exposure, rejects_blank)
 
 
-def unmasked_pixels(exposure: Exposure, window: Window) -> Mask:
-    own = exposure.good_pixels(window)
-    good = np.ones(window.shape, bool) if own is None else np.array(own, bool)
-    if (unmasked := config_mask(exposure, window)) is not None:
-        good &= unmasked
-    if "weights" in exposure.config.cleaning and (blank := exposure.blank(window)) is not None:
-        good &= ~blank
-    return good
-
-
-@dataclass(frozen=True)
-class Science:
-    values: Float32
-    good: Mask
-    variance: Float32 | None = None  # over the background's; None if the noise is unknown
-    lost: Mask | None = None  # to saturation
-    doubts: Float64 | None = None  # (3, source): the x, y and radius of what saturation may have spoilt
-
-    def within(self, window: Window, outer: Window) -> "Science":
-        part = window.within(outer)
-        variance = None if self.variance is None else self.variance[part]
-        lost = None if self.lost is None else self.lost[part]
-        return Science(self.values[part], self.good[part], variance, lost, self.doubts)
-
-
-def _with_variance(exposure: Exposure, window: Window, science: Science) -> Science:
-    """A pixel whose stated error is far above the others' can't have the exposure's weight, and is left out."""
-    noise, good = np.float32(exposure.adjustment.noise), science.good
-    with np.errstate(all="ignore"):
-        variance = corrected_variance(exposure, window, science.values) / noise**2
-        if "weights" in exposure.config.cleaning and exposure.adjustment.variance_scale:
-            light = np.maximum(science.values / noise, 0)
-            is_noisy = ~(variance < _NOISY_PIXEL + 1.5 * light + (_FLAT_ERROR * light) ** 2)
-            good = good & ~(is_noisy & np.isfinite(science.values)) & ~_noisy_rows(variance, light, good)[:, None]
-    return replace(science, good=good, variance=np.maximum(np.nan_to_num(variance, nan=1, posinf=1), 0.25))
-
-
-def _noisy_rows(variance: Float32, light: Float32, good: Mask) -> Mask:
-    """Rows that are noisy all along, as the guide window's are. There a high pixel is no sign of a source."""
-    is_dark = good & (light == 0)
+def _noisy_rows(variance: Float32, light: Float32, usable: Mask) -> Mask:
+    """Return the rows that are noisy all along, as a guide window's are. There a high pixel is no sign of a source."""
+    is_dark = usable & (light == 0)
     return np.count_nonzero(is_dark & (variance > _NOISY_PIXEL), axis=1) > 0.9 * np.maximum(is_dark.sum(1), 20)
 
 
-def _with_cores(science: Science, saturated: Mask, psf: PsfModel | None, window: Window, noise: float) -> Science:
-    """A lost core gets the fitted star's values. As a hole it would leave the star's wings unexplained in the coadd."""
+def _with_relative_variance(cutout: Cutout, exposure: Exposure, rejects_noisy: bool) -> Cutout:
+    """Give the variance over the background's. A pixel that is far noisier can't have the exposure's weight."""
+    noise = np.float32(exposure.correction.noise)
+    with np.errstate(all="ignore"):
+        variance = corrected_variance(exposure, cutout.image, cutout.variance) / noise**2
+        if rejects_noisy and exposure.correction.variance_scale:
+            light = np.maximum(cutout.image / noise, 0)
+            is_noisy = ~(variance < _NOISY_PIXEL + 1.5 * light + (_FLAT_ERROR * light) ** 2)
+            is_noisy &= np.isfinite(cutout.image)
+            cutout = cutout.flagged(rejected=is_noisy | _noisy_rows(variance, light, cutout.usable)[:, None])
+    return replace(cutout, variance=np.maximum(np.nan_to_num(variance, nan=1, posinf=1), _LEAST_VARIANCE))
+
+
+def _with_cores(cutout: Cutout, noise: float) -> tuple[Cutout, Float64]:
+    """Fill each lost core with the fitted star. As a hole it would leave the star's wings unexplained in the coadd.
+
+    Also return (3, source): the x, y and radius of what saturation may have spoilt.
+    """
     from mpimcom.cleaning.saturation import saturated_cores
 
-    if psf is None or science.variance is None:
-        return replace(science, good=science.good & ~saturated, lost=saturated)
-    good = science.good & np.isfinite(science.values)
-    cores = saturated_cores(science.values, science.variance * noise**2, good, saturated, psf, window)
+    is_saturated = cutout.has(PixelFlag.SATURATED)
+    if cutout.psf is None or cutout.variance is None:
+        return cutout.flagged(rejected=is_saturated, lost=is_saturated), np.zeros((3, 0))
+    is_sound = cutout.usable & np.isfinite(cutout.image)
+    cores = saturated_cores(cutout.image, cutout.variance * noise**2, is_sound, is_saturated, cutout.psf, cutout.window)
     is_filled = np.isfinite(cores.predicted)
-    return Science(
-        values=np.where(is_filled, cores.predicted, science.values),
-        good=is_filled | (science.good & (cores.trusted | ~saturated)),
-        variance=np.where(is_filled, 1 + (_FILLED_ERROR / noise * cores.predicted) ** 2, science.variance),
-        lost=saturated & ~cores.trusted,
-        doubts=np.reshape(cores.doubts, (-1, 3)).T,
+    is_lost = is_saturated & ~cores.trusted
+    filled = Cutout.of(
+        cutout.window,
+        np.where(is_filled, cores.predicted, cutout.image),
+        np.where(is_filled, 1 + (_FILLED_ERROR / noise * cores.predicted) ** 2, cutout.variance),
+        rejected=~is_filled & (~cutout.usable | is_lost),
+        saturated=is_saturated,
     )
+    return replace(filled, psf=cutout.psf).flagged(lost=is_lost), np.reshape(cores.doubts, (-1, 3)).T
 
 
-def read_science(exposure: Exposure, window: Window, correction: Correction, psf: PsfModel | None) -> Science:
+def read_science(recipe: Recipe, exposure: Exposure, window: Window, psf: PsfModel | None) -> tuple[Cutout, Float64]:
+    """Return a window as the kernel is to see it. Its variance is over the background's, or None if that is unknown.
+
+    Also return (3, source): the x, y and radius of what saturation may have spoilt.
+    """
     from mpimcom.cleaning import saturation
 
-    config, halo = exposure.config, psf.halo if psf else None
-    is_judged = config.needs_calibration or "Q" in config.maps
-    reach = max(saturation.REACH * is_judged, 0 if halo is None else len(halo) // 2)
-    wider = (window.grown(reach) & exposure.surroundings) | window  # so that every block judges a star alike
-    science = Science(science_pixels(exposure, wider, correction), unmasked_pixels(exposure, wider))
+    correction = exposure.correction
+    halo = psf.halo if psf else None
+    notes_saturation = recipe.needs_calibration or Map.FLAGS in recipe.maps
+    reach = max(saturation.REACH if notes_saturation else 0, 0 if halo is None else len(halo) // 2)
+    wider = (window.grown(reach) & exposure.surroundings) | window  # so that every block treats a star alike
+
+    with_variance = bool(correction.noise and correction.variance_scale)
+    cutout = replace(corrected_cutout(exposure, wider, recipe.weighs_exposures, with_variance), psf=psf)
     if correction.noise:
-        science = _with_variance(exposure, wider, science)
-    if is_judged and (saturated := exposure.saturated(wider)) is not None and saturated.any():
-        if "outliers" in config.cleaning:
-            science = _with_cores(science, saturated, psf, wider, correction.noise)
+        cutout = _with_relative_variance(cutout, exposure, rejects_noisy=recipe.weighs_exposures)
+    else:
+        cutout = replace(cutout, variance=None)
+
+    spoilt = np.zeros((3, 0))
+    if notes_saturation and (is_saturated := cutout.has(PixelFlag.SATURATED)).any():
+        if recipe.rejects_outliers:
+            cutout, spoilt = _with_cores(cutout, correction.noise)
         else:
-            science = replace(science, lost=saturated & ~(science.good & np.isfinite(science.values)))
+            cutout = cutout.flagged(lost=is_saturated & ~(cutout.usable & np.isfinite(cutout.image)))
+
     if psf and halo is not None:
-        science = replace(science, values=without_halos(science.values, science.good, halo, float(psf.planes[0].sum())))
-    return science.within(window, wider)
+        core_light = float(psf.planes[0].sum())
+        cutout = replace(cutout, image=without_halos(cutout.image, cutout.usable, halo, core_light))
+    return cutout.within(window), spoilt

@@ -1,8 +1,6 @@
 """Solving a mosaic's calibration over the ranks. Every step's result is saved, so a killed job resumes."""
 
 import hashlib
-import io
-import logging
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache, partial
@@ -11,35 +9,35 @@ from typing import TypeVar
 
 import numpy as np
 
-from mpimcom.arrays import Complexes, Float32, Float64, Integers, Mask, Rows, Stored
+from mpimcom.arrays import Complexes, Float32, Float64, Integers, Mask, Rows
 from mpimcom.calibration.measuring import Facts, Measurement, measure
+from mpimcom.calibration.saved_steps import Arrays, SavedSteps
 from mpimcom.calibration.steps import CalibrationWork, Solution, matches_of
 from mpimcom.cleaning import alignment, backgrounds, stripes
 from mpimcom.cleaning.alignment import BLUR, FLUX, SHIFT, WARP
 from mpimcom.cleaning.backgrounds import Freedom, Levels
 from mpimcom.cleaning.binning import FineBinned
-from mpimcom.config.model import Config
+from mpimcom.cleaning.noise import typical_noise
 from mpimcom.errors import InputError
-from mpimcom.exposures.caches import read_arrays
-from mpimcom.geometry.block import geometry_of
-from mpimcom.index.footprints import Footprints
-from mpimcom.instruments.psf_sources import MODELLED_FORMATS
-from mpimcom.parallel.fence import Fence
+from mpimcom.exposures.footprints import Footprints
+from mpimcom.logs import get_logger
 from mpimcom.parallel.stopping import Stopper
 from mpimcom.parallel.team import Team
 from mpimcom.products.calibration import EXPOSURE_ROW, Calibration, Example, rows_checksum
+from mpimcom.recipe.choices import Part
+from mpimcom.recipe.recipe import Recipe
 from mpimcom.retry import retrying
 
-log = logging.getLogger(__name__)
+log = get_logger(__name__)
 
 _SWEEPS = 10
 _FIRST_SWEEPS = 3  # that leave each channel's own rows alone, since those could take up everything else
 _LEAST_CORRECTION = 0.01  # of a pixel's noise, in rms, below which no data support one
 _LEAST_OWN_STARS = 30  # for an exposure to have a blur of its own
+_MOST_NOTES = 20
 _GROUP = 16  # exposures that a rank takes together, since they share neighbours
 
 T = TypeVar("T")
-Arrays = dict[str, Stored]
 
 
 @dataclass(frozen=True)
@@ -74,44 +72,46 @@ class Kept:
 
 
 class Solver:
-    """`places` are those of the mosaic's exposures among the footprints, and `files` their digests."""
+    """`indices` are those of the mosaic's exposures among the footprints, and `files` their digests."""
 
     def __init__(
         self,
-        config: Config,
+        recipe: Recipe,
         footprints: Footprints,
-        places: Integers,
+        indices: Integers,
         files: Sequence[str],
-        folder: Path,
-        fence: Fence,
+        saved: SavedSteps,
         world: Team,
         stopper: Stopper,
     ) -> None:
-        self.config, self.footprints, self.places, self.files = config, footprints, places, files
-        self.folder, self.fence, self.world, self.stopper = folder, fence, world, stopper
+        self.recipe = recipe
+        self.footprints = footprints
+        self.indices = indices
+        self.files = files
+        self.saved = saved
+        self.world = world
+        self.stopper = stopper
         self.measured = lru_cache(maxsize=1024)(self._measured)
         self._finely_binned = lru_cache(maxsize=24)(self._read_fine)
         self._stage = ""
 
     def _saved(self, name: str, make: Callable[[], Arrays]) -> Arrays:
-        path = self.folder / f"{name}.npz"
-        if (arrays := read_arrays(path)) is None:
-            np.savez(packed := io.BytesIO(), allow_pickle=False, **(arrays := make()))
-            self.fence.publish_bytes(path, packed.getvalue())
+        if (arrays := self.saved.get(name)) is None:
+            self.saved.put(name, arrays := make())
         return arrays
 
     def _path_of(self, row: int) -> str:
-        return self.footprints.paths[self.places[row]]
+        return str(self.footprints.exposures[self.indices[row]].path)
 
     def _name(self, kind: str, row: int) -> str:
-        place = self.places[row]
+        place = self.indices[row]
         return f"{kind}-{self.footprints.obsids[place]}-{self.footprints.scas[place]}-{self.files[row]}"
 
     def _measure(self, row: int) -> tuple[Arrays, Arrays]:
-        footprint = self.footprints[self.places[row]]
+        footprint = self.footprints[self.indices[row]]
         if footprint.error:
             raise InputError(footprint.error)
-        found, fine = retrying(partial(measure, self.config, footprint))
+        found, fine = retrying(partial(measure, self.recipe, footprint))
         with np.errstate(over="ignore"):
             halved = {name: part.astype(np.float16) for name, part in vars(fine).items()} if fine else {}
         return found.to_arrays(), self._saved(self._name("fine", row), halved.copy) if fine else {}
@@ -120,11 +120,11 @@ class Solver:
         return Measurement.from_arrays(self._saved(self._name("sky", row), lambda: self._measure(row)[0]))
 
     def _read_fine(self, row: int) -> FineBinned:
-        arrays = read_arrays(self.folder / f"{self._name('fine', row)}.npz") or self._measure(row)[1]
+        arrays = self.saved.get(self._name("fine", row)) or self._measure(row)[1]
         return FineBinned(**{name: part.astype(np.float32) for name, part in arrays.items()})
 
     def _for_each(self, work: Callable[[int], T], rows: Sequence[int] | None = None) -> list[T]:
-        rows = range(len(self.places)) if rows is None else rows
+        rows = range(len(self.indices)) if rows is None else rows
         size = max(min(_GROUP, len(rows) // (4 * self.world.size)), 1)
         groups = [rows[start : start + size] for start in range(0, len(rows), size)]
         done = self.world.map(lambda group: [self.stopper.interruptible(partial(work, row)) for row in group], groups)
@@ -142,7 +142,7 @@ class Solver:
         blur = alignment.stellar_blur(stars["blur"], stars["blur_error"], _LEAST_OWN_STARS)
         if not survey:
             return Sighting(found.content, found.facts)
-        alternates = "stripes" in self.config.cleaning and stripes.alternation(*survey.binned.alternation).any()
+        alternates = "stripes" in self.recipe.cleaning and stripes.alternation(*survey.binned.alternation).any()
         shape = survey.cells.shape[0], len(survey.cells.first_cells)
         return Sighting(found.content, found.facts, shape, any(survey.freedom) or bool(alternates), len(stars), blur)
 
@@ -151,7 +151,7 @@ class Solver:
 
     def _anchors(self, table: Rows, seen: list[Sighting], is_held: Mask) -> alignment.Anchors:
         held = np.zeros((len(seen), 4), complex)
-        held[:, SHIFT] = -table["shift_mas"] @ [1, 1j] / (1000 * self.config.native_arcsec)
+        held[:, SHIFT] = -table["shift_mas"] @ [1, 1j] / (1000 * self.recipe.grid.native_arcsec)
         held[:, WARP] = -table["stretch"] - 1j * table["spin"]
         held[:, FLUX], held[:, BLUR] = np.log(table["flux_scale"]), table["defocus"]
         areas = np.array([each.facts.area for each in seen])
@@ -160,7 +160,7 @@ class Solver:
 
     def _turns(self, errors: Complexes, pivots: Complexes) -> Float64:
         """The rotations of the sky that undo the shifts and turns. A stretch is undone about an exposure's middle."""
-        first, centres = geometry_of(self.config, 0), self.footprints.corners[self.places].mean(1)
+        first, centres = self.recipe.geometry(0), self.footprints.corners[self.indices].mean(1)
         x, y = first.projection.to_pixel(centres / np.linalg.norm(centres, axis=1, keepdims=True))
         middles = x + 1j * y
         moves = -errors[:, SHIFT] / first.native_per_pixel - errors[:, WARP] * (
@@ -175,7 +175,7 @@ class Solver:
 
     def _align(self, work: CalibrationWork, solved: Solved, seen: list[Sighting]) -> None:
         """Fill in the shifts and scales, and leave out the exposures that fit nothing."""
-        table, solution, native = solved.table, work.solution, self.config.native_arcsec
+        table, solution, native = solved.table, work.solution, self.recipe.grid.native_arcsec
         pairs = np.concatenate([each["pairs"] for each in self._step("stars", work.match_stars)])
         anchors = self._anchors(table, seen, solution.is_held)
 
@@ -198,7 +198,7 @@ class Solver:
         for name, values in found.items():
             table[name][free] = values[free] + 0.0
         table["noise"][free] /= table["flux_scale"][free]
-        solution.shifts[:] = errors[:, SHIFT] / geometry_of(self.config, 0).native_per_pixel
+        solution.shifts[:] = errors[:, SHIFT] / self.recipe.geometry(0).native_per_pixel
         solution.is_used[is_stranger] = False
         for row in np.flatnonzero(is_gross[:, [SHIFT, FLUX]].any(1)).tolist():
             size = f"{abs(shifts_mas[row]) / 1000:.3f}″ in place and {table['flux_scale'][row] - 1:+.1%} in flux"
@@ -225,7 +225,7 @@ class Solver:
             return alignment.stellar_blur(stars["blur"], stars["blur_error"])
 
         blurs = table["defocus"].copy()
-        if self.config.psf_source[1] in MODELLED_FORMATS:
+        if self.recipe.psf.is_model:
             usual = self.world.by_leader(common) or 0.0
             blurs = np.array([usual + own if each.blur is None or own else each.blur for each, own in zip(seen, blurs)])
         table["blur"][~is_held] = blurs[~is_held]
@@ -241,14 +241,12 @@ class Solver:
         errors = np.full(len(found), np.inf)
         for sweep in range(_SWEEPS):
             work.corrected.cache_clear()
-            path, allowed = (
-                self.folder / f"sweep-{sweep}-{self._stage}.npz",
-                Freedom(True, True, sweep >= _FIRST_SWEEPS),
-            )
-            if (saved := self.world.by_leader(partial(read_arrays, path))) is None:
+            name = f"sweep-{sweep}-{self._stage}"
+            allowed = Freedom(True, True, sweep >= _FIRST_SWEEPS)
+            if (saved := self.world.by_leader(partial(self.saved.get, name))) is None:
                 steps = self._for_each(partial(work.improve, allowed=allowed))
                 saved = {"steps": np.concatenate(steps), "ends": np.cumsum([len(step) for step in steps])}
-                self.world.by_leader(partial(self._saved, path.stem, saved.copy))
+                self.world.by_leader(partial(self._saved, name, saved.copy))
             for row, step in enumerate(np.split(saved["steps"], saved["ends"][:-1])):
                 if step.size:
                     errors[row], levels = step[0], solution.levels[row]
@@ -258,7 +256,7 @@ class Solver:
         return errors
 
     def _level_at_pivot(self, work: CalibrationWork, row: int) -> float:
-        facts, survey, scale = self.measured(row).facts, work.survey(row), geometry_of(self.config, 0).native_per_pixel
+        facts, survey, scale = self.measured(row).facts, work.survey(row), self.recipe.geometry(0).native_per_pixel
         x, y = survey.to_detector.rough_positions(np.array([facts.pivot_x / scale]), np.array([facts.pivot_y / scale]))
         return backgrounds.surface(work.solution.levels[row].background, survey.cells.bounds, x, y).item()
 
@@ -304,11 +302,11 @@ class Solver:
             return None
         row = int(change.argmax())
         rows = solved.offsets(row) if table["rows_crc32"][row] else None
-        return Example(row, *work.before_and_after(row, rows, "stripes" in self.config.cleaning))
+        return Example(row, *work.before_and_after(row, rows, "stripes" in self.recipe.cleaning))
 
     def _first_table(self, seen: list[Sighting], kept: Kept | None) -> Solved:
         table = np.zeros(len(seen), EXPOSURE_ROW)
-        table["obsid"], table["sca"] = self.footprints.obsids[self.places], self.footprints.scas[self.places]
+        table["obsid"], table["sca"] = self.footprints.obsids[self.indices], self.footprints.scas[self.indices]
         table["content"], table["stars"] = [each.content for each in seen], [each.stars for each in seen]
         table["noise"] = [each.facts.noise for each in seen]
         table["variance_scale"] = [each.facts.variance_scale for each in seen]
@@ -347,13 +345,13 @@ class Solver:
 
     def solve(self, seen: list[Sighting], kept: Kept | None = None) -> Solved:
         """Collective. `seen` are the sightings of all the exposures."""
-        steps, solved = self.config.cleaning, self._first_table(seen, kept)
+        steps, solved = self.recipe.cleaning, self._first_table(seen, kept)
         table, is_held = solved.table, np.isin(np.arange(len(seen)), list(kept.rows) if kept else [])
         self._stage = hashlib.sha256(table.tobytes() + is_held.tobytes()).hexdigest()[:12]
         is_used = np.array([each.coarse_shape[0] and row not in solved.left_out for row, each in enumerate(seen)], bool)
         levels = self._for_each(lambda row: self._first_levels(row, seen[row], solved, kept))
         solution = Solution(is_used, is_held, table["flux_scale"], np.zeros(len(seen), complex), levels)
-        corners, scale = self.footprints.corners[self.places], geometry_of(self.config, 0).native_per_pixel
+        corners, scale = self.footprints.corners[self.indices], self.recipe.geometry(0).native_per_pixel
         work = CalibrationWork(self.measured, self._finely_binned, corners, scale, solution)
         solved.offsets = partial(self._offsets, work, kept)
         if not (is_used & ~is_held).any():
@@ -369,3 +367,15 @@ class Solver:
         self._keep_offsets(work, table, uneven)
         solved.example = self.world.by_leader(partial(self._example, work, solved))
         return solved
+
+    def calibration(self, solved: Solved, kept: Kept | None, path: Path) -> Calibration:
+        """Return what was solved as a calibration, with the exposures' weights, and warn of what was found."""
+        table = solved.table
+        typical = (kept and kept.calibration.typical_noise) or typical_noise(table["noise"])
+        if self.recipe.weighs_exposures and typical:
+            table["weight"] = (typical / np.where(table["noise"] > 0, table["noise"], typical)) ** 2
+        for note in solved.notes[:_MOST_NOTES]:
+            log.warning("%s", note)
+        settings = self.recipe.choices.of(Part.CALIBRATION)
+        findings = solved.left_out, solved.errors, solved.example, solved.notes
+        return Calibration(path, settings, typical, table, *findings, is_fresh=kept is None)

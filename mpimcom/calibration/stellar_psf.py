@@ -1,11 +1,12 @@
 """Measuring a mosaic's PSFs from its own stars."""
 
-import logging
 import math
 from collections import defaultdict
-from collections.abc import Sequence
-from contextlib import closing, suppress
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
@@ -15,20 +16,20 @@ from mpimcom.calibration.measuring import measured_noise, whole_detector
 from mpimcom.cleaning import binning
 from mpimcom.cleaning.cells import Cells
 from mpimcom.cleaning.noise import Noise
-from mpimcom.config.model import Config
 from mpimcom.errors import InputError
 from mpimcom.exposures.astrometry import directions
 from mpimcom.exposures.exposure import Exposure
-from mpimcom.exposures.stellar_psfs import packed_psfs, psf_key, read_psfs, stellar_psf_path
-from mpimcom.files import file_stamp, write_bytes
+from mpimcom.exposures.footprints import Footprint, Footprints
+from mpimcom.exposures.psf_sources import PsfSource
 from mpimcom.geometry.sphere import Projection, dot, unit_vectors
 from mpimcom.geometry.window import Window
-from mpimcom.index.footprints import Footprint, Footprints
-from mpimcom.instruments.formats import instrument_of
+from mpimcom.logs import get_logger
 from mpimcom.parallel.team import Team
+from mpimcom.products.stellar_psfs import psf_key
 from mpimcom.psf.from_stars import MeasuredPsf, Optics, StarStamps, modelled_psf, psf_from_stars
+from mpimcom.psf.model import PsfModel
 
-log = logging.getLogger(__name__)
+log = get_logger(__name__)
 
 _MOST_EXPOSURES = 16  # of each detector, those nearest the mosaic's centre
 _MOST_STARS = 120  # of an exposure
@@ -38,15 +39,38 @@ _NEIGHBOUR_SHARE = 0.15  # of a star's peak, above which another peak near it ru
 _USUAL_BLUR = 0.1  # pixels², of a detector's diffusion and a telescope's jitter
 
 
+class StarSearch(NamedTuple):
+    """How the stars are looked for, and how their PSF is sampled."""
+
+    centre: tuple[float, float]  # of the mosaic; the exposures nearest to it are used
+    oversampling: int
+    rejects_blank: bool
+
+
+@dataclass(frozen=True)
+class MeasuredPsfs(PsfSource):
+    """PSFs from the stars that are kept in memory, by `psf_key`."""
+
+    psfs: Mapping[str, MeasuredPsf] = field(default_factory=dict, compare=False)
+
+    is_noisy = True
+
+    def load(self, exposure: Exposure) -> PsfModel:
+        if (key := psf_key(exposure)) not in self.psfs:
+            raise InputError(f"{exposure.path}: no PSF was measured for {key} (INPSF)")
+        return self.model(self.psfs[key].planes, exposure, "the stars")
+
+
 class _Sources:
     """The brightest peaks of one exposure, with the pixels round them in units of its noise."""
 
-    def __init__(self, exposure: Exposure) -> None:
-        noise = measured_noise(exposure, exposure.surroundings.middle_pixel.grown(512) & exposure.surroundings)[0]
+    def __init__(self, exposure: Exposure, rejects_blank: bool) -> None:
+        middle = exposure.surroundings.middle_pixel.grown(512) & exposure.surroundings
+        noise = measured_noise(exposure, middle, rejects_blank)[0]
         if not noise.sigma:  # a simulation
-            peak = np.nanmax(np.abs(exposure.science(exposure.surroundings)), initial=0)
+            peak = np.nanmax(np.abs(exposure.read(exposure.surroundings).image), initial=0)
             noise = Noise(1e-4 * peak or 1.0, is_noiseless=True)
-        image, good = whole_detector(exposure, noise)
+        image, good = whole_detector(exposure, noise, rejects_blank)
         excess = binning.excess_over_sky(image, good, Cells(exposure.bounds, ()))
         self.rows, self.columns = binning.bright_peaks(excess, 4, _MOST_STARS, _LEAST_PEAK)
         padded = np.pad(np.where(good, excess, np.float32(np.nan)), _SOURCE_REACH, constant_values=np.nan)
@@ -107,48 +131,47 @@ class _Sources:
         return stamps.only(is_alone & is_whole)
 
 
-def _measure(config: Config, footprints: Sequence[Footprint]) -> MeasuredPsf:
-    """Of one detector."""
-    sources, instrument, oversampling = [], instrument_of(config), config.psf_source[2]
+def _measure(search: StarSearch, footprints: Sequence[Footprint]) -> MeasuredPsf:
+    """Return the PSF of one detector."""
+    sources = []
     for footprint in footprints:
-        with suppress(InputError), closing(footprint.exposure(config)) as exposure:
-            sources.append(_Sources(exposure))
-    band, pixel = config.filter_name, config.native_arcsec
+        with suppress(InputError), footprint.opened() as exposure:
+            sources.append(_Sources(exposure, search.rejects_blank))
+    first = footprints[0].opened()
+    instrument, band, pixel = first.instrument, first.band, first.pixel_arcsec
     optics = Optics(instrument.lambda_over_d(band, pixel), instrument.obscuration, instrument.cutoff(band, pixel))
     widths = np.concatenate([[], *(each.widths() for each in sources)])
     if widths.size:
         width = max(float(np.quantile(widths, 0.3)), 1.2)
         radius = int(np.clip(4.5 * width, 10, _SOURCE_REACH))
-        plane = Projection(*config.centre, pixel)
+        plane = Projection(*search.centre, pixel)
         parts = [each.stamps(number, radius, plane) for number, each in enumerate(sources)]
         if len(stamps := StarStamps(*(np.concatenate(each) for each in zip(*(vars(part).values() for part in parts))))):
-            return psf_from_stars(stamps, optics, width, oversampling)
+            return psf_from_stars(stamps, optics, width, search.oversampling)
     if math.isnan(optics.lambda_over_d):
-        raise InputError(
-            f"{footprints[0].path}: shows no star, and its telescope is unknown; name a PSF's file in INPSF"
-        )
-    return MeasuredPsf(modelled_psf(optics, _USUAL_BLUR, oversampling, 24), 0, is_model=True)
+        raise InputError(f"{first.path}: shows no star, and its telescope is unknown; name a PSF's file in INPSF")
+    return MeasuredPsf(modelled_psf(optics, _USUAL_BLUR, search.oversampling, 24), 0, is_model=True)
 
 
-def _by_detector(config: Config, footprints: Footprints, places: Integers) -> dict[str, list[Footprint]]:
-    nearness = dot(footprints.corners[places].mean(1), unit_vectors(*config.centre))
+def _by_detector(search: StarSearch, footprints: Footprints, indices: Integers) -> dict[str, list[Footprint]]:
+    nearness = dot(footprints.corners[indices].mean(1), unit_vectors(*search.centre))
     groups = defaultdict(list)
-    for place in places[np.argsort(-nearness, kind="stable")].tolist():
-        with suppress(InputError), closing(footprints[place].exposure(config)) as exposure:
-            groups[psf_key(exposure)].append(footprints[place])
+    for index in indices[np.argsort(-nearness, kind="stable")].tolist():
+        with suppress(InputError), footprints[index].opened() as exposure:
+            groups[psf_key(exposure)].append(footprints[index])
     return {key: group[:_MOST_EXPOSURES] for key, group in sorted(groups.items())}
 
 
 def measured_psfs(
-    config: Config, footprints: Footprints, places: Integers, world: Team, known: Sequence[str] = ()
+    search: StarSearch, footprints: Footprints, indices: Integers, world: Team, known: Sequence[str] = ()
 ) -> dict[str, MeasuredPsf]:
-    """Collective. Of the detectors that some exposures are from, but for the `known` ones."""
+    """Collective. Return the PSFs of the detectors that some exposures are from, but for the `known` ones."""
     groups = {
         key: group
-        for key, group in world.by_leader(partial(_by_detector, config, footprints, places)).items()
+        for key, group in world.by_leader(partial(_by_detector, search, footprints, indices)).items()
         if key not in known
     }
-    psfs = dict(zip(groups, world.map(partial(_measure, config), list(groups.values()))))
+    psfs = dict(zip(groups, world.map(partial(_measure, search), list(groups.values()))))
     for key, psf in psfs.items() if world.leads else ():
         if psf.is_model:
             fitted = f"with a blur fitted to {psf.stars} image(s) of stars" if psf.stars else "for want of any star"
@@ -156,20 +179,3 @@ def measured_psfs(
         else:
             log.info("the PSF of %s is measured from %d images of stars", key, psf.stars)
     return psfs
-
-
-def ensure_stellar_psfs(config: Config, footprints: Footprints, places: Integers, world: Team, afresh: bool) -> None:
-    """Collective. A detector's PSF is kept once it is measured, since blocks rest on it, unless `afresh`."""
-    if config.psf_source[:2] != ("", "stars") or not config.reads_psf:
-        return
-    path, oversampling = stellar_psf_path(config), config.psf_source[2]
-    kept = world.by_leader(lambda: read_psfs(path, oversampling) if file_stamp(path) and not afresh else {})
-    psfs = kept | measured_psfs(config, footprints, places, world, list(kept))
-
-    def save() -> None:
-        content = packed_psfs(psfs, oversampling)
-        if not file_stamp(path) or path.read_bytes() != content:  # a new time would make every block look at it again
-            write_bytes(path, content)
-
-    if len(psfs) > len(kept):
-        world.by_leader(save)

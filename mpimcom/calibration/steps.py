@@ -13,7 +13,7 @@ from mpimcom.cleaning import alignment, backgrounds, stripes
 from mpimcom.cleaning.backgrounds import Freedom, Levels
 from mpimcom.cleaning.binning import FineBinned
 from mpimcom.cleaning.cells import FINE, NODES, Cells, OthersSky, SkyMap
-from mpimcom.index.footprints import side_arcsec
+from mpimcom.exposures.footprints import side_arcsec
 
 _MOST_NEIGHBOURS = 10  # that an exposure chooses, so that a deep field costs no more for each than the wide survey
 _FINE_NEIGHBOURS = 8

@@ -12,7 +12,6 @@ from mpimcom.changes.epochs import Dates, Epoch, Epochs, Model, Spectra, TileEpo
 from mpimcom.changes.point_fits import RADIUS, Aperture, photon_variance
 from mpimcom.coadding.sky.work import SkyWork
 from mpimcom.errors import ConfigError
-from mpimcom.geometry.block import geometry_of
 from mpimcom.geometry.sphere import unit_vectors
 from mpimcom.parallel.tasks import Task
 
@@ -136,7 +135,7 @@ def light_curves(epochs: Epochs, ra: Float64, dec: Float64, dates: Dates | None 
     """Collective. Return an astropy table, with a row for each place and exposure."""
     from astropy.table import Table
 
-    config, first, vectors, rows = epochs.config, geometry_of(epochs.config, 0), unit_vectors(ra, dec), []
+    config, first, vectors, rows = epochs.config, epochs.config.geometry(0), unit_vectors(ra, dec), []
     side, margin = first.grid.block_side, first.grid.pad * first.stamp_side
     bx, by = np.floor((np.array(first.projection.to_pixel(vectors)) + 0.5 - margin) / side)
     is_inside = (np.minimum(bx, by) >= 0) & (np.maximum(bx, by) < config.blocks_per_side)
@@ -151,7 +150,7 @@ def light_curves(epochs: Epochs, ra: Float64, dec: Float64, dates: Dates | None 
     if not rows:
         raise ConfigError(f"no exposure{' of the template' if dates else ''} covers RA {ra[0]:g}, Dec {dec[0]:g}")
     units = {"ra": "deg", "dec": "deg", "mjd": "d", "flux": config.flux_unit, "flux_err": config.flux_unit}
-    about = {"product": "lightcurve", "format": 1, "filter": config.filter_name}
+    about = {"product": "lightcurve", "format": 1, "filter": config.band}
     about |= {"flux_is_over": "the template" if dates else "the coadd"}
     about |= {"flags": ", ".join(f"{flag.value} {flag.name}" for flag in CurveFlag)}
     table = Table(rows=rows, names=_COLUMNS, units=units, meta=about)

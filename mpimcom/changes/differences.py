@@ -1,8 +1,8 @@
 """Each exposure less the model of the others, or of a template, on its own pixels."""
 
 import re
+from collections import Counter
 from collections.abc import Callable, Sequence
-from contextlib import closing
 from enum import IntFlag
 from functools import partial
 from pathlib import Path
@@ -13,22 +13,23 @@ from astropy.io import fits
 from scipy import ndimage
 
 from mpimcom.arrays import Float32, Integers, Stored
-from mpimcom.calibration.science import corrected_exposure
 from mpimcom.changes.detection import Change, confirmed, find_changes
 from mpimcom.changes.epochs import Dates, Epoch, Epochs, Spectra, TileEpochs
 from mpimcom.cleaning.frames import Stack
 from mpimcom.cleaning.noise import robust_sigma
 from mpimcom.coadding.sky.work import SkyWork
-from mpimcom.config.dates import iso_date
+from mpimcom.dates import iso_date
 from mpimcom.exposures.astrometry import directions
 from mpimcom.exposures.exposure import Exposure
-from mpimcom.exposures.record import ExposureRecord, reaching
 from mpimcom.geometry.sphere import sky_angles
 from mpimcom.geometry.window import Window
 from mpimcom.parallel.tasks import Task
 from mpimcom.planning.plans import BlockPlan
 from mpimcom.products.protection import require_replaceable
+from mpimcom.products.record import ExposureRecord, reaching
 from mpimcom.products.writer import Cards, header, write_fits
+
+Stems = dict[tuple[int, int], str]  # by obsid and detector
 
 DIFFERENCE_FORMAT = 1
 _COLUMNS = ("ra", "dec", "mjd", "flux", "flux_err", "significance", "seen_in", "exposure", "detector")
@@ -116,7 +117,22 @@ def _wcs_cards(exposure: Exposure, window: Window) -> Cards:
     return dict(fit_wcs_from_points((x, y), sky, sip_degree=3).to_header(relax=True))
 
 
-def _write(epochs: Epochs, plan: BlockPlan, work: SkyWork, folder: Path, pieces: Sequence[_Piece]) -> Path:
+def file_stems(exposures: Sequence[Exposure]) -> Stems:
+    """Return how each exposure's differences begin their names: as its own file, but never as another's."""
+    stems = {}
+    for exposure in exposures:
+        bare = re.sub(r"(?i)(\.(fits?|fts|asdf|gz|fz|bz2))+$", "", exposure.name)
+        stems[exposure.obsid, exposure.sca] = "_".join(part for part in bare.split("/") if part != "..")[-200:]
+    counts = Counter((stem.casefold(), sca) for (_, sca), stem in stems.items())  # some file systems ignore case
+    return {
+        (obsid, sca): stem if counts[stem.casefold(), sca] == 1 else f"{stem}_{obsid}"
+        for (obsid, sca), stem in stems.items()
+    }
+
+
+def _write(
+    epochs: Epochs, plan: BlockPlan, work: SkyWork, folder: Path, stems: Stems, pieces: Sequence[_Piece]
+) -> Path:
     number, config = pieces[0].exposure, epochs.config
     record, psf = reaching(work.inputs.records)[number], work.inputs.psfs[number].model
     rows, columns, *planes = (np.concatenate(each) for each in list(zip(*pieces))[1:])
@@ -124,14 +140,13 @@ def _write(epochs: Epochs, plan: BlockPlan, work: SkyWork, folder: Path, pieces:
     images = [np.full(window.shape, fill, kind) for fill, kind in ((np.nan, "f4"), (np.nan, "f4"), (1, "i2"))]
     for image, plane in zip(images, planes):
         image[rows - window.y0, columns - window.x0] = plane
-    footprint = next(each for each in plan.footprints if (each.obsid, each.sca) == record.key)
-    with closing(corrected_exposure(config, footprint, epochs.calibration.correction(*record.key))) as exposure:
+    footprint = next(each for each in plan.footprints if each.key == record.key)
+    with footprint.opened(epochs.calibration.correction(*record.key)) as exposure:
         cards = _wcs_cards(exposure, window)
     cards |= {"PRODUCT": "difference", "MPIMDIF": DIFFERENCE_FORMAT, "EXPOSURE": record.file, "DETNUM": record.sca}
-    cards |= {"FILTER": config.filter_name, "BUNIT": config.flux_unit, "LTV1": -window.x0, "LTV2": -window.y0}
+    cards |= {"FILTER": config.band, "BUNIT": config.flux_unit, "LTV1": -window.x0, "LTV2": -window.y0}
     cards |= {"MJD-BEG": record.mjd, "DATE-BEG": iso_date(record.mjd)} if record.mjd else {}
-    name = re.sub(r"(\.(fits?|fts|asdf|gz|fz|bz2))+$", "", record.file)
-    path = folder / f"{name}_{record.sca}_{plan.geometry.name}_diff.fits"
+    path = folder / f"{stems[record.key]}_{record.sca}_{plan.geometry.name}_diff.fits"
     require_replaceable(path, [config])
     stamp = psf.at(*window.middle[::-1]).astype("f4")
     hdus = [
@@ -155,14 +170,15 @@ def write_differences(
     from astropy.table import Table
 
     paths, rows, unit = [], [], epochs.config.flux_unit
+    stems = file_stems(epochs.footprints.exposures)
     for plan, work, spectra in epochs.blocks(numbers):
         by_exposure: dict[int, list[_Piece]] = {}
         for pieces, found in epochs.world.map(partial(_tile_differences, work, spectra, is_chosen, dates), work.tasks):
             rows += found
             for piece in (piece for piece in pieces if piece.rows.size):
                 by_exposure.setdefault(piece.exposure, []).append(piece)
-        paths += epochs.world.map(partial(_write, epochs, plan, work, folder), list(by_exposure.values()))
+        paths += epochs.world.map(partial(_write, epochs, plan, work, folder, stems), list(by_exposure.values()))
     units = {"ra": "deg", "dec": "deg", "mjd": "d", "flux": unit, "flux_err": unit}
-    about = {"product": "changes", "format": DIFFERENCE_FORMAT, "filter": epochs.config.filter_name}
+    about = {"product": "changes", "format": DIFFERENCE_FORMAT, "filter": epochs.config.band}
     kinds = (*[float] * 6, int, str, int)
     return paths, Table(rows=rows or None, names=_COLUMNS, dtype=kinds, units=units, meta=about)

@@ -12,12 +12,10 @@ from mpimcom.cleaning.variables import PsfTable
 from mpimcom.coadding.reading import BlockInputs, load_exposure
 from mpimcom.coadding.sky.work import SkyWork
 from mpimcom.coadding.square_cleaning import SquareCleaner
-from mpimcom.config.dates import SLACK, date_range
 from mpimcom.config.model import Config
-from mpimcom.config.presets import sky_kappa
-from mpimcom.config.validation import with_settings
+from mpimcom.dates import SLACK, date_range
 from mpimcom.errors import ConfigError, InputError
-from mpimcom.exposures.record import ExposureRecord, reaching
+from mpimcom.exposures.footprints import Footprints
 from mpimcom.kernels.sky.operator import SkyOperator, View
 from mpimcom.kernels.sky.tile import Tile
 from mpimcom.kernels.sky.views import taper
@@ -26,8 +24,11 @@ from mpimcom.parallel.tasks import Key, Task
 from mpimcom.parallel.team import Team
 from mpimcom.parallel.workers import Workers
 from mpimcom.planning.plans import BlockPlan
+from mpimcom.planning.recipes import recipe_of
 from mpimcom.planning.survey import survey
 from mpimcom.products.calibration import Calibration
+from mpimcom.products.record import ExposureRecord, reaching
+from mpimcom.recipe.recipe import Recipe
 from mpimcom.run.job import Job
 
 Dates = tuple[float, float]
@@ -118,6 +119,8 @@ class Epochs:
     """A calibrated mosaic. It needs no blocks."""
 
     config: Config
+    recipe: Recipe  # with the Sky kernel, whatever the config's is
+    footprints: Footprints
     calibration: Calibration
     world: Team
 
@@ -125,21 +128,22 @@ class Epochs:
     def of(cls, config: Config, world: Team) -> "Epochs":
         """Collective."""
         job = Job(config, world)
-        if not config.reads_psf or (calibration := job.calibrate()) is None:
+        if not job.recipe.reads_psf or (calibration := job.calibrate()) is None:
             raise ConfigError("changes are measured with each exposure's PSF and noise; set CLEAN to all")
         if not calibration.typical_noise:
-            raise InputError(f"{config.exposures[0]}: its exposures have no noise, against which to measure changes")
-        modelled = {"LAKERNEL": "Sky", "KAPPAC": [sky_kappa(config.filter)], "EXTRAINPUT": [], "STOP": 0}
-        return cls(with_settings(job.config, modelled), calibration, world)
+            raise InputError(f"{config.source}: its exposures have no noise, against which to measure changes")
+        kappa = config.instrument.usual_target(config.band).sky_kappa
+        modelled = {"kernel_name": "Sky", "kappas": (kappa,), "extra_layers": (), "stop": 0}
+        return cls(config, recipe_of(job.config.model_copy(update=modelled)), job.footprints, calibration, world)
 
     def blocks(self, numbers: Sequence[int]) -> Iterator[tuple[BlockPlan, SkyWork, Spectra]]:
         """Collective. Every rank holds one block's inputs at a time."""
-        plans = survey(self.config, numbers, self.world)
-        for plan in (plans[place] for place in range(len(plans))):
-            load = partial(load_exposure, self.config, plan.geometry, calibration=self.calibration)
+        plans = survey(self.recipe, self.footprints, numbers, self.world)
+        for plan in plans:
+            load = partial(load_exposure, self.recipe, plan.geometry, calibration=self.calibration)
             with threadpool_limits(1):
                 loaded = map_spilling(self.world, load, plan.footprints, self.config.scratch)
                 work = SkyWork(
-                    plan.geometry, BlockInputs(self.config, plan.geometry, loaded), Workers(1, self.world.rank)
+                    plan.geometry, BlockInputs(self.recipe, plan.geometry, loaded), Workers(1, self.world.rank)
                 )
                 yield plan, work, Spectra(work)

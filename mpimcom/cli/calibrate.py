@@ -24,7 +24,7 @@ def calibrate(
     status = 0
     with lifetime.supervised(time_limit, stall_limit) as stopper:
         configs = [common.read_config(path, assignments, "mpimcom.run.job") for path in common.config_paths(paths)]
-        from mpimcom.calibration.calibrator import summary
+        from mpimcom.run.calibrator import summary
         from mpimcom.run.job import Job, RunOptions
 
         try:

@@ -14,7 +14,7 @@ from mpimcom.parallel.launcher import memory_bytes
 
 if TYPE_CHECKING:
     from mpimcom.config.model import Config
-    from mpimcom.index.footprints import Footprints
+    from mpimcom.exposures.footprints import Footprints
 
 
 def _mpi_library() -> str:
@@ -85,6 +85,7 @@ def _check(config_path: Path, blocks: str | None, assignments: list[str] | None,
     from mpimcom.planning import preflight
     from mpimcom.planning.blocks import choose_blocks
     from mpimcom.planning.plans import refuse_oversized
+    from mpimcom.planning.recipes import recipe_of
     from mpimcom.planning.survey import survey
     from mpimcom.run.life import Ledger
     from mpimcom.run.settling import settle
@@ -95,7 +96,7 @@ def _check(config_path: Path, blocks: str | None, assignments: list[str] | None,
     problems = world.by_leader(lambda: [preflight.unwritable(output_folder, "OUT")])
     found, no_files = _footprints(config, not problems[0], forecast)
     config = world.by_leader(partial(settle, config, found)) if no_files is None else config
-    plans = survey(config, choose_blocks(config, blocks), world, threads=threads, footprints=found)
+    plans = survey(recipe_of(config), found, choose_blocks(config, blocks), world, threads)
     if not plans:
         common.say("no block is chosen")
         return 0
@@ -122,7 +123,7 @@ def _check(config_path: Path, blocks: str | None, assignments: list[str] | None,
     depths = plans.estimates.mean_depths
     report = {
         "blocks": f"{len(plans)}, of which {(plans.estimates.exposure_counts == 0).sum()} have no exposure",
-        "exposures": f"{len(footprints)} in {config.filter_name}, {min(depths):.1f} to {max(depths):.1f} deep",
+        "exposures": f"{len(footprints)} in {config.band}, {min(depths):.1f} to {max(depths):.1f} deep",
         "MPI": f"{_mpi_library()}; {world.size} rank(s)",
         "HDF5": f"{h5py.version.hdf5_version}, {'parallel' if has_mpio() else 'serial: a store file for each rank'}",
         "time": f"about {float(f'{needs.core_seconds / 3600:.2g}'):,.10g} core-hours with {config.kernel}",

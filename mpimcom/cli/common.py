@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from mpimcom.config import typed
+from mpimcom import typed
 from mpimcom.errors import ConfigError, MpimcomError
 from mpimcom.parallel import launcher
 from mpimcom.parallel.imports import sharing_imports
@@ -103,7 +103,7 @@ def read_config(path: Path, assignments: list[str] | None, *modules: str) -> "Co
 
     def read() -> "Config":
         from mpimcom.config.parsing import parse_assignments
-        from mpimcom.planning.settings import load_config
+        from mpimcom.planning.loading import load_config
 
         config = load_config(path, **parse_assignments(assignments or []))
         load_code()
@@ -116,7 +116,7 @@ def config_paths(given: Sequence[Path]) -> list[Path]:
     """Collective. A folder stands for its configs, if it has any."""
 
     def inside(path: Path) -> list[Path]:
-        names = sorted(path.iterdir()) if path.is_dir() else []
+        names = sorted(path.iterdir()) if isinstance(path, Path) and path.is_dir() else []
         configs = [each for each in names if re.fullmatch(r"(?i)[^.].*(?<!asn)\.(json|toml)", each.name)]
         return configs if configs and not any(re.search(r"_\d+_\d+\..*fits", each.name) for each in names) else [path]
 
@@ -154,9 +154,8 @@ def as_begun(config: "Config") -> "Config":
 
 
 def block_names(config: "Config", numbers: Sequence[int], most: int = 50) -> str:
-    from mpimcom.geometry.block import geometry_of
 
-    names = ", ".join(geometry_of(config, number).name for number in numbers[:most])
+    names = ", ".join(config.geometry(number).name for number in numbers[:most])
     return names + (f" and {len(numbers) - most} more" if len(numbers) > most else "")
 
 

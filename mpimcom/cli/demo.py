@@ -23,9 +23,8 @@ def demo(folder: Annotated[Path, typer.Argument(help="Where the results go.")] =
     from mpimcom.analysis.summary import analyse
     from mpimcom.cli.progress import Progress
     from mpimcom.config.parsing import format_settings, read_settings
-    from mpimcom.config.presets import recommended_target
     from mpimcom.files import write_text
-    from mpimcom.planning.settings import load_config
+    from mpimcom.planning.loading import load_config
     from mpimcom.report.demo_figure import demo_figure
     from mpimcom.report.page import render_report
     from mpimcom.report.pictures import save_figure
@@ -39,7 +38,8 @@ def demo(folder: Annotated[Path, typer.Argument(help="Where the results go.")] =
     scene = Scene(stars=5, galaxies=7, size_arcsec=10.0, noise=2.0)
     frames = [with_faults(frame, scene.noise) for frame in scene.frames()]
     config_path = write_scene(folder, scene, frames=frames)
-    settings = read_settings(config_path) | recommended_target(scene.band, "Sky") | _SETTINGS
+    settings = read_settings(config_path) | _SETTINGS
+    del settings["KAPPAC"]  # which is the stamp kernels'
     write_text(config_path, format_settings(settings))
     config = load_config(config_path)
     with closing(Progress(config, Team())) as progress:

@@ -11,6 +11,12 @@ from mpimcom.cli.lightcurve import Template, require_table_path, write_table
 from mpimcom.errors import ConfigError
 
 
+def _matches(name: str, pattern: str) -> bool:
+    """An exposure's name has its folder only where two share a file name, and only then does the pattern's count."""
+    own = [part for part in Path(name).parts if part != ".."]
+    return all(fnmatch(part, wanted) for part, wanted in zip(own[::-1], Path(pattern).parts[::-1]))
+
+
 def difference(
     config_path: common.ConfigPath,
     exposures: Annotated[
@@ -26,8 +32,8 @@ def difference(
     world, config = common.world(), common.read_config(config_path, assignments, "mpimcom.changes.differences")
     from mpimcom.changes.differences import write_differences
     from mpimcom.changes.epochs import Epochs, template_dates
-    from mpimcom.exposures.record import ExposureRecord
     from mpimcom.planning.blocks import choose_blocks
+    from mpimcom.products.record import ExposureRecord
 
     folder, wanted, basis = output or Path(config.out + "_differences"), template_dates(dates), template_dates(template)
     common.require_suffix(folder, (), "a folder")
@@ -36,7 +42,7 @@ def difference(
     require_table_path(listing, config, [config_path])
 
     def is_chosen(record: ExposureRecord) -> bool:
-        if exposures and not any(fnmatch(record.file, Path(name).name) for name in exposures):
+        if exposures and not any(_matches(record.file, pattern) for pattern in exposures):
             return False
         if wanted:
             return wanted[0] <= record.mjd <= wanted[1]

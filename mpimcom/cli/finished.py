@@ -9,14 +9,16 @@ import typer
 
 from mpimcom.cli import common
 from mpimcom.errors import ConfigError
+from mpimcom.files import location_of
 
 if TYPE_CHECKING:
     from mpimcom.geometry.window import Window
     from mpimcom.mosaic.mosaic import Mosaic
 
 _HELP = "A run's config, its folder of blocks, or one block's file or address."
-Source = Annotated[Path, typer.Argument(metavar="CONFIG", help=_HELP)]
-Sources = Annotated[list[Path], typer.Argument(metavar="CONFIG...", help=_HELP)]
+# An address is not made a Path, which would change its query and show its secrets.
+Source = Annotated[Path, typer.Argument(metavar="CONFIG", help=_HELP, parser=location_of)]
+Sources = Annotated[list[Path], typer.Argument(metavar="CONFIG...", help=_HELP, parser=location_of)]
 Output = Annotated[Path | None, typer.Option("--output", "-o", help="Where to write; beside the blocks by default.")]
 StarLayers = Annotated[list[str] | None, typer.Option("--stars", help="A star layer to measure, or LAYER@ORDER.")]
 Ra = Annotated[str | None, typer.Option(help="Of the centre: degrees, 00:43:37.6 or 00h43m37.6s.")]

@@ -9,12 +9,13 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from mpimcom import typed
 from mpimcom.cli import common
-from mpimcom.config import typed
 from mpimcom.errors import ConfigError
 
 if TYPE_CHECKING:
-    from mpimcom.config.model import Settings
+    from mpimcom.config.keys import Settings
+    from mpimcom.files import Location
 
 _QUESTIONS = (
     "INDATA", "OBSFILE", "FILTER", "INPSF", "PMASK", "CMASK", "EXTRAINPUT", "CTR", "BLOCK", "OUTSIZE", "FADE", "PAD",
@@ -22,6 +23,9 @@ _QUESTIONS = (
 )  # fmt: skip
 _LISTS = ("INDATA", "INPSF", "CTR", "OUTSIZE", "KAPPAC", "EXTRAINPUT")
 _PATHS = ("INDATA", "OBSFILE", "INPSF", "PMASK")
+_OFFERED = {"INPSF": "roman", "BLOCK": 1, "OUTSIZE": [48, 32, 0.0390625], "OUT": "out/coadd"}
+# Each answer is checked in a whole config, where these stand for the answers that are still to come.
+_UNANSWERED = _OFFERED | {"INDATA": ["in", "anlsim"], "FILTER": 0, "INPSF": "stars", "CTR": [0, 0], "FADE": 0}
 
 
 def _answer(name: str, text: str) -> Any:
@@ -41,16 +45,14 @@ def _answer(name: str, text: str) -> Any:
 
 def _ask(settings: "Settings", fixed: "Settings") -> "Settings":
     from mpimcom.config.model import KEYS
-    from mpimcom.config.presets import recommended_target
-    from mpimcom.instruments.discovery import PLACEHOLDERS
-    from mpimcom.planning.settings import load_config
+    from mpimcom.planning.loading import load_config
 
     print("Press Enter to take the value in brackets. Separate a list's values with spaces.")
     is_kappa_open = False  # one that the user left at its default follows the kernel, which is asked later
     for name in (name for name in _QUESTIONS if name not in fixed):
-        known = load_config(PLACEHOLDERS | {"FADE": 0} | settings)
-        offered = {key: PLACEHOLDERS[key] for key in ("BLOCK", "OUTSIZE", "OUT", "INPSF")}
-        offered |= recommended_target(known.filter, known.kernel) | settings
+        known = load_config(_UNANSWERED | settings)
+        target = known.instrument.usual_target(known.band)
+        offered = _OFFERED | dict(known.instrument.default_settings) | target.settings(known.kernel.is_tiled) | settings
         default = offered.get(name, None if KEYS[name].is_required() else KEYS[name].default)
         print(f"\n{KEYS[name].description}")
         while True:
@@ -59,7 +61,7 @@ def _ask(settings: "Settings", fixed: "Settings") -> "Settings":
                 if not text and default is None:
                     raise ConfigError(f"{name} is required")
                 value = _answer(name, text) if text else default
-                checked = load_config(PLACEHOLDERS | {"FADE": 0} | settings | {name: value}).to_dict()[name]
+                checked = load_config(_UNANSWERED | settings | {name: value}).to_dict()[name]
                 break
             except EOFError:
                 raise ConfigError(f"the answers ended at {name}; nothing was written") from None
@@ -72,7 +74,7 @@ def _ask(settings: "Settings", fixed: "Settings") -> "Settings":
             is_kappa_open = True
         settings = settings | {name: value}
         if name == "LAKERNEL" and is_kappa_open:
-            settings["KAPPAC"] = recommended_target(known.filter, checked)["KAPPAC"]
+            settings["KAPPAC"] = target.settings(for_sky=checked == "Sky")["KAPPAC"]
     return settings
 
 
@@ -83,20 +85,23 @@ def _size(text: str | None) -> tuple[float, float] | None:
     return sides[0], sides[-1]
 
 
-def _associations(folder: Path) -> list[Path]:
+def _associations(folder: "Location") -> list[Path]:
     """Those of a folder that holds no exposures of its own, or more than one association."""
-    found = sorted(folder.glob("*asn.json")) if folder.is_dir() else []
+    if not (isinstance(folder, Path) and folder.is_dir()):
+        return []
+    found = sorted(folder.glob("*asn.json"))
     has_exposures = any(path.suffix.lower() in (".asdf", ".fits", ".gz", ".fz") for path in found and folder.iterdir())
     return found if len(found) > 1 or not has_exposures else []
 
 
 def _proposed(
-    folder: Path, given: "Settings", size: str | None, bands: str | None, like: Path | None, output: Path | None
+    folder: "Location", given: "Settings", size: str | None, bands: str | None, like: Path | None, output: Path | None
 ) -> dict[Path, "Settings"]:
     """The configs to write. Several are named after their bands or associations, and so are their OUTs."""
+    from mpimcom.exposures.inputs import Inputs
     from mpimcom.mosaic.other_grids import OtherGrid
-    from mpimcom.planning.proposal import propose_bands
-    from mpimcom.planning.settings import load_config
+    from mpimcom.planning.loading import load_config
+    from mpimcom.planning.proposal import Wishes, propose
 
     if like and size:
         raise ConfigError("--like sets the mosaic's size, so --size cannot")
@@ -104,12 +109,15 @@ def _proposed(
         raise ConfigError("give --bands or FILTER, not both")
     chosen, other = re.findall(r"[^\s,]+", bands or ""), load_config(like) if like else None
     cover = OtherGrid.of(given["OUTWCS"]).field if given.get("OUTWCS") else None
-    associations, configs = _associations(folder), {}
-    for source in associations or [folder]:
-        for band, proposed in propose_bands(source, given, _size(size), chosen, other, cover).items():
+    wishes = Wishes(given, _size(size), chosen, other, cover)
+    associations = _associations(folder)
+    configs = {}
+    sources: list[Location] = [*associations] or [folder]
+    for source in sources:
+        for band, proposed, _ in propose(Inputs(source), wishes):
             settings, suffix = proposed | given, f"_{band}" if bands else ""
             if associations:
-                name = source.stem.removesuffix("_asn") + suffix
+                name = Path(source.name).stem.removesuffix("_asn") + suffix
                 path = (output or Path("configs")) / f"{name}.json"
                 settings["OUT"] = str(Path(given["OUT"]).parent / name if "OUT" in given else Path("out") / name)
             else:
@@ -117,7 +125,7 @@ def _proposed(
                 path = path.with_name(path.stem + suffix + path.suffix)
                 settings["OUT"] += suffix
                 if other and "OUT" not in given and Path(settings["OUT"]) == Path(other.out):
-                    settings["OUT"] += f"_{band}" if band != other.filter_name else "_2"
+                    settings["OUT"] += f"_{band}" if band != other.band else "_2"
             configs[path] = settings
     return configs
 
@@ -134,8 +142,9 @@ def _require_free(output: Path, overwrite: bool) -> None:
 
 
 def init(
-    folder: Annotated[
-        Path | None, typer.Argument(help="A folder of exposures, an association, or a folder of associations.")
+    source: Annotated[
+        str | None,
+        typer.Argument(metavar="[FOLDER]", help="A folder of exposures, an association, or a folder of associations."),
     ] = None,
     preset: Annotated[str | None, typer.Option(help="Start from a published run, such as production-H158.")] = None,
     assignments: common.Assignments = None,
@@ -155,16 +164,18 @@ def init(
     schema: Annotated[bool, typer.Option("--schema", help="Print the config's JSON Schema instead.")] = False,
 ) -> None:
     """Write a config: from a folder of exposures or an association, from a preset and --set, or by asking."""
+    from mpimcom.config.model import with_public_paths
     from mpimcom.config.parsing import format_settings, parse_assignments
-    from mpimcom.config.presets import PRESETS
     from mpimcom.config.reference import json_schema
-    from mpimcom.config.values import spelt
-    from mpimcom.files import write_text
-    from mpimcom.planning.settings import load_config
+    from mpimcom.files import location_of, write_text
+    from mpimcom.instruments.formats import PRESETS
+    from mpimcom.planning.loading import load_config
     from mpimcom.products.protection import require_replaceable
+    from mpimcom.spelling import spelt
 
     if schema:
         return print(json.dumps(json_schema(), indent=2, ensure_ascii=False))
+    folder = location_of(source) if source else None
     if folder and preset:
         raise ConfigError("give a folder or --preset, not both")
     if (bands or like) and not folder:
@@ -176,7 +187,7 @@ def init(
         configs = _proposed(folder, given, size, bands, like, output)
     else:
         try:
-            configs = {output or Path("config.json"): (PRESETS[spelt(preset, PRESETS)] if preset else {}) | given}
+            configs = {output or Path("config.json"): (dict(PRESETS[spelt(preset, PRESETS)]) if preset else {}) | given}
         except ValueError as error:
             raise ConfigError(f"--preset: {error}") from None
     configs = {path: _ask(settings, given) if ask or not settings else settings for path, settings in configs.items()}
@@ -187,5 +198,5 @@ def init(
         write_text(path, format_settings(settings))
     names = [str(path) for path in configs]
     named = shlex.join(names) if len(names) <= 8 else shlex.quote(str(Path(names[0]).parent))
-    shown = format_settings(settings) if len(configs) == 1 else ""
+    shown = format_settings(with_public_paths(settings)) if len(configs) == 1 else ""
     print(shown, f"wrote {', '.join(names) if len(names) <= 8 else len(names)}; next: mpimcom check {named}", sep="")

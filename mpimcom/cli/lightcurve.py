@@ -29,6 +29,11 @@ def write_table(table: Any, path: Path) -> None:
     from mpimcom.files import atomic
 
     with atomic(path) as temporary:
+        if path.suffix.lower() == ".fits":
+            from mpimcom.products.writer import header_text
+
+            table = table.copy()
+            table["exposure"] = [header_text(name) for name in table["exposure"]] or table["exposure"]
         table.write(temporary, format=_TABLES[path.suffix.lower()], overwrite=True)
 
 
@@ -43,11 +48,11 @@ def lightcurve(
     world, config = common.world(), common.read_config(config_path, assignments, "mpimcom.changes.curves")
     from mpimcom.changes.curves import light_curves
     from mpimcom.changes.epochs import Epochs, template_dates
-    from mpimcom.changes.places import sky_places
+    from mpimcom.changes.positions import sky_positions
 
     path, dates = output or Path(config.out + "_lightcurve.ecsv"), template_dates(template)
     require_table_path(path, config, [config_path, Path(at[:255])])
-    ra, dec = world.by_leader(lambda: sky_places(at))
+    ra, dec = world.by_leader(lambda: sky_positions(at))
     table = light_curves(Epochs.of(config, world), ra, dec, dates)
 
     def write() -> None:

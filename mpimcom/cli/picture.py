@@ -7,8 +7,6 @@ import typer
 from mpimcom.cli import common, finished
 from mpimcom.errors import ConfigError
 
-_GRID_KEYS = {"CTR", "LONPOLE", "BLOCK", "OUTSIZE", "PAD", "SKYCELL", "SHAPE"}
-
 
 def picture(
     sources: finished.Sources,
@@ -22,17 +20,16 @@ def picture(
     assignments: common.Assignments = None,
 ) -> None:
     """Draw a layer or map as a PNG, or as -o says: PDF, JPEG or SVG. Runs in several bands make a colour composite."""
-    from mpimcom.config.comparison import form_differences
-    from mpimcom.instruments.formats import by_wavelength
+    from mpimcom.config.comparison import grid_differences
     from mpimcom.products.maps import map_kind
     from mpimcom.report import pictures
 
     world, mosaics = common.world(), [finished.open_mosaic(source, assignments) for source in sources]
-    first, bands = mosaics[0], [mosaic.config.filter for mosaic in mosaics]
+    first, bands = mosaics[0], [mosaic.config.band for mosaic in mosaics]
     if len(mosaics) > 1 and (map_kind(layer) or len(set(bands)) < len(bands)):
         raise ConfigError("a colour composite takes a layer, not a map, from runs in different bands")
     for source, mosaic in zip(sources, mosaics):
-        if changed := {*form_differences(first.config, mosaic.config)} & _GRID_KEYS:
+        if changed := grid_differences(first.config, mosaic.config):
             raise ConfigError(
                 f"{source}: is not on the grid of {sources[0]}; it has another {', '.join(sorted(changed))}"
             )
@@ -44,11 +41,11 @@ def picture(
     def draw() -> None:
         figure, axes = pictures.new_figure(1, 1, 9, 7.4)
         wcs = first.preview_wcs(window, pixels)
-        title = f"{layer}: {' + '.join(mosaic.config.filter_name for mosaic in mosaics)}"
+        title = f"{layer}: {' + '.join(mosaic.config.band for mosaic in mosaics)}"
         if len(mosaics) == 1:
             pictures.draw_plane(axes[0, 0], images[0], layer, wcs, title, pictures.unit_label(first.config, layer))
         else:
-            rgb = pictures.composite([images[k] for k in by_wavelength([mosaic.config for mosaic in mosaics])])
+            rgb = pictures.composite([images[k] for k in pictures.by_wavelength([mosaic.config for mosaic in mosaics])])
             sky = pictures.sky_axes(axes[0, 0], wcs, rgb.shape)
             sky.imshow(rgb, origin="lower")
             sky.set_title(pictures.plain(title))

@@ -11,7 +11,6 @@ from mpimcom.cli.common import format_duration
 from mpimcom.cli.terminal import terminal_width
 from mpimcom.config.model import Config
 from mpimcom.errors import InputError
-from mpimcom.geometry.block import geometry_of
 from mpimcom.parallel.team import Team
 from mpimcom.run.job import Listener
 from mpimcom.run.life import Ledger
@@ -53,7 +52,7 @@ class Progress(Listener):
         if not outcome.ending.wants_another_run:
             self._fractions[outcome.number] = 1.0
         if outcome.ending not in (Ending.FAILED, Ending.ELSEWHERE):  # those are listed together at the end
-            name = geometry_of(self.config, outcome.number).name
+            name = self.config.geometry(outcome.number).name
             word = {Ending.EMPTY: "empty"}.get(outcome.ending, outcome.ending)
             sys.stdout.write(f"block {name} {word}: {outcome.detail}\n")
 

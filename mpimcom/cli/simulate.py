@@ -9,7 +9,6 @@ from typing import Annotated
 import typer
 
 from mpimcom.cli import common
-from mpimcom.config.bands import filter_code
 from mpimcom.errors import ConfigError
 
 
@@ -36,14 +35,14 @@ def simulate(
     ] = None,
 ) -> None:
     """Write a scene of Roman exposures from GalSim's Roman model, and a config for it."""
-    from mpimcom.config.model import PYIMCOM_FORMATS
-    from mpimcom.config.values import spelt
+    from mpimcom.instruments.roman.bands import filter_code
     from mpimcom.simulation.faults import TRAITS
     from mpimcom.simulation.scene import Scene
-    from mpimcom.simulation.writers import write_scene
+    from mpimcom.simulation.writers import FORMATS, write_scene
+    from mpimcom.spelling import spelt
 
     try:
-        code, form = filter_code(band), spelt(form, (*PYIMCOM_FORMATS, "roman_l2"))
+        code, form = filter_code(band), spelt(form, FORMATS)
         chosen = frozenset(spelt(trait, TRAITS) for trait in traits or ())
     except ValueError as error:
         raise ConfigError(f"--band, --format or --trait: {error}") from None

@@ -12,7 +12,6 @@ def status(paths: common.ConfigPaths, blocks: common.Blocks = None, assignments:
 
 
 def _show(config_path: Path, blocks: str | None, assignments: list[str] | None) -> int:
-    from mpimcom.geometry.block import geometry_of
     from mpimcom.planning.blocks import choose_blocks
     from mpimcom.run.life import Ledger, State
     from mpimcom.run.staleness import stale_blocks, with_stale
@@ -31,7 +30,7 @@ def _show(config_path: Path, blocks: str | None, assignments: list[str] | None) 
         if each.state not in (State.DONE, State.WAITING):
             progress = f" at {each.fraction:.0%}" if each.state in (State.RUNNING, State.PAUSED, State.FAILED) else ""
             detail = f": {each.detail}" if each.detail else ""
-            common.say(f"  {geometry_of(config, each.number).name} {each.state}{progress}{detail}")
+            common.say(f"  {config.geometry(each.number).name} {each.state}{progress}{detail}")
     if counts[State.STALE]:
         common.say("  `mpimcom run --update` redoes those blocks")
     if (left := seconds_left(statuses)) is not None:

@@ -1,6 +1,5 @@
 """What a block gains once its patches are added up: where it has no data, its errors and its flags."""
 
-import logging
 import math
 
 import numpy as np
@@ -11,15 +10,16 @@ from mpimcom.cleaning.outliers import LEAST_DEPTH
 from mpimcom.cleaning.quality import InputVariance, near, noise_correlation
 from mpimcom.cleaning.star_check import StarErrors, likely_cause, star_errors, target_sigma
 from mpimcom.coadding.reading import BlockInputs
-from mpimcom.coadding.targets import target_image
-from mpimcom.config.model import Config
-from mpimcom.exposures.record import reaching
 from mpimcom.geometry.block import BlockGeometry
 from mpimcom.kernels.pixels import BlockPixels
+from mpimcom.logs import get_logger
 from mpimcom.products.assembly import Coadd, Findings, computed_fade
 from mpimcom.products.maps import HARMLESS, Flag
+from mpimcom.products.record import reaching
+from mpimcom.recipe.maps import Map
+from mpimcom.recipe.recipe import Recipe
 
-log = logging.getLogger(__name__)
+log = get_logger(__name__)
 
 # In native pixels, from an input pixel:
 _DATA_REACH = 1.5
@@ -36,12 +36,14 @@ class Finisher:
     """It keeps images only, so that the inputs can be let go before the patches are added up."""
 
     def __init__(self, geometry: BlockGeometry, inputs: BlockInputs) -> None:
-        self.geometry, self._config, self._findings = geometry, inputs.config, inputs.findings
-        maps = inputs.config.maps
+        self.geometry = geometry
+        self._recipe = inputs.recipe
+        self._findings = inputs.findings
+        maps = inputs.recipe.maps
         self._no_data = self._is_shallow(inputs.pixels, _DATA_REACH, 1)
         self._passband = next((psf.model.colour.passband for psf in inputs.psfs if psf.model.colour), None)
-        self._flags = self._flags_of(inputs) if "Q" in maps else None
-        self._variance = self._variance_per_sigma(inputs) if "E" in maps else None
+        self._flags = self._flags_of(inputs) if Map.FLAGS in maps else None
+        self._variance = self._variance_per_sigma(inputs) if Map.ERROR in maps else None
 
     def _near(self, xy: Float64, reach: float) -> Mask:
         return near(xy, max(reach / self.geometry.native_per_pixel, 0.75), self.geometry.pixels.shape)
@@ -65,7 +67,7 @@ class Finisher:
     def _flags_of(self, inputs: BlockInputs) -> Integers:
         flags = self._is_shallow(inputs.pixels, _DEPTH_REACH, LEAST_DEPTH) * np.int16(Flag.THIN)
         flags[self._near(inputs.saturated_xy, _SATURATION_REACH)] |= Flag.SATURATED
-        for x, y, radius in inputs.doubts.T:
+        for x, y, radius in inputs.spoilt.T:
             flags[near(np.array([[x], [y]]), radius, flags.shape)] |= Flag.SATURATED
         return flags
 
@@ -89,7 +91,7 @@ class Finisher:
             log.warning(
                 "block %s: DQ flags the tiles at stamp (row, column) %s, which did not converge in %d steps; "
                 "to mend them, raise SKYMAXITER or KAPPAC and run the block with --overwrite",
-                *(self.geometry.name, ", ".join(tiles), self._config.sky_steps),
+                *(self.geometry.name, ", ".join(tiles), self._recipe.sky.most_steps),
             )
 
     def finish(self, coadd: Coadd) -> None:
@@ -98,19 +100,19 @@ class Finisher:
         coadd.no_data = self._no_data & is_computed
         is_blank = self._no_data | ~is_computed
         coadd.passband = self._passband
-        if self._config.target_file:
-            coadd.target_psf = target_image(self._config, 0) * self.geometry.native_per_pixel**2
+        if self._recipe.targets.image is not None:
+            coadd.target_psf = self._recipe.targets.on_output_pixels(0) * self.geometry.native_per_pixel**2
         coadd.findings = Findings.joined([self._findings, coadd.findings])
         if self._flags is not None:
             self._flag_findings(coadd.findings, self._flags)
             flags = np.repeat((self._flags | is_blank * np.int16(Flag.NO_DATA))[None], len(coadd.layers), axis=0)
-            if "U" in coadd.maps:
-                flags[coadd.maps["U"] > _POOR_LEAKAGE] |= Flag.POOR_PSF
+            if Map.LEAKAGE in coadd.maps:
+                flags[coadd.maps[Map.LEAKAGE] > _POOR_LEAKAGE] |= Flag.POOR_PSF
             self._flag_unconverged(coadd, flags)
-            coadd.maps["Q"] = flags
+            coadd.maps[Map.FLAGS] = flags
         if self._variance is not None and coadd.probe is not None:
-            noise = np.maximum(np.asarray(coadd.maps["S"], np.float32), 0)
-            coadd.maps["E"] = np.where(is_blank, np.nan, np.sqrt(noise * self._variance))
+            noise = np.maximum(np.asarray(coadd.maps[Map.NOISE], np.float32), 0)
+            coadd.maps[Map.ERROR] = np.where(is_blank, np.nan, np.sqrt(noise * self._variance))
             is_whole = np.outer(rows > 0.999, columns > 0.999) & ~self._no_data
             coadd.correlation = np.array([self._correlation(*each, is_whole) for each in zip(coadd.probe, noise)])
 
@@ -124,15 +126,15 @@ class Finisher:
         return noise_correlation(probe / np.sqrt(np.where(usable, noise, 1)), usable, reach)
 
 
-def check_stars(config: Config, geometry: BlockGeometry, coadd: Coadd) -> StarErrors:
+def check_stars(recipe: Recipe, geometry: BlockGeometry, coadd: Coadd) -> StarErrors:
     """Measure the science layer's stars against the first target, and warn if they are not like it."""
-    if config.kernel == "Empirical":  # which does not aim at a target
+    if not recipe.kernel.aims_at_target:
         return StarErrors()
     rows, columns = computed_fade(geometry)
     usable = np.outer(rows > 0.999, columns > 0.999) & ~np.asarray(coadd.no_data)
-    if "Q" in coadd.maps:
-        usable &= (np.asarray(coadd.maps["Q"][0], np.int16) & ~HARMLESS.value) == 0
-    target = target_image(config, 0)
+    if Map.FLAGS in coadd.maps:
+        usable &= (np.asarray(coadd.maps[Map.FLAGS][0], np.int16) & ~HARMLESS.value) == 0
+    target = recipe.targets.on_output_pixels(0)
     errors = star_errors(coadd.layers[0, 0], usable, target)
     if cause := likely_cause(errors, target_sigma(target) * geometry.native_per_pixel):
         found = f"{errors.size:+.1%} in size and ({errors.g1:+.3f}, {errors.g2:+.3f}) in shape"

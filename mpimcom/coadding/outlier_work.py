@@ -8,7 +8,6 @@ import numpy as np
 
 from mpimcom.arrays import Complexes, Float64, Stored
 from mpimcom.cleaning.frames import Frame
-from mpimcom.coadding.areas import kept_area, outlier_cells
 from mpimcom.coadding.phases import OUTLIERS
 from mpimcom.coadding.reading import BlockInputs
 from mpimcom.coadding.square_cleaning import Square, SquareCleaner
@@ -19,6 +18,7 @@ from mpimcom.parallel.tasks import Fetch, Item, Key, Result, Task
 from mpimcom.parallel.workers import Workers
 from mpimcom.products.assembly import Findings
 from mpimcom.psf.spectrum import rotated_transform
+from mpimcom.recipe.areas import kept_area, outlier_cells
 
 _SECONDS_PER_PIXEL = 3e-6
 
@@ -28,7 +28,7 @@ class OutlierWork:
 
     def __init__(self, geometry: BlockGeometry, inputs: BlockInputs, workers: Workers) -> None:
         self.geometry, self.inputs, self.workers = geometry, inputs, workers
-        self.grid, self._cleaner = outlier_cells(inputs.config, geometry), SquareCleaner(inputs)
+        self.grid, self._cleaner = outlier_cells(inputs.recipe, geometry), SquareCleaner(inputs)
         self.cells = list(self.grid.cells.cells())
 
     @cached_property
@@ -47,7 +47,7 @@ class OutlierWork:
         model = self.inputs.psfs[exposure].model
         psf = model.at(*frame.affine[:, 2])
         spectrum = rotated_transform(psf, model.oversampling, frame.affine[:, :2], modes.ky, modes.kx, 1e-4)
-        return spectrum / (spectrum[modes.highest, 0].real if self.inputs.config.psf_normalised else 1)
+        return spectrum / (spectrum[modes.highest, 0].real if self.inputs.recipe.normalises_psf else 1)
 
     def run(self, task: Task, fetch: Fetch) -> Result:
         cell, grid = self.cells[OUTLIERS.index(task.number)], self.grid
@@ -71,7 +71,7 @@ class OutlierWork:
 
     def apply(self, results: Iterable[Result]) -> None:
         """Take the outliers out of every layer of the inputs, amend the science layer, and note what was found."""
-        inputs, area, results = self.inputs, kept_area(self.inputs.config, self.geometry), list(results)
+        inputs, area, results = self.inputs, kept_area(self.inputs.recipe, self.geometry), list(results)
         kept = []
         for exposure, pixels in enumerate(inputs.pixels.exposures):
             is_kept, values = np.ones(pixels.xy.shape[1], bool), pixels.values.copy()

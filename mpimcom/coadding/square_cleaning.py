@@ -10,12 +10,12 @@ from mpimcom.cleaning.frames import Frame
 from mpimcom.cleaning.square import Wanted, clean_square
 from mpimcom.cleaning.variables import PsfTable
 from mpimcom.coadding.reading import BlockInputs
-from mpimcom.exposures.record import reaching
 from mpimcom.geometry.window import Window
 from mpimcom.kernels.sky.modes import Modes, band_limit, modes_for
 from mpimcom.kernels.sky.views import in_square
 from mpimcom.products.assembly import Findings
 from mpimcom.products.diagnostics import VARIABLE_ROW
+from mpimcom.products.record import reaching
 from mpimcom.workspace import Workspace
 
 _DROPPED_POWER = 4e-5  # of a PSF, beyond the band of the model
@@ -72,7 +72,7 @@ class SquareCleaner:
 
     def __init__(self, inputs: BlockInputs) -> None:
         self._inputs, self._records = inputs, reaching(inputs.records)
-        self._wanted = Wanted("background" in inputs.config.cleaning, "stripes" in inputs.config.cleaning)
+        self._wanted = Wanted("background" in inputs.recipe.cleaning, "stripes" in inputs.recipe.cleaning)
         self._bands: dict[int, float] = {}
 
     def _band(self, exposure: int) -> float:
@@ -99,7 +99,7 @@ class SquareCleaner:
 
         def psf() -> Float64:
             image = model.at(*frame.affine[:, 2])
-            return image / image.sum() if self._inputs.config.psf_normalised else image
+            return image / image.sum() if self._inputs.recipe.normalises_psf else image
 
         return PsfTable(frame, psf, model.oversampling)
 

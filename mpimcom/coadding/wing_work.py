@@ -10,7 +10,6 @@ from functools import cached_property
 import numpy as np
 
 from mpimcom.arrays import Complexes, Float64, Integers, Stored
-from mpimcom.coadding.areas import input_area, wing_cells
 from mpimcom.coadding.phases import WINGS
 from mpimcom.coadding.reading import BlockInputs, PlacedPsf
 from mpimcom.geometry.block import BlockGeometry
@@ -21,6 +20,7 @@ from mpimcom.kernels.sky.wings import wing_light
 from mpimcom.parallel.tasks import Fetch, Item, Key, Result, Task
 from mpimcom.parallel.workers import Workers
 from mpimcom.psf.spectrum import rotated_transform
+from mpimcom.recipe.areas import wing_cells
 
 _DROPPED_POWER = 1e-5
 _SECONDS_PER_VALUE = 4e-6
@@ -35,15 +35,15 @@ def _with_unit_sum(psf: PlacedPsf) -> PlacedPsf:
 
 class WingWork:
     def __init__(self, geometry: BlockGeometry, inputs: BlockInputs, workers: Workers) -> None:
-        self.geometry, self.inputs, self.workers, self.grid = (
-            geometry,
-            inputs,
-            workers,
-            wing_cells(inputs.config, geometry),
-        )
-        self.cells, period = list(self.grid.cells.cells()), self.grid.period * geometry.native_per_pixel
-        self.wholes = [_with_unit_sum(psf) if inputs.config.psf_normalised else psf for psf in inputs.psfs]
-        self.cores = [replace(psf, model=psf.model.core(*inputs.config.psf_split[:2])) for psf in self.wholes]
+        assert inputs.recipe.psf_core
+        self.geometry = geometry
+        self.inputs = inputs
+        self.workers = workers
+        self.grid = wing_cells(inputs.recipe, geometry)
+        self.cells = list(self.grid.cells.cells())
+        period = self.grid.period * geometry.native_per_pixel
+        self.wholes = [_with_unit_sum(psf) if inputs.recipe.normalises_psf else psf for psf in inputs.psfs]
+        self.cores = [replace(psf, model=psf.model.core(*inputs.recipe.psf_core)) for psf in self.wholes]
 
         bands = [band_limit(psf.model.planes[0], psf.model.oversampling, _DROPPED_POWER) for psf in inputs.psfs]
         self.modes = Modes(period, int(max(bands, default=1) * period))
@@ -72,7 +72,7 @@ class WingWork:
         for psf in (self.wholes[exposure], self.cores[exposure]):
             samples, to_detector = psf.at(*self.grid.centre(*cell))
             spectrum = rotated_transform(samples, psf.model.oversampling, to_detector, modes.ky, modes.kx)
-            spectra.append((spectrum * modes.soft_edge * psf.gain).astype(np.complex64))
+            spectra.append((spectrum * modes.soft_edge * psf.root_weight).astype(np.complex64))
         return spectra[0], spectra[0] - spectra[1]
 
     def run(self, task: Task, fetch: Fetch) -> Result:
@@ -86,7 +86,7 @@ class WingWork:
             for each, (places, xy) in found.items()
         ]
         spectra = self.workers.map(lambda each: self._spectra(cell, each), found)
-        steps, workspace = self.inputs.config.sky_steps, self.workers.workspace
+        steps, workspace = self.inputs.recipe.sky.most_steps, self.workers.workspace
         positions = [xy for _, xy in found.values()]
         light = wing_light(self.modes, positions, spectra, values, steps, workspace, self.workers.map)
         low, high = (np.array(corner)[:, None] for corner in self.grid.edges(*cell))
@@ -98,7 +98,7 @@ class WingWork:
         return Result(task.number, arrays)
 
     def apply(self, results: Iterable[Result]) -> None:
-        inputs, area = self.inputs, input_area(self.inputs.config, self.geometry)
+        inputs, area = self.inputs, self.inputs.recipe.kernel.input_area(self.geometry)
         exposures = [replace(pixels, values=pixels.values.copy()) for pixels in inputs.pixels.exposures]
         for result in results:
             for each, pixels in enumerate(exposures):

@@ -4,6 +4,7 @@ import json
 from typing import Any
 
 from mpimcom.config.foreign import FOREIGN_KEYS, FOREIGN_NAMES
+from mpimcom.config.keys import ROLES, Trait, keys_with
 from mpimcom.config.model import KEYS, Config
 
 
@@ -11,12 +12,15 @@ def json_schema() -> dict[str, Any]:
     """The schema describes a config in its plain spelling; the loader accepts looser ones too."""
     schema = Config.model_json_schema(by_alias=True)
     properties = schema["properties"]
-    del properties["further_targets"], properties["open_keys"], schema["$defs"]["Target"], schema["description"]
+    del properties["further_targets"], properties["format_name"], schema["$defs"]["Target"], schema["description"]
     bounds = {"ge": "minimum", "le": "maximum", "gt": "exclusiveMinimum", "lt": "exclusiveMaximum"}
     for name, entry in properties.items():
         properties[name] = {bounds.get(word, word): value for word, value in entry.items() if word != "title"}
     for name in ("OBSFILE", "PMASK", "TEMPFILE", "INLAYERCACHE"):
         properties[name]["type"] = ["string", "null"]
+    for name in keys_with(Trait.BY_FORMAT):
+        properties[name].pop("default", None)
+    schema["required"].remove("INPSF")
     properties["$schema"] = {"type": "string"}
     schema["patternProperties"] = {
         "^OUTPSF[0-9]+$": properties["OUTPSF"],
@@ -27,6 +31,8 @@ def json_schema() -> dict[str, Any]:
 
 
 def _allowed(entry: dict[str, Any]) -> str:
+    if "anyOf" in entry:
+        return _allowed(entry["anyOf"][0])
     if "enum" in entry:
         return ", ".join(entry["enum"])
     if "prefixItems" in entry:
@@ -49,7 +55,9 @@ def key_table() -> str:
     properties = json_schema()["properties"]
     rows = ["| key | default | allowed | meaning |", "|---|---|---|---|"]
     for name, field in KEYS.items():
-        default = "required" if field.is_required() else f"`{json.dumps(field.default)}`"
-        default = "chosen" if name == "SKYRTOL" else default  # no run uses the model's own
+        if ROLES[name].traits & (Trait.BY_FORMAT | Trait.CHOSEN):
+            default = "depends"
+        else:
+            default = "required" if field.is_required() else f"`{json.dumps(field.default)}`"
         rows.append(f"| {name} | {default} | {_allowed(properties[name])} | {field.description} |")
     return "\n".join(rows)

@@ -1,36 +1,22 @@
 """The types of config values, and the loose spellings that each accepts."""
 
-import difflib
 import os
 import re
-from collections.abc import Iterable
 from typing import Annotated, Any, Literal, get_args
 
 from pydantic import BeforeValidator, Field
 
-from mpimcom.config import typed
-from mpimcom.config.bands import parse_filter
-from mpimcom.config.dates import date_range
+from mpimcom import typed
+from mpimcom.dates import date_range
+from mpimcom.instruments.formats import FORMATS, PSF_FORMATS
+from mpimcom.recipe.maps import Map
+from mpimcom.spelling import spelt
 
 FILE_OVERSAMPLING = 6
+_BUILT_IN_OVERSAMPLING = 8
 _NEXT_LAYER = re.compile(
     r"(?i)(?<!^noise)[\s,;]+(?=(?:truth|labnoise|skyerr|noise|(?:(?:white|real|1f)noise|[cn]star|gs[a-z]+)\d+)(?:[\s,;]|$))"
 )
-
-
-def suggestion(word: str, known: Iterable[str]) -> str:
-    by_lower = {name.lower(): name for name in known}
-    close = difflib.get_close_matches(word.lower()[:64], by_lower, n=1, cutoff=0.6)
-    return f"; did you mean {by_lower[close[0]]}?" if close else ""
-
-
-def spelt(value: Any, choices: Iterable[str]) -> str:
-    """Return the choice that `value` spells in any letter case."""
-    choices = list(choices)
-    for name in choices:
-        if str(value).strip().lower() == name.lower():
-            return name
-    raise ValueError(f"{value!r} is not one of {', '.join(choices)}{suggestion(str(value), choices)}")
 
 
 def any_case(literal: Any) -> BeforeValidator:
@@ -83,7 +69,9 @@ def _psf_source(value: Any) -> Any:
     word = str(value).strip().lower()
     if word in ("", "stars"):
         return "", "stars", FILE_OVERSAMPLING
-    return ("", word, 8) if word in ("roman", "galsim") else (value, "file", FILE_OVERSAMPLING)
+    if word in PSF_FORMATS and PSF_FORMATS[word].is_built_in:
+        return "", word, _BUILT_IN_OVERSAMPLING
+    return value, "file", FILE_OVERSAMPLING
 
 
 def _layers(value: Any) -> Any:
@@ -122,12 +110,12 @@ def _layer_name(value: Any) -> str:
     return ",".join([family.lower(), *options])
 
 
-def _format_name(value: Any) -> str:
+def format_name(value: Any) -> str:
     """Formats from other packages are not known here, so any name passes."""
     if not isinstance(value, str):
         raise ValueError(f"expected a format's name, not {value!r}")
     name = value.strip().lower()
-    return "L2_2506" if name == "l2_2506" else name
+    return next((known for known in FORMATS if known.lower() == name), name)
 
 
 def _background(value: Any) -> Any:
@@ -153,12 +141,14 @@ _FluxScale = Literal["wcs", "nominal", "none"]
 
 Steps = Annotated[tuple[_Step, ...], BeforeValidator(_steps)]
 Shape = Annotated[_Shape, any_case(_Shape)]
-Kernel = Annotated[_Kernel, any_case(_Kernel)]
+KernelName = Annotated[_Kernel, any_case(_Kernel)]
 Interpolator = Annotated[_Interpolator, any_case(_Interpolator)]
 Precision = Annotated[_Precision, any_case(_Precision)]
 FluxScale = Annotated[_FluxScale, any_case(_FluxScale)]
 Background = Annotated[Literal["median", "meta", "none"] | float, BeforeValidator(_background)]
 Number = BeforeValidator(_not_boolean)
+Real = Annotated[float, Number]
+Whole = Annotated[int, Number]
 Listed = BeforeValidator(_as_list)
 Words = BeforeValidator(words)
 Commas = BeforeValidator(_commas)
@@ -166,15 +156,14 @@ Layers = BeforeValidator(_layers)
 Position = BeforeValidator(_position)
 PathText = Annotated[str, BeforeValidator(_path)]
 RequiredPath = Annotated[str, Field(min_length=1), BeforeValidator(_path)]
-FormatName = Annotated[str, BeforeValidator(_format_name)]
+FormatName = Annotated[str, BeforeValidator(format_name)]
 LayerName = Annotated[str, BeforeValidator(_layer_name)]
-FilterCode = Annotated[int | str, BeforeValidator(parse_filter, json_schema_input_type=int | str)]
 Dates = Annotated[
     tuple[float, float] | None, BeforeValidator(date_range, json_schema_input_type=list[str | float | None] | None)
 ]
 PsfSpelling = BeforeValidator(_psf_source)
 PadSides = Annotated[str, BeforeValidator(_pad_sides)]
-MapLetters = Annotated[str, BeforeValidator(lambda value: _letters("" if value is None else value, "USKTNEQ"))]
+MapLetters = Annotated[str, BeforeValidator(lambda value: _letters("" if value is None else value, "".join(Map)))]
 Label = Annotated[
     str, Field(max_length=256), BeforeValidator(lambda value: "Not_specified" if value is None else str(value))
 ]

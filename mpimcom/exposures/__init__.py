@@ -1,1 +1,1 @@
-"""What any exposure is, and the reading of FITS and ASDF files. Nothing here knows a telescope."""
+"""What an exposure is, and how files and arrays become one. Nothing here knows a telescope."""

@@ -1,41 +1,61 @@
 """Maps between a detector, the sky and an output grid, all from an exposure's pixel-to-sky function."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.polynomial.chebyshev import chebpts1, chebvander, chebvander2d
 
 from mpimcom.arrays import Float64, Mask, Numbers, Reals
 from mpimcom.errors import InputError, reading
-from mpimcom.exposures.exposure import Adjustment, Exposure
-from mpimcom.geometry.block import geometry_of
+from mpimcom.exposures.correction import Correction
+from mpimcom.exposures.wcs import PixelToSky
 from mpimcom.geometry.sphere import Projection, dot, separation_deg, sky_angles, unit_vectors, west_and_north
 from mpimcom.geometry.window import Window
 
 _SEARCH_STEP = 56  # pixels
-_FIXED_TILE, _FIXED_STEPS = 511, 2.0**24
-_SURROUNDINGS = 150  # native pixels round a mosaic, which hold the margins of its tiles
+_FIXED_TILE = 511
+_FIXED_STEPS = 2.0**24
 _POLYNOMIAL_DEGREE = 7
 _POLYNOMIAL_ERROR_ARCSEC = 1e-8
 
 
-def directions(exposure: Exposure, x: Numbers, y: Numbers) -> Float64:
-    """Return unit vectors for detector positions."""
+class Placed(Protocol):
+    """What these maps need of an exposure."""
+
+    @property
+    def path(self) -> object: ...
+
+    @property
+    def bounds(self) -> Window: ...
+
+    @property
+    def pixel_arcsec(self) -> float: ...
+
+    @property
+    def correction(self) -> Correction: ...
+
+    @property
+    def pixel_to_sky(self) -> PixelToSky: ...
+
+
+def directions(exposure: Placed, x: Numbers, y: Numbers) -> Float64:
+    """Return unit vectors for detector positions, with the correction to the WCS made."""
     columns, rows = np.broadcast_arrays(np.asarray(x, float), np.asarray(y, float))
-    if stretch := exposure.adjustment.stretch:
+    if magnification := exposure.correction.magnification:
         middle_y, middle_x = exposure.bounds.middle
-        columns, rows = columns + stretch * (columns - middle_x), rows + stretch * (rows - middle_y)
+        columns = columns + magnification * (columns - middle_x)
+        rows = rows + magnification * (rows - middle_y)
     with reading(exposure.path):
         vectors = unit_vectors(*exposure.pixel_to_sky(columns.ravel(), rows.ravel()))
     if not np.isfinite(vectors).all():
         raise InputError(f"{exposure.path}: its WCS gives positions that are not finite")
-    if any(turn := exposure.adjustment.turn):
-        vectors = vectors + np.cross(turn, vectors)
+    if any(rotation := exposure.correction.rotation):
+        vectors = vectors + np.cross(rotation, vectors)
     return vectors.reshape(*columns.shape, 3)
 
 
-def jacobians(exposure: Exposure, x: Float64, y: Float64) -> Float64:
+def jacobians(exposure: Placed, x: Float64, y: Float64) -> Float64:
     """Return d(west, north) / d(x, y) at each point, in nominal pixels per pixel."""
     here, right, left, up, down = directions(
         exposure, np.add.outer([0, 1, -1, 0, 0], x), np.add.outer([0, 0, 0, 1, -1], y)
@@ -45,7 +65,7 @@ def jacobians(exposure: Exposure, x: Float64, y: Float64) -> Float64:
     return np.stack(rows, -2) / (2 * np.radians(exposure.pixel_arcsec / 3600))
 
 
-def sky_to_detector(exposure: Exposure, vectors: Float64) -> tuple[Float64, Float64]:
+def sky_to_detector(exposure: Placed, vectors: Float64) -> tuple[Float64, Float64]:
     """Invert the WCS. Every point takes the same steps from the centre, so it has the same bits in any batch."""
     (middle_y, middle_x), limits = exposure.bounds.middle, exposure.bounds.grown(max(exposure.bounds.shape) // 4)
     ra, dec = sky_angles(directions(exposure, np.array(middle_x), np.array(middle_y)))
@@ -64,7 +84,7 @@ def sky_to_detector(exposure: Exposure, vectors: Float64) -> tuple[Float64, Floa
     return x, y
 
 
-def window_reaching(exposure: Exposure, projection: Projection, region: Window) -> Window:
+def window_reaching(exposure: Placed, projection: Projection, region: Window) -> Window:
     """Return a detector window, perhaps empty, that holds every pixel that falls in a region of output pixels."""
     along_y, along_x = (np.append(np.arange(0, size, _SEARCH_STEP), size) - 0.5 for size in exposure.bounds.shape)
     x, y = projection.to_pixel(directions(exposure, along_x[None, :], along_y[:, None]))
@@ -86,7 +106,7 @@ def _to_unit(value: Numbers, low: float, high: float) -> Float64:
     return (2 * value - low - high) / (high - low)
 
 
-def output_positions(exposure: Exposure, projection: Projection, window: Window) -> tuple[Float64, Float64]:
+def output_positions(exposure: Placed, projection: Projection, window: Window) -> tuple[Float64, Float64]:
     """Return the output x and y of each pixel of a window. A polynomial stands in for the WCS where it is as good."""
 
     def exact(columns: Numbers, rows: Numbers) -> Float64:
@@ -106,12 +126,12 @@ def output_positions(exposure: Exposure, projection: Projection, window: Window)
     return x, y
 
 
-def _fixed_tile(exposure: Exposure, row: int, column: int) -> Window:
+def _fixed_tile(exposure: Placed, row: int, column: int) -> Window:
     """It ends with the exposure, beyond which the WCS need not hold."""
     return Window.around(row, column, 0).scaled(_FIXED_TILE) & exposure.bounds
 
 
-def fixed_positions(exposure: Exposure, projection: Projection, window: Window) -> tuple[Float64, Float64]:
+def fixed_positions(exposure: Placed, projection: Projection, window: Window) -> tuple[Float64, Float64]:
     """As `output_positions`, but a pixel's bits don't depend on the window, and whole numbers can be added exactly."""
     positions = np.empty((2, *window.shape))
     for row, column in window.coarsened(_FIXED_TILE).cells():
@@ -130,7 +150,7 @@ class DetectorMap:
     native_per_pixel: float
 
     @classmethod
-    def fit(cls, exposure: Exposure, projection: Projection, window: Window) -> "DetectorMap":
+    def fit(cls, exposure: Placed, projection: Projection, window: Window) -> "DetectorMap":
         around, nodes = window.grown(min(100, max(exposure.bounds.shape) // 8)), chebpts1(16)
         x, y = np.meshgrid(_from_unit(nodes, around.x0, around.x1), _from_unit(nodes, around.y0, around.y1))
         out_x, out_y = (values.ravel() for values in projection.to_pixel(directions(exposure, x, y)))
@@ -163,7 +183,7 @@ class DetectorMap:
         return here, np.stack([right - left, up - down], axis=1) / 2
 
 
-def pixel_areas(exposure: Exposure) -> Any:
+def pixel_areas(exposure: Placed) -> Any:
     """Return a function of rows and columns that gives steradians. Its coarse grid is the same for every window."""
     from scipy.interpolate import CubicSpline
 
@@ -176,24 +196,12 @@ def pixel_areas(exposure: Exposure) -> Any:
     return lambda rows, columns: along_y(rows) @ along_x(columns).T
 
 
-def mosaic_surroundings(exposure: Exposure) -> Window:
-    """Return the exposure's pixels in and near its config's mosaic, as the file's own WCS has them."""
-    first = geometry_of(exposure.config, 0)
-    side = first.pixels.x1 + (first.grid.blocks_per_side - 1) * first.grid.block_side
-    region = Window.square(side).grown(round(_SURROUNDINGS / first.native_per_pixel))
-    adjustment, exposure.adjustment = exposure.adjustment, Adjustment()
-    try:
-        return window_reaching(exposure, first.projection, region) or exposure.bounds.middle_pixel
-    finally:
-        exposure.adjustment = adjustment
-
-
-def corners_of(exposure: Exposure) -> Float64:
+def corners_of(exposure: Placed) -> Float64:
     bounds = exposure.bounds
     return directions(exposure, np.array([0, 1, 1, 0]) * bounds.x1 - 0.5, np.array([0, 0, 1, 1]) * bounds.y1 - 0.5)
 
 
-def pixel_sides_arcsec(exposure: Exposure, corners: Float64) -> Float64:
+def pixel_sides_arcsec(exposure: Placed, corners: Float64) -> Float64:
     """The mean size of a pixel along each side and then each diagonal of an exposure."""
     (height, width), diagonal = exposure.bounds.shape, np.hypot(*exposure.bounds.shape)
     sides = separation_deg(corners, np.roll(corners, 1, axis=0)) / [height, width, height, width]

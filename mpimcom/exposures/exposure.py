@@ -1,74 +1,147 @@
-"""The interface of an input format."""
+"""One detector's image from one pointing, whatever it is stored in."""
 
 from __future__ import annotations
 
 import hashlib
 import math
-import os
-import re
 from abc import ABC, abstractmethod
-from collections import Counter
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from copy import copy
+from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
-from mpimcom.arrays import Float32, Float64, Mask, Reals
-from mpimcom.config.model import Config
-from mpimcom.errors import ConfigError, InputError, reading
+from mpimcom.arrays import Float64, Reals
+from mpimcom.errors import ConfigError
+from mpimcom.exposures.astrometry import window_reaching
+from mpimcom.exposures.correction import Correction
+from mpimcom.exposures.cutout import Cutout
 from mpimcom.exposures.fits_images import locate, read_detector
-from mpimcom.exposures.instrument import Instrument
-from mpimcom.files import is_input_file
+from mpimcom.exposures.instrument import Instrument, Pointings
+from mpimcom.exposures.wcs import PixelToSky, pixel_to_sky_of
+from mpimcom.files import Location
+from mpimcom.geometry.sphere import Projection
 from mpimcom.geometry.window import Window
-from mpimcom.remote import remote_of
-
-DEFAULT_BOUNDS = Window.square(4088)  # of a plug-in's format that does not state its own
+from mpimcom.remote import Remote
 
 
 class Timing(NamedTuple):
-    """NaN is unknown."""
+    """When an exposure began and how long it took. NaN is unknown."""
 
-    seconds: float = math.nan  # of exposure
+    seconds: float = math.nan
     start_mjd: float = math.nan
-    is_counts: bool = False  # whether the science pixels grow with the exposure time, and have Poisson noise
+    is_counts: bool = False  # whether the pixels grow with the exposure time, and have Poisson noise
 
 
 @dataclass(frozen=True)
-class Adjustment:
-    """What the calibration of the mosaic changes in an exposure's WCS and PSF, and the noise that it found."""
+class ReadOptions:
+    """The choices in reading an exposure that are the user's, or the mosaic's, and not the file's."""
 
-    turn: tuple[float, float, float] = (0.0, 0.0, 0.0)  # a small rotation of the sky, radians
-    blur: float = 0.0  # native pixels², added to the PSF
-    scale: float = 1.0  # of the science pixels
-    noise: float = 0.0  # of the background, after that
-    variance_scale: float = 0.0  # of `variance`, after that; 0 if it is not to be used
-    stretch: float = field(
-        default=0.0, repr=False
-    )  # by which the WCS's scale is raised, about the middle of the exposure
+    background: str | float = "median"  # the sky to subtract: median, meta, none or a level
+    rejected_flags: tuple[int | str, ...] = ("DO_NOT_USE",)
+    flux_scale: str = "wcs"  # where pixel areas come from: wcs, nominal or none
+    permanent_mask: Path | None = None
+    cosmic_ray_rate: float = 0.0  # of simulated hits, per pixel
+    unit: str | None = None  # that the fluxes must have
+    native_arcsec: float | None = None  # the unit of length, if it is not the instrument's pixel
+    folder: Path = Path()  # under which the files of stored layers lie
+    region: tuple[Projection, Window] | None = None  # the part of the sky that is wanted of a remote file
 
 
-@dataclass(eq=False)
+class _StatedAstrometry(NamedTuple):
+    """An exposure's place on the sky without any correction."""
+
+    path: object
+    bounds: Window
+    pixel_arcsec: float
+    pixel_to_sky: Callable[[Float64, Float64], tuple[Float64, Float64]]
+    correction: Correction = Correction()
+
+
 class Exposure(ABC):
-    """One detector's image from one pointing. Subclass it to add an input format."""
+    """One detector's image from one pointing. Subclass it to add an input format.
 
-    config: Config
-    obsid: int
-    sca: int
-    path: Path
-    adjustment: Adjustment = field(default=Adjustment(), kw_only=True)
+    A subclass has a `shape` and a `wcs`, as attributes or properties, and defines `find` and `read`. As it is found,
+    an exposure is a small value that ranks pass to one another. Only the copy that `opened` returns holds a file.
+    """
 
-    instrument: ClassVar[Instrument | None] = None  # a format that names none is taken for the default one
+    instrument: ClassVar[Instrument] = Instrument("images")
+    is_calibrated: ClassVar[bool] = True  # unlike a simulation's pixels, so that by default it is cleaned
+    default_settings: ClassVar[dict[str, Any]] = {}  # config keys whose defaults differ for this format
 
-    # These are cached properties, so that a format may also simply assign them.
+    options = ReadOptions()
+    correction = Correction()
+
+    def __init__(self, path: Any, obsid: int = 0, sca: int = 1, band: str = "UNKNOWN", name: str = "") -> None:
+        """`obsid` and `sca` number the pointing and the detector. They order the exposures, and seed their noise."""
+        self.path = path
+        self.obsid = obsid
+        self.sca = sca
+        self.band = band
+        self.name = name or path.name  # by which products know its file
+
+    @classmethod
+    @abstractmethod
+    def find(cls, source: Any, band: str) -> list[Self]:
+        """List the exposures of one band in INDATA's folder or association, without reading their pixels."""
+
+    @classmethod
+    def discover(cls, source: Any) -> list[Self]:
+        """List those of every band, for `init`. A format that cannot tell its own files lists none."""
+        return []
+
+    @classmethod
+    def numbered_by(cls, pointings: Pointings, exposures: Sequence[Self], table: Path) -> Sequence[Self]:
+        """Return the exposures with their rows in a table of pointings as their obsids."""
+        return exposures
+
+    @classmethod
+    def files_beside(cls, exposures: Sequence[Self], folder: Path) -> dict[str, Any]:
+        """Return the keys that name any PSFs and masks in the exposures' folder, for `init`."""
+        return {"INPSF": "stars"}
+
+    @classmethod
+    def usual_unit(cls, flux_scale: str) -> str:
+        """Return the unit of this format's fluxes, where FLUXUNIT names none."""
+        return "nJy"
+
+    def opened(self, options: ReadOptions | None = None, correction: Correction | None = None) -> Self:
+        """Return a copy to read from in a `with` statement. It opens its file when that is first needed."""
+        other = copy(self)
+        other.options = options or self.options
+        other.correction = correction or self.correction
+        return other
+
+    def close(self) -> None:  # noqa: B027
+        """Release any open file."""
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    # The properties are cached ones, so that a format may also simply assign them.
+
     @cached_property
-    def bounds(self) -> Window:
-        """The exposure's pixels, counted from 0."""
-        return DEFAULT_BOUNDS
+    def shape(self) -> tuple[int, int]:
+        """(rows, columns)"""
+        raise ConfigError(f"INDATA: the format {type(self).__name__} must give its exposures a `shape`")
+
+    @cached_property
+    def wcs(self) -> Any:
+        """Any celestial WCS that has astropy's shared interface (APE 14)."""
+        raise ConfigError(f"INDATA: the format {type(self).__name__} must give its exposures a `wcs`")
+
+    @cached_property
+    def unit(self) -> str:
+        """The unit of the fluxes that `read` returns, such as "nJy"."""
+        return self.options.unit or self.usual_unit(self.options.flux_scale)
 
     @cached_property
     def detector_name(self) -> str:
-        """Exposures that share it share a PSF."""
+        """A name that the exposures of one detector share, as they share its PSF."""
         return str(self.sca)
 
     @cached_property
@@ -77,25 +150,49 @@ class Exposure(ABC):
         return 0, 0
 
     @cached_property
-    def surroundings(self) -> Window:
-        """The pixels from which levels and corrections are measured. Of a remote file, those near the mosaic."""
-        from mpimcom.exposures.astrometry import mosaic_surroundings
+    def bounds(self) -> Window:
+        """The window of all the pixels."""
+        return Window(0, self.shape[0], 0, self.shape[1])
 
-        return mosaic_surroundings(self) if remote_of(self.path) else self.bounds
-
-    @cached_property
+    @property
     def pixel_arcsec(self) -> float:
         """The nominal side of a pixel."""
-        return self.config.native_arcsec
+        return self.options.native_arcsec or self.instrument.pixel_arcsec
 
     @cached_property
-    def band(self) -> str:
-        return self.config.filter_name
+    def surroundings(self) -> Window:
+        """The pixels from which levels and corrections are measured: all, or a remote file's near the mosaic."""
+        if not (isinstance(self.path, Remote) and self.options.region):
+            return self.bounds
+        stated = _StatedAstrometry(self.path, self.bounds, self.pixel_arcsec, self.pixel_to_sky)
+        return window_reaching(stated, *self.options.region) or self.bounds.middle_pixel
 
     @cached_property
-    def unit(self) -> str:
-        """Of `science`."""
-        return self.config.flux_unit
+    def _pixel_to_sky(self) -> PixelToSky:
+        return pixel_to_sky_of(self.wcs, self.shape, self.path)
+
+    def pixel_to_sky(self, x: Float64, y: Float64) -> tuple[Float64, Float64]:
+        """Return ICRS RA and Dec in degrees for 0-based pixels, which may lie a little off the detector."""
+        return self._pixel_to_sky(x, y)
+
+    @abstractmethod
+    def read(self, window: Window, with_variance: bool = False) -> Cutout:
+        """Return the pixels of a window. A pixel's value must not depend on the window."""
+
+    def subtracted_sky(self, window: Window) -> float:
+        """Return the level that `read` takes off a window's pixels."""
+        return 0.0
+
+    def timing(self) -> Timing:
+        return Timing()
+
+    def flux_per_electron(self) -> float:
+        """Return what one photon adds to a pixel, or NaN if that is unknown."""
+        return 1.0 if self.timing().is_counts else math.nan
+
+    def read_share(self, window: Window) -> float:
+        """Return the share of the background's variance that is not from photons, if the file tells."""
+        return 0.0
 
     def channel_edges(self) -> tuple[int, ...]:
         """Return the columns at which another amplifier takes over."""
@@ -105,94 +202,24 @@ class Exposure(ABC):
         """Return whether the pipeline has fitted the WCS to a catalogue such as Gaia's."""
         return False
 
-    def flux_per_electron(self) -> float:
-        """Return what one photon adds to `science`, or NaN if that is unknown."""
-        return 1.0 if self.timing().is_counts else math.nan
-
-    def blank(self, window: Window) -> Mask | None:
-        """Return the pixels that hold nothing at all, though no flag says so, such as a dead amplifier's."""
-        return None
-
     def jitter(self) -> Float64 | None:
         """Return the covariance of the pointing in arcsec², along the detector's x and y, if the file states it."""
         return None
 
-    @classmethod
-    @abstractmethod
-    def find(cls, config: Config) -> list[Self]:
-        """List the exposures in INDATA's folder that are in the config's band, without opening them."""
-
-    @abstractmethod
-    def pixel_to_sky(self, x: Float64, y: Float64) -> tuple[Float64, Float64]:
-        """Return RA and Dec in degrees for 0-based pixels, which may lie a little off the detector."""
-
-    @abstractmethod
-    def science(self, window: Window) -> Reals:
-        """Return flux per pixel, less the sky."""
-
-    def good_pixels(self, window: Window) -> Mask | None:
-        """Return the exposure's own mask, true where a pixel is usable."""
-        return None
-
-    def saturated(self, window: Window) -> Mask | None:
-        """Return the pixels that are flagged as saturated, whether or not they are usable."""
-        return None
-
-    def variance(self, window: Window) -> Reals | None:
-        """Return the variance of `science`, the sources' own photons included, if the file states it."""
-        return None
-
-    def subtracted_sky(self, window: Window) -> float:
-        """Return the level that `science` takes off a window's pixels."""
-        return 0.0
-
-    def read_share(self, window: Window) -> float:
-        """Return the share of the background's variance that is not from photons, if the file tells."""
-        return 0.0
-
-    def timing(self) -> Timing:
-        return Timing()
-
-    def files(self) -> list[Path]:
-        """The files behind the science layer and its mask."""
-        return [self.path]
+    def files(self) -> list[Location]:
+        """Return the files behind the pixels and their mask, so that a restart notices when they change."""
+        return [self.path] if isinstance(self.path, Path | Remote) else []
 
     def layer_file(self, family: str) -> Path:
-        """The file of a stored layer: truth, labnoise, skyerr or noise."""
+        """Return the file of a stored layer: truth, labnoise, skyerr or noise."""
         if family == "labnoise":
-            return locate(self.folder / "labnoise" / f"slope_{self.obsid}_{self.sca}.fits")
-        raise ConfigError(f"EXTRAINPUT: the format {self.config.exposures[1]} has no {family} layer")
+            return locate(self.options.folder / "labnoise" / f"slope_{self.obsid}_{self.sca}.fits")
+        raise ConfigError(f"EXTRAINPUT: {self.path} is of a format that has no {family} layer")
 
-    def layer_pixels(self, family: str, label: str, window: Window) -> Float32:
+    def layer_pixels(self, family: str, label: str, window: Window) -> Reals:
         return read_detector(self.layer_file(family), 0, window, self.bounds, framed=family == "labnoise")
-
-    def close(self) -> None:  # noqa: B027
-        """Release open files. The exposure can be read again afterwards."""
-
-    @property
-    def folder(self) -> Path:
-        source = Path(self.config.exposures[0])
-        return source.parent if is_input_file(source) else source  # an association
-
-
-def matching_files(folder: Path, pattern: str) -> Iterator[tuple[re.Match[str], Path]]:
-    """Return the files whose whole name fits the pattern, sorted by name."""
-    if remote := remote_of(folder):
-        names = remote.names()
-    else:
-        with reading(folder):
-            names = sorted(os.listdir(folder)) if os.path.isdir(folder) else None
-    if names is None:
-        raise InputError(f"{folder}: no such folder (INDATA)")
-    return ((match, folder / name) for name in names if (match := re.fullmatch(pattern, name)))
 
 
 def stable_obsid(name: str) -> int:
-    """A number from the name alone, so that seeds don't change as files join the folder."""
+    """Return a number that follows from a name alone, so that seeds don't change as files join the folder."""
     return int.from_bytes(hashlib.sha256(name.lower().encode(errors="replace")).digest()[:4]) >> 1
-
-
-def distinct_names(paths: Sequence[Path], source: Path) -> dict[Path, str]:
-    """Return each file's name, with its folder where another file of the list has the same one."""
-    counts = Counter(path.name for path in paths)
-    return {path: os.path.relpath(path, source.parent) if counts[path.name] > 1 else path.name for path in paths}

@@ -2,18 +2,43 @@
 
 import re
 import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from pathlib import Path
 from typing import Any
 
 from astropy.io import fits
 
 from mpimcom.errors import reading
-from mpimcom.files import file_stamp, open_input
+from mpimcom.files import Location, file_stamp, open_input
 
 FITS_NAME = r"(?i)[^.].*\.(fits?|fts)(\.gz|\.fz|\.bz2)?"
-_NOT_SCIENCE = r"ERR.*|UNCERT|VAR.*|IVAR|DQ|MASK|FLAGS?|WHT|WEIGHT|CTX|CON|SAMP|TIME|AREA|PSF.*|WCSDVARR|D2IMARR"
+_NOT_SCIENCE = r"ERR.*|UNCERT|VAR.*|IVAR|DQ|MASK|FLAGS?|WHT|WEIGHT|CTX|CON|SAMP|TIME|AREA|PSF.*|WCS.*|D2IMARR"
+
+
+@dataclass(frozen=True, eq=False)
+class FitsInMemory:
+    """An HDUList that a caller holds, which stands where a file's path would."""
+
+    name: str
+    hdus: Any
+
+    def __str__(self) -> str:
+        return self.name
+
+
+@contextmanager
+def open_hdus(path: Location | FitsInMemory) -> Iterator[Any]:
+    """Yield astropy's HDUList, with all its headers read."""
+    if isinstance(path, FitsInMemory):
+        yield path.hdus
+        return
+    with ExitStack() as closer:
+        with reading(path), warnings.catch_warnings(action="ignore"):
+            stream = closer.enter_context(open_input(path))
+            hdus = fits.open(stream, memmap=False, decompress_in_memory=True, lazy_load_hdus=False)
+        yield closer.enter_context(hdus)
 
 
 @dataclass(frozen=True)
@@ -50,14 +75,20 @@ class FitsHeaders:
         return None
 
 
+def _headers_of(path: Location | FitsInMemory) -> FitsHeaders:
+    with open_hdus(path) as hdus, reading(path), warnings.catch_warnings(action="ignore"):
+        headers = tuple(hdu.header.copy() for hdu in hdus)
+        names = tuple(hdu.name for hdu in hdus)
+        shapes = tuple(tuple(hdu.shape) if hdu.is_image else () for hdu in hdus)
+    return FitsHeaders(headers, names, shapes)
+
+
 @lru_cache(maxsize=512)
-def _read(path: Path, stamp: tuple[int, ...]) -> FitsHeaders:
-    with reading(path), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        with open_input(path) as stream, fits.open(stream, memmap=False) as hdus:
-            found = [(hdu.header.copy(), hdu.name, tuple(hdu.shape) if hdu.is_image else ()) for hdu in hdus]
-    return FitsHeaders(*zip(*found))
+def _headers_of_file(path: Location, stamp: tuple[int, ...]) -> FitsHeaders:
+    return _headers_of(path)
 
 
-def read_headers(path: Path) -> FitsHeaders:
-    return _read(path, tuple(file_stamp(path)))
+def read_headers(path: Location | FitsInMemory) -> FitsHeaders:
+    if isinstance(path, FitsInMemory):
+        return _headers_of(path)
+    return _headers_of_file(path, tuple(file_stamp(path)))

@@ -5,7 +5,7 @@ import os
 import re
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
@@ -39,37 +39,43 @@ def _unpacked_size(path: Path, stamp: tuple[int, ...]) -> int:
 
 
 @contextmanager
-def open_hdu(path: Path, *names: str | int, whole: bool = True) -> Iterator[Any]:
-    """Yield the first of the named HDUs that exists. Unless `whole` is off, its data are checked to be all there."""
-    with reading(path), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+def open_fits(path: Path) -> Iterator[Any]:
+    """Yield astropy's HDUList, which reads each header when it is first asked for."""
+    with ExitStack() as closer:
+        with reading(path), warnings.catch_warnings(action="ignore"):
+            hdus = fits.open(closer.enter_context(open(path, "rb")), memmap=False)
+        yield closer.enter_context(hdus)
+
+
+def find_hdu(path: Path, hdus: Any, name: str | int, whole: bool = True, required: bool = True) -> Any:
+    """Return an HDU of an open file. Unless `whole` is off, its data are checked to be all there."""
+    with reading(path), warnings.catch_warnings(action="ignore"):
         size = _unpacked_size(path, tuple(file_stamp(path))) if whole else None
-        with open(path, "rb") as stream, fits.open(stream, memmap=False) as hdus:
-            for name in names:
-                try:
-                    hdu = hdus[name]
-                except (KeyError, IndexError):
-                    continue
-                if name == 0 and not hdu.shape and len(hdus) > 1:  # tile compression moves the primary image
-                    hdu = hdus[1]
-                place = hdu.fileinfo()
-                if size is not None and place["datLoc"] + place["datSpan"] - _FITS_RECORD >= size:
-                    raise EOFError
-                if size is not None and size % _FITS_RECORD and place["datLoc"] + hdu.size > size:
-                    raise EOFError
-                yield hdu
-                return
-            raise InputError(f"{path}: has no HDU {names[0]}; it is truncated or of another format")
+        try:
+            hdu = hdus[name]
+        except (KeyError, IndexError):
+            if not required:
+                return None
+            raise InputError(f"{path}: has no HDU {name}; it is truncated or of another format") from None
+        if name == 0 and not hdu.shape and len(hdus) > 1:  # tile compression moves the primary image
+            hdu = hdus[1]
+        if size is not None:
+            start, span = hdu.fileinfo()["datLoc"], hdu.fileinfo()["datSpan"]
+            lacks_records = start + span - _FITS_RECORD >= size
+            ends_within_data = size % _FITS_RECORD and start + hdu.size > size
+            if lacks_records or ends_within_data:
+                raise EOFError
+        return hdu
 
 
-def hdu_names(path: Path) -> list[str]:
-    with reading(path), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        with open(path, "rb") as stream, fits.open(stream, memmap=False) as hdus:
-            return [hdu.name for hdu in hdus]
+@contextmanager
+def open_hdu(path: Path, name: str | int, whole: bool = True) -> Iterator[Any]:
+    """Yield one HDU of a file. What goes wrong in reading it is reported as a fault of the file."""
+    with open_fits(path) as hdus, reading(path), warnings.catch_warnings(action="ignore"):
+        yield find_hdu(path, hdus, name, whole)
 
 
-def require_intact_header(path: Path, hdu: Any) -> None:
+def require_intact_header(path: object, hdu: Any) -> None:
     """astropy passes over a card that is garbage, and the card lost could be a term of the distortion."""
     place = hdu.fileinfo()
     place["file"].seek(place["hdrLoc"])
@@ -81,7 +87,7 @@ def require_intact_header(path: Path, hdu: Any) -> None:
             raise InputError(f"{path}: card {number} in the header of HDU {hdu.name} is damaged")
 
 
-def require_shape(path: Path, what: str, shape: tuple[int, ...], *allowed: tuple[int, ...]) -> None:
+def require_shape(path: object, what: str, shape: tuple[int, ...], *allowed: tuple[int, ...]) -> None:
     if tuple(shape) not in allowed:
         found, wanted = (" × ".join(map(str, sizes)) or "empty" for sizes in (shape, allowed[0]))
         raise InputError(f"{path}: {what} is {found}, expected {wanted}")

@@ -3,20 +3,22 @@
 import math
 import re
 import warnings
+from collections.abc import Callable
 from contextlib import suppress
-from functools import cached_property
-from pathlib import Path
 from typing import Any
 
+import numpy as np
 from astropy.io import fits
 
-from mpimcom.arrays import Float64
 from mpimcom.errors import InputError, UnusableExposure, reading
-from mpimcom.exposures.frames import to_icrs
-from mpimcom.files import open_input
+from mpimcom.exposures.wcs import FitsPixelToSky, SampledWcs
+from mpimcom.geometry.sphere import Projection
+
+SAMPLED_WCS = "WCSGRID"  # the HDU that holds a WCS which no cards can express
+_CORNER_CARDS = ("XFIRST", "XLAST", "YFIRST", "YLAST")
 
 
-def header_number(header: Any, card: str, path: Path) -> float:
+def header_number(header: Any, card: str, path: object) -> float:
     with reading(path):
         value = header.get(card)
     if isinstance(value, bool) or not isinstance(value, int | float) or not math.isfinite(value):
@@ -25,13 +27,13 @@ def header_number(header: Any, card: str, path: Path) -> float:
 
 
 def positive_card(header: Any, *cards: str) -> float:
-    """The first of some cards that holds a number above 0, or NaN."""
+    """Return the first of some cards that holds a number above 0, or NaN."""
     values = (header.get(card) for card in cards)
     return next((float(value) for value in values if isinstance(value, int | float) and value > 0), math.nan)
 
 
 def _needed_cards(header: Any) -> list[str]:
-    """wcslib would fill in any of these with a default."""
+    """Return the cards that a WCS must have. wcslib would fill in any of them with a default."""
     matrix = next((kind for kind in ("CD", "PC") if any(header[f"{kind}?_?"])), "")
     cards = ["CRVAL1", "CRVAL2", "CRPIX1", "CRPIX2"]
     if matrix == "CD":
@@ -42,44 +44,46 @@ def _needed_cards(header: Any) -> list[str]:
     return cards + [card for card in header if re.fullmatch(r"[AB]_(\d+_\d+|ORDER)|LONPOLE", card)]
 
 
-class FitsWcs:
-    """Called with 0-based pixels, it returns ICRS degrees, with all of the file's distortion."""
+def _frame(header: Any, wcs: Any, path: object) -> Any:
+    """Return None for ICRS. An EQUINOX of 2000 alone counts as that too, as in the simulations that write it."""
+    from astropy.wcs.utils import wcs_to_celestial_frame
 
-    def __init__(self, header: Any, path: Path) -> None:
-        from astropy.wcs import WCS
+    names_none = "RADESYS" not in header and "RADECSYS" not in header and header.get("EQUINOX", 2000) == 2000
+    if wcs.wcs.lngtyp == "RA" and (names_none or wcs.wcs.radesys == "ICRS"):
+        return None
+    with suppress(ValueError):
+        if wcs.wcs.lngtyp in ("RA", "GLON"):
+            return wcs_to_celestial_frame(wcs)
+    raise UnusableExposure(f"{path}: its WCS is in a frame that mpimcom lacks: {wcs.wcs.lngtyp} {wcs.wcs.radesys}")
 
-        self._header, self._path, name = header, path, header.get("EXTNAME", "PRIMARY")
-        with reading(path), warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            if not any(card in header for card in ("CTYPE1", "CTYPE2", "CRVAL1", "CRVAL2")):
-                raise UnusableExposure(f"{path}: HDU {name} has no WCS")
-            for card in _needed_cards(header):
-                header_number(header, card, path)
-            if any(card in header for card in ("CPDIS1", "CPDIS2", "D2IMDIS1", "D2IMDIS2")):
-                with open_input(path) as stream, fits.open(stream, memmap=False) as tables:
-                    self._wcs = WCS(header, tables, naxis=2)
-            else:
-                self._wcs = WCS(header, naxis=2)
-        if not self._wcs.has_celestial or not all(card in header for card in ("CTYPE1", "CTYPE2")):
-            raise InputError(f"{path}: HDU {name} has no celestial WCS")
-        if str(header["CTYPE1"]).endswith("-SIP") and self._wcs.sip is None:
-            raise InputError(f"{path}: CTYPE1 names SIP distortion, but HDU {name} lacks its coefficients")
 
-    def __call__(self, x: Float64, y: Float64) -> tuple[Float64, Float64]:
-        world = self._wcs.all_pix2world(x, y, 0)
-        return to_icrs(world[self._wcs.wcs.lng], world[self._wcs.wcs.lat], self._frame)
+def checked_wcs(header: Any, path: object, open_file: Callable[[], Any]) -> FitsPixelToSky:
+    """Return a header's WCS. `open_file` gives the HDUList, and is called only if there are lookup tables in it."""
+    from astropy.wcs import WCS
 
-    @cached_property
-    def _frame(self) -> Any:
-        """None for ICRS. An EQUINOX of 2000 alone counts as that too, as it does in the simulations that write it."""
-        from astropy.wcs.utils import wcs_to_celestial_frame
+    name = header.get("EXTNAME", "PRIMARY")
+    with reading(path), warnings.catch_warnings(action="ignore"):
+        if not any(card in header for card in ("CTYPE1", "CTYPE2", "CRVAL1", "CRVAL2")):
+            raise UnusableExposure(f"{path}: HDU {name} has no WCS")
+        for card in _needed_cards(header):
+            header_number(header, card, path)
+        has_tables = any(card in header for card in ("CPDIS1", "CPDIS2", "D2IMDIS1", "D2IMDIS2"))
+        wcs = WCS(header, open_file() if has_tables else None, naxis=2)
+    if not wcs.has_celestial or not all(card in header for card in ("CTYPE1", "CTYPE2")):
+        raise InputError(f"{path}: HDU {name} has no celestial WCS")
+    if str(header["CTYPE1"]).endswith("-SIP") and wcs.sip is None:
+        raise InputError(f"{path}: CTYPE1 names SIP distortion, but HDU {name} lacks its coefficients")
+    return FitsPixelToSky(wcs, _frame(header, wcs, path))
 
-        header, plain = self._header, self._wcs.wcs
-        names_none = "RADESYS" not in header and "RADECSYS" not in header and header.get("EQUINOX", 2000) == 2000
-        if plain.lngtyp == "RA" and (names_none or plain.radesys == "ICRS"):
-            return None
-        with suppress(ValueError):
-            if plain.lngtyp in ("RA", "GLON"):
-                return wcs_to_celestial_frame(self._wcs)
-        frame = f"{plain.lngtyp} {plain.radesys}"
-        raise UnusableExposure(f"{self._path}: its WCS is in a frame that mpimcom lacks: {frame}")
+
+def sampled_wcs_hdu(sampled: SampledWcs) -> Any:
+    """The tangent point is written as text, which keeps all its digits."""
+    cards = {"TANRA": repr(sampled.plane.ra), "TANDEC": repr(sampled.plane.dec), "BUNIT": "arcsec"}
+    cards |= dict(zip(_CORNER_CARDS, map(repr, sampled.corners)))
+    return fits.ImageHDU(sampled.offsets, fits.Header(cards), name=SAMPLED_WCS)
+
+
+def read_sampled_wcs(hdu: Any) -> SampledWcs:
+    plane = Projection(float(hdu.header["TANRA"]), float(hdu.header["TANDEC"]), 1.0, kind="TAN")
+    left, right, bottom, top = (float(hdu.header[card]) for card in _CORNER_CARDS)
+    return SampledWcs(plane, np.array(hdu.data, np.float64), (left, right, bottom, top))

@@ -1,14 +1,13 @@
 """From the unit that a file states to fluxes."""
 
-import logging
 import re
 import warnings
-from pathlib import Path
 from typing import NamedTuple
 
 from mpimcom.errors import InputError
+from mpimcom.logs import get_logger
 
-log = logging.getLogger(__name__)
+log = get_logger(__name__)
 
 _SPELLINGS = {
     r"^MJY\b": "MJy", r"\bJY\b": "Jy", r"\bSR\b": "sr", r"(?i)\bpix(el)?s?\b": "pix", r"(?i)\bcounts?\b": "ct",
@@ -25,7 +24,7 @@ class Calibrated(NamedTuple):
     is_counts: bool = False  # whether the flux grows with the exposure time
 
 
-def from_bunit(text: object, path: Path) -> Calibrated:
+def from_bunit(text: object, path: object) -> Calibrated:
     """A flux or a surface brightness becomes nJy. Any other unit is kept."""
     from astropy import units
 

@@ -1,8 +1,8 @@
-"""A PSF that is given as one FITS file: an image, or an STDPSF library."""
+"""A PSF that is given as pixels, in a FITS file or in memory: an image, or an STDPSF library."""
 
-import logging
 import math
 import re
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -14,18 +14,20 @@ from mpimcom.exposures.astrometry import jacobians
 from mpimcom.exposures.exposure import Exposure
 from mpimcom.exposures.fits_images import open_hdu
 from mpimcom.exposures.fits_wcs import positive_card
+from mpimcom.logs import get_logger
 from mpimcom.psf.band_limited import cut_at
 from mpimcom.psf.model import PsfModel, fit_planes, fitting_nodes, resampled, with_coupling, with_pixel_response
 
-log = logging.getLogger(__name__)
+log = get_logger(__name__)
 
 _WIDEST_NATIVE = 256
-_LIBRARY_OVERSAMPLING, _UNUSED_PLACE = 4, 9999
+_LIBRARY_OVERSAMPLING = 4
+_UNUSED_PLACE = 9999
 _LIBRARY_ORDER = 2
 _BAND_WIDTHS = 2.6  # a PSF's band in cycles per FWHM, where the optics are unknown
 
 
-def _library_places(header: Any, prefix: str, count: int, path: Path) -> Float64:
+def _library_places(header: Any, prefix: str, count: int, path: object) -> Float64:
     """From 0. They have a card each, or stand five to a card."""
     if f"{prefix}01" in header:
         places = [header.get(f"{prefix}{k:02d}", _UNUSED_PLACE) for k in range(1, count + 1)]
@@ -36,7 +38,7 @@ def _library_places(header: Any, prefix: str, count: int, path: Path) -> Float64
     return np.array(places, float) - 1
 
 
-def _library_planes(path: Path, cube: Float64, header: Any, exposure: Exposure) -> Float64:
+def _library_planes(path: object, cube: Float64, header: Any, exposure: Exposure) -> Float64:
     """Polynomials over the exposure alone, which follow the library's bilinear pieces closely on a subarray."""
     counts = header["NXPSFS"], header.get("NYPSFS", 0)
     if cube.ndim != 3 or len(cube) != counts[0] * counts[1]:
@@ -67,7 +69,7 @@ def _sample_arcsec(header: Any) -> float:
     return stated if stated > 0 else abs(header.get("CD2_2") or header.get("CDELT2") or math.nan) * 3600
 
 
-def _oversampling(path: Path, header: Any, exposure: Exposure) -> float:
+def _oversampling(path: object, header: Any, exposure: Exposure) -> float:
     if (stated := positive_card(header, "OVERSAMP", "OSAMP")) > 0:
         return stated
     if not (sample_arcsec := _sample_arcsec(header)) > 0:
@@ -79,7 +81,7 @@ def _oversampling(path: Path, header: Any, exposure: Exposure) -> float:
     return float(max(round(ratio), 1) if is_rounded else ratio)
 
 
-def _image_planes(path: Path, image: Float64, header: Any, exposure: Exposure, wanted: int) -> Float64:
+def _image_planes(path: object, image: Float64, header: Any, exposure: Exposure, wanted: int) -> Float64:
     oversampling, total = _oversampling(path, header, exposure), image.sum()
     if not 0.5 <= oversampling <= 64 or max(image.shape) > _WIDEST_NATIVE * oversampling:
         raise InputError(
@@ -98,34 +100,51 @@ def _image_planes(path: Path, image: Float64, header: Any, exposure: Exposure, w
     return with_coupling(planes, wanted, kernel) if kernel else planes
 
 
-def file_psf(path: Path, exposure: Exposure, oversampling: int, cutoff: float) -> Float64:
-    """Return Legendre planes with the pixel response, cut at the optics' `cutoff`, which may be NaN."""
-    with open_hdu(path, 0) as hdu:
-        header, data = hdu.header.copy(), np.array(hdu.data if hdu.is_image and hdu.shape else [], np.float64)
-    if data.ndim not in (2, 3) or min(data.shape[-2:]) < 4 or (data.ndim == 3 and "NXPSFS" not in header):
-        raise InputError(f"{path}: is neither one PSF's image nor an STDPSF library (INPSF)")
-    if not (np.isfinite(data).all() and (data.sum((-2, -1)) > 0).all()):
-        raise InputError(f"{path}: its PSF has values that are not finite, or no light (INPSF)")
-    stated = header.get("FILTER") or next(iter(re.findall(r"FOR (F\d{3}[A-Z]+)", str(header.get("COMMENT", "")))), "")
-    if re.fullmatch(r"F\d{3}[A-Z]+", exposure.band) and stated and str(stated).strip().upper() != exposure.band:
-        log.warning("%s: is a PSF for %s, and the exposures are in %s", path, stated, exposure.band)
-    if data.ndim == 3:
-        planes = resampled(_library_planes(path, data, header, exposure), _LIBRARY_OVERSAMPLING, oversampling)
-    else:
-        planes = _image_planes(path, data, header, exposure, oversampling)
-    peak = np.unravel_index(planes[0].argmax(), planes.shape[1:])
-    width = PsfModel(planes, oversampling, exposure.bounds).sizes(*exposure.bounds.middle[::-1])[0]
-    if np.abs(np.subtract(peak, (np.array(planes.shape[1:]) - 1) / 2)).max() > max(width, 1) * oversampling:
-        raise InputError(f"{path}: its PSF's peak is not in the middle of the image, or at CRPIX (INPSF)")
-    return cut_at(planes, oversampling, float(np.nanmin([cutoff, _BAND_WIDTHS / width])))
+@dataclass(frozen=True)
+class PsfImage:
+    """The pixels of a PSF, and the cards that say how they are sampled."""
 
+    source: object  # what messages call it
+    data: Float64
+    header: Any
 
-def target_psf_file(path: Path) -> tuple[Float64, float]:
-    """Return the image that OUTPSFIMAGE names, and the side of its pixels in arcsec."""
-    with open_hdu(path, 0) as hdu:
-        header, image = hdu.header.copy(), np.array(hdu.data if hdu.is_image and hdu.shape else [], np.float64)
-    if image.ndim != 2 or not 4 <= min(image.shape) <= max(image.shape) <= 4096 or not 0 < image.sum() < math.inf:
-        raise InputError(f"{path}: is not a PSF's image, finite and from 4 to 4,096 pixels wide (OUTPSFIMAGE)")
-    if not (arcsec := _sample_arcsec(header)) > 0:
-        raise InputError(f"{path}: needs the card PIXSCALE, the side of its pixels in arcsec (OUTPSFIMAGE)")
-    return image, arcsec
+    @classmethod
+    def read(cls, path: Path) -> "PsfImage":
+        with open_hdu(path, 0) as hdu:
+            return cls(path, np.array(hdu.data if hdu.is_image and hdu.shape else [], np.float64), hdu.header.copy())
+
+    def _warn_of_another_band(self, band: str) -> None:
+        in_comments = re.findall(r"FOR (F\d{3}[A-Z]+)", str(self.header.get("COMMENT", "")))
+        stated = self.header.get("FILTER") or next(iter(in_comments), "")
+        if re.fullmatch(r"F\d{3}[A-Z]+", band) and stated and str(stated).strip().upper() != band:
+            log.warning("%s: is a PSF for %s, and the exposures are in %s", self.source, stated, band)
+
+    def planes(self, exposure: Exposure, oversampling: int) -> Float64:
+        """Return an exposure's Legendre planes, with the pixel response, and cut at the limit of the optics."""
+        source, data, header = self.source, self.data, self.header
+        is_library = data.ndim == 3 and "NXPSFS" in header
+        if not (data.ndim == 2 or is_library) or min(data.shape[-2:]) < 4:
+            raise InputError(f"{source}: is neither one PSF's image nor an STDPSF library (INPSF)")
+        if not (np.isfinite(data).all() and (data.sum((-2, -1)) > 0).all()):
+            raise InputError(f"{source}: its PSF has values that are not finite, or no light (INPSF)")
+        self._warn_of_another_band(exposure.band)
+        if is_library:
+            planes = resampled(_library_planes(source, data, header, exposure), _LIBRARY_OVERSAMPLING, oversampling)
+        else:
+            planes = _image_planes(source, data, header, exposure, oversampling)
+        peak = np.unravel_index(planes[0].argmax(), planes.shape[1:])
+        middle = (np.array(planes.shape[1:]) - 1) / 2
+        fwhm = PsfModel(planes, oversampling, exposure.bounds).sizes(*exposure.bounds.middle[::-1])[0]
+        if np.abs(peak - middle).max() > max(fwhm, 1) * oversampling:
+            raise InputError(f"{source}: its PSF's peak is not in the middle of the image, or at CRPIX (INPSF)")
+        cutoff = exposure.instrument.cutoff(exposure.band, exposure.pixel_arcsec)  # NaN if the optics are unknown
+        return cut_at(planes, oversampling, float(np.nanmin([cutoff, _BAND_WIDTHS / fwhm])))
+
+    def as_target(self) -> tuple[Float64, float]:
+        """Return the image as a target PSF, and the side of its pixels in arcsec."""
+        source, image = self.source, self.data
+        if image.ndim != 2 or not 4 <= min(image.shape) <= max(image.shape) <= 4096 or not 0 < image.sum() < math.inf:
+            raise InputError(f"{source}: is not a PSF's image, finite and from 4 to 4,096 pixels wide (OUTPSFIMAGE)")
+        if not (arcsec := _sample_arcsec(self.header)) > 0:
+            raise InputError(f"{source}: needs the card PIXSCALE, the side of its pixels in arcsec (OUTPSFIMAGE)")
+        return image, arcsec

@@ -1,24 +1,22 @@
-"""The variance of an exposure's science pixels, once the calibration has measured its noise."""
+"""The variance of an exposure's pixels, once the calibration has measured its noise."""
 
 import numpy as np
 
 from mpimcom.arrays import Float32, Reals
 from mpimcom.exposures.exposure import Exposure
-from mpimcom.geometry.window import Window
 
 
-def corrected_variance(exposure: Exposure, window: Window, science: Reals | None = None) -> Float32:
-    """The file's own if it can be trusted; or else the background's, plus the sources' photons if the gain is known.
+def corrected_variance(exposure: Exposure, fluxes: Reals, stated: Reals | None) -> Float32:
+    """Return the file's own variance if it can be trusted; or else the background's, plus the sources' photons.
 
-    Pass the scaled `science` if it has been read already.
+    `fluxes` are on the mosaic's scale, as the result is. `stated` is as the exposure's reader gave it.
     """
-    adjustment = exposure.adjustment
+    correction = exposure.correction
     with np.errstate(all="ignore"):
-        if adjustment.variance_scale and (stated := exposure.variance(window)) is not None:
-            return (stated * adjustment.variance_scale).astype(np.float32)
-        variance = np.full(window.shape, adjustment.noise**2, np.float32)
-        if adjustment.noise and (electron := exposure.flux_per_electron() * adjustment.scale) > 0:
-            science = exposure.science(window) * adjustment.scale if science is None else science
+        if correction.variance_scale and stated is not None:
+            return (stated * (correction.variance_scale * correction.scale**2)).astype(np.float32)
+        variance = np.full(fluxes.shape, correction.noise**2, np.float32)
+        if correction.noise and (electron := exposure.flux_per_electron() * correction.scale) > 0:
             # Counts that could be the background's own noise are in its variance already.
-            variance += electron * np.where(science > 3 * adjustment.noise, science, 0).astype(np.float32)
+            variance += electron * np.where(fluxes > 3 * correction.noise, fluxes, 0).astype(np.float32)
     return variance

@@ -9,7 +9,6 @@ from functools import cached_property
 import numpy as np
 
 from mpimcom.arrays import Float64, Mask
-from mpimcom.config.model import DEFAULT_NATIVE_ARCSEC, Config
 from mpimcom.errors import ConfigError
 from mpimcom.geometry.grid import Grid
 from mpimcom.geometry.ramp import ramp
@@ -24,13 +23,9 @@ def fade_weights(size: int, fade: int) -> Float64:
     return weights * weights[::-1]
 
 
-def geometry_of(config: Config, number: int) -> BlockGeometry:
-    return BlockGeometry(Grid.of(config), number)
-
-
-def block_number(config: Config, block: int | Sequence[int]) -> int:
-    """Of a block that is given by its number or as (bx, by)."""
-    side = config.blocks_per_side
+def block_number(grid: Grid, block: int | Sequence[int]) -> int:
+    """Return the number of a block that is given by that, or as (bx, by)."""
+    side = grid.blocks_per_side
     bx, by = block if isinstance(block, Sequence) else divmod(block, side)
     if not (0 <= bx < side and 0 <= by < side):
         raise ConfigError(f"there is no block {block} in a mosaic of {side} × {side} (BLOCK)")
@@ -50,6 +45,11 @@ class BlockGeometry:
     @property
     def name(self) -> str:
         return "{:02d}_{:02d}".format(*self.index)
+
+    @property
+    def first(self) -> BlockGeometry:
+        """Block 00_00, whose pixels are the mosaic's."""
+        return BlockGeometry(self.grid, 0)
 
     @property
     def stamp_side(self) -> int:
@@ -131,8 +131,8 @@ class BlockGeometry:
         return replace(centre, x0=x0, y0=y0)
 
     def scaled_arcsec(self, arcsec: float) -> float:
-        """A length that was tuned for pixels of 0.11″, for this mosaic's native pixel."""
-        return arcsec * (self.grid.native_arcsec / DEFAULT_NATIVE_ARCSEC)
+        """Return a margin or a reach, scaled to this mosaic's native pixel."""
+        return arcsec * self.grid.length_scale
 
     def faded(self, stamps: Window) -> Window:
         """The pixels of some stamps, with their transition pixels."""
@@ -152,7 +152,9 @@ class BlockGeometry:
         return along_y.T @ self.wanted[stamps.slices] @ along_x
 
 
-def wanted_blocks(config: Config) -> list[int]:
-    """The numbers of the blocks that make up a mosaic."""
-    grid, numbers = Grid.of(config), range(config.blocks_per_side**2)
-    return [n for n in numbers if not config.image_shape or BlockGeometry(grid, n).is_wanted]
+def wanted_blocks(grid: Grid) -> list[int]:
+    """Return the numbers of the blocks that make up a mosaic."""
+    numbers = range(grid.blocks_per_side**2)
+    if grid.is_skycell or not grid.shape:
+        return list(numbers)
+    return [number for number in numbers if BlockGeometry(grid, number).is_wanted]

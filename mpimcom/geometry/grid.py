@@ -1,23 +1,13 @@
 """The pixels of a whole mosaic, and how they are cut into blocks and stamps."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
-from mpimcom.config.model import Config, SkyCell
 from mpimcom.geometry.sphere import Projection
-
-
-def cell_projection(cell: SkyCell) -> Projection:
-    centre = cell.ra_projection_center, cell.dec_projection_center
-    reference = cell.x0_projection, cell.y0_projection
-    pole_longitude = 180 + cell.orientat_projection_center
-    return Projection(*centre, cell.pixel_scale * 3600, *reference, pole_longitude, "TAN", cell.mirrored)
 
 
 @dataclass(frozen=True)
 class Grid:
-    """All that the geometry needs of a config."""
+    """The pixels of a mosaic, which is a square of square blocks, each a square of square stamps."""
 
     centre: Projection  # a skycell's own; otherwise with its origin on the mosaic's middle
     pixel_arcsec: float
@@ -31,30 +21,14 @@ class Grid:
     stop: int
     shape: tuple[int, int] | None  # (height, width) of the part that is wanted, if that is not all
     is_skycell: bool
-
-    @classmethod
-    def of(cls, config: Config) -> Grid:
-        block_stamps, stamp_side, pixel_arcsec = config.output_size
-        centre = Projection(*config.centre, pixel_arcsec, pole_longitude=config.pole_longitude)
-        shape = (config.image_shape[1], config.image_shape[0]) if config.image_shape else None
-        if cell := config.skycell:
-            centre, shape = cell_projection(cell), (cell.ny, cell.nx)
-        return cls(
-            centre=centre,
-            pixel_arcsec=pixel_arcsec,
-            native_arcsec=config.native_arcsec,
-            blocks_per_side=config.blocks_per_side,
-            block_stamps=block_stamps,
-            stamp_side=stamp_side,
-            pad=config.pad,
-            pad_sides=config.pad_sides,
-            fade=config.fade,
-            stop=config.stop,
-            shape=shape,
-            is_skycell=cell is not None,
-        )
+    length_scale: float  # the factor, for this size of native pixel, on margins and reaches that are given in arcsec
 
     @property
     def block_side(self) -> int:
         """In pixels, without the padding."""
         return self.block_stamps * self.stamp_side
+
+    @property
+    def side(self) -> int:
+        """In pixels, without the padding round the outside."""
+        return self.blocks_per_side * self.block_side

@@ -76,11 +76,15 @@ class Wfc3Exposure(FitsExposure):
 
 class IrExposure(Wfc3Exposure):
     instrument = Instrument("WFC3/IR", 2.4, 0.33, lambda band: 10 * _named_nm(band), 0.12825)
-    detector, middle_column = "IR", 507
-    rejected_bits, saturated_bits = 1 | 2 | 4 | 8 | 32 | 128, 256
+    detector = "IR"
+    middle_column = 507
+    rejected_bits = 1 | 2 | 4 | 8 | 32 | 128
+    saturated_bits = 256
 
 
 class UvisExposure(Wfc3Exposure):
     instrument = Instrument("WFC3/UVIS", 2.4, 0.33, _named_nm, 0.03962)
-    detector, middle_column = "UVIS", 2048
-    rejected_bits, saturated_bits = 1 | 2 | 4 | 8 | 32 | 128 | 1024, 256 | 2048
+    detector = "UVIS"
+    middle_column = 2048
+    rejected_bits = 1 | 2 | 4 | 8 | 32 | 128 | 1024
+    saturated_bits = 256 | 2048

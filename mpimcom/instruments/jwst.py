@@ -7,10 +7,11 @@ from functools import cached_property
 from typing import Any
 
 from mpimcom.arrays import Float64
-from mpimcom.exposures.asdf_files import gwcs_to_icrs, quietly_reading, require_asdf
+from mpimcom.exposures.asdf_files import quietly_reading, require_asdf
 from mpimcom.exposures.fits_exposure import RAW, RESAMPLED, FitsExposure
 from mpimcom.exposures.fits_headers import FitsHeaders
 from mpimcom.exposures.instrument import Instrument
+from mpimcom.exposures.wcs import gwcs_to_icrs
 
 _CHANNEL_WIDTH = 512
 
@@ -22,7 +23,8 @@ def _named_nm(band: str) -> float:
 
 class NircamExposure(FitsExposure):
     instrument = Instrument("NIRCam", 6.6, 0.2, _named_nm)  # its two channels have pixels of different sizes
-    rejected_bits, saturated_bits = 1 | 512, 2
+    rejected_bits = 1 | 512
+    saturated_bits = 2
 
     @classmethod
     def recognises(cls, cards: Any) -> bool:
@@ -53,10 +55,14 @@ class NircamExposure(FitsExposure):
 
         with quietly_reading(self.path), asdf.config_context() as settings:
             settings.validate_on_read = False
-            content = io.BytesIO(self._hdus[0]["ASDF"].data.tobytes())
+            content = io.BytesIO(self.hdus["ASDF"].data.tobytes())
             options = {"ignore_unrecognized_tag": True, "ignore_missing_extensions": True}
             self._tree = asdf.open(content, lazy_tree=True, **options)  # which the WCS reads from as it is used
             return self._tree["meta"].get("wcs")
+
+    @cached_property
+    def wcs(self) -> Any:
+        return self._gwcs if callable(self._gwcs) else super().wcs
 
     def pixel_to_sky(self, x: Float64, y: Float64) -> tuple[Float64, Float64]:
         if not callable(self._gwcs):

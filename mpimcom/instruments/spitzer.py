@@ -32,4 +32,4 @@ class IracExposure(FitsExposure):
 
     def flux_per_electron(self) -> float:
         conversion, gain, seconds = (positive_card(self.cards, card) for card in ("FLUXCONV", "GAIN", "EXPTIME"))
-        return conversion / gain / seconds * float(np.mean(self._flux_per_value(self.bounds.middle_pixel)))
+        return conversion / gain / seconds * float(np.mean(self.flux_per_value(self.bounds.middle_pixel)))

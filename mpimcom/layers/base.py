@@ -2,10 +2,9 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,8 +12,9 @@ import numpy as np
 from mpimcom.arrays import Float64, Numbers
 from mpimcom.errors import ConfigError
 from mpimcom.exposures.exposure import Exposure
+from mpimcom.exposures.psf_sources import PsfSource
+from mpimcom.files import Location
 from mpimcom.geometry.window import Window
-from mpimcom.instruments.psf_sources import PsfSource, load_psf
 from mpimcom.psf.model import PsfModel
 
 
@@ -23,15 +23,12 @@ class Canvas:
     """The exposure that a layer is drawn for."""
 
     exposure: Exposure
-
-    @property
-    def psf_source(self) -> PsfSource:
-        return self.exposure.config.drawing_psf_source or self.exposure.config.psf_source
+    psf_source: PsfSource
 
     @cached_property
     def psf(self) -> PsfModel:
         """The PSF for injected sources, read on first use."""
-        return load_psf(self.psf_source, self.exposure)
+        return self.psf_source.load(self.exposure)
 
     @cached_property
     def sources(self) -> dict[tuple[int, Window], Any]:
@@ -41,13 +38,13 @@ class Canvas:
     def in_colour(self, spectrum: Callable[[Float64], Float64]) -> "Canvas":
         """Return the canvas of sources that have so many photons at each wavelength."""
         if not (colour := self.psf.colour):
-            raise ConfigError(f"EXTRAINPUT: sed= needs a PSF with colour, roman or epsf, and not {self.psf_source[1]}")
-        planes, weights = (
-            self.psf.planes.copy(),
-            colour.passband.weights_of_spectrum(spectrum(colour.passband.wavelengths_nm)),
-        )
+            raise ConfigError(
+                f"EXTRAINPUT: sed= needs a PSF with colour, which the format {self.psf_source.name} lacks"
+            )
+        planes = self.psf.planes.copy()
+        weights = colour.passband.weights_of_spectrum(spectrum(colour.passband.wavelengths_nm))
         planes[0] += np.tensordot(weights, colour.changes, 1)
-        coloured = Canvas(self.exposure)
+        coloured = Canvas(self.exposure, self.psf_source)
         coloured.psf = replace(self.psf, planes=planes)
         return coloured
 
@@ -64,13 +61,15 @@ class Layer(ABC):
     """A layer called FAMILY[NUMBER][,OPTION…]. Subclass it to add one; raise ValueError for bad options."""
 
     def __init__(self, family: str, number: int | None, options: list[str]) -> None:
-        self.family, self.number, self.options = family, number, options
+        self.family = family
+        self.number = number
+        self.options = options
 
     @abstractmethod
     def draw(self, canvas: Canvas, window: Window) -> Numbers:
         """Return the pixels of a detector window. A pixel's value must not depend on the window."""
 
-    def files(self, canvas: Canvas) -> list[Path]:
+    def files(self, canvas: Canvas) -> Sequence[Location]:
         """The files that `draw` reads, so that caches and restarts notice when they change."""
         return []
 

@@ -1,5 +1,6 @@
 """Stars drawn by GalSim."""
 
+import math
 from typing import Any
 
 import galsim
@@ -8,7 +9,6 @@ import numpy as np
 from mpimcom.arrays import Float64, Integers
 from mpimcom.exposures.exposure import Exposure
 from mpimcom.geometry.window import Window
-from mpimcom.instruments.formats import FocalPlane
 from mpimcom.layers.base import Canvas, real
 from mpimcom.layers.grid import GridLayer, Source
 
@@ -33,11 +33,19 @@ def draw_at(profile: Any, source: Source, place: Window) -> Float64:
 
 
 def roll_parity(exposure: Exposure) -> int:
-    """Which half of the transients an exposure sees. Opposite rolls see opposite halves."""
-    bottom, top = exposure.pixel_to_sky(np.full(2, exposure.bounds.middle[1]), np.array([0.0, exposure.bounds.y1 - 1]))[
-        1
-    ]
-    return int(bottom > top) ^ FocalPlane.is_inverted(exposure)
+    """Return which half of the transients an exposure sees. Opposite rolls see opposite halves."""
+    x = np.full(2, exposure.bounds.middle[1])
+    _, (bottom_dec, top_dec) = exposure.pixel_to_sky(x, np.array([0.0, exposure.bounds.y1 - 1]))
+    focal_plane = exposure.instrument.focal_plane
+    is_inverted = focal_plane is not None and focal_plane.is_inverted(exposure.sca)
+    return int(bottom_dec > top_dec) ^ is_inverted
+
+
+def field_radius(exposure: Exposure, x: float, y: float) -> float:
+    """Return a pixel's distance from the middle of the field, over the greatest."""
+    if focal_plane := exposure.instrument.focal_plane:
+        return focal_plane.field_radius(exposure.sca, x, y)
+    return 2 * math.dist((y, x), exposure.bounds.middle) / math.hypot(*exposure.shape)
 
 
 class GalsimStars(GridLayer):
@@ -64,5 +72,5 @@ class GalsimStars(GridLayer):
         place = source.reach(min(psf_radius(canvas), self.radius))
         if not place & window:
             return None
-        field_radius = FocalPlane.field_radius(canvas.exposure, source.x, source.y)
-        return place, (1 + self.amplitude * field_radius**2) * draw_at(psf_profile(canvas, source), source, place)
+        flux = 1 + self.amplitude * field_radius(canvas.exposure, source.x, source.y) ** 2
+        return place, flux * draw_at(psf_profile(canvas, source), source, place)

@@ -13,7 +13,6 @@ from mpimcom.exposures.astrometry import directions, jacobians, sky_to_detector
 from mpimcom.exposures.exposure import Exposure
 from mpimcom.geometry.sphere import separation_deg, sky_angles, unit_vectors
 from mpimcom.geometry.window import Window
-from mpimcom.instruments.psf_sources import psf_files
 from mpimcom.layers.base import Canvas, Layer
 
 MAX_GRID_ORDER = 18  # sources 0.8″ apart
@@ -64,7 +63,7 @@ class GridLayer(Layer):
         self.order = number
 
     def files(self, canvas: Canvas) -> list[Path]:
-        return psf_files(canvas.psf_source, canvas.exposure)
+        return canvas.psf_source.files(canvas.exposure)
 
     def truth(self, indices: Integers) -> dict[str, Float64]:
         """The parameters of the sources at some nested indices, as columns of the truth catalogue."""

@@ -4,14 +4,13 @@ A normal deviate takes a varying number of random bits, so a stream cannot be sk
 a piece at a time, as far as the window's end.
 """
 
-from pathlib import Path
-
 import ducc0
 import numpy as np
 
 from mpimcom.arrays import Float32
 from mpimcom.errors import ConfigError
 from mpimcom.exposures.variance import corrected_variance
+from mpimcom.files import Location
 from mpimcom.geometry.window import Window
 from mpimcom.layers.base import Canvas, Layer
 
@@ -76,9 +75,11 @@ class FlickerNoise(NoiseLayer):
 class RealNoise(NoiseLayer):
     """A realisation of the noise that the exposure really has, its sources' included, in the science layer's units."""
 
-    def files(self, canvas: Canvas) -> list[Path]:
+    def files(self, canvas: Canvas) -> list[Location]:
         return canvas.exposure.files()
 
     def draw(self, canvas: Canvas, window: Window) -> Float32:
-        variance = corrected_variance(canvas.exposure, window)
+        exposure = canvas.exposure
+        cutout = exposure.read(window, with_variance=bool(exposure.correction.variance_scale))
+        variance = corrected_variance(exposure, cutout.image * exposure.correction.scale, cutout.variance)
         return deviates(canvas.seed(self.number or 0), window) * np.sqrt(np.nan_to_num(variance, posinf=0))

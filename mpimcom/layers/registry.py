@@ -4,12 +4,12 @@ import re
 from functools import cache
 from importlib import import_module
 
-from mpimcom.config.values import suggestion
 from mpimcom.errors import ConfigError
 from mpimcom.layers.base import Layer
 from mpimcom.layers.grid import GridLayer
 from mpimcom.layers.spectra import parse_spectrum
 from mpimcom.plugins import load_plugin, plugin_names
+from mpimcom.spelling import suggestion
 
 _GROUP = "mpimcom.layers"
 _BUILT_IN = {

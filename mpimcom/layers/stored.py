@@ -26,5 +26,5 @@ class StoredLayer(Layer):
 
     def draw(self, canvas: Canvas, window: Window) -> Reals:
         # These are of the same photons as the science pixels, and so scale as those do.
-        scale = self.scale * (canvas.exposure.adjustment.scale if self.family in ("truth", "skyerr") else 1)
+        scale = self.scale * (canvas.exposure.correction.scale if self.family in ("truth", "skyerr") else 1)
         return scale * canvas.exposure.layer_pixels(self.family, "".join(self.options), window)

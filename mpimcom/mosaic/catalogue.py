@@ -11,7 +11,6 @@ from astropy.io import fits
 from mpimcom.arrays import Float64, Stored
 from mpimcom.config.model import Config
 from mpimcom.errors import ConfigError
-from mpimcom.geometry.block import geometry_of
 from mpimcom.geometry.sphere import unit_vectors, west_and_north
 from mpimcom.layers.grid import GridLayer, grid_points
 from mpimcom.layers.registry import make_layer
@@ -34,7 +33,7 @@ def _grids(config: Config) -> dict[int, dict[int, GridLayer]]:
 
 def _places(config: Config, order: int) -> dict[str, Stored]:
     """Each point is placed once, on the whole mosaic, so that none can fall to two blocks or between them."""
-    first = geometry_of(config, 0)
+    first = config.geometry(0)
     own, projection = first.unpadded.scaled(first.stamp_side), first.projection
     side, count = own.shape[0], config.blocks_per_side
     width_deg = count * side * first.pixel_arcsec / 3600
@@ -73,7 +72,7 @@ def _table(config: Config, order: int, layers: dict[int, GridLayer]) -> Any:
     for number, layer in layers.items():
         truth: dict[str, Float64] = layer.truth(nested)
         columns |= {f"{name}_L{number}": values for name, values in truth.items()}
-    cards: Cards = {"RESOLUTI": f"TRUTH{order}", "FILTER": config.filter_name}
+    cards: Cards = {"RESOLUTI": f"TRUTH{order}", "FILTER": config.band}
     cards |= {"INBLKPTH": str(Outputs(config).block(0))}
     cards |= {f"LYR{number}": name for number, name in enumerate(("", *config.extra_layers))}
     rows = np.rec.fromarrays(list(columns.values()), [(name, values.dtype) for name, values in columns.items()])

@@ -1,11 +1,12 @@
 """The class of the images that the Python API returns."""
 
+import math
 import warnings
 from typing import Any
 
 import numpy as np
 from astropy.io import fits
-from astropy.nddata import CCDData
+from astropy.nddata import CCDData, StdDevUncertainty
 
 _HDUS = {"dq": "DQ", "noise_correlation": "NOISECOR", "psf_colour": "PSFCOLOR", "passband": "PASSBAND"}
 
@@ -23,11 +24,27 @@ class CoaddImage(CCDData):  # type: ignore[misc]
             result, parts = super()._arithmetic(operation, operand, *arguments, **options)
         is_linear = operation in (np.add, np.subtract) and np.array_equal(self.psf, operand.psf)
         if is_linear or np.ndim(operand.data) == 0:
-            parts |= {
-                "psf": self.psf,
-                "meta": parts.get("meta") or {k: v for k, v in self.meta.items() if k != "MAGZP"},
-            }
+            parts["psf"] = self.psf
+            parts["meta"] = parts.get("meta") or self._meta_without_zero_point()
         return result, parts
+
+    def _meta_without_zero_point(self) -> dict[str, Any]:
+        return {name: value for name, value in self.meta.items() if name != "MAGZP"}
+
+    def convert_unit_to(self, unit: Any, equivalencies: Any = None) -> "CoaddImage":
+        """Return the image in another unit, with the zero point of that unit."""
+        equivalencies = equivalencies or []
+        factor = self.unit.to(unit, 1.0, equivalencies)
+        meta = self._meta_without_zero_point()
+        if "MAGZP" in self.meta and self.unit.is_equivalent(unit):
+            meta["MAGZP"] = round(self.meta["MAGZP"] + 2.5 * math.log10(factor), 9)
+        uncertainty = None
+        if self.uncertainty is not None:
+            uncertainty = StdDevUncertainty(self.uncertainty.represent_as(StdDevUncertainty).array * factor)
+        data = self.unit.to(unit, self.data, equivalencies)
+        return CoaddImage(
+            data, uncertainty=uncertainty, mask=self.mask, wcs=self.wcs, meta=meta, unit=unit, psf=self.psf
+        )
 
     def to_hdu(self, *arguments: Any, **options: Any) -> Any:
         cards = {name: value for name, value in self.meta.items() if name not in _HDUS} | {"PRODUCT": "image"}

@@ -11,12 +11,12 @@ from astropy.io import fits
 
 from mpimcom.arrays import Float32, Float64, Integers
 from mpimcom.errors import ConfigError
-from mpimcom.exposures.record import ExposureRecord
 from mpimcom.geometry.sphere import sky_angles
 from mpimcom.geometry.window import Window
 from mpimcom.mosaic.mosaic import Mosaic
 from mpimcom.parallel.team import Team
 from mpimcom.products.block import Block
+from mpimcom.products.record import ExposureRecord
 from mpimcom.products.writer import Cards, header
 
 PROPERTIES = {
@@ -123,7 +123,7 @@ def property_hdus(mosaic: Mosaic, target: int, nside: int | None, world: Team) -
         return []
     side, flux = stamps // binning, mosaic.config.flux_unit
     units = dict(zip(PROPERTIES, (flux, "s", "d", flux, "arcsec", "")))
-    hdus = [fits.PrimaryHDU(header=header({"PRODUCT": "properties", "FILTER": mosaic.config.filter_name}))]
+    hdus = [fits.PrimaryHDU(header=header({"PRODUCT": "properties", "FILTER": mosaic.config.band}))]
     hdus.append(_healpix_table(parts, nside, first.stamp_arcsec, units))
     whole, factor, corner = mosaic.projection, binning * first.stamp_side, mosaic.extent.x0
     x0, y0 = ((each - corner + 0.5) / factor - 0.5 for each in (whole.x0, whole.y0))

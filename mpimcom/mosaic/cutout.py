@@ -60,7 +60,7 @@ def _planes(mosaic: Mosaic, layer: str, maps: bool, units: str | None) -> list[_
         raise ConfigError(
             f"--units: the layer {layer} has units of its own, which only the science layer's kind converts"
         )
-    facts: Cards = {"LAYER": layer, "FILTER": config.filter_name, "LAKERNEL": config.kernel}
+    facts: Cards = {"LAYER": layer, "FILTER": config.band, "LAKERNEL": config.kernel.name}
     if is_science:
         facts["BUNIT"] = unit, "in each pixel; ready to sum" if unit == "nJy" else "a surface brightness"
         if "FLUXUNIT" in block.header and not units:
@@ -72,7 +72,7 @@ def _planes(mosaic: Mosaic, layer: str, maps: bool, units: str | None) -> list[_
         if kind is FLAGS:
             planes.append(_Plane(kind.hdu, kind.hdu, map_cards(kind, config), dtype=">i2"))
         elif kind is not ERROR:
-            estimated = config.kernel == "Sky" and kind.letter != "T"
+            estimated = config.kernel.is_tiled and kind.letter != "T"
             planes.append(_Plane(kind.hdu, kind.hdu, {"QUANTITY": kind.symbol, "ESTIMATE": estimated}))
         elif is_science:
             planes.append(_Plane(kind.hdu, kind.hdu, {"BUNIT": unit}, factor))

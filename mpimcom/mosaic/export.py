@@ -9,16 +9,16 @@ from scipy.ndimage import map_coordinates
 
 from mpimcom.arrays import Float32, Float64, Stored
 from mpimcom.errors import ConfigError
-from mpimcom.exposures.record import ExposureRecord
-from mpimcom.geometry.block import geometry_of
 from mpimcom.geometry.sphere import Projection
 from mpimcom.geometry.window import Window
 from mpimcom.instruments.roman.identity import stated_identity
+from mpimcom.instruments.roman.wfi import ROMAN
 from mpimcom.mosaic.mosaic import Mosaic
 from mpimcom.mosaic.psfs import full_width, local_psf, target_psf
 from mpimcom.products.block import Block
 from mpimcom.products.level3 import SOFTWARE, Level3, is_of_another_mosaic, require_datamodels, write_level3
 from mpimcom.products.maps import Flag
+from mpimcom.products.record import ExposureRecord
 from mpimcom.products.units import conversion
 
 _ONE_FILE_SIDE = 5200  # pixels; a wider mosaic gets a file for each block
@@ -38,7 +38,7 @@ class Sheet:
 def sheets(mosaic: Mosaic, mark: str = "") -> list[Sheet]:
     require_datamodels()
     block = mosaic.any_block()
-    if isinstance(block.config.filter, str):
+    if block.config.instrument is not ROMAN:
         raise ConfigError(f"{block.path}: is not Roman's, whose files `export` writes; use `mpimcom cutout`")
     if block.config.flux_unit != "nJy":
         raise ConfigError(f"{block.path}: is in {block.config.flux_unit}, and Level 3 needs calibrated inputs (INDATA)")
@@ -47,7 +47,7 @@ def sheets(mosaic: Mosaic, mark: str = "") -> list[Sheet]:
     window = mosaic.first.cell_pixels or mosaic.extent
     if max(window.shape) <= (_MAX_SIDE if mosaic.config.skycell else _ONE_FILE_SIDE):
         return [Sheet(f"{mosaic.name}{mark}_coadd.asdf", window)]
-    parts = {geometry_of(mosaic.config, number).name: mosaic.own_pixels(number) & window for number in mosaic.paths}
+    parts = {mosaic.config.geometry(number).name: mosaic.own_pixels(number) & window for number in mosaic.paths}
     return [Sheet(f"{mosaic.name}{mark}_{name}_coadd.asdf", part) for name, part in parts.items() if part]
 
 

@@ -1,27 +1,27 @@
 """Which files are the blocks of a mosaic. Only blocks that were made with the same settings are put together."""
 
-import logging
 import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cache, partial
 from pathlib import Path
 from typing import NamedTuple
 
-from mpimcom.config.comparison import config_changes, form_differences, listed, settings_digest
+from mpimcom.config.comparison import config_changes, form_differences, settings_digest
 from mpimcom.config.model import Config
 from mpimcom.errors import InputError
 from mpimcom.files import names_in
+from mpimcom.logs import get_logger
 from mpimcom.mosaic.on_demand import BlocksOnDemand
 from mpimcom.products.block import Block
 from mpimcom.products.label import read_label
 from mpimcom.products.locations import BLOCK_ENDING, Location, Naming, Source, is_address, location_of, stamp_of
-from mpimcom.remote import Remote
 from mpimcom.run.life import Ledger, Listing
+from mpimcom.spelling import listed
 
-log = logging.getLogger(__name__)
+log = get_logger(__name__)
 
 _FITS = r"(?i)[^.].*\.fits?(\.gz)?"
 _USUAL_NAME = rf"(.*)_(\d\d+)_(\d\d+){BLOCK_ENDING}"
@@ -62,6 +62,7 @@ class FoundBlocks:
     ledger: Ledger  # of the settings that the blocks were made with
     example: int | None  # a block that is known to be there
     is_listed: bool = True  # whether they lie in OUT's folder, where a run's other files are
+    opened: Mapping[int, Block] = field(default_factory=dict)  # those that are in memory
 
 
 def _fits_files(folder: Path) -> list[Path]:
@@ -71,7 +72,7 @@ def _fits_files(folder: Path) -> list[Path]:
 def holds_blocks(source: Source) -> bool:
     """As against being a config."""
     place = location_of(source)
-    return isinstance(place, Remote) or place.is_dir() or re.fullmatch(_FITS, place.name) is not None
+    return not isinstance(place, Path) or place.is_dir() or re.fullmatch(_FITS, place.name) is not None
 
 
 def _is_dear(path: Path) -> bool:
@@ -168,6 +169,14 @@ def _find_by_name(block: Block, naming: Naming | None) -> FoundBlocks:
     return FoundBlocks(config, paths, problems, frozenset(), Ledger(config, Listing({}, frozenset())), number, False)
 
 
+def blocks_in_memory(blocks: Sequence[Block]) -> FoundBlocks:
+    config = blocks[0].config
+    opened = {block.geometry.number: block for block in blocks}
+    paths = {number: block.path for number, block in opened.items()}
+    ledger = Ledger(config, Listing({}, frozenset()))
+    return FoundBlocks(config, paths, {}, frozenset(), ledger, min(opened), is_listed=False, opened=opened)
+
+
 def _find_under_address(config: Config) -> FoundBlocks:
     naming = Naming.of_stem(config.out)
     for number in range(config.blocks_per_side**2):
@@ -183,7 +192,7 @@ def find_blocks(source: Config | Source) -> FoundBlocks:
     if isinstance(source, Config):
         return _find_under_address(source) if is_address(source.out) else _find_in_folder(source)
     place, naming = location_of(source), Naming.of_block(source)
-    if naming or isinstance(place, Remote):
+    if naming or not isinstance(place, Path):
         return _find_by_name(Block(place), naming)
     if place.is_file() and (block := Block(place)).header.get("PARTIAL"):
         log.warning("%s: is a partial block, whose unfinished stamps are blank", place)

@@ -1,26 +1,23 @@
 """A window of a mosaic as astropy's CCDData."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from mpimcom.errors import ConfigError
-from mpimcom.exposures.record import ExposureRecord
 from mpimcom.geometry.window import Window
 from mpimcom.mosaic.psfs import full_width, local_psf, target_psf
+from mpimcom.mosaic.stitching import MAX_IMAGE_SIDE, Stitched
 from mpimcom.products.maps import Flag
+from mpimcom.products.record import ExposureRecord
 from mpimcom.products.units import AB_ZERO_POINT
 from mpimcom.products.writer import Cards, date_cards
 
-if TYPE_CHECKING:
-    from mpimcom.mosaic.mosaic import Mosaic
-
-MAX_IMAGE_SIDE = 16384
 UNUSABLE = Flag.NO_DATA | Flag.POOR_PSF | Flag.SATURATED | Flag.UNCONVERGED
 
 
-def window_wcs(mosaic: "Mosaic", window: Window, binning: int = 1) -> Any:
+def window_wcs(mosaic: Stitched, window: Window, binning: int = 1) -> Any:
     from astropy.wcs import WCS
 
     whole = mosaic.projection
@@ -28,7 +25,7 @@ def window_wcs(mosaic: "Mosaic", window: Window, binning: int = 1) -> Any:
     return WCS(replace(whole, x0=x0, y0=y0, pixel_arcsec=whole.pixel_arcsec * binning).fits_cards(), fix=False)
 
 
-def time_cards(mosaic: "Mosaic", window: Window, target: int) -> Cards:
+def time_cards(mosaic: Stitched, window: Window, target: int) -> Cards:
     """From the exposures that have weight in the window."""
     used, seconds, stamps = dict[tuple[int, int], ExposureRecord](), 0.0, 0
     for number in (number for number in mosaic.touching(window) if number in mosaic.paths):
@@ -46,7 +43,7 @@ def time_cards(mosaic: "Mosaic", window: Window, target: int) -> Cards:
     return cards | date_cards(list(used.values()))
 
 
-def science_image(mosaic: "Mosaic", window: Window, target: int) -> Any:
+def science_image(mosaic: Stitched, window: Window, target: int) -> Any:
     from astropy.nddata import StdDevUncertainty
 
     from mpimcom.mosaic.coadd_image import CoaddImage
@@ -59,7 +56,7 @@ def science_image(mosaic: "Mosaic", window: Window, target: int) -> Any:
     data, psf = mosaic.read("SCI", window, target) * per_pixel, target_psf(mosaic, target)
     mask, uncertainty, pixel_arcsec, unit = np.isnan(data), None, mosaic.first.pixel_arcsec, block.config.flux_unit
     meta = {
-        "filter": block.config.filter_name,
+        "filter": block.config.band,
         "pixel_arcsec": pixel_arcsec,
         "fwhm_arcsec": full_width(psf) * pixel_arcsec,
         **({"MAGZP": AB_ZERO_POINT} if unit == "nJy" else {}),

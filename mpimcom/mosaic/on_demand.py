@@ -2,11 +2,12 @@
 
 from collections.abc import Iterator, Mapping
 
-from mpimcom.config.comparison import config_changes, listed
+from mpimcom.config.comparison import config_changes
 from mpimcom.config.model import Config
 from mpimcom.errors import InputError
 from mpimcom.products.block import opened_block
 from mpimcom.products.locations import Location, Naming, stamp_of
+from mpimcom.spelling import listed
 
 
 class BlocksOnDemand(Mapping[int, Location]):

@@ -4,22 +4,19 @@ import math
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from astropy.io import fits
-from scipy.ndimage import map_coordinates
 
 from mpimcom.arrays import Float64, Reals, Stored
 from mpimcom.errors import ConfigError, reading
 from mpimcom.geometry.sphere import Projection, sky_angles, unit_vectors
 from mpimcom.geometry.window import Window
-from mpimcom.mosaic.images import MAX_IMAGE_SIDE, science_image
-from mpimcom.mosaic.psfs import full_width
+from mpimcom.mosaic.images import science_image
+from mpimcom.mosaic.psfs import full_width, target_psf
+from mpimcom.mosaic.stitching import MAX_IMAGE_SIDE, Stitched
 from mpimcom.products.maps import Flag
-
-if TYPE_CHECKING:
-    from mpimcom.mosaic.mosaic import Mosaic
 
 _MARGIN = 8  # native pixels that the interpolation needs beyond the grid
 
@@ -56,7 +53,9 @@ class OtherGrid:
         return cls(wcs, (int(shape[0]), int(shape[1])))
 
     def vectors(self, x: Any, y: Any) -> Float64:
-        sky = self.wcs.pixel_to_world(x, y).icrs
+        from astropy.wcs.wcsapi import HighLevelWCSWrapper
+
+        sky = HighLevelWCSWrapper(getattr(self.wcs, "low_level_wcs", self.wcs)).pixel_to_world(x, y).icrs
         return unit_vectors(sky.ra.deg, sky.dec.deg)
 
     def field(self, native_arcsec: float) -> tuple[list[float], tuple[float, float]]:
@@ -72,6 +71,8 @@ class OtherGrid:
 
 def _turned(stamps: Stored, jacobian: Reals) -> Float64:
     """Images about their middle pixels, on pixels whose steps in theirs are the columns of `jacobian`."""
+    from scipy.ndimage import map_coordinates
+
     half = stamps.shape[-1] // 2
     reach = math.ceil(half / np.linalg.svd(jacobian, compute_uv=False)[0])
     offsets = np.mgrid[-reach : reach + 1, -reach : reach + 1][::-1]
@@ -80,12 +81,11 @@ def _turned(stamps: Stored, jacobian: Reals) -> Float64:
     return np.reshape(turned, (*stamps.shape[:-2], *places.shape[1:]))
 
 
-def image_on(mosaic: "Mosaic", grid: OtherGrid, target: int) -> Any:
+def image_on(mosaic: Stitched, grid: OtherGrid, target: int) -> Any:
     """Values are the flux in each of the grid's pixels, and are NaN near where the mosaic has none."""
     from astropy.nddata import StdDevUncertainty
 
     from mpimcom.kernels.resampling import Resampler
-    from mpimcom.mosaic.psfs import target_psf
 
     rows, columns = grid.shape
     x, y = mosaic.projection.to_pixel(grid.vectors(*np.meshgrid(np.arange(columns + 1.0), np.arange(rows + 1.0))))

@@ -13,13 +13,13 @@ import numpy as np
 from astropy.io import fits
 
 from mpimcom.arrays import Float32
-from mpimcom.exposures.record import ExposureRecord
 from mpimcom.mosaic.mosaic import Mosaic
 from mpimcom.products.block import Block
 from mpimcom.products.compressed.compression import with_codes
 from mpimcom.products.edges import cut_edges
 from mpimcom.products.maps import FLAGS, kind_for, map_kind
 from mpimcom.products.provenance import InputFile, inputs_hdu
+from mpimcom.products.record import ExposureRecord
 from mpimcom.products.writer import NO_DATA_CARD, exposure_hdus, no_data_hdu, save_hdus
 from mpimcom.run.life import Claim, Move
 
@@ -75,7 +75,7 @@ def _padded_hdus(mosaic: Mosaic, number: int) -> list[Any]:
     hdus["PRIMARY"].header.remove("NODATA", ignore_missing=True)
     if block.header.get("MPIMFMT", 0) >= 2 and (no_data := mosaic.no_data(frame)).any():
         hdus["NODATA"], hdus["PRIMARY"].header["NODATA"] = no_data_hdu(no_data), NO_DATA_CARD
-    hdus |= {hdu.name: hdu for hdu in exposure_hdus(*_weights(mosaic, number), block.config.kernel == "Sky")}
+    hdus |= {hdu.name: hdu for hdu in exposure_hdus(*_weights(mosaic, number), block.config.kernel.is_tiled)}
     if not block.is_shared and block.config.fade:
         hdus["OWNEDGE"] = _own_edges(block)
     hdus["PRIMARY"].header.update(

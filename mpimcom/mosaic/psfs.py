@@ -1,29 +1,23 @@
 """The PSF of a mosaic: its target, and what was reached at a place for a source of some colour."""
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from mpimcom.arrays import Float64
 from mpimcom.errors import ConfigError
 from mpimcom.geometry.window import Window
+from mpimcom.mosaic.stitching import Stitched
 from mpimcom.psf.colour import Passband
 
-if TYPE_CHECKING:
-    from mpimcom.mosaic.mosaic import Mosaic
 
-
-def target_psf(mosaic: "Mosaic", target: int) -> Float64:
+def target_psf(mosaic: Stitched, target: int) -> Float64:
     """On the mosaic's pixels, centred on the middle one, with a sum of 1."""
-    from mpimcom.coadding.targets import target_image
-
-    config = mosaic.config
-    if config.target_file:
-        if target == 0 and (stored := mosaic.any_block().extra("TARGET")) is not None:
-            return stored
-        config = config.model_copy(update={"target_file": None})
-    return target_image(config, target) * mosaic.first.native_per_pixel**2
+    targets = mosaic.config.target_psfs
+    if targets.image and target == 0 and (stored := mosaic.any_block().extra("TARGET")) is not None:
+        return stored
+    return replace(targets, image=None).on_output_pixels(target) * mosaic.first.native_per_pixel**2
 
 
 def full_width(psf: Float64) -> float:
@@ -76,7 +70,7 @@ class LocalPsf:
             raise ConfigError(f"{'wavelength_nm' if spectrum is None else 'spectrum'}: {error}") from None
 
 
-def local_psf(mosaic: "Mosaic", window: Window, target: int) -> LocalPsf | None:
+def local_psf(mosaic: Stitched, window: Window, target: int) -> LocalPsf | None:
     """In the middle of a window. It is None where the exposures' PSFs have no colour."""
     block = mosaic.middle_block(window)
     if (places := block.extra("PSFPLACE")) is None or (band := block.extra("PASSBAND")) is None:
@@ -86,7 +80,7 @@ def local_psf(mosaic: "Mosaic", window: Window, target: int) -> LocalPsf | None:
     return LocalPsf(np.array(planes, np.float64), Passband(*band[:3]))
 
 
-def psf_at(mosaic: "Mosaic", position: Any, wavelength_nm: Any, spectrum: Any, target: int) -> Float64:
+def psf_at(mosaic: Stitched, position: Any, wavelength_nm: Any, spectrum: Any, target: int) -> Float64:
     if wavelength_nm is not None and spectrum is not None:
         raise ConfigError("give wavelength_nm or spectrum, not both")
     try:

@@ -1,6 +1,5 @@
 """Meta-shear: the image that a sheared sky would have given, with a round PSF a little wider than the mosaic's."""
 
-import logging
 import math
 import os
 from collections.abc import Sequence
@@ -15,9 +14,10 @@ from scipy import fft
 from mpimcom.arrays import Float32, Float64, Mask
 from mpimcom.config.model import MAX_BLOCK_SIDE, Config
 from mpimcom.errors import ConfigError
-from mpimcom.geometry.block import BlockGeometry, block_number, geometry_of
+from mpimcom.geometry.block import BlockGeometry, block_number
 from mpimcom.geometry.window import Window
 from mpimcom.kernels.resampling import LEAST_VARIANCE, MOST_VARIANCE, Resampler
+from mpimcom.logs import get_logger
 from mpimcom.mosaic.cutout import photometry_cards
 from mpimcom.mosaic.mosaic import Mosaic
 from mpimcom.mosaic.psfs import LocalPsf, local_psf
@@ -26,7 +26,7 @@ from mpimcom.products.protection import require_replaceable
 from mpimcom.products.units import stored_unit
 from mpimcom.products.writer import Cards, header, write_fits
 
-log = logging.getLogger(__name__)
+log = get_logger(__name__)
 
 MAX_SHEARED_BYTES = 8 << 30
 _MOST_SHEAR = 0.5
@@ -128,8 +128,8 @@ def _cards(mosaic: Mosaic, number: int, lattice: _Lattice, g: complex, added: Fl
     steps = np.diag([mosaic.projection.fits_cards()[f"CDELT{axis}"] for axis in (1, 2)]) @ lattice.matrix
     cards |= {f"CRPIX{axis + 1}": lattice.reference[axis] + 1 for axis in range(2)}
     cards |= {f"CD{i + 1}_{j + 1}": step for (i, j), step in np.ndenumerate(steps)}
-    cards |= {"PRODUCT": "shear", "STEM": mosaic.name, "FILTER": mosaic.config.filter_name}
-    cards |= dict(zip(("BLOCKX", "BLOCKY"), geometry_of(mosaic.config, number).index))
+    cards |= {"PRODUCT": "shear", "STEM": mosaic.name, "FILTER": mosaic.config.band}
+    cards |= dict(zip(("BLOCKX", "BLOCKY"), mosaic.config.geometry(number).index))
     cards |= dict(zip(("JXX", "JXY", "JYX", "JYY"), lattice.matrix.ravel()))
     cards |= {"COVXX": added[0, 0], "COVXY": added[0, 1], "COVYY": added[1, 1]}
     eta = 2 * math.atanh(abs(g)) * g / abs(g) if g else 0j
@@ -155,7 +155,7 @@ def shear(
     Positive g1 stretches objects along x. Pixels whose U/C or Σ is past a limit are masked, with their surroundings.
     """
     mosaic = source if isinstance(source, Mosaic) else Mosaic(source)
-    number, example, shear = block_number(mosaic.config, block), mosaic.any_block(), complex(*g)
+    number, example, shear = block_number(mosaic.config.grid, block), mosaic.any_block(), complex(*g)
     example.require_target(target)
     if example.config.target_file and target == 0:
         raise ConfigError(f"{example.path}: its target PSF is an image; meta-shear needs a GAUSSIAN one (OUTPSFIMAGE)")
@@ -168,7 +168,7 @@ def shear(
         raise ConfigError("the limits on leakage and noise must be above 0")
     mosaic.require_block(number)
 
-    geometry = geometry_of(mosaic.config, number)
+    geometry = mosaic.config.geometry(number)
     lattice, sigma = _Lattice.around(geometry, size, shear), psf.sigma / geometry.native_per_pixel
     resampler = Resampler(sigma, added := _added_covariance(sigma, lattice.matrix, grow))
     if resampler.leakage > _POOR_LEAKAGE:

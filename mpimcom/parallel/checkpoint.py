@@ -1,7 +1,6 @@
 """The finished tasks of a block. It grows by whole files, so a kill loses only what was not yet added."""
 
 import json
-import logging
 import secrets
 from collections.abc import Iterable, Iterator
 from fnmatch import filter as matching
@@ -12,11 +11,12 @@ import numpy as np
 
 from mpimcom.errors import InputError, reading
 from mpimcom.files import names_in
+from mpimcom.logs import get_logger
 from mpimcom.parallel.fence import Fence
 from mpimcom.parallel.tasks import Result
 from mpimcom.retry import may_pass, retrying
 
-log = logging.getLogger(__name__)
+log = get_logger(__name__)
 
 CHECKPOINT_FORMAT = 3
 

@@ -2,15 +2,15 @@
 
 import math
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import islice
 from pathlib import Path
+from typing import Protocol
 
 from mpimcom.errors import MpimcomError, Stopped
-from mpimcom.parallel.checkpoint import Checkpoint
 from mpimcom.parallel.rounds import Planner, Round
 from mpimcom.parallel.stopping import Stopper
 from mpimcom.parallel.supply import Supply
@@ -18,6 +18,16 @@ from mpimcom.parallel.tasks import Fetch, Key, Result, Task
 
 ROUND_CHECKPOINTS = 8  # long rounds even out the ranks' luck; short ones keep the store small
 FIRST_ROUND_CHECKPOINTS = 2  # it is shorter, since it measures this machine against the tasks' costs
+
+
+class ResultSink(Protocol):
+    """Where finished tasks go, as a rule a checkpoint."""
+
+    def add(self, results: list[Result]) -> Path:
+        """Keep some results, and return the name of that part."""
+
+    def expect(self, parts: Iterable[Path]) -> None:
+        """Note the parts that all the ranks have added."""
 
 
 @dataclass
@@ -36,7 +46,7 @@ class Driver:
     """
 
     supply: Supply
-    checkpoint: Checkpoint
+    checkpoint: ResultSink
     checkpoint_seconds: float
     stopper: Stopper = field(default_factory=Stopper)
     advance: Callable[[float], None] = lambda units: None

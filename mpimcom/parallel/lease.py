@@ -13,6 +13,7 @@ import shutil
 import socket
 import threading
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -27,6 +28,7 @@ from mpimcom.retry import retrying
 
 HEARTBEAT_SECONDS = 5.0
 STALE_SECONDS = 90.0
+_WAIT_SECONDS = 0.5
 _CLAIM, _RECORD, _ENDED = "claim", "lease.json", ".ended-"
 _RECORD_BYTES = 512  # each heartbeat overwrites the last
 
@@ -83,14 +85,13 @@ def _tokens(folder: Path) -> list[Path]:
     return [folder / _CLAIM / name for name in names_in(folder / _CLAIM)]
 
 
-def _live_among(folder: Path, tokens: list[Path]) -> Holder | None:
-    first_releases = [folder / name for name in names_in(folder) if name.startswith("lease.")]
-    return next(filter(None, map(_if_live, [token / _RECORD for token in tokens] + first_releases)), None)
+def _live_among(tokens: list[Path]) -> Holder | None:
+    return next(filter(None, (_if_live(token / _RECORD) for token in tokens)), None)
 
 
 def live_holder(folder: Path) -> Holder | None:
     """A holder is live until its process is seen to be dead, or its heartbeat has long been silent."""
-    return _live_among(folder, _tokens(folder))
+    return _live_among(_tokens(folder))
 
 
 def _end(token: Path) -> None:
@@ -117,13 +118,20 @@ class Lease:
     def claim(cls, folder: Path) -> Lease | None:
         """Take the lease on a folder unless a live process holds it."""
         with writing(folder):
-            while not _live_among(folder, tokens := _tokens(folder)):
+            while not _live_among(tokens := _tokens(folder)):
                 for token in tokens:
                     _end(token)
                 if lease := retrying(lambda: cls._take(folder)):
                     _sweep(folder)
                     return lease
         return None
+
+    @classmethod
+    def wait_for(cls, folder: Path, should_go_on: Callable[[], bool] = lambda: True) -> Lease | None:
+        """Take the lease once it is free. Return None if `should_go_on`, which is asked between tries, says no."""
+        while not (lease := cls.claim(folder)) and should_go_on():
+            time.sleep(_WAIT_SECONDS)
+        return lease
 
     @classmethod
     def _take(cls, folder: Path) -> Lease | None:

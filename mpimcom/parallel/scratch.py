@@ -1,6 +1,5 @@
 """A team's scratch folder. Where it is local to each host, the ranks of one host still share theirs."""
 
-import logging
 import os
 import re
 import secrets
@@ -12,10 +11,11 @@ from pathlib import Path
 
 from mpimcom.errors import MpimcomError, writing
 from mpimcom.files import names_in
+from mpimcom.logs import get_logger
 from mpimcom.parallel.lease import STALE_SECONDS, Lease, live_holder
 from mpimcom.parallel.team import Team
 
-log = logging.getLogger(__name__)
+log = get_logger(__name__)
 
 _MARK = "mpimcom-store-"
 
@@ -32,7 +32,7 @@ def clear_abandoned(stem: str) -> None:
     with suppress(OSError):
         for folder in scratch_place(stem)[0].glob(f"*{_MARK}" + "[0-9a-f]" * 12):
             with suppress(OSError, MpimcomError):
-                was_claimed = any(name.startswith(("claim", "lease.")) for name in names_in(folder))
+                was_claimed = "claim" in names_in(folder)
                 is_being_made = not was_claimed and time.time() - folder.stat().st_mtime < STALE_SECONDS
                 if not is_being_made and not live_holder(folder):
                     shutil.rmtree(folder, ignore_errors=True)

@@ -3,7 +3,6 @@
 The arrays are mapped from that file, and so serve as any others do. The file has no name, and goes when they do.
 """
 
-import logging
 import mmap
 import os
 import pickle
@@ -15,10 +14,11 @@ from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from typing import IO, NamedTuple, TypeVar
 
+from mpimcom.logs import get_logger
 from mpimcom.parallel.scratch import scratch_place
 from mpimcom.parallel.team import Team
 
-log = logging.getLogger(__name__)
+log = get_logger(__name__)
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -61,8 +61,13 @@ def _contents(file: IO[bytes] | None) -> memoryview:
     return memoryview(mapped)
 
 
-def map_spilling(team: Team, function: Callable[[T], R], items: Sequence[T], stem: str) -> list[R]:
-    """As `Team.map`. Results after the first HELD go to a file under TEMPFILE, as far as that has room."""
+def map_spilling(team: Team, function: Callable[[T], R], items: Sequence[T], stem: str | None) -> list[R]:
+    """As `Team.map`. Results after the first HELD go to a file under TEMPFILE, as far as that has room.
+
+    With no `stem` they all stay in memory.
+    """
+    if stem is None:
+        return team.map(function, items)
     results: list[R | _Written] = [*team.map(function, items[: max(HELD, team.size)])]
     folder, file, has_room = scratch_place(stem)[0], None, True
     with ExitStack() as closer:

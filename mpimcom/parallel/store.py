@@ -5,7 +5,6 @@ a plain file. An item is followed by a seal of its serial number and checksum. S
 it is there, and whatever is late, out of reach, damaged or did not fit is simply computed again.
 """
 
-import logging
 import threading
 from contextlib import suppress
 from typing import Protocol
@@ -15,12 +14,13 @@ import numpy as np
 
 from mpimcom.arrays import Float64
 from mpimcom.errors import one_line
+from mpimcom.logs import get_logger
 from mpimcom.parallel.rounds import SEAL_SIZE, Slot
 from mpimcom.parallel.scratch import Scratch
 from mpimcom.parallel.team import Team
 from mpimcom.parallel.tickets import Tickets
 
-log = logging.getLogger(__name__)
+log = get_logger(__name__)
 
 _PIECE = 1 << 26  # values in one transfer; MPI-IO counts bytes in 32 bits
 _FAULTS = (OSError, RuntimeError, ValueError)  # h5py raises all three

@@ -27,4 +27,4 @@ def choose_blocks(config: Config, text: str | None) -> list[int]:
             raise ConfigError(
                 f"--blocks: {part!r} names no block of 0 to {total - 1}; write 3, 0-7, 01_02, 2/16 or suite"
             )
-    return sorted(set(chosen).intersection(wanted_blocks(config)))
+    return sorted(set(chosen).intersection(wanted_blocks(config.grid)))

@@ -1,21 +1,20 @@
 """Where a set of exposures covers the sky well."""
 
-from contextlib import closing, suppress
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage
 
 from mpimcom.arrays import Float64, Integers
-from mpimcom.config.model import Config
 from mpimcom.errors import InputError
 from mpimcom.exposures.astrometry import corners_of, directions
+from mpimcom.exposures.coverage import Coverage
 from mpimcom.exposures.exposure import Exposure
+from mpimcom.exposures.footprints import Footprints
 from mpimcom.geometry.sphere import Projection, separation_deg, sky_angles
 from mpimcom.geometry.window import Window
-from mpimcom.index.coverage import Coverage
-from mpimcom.index.footprints import Footprints
-from mpimcom.remote import remote_of
+from mpimcom.remote import Remote
 
 _FIELD_DEG = 2.0  # exposures further than this from the busiest place are another field
 _SAMPLES = 128
@@ -33,7 +32,8 @@ class Field:
 
 def _usable_corners(exposure: Exposure) -> Float64 | None:
     """The corners of the largest stretch of usable pixels, if that is far from all of them."""
-    if (good := exposure.good_pixels(exposure.bounds)) is None or good.mean() > 0.7:
+    good = exposure.read(exposure.bounds).usable
+    if good.mean() > 0.7:
         return None
     rows, columns = (size // _CELL for size in good.shape)
     cells = good[: rows * _CELL, : columns * _CELL].reshape(rows, _CELL, columns, _CELL).mean((1, 3))
@@ -46,22 +46,24 @@ def _usable_corners(exposure: Exposure) -> Float64 | None:
     return directions(exposure, x * _CELL - 0.5, y * _CELL - 0.5)
 
 
-def usable_parts(config: Config, footprints: Footprints) -> Footprints:
+def usable_parts(footprints: Footprints) -> Footprints:
     """Return the footprints, shrunk where an exposure is mostly flagged."""
     corners, is_any_flagged = footprints.corners.copy(), False
-    for tried, place in enumerate(np.flatnonzero(np.isfinite(corners[:, 0, 0])).tolist()):
-        if remote_of(footprints.paths[place]) or (tried >= _TRIED and not is_any_flagged):
+    for tried, index in enumerate(np.flatnonzero(np.isfinite(corners[:, 0, 0])).tolist()):
+        if isinstance(footprints.exposures[index].path, Remote) or (tried >= _TRIED and not is_any_flagged):
             break
-        with suppress(InputError), closing(footprints[place].exposure(config)) as exposure:
+        with suppress(InputError), footprints[index].opened() as exposure:
             if (usable := _usable_corners(exposure)) is not None:
-                corners[place], is_any_flagged = usable, True
+                corners[index], is_any_flagged = usable, True
     if not np.isfinite(corners).any():
-        raise InputError(f"{footprints.paths[0]}: has no usable pixel, and nor has any other exposure (DQREJECT)")
+        raise InputError(
+            f"{footprints.exposures[0].path}: has no usable pixel, and nor has any other exposure (DQREJECT)"
+        )
     return replace(footprints, corners=corners)
 
 
 def exposures_at(footprints: Footprints, centre: tuple[float, float]) -> Integers:
-    """Return the places of those that cover a point, or all but."""
+    """Return the indices of those that cover a point, or all but."""
     return Coverage(footprints, Projection(*centre, pixel_arcsec=0.01)).survey(Window(0, 1, 0, 1), 1)[0]
 
 

@@ -6,21 +6,26 @@ import numpy as np
 
 from mpimcom.config.model import Config
 from mpimcom.errors import InputError
-from mpimcom.exposures.pointings import read_pointings
+from mpimcom.exposures.exposure import ReadOptions
+from mpimcom.exposures.footprints import Footprints
 from mpimcom.geometry.sphere import separation_deg, unit_vectors
-from mpimcom.index.footprints import Footprints
-from mpimcom.instruments.formats import FocalPlane
 
 
 def forecast_footprints(config: Config, radius_deg: float) -> Footprints:
-    """Every detector of each pointing within a radius of the mosaic's centre."""
-    table = read_pointings(Path(config.pointing_table))
+    """Return every detector of each pointing within a radius of the mosaic's centre."""
+    focal_plane = config.instrument.focal_plane
+    assert focal_plane, "a config with OBSFILE has one"
+    table = focal_plane.read_pointings(Path(config.pointing_table))
     distances = separation_deg(unit_vectors(table.ra, table.dec), unit_vectors(*config.centre))
-    rows = np.flatnonzero((table.filter == config.filter) & (distances < radius_deg + FocalPlane.radius_deg))
-    if not rows.size:
-        raise InputError(f"{config.pointing_table}: has no {config.filter_name} pointing near CTR")
-    obsids, scas = np.repeat(rows, len(FocalPlane.detectors)), np.tile(FocalPlane.detectors, rows.size)
-    pointings = np.stack([table.ra, table.dec, table.pa], axis=1)[obsids]
-    corners = np.array([FocalPlane.corners(int(sca), *pointing) for sca, pointing in zip(scas, pointings)])
-    names = [f"row {obsid}, detector {sca}" for obsid, sca in zip(obsids, scas)]
-    return Footprints(obsids, scas, names, pointings, corners, np.zeros(obsids.size))
+    is_near = distances < radius_deg + focal_plane.radius_deg
+    rows = [row for row in np.flatnonzero(is_near).tolist() if table.bands[row] == config.band]
+    if not rows:
+        raise InputError(f"{config.pointing_table}: has no {config.band} pointing near CTR")
+    exposures = [
+        config.exposure_format(Path(f"row {row}, detector {sca}"), row, sca, config.band)
+        for row in rows
+        for sca in focal_plane.detectors
+    ]
+    pointings = np.stack([table.ra, table.dec, table.pa], axis=1)[[each.obsid for each in exposures]]
+    corners = np.array([focal_plane.corners(each.sca, *pointing) for each, pointing in zip(exposures, pointings)])
+    return Footprints(exposures, ReadOptions(), pointings, corners, np.zeros(len(exposures)))

@@ -6,16 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpimcom.arrays import Float64, Integers
-from mpimcom.coadding import costs
-from mpimcom.config.model import Config
 from mpimcom.errors import ConfigError
-from mpimcom.geometry.block import BlockGeometry, geometry_of
-from mpimcom.index.footprints import Footprint, Footprints
+from mpimcom.exposures.footprints import Footprint, Footprints
+from mpimcom.geometry.block import BlockGeometry
+from mpimcom.planning import costs
+from mpimcom.recipe.recipe import Recipe
 
 
 @dataclass(frozen=True)
 class BlockPlan:
-    config: Config
+    recipe: Recipe
     number: int
     footprints: list[Footprint]
     depth: costs.Depth
@@ -23,10 +23,10 @@ class BlockPlan:
 
     @property
     def geometry(self) -> BlockGeometry:
-        return geometry_of(self.config, self.number)
+        return self.recipe.geometry(self.number)
 
     def memory_parts(self, threads: int) -> dict[str, float]:
-        return costs.memory_parts(self.config, self.geometry, self.depth, len(self.footprints), threads)
+        return costs.memory_parts(self.recipe, self.geometry, self.depth, len(self.footprints), threads)
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ class Estimates:
     greatest_depths: Integers
     memory_bytes: Float64
     exposure_counts: Integers
-    members: Integers  # the places of each block's footprints, one block after another
+    members: Integers  # the indices of each block's footprints, one block after another
 
     @classmethod
     def join(cls, parts: Sequence["Estimates"]) -> "Estimates":
@@ -49,22 +49,22 @@ class Estimates:
 class MosaicPlan:
     """The plans of the chosen blocks, as columns. A block's own plan is made when it is asked for."""
 
-    def __init__(self, config: Config, footprints: Footprints, estimates: Estimates) -> None:
-        self.config, self.footprints, self.estimates = config, footprints, estimates
+    def __init__(self, recipe: Recipe, footprints: Footprints, estimates: Estimates) -> None:
+        self.recipe, self.footprints, self.estimates = recipe, footprints, estimates
         self._ends = np.cumsum(estimates.exposure_counts)
 
     def __len__(self) -> int:
         return len(self._ends)
 
-    def __getitem__(self, place: int) -> BlockPlan:
+    def __getitem__(self, index: int) -> BlockPlan:
         known = self.estimates
-        members = known.members[self._ends[place] - known.exposure_counts[place] : self._ends[place]]
-        depth = costs.Depth(float(known.mean_depths[place]), int(known.greatest_depths[place]))
+        members = known.members[self._ends[index] - known.exposure_counts[index] : self._ends[index]]
+        depth = costs.Depth(float(known.mean_depths[index]), int(known.greatest_depths[index]))
         footprints = [self.footprints[member] for member in members]
-        return BlockPlan(self.config, int(known.numbers[place]), footprints, depth, float(known.seconds[place]))
+        return BlockPlan(self.recipe, int(known.numbers[index]), footprints, depth, float(known.seconds[index]))
 
     def __iter__(self) -> Iterator[BlockPlan]:
-        return (self[place] for place in range(len(self)))
+        return (self[index] for index in range(len(self)))
 
     @property
     def needed_footprints(self) -> Integers:

@@ -2,7 +2,6 @@
 
 import os
 import time
-from contextlib import closing
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -10,38 +9,39 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import DTypeLike
 
-from mpimcom.calibration.science import unmasked_pixels
-from mpimcom.coadding import costs
+from mpimcom.calibration.science import corrected_cutout
 from mpimcom.config.model import Config
 from mpimcom.errors import MpimcomError, StorageError, reading
+from mpimcom.exposures.footprints import Footprint
 from mpimcom.geometry.window import Window
-from mpimcom.index.footprints import Footprint
-from mpimcom.instruments.psf_sources import load_psf
-from mpimcom.layers.base import Canvas
 from mpimcom.layers.stack import LayerStack
 from mpimcom.layers.stored import StoredLayer
 from mpimcom.parallel.rounds import SEAL_SIZE, Slot
 from mpimcom.parallel.store import Store
 from mpimcom.parallel.team import Team
+from mpimcom.planning import costs
 from mpimcom.planning.plans import MosaicPlan
+from mpimcom.planning.recipes import measures_psf, recipe_of
+from mpimcom.recipe.kernels import REFERENCE_FLOPS
 
 _START_SECONDS = 5.0
 
 
 def exposure_problem(config: Config, footprint: Footprint) -> str:
     """Open each of an exposure's files as a run would, and return the first fault."""
+    recipe = recipe_of(config)
     try:
-        with closing(footprint.exposure(config)) as exposure, reading(footprint.path):
+        with footprint.opened() as exposure, reading(exposure.path):
             if footprint.error:
                 return footprint.error
             around = exposure.surroundings
             last_pixel = Window.around(around.y1 - 1, around.x1 - 1, 0)
-            exposure.science(last_pixel)
-            unmasked_pixels(exposure, last_pixel)
-            for source in (config.psf_source if config.reads_psf else None, config.drawing_psf_source):
-                if source and source[:2] != ("", "stars"):  # which the run measures
-                    load_psf(source, exposure)
-            stack = LayerStack(Canvas(exposure))
+            corrected_cutout(exposure, last_pixel, rejects_blank=False)
+            if recipe.reads_psf and not measures_psf(config):
+                recipe.psf.load(exposure)
+            if config.drawing_psf_source and config.drawing_psf_source[:2] != ("", "stars"):
+                recipe.layers.psf.load(exposure)
+            stack = LayerStack(recipe.layers, exposure)
             absent = stack.missing()
             for name, layer in stack.layers.items():
                 if isinstance(layer, StoredLayer) and name not in absent:
@@ -99,13 +99,13 @@ class Estimate:
 
 def estimate(plan: MosaicPlan) -> Estimate:
     geometry, depth = plan[0].geometry, int(plan.estimates.greatest_depths.max())
-    seconds = float(plan.estimates.seconds.sum()) + costs.calibration_seconds(plan.config, len(plan.needed_footprints))
-    slowness = costs.REFERENCE_FLOPS / product_flops()
-    if plan.config.kernel == "Sky":  # its transforms gain less from wide vectors than matrix products do
+    seconds = float(plan.estimates.seconds.sum()) + costs.calibration_seconds(plan.recipe, len(plan.needed_footprints))
+    slowness = REFERENCE_FLOPS / product_flops()
+    if plan.recipe.kernel.is_tiled:  # its transforms gain less from wide vectors than matrix products do
         slowness **= 0.5
     return Estimate(
         _START_SECONDS + seconds * slowness,
         float(plan.estimates.memory_bytes.max()),
-        2 * costs.submatrix_bytes(plan.config, geometry, depth) + 5e6 * depth * plan.config.needs_psf,
-        np.count_nonzero(plan.estimates.exposure_counts).item() * costs.output_bytes(plan.config, geometry),
+        2 * plan.recipe.kernel.shared_bytes(geometry, depth) + 5e6 * depth * plan.recipe.kernel.needs_psf,
+        np.count_nonzero(plan.estimates.exposure_counts).item() * costs.output_bytes(plan.recipe, geometry),
     )

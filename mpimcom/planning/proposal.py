@@ -1,230 +1,278 @@
-"""A first config for a folder of exposures, or for an association."""
+"""A first config for some exposures: where they lie, and the sharpest target PSF that they support."""
 
-import logging
 import math
 import re
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import ExitStack, closing
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from mpimcom.config.model import DEFAULT_NATIVE_ARCSEC, PYIMCOM_FORMATS, Config, Settings
-from mpimcom.config.presets import recommended_target
-from mpimcom.config.validation import make_config
+from mpimcom.config.keys import Settings, keys_of
+from mpimcom.config.model import Config, target_suffix
+from mpimcom.config.validation import checked_value, make_input_config
 from mpimcom.errors import ConfigError, InputError
-from mpimcom.exposures.associations import read_association, require_members
-from mpimcom.exposures.stellar_psfs import psf_key
-from mpimcom.files import is_input_file
+from mpimcom.exposures.associations import Association
+from mpimcom.exposures.coverage import Coverage
+from mpimcom.exposures.exposure import Exposure
+from mpimcom.exposures.inputs import Inputs
+from mpimcom.exposures.listing import as_association
+from mpimcom.exposures.psf_sources import PsfSource
 from mpimcom.geometry.sphere import Projection
 from mpimcom.geometry.window import Window
-from mpimcom.index.coverage import Coverage
-from mpimcom.index.footprints import Footprints
-from mpimcom.index.index import Index
-from mpimcom.instruments.discovery import PLACEHOLDERS, ExposureSet, exposure_sets, files_beside, keeps_its_target
-from mpimcom.instruments.formats import grid_of_cell
-from mpimcom.instruments.psf_sources import load_psf
+from mpimcom.instruments.discovery import ExposureSet, exposure_sets
+from mpimcom.logs import get_logger
 from mpimcom.parallel.team import Team
 from mpimcom.planning.field import covered_field, exposures_at, usable_parts
+from mpimcom.planning.index import Index, candidates
+from mpimcom.planning.recipes import around, measures_psf, psf_source, read_options
 from mpimcom.planning.sharpness import MOST_DITHERS, Dithers
-from mpimcom.products.paths import Outputs
-from mpimcom.psf.model import PsfModel
-from mpimcom.remote import remote_of
+from mpimcom.planning.skycells import skycell_settings
+from mpimcom.products.paths import exposure_index_path
+from mpimcom.recipe.choices import Part
+from mpimcom.spelling import listed
 
-log = logging.getLogger(__name__)
+log = get_logger(__name__)
 
 Size = tuple[float, float]  # width and height, arcsec
-_GRID_KEYS = ("CTR", "LONPOLE", "SKYCELL", "SHAPE", "BLOCK", "OUTSIZE", "PAD", "PADSIDES", "FADE")
-_READING_KEYS = ("OUT", "OBSFILE", "NATIVEPIX", "FLUXUNIT", "DQREJECT", "DATES", "BACKGROUND", "FLUXSCALE", "CTR")
-_SURVEY_PIXEL_ARCSEC = 0.0390625
-_STAMP, _BLOCK, _ACCEPTANCE = 1.25, 60.0, 1.24  # arcsec, for native pixels of 0.11
+Cover = Callable[[float], tuple[list[float], Size]]  # from the native pixel to the centre and the size of a field
+
+USUAL_OUT = "out/coadd"
 _PIXELS_PER_SIGMA = 2.39
-_LEAST_SIGMAS = 0.7, 0.94  # native pixels, for a true PSF and for a model: a sharper target would show its errors
+_LEAST_PIXELS_PER_SIGMA = 2.3  # at which a survey's own output pixel still serves
+_LEAST_SIGMA = 0.7  # native pixels
+_LEAST_SIGMA_OF_MODEL = 0.94  # where the PSF is only a model of the aperture, a sharper target would show its errors
 _OBLONG = 1.15  # the ratio of the sides above which a field is not made square
 
+# For the default native pixel:
+_STAMP_ARCSEC = 1.25
+_BLOCK_ARCSEC = 60.0
+_ACCEPTANCE_ARCSEC = 1.24
 
-def _from_association(path: Path, size: Size | None) -> Settings:
-    """Its product's name, and its skycell's grid."""
-    association = read_association(path)
-    require_members(path, association.members)
+
+class Proposed(NamedTuple):
+    """The config for one band, and the exposures that it is for."""
+
+    band: str
+    settings: Settings
+    exposures: Sequence[Exposure]
+
+
+@dataclass(frozen=True)
+class Wishes:
+    """What the user has decided already."""
+
+    settings: Mapping[str, Any]
+    size: Size | None = None
+    bands: Sequence[str] = ()
+    like: Config | None = None  # a mosaic whose grid and target PSFs are to be taken
+    cover: Cover | None = None
+    psf: PsfSource | None = None  # one that is in memory, in place of INPSF
+    keeps_index: bool = True  # under OUT, to spare the run a look at each file
+
+
+def _from_association(association: Association, size: Size | None) -> Settings:
+    """Return its product's name, and its skycell's grid."""
+    association.require_members()
     name = re.sub(r"[^\w.+-]", "_", association.product).removesuffix("_coadd.asdf").lstrip(".")[:180]
     settings: Settings = {"OUT": f"out/{name or 'coadd'}"}
+    cell_name = association.skycell_name
     if association.skycell and association.skycell.keys() != {"name"}:
         if size:
-            raise ConfigError(f"{path}: its skycell sets the mosaic's size, so --size cannot")
-        log.info("%d members, on the grid of skycell %s", len(association.members), association.skycell_name)
-        return settings | grid_of_cell(association.skycell, path)
-    if association.skycell_name:
-        log.warning("%s: has no skycell_wcs_info for %s, so the grid is mpimcom's own", path, association.skycell_name)
+            raise ConfigError(f"{association}: its skycell sets the mosaic's size, so --size cannot")
+        log.info("%d members, on the grid of skycell %s", len(association.members), cell_name)
+        return settings | skycell_settings(association.skycell, association.path)
+    if cell_name:
+        log.warning("%s: has no skycell_wcs_info for %s, so the grid is mpimcom's own", association, cell_name)
     return settings
 
 
-def _grid(size: Size, pixel_arcsec: float, native_arcsec: float) -> Settings:
-    scale, side = native_arcsec / DEFAULT_NATIVE_ARCSEC, max(size)
-    stamp_side = int(np.clip(2 * round(_STAMP * scale / pixel_arcsec / 2), 8, 32))
-    blocks = min(math.ceil(side / (_BLOCK * scale)), 256)
+def _grid(size: Size, pixel_arcsec: float, length_scale: float) -> Settings:
+    side = max(size)
+    stamp_side = int(np.clip(2 * round(_STAMP_ARCSEC * length_scale / pixel_arcsec / 2), 8, 32))
+    blocks = min(math.ceil(side / (_BLOCK_ARCSEC * length_scale)), 256)
     stamps = 2 * math.ceil(side / blocks / (stamp_side * pixel_arcsec) / 2)
     grid: Settings = {"BLOCK": blocks, "OUTSIZE": [stamps, stamp_side, pixel_arcsec]}
-    return grid | ({"SHAPE": [math.ceil(each / pixel_arcsec) for each in size]} if size[0] != size[1] else {})
+    if size[0] != size[1]:
+        grid["SHAPE"] = [math.ceil(each / pixel_arcsec) for each in size]
+    return grid
 
 
-class Proposal:
-    """One set of exposures, placed on the sky. `given` holds the keys that the user has set already."""
+class _Band:
+    """One set of exposures, placed on the sky."""
 
-    def __init__(self, exposures: ExposureSet, given: Mapping[str, Any]) -> None:
-        self._given, self.band = given, exposures.band
-        reading = exposures.settings | {name: given[name] for name in _READING_KEYS if name in given}
-        config = make_config(PLACEHOLDERS | {"OUTSIZE": [2, 32, 0.001]} | reading)
-        index = Index(config, 180, Outputs(config).exposure_index)
+    def __init__(self, exposures: ExposureSet, wishes: Wishes) -> None:
+        given = wishes.settings
+        self.exposures = exposures
+        self._wishes = wishes
+        self._given_centre = checked_value("CTR", given["CTR"]) if "CTR" in given else None
+
+        self.settings = exposures.settings()
+        own = {name: self.settings[name] for name in ("INDATA", "FILTER")}
+        self.config = make_input_config(self.settings | {"INPSF": "stars", **given} | own)
+        options = replace(read_options(self.config), permanent_mask=None, cosmic_ray_rate=0.0)
+        if self._given_centre:
+            options = replace(options, region=around(self._given_centre, self.config.native_arcsec))
+        index_path = exposure_index_path(checked_value("OUT", given.get("OUT", USUAL_OUT)))
+        found = candidates(self.config, options, exposures=exposures.exposures)
+        index = Index(found, self.config.dates, index_path if wishes.keeps_index else None, may_save=True)
         self._footprints = found = index.complete([index.look(range(len(index)))])
         if found.errors or len(found.left_out) == len(found):
             raise InputError(next(iter((found.errors or found.left_out).values())))
-        self.settings = exposures.settings | files_beside(config, [each.exposure(config) for each in found])
-        self.settings |= {"INPSF": given["INPSF"]} if "INPSF" in given else {}
-        self._config = make_config(PLACEHOLDERS | {"OUTSIZE": [2, 32, 0.001]} | reading | self.settings)
-        self.native_arcsec = self._config.native_arcsec
-        self.kernel = make_config(PLACEHOLDERS | {"LAKERNEL": given.get("LAKERNEL", "Sky")}).kernel
+
+        if "INPSF" in given:
+            self.settings["INPSF"] = given["INPSF"]
+        beside = self.config.exposure_format.files_beside(found.exposures, options.folder)
+        self.settings |= {name: value for name, value in beside.items() if name not in self.settings}
+        self.config = make_input_config(self.settings | dict(given) | own)
 
     def field(self, size: Size | None) -> tuple[list[float], Size]:
         """Return the centre and the size of the mosaic, as far as they are not given."""
-        config = self._config
-        if size and "CTR" in self._given:
-            return list(config.centre), size
-        field = covered_field(usable_parts(config, self._footprints))
+        if size and self._given_centre:
+            return list(self._given_centre), size
+        field = covered_field(usable_parts(self._footprints))
         log.info(
             "%d %s exposures in %s, up to %d deep, over about %.1f′ on a side",
-            len(self._footprints), config.exposures[1], self.band, field.depth, field.side_arcsec / 60,
-        )  # fmt: skip
-        width, height = field.box_arcsec if config.native_pixel else (field.side_arcsec,) * 2
+            *(len(self._footprints), self.exposures.format, self.exposures.band, field.depth, field.side_arcsec / 60),
+        )
+        # The box round a whole focal plane would be mostly gaps and ragged edges.
+        width, height = (field.side_arcsec,) * 2 if self.config.instrument.focal_plane else field.box_arcsec
         if 1 / _OBLONG < width / height < _OBLONG:
             width = height = max(width, height)
-        return list(config.centre if "CTR" in self._given else field.centre), size or (width, height)
+        return list(self._given_centre or field.centre), size or (width, height)
 
     def depth(self, centre: Sequence[float], side_arcsec: float) -> int:
-        """The number of exposures in the deeper parts of a square."""
+        """Return the number of exposures in the deeper parts of a square."""
         coverage = Coverage(self._footprints, Projection(centre[0], centre[1], pixel_arcsec=side_arcsec / 200))
         return round(np.quantile(coverage.survey(Window(-100, 100, -100, 100))[1], 0.9))
 
-    def _dithers(self, config: Config, footprints: Footprints, places: Sequence[int]) -> tuple[Dithers, bool]:
+    def _dithers(self, centre: tuple[float, float], indices: Sequence[int]) -> tuple[Dithers, bool]:
         """Also return whether the PSFs are only a model of the aperture."""
-        from mpimcom.calibration.stellar_psf import measured_psfs  # slow to import, and most surveys keep their target
+        from mpimcom.calibration import stellar_psf  # slow to import, and most surveys keep their target
 
-        chosen = np.array(places)[np.linspace(0, len(places) - 1, min(len(places), MOST_DITHERS)).astype(int)]
-        is_measured = config.psf_source[:2] == ("", "stars")
-        measured = measured_psfs(config, footprints, np.array(places), Team()) if is_measured else {}
-        with ExitStack() as stack:
-            pairs = []
-            for place in chosen.tolist():
-                exposure = stack.enter_context(closing(footprints[place].exposure(config)))
-                if is_measured:
-                    psf = PsfModel(measured[psf_key(exposure)].planes, config.psf_source[2], exposure.bounds)
-                else:
-                    psf = load_psf(config.psf_source, exposure)
-                pairs.append((exposure, psf))
+        config = self.config
+        options = replace(self._footprints.options, region=around(centre, config.native_arcsec))
+        footprints = replace(self._footprints, options=options)
+        psfs = self._wishes.psf or psf_source(config, config.psf_source)
+        is_model = False
+        if measures_psf(config) and not self._wishes.psf:
+            search = stellar_psf.StarSearch(centre, psfs.oversampling, rejects_blank="weights" in config.cleaning)
+            measured = stellar_psf.measured_psfs(search, footprints, np.array(indices), Team())
+            psfs = stellar_psf.MeasuredPsfs("stars", "", psfs.oversampling, psfs=measured)
             is_model = any(psf.is_model for psf in measured.values())
-            return Dithers(pairs, Projection(*config.centre, config.native_arcsec), len(places)), is_model
+        chosen = np.array(indices)[np.linspace(0, len(indices) - 1, min(len(indices), MOST_DITHERS)).astype(int)]
+        with ExitStack() as stack:
+            exposures = [stack.enter_context(footprints[index].opened()) for index in chosen]
+            pairs = [(exposure, psfs.load(exposure)) for exposure in exposures]
+            return Dithers(pairs, Projection(*centre, config.native_arcsec), len(indices)), is_model
 
-    def target(self, centre: Sequence[float]) -> Settings:
+    def target(self, centre: tuple[float, float]) -> Settings:
         """Return the sharpest target PSF that the dithers at the centre support, and its κ."""
-        config = self._config.model_copy(update={"centre": tuple(centre)})
-        usual = recommended_target(config.filter, self.kernel)
-        places = exposures_at(self._footprints, config.centre).tolist()
-        if "EXTRASMOOTH" in self._given or not places or keeps_its_target(config, len(places)):
+        instrument, band = self.config.instrument, self.config.band
+        kernel_name = checked_value("LAKERNEL", self._wishes.settings.get("LAKERNEL", "Sky"))
+        usual = instrument.usual_target(band).settings(for_sky=kernel_name == "Sky")
+        indices = exposures_at(self._footprints, centre).tolist()
+        if "EXTRASMOOTH" in self._wishes.settings or not indices or instrument.keeps_usual_target(band, len(indices)):
             return usual
-        dithers, is_model = self._dithers(config, self._footprints, places)
-        found = dithers.sharpest(usual["KAPPAC"][0], _LEAST_SIGMAS[is_model])
+        dithers, is_model = self._dithers(centre, indices)
+        found = dithers.sharpest(usual["KAPPAC"][0], _LEAST_SIGMA_OF_MODEL if is_model else _LEAST_SIGMA)
         log.info(
             "target PSF: a Gaussian %.3g″ wide; %d exposure(s) give it U/C under %.0e and %.2f of their mean's noise²",
-            2.355 * found.sigma * self.native_arcsec, len(places), found.leakage, found.noise,
-        )  # fmt: skip
+            *(2.355 * found.sigma * self.config.native_arcsec, len(indices), found.leakage, found.noise),
+        )
         return usual | {"EXTRASMOOTH": found.sigma}
 
+    def output_pixel_arcsec(self, sigma_arcsec: float) -> float:
+        usual = self.config.instrument.output_pixel_arcsec
+        if sigma_arcsec >= _LEAST_PIXELS_PER_SIGMA * usual:
+            return usual
+        return float(f"{min(sigma_arcsec / _PIXELS_PER_SIGMA, self.config.native_arcsec):.2g}")
 
-def _chosen(sets: list[ExposureSet], bands: Sequence[str], source: Path) -> list[ExposureSet]:
+    def solver_settings(self) -> Settings:
+        settings = {"LAKERNEL": "Sky", "INPAD": float(f"{_ACCEPTANCE_ARCSEC * self.config.length_scale:.3g}")}
+        return settings | ({"OUTMAPS": "USNEQ"} if self.config.exposure_format.is_calibrated else {})
+
+
+def _chosen_sets(inputs: Inputs, wishes: Wishes) -> list[ExposureSet]:
+    given_band = wishes.settings.get("FILTER")
+    bands = wishes.bands or ([] if given_band is None else [given_band])
+    sets = exposure_sets(inputs, given_band)
     if [str(band).lower() for band in bands] == ["all"]:
         return sets
-    chosen = []
+    if not bands:
+        if others := [f"{each.band} ({each.file_count})" for each in sets[1:]]:
+            if inputs.images:  # the caller named each of them, and so expects all to be used
+                log.warning(
+                    "only the images in %s are used, and not those in %s", sets[0].band, listed(others, 9, ", ")
+                )
+            else:
+                log.info("also found %s; choose a band with --set FILTER=NAME, or take --bands all", ", ".join(others))
+        return sets[:1]
+    chosen = {}
     for band in bands:
-        if not (matching := [each for each in sets if each.has_band(band)]):
+        if not (matching := next((each for each in sets if each.has_band(band)), None)):
             known = ", ".join(each.band for each in sets)
-            raise InputError(f"{source}: holds no exposure of a known format in that band, {band}; it has {known}")
-        chosen += [each for each in matching[:1] if each not in chosen]
-    chosen = chosen or sets[:1]
-    if not bands and (others := [f"{each.band} ({each.count})" for each in sets[1:]]):
-        log.info("also found %s; choose a band with --set FILTER=NAME, or take --bands all", ", ".join(others))
-    return chosen
-
-
-def _pixel_arcsec(sigma_arcsec: float, proposal: Proposal) -> float:
-    if "NATIVEPIX" not in proposal.settings and sigma_arcsec >= 2.3 * _SURVEY_PIXEL_ARCSEC:
-        return _SURVEY_PIXEL_ARCSEC
-    return float(f"{min(sigma_arcsec / _PIXELS_PER_SIGMA, proposal.native_arcsec):.2g}")
+            lack = f"holds no exposure of a known format in that band, {band}"
+            raise InputError(f"{inputs.location}: {lack}; it has {known}")
+        chosen[matching.band] = matching
+    return list(chosen.values())
 
 
 def settings_like(other: Config, native_arcsec: float) -> Settings:
-    """Another mosaic's grid and target PSFs, for exposures that may have other pixels."""
+    """Return another mosaic's grid and target PSFs, for exposures that may have other pixels."""
     theirs = other.to_dict()
-    kept = {name: theirs[name] for name in (*_GRID_KEYS, "NOUT", "OUTPSFIMAGE") if name in theirs}
+    names = keys_of(Part.GRID | Part.EXTENT | Part.EDGES | Part.TARGETS)
+    kept = {name: theirs[name] for name in names if name in theirs}
     if other.native_arcsec != native_arcsec and any(target.shape != "GAUSSIAN" for target in other.targets):
         raise ConfigError("--like: that mosaic's target is an Airy disk, which another instrument cannot be given")
     for number, target in enumerate(other.targets, 1):
-        suffix = str(number) if number > 1 else ""
-        kept[f"OUTPSF{suffix}"] = target.shape
-        kept[f"EXTRASMOOTH{suffix}"] = target.sigma * (other.native_arcsec / native_arcsec)
+        kept[f"OUTPSF{target_suffix(number)}"] = target.shape
+        kept[f"EXTRASMOOTH{target_suffix(number)}"] = target.sigma * (other.native_arcsec / native_arcsec)
     return kept
 
 
-def propose_bands(
-    source: Path,
-    given: Mapping[str, Any],
-    size: Size | None = None,
-    bands: Sequence[str] = (),
-    like: Config | None = None,
-    cover: Callable[[float], tuple[list[float], Size]] | None = None,
-) -> dict[str, Settings]:
-    """Return a config for each band of a folder or an association, all with one grid and one target PSF.
-
-    `cover` gives the centre and the size of the field, for a size of native pixel.
-    """
-    if not (remote_of(source) or source.exists()):
-        raise InputError(f"{source}: no such folder or association")
+def propose(inputs: Inputs, wishes: Wishes) -> list[Proposed]:
+    """Return a config for each wanted band, all with one grid and one target PSF. They lack the given settings."""
+    size, like = wishes.size, wishes.like
+    if isinstance(inputs.source, Path) and not inputs.source.exists():
+        raise InputError(f"{inputs.location}: no such folder or association")
     if size and not all(0.1 <= side <= 1e5 for side in size):
         raise ConfigError(f"the mosaic's size must be from 0.1 to 100,000 arcsec, not {size[0]:g} × {size[1]:g}")
-    listed = _from_association(source, size) if is_input_file(source) else {}
-    given = {**listed, **({"CTR": list(like.centre)} if like else {}), **given}
-    sets = _chosen(exposure_sets(source, given), bands or ([given["FILTER"]] if "FILTER" in given else []), source)
-    proposals = [Proposal(each, given) for each in sets]
-    if cell := listed.get("SKYCELL"):
+    association = as_association(inputs.source)
+    from_association = _from_association(association, size) if association else {}
+    given = {**from_association, **({"CTR": list(like.centre)} if like else {}), **wishes.settings}
+    wishes = replace(wishes, settings=given)
+    bands = [_Band(each, wishes) for each in _chosen_sets(inputs, wishes)]
+    first = bands[0]
+
+    if association and association.skycell and (cell := from_association.get("SKYCELL")):
         side_arcsec = 3600 * cell["pixel_scale"] * max(cell["nx"], cell["ny"])
-        depth = max(each.depth(listed["CTR"], side_arcsec) for each in proposals)
-        listed |= grid_of_cell(read_association(source).skycell or {}, source, depth)
-    has_grid = like is not None or "SKYCELL" in listed
-    centre, size = cover(proposals[0].native_arcsec) if cover else proposals[0].field((1, 1) if has_grid else size)
-    targets = [each.target(centre) for each in proposals]
-    sigma_arcsec = max(
-        float({**target, **given}["EXTRASMOOTH"]) * each.native_arcsec for target, each in zip(targets, proposals)
-    )
-    grid = {"CTR": centre} | _grid(size, _pixel_arcsec(sigma_arcsec, proposals[0]), proposals[0].native_arcsec)
+        depth = max(band.depth(from_association["CTR"], side_arcsec) for band in bands)
+        from_association |= skycell_settings(association.skycell, association.path, depth)
+    if wishes.cover:
+        centre, size = wishes.cover(first.config.native_arcsec)
+    else:
+        has_grid = like is not None or "SKYCELL" in from_association
+        centre, size = first.field((1, 1) if has_grid else size)
+
+    targets = [band.target((centre[0], centre[1])) for band in bands]
+    sigmas = (checked_value("EXTRASMOOTH", {**target, **given}["EXTRASMOOTH"]) for target in targets)
+    sigma_arcsec = max(sigma * band.config.native_arcsec for sigma, band in zip(sigmas, bands))
+    grid = {"CTR": centre} | _grid(size, first.output_pixel_arcsec(sigma_arcsec), first.config.length_scale)
     if {"BLOCK", "OUTSIZE"} & given.keys():
         grid.pop("SHAPE", None)
-    configs = {}
-    for proposal, target in zip(proposals, targets):
-        settings = proposal.settings | target | grid | listed
-        if len(proposals) > 1:
-            settings["EXTRASMOOTH"] = round(sigma_arcsec / proposal.native_arcsec, 7)
+
+    proposals = []
+    for band, target in zip(bands, targets):
+        settings = band.settings | target | grid | from_association
+        if len(bands) > 1:
+            settings["EXTRASMOOTH"] = round(sigma_arcsec / band.config.native_arcsec, 7)
         if like:
-            settings |= settings_like(like, proposal.native_arcsec)
+            settings |= settings_like(like, band.config.native_arcsec)
             if settings["EXTRASMOOTH"] < 0.9 * target["EXTRASMOOTH"]:
                 log.warning("--like: that PSF is sharper than these exposures support; expect leakage and noise")
-        acceptance = float(f"{_ACCEPTANCE * proposal.native_arcsec / DEFAULT_NATIVE_ARCSEC:.3g}")
-        settings |= {
-            "LAKERNEL": "Sky",
-            "INPAD": acceptance,
-            "OUTMAPS": "USNEQ",
-            "OUT": given.get("OUT", PLACEHOLDERS["OUT"]),
-        }
-        if "NATIVEPIX" not in settings and settings["INDATA"][1] in PYIMCOM_FORMATS:
-            del settings["OUTMAPS"]
-        configs[proposal.band] = settings
-    return configs
+        settings |= band.solver_settings() | {"OUT": given.get("OUT", USUAL_OUT)}
+        proposals.append(Proposed(band.exposures.band, settings, band.exposures.exposures))
+    return proposals

@@ -1,43 +1,39 @@
 """Planning a mosaic, with the work shared out over the ranks."""
 
-import logging
 from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
 
 from mpimcom.arrays import Integers
-from mpimcom.coadding import costs
-from mpimcom.coadding.areas import read_area
 from mpimcom.config.model import MAX_EXPOSURES_PER_BLOCK, Config
 from mpimcom.errors import ConfigError, InputError
-from mpimcom.geometry.block import BlockGeometry, geometry_of
-from mpimcom.geometry.window import Window
-from mpimcom.index.coverage import Coverage
-from mpimcom.index.footprints import Footprints
-from mpimcom.index.index import Index
+from mpimcom.exposures.coverage import Coverage, touching
+from mpimcom.exposures.exposure import Exposure
+from mpimcom.exposures.footprints import Footprints
+from mpimcom.geometry.block import BlockGeometry
+from mpimcom.logs import get_logger
 from mpimcom.parallel.imports import imports_side_by_side, sharing_imports
 from mpimcom.parallel.stopping import Stopper
 from mpimcom.parallel.team import Team
+from mpimcom.planning import costs
+from mpimcom.planning.index import Circle, Index, candidates
 from mpimcom.planning.plans import Estimates, MosaicPlan
+from mpimcom.planning.recipes import read_options
 from mpimcom.products.paths import Outputs
+from mpimcom.recipe.areas import input_region, mosaic_region
+from mpimcom.recipe.recipe import Recipe
 
-log = logging.getLogger(__name__)
+log = get_logger(__name__)
 
 _SAMPLES = 16  # along a block's side; fewer would misjudge the cost of a block that a chip gap crosses
 _MOST_NAMED = 20
 _WIDEST_MARGINS_ARCSEC = 120.0
 
 
-def input_region(config: Config, geometry: BlockGeometry) -> Window:
-    """The pixels whose inputs a block uses, on the grid of the first block."""
-    return read_area(config, geometry).shifted(*geometry.mosaic_offset).scaled(geometry.stamp_side)
-
-
-def mosaic_region(config: Config) -> Window:
-    """The pixels whose inputs any block uses."""
-    first, last = (input_region(config, geometry_of(config, n)) for n in (0, config.blocks_per_side**2 - 1))
-    return first | last
+def mosaic_exposures(recipe: Recipe, footprints: Footprints) -> Integers:
+    """Return the indices of the exposures that any block may use."""
+    return touching(footprints, recipe.geometry(0).projection, mosaic_region(recipe))
 
 
 def _require_usable(geometry: BlockGeometry, footprints: Footprints, members: Integers) -> None:
@@ -47,24 +43,24 @@ def _require_usable(geometry: BlockGeometry, footprints: Footprints, members: In
         )
     obsids, scas = footprints.obsids[members], footprints.scas[members]
     for twin in np.flatnonzero((obsids[1:] == obsids[:-1]) & (scas[1:] == scas[:-1])):
-        first, second = (footprints.paths[member] for member in members[twin : twin + 2])
+        first, second = (footprints.exposures[member].path for member in members[twin : twin + 2])
         raise ConfigError(f"{first} and {second} have the same obsid and detector; number them in OBSFILE")
 
 
-def estimate_blocks(config: Config, footprints: Footprints, numbers: Sequence[int], threads: int = 1) -> Estimates:
-    coverage = Coverage(footprints, geometry_of(config, 0).projection) if len(numbers) else None
+def estimate_blocks(recipe: Recipe, footprints: Footprints, numbers: Sequence[int], threads: int = 1) -> Estimates:
+    coverage = Coverage(footprints, recipe.geometry(0).projection) if len(numbers) else None
     seconds, means, memory = np.zeros((3, len(numbers)))
     greatest, counts = np.zeros((2, len(numbers)), np.int32)
     members = [np.zeros(0, np.int32)]
     for row, number in enumerate(numbers):
         assert coverage
-        geometry = geometry_of(config, number)
-        found, depths = coverage.survey(input_region(config, geometry), _SAMPLES)
+        geometry = recipe.geometry(number)
+        found, depths = coverage.survey(input_region(recipe, geometry), _SAMPLES)
         _require_usable(geometry, footprints, found)
         depth = costs.Depth(float(depths.mean()), int(depths.max()))
-        seconds[row], means[row], greatest[row] = 0.1 + costs.block_seconds(config, geometry, depths), *depth
+        seconds[row], means[row], greatest[row] = 0.1 + costs.block_seconds(recipe, geometry, depths), *depth
         memory[row], counts[row] = (
-            sum(costs.memory_parts(config, geometry, depth, len(found), threads).values()),
+            sum(costs.memory_parts(recipe, geometry, depth, len(found), threads).values()),
             len(found),
         )
         members.append(found.astype(np.int32))
@@ -72,11 +68,11 @@ def estimate_blocks(config: Config, footprints: Footprints, numbers: Sequence[in
 
 
 def mosaic_radius_deg(config: Config) -> float:
-    stamp_arcsec = geometry_of(config, 0).stamp_arcsec
-    margin = 2 * (config.pad + 2) * stamp_arcsec + 2 * (
-        config.tile_arcsec + geometry_of(config, 0).scaled_arcsec(_WIDEST_MARGINS_ARCSEC)
-    )
-    return float((config.blocks_per_side * config.output_size[0] * stamp_arcsec + margin) / np.sqrt(2) / 3600)
+    """Return a radius round the centre that holds every pixel that the mosaic could use."""
+    first = config.geometry(0)
+    widest_margin = config.sky.tile_arcsec + first.scaled_arcsec(_WIDEST_MARGINS_ARCSEC)
+    side = first.grid.side * first.pixel_arcsec + 2 * ((config.pad + 2) * first.stamp_arcsec + widest_margin)
+    return float(side / np.sqrt(2) / 3600)
 
 
 def _warn_of_unplaced(footprints: Footprints) -> None:
@@ -84,7 +80,7 @@ def _warn_of_unplaced(footprints: Footprints) -> None:
     if len(footprints) and len(unplaced) + len(footprints.left_out) == len(footprints):
         raise InputError([*unplaced, *footprints.left_out.values()][0])
     for why in unplaced[:_MOST_NAMED]:
-        log.warning("%s; its place on the sky is unknown, so it is left out", why)
+        log.warning("%s; its position on the sky is unknown, so it is left out", why)
     for why in list(footprints.left_out.values())[:_MOST_NAMED]:
         log.warning("%s, so it is left out", why)
     if len(footprints.left_out) > _MOST_NAMED:
@@ -99,14 +95,24 @@ def _warn_of_unplaced(footprints: Footprints) -> None:
 
 
 def find_footprints(
-    config: Config, world: Team, stopper: Stopper, keep_index: bool = True, quietly: bool = False
+    config: Config,
+    world: Team,
+    stopper: Stopper,
+    keep_index: bool = True,
+    quietly: bool = False,
+    exposures: Sequence[Exposure] | None = None,
 ) -> Footprints:
-    """Collective. Only the leader lists the folder and reads the pointing table."""
+    """Collective. Only the leader lists the folder and reads the pointing table.
+
+    `exposures` stand in for those of INDATA. For them, an index that is not kept is not read either.
+    """
 
     is_shared = not imports_side_by_side(world)
 
     def open_index() -> Index:
-        index = Index(config, mosaic_radius_deg(config), Outputs(config).exposure_index, keep_index)
+        found = candidates(config, read_options(config), Circle(config.centre, mosaic_radius_deg(config)), exposures)
+        path = Outputs(config).exposure_index if keep_index or exposures is None else None
+        index = Index(found, config.dates, path, keep_index)
         if is_shared and len(index):  # to import what the format needs, for everyone
             index.look([0], even_if_known=True)
         return index
@@ -126,19 +132,16 @@ def find_footprints(
 
 
 def survey(
-    config: Config,
+    recipe: Recipe,
+    footprints: Footprints,
     numbers: Sequence[int],
     world: Team,
-    keep_index: bool = True,
     threads: int = 1,
     stopper: Stopper | None = None,
-    footprints: Footprints | None = None,
 ) -> MosaicPlan:
     """Collective. Each rank estimates one stretch of the blocks."""
     stopper = stopper or Stopper()
-    if footprints is None:
-        footprints = find_footprints(config, world, stopper, keep_index)
     start, stop = (len(numbers) * rank // world.size for rank in (world.rank, world.rank + 1))
-    estimate = partial(estimate_blocks, config, footprints, numbers[start:stop], threads)
+    estimate = partial(estimate_blocks, recipe, footprints, numbers[start:stop], threads)
     parts = world.gather(world.together(partial(stopper.interruptible, estimate)))
-    return MosaicPlan(config, footprints, world.by_leader(lambda: Estimates.join(parts)))
+    return MosaicPlan(recipe, footprints, world.by_leader(lambda: Estimates.join(parts)))

@@ -6,11 +6,11 @@ from dataclasses import astuple, dataclass, field
 import numpy as np
 
 from mpimcom.arrays import Float32, Float64, Mask, Numbers, Rows, Stored
-from mpimcom.config.model import Config
 from mpimcom.geometry.block import BlockGeometry, fade_weights
 from mpimcom.geometry.window import Window
 from mpimcom.products.diagnostics import STAMP_ROW, TILE_ROW, VARIABLE_ROW
 from mpimcom.psf.colour import Passband
+from mpimcom.recipe.recipe import Recipe
 
 REJECTED_PIXEL = np.dtype([("exposure", "i4"), ("column", "i2"), ("row", "i2"), ("kind", "i2"), ("xy", "f8", 2)])
 
@@ -64,10 +64,10 @@ class Patch:
     psfs: ReachedPsfs | None = None
 
     @classmethod
-    def empty(cls, config: Config, geometry: BlockGeometry, stamps: Window, exposures: int) -> "Patch":
-        planes = config.solved_layers + len(config.solved_maps)
-        images = np.zeros((config.target_count, planes, *geometry.faded(stamps).shape), np.float32)
-        weights = np.zeros((config.target_count, exposures, *stamps.shape), np.float32)
+    def empty(cls, recipe: Recipe, geometry: BlockGeometry, stamps: Window, exposures: int) -> "Patch":
+        planes = recipe.solved_layers + len(recipe.solved_maps)
+        images = np.zeros((len(recipe.targets), planes, *geometry.faded(stamps).shape), np.float32)
+        weights = np.zeros((len(recipe.targets), exposures, *stamps.shape), np.float32)
         return cls(stamps, images, weights, np.zeros(0, STAMP_ROW), np.zeros(0, TILE_ROW), np.zeros(len(images), bool))
 
     def to_arrays(self) -> dict[str, Stored]:
@@ -131,13 +131,13 @@ def _divide(images: Float32, rows: Float64, columns: Float64) -> None:
             view[..., k, :] /= np.float32(line[k])
 
 
-def assemble(config: Config, geometry: BlockGeometry, exposures: int, patches: Iterable[Patch]) -> Coadd:
+def assemble(recipe: Recipe, geometry: BlockGeometry, exposures: int, patches: Iterable[Patch]) -> Coadd:
     """Add the patches in the order given, which fixes the result's bits."""
     pixels, findings, psfs = geometry.pixels, [], []
-    count = config.solved_layers
-    layers = np.zeros((config.target_count, count, *pixels.shape), np.float32)
-    maps = np.zeros((config.target_count, len(config.solved_maps), *pixels.shape), np.float32)
-    weights = np.zeros((config.target_count, exposures, *geometry.stamps.shape), np.float32)
+    count = recipe.solved_layers
+    layers = np.zeros((len(recipe.targets), count, *pixels.shape), np.float32)
+    maps = np.zeros((len(recipe.targets), len(recipe.solved_maps), *pixels.shape), np.float32)
+    weights = np.zeros((len(recipe.targets), exposures, *geometry.stamps.shape), np.float32)
     stamp_rows, tile_rows = [np.zeros(0, STAMP_ROW)], [np.zeros(0, TILE_ROW)]
     unconverged: list[tuple[int, Window]] = []
     for patch in patches:
@@ -154,8 +154,8 @@ def assemble(config: Config, geometry: BlockGeometry, exposures: int, patches: I
     summed = computed_fade(geometry)
     _divide(maps, *summed)
     _divide(layers, *(total / np.where(kept > 0, kept, 1) for total, kept in zip(summed, faded_sides(geometry))))
-    by_letter: dict[str, Numbers] = {letter: maps[:, k] for k, letter in enumerate(config.solved_maps)}
-    rows, named = (np.concatenate(stamp_rows), np.concatenate(tile_rows)), len(config.layers)
+    by_letter: dict[str, Numbers] = {letter: maps[:, k] for k, letter in enumerate(recipe.solved_maps)}
+    rows, named = (np.concatenate(stamp_rows), np.concatenate(tile_rows)), recipe.layer_count
     probe = layers[:, named] if count > named else None
     coadd = Coadd(layers[:, :named], by_letter, weights, *rows, probe=probe, unconverged=unconverged)
     coadd.findings = Findings.joined(findings)

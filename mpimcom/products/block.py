@@ -13,10 +13,8 @@ from mpimcom.arrays import Float32, Mask, Stored
 from mpimcom.config.comparison import config_changes
 from mpimcom.config.model import Config
 from mpimcom.config.validation import stored_config
-from mpimcom.config.values import suggestion
 from mpimcom.errors import ConfigError, InputError, reading
-from mpimcom.exposures.record import ExposureRecord
-from mpimcom.geometry.block import BlockGeometry, geometry_of
+from mpimcom.geometry.block import BlockGeometry
 from mpimcom.geometry.window import Window
 from mpimcom.products.compressed import coded_layers
 from mpimcom.products.compressed.codes import Code
@@ -25,8 +23,10 @@ from mpimcom.products.fits_file import FitsFile
 from mpimcom.products.label import BLOCK_FORMAT
 from mpimcom.products.locations import Location, Source, location_of, stamp_of
 from mpimcom.products.maps import ALL_MAPS, MAPS, blanked, kind_as_stored, map_kind
+from mpimcom.products.record import ExposureRecord
 from mpimcom.records import as_record
 from mpimcom.retry import retrying
+from mpimcom.spelling import suggestion
 
 T = TypeVar("T")
 
@@ -82,21 +82,21 @@ class Block:
     @cached_property
     def config(self) -> Config:
         config = stored_config(self.settings, f"{self.path}: CONFIG")
-        if self.shape != (config.target_count, len(config.layers), *geometry_of(config, 0).pixels.shape):
+        if self.shape != (config.target_count, len(config.layers), *config.geometry(0).pixels.shape):
             raise InputError(f"{self.path}: its image has shape {self.shape}, which its CONFIG does not describe")
         return config
 
     @cached_property
     def geometry(self) -> BlockGeometry:
         """The block's place comes from its WCS, because files get renamed and older ones lack BLOCKX."""
-        first, count = geometry_of(self.config, 0), self.config.blocks_per_side
+        first, count = self.config.geometry(0), self.config.blocks_per_side
         side = first.unpadded.shape[0] * first.stamp_side
         with reading(self.path):
             bx = round((first.projection.x0 + 1 - self.header["CRPIX1"]) / side)
             by = round((first.projection.y0 + 1 - self.header["CRPIX2"]) / side)
         if not (0 <= bx < count and 0 <= by < count):
             raise InputError(f"{self.path}: its WCS is outside the mosaic that its CONFIG describes")
-        return geometry_of(self.config, bx * count + by)
+        return self.config.geometry(bx * count + by)
 
     @property
     def layer_names(self) -> tuple[str, ...]:

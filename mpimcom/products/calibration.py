@@ -11,9 +11,10 @@ from typing import NamedTuple
 import h5py
 import numpy as np
 
-from mpimcom.arrays import Float32, Float64, Integers, Rows
-from mpimcom.config.model import Settings
+from mpimcom.arrays import Float32, Integers, Rows
+from mpimcom.config.keys import Settings
 from mpimcom.errors import InputError, NewerFormat, reading
+from mpimcom.exposures.correction import Correction
 from mpimcom.products.diagnostics import with_columns
 from mpimcom.retry import retrying
 
@@ -45,23 +46,6 @@ _ADDED = [("spin", "<f8"), ("stretch", "<f8"), ("defocus", "<f8")]  # in format 
 EXPOSURE_ROW = np.dtype(_FIRST_ROW.descr + _ADDED)
 
 
-@dataclass(frozen=True)
-class Correction:
-    """Of one exposure. The default corrects nothing."""
-
-    noise: float = 0.0  # of its background, after the flux scale is taken out; 0 if it is unknown, or has none
-    variance_scale: float = 0.0  # for the file's own variances; 0 if it has none that can be used
-    weight: float = 1.0  # inverse variance, over the typical exposure's
-    flux_scale: float = 1.0  # by which it is too bright
-    turn: tuple[float, float, float] = (0.0, 0.0, 0.0)  # the small rotation of the sky that shifts it into place
-    blur: float = 0.0  # native pixels², by which its stars are wider than the built-in PSF
-    stretch: float = 0.0  # by which the scale of its WCS is to be raised
-    background: Float64 | None = None
-    rows: Float32 | None = None  # (row,); or (row, channel), with a last line of what even columns have above odd ones
-    left_out: str = ""  # why it is not to be used
-    error: str = ""  # why it could not be measured
-
-
 class Example(NamedTuple):
     """One exposure's empty sky before and after it was corrected, in units of its noise. NaN is where sources lie."""
 
@@ -87,6 +71,7 @@ class Calibration:
     example: Example | None = None
     notes: list[str] = field(default_factory=list)  # what was found and could not be mended, or was mended by a guess
     is_fresh: bool = False  # whether no correction was kept from an earlier one
+    unsaved_offsets: dict[int, Float32 | None] | None = None  # by row, for a calibration that has no file
 
     @cached_property
     def _keys(self) -> tuple[Integers, Integers]:
@@ -112,6 +97,8 @@ class Calibration:
     def row_offsets(self, row: int) -> Float32 | None:
         if not (checksum := int(self.exposures["rows_crc32"][row])):
             return None
+        if self.unsaved_offsets is not None:
+            return self.unsaved_offsets[row]
 
         def read() -> Float32:
             with reading(self.path), open(self.path, "rb") as stream, h5py.File(stream, "r") as file:
@@ -130,9 +117,9 @@ class Calibration:
             variance_scale=float(entry["variance_scale"]),
             weight=float(entry["weight"]),
             flux_scale=float(entry["flux_scale"]),
-            turn=tuple(entry["turn"].tolist()),
+            rotation=tuple(entry["turn"].tolist()),
             blur=float(entry["blur"]),
-            stretch=float(entry["stretch"]),
+            magnification=float(entry["stretch"]),
             background=entry["background"].copy() if entry["background"].any() else None,
             rows=self.row_offsets(row),
             left_out=self.left_out.get(row, ""),

@@ -16,9 +16,9 @@ import h5py
 import numpy as np
 
 from mpimcom.arrays import Reals, Rows
-from mpimcom.config.model import Settings
+from mpimcom.config.keys import Settings
 from mpimcom.errors import InputError, reading
-from mpimcom.exposures.record import ExposureRecord, reaching
+from mpimcom.products.record import ExposureRecord, reaching
 from mpimcom.records import as_record
 from mpimcom.retry import retrying
 from mpimcom.version import __version__

@@ -9,16 +9,17 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from astropy.stats import mad_std
 from astropy.time import Time
 
 from mpimcom.arrays import Stored
-from mpimcom.config.bands import MISSION_FILTERS
 from mpimcom.config.model import Config
 from mpimcom.errors import ConfigError
 from mpimcom.exposures.asdf_files import open_tree, save_tree
-from mpimcom.exposures.record import ExposureRecord
 from mpimcom.files import atomic
 from mpimcom.geometry.sphere import Projection, dot, separation_deg, sky_angles, west_and_north
+from mpimcom.instruments.roman.bands import MISSION_NAMES
+from mpimcom.products.record import ExposureRecord
 from mpimcom.version import __version__
 
 SOFTWARE = "mpimcom"
@@ -48,7 +49,7 @@ def is_of_another_mosaic(path: Path, origin: str, config: Config) -> bool:
         stored, was_from = json.loads(extras.get("config", "{}")), extras.get("origin")
     if was_from and Path(was_from.rpartition(" target ")[0]).parent.exists():
         return was_from != origin
-    return [stored.get(name) for name in ("CTR", "FILTER")] != [list(config.centre), config.filter]
+    return [stored.get(name) for name in ("CTR", "FILTER")] != [config.to_dict()[name] for name in ("CTR", "FILTER")]
 
 
 def _gwcs(projection: Projection, shape: tuple[int, ...]) -> Any:
@@ -114,8 +115,8 @@ def _describe(meta: Any, mosaic: Level3, name: str) -> None:
     meta.calibration_software_name, meta.calibration_software_version = SOFTWARE, __version__
     meta.filename, meta.file_date, meta.product_type = name, Time(Time.now(), format="isot"), "coadd"
     meta.cal_logs = [f"{SOFTWARE} {__version__}: IMCOM's {config.kernel} kernel; CLEAN {' '.join(config.cleaning)}"]
-    meta.instrument.optical_element = MISSION_FILTERS[int(config.filter)]
-    source = Path(config.exposures[0])
+    meta.instrument.optical_element = MISSION_NAMES[config.band]
+    source = config.source
     meta.association.name = source.name if source.suffix.lower() == ".json" else "none"
     meta.wcs = _gwcs(mosaic.projection, data.shape)
     values, steps = data[np.isfinite(data)], {"outlier_detection": "outliers", "skymatch": "background"}
@@ -135,7 +136,7 @@ def _describe(meta: Any, mosaic: Level3, name: str) -> None:
         },
         "statistics": {
             "image_median": float(np.median(values)),
-            "image_rms": 1.4826 * float(np.median(np.abs(values - np.median(values)))),
+            "image_rms": float(mad_std(values)),
             "good_pixel_fraction": values.size / data.size,
         },
         "individual_image_meta": {

@@ -1,17 +1,38 @@
-"""Where a block lies: in a file, or at a web or S3 address. Its name may say where its neighbours are."""
+"""Where a block lies: in a file, at a web or S3 address, or in memory. Its name may say where its neighbours are."""
 
 import os
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from urllib.parse import unquote
 
 from mpimcom.errors import ConfigError
 from mpimcom.files import file_stamp
-from mpimcom.remote import SCHEMES, Remote
+from mpimcom.remote import Remote
 
-Location = Path | Remote
-Source = str | os.PathLike[str] | Remote
+
+@dataclass(frozen=True, eq=False)
+class InMemory:
+    """The bytes of a block's file that was never written."""
+
+    name: str
+    content: bytes = field(repr=False)
+
+    def __str__(self) -> str:
+        return self.name
+
+    def absolute(self) -> "InMemory":
+        return self
+
+    def stamp(self) -> tuple[int, ...]:
+        return (len(self.content),)
+
+    def read(self, start: int, size: int) -> bytes:
+        return self.content[start : start + size]
+
+
+Location = Path | Remote | InMemory
+Source = str | os.PathLike[str] | Remote | InMemory
 
 BLOCK_ENDING = r"(?:_map)?(?:\.cpr)?\.fits(?:\.gz)?"
 _ADDRESS = re.compile(r"([A-Za-z][A-Za-z0-9+]+):/+(.*)", re.S)  # pathlib makes one slash of two
@@ -23,11 +44,15 @@ _FIELD = re.compile(r"\{([01])(?::(0?\d?d?))?\}")
 def _plain_location(text: str) -> Location:
     if not (match := _ADDRESS.fullmatch(text)) or os.path.isdir(match[1] + ":"):
         return Path(text)
-    if (scheme := match[1].lower()) == "file":
+    if match[1].lower() == "file":
         return Path("/", unquote(match[2]).removeprefix("localhost/"))
-    if scheme not in SCHEMES:
+    if not (remote := Remote.parse(text)):
         raise ConfigError(f"{text}: blocks are read from files, and from https://, http:// and s3:// addresses")
-    return Remote(f"{scheme}://{match[2]}")
+    return remote
+
+
+def _text(source: Source) -> str:
+    return source.url if isinstance(source, Remote) else str(source)
 
 
 @dataclass(frozen=True)
@@ -38,19 +63,21 @@ class Naming:
     endings: tuple[str, ...]
 
     def locations(self, bx: int, by: int) -> list[Location]:
-        stem = _FIELD.sub(lambda field: format((bx, by)[int(field[1])], field[2] or ""), self.template)
+        stem = _FIELD.sub(lambda found: format((bx, by)[int(found[1])], found[2] or ""), self.template)
         return [_plain_location(stem + ending) for ending in self.endings]
 
     @classmethod
     def of_stem(cls, stem: str) -> "Naming":
-        return cls(stem + "_{0:02d}_{1:02d}", (".fits", "_map.fits", ".cpr.fits.gz", ".fits.gz"))
+        stem, mark, query = stem.partition("?")
+        endings = ".fits", "_map.fits", ".cpr.fits.gz", ".fits.gz"
+        return cls(stem + "_{0:02d}_{1:02d}", tuple(ending + mark + query for ending in endings))
 
     @classmethod
     def of_block(cls, source: Source) -> "Naming | None":
         """None where a look at the block's folder serves, or where its name tells nothing."""
-        if match := _TEMPLATE.fullmatch(str(source)):
+        if match := _TEMPLATE.fullmatch(_text(source)):
             return cls(match[1], (match[4],))
-        if isinstance(place := _plain_location(str(source)), Remote) and (match := _NUMBERED.fullmatch(place.url)):
+        if isinstance(place := _plain_location(_text(source)), Remote) and (match := _NUMBERED.fullmatch(place.url)):
             return cls(match[1] + "_{0:02d}_{1:02d}", (match[4],))
         return None
 
@@ -60,7 +87,9 @@ def is_address(text: str) -> bool:
 
 
 def location_of(source: Source) -> Location:
-    text = str(source) if isinstance(source, Remote) else os.fspath(source)
+    if isinstance(source, InMemory):
+        return source
+    text = _text(source)
     if (match := _TEMPLATE.fullmatch(text)) and not os.path.exists(text):
         return Naming(match[1], (match[4],)).locations(int(match[2]), int(match[3]))[0]
     return _plain_location(text)
@@ -68,12 +97,12 @@ def location_of(source: Source) -> Location:
 
 def stamp_of(location: Location) -> tuple[int, ...]:
     """It begins with the size, changes with the content, and is empty for a missing file."""
-    return location.stamp() if isinstance(location, Remote) else tuple(file_stamp(location))
+    return tuple(file_stamp(location)) if isinstance(location, Path) else location.stamp()
 
 
 def read_part(location: Location, start: int, size: int) -> bytes:
     """It comes short only at the file's end."""
-    if isinstance(location, Remote):
+    if not isinstance(location, Path):
         return location.read(start, size)
     with open(location, "rb") as stream:
         stream.seek(start)

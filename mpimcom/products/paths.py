@@ -9,10 +9,21 @@ from pathlib import Path
 from mpimcom.config.model import Config
 from mpimcom.errors import writing
 from mpimcom.files import names_in
-from mpimcom.geometry.block import geometry_of
 from mpimcom.products.locations import BLOCK_ENDING
 
 COMPRESSED_ENDING = ".cpr.fits.gz"
+
+
+def stellar_psf_path(out: str) -> Path:
+    return Path(out + "_psf.fits")
+
+
+def state_folder(out: str) -> Path:
+    return Path(out + ".state")
+
+
+def exposure_index_path(out: str) -> Path:
+    return state_folder(out) / "exposures.json"
 
 
 @dataclass(frozen=True)
@@ -23,7 +34,7 @@ class Outputs:
         return Path(self.config.out + ending)
 
     def block(self, number: int, ending: str = ".fits") -> Path:
-        return self.named(f"_{geometry_of(self.config, number).name}{ending}")
+        return self.named(f"_{self.config.geometry(number).name}{ending}")
 
     def diagnostics(self, number: int) -> Path:
         return self.block(number, ".h5")
@@ -36,11 +47,11 @@ class Outputs:
 
     @cached_property
     def state(self) -> Path:
-        return self.named(".state")
+        return state_folder(self.config.out)
 
     @property
     def exposure_index(self) -> Path:
-        return self.state / "exposures.json"
+        return exposure_index_path(self.config.out)
 
     @property
     def checksums(self) -> Path:
@@ -57,7 +68,7 @@ class Outputs:
 
     def block_state(self, number: int) -> Path:
         """The folder of an unfinished block's lease, checkpoint and failure note."""
-        return self.state / geometry_of(self.config, number).name
+        return self.state / self.config.geometry(number).name
 
     def _numbered(self, folder: Path, prefix: str, ending: str) -> dict[int, Path]:
         side, found = self.config.blocks_per_side, {}

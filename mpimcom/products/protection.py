@@ -5,6 +5,7 @@ import re
 import warnings
 from collections.abc import Sequence
 from contextlib import suppress
+from functools import lru_cache
 from pathlib import Path
 
 from astropy.io import fits
@@ -12,12 +13,14 @@ from astropy.io import fits
 from mpimcom.config.model import Config
 from mpimcom.config.parsing import read_settings
 from mpimcom.errors import ConfigError, MpimcomError
-from mpimcom.exposures.exposure import DEFAULT_BOUNDS
+from mpimcom.exposures.associations import read_association
 from mpimcom.exposures.fits_images import locate
+from mpimcom.files import file_stamp
 from mpimcom.products.locations import BLOCK_ENDING
-from mpimcom.products.paths import Outputs
+from mpimcom.products.paths import Outputs, stellar_psf_path
 
-_DATA_STARTS = (b"SIMPLE", b"\x1f\x8b")
+_FITS_STARTS = (b"SIMPLE", b"\x1f\x8b", b"BZh")
+_ANALYSIS_TABLE = r"(blocks|(histogram|spectrum|stars|statistics|correlations)_.*)\.fits"
 
 
 def _is_same(path: Path, other: Path) -> bool:
@@ -28,43 +31,67 @@ def _is_same(path: Path, other: Path) -> bool:
 
 def _lies_in(path: Path, folder: Path) -> bool:
     """Inputs are often links, so the file counts both where it is named and where it lies."""
-    places = Path(os.path.realpath(path.parent), path.name), Path(os.path.realpath(path))
-    return any(place.is_relative_to(os.path.realpath(folder)) for place in places)
+    named = Path(os.path.realpath(path.parent), path.name)
+    return any(each.is_relative_to(os.path.realpath(folder)) for each in (named, Path(os.path.realpath(path))))
+
+
+@lru_cache(maxsize=8)
+def _members(association: Path, stamp: tuple[int, ...]) -> list[Path]:
+    try:
+        return [member for member in read_association(association).members if isinstance(member, Path)]
+    except MpimcomError:
+        return []
+
+
+def _named_inputs(config: Config) -> list[Path]:
+    """Return the files that a config names, itself or through its association."""
+    files = [locate(path) for path in config.input_paths]
+    if isinstance(source := config.source, Path) and source.is_file():
+        files += _members(source.absolute(), tuple(file_stamp(source)))
+    return files
 
 
 def _role_by_name(path: Path, config: Config) -> str:
-    outputs, stem = Outputs(config), Path(config.out)
-    is_beside_blocks = os.path.realpath(path.parent) == os.path.realpath(stem.parent)
-    if is_beside_blocks and re.fullmatch(rf"{re.escape(stem.name)}_\d\d+_\d\d+({BLOCK_ENDING}|\.h5)", path.name):
-        return "one of the blocks, or its diagnostics"
-    if is_beside_blocks and path.name == outputs.calibration.name:
-        return "the mosaic's calibration"
-    if is_beside_blocks and path.name == stem.name + "_psf.fits":
-        return "the mosaic's PSF"
+    outputs = Outputs(config)
+    stem = Path(config.out)
+    if os.path.realpath(path.parent) == os.path.realpath(stem.parent):
+        if re.fullmatch(rf"{re.escape(stem.name)}_\d\d+_\d\d+({BLOCK_ENDING}|\.h5)", path.name):
+            return "one of the blocks, or its diagnostics"
+        if path.name == outputs.calibration.name:
+            return "the mosaic's calibration"
+        if path.name == stellar_psf_path(config.out).name:
+            return "the mosaic's PSF"
     if _lies_in(path, outputs.state):
         return "among the run's checkpoints"
-    if not path.is_dir() and any(
-        name and _is_same(path, locate(Path(name)))
-        for name in (config.pointing_table, config.permanent_mask, config.exposures[0], config.psf_source[0])
-    ):
+    if path.is_file() and any(_is_same(path, file) for file in _named_inputs(config)):
         return "an input"
     return ""
 
 
 def _fits_role(path: Path, is_among_inputs: bool) -> str:
-    with suppress(Exception), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        with open(path, "rb") as stream, fits.open(stream) as hdus:
-            if "LAYER" in hdus[0].header or "PRODUCT" in hdus[0].header:  # made from blocks, and easy to make again
-                return ""
-            if "CONFIG" in hdus and len(hdus[0].shape) == 4:
-                return "a block"
-            is_detector = any(hdu.is_image and tuple(hdu.shape[-2:]) == DEFAULT_BOUNDS.shape for hdu in hdus)
-            if is_detector or "INSTRUME" in hdus[0].header:
-                return "an input"
-            if re.fullmatch(r"(blocks|(histogram|spectrum|stars|statistics|correlations)_.*)\.fits", path.name):
-                return ""
+    """Any image that mpimcom did not write may be an exposure, of this run or of another."""
+    with (
+        suppress(Exception),
+        warnings.catch_warnings(action="ignore"),
+        open(path, "rb") as file,
+        fits.open(file) as hdus,
+    ):
+        cards = hdus[0].header
+        if "MPIMPSF" in cards:
+            return "a mosaic's PSF"
+        is_product = "LAYER" in cards or "PRODUCT" in cards or re.fullmatch(_ANALYSIS_TABLE, path.name)
+        if is_product and "INSTRUME" not in cards:  # it is made from blocks, and is easy to make again
+            return ""
+        if "CONFIG" in hdus and len(hdus[0].shape) == 4:
+            return "a block"
+        if any(hdu.is_image and hdu.shape for hdu in hdus):
+            return "an input" if is_among_inputs else "an image that mpimcom did not write"
     return "an input" if is_among_inputs else ""
+
+
+def is_foreign_image(path: Path) -> bool:
+    """Return whether a FITS file holds an image, and is anything but mpimcom's measured PSFs."""
+    return _fits_role(path, is_among_inputs=False) not in ("", "a mosaic's PSF")
 
 
 def _role_by_content(path: Path, configs: Sequence[Config], may_be_config: bool) -> str:
@@ -72,11 +99,9 @@ def _role_by_content(path: Path, configs: Sequence[Config], may_be_config: bool)
         start = stream.read(8)
     if start.startswith(b"#ASDF"):
         return "an input"
-    if start.startswith(_DATA_STARTS):
-        sources = [
-            each for config in configs for each in (config.exposures, config.psf_source, config.drawing_psf_source)
-        ]
-        return _fits_role(path, any(source and source[0] and _lies_in(path, Path(source[0])) for source in sources))
+    if start.startswith(_FITS_STARTS):
+        folders = (folder for config in configs for folder in config.input_paths)
+        return _fits_role(path, any(_lies_in(path, folder) for folder in folders))
     with suppress(MpimcomError):
         if "PRODUCTS" in (settings := read_settings(path)):
             return "an association"
@@ -86,13 +111,14 @@ def _role_by_content(path: Path, configs: Sequence[Config], may_be_config: bool)
 
 
 def require_replaceable(
-    path: Path, configs: Sequence[Config], sources: Sequence[Path] = (), may_be_config: bool = False
+    path: Path, configs: Sequence[Config], sources: Sequence[object] = (), may_be_config: bool = False
 ) -> None:
-    """Refuse a block, a config or an input, of these runs or of any other."""
+    """Refuse a block, a config or an input, of these runs or of any other. `sources` are what the command reads."""
     role = next(filter(None, (_role_by_name(path, config) for config in configs)), "")
     with suppress(OSError):
         if not role and path.is_file():
             role = _role_by_content(path, configs, may_be_config)
-            role = role or ("what this command reads" if any(_is_same(path, source) for source in sources) else "")
+            is_source = any(isinstance(source, Path) and _is_same(path, source) for source in sources)
+            role = role or ("what this command reads" if is_source else "")
     if role:
         raise ConfigError(f"--output: {path} is {role}, and will not be replaced; name another file")

@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 from astropy.io import fits
 
 from mpimcom.errors import StorageError, reading
-from mpimcom.files import file_stamp, write_bytes
+from mpimcom.files import Location, file_stamp, write_bytes
 from mpimcom.products.writer import header_text
-from mpimcom.remote import remote_of
+from mpimcom.remote import Remote
 from mpimcom.retry import retrying
 
 
@@ -47,13 +47,16 @@ def _seal(checksum: str) -> str:
     return hashlib.sha256(b"format 1" + checksum.encode()).hexdigest()[:8]
 
 
-def input_files(paths: Sequence[Path], cache: Path) -> list[InputFile]:
+def input_files(paths: Sequence[Location], cache: Path) -> list[InputFile]:
     """A file that is not there, as ALLOWMISSING permits, is left out. A remote one is not read through."""
-    stamps = {path.absolute(): tuple(file_stamp(path)) for path in paths if path.is_file()}
-    local = [InputFile(path.name, stamp[0], _checksum(path, stamp, cache)) for path, stamp in stamps.items() if stamp]
-    return local + [
-        InputFile(path.name, stamp[0], "") for path in paths if remote_of(path) and (stamp := file_stamp(path))
-    ]
+    files = []
+    for path in dict.fromkeys(path.absolute() for path in paths):
+        stamp = tuple(file_stamp(path))
+        if stamp and isinstance(path, Remote):
+            files.append(InputFile(path.name, stamp[0], ""))
+        elif stamp and isinstance(path, Path) and path.is_file():
+            files.append(InputFile(path.name, stamp[0], _checksum(path, stamp, cache)))
+    return files
 
 
 def inputs_hdu(files: Iterable[InputFile]) -> Any:

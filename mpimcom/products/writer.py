@@ -11,15 +11,15 @@ import numpy as np
 from astropy.io import fits
 
 from mpimcom.arrays import Float32, Mask
-from mpimcom.config.dates import iso_date
 from mpimcom.config.model import Config
-from mpimcom.exposures.record import ExposureRecord
+from mpimcom.dates import iso_date
 from mpimcom.files import atomic
 from mpimcom.geometry.block import BlockGeometry
 from mpimcom.products.assembly import Coadd
 from mpimcom.products.diagnostics import versions
 from mpimcom.products.label import label_cards, state_size
 from mpimcom.products.maps import ALL_MAPS, ERROR, FLAG_MEANINGS, FLAGS, MapKind, kind_for
+from mpimcom.products.record import ExposureRecord
 from mpimcom.products.units import stored_unit
 from mpimcom.retry import retrying
 
@@ -91,13 +91,18 @@ def packing(stream: BinaryIO) -> gzip.GzipFile:
     return gzip.GzipFile("", "wb", _GZIP_LEVEL, stream, mtime=0)
 
 
-def save_hdus(hdus: Sequence[Any], path: Path, packed: bool = False) -> None:
-    """Write straight to `path`, with checksums. The caller sees to it that no reader finds half a file."""
+def stream_hdus(hdus: Sequence[Any], stream: Any) -> None:
+    """Write a FITS file's bytes, with checksums."""
     whole = fits.HDUList(list(hdus))
     whole.update_extend()
     state_size(whole)
+    whole.writeto(stream, output_verify="silentfix", checksum=True)
+
+
+def save_hdus(hdus: Sequence[Any], path: Path, packed: bool = False) -> None:
+    """Write straight to `path`. The caller sees to it that no reader finds half a file."""
     with open(path, "wb") as plain, packing(plain) if packed else nullcontext(plain) as stream:
-        whole.writeto(stream, output_verify="silentfix", checksum=True)
+        stream_hdus(hdus, stream)
 
 
 def write_fits(path: Path, hdus: Sequence[Any]) -> None:
@@ -117,28 +122,28 @@ def block_hdus(
         **wcs_cards,
         **label_cards(config, geometry),
         "CREATOR": f"mpimcom {versions()['mpimcom']}",
-        "LAKERNEL": config.kernel,
+        "LAKERNEL": config.kernel.name,
         "BUNIT": (stored_unit(config), "of SCI"),
         "PARTIAL": (partial, "made from the checkpoint of an unfinished block"),
         **{f"LAYER{k}": name for k, name in enumerate(config.layers)},
     }
     if coadd.no_data is not None and coadd.no_data.any():
         primary["NODATA"] = NO_DATA_CARD
-    if config.exposures[1] == "roman_l2" or config.native_pixel:
+    if config.exposure_format.is_calibrated:
         primary["FLUXUNIT"] = config.flux_unit.replace(" ", ""), f"of SCI, per {config.native_arcsec:g} arcsec pixel"
     primary |= date_cards([record for record, weights in zip(exposures, coadd.weights[0]) if weights.any()])
     labels = {
         "TILESCHM": config.tile_scheme,
         "RERUN": config.rerun,
         "MOSAIC": config.mosaic,
-        "FILTER": config.filter_name,
+        "FILTER": config.band,
         **dict(zip(("BLOCKX", "BLOCKY"), geometry.index)),
         **{f"V{name.upper()}"[:8]: version for name, version in versions().items()},
     }
     hdus = [
         fits.PrimaryHDU(np.ascontiguousarray(coadd.layers), header(primary)),
         config_hdu(config.to_json(), labels),
-        *exposure_hdus(exposures, coadd.weights, config.kernel == "Sky"),
+        *exposure_hdus(exposures, coadd.weights, config.kernel.is_tiled),
     ]
     for kind in (kind_for(ALL_MAPS[letter], coadd.maps[letter]) for letter in config.maps if letter in coadd.maps):
         cards = {**wcs_cards, **map_cards(kind, config)}
@@ -172,7 +177,7 @@ def map_cards(kind: MapKind, config: Config) -> Cards:
     if kind is FLAGS:
         return {f"FLAG{flag.value}": (flag.name, meaning) for flag, meaning in FLAG_MEANINGS.items()}
     cards: Cards = {"UNIT": (kind.unit, kind.comment)}
-    if config.kernel == "Sky":
+    if config.kernel.is_tiled:
         cards |= {
             "ESTIMATE": (kind.letter != "T", "see docs/sky.md for the errors"),
             "METHOD": _SKY_METHODS[kind.letter],

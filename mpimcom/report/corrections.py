@@ -8,12 +8,12 @@ import numpy as np
 from matplotlib.colors import Normalize
 
 from mpimcom.analysis.summary import Analysis
-from mpimcom.calibration.calibrator import stored_calibration
 from mpimcom.errors import MpimcomError
 from mpimcom.geometry.window import Window
-from mpimcom.planning.settings import calibrating_config
+from mpimcom.planning.loading import calibrating_config
 from mpimcom.products.calibration import Calibration
 from mpimcom.report.pictures import new_figure, plain
+from mpimcom.run.calibrator import stored_calibration
 
 HEADINGS = (
     "exposure", "noise", "weight", "background [σ]", "stripes [σ]",

@@ -8,11 +8,11 @@ from matplotlib.collections import PolyCollection
 
 from mpimcom.analysis.summary import Analysis
 from mpimcom.arrays import Float64
-from mpimcom.exposures.record import ExposureRecord
+from mpimcom.exposures.instrument import FocalPlane
 from mpimcom.geometry.sphere import unit_vectors
 from mpimcom.geometry.window import Window
-from mpimcom.instruments.formats import FocalPlane
 from mpimcom.mosaic.images import window_wcs
+from mpimcom.products.record import ExposureRecord
 from mpimcom.report.pictures import new_figure, plain, sky_axes
 
 HEADINGS = ("file", "detector", "start (UTC)", "seconds", "PSF FWHM [″]", "background", "noise")
@@ -33,11 +33,11 @@ def exposure_rows(analysis: Analysis) -> list[list[str]]:
     return [row(record) for record in sorted(analysis.exposures, key=lambda each: each.file)[:MOST_LISTED]]
 
 
-def _corners(record: ExposureRecord, has_pointing: bool) -> Float64 | None:
+def _corners(record: ExposureRecord, focal_plane: FocalPlane | None) -> Float64 | None:
     """Older blocks give only the pointing, from which the focal plane's layout places the detector roughly."""
     if record.outline and np.isfinite(record.outline).all():
         return unit_vectors(record.outline[:4], record.outline[4:])
-    return FocalPlane.corners(record.sca, record.ra, record.dec, record.pa) if has_pointing else None
+    return focal_plane.corners(record.sca, record.ra, record.dec, record.pa) if focal_plane else None
 
 
 def _square(window: Window) -> Float64:
@@ -49,7 +49,8 @@ def _square(window: Window) -> Float64:
 def footprint(label: str, analysis: Analysis) -> Any:
     figure, ((place,),) = new_figure(1, 1, 5.6, 5.0)
     mosaic = analysis.mosaic
-    found = (_corners(record, bool(mosaic.config.pointing_table)) for record in analysis.exposures)
+    focal_plane = mosaic.config.instrument.focal_plane if mosaic.config.pointing_table else None
+    found = (_corners(record, focal_plane) for record in analysis.exposures)
     outlines = [np.transpose(mosaic.projection.to_pixel(corners)) for corners in found if corners is not None]
     points = np.concatenate([*outlines, _square(mosaic.extent)])
     whole = Window.bounding(points[:, 1], points[:, 0])

@@ -1,7 +1,7 @@
 """The report's pictures of the sky itself: the coadd, the PSFs that went in, and the sources that vary."""
 
 from collections.abc import Sequence
-from contextlib import closing, suppress
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -9,21 +9,20 @@ from matplotlib.colors import LogNorm
 from matplotlib.patches import Patch
 
 from mpimcom.analysis.summary import Analysis
-from mpimcom.config.comparison import form_differences
+from mpimcom.config.comparison import grid_differences
 from mpimcom.errors import MpimcomError
-from mpimcom.geometry.block import geometry_of
 from mpimcom.geometry.sphere import sky_angles
 from mpimcom.geometry.window import Window
-from mpimcom.instruments.formats import by_wavelength
-from mpimcom.instruments.psf_sources import load_psf
 from mpimcom.mosaic.mosaic import Mosaic
 from mpimcom.parallel.stopping import Stopper
 from mpimcom.parallel.team import Team
 from mpimcom.planning.field import exposures_at
+from mpimcom.planning.recipes import recipe_of
 from mpimcom.planning.survey import find_footprints
 from mpimcom.products.diagnostics import Diagnostics
 from mpimcom.report.pictures import (
     band_colours,
+    by_wavelength,
     composite,
     draw_plane,
     new_figure,
@@ -41,9 +40,8 @@ _STAMP_NATIVE = 8
 
 def are_bands_of_one_field(analyses: Sequence[Analysis]) -> bool:
     configs = [analysis.mosaic.config for analysis in analyses]
-    grid = {"CTR", "LONPOLE", "BLOCK", "OUTSIZE", "PAD", "SKYCELL", "SHAPE"}
-    is_one_grid = not any(grid.intersection(form_differences(configs[0], other)) for other in configs)
-    return is_one_grid and len({config.filter_name for config in configs}) == len(configs) > 1
+    is_one_grid = not any(grid_differences(configs[0], other) for other in configs)
+    return is_one_grid and len({config.band for config in configs}) == len(configs) > 1
 
 
 def _whole(mosaic: Mosaic) -> Window:
@@ -64,7 +62,7 @@ def coadd_picture(analyses: Sequence[Analysis]) -> Any:
     axes = sky_axes(place, wcs, colours.shape[:2])
     axes.imshow(colours, origin="lower")
     key = band_colours(len(mosaics)).T
-    patches = [Patch(color=rgb / rgb.max(), label=plain(each.config.filter_name)) for rgb, each in zip(key, mosaics)]
+    patches = [Patch(color=rgb / rgb.max(), label=plain(each.config.band)) for rgb, each in zip(key, mosaics)]
     figure.legend(handles=patches, loc="outside upper center", ncols=len(patches))
     return figure
 
@@ -73,11 +71,12 @@ def input_psfs(label: str, analysis: Analysis) -> Any:
     """Those of a few exposures at the mosaic's centre, or None if their files are out of reach."""
     config, found = analysis.mosaic.ledger.config, []
     with suppress(MpimcomError):
+        recipe = recipe_of(config)
         footprints = find_footprints(config, Team(), Stopper(), keep_index=False, quietly=True)
-        places = exposures_at(footprints, config.centre).tolist() if config.reads_psf else []
-        for footprint in list({footprints[k].sca: footprints[k] for k in places}.values())[:3]:
-            with closing(footprint.exposure(config)) as exposure:
-                found.append((exposure.detector_name, load_psf(config.psf_source, exposure)))
+        places = exposures_at(footprints, config.centre).tolist() if recipe.reads_psf else []
+        for footprint in list({footprints.scas[k]: footprints[k] for k in places}.values())[:3]:
+            with footprint.opened() as exposure:
+                found.append((exposure.detector_name, recipe.psf.load(exposure)))
     if not found:
         return None
     figure, axes = new_figure(1, len(found), 3.9, 3.3)
@@ -103,7 +102,7 @@ def variables(analysis: Analysis) -> tuple[list[list[str]], Any]:
                     found.append((float(row["flux_range"]), row["x"] + x0, row["y"] + y0, float(row["motion"])))
     if not (found := sorted(found, reverse=True)[:_MOST_LISTED]):
         return [], None
-    first, rows = geometry_of(mosaic.config, 0), []
+    first, rows = mosaic.config.geometry(0), []
     for number, (flux, x, y, motion) in enumerate(found, 1):
         place = (f"{angle:.6f}" for angle in sky_angles(mosaic.projection.to_sky(x, y)))
         change = f"{flux:.3g} {mosaic.config.flux_unit}"

@@ -11,7 +11,6 @@ import jinja2
 import numpy as np
 
 from mpimcom.analysis.summary import Analysis
-from mpimcom.geometry.block import geometry_of
 from mpimcom.products.maps import MAPS
 from mpimcom.report import exposures, figures, lensing, opening
 from mpimcom.report.corrections import HEADINGS, corrections
@@ -47,8 +46,8 @@ def labelled(analyses: Sequence[Analysis]) -> dict[str, Analysis]:
     """Name each run by the first thing that tells them all apart."""
     configs = [analysis.mosaic.config for analysis in analyses]
     choices = (
-        [config.kernel for config in configs],
-        [config.filter_name for config in configs],
+        [config.kernel.name for config in configs],
+        [config.band for config in configs],
         [Path(config.out).name for config in configs],
         [f"{k}: {Path(config.out).name}" for k, config in enumerate(configs, 1)],
     )
@@ -59,7 +58,7 @@ def _failures(analysis: Analysis) -> list[str]:
     config = analysis.mosaic.config
     statuses = Ledger(config).statuses(list(analysis.problems), examine=False)
     failed = {each.number: each.detail for each in statuses if each.state is State.FAILED}
-    notes = {number: f"block {geometry_of(config, number).name} failed: {why}" for number, why in failed.items()}
+    notes = {number: f"block {config.geometry(number).name} failed: {why}" for number, why in failed.items()}
     return list((analysis.problems | notes).values())
 
 

@@ -15,7 +15,7 @@ from mpimcom.files import atomic
 from mpimcom.products.maps import ERROR, decibels, map_kind
 from mpimcom.products.units import shares_science_unit
 
-# Y106, J129, H158 and F184 in the paper's composites. They add up to white.
+# The colours of four bands, from blue to red, in the paper's composites. They add up to white.
 _BAND_COLOURS = np.array([to_rgb(colour) for colour in ("#001AA6", "#006659", "#596600", "#A61A00")])
 _BAR_ARCSEC = (0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1, 2, 5, 10, 20, 30, 60, 120, 300, 600, 1200, 1800, 3600, 7200, 18000)
 _FLUX_NAMES = {"ct": "counts", "DN / s": "DN/s"}
@@ -51,6 +51,12 @@ def save_figure(figure: Any, path: Path, dpi: float = 110) -> None:
 
 def map_label(name: str) -> str:
     return _MAP_LABELS[kind.letter] if (kind := map_kind(name)) else name
+
+
+def by_wavelength(configs: Sequence[Config]) -> list[int]:
+    """Return the order of some mosaics from blue to red. Those whose bands are unknown keep theirs, at the end."""
+    lengths = [config.instrument.wavelength_nm(config.band) for config in configs]
+    return sorted(range(len(configs)), key=lambda k: lengths[k] if lengths[k] > 0 else np.inf)
 
 
 def unit_label(config: Config, name: str) -> str:

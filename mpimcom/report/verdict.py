@@ -8,13 +8,13 @@ from scipy.signal import fftconvolve
 
 from mpimcom.analysis.statistics import ERRORS, measured_stars, one_point
 from mpimcom.analysis.summary import Analysis, quantile
-from mpimcom.calibration.calibrator import stored_calibration
-from mpimcom.config.comparison import listed
 from mpimcom.errors import MpimcomError
 from mpimcom.mosaic.psfs import full_width, target_psf
-from mpimcom.planning.settings import calibrating_config
+from mpimcom.planning.loading import calibrating_config
 from mpimcom.products.maps import decibels
 from mpimcom.products.units import AB_ZERO_POINT
+from mpimcom.run.calibrator import stored_calibration
+from mpimcom.spelling import listed
 
 GOOD_FIDELITY_DB = 50
 GOOD_COVERAGE = 3
@@ -57,7 +57,7 @@ def _unmended(analysis: Analysis) -> list[str]:
     """What the calibration found and could not put right."""
     with suppress(MpimcomError):
         config = analysis.mosaic.ledger.config
-        if config.needs_calibration and (calibration := stored_calibration(calibrating_config(config))):
+        if calibration := stored_calibration(calibrating_config(config)):
             counts = {"exposure(s) left out": len(calibration.left_out), "warning(s)": len(calibration.notes)}
             return [f"The calibration has {count} {what}, named below." for what, count in counts.items() if count]
     return []
@@ -102,11 +102,11 @@ def facts(analysis: Analysis) -> dict[str, str]:
     config, blocks = analysis.mosaic.config, analysis.blocks
     coverage, cost = np.asarray(blocks["mean_coverage"]), np.nansum(np.asarray(blocks["core_time"]))
     leakage, noise = (map_level(analysis, name, 0.5) for name in ("FIDELITY", "SIGMA"))
-    estimated = " (estimated)" * (config.kernel == "Sky")
+    estimated = " (estimated)" * (config.kernel.is_tiled)
     worst = decibels(map_level(analysis, "FIDELITY", 0.99))
     spread = f" (blocks: {coverage.min():.1f} to {coverage.max():.1f})" * (len(blocks) > 1)
     rows = {
-        "Run": f"{analysis.mosaic.name} · {config.filter_name} · {config.kernel}",
+        "Run": f"{analysis.mosaic.name} · {config.band} · {config.kernel}",
         "Blocks": f"{len(blocks)} of {len(blocks) + len(analysis.problems)}",
         "Mean coverage": f"{coverage.mean():.1f} exposures{spread}",
         "5σ depth": f"{depth:.1f} AB, for a point source" if np.isfinite(depth := depth_magnitude(analysis)) else "–",

@@ -1,13 +1,12 @@
 """Before any work: which of the chosen blocks need coadding, and whether earlier work allows the job at all."""
 
-import logging
 from collections.abc import Container, Iterator
 from contextlib import suppress
 from functools import partial
+from pathlib import Path
 
-from mpimcom.config.comparison import listed
 from mpimcom.errors import ConfigError, InputError, MpimcomError
-from mpimcom.geometry.block import geometry_of
+from mpimcom.logs import get_logger
 from mpimcom.parallel.stopping import Stopper
 from mpimcom.parallel.team import Team
 from mpimcom.planning.plans import BlockPlan, MosaicPlan
@@ -17,8 +16,9 @@ from mpimcom.run import notes
 from mpimcom.run.life import BlockStatus, Claim, Ledger, Move, State
 from mpimcom.run.outcomes import Ending, Outcome
 from mpimcom.run.staleness import Inspector
+from mpimcom.spelling import listed
 
-log = logging.getLogger(__name__)
+log = get_logger(__name__)
 
 
 def _busy(block: BlockPlan) -> ConfigError:
@@ -31,12 +31,12 @@ class Admission:
     def __init__(self, plan: MosaicPlan, ledger: Ledger, world: Team, stopper: Stopper) -> None:
         self._plan, self._ledger, self._world, self._stopper = plan, ledger, world, stopper
         touched = ledger.listing.begun | ledger.listing.finished.keys()
-        places = [place for place, number in enumerate(plan.estimates.numbers.tolist()) if number in touched]
-        self._mine = places[world.rank :: world.size]
+        indices = [index for index, number in enumerate(plan.estimates.numbers.tolist()) if number in touched]
+        self._mine = indices[world.rank :: world.size]
 
     def _my_blocks(self, examine: bool = True) -> Iterator[tuple[BlockPlan, BlockStatus]]:
-        for place in self._mine:
-            block = self._plan[place]
+        for index in self._mine:
+            block = self._plan[index]
             yield block, self._ledger.statuses([block.number], examine)[0]
 
     def refuse_other_settings(self) -> None:
@@ -64,12 +64,10 @@ class Admission:
         shares = world.gather(world.together(partial(self._stopper.interruptible, check_mine)))
         stale = {number: changes for share in world.allgather(self._stale) for number, changes in share.items()}
         if stale and not update:
-            names = listed([geometry_of(self._plan.config, number).name for number in sorted(stale)], 10).replace(
-                ";", ","
-            )
+            names = listed([self._plan.recipe.geometry(number).name for number in sorted(stale)], 10, ", ")
             causes = listed(list(dict.fromkeys(change for number in sorted(stale) for change in stale[number])))
             raise ConfigError(
-                f"{self._plan.config.out}: {len(stale)} block(s) are stale ({names}), being made before a change: "
+                f"{self._ledger.config.out}: {len(stale)} block(s) are stale ({names}), being made before a change: "
                 f"{causes}. Pass --update to redo those, or --overwrite to start again"
             )
         world.together(partial(self._mark, self._stale, afresh=False))
@@ -79,7 +77,7 @@ class Admission:
         """Collective. Whether this job goes on with one that --overwrite began."""
 
         def look() -> bool:
-            begun = (self._plan[place].number for place in self._mine)
+            begun = (self._plan[index].number for index in self._mine)
             folders = (
                 self._ledger.outputs.block_state(number) for number in begun if number in self._ledger.listing.begun
             )
@@ -123,7 +121,7 @@ class Admission:
 
     def _mark(self, numbers: Container[int] | None, afresh: bool) -> None:
         """Start this rank's blocks again: all, or those of some numbers. Another job may be at a stale one already."""
-        for block in (self._plan[place] for place in self._mine):
+        for block in (self._plan[index] for index in self._mine):
             if numbers is not None and block.number not in numbers:
                 continue
             if isinstance(claim := self._ledger.claim(block.number, Move.START_AGAIN), Claim):
@@ -139,7 +137,8 @@ class Admission:
             for block, status in self._my_blocks(examine=False):
                 if status.state is State.RUNNING:
                     raise _busy(block)
-                if status.file and any(status.file.samefile(each.path) for each in block.footprints if not each.error):
+                paths = [each.exposure.path for each in block.footprints if not each.error]
+                if status.file and any(isinstance(path, Path) and status.file.samefile(path) for path in paths):
                     raise ConfigError(f"--overwrite: {status.file} is an exposure, not a block; change OUT")
 
         self._world.together(partial(self._stopper.interruptible, require_free))

@@ -3,9 +3,10 @@
 import socket
 import time
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
+from pathlib import Path
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -13,12 +14,12 @@ import numpy as np
 from mpimcom.arrays import Rows
 from mpimcom.coadding.finishing import Finisher, check_stars
 from mpimcom.coadding.phases import COADD
-from mpimcom.coadding.reading import BlockInputs, Loaded, load_exposure
+from mpimcom.coadding.reading import BlockInputs, Loaded, exposure_files, load_exposure
 from mpimcom.coadding.workloads import Phase, add_up, phase_classes, workload_class
+from mpimcom.config.model import Config
 from mpimcom.errors import Stopped, StorageError
-from mpimcom.exposures.record import ExposureRecord, reaching
-from mpimcom.index.footprints import Footprint
-from mpimcom.parallel.checkpoint import Checkpoint
+from mpimcom.exposures.fits_images import locate
+from mpimcom.exposures.footprints import Footprint
 from mpimcom.parallel.driver import Driver
 from mpimcom.parallel.launcher import peak_memory_bytes, return_freed_memory
 from mpimcom.parallel.spill import map_spilling
@@ -32,11 +33,11 @@ from mpimcom.products.assembly import Coadd, Findings
 from mpimcom.products.calibration import Calibration
 from mpimcom.products.diagnostics import RANK_PHASES, RANK_ROW, REJECTED_ROW, Diagnostics, RunFacts
 from mpimcom.products.maps import decibels
-from mpimcom.products.paths import Outputs
 from mpimcom.products.provenance import inputs_hdu
-from mpimcom.products.writer import block_hdus, save_hdus
-from mpimcom.run import restart
-from mpimcom.run.life import Claim
+from mpimcom.products.record import ExposureRecord, reaching
+from mpimcom.products.writer import block_hdus
+from mpimcom.recipe.maps import Map
+from mpimcom.run.keepers import Keeper
 from mpimcom.run.outcomes import Ending, Outcome
 from mpimcom.stopwatch import Stopwatch
 
@@ -49,12 +50,13 @@ _PHASE_SHARE = 0.15  # of a block's progress, for each phase before the coadd
 class Crew:
     """What a team keeps from one block to the next."""
 
+    config: Config  # which the blocks store
     store: Store
     workers: Workers
     stopper: Stopper
     checkpoint_seconds: float
-    unplaced: Mapping[str, str]
     calibration: Calibration | None
+    scratch: str | None  # the stem under which a deep stack's pixels may be put; None keeps them in memory
 
 
 class _RankReport(NamedTuple):
@@ -64,37 +66,38 @@ class _RankReport(NamedTuple):
 
 @dataclass
 class BlockRun:
-    """Only the team's leader has the `claim`. There, `report` hears the fraction of the block that is done."""
+    """`report` hears the fraction of the block that is done."""
 
     plan: BlockPlan
     crew: Crew
-    claim: Claim | None
+    keeper: Keeper
     report: Callable[[float], None]
     watch: Stopwatch = field(default_factory=Stopwatch)
 
     def __post_init__(self) -> None:
-        self.team, self.geometry, self.outputs = self.crew.store.team, self.plan.geometry, Outputs(self.plan.config)
-        self._start, self._waited = time.perf_counter(), self.team.waited_seconds
+        self.team = self.crew.store.team
+        self.recipe = self.plan.recipe
+        self.geometry = self.plan.geometry
+        self._start = time.perf_counter()
+        self._waited = self.team.waited_seconds
         self._resumed = 0  # stamps
 
     def run(self) -> Outcome:
         """Collective. An MpimcomError is raised on every rank of the team."""
         team = self.team
-        folder = self.outputs.block_state(self.plan.number)
-        checkpoint = Checkpoint(folder, team.broadcast(self.claim and self.claim.fence))
         return_freed_memory()
-        config = self.plan.config
-        inputs = BlockInputs(
-            config, self.geometry, map_spilling(team, self._load, self.plan.footprints, config.scratch)
-        )
+        loaded = map_spilling(team, self._load, self.plan.footprints, self.crew.scratch)
+        inputs = BlockInputs(self.recipe, self.geometry, loaded)
+        del loaded
         return_freed_memory()
-        self._records, self._files, self._checkpoint = inputs.records, inputs.files, checkpoint
-        self._finished = self._by_leader(partial(self._resume, inputs.records))
-        phases = phase_classes(self.plan.config)
+        self._records = inputs.records
+        self._files = inputs.files
+        self._finished = self._by_leader(partial(self.keeper.resume, inputs.records))
+        phases = phase_classes(self.recipe)
         for done, (numbers, kind) in enumerate(phases):
             phase = self._on_each(partial(kind, self.geometry, inputs, self.crew.workers))
             self._prepare_inputs(phase, numbers, done * _PHASE_SHARE)
-        work = self._on_each(partial(workload_class(self.plan.config), self.geometry, inputs, self.crew.workers))
+        work = self._on_each(partial(workload_class(self.recipe), self.geometry, inputs, self.crew.workers))
         reports = team.gather(self._coadd(work, len(phases) * _PHASE_SHARE))
         del work
         self.crew.workers.release()
@@ -112,19 +115,17 @@ class BlockRun:
         return self.team.by_leader(partial(self.crew.stopper.interruptible, work))
 
     def _load(self, footprint: Footprint) -> Loaded:
-        with self.watch("read"):
-            return self.crew.stopper.interruptible(
-                partial(load_exposure, self.plan.config, self.geometry, footprint, self.crew.calibration)
-            )
+        def load() -> Loaded:
+            loaded = load_exposure(self.recipe, self.geometry, footprint, self.crew.calibration)
+            if loaded.pixels is None:
+                return loaded
+            files = exposure_files(self.recipe, footprint)
+            if table := self.crew.config.pointing_table:
+                files.append(locate(Path(table)))
+            return replace(loaded, files=self.keeper.checksums(files))
 
-    def _resume(self, records: list[ExposureRecord]) -> set[int]:
-        """The checkpoint is held against the pixels just read, since files may have changed while the job ran."""
-        assert self.claim
-        manifest, finished = self.claim.resume()
-        if manifest:
-            restart.require_readable(manifest.inputs, self.crew.unplaced)
-            restart.refuse_changes(self.claim.folder, restart.changes_between(manifest.inputs, records))
-        return finished
+        with self.watch("read"):
+            return self.crew.stopper.interruptible(load)
 
     def _drive(self, work: Workload, start: float, share: float, width: int) -> Supply:
         """Run the tasks that the checkpoint lacks. They take the block's progress from `start` on by `share`."""
@@ -135,10 +136,9 @@ class BlockRun:
             return start + share * (resumed + done) / total
 
         def note_saved(done: float) -> None:
-            if self.claim:
-                core_seconds = (time.perf_counter() - self._start) * self.team.size
-                so_far = core_seconds * (resumed + done) / done if done else 0.0
-                self.claim.note_progress(self._records, fraction(done), so_far)
+            core_seconds = (time.perf_counter() - self._start) * self.team.size
+            so_far = core_seconds * (resumed + done) / done if done else 0.0
+            self.keeper.note_progress(self._records, fraction(done), so_far)
 
         def advance(done: float) -> None:
             self.report(fraction(done))
@@ -148,7 +148,7 @@ class BlockRun:
             self.team.together(partial(note_saved, 0))
             advance(0)
             crew = self.crew
-            driver = Driver(supply, self._checkpoint, crew.checkpoint_seconds, crew.stopper, advance, note_saved, width)
+            driver = Driver(supply, self.keeper, crew.checkpoint_seconds, crew.stopper, advance, note_saved, width)
             crew.workers.underway = driver.underway
             try:
                 driver.run(tasks)
@@ -162,26 +162,23 @@ class BlockRun:
     def _prepare_inputs(self, phase: Phase, numbers: range, start: float) -> None:
         with self.watch("clean"):
             self._drive(phase, start, _PHASE_SHARE, self.crew.workers.threads)
-            results = self._by_leader(lambda: self._read_while_leased(lambda: list(self._checkpoint.results(numbers))))
+            results = self._by_leader(lambda: self._read_while_leased(lambda: list(self.keeper.results(numbers))))
             if len(results) != len(phase.tasks):
-                raise StorageError(
-                    f"{self._checkpoint.folder}: part of the checkpoint vanished during the run; run again"
-                )
+                raise StorageError(f"{self.keeper.name}: part of its checkpoint vanished during the run; run again")
             self._on_each(partial(phase.apply, results))
 
     def _coadd(self, work: Workload, start: float) -> _RankReport:
         self._resumed = sum(task.units for task in work.tasks if task.number in self._finished)
-        width = self.crew.workers.threads if self.plan.config.kernel == "Sky" else 1  # stamps share far more memory
+        width = self.crew.workers.threads if self.recipe.kernel.is_tiled else 1  # stamps share far more memory
         supply = self._drive(work, start, 1 - start, width)
         return _RankReport(self._rank_row(supply), supply.computed)
 
     def _read_while_leased(self, read: Callable[[], T]) -> T:
         """Return read(). Raise LeaseLost if another job has taken the block, whatever else went wrong."""
-        assert self.claim
         try:
             return read()
         finally:
-            self.claim.fence.require_standing()
+            self.keeper.require_own()
 
     def _rank_row(self, supply: Supply) -> Rows:
         row = np.zeros(1, RANK_ROW)
@@ -200,7 +197,7 @@ class BlockRun:
         ranks = np.concatenate([report.row for report in reports])
         ranks["peak_memory_bytes"][0] = peak_memory_bytes()
         computed = Counter(key for report in reports for key in report.computed)
-        stars = check_stars(self.plan.config, self.geometry, coadd)
+        stars = check_stars(self.recipe, self.geometry, coadd)
         facts = RunFacts(
             block=self.plan.number,
             team_size=self.team.size,
@@ -216,7 +213,7 @@ class BlockRun:
             star_g2=stars.g2,
         )
         return Diagnostics(
-            self.plan.config.to_dict(),
+            self.crew.config.to_stored(),
             records,
             facts,
             coadd.stamp_rows,
@@ -227,31 +224,30 @@ class BlockRun:
         )
 
     def _write(self, finisher: Finisher | None, records: list[ExposureRecord], reports: list[_RankReport]) -> Outcome:
-        assert self.claim
-        number, path, exposures = self.plan.number, self.outputs.block(self.plan.number), reaching(records)
+        number = self.plan.number
+        path = self.keeper.name
+        exposures = reaching(records)
         coadd = self._read_while_leased(
-            partial(add_up, self.plan.config, self.geometry, len(exposures), self._checkpoint.results(COADD))
+            partial(add_up, self.recipe, self.geometry, len(exposures), self.keeper.results(COADD))
         )
         if len(coadd.stamp_rows) != self.geometry.wanted.sum():
-            raise StorageError(f"{self._checkpoint.folder}: part of the checkpoint vanished during the run; run again")
+            raise StorageError(f"{self.keeper.name}: part of its checkpoint vanished during the run; run again")
         assert finisher
         finisher.finish(coadd)
         records, rejected = _with_outliers(records, coadd.findings)
         exposures, diagnostics = reaching(records), self._diagnostics(coadd, records, rejected, reports)
-        hdus = [*block_hdus(self.plan.config, self.geometry, coadd, exposures), inputs_hdu(self._files)]
-        # A blank block is gzipped under its usual name, and so takes next to no room.
-        self.claim.finish(partial(save_hdus, hdus, packed=not coadd.weights.any()), diagnostics.to_bytes())
-        if not coadd.weights.any():
+        hdus = [*block_hdus(self.crew.config, self.geometry, coadd, exposures), inputs_hdu(self._files)]
+        is_blank = not coadd.weights.any()
+        self.keeper.finish(hdus, diagnostics, is_blank)
+        if is_blank:
             return Outcome(number, Ending.EMPTY, f"no exposure reaches it; {path} is blank")
         return Outcome(number, Ending.DONE, f"{path}: {_summary(coadd, diagnostics)}")
 
 
 def _with_outliers(records: list[ExposureRecord], found: Findings) -> tuple[list[ExposureRecord], Rows]:
     """Return the records with their counts of outliers, and the table of those for the diagnostics."""
-    pixels, keys = (
-        np.sort(found.rejected, order=["exposure", "row", "column"]),
-        [each.key for each in reaching(records)],
-    )
+    pixels = np.sort(found.rejected, order=["exposure", "row", "column"])
+    keys = [each.key for each in reaching(records)]
     table = np.zeros(len(pixels), REJECTED_ROW)
     table["obsid"], table["sca"] = np.reshape(keys, (-1, 2))[pixels["exposure"]].T
     table["x"], table["y"], table["kind"] = pixels["column"], pixels["row"], pixels["kind"]
@@ -262,7 +258,7 @@ def _with_outliers(records: list[ExposureRecord], found: Findings) -> tuple[list
 def _summary(coadd: Coadd, diagnostics: Diagnostics) -> str:
     run = diagnostics.run
     facts = [f"{len(reaching(diagnostics.inputs))} exposures", f"{run.wall_seconds:.1f} s"]
-    if "U" in coadd.maps:
+    if Map.LEAKAGE in coadd.maps:
         facts.append(f"median fidelity {decibels(np.median(coadd.stamp_rows['leakage_mean'])):.1f} dB")
     if outliers := sum(record.outliers for record in diagnostics.inputs):
         share = outliers / (outliers + sum(record.pixels for record in diagnostics.inputs))

@@ -15,7 +15,7 @@ def require_own_outputs(configs: Sequence[Config], names: Sequence[Path]) -> Non
     owners: dict[Path, int] = {}
     for number, config in enumerate(configs):
         if (first := owners.setdefault(Path(config.out).resolve(), number)) != number:
-            both = " and ".join(f"{names[k]} ({configs[k].filter_name})" for k in (first, number))
+            both = " and ".join(f"{names[k]} ({configs[k].band})" for k in (first, number))
             raise ConfigError(f"{both} have the same OUT, {config.out}; give each its own")
 
 

@@ -4,7 +4,6 @@ Teams claim blocks through leases, not through a manager rank. That also keeps t
 """
 
 import hashlib
-import logging
 from collections.abc import Mapping, Sequence
 from contextlib import closing, suppress
 from dataclasses import dataclass, field, replace
@@ -15,17 +14,15 @@ from secrets import token_hex
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from mpimcom.calibration.calibrator import Calibrator, touching
-from mpimcom.calibration.stellar_psf import ensure_stellar_psfs
-from mpimcom.coadding import costs
 from mpimcom.coadding.workloads import phase_classes, workload_class
-from mpimcom.config.comparison import listed
 from mpimcom.config.model import Config
-from mpimcom.errors import ConfigError, DiskFull, InputError, MpimcomError, Stopped
+from mpimcom.errors import DiskFull, InputError, MpimcomError, Stopped
+from mpimcom.exposures.exposure import Exposure
+from mpimcom.exposures.footprints import Footprints
 from mpimcom.files import file_stamp, write_bytes
 from mpimcom.geometry.block import wanted_blocks
-from mpimcom.index.footprints import Footprints
 from mpimcom.layers.registry import make_layer
+from mpimcom.logs import get_logger
 from mpimcom.parallel.imports import sharing_imports
 from mpimcom.parallel.launcher import memory_bytes, usable_cores
 from mpimcom.parallel.scratch import clear_abandoned
@@ -34,21 +31,28 @@ from mpimcom.parallel.store import Store
 from mpimcom.parallel.team import Team
 from mpimcom.parallel.teams import Blocks, Layout, lay_out
 from mpimcom.parallel.workers import Workers
+from mpimcom.planning import costs
+from mpimcom.planning.loading import calibrating_config
 from mpimcom.planning.plans import BlockPlan, MosaicPlan, refuse_oversized
-from mpimcom.planning.settings import calibrating_config
-from mpimcom.planning.survey import find_footprints, mosaic_region, survey
+from mpimcom.planning.recipes import recipe_of
+from mpimcom.planning.survey import find_footprints, mosaic_exposures, survey
 from mpimcom.products.calibration import Calibration
 from mpimcom.products.paths import Outputs
+from mpimcom.recipe.recipe import Recipe
 from mpimcom.run.admission import Admission
 from mpimcom.run.block_run import BlockRun, Crew
+from mpimcom.run.calibrator import Calibrator, require_covered, warn_of_left_out
 from mpimcom.run.claiming import Claimer
+from mpimcom.run.keepers import OnDisk
 from mpimcom.run.life import Claim, Ledger, Listing
 from mpimcom.run.outcomes import Ending, Outcome
 from mpimcom.run.settling import settle
 from mpimcom.run.staleness import Inspector
 from mpimcom.run.status import Pace
+from mpimcom.run.stellar_psfs import ensure_stellar_psfs
+from mpimcom.spelling import listed
 
-log = logging.getLogger(__name__)
+log = get_logger(__name__)
 
 NOT_BEGUN = "stopped before the job began"
 
@@ -75,25 +79,34 @@ class Listener:
     def finished(self, outcome: Outcome) -> None: ...
 
 
-def deal_blocks(plan: MosaicPlan, places: Sequence[int], hosts: Sequence[str], team_size: int | None = None) -> Layout:
+def deal_blocks(plan: MosaicPlan, indices: Sequence[int], hosts: Sequence[str], team_size: int | None = None) -> Layout:
     """The layout's shares are block numbers."""
-    dearest_first = np.array(places)[np.argsort(-plan.estimates.seconds[places], kind="stable")]
-    seconds, numbers = plan.estimates.seconds[dearest_first].tolist(), plan.estimates.numbers[dearest_first].tolist()
-    inputs, tasks = (
-        plan.estimates.exposure_counts[dearest_first].tolist(),
-        costs.task_count(plan.config, plan[places[0]].geometry),
+    estimates = plan.estimates
+    dearest_first = np.array(indices)[np.argsort(-estimates.seconds[indices], kind="stable")]
+    numbers = estimates.numbers[dearest_first].tolist()
+    blocks = Blocks(
+        estimates.seconds[dearest_first].tolist(),
+        estimates.exposure_counts[dearest_first].tolist(),
+        plan.recipe.kernel.task_count(plan[indices[0]].geometry),
     )
-    layout = lay_out(hosts, Blocks(seconds, inputs, tasks), team_size)
+    layout = lay_out(hosts, blocks, team_size)
     return Layout(layout.teams, [[numbers[k] for k in share] for share in layout.shares], layout.seconds)
 
 
 @dataclass
 class Job:
+    """The coadding of one mosaic's blocks. Once it has surveyed them, `config` has the keys that it chose."""
+
     config: Config
     world: Team = field(default_factory=Team)
     options: RunOptions = RunOptions()
     stopper: Stopper = field(default_factory=Stopper)
     listener: Listener = field(default_factory=Listener)
+    exposures: Sequence[Exposure] | None = None  # in index of those that INDATA lists
+
+    @property
+    def recipe(self) -> Recipe:
+        return recipe_of(self.config)
 
     def run(self, numbers: Sequence[int]) -> list[Outcome]:
         """Collective. Every rank gets each block's outcome, or the same MpimcomError before any work."""
@@ -107,9 +120,7 @@ class Job:
             with threadpool_limits(1):
                 outcomes = self._plan_and_coadd(numbers)
         except Stopped:
-            if (
-                self.options.overwrite and not self._has_begun
-            ):  # the blocks that are there have not even been started again
+            if self.options.overwrite and not self._has_begun:  # no block has even been started again
                 return [Outcome(number, Ending.STOPPED, NOT_BEGUN) for number in numbers]
             outcomes = []
         return self._complete(numbers, outcomes)
@@ -122,14 +133,14 @@ class Job:
         return Outputs(self.config).state / "overwrites" / name
 
     def _prepare(self) -> None:
-        world, config = self.world, self.config
-        blank = BlockPlan(config, 0, [], costs.Depth(0, 0), 0)  # refused without waiting for the survey
+        world, config, recipe = self.world, self.config, self.recipe
+        blank = BlockPlan(recipe, 0, [], costs.Depth(0, 0), 0)  # refused without waiting for the survey
         world.by_leader(lambda: refuse_oversized(blank, 1, 1, memory_bytes()))
         world.by_leader(Outputs(config).prepare)
 
         def load_code() -> None:
             self.stopper.interruptible(
-                lambda: (phase_classes(config), workload_class(config), *map(make_layer, config.extra_layers))
+                lambda: (phase_classes(recipe), workload_class(recipe), *map(make_layer, config.extra_layers))
             )
 
         # One rank compiles. Then one on each node loads the result, or compiles for its kind of processor.
@@ -141,23 +152,21 @@ class Job:
     def _survey(self, numbers: Sequence[int]) -> tuple[MosaicPlan, Ledger]:
         """This also settles the keys that the config leaves open."""
         world, discarded = self.world, frozenset(numbers if self.options.overwrite else ())
-        footprints = find_footprints(self.config, world, self.stopper)
-        if self.config.psf_source[1] == "stars":
-            places = world.by_leader(lambda: touching(self.config, footprints, mosaic_region(self.config)))
-            ensure_stellar_psfs(self.config, footprints, places, world, self.options.overwrite)
+        self.footprints = footprints = find_footprints(self.config, world, self.stopper, exposures=self.exposures)
+        ensure_stellar_psfs(self.config, footprints, world, self.options.overwrite)
         settling = partial(self.stopper.interruptible, partial(settle, self.config, footprints, discarded))
         self.config = sharing_imports(world, settling)
-        plan = survey(
-            self.config, numbers, world, threads=self.options.threads, stopper=self.stopper, footprints=footprints
-        )
+        plan = survey(self.recipe, footprints, numbers, world, self.options.threads, self.stopper)
         return plan, Ledger(self.config, world.by_leader(partial(Listing.take, self.config)))
 
     def _calibrator(self, footprints: Footprints) -> Calibrator:
-        if (config := self.world.by_leader(partial(calibrating_config, self.config))) != self.config:
+        config = self.config
+        if config.shared_calibration:
+            config = self.world.by_leader(partial(calibrating_config, config))
             self.world.by_leader(Outputs(config).prepare)
             footprints = find_footprints(config, self.world, self.stopper)
-        places = self.world.by_leader(lambda: touching(config, footprints, mosaic_region(config)))
-        return Calibrator(config, footprints, places, self.world, self.stopper)
+        indices = self.world.by_leader(lambda: mosaic_exposures(recipe_of(config), footprints))
+        return Calibrator(config, footprints, indices, self.world, self.stopper)
 
     def _current(self, calibrator: Calibrator, plan: MosaicPlan, afresh: bool, again: bool = False) -> Calibration:
         def held() -> set[tuple[int, int]] | None:
@@ -167,11 +176,7 @@ class Job:
             return Inspector(ledger, plan.footprints, calibrator.stored()).held_exposures(self.world, self.stopper)
 
         calibration = calibrator.current(held, afresh, again)
-        for place in plan.needed_footprints.tolist() if self.config.shared_calibration else ():
-            if calibration.row_of(plan.footprints.obsids[place], plan.footprints.scas[place]) is None:
-                raise ConfigError(
-                    f"CALIBRATION: {self.config.shared_calibration} leaves out {plan.footprints.paths[place]}"
-                )
+        require_covered(self.config, calibration, plan)
         return calibration
 
     def _admit(self, plan: MosaicPlan, ledger: Ledger) -> tuple[list[Outcome], Calibration | None]:
@@ -180,7 +185,7 @@ class Job:
         Earlier work is held against the stored calibration, so that a job that is refused leaves that as it is.
         """
         admission, numbers = Admission(plan, ledger, self.world, self.stopper), plan.estimates.numbers.tolist()
-        calibrator = self._calibrator(plan.footprints) if self.config.needs_calibration else None
+        calibrator = self._calibrator(plan.footprints) if self.recipe.needs_calibration else None
         if self.options.overwrite:
             admission.start_again()
             self._has_begun = True
@@ -199,8 +204,8 @@ class Job:
         """Collective. Make the calibration alone. With `overwrite`, it is solved afresh whatever blocks there are."""
         self._prepare()
         with threadpool_limits(1):
-            plan, ledger = self._survey(wanted_blocks(self.config))
-            if not self.config.needs_calibration:
+            plan, ledger = self._survey(wanted_blocks(self.config.grid))
+            if not self.recipe.needs_calibration:
                 return None
             if not (again := self.options.overwrite):
                 Admission(plan, ledger, self.world, self.stopper).refuse_other_settings()
@@ -214,18 +219,32 @@ class Job:
         plan, ledger = self._survey(numbers)
         self._check_nodes(plan)
         settled, self._calibration = self._admit(plan, ledger)
-        for why in list(self._calibration.left_out.values())[:20] if self._calibration and world.leads else ():
-            log.warning("%s, so it is left out", why)
+        if self._calibration and world.leads:
+            warn_of_left_out(self._calibration)
         settled_numbers = {outcome.number for outcome in settled}
-        places = {number: place for place, number in enumerate(numbers) if number not in settled_numbers}
-        if not places:
+        indices = {number: index for index, number in enumerate(numbers) if number not in settled_numbers}
+        if not indices:
             return settled
         if world.leads:
             self.listener.started(
-                self.config, {number: float(plan.estimates.seconds[place]) for number, place in places.items()}
+                self.config, {number: float(plan.estimates.seconds[index]) for number, index in indices.items()}
             )
-        heard = world.gather(self._coadd_shares(plan, places, ledger))
-        return world.broadcast(settled + [outcome for team in heard for outcome in team])
+        heard = world.gather(self._coadd_shares(plan, indices, ledger))
+        outcomes = world.broadcast(settled + [outcome for team in heard for outcome in team])
+        return outcomes + self._of_other_inputs(set(indices) - {outcome.number for outcome in outcomes})
+
+    def _of_other_inputs(self, numbers: set[int]) -> list[Outcome]:
+        """Collective. Of some blocks that another job has taken since this one began, fail those of other exposures."""
+        if not numbers:
+            return []
+        ledger = Ledger(self.config, self.world.by_leader(partial(Listing.take, self.config)))
+        finished = sorted(numbers & ledger.listing.finished.keys())
+        try:
+            stale = Inspector(ledger, self.footprints, self._calibration).stale(finished, self.world, self.stopper)
+        except Stopped:
+            return [Outcome(number, Ending.STOPPED) for number in finished]
+        problem = "another job with the same OUT has just made it from other inputs"
+        return [Outcome(number, Ending.FAILED, f"{problem}: {why}") for number, why in stale.items()]
 
     def _complete(self, numbers: Sequence[int], outcomes: list[Outcome]) -> list[Outcome]:
         """Add the blocks that no team of this job held: another job did, or this one stopped short of them."""
@@ -262,10 +281,10 @@ class Job:
         if idle := self.world.size - sum(map(len, layout.teams)):
             log.warning("%d of %d ranks have nothing to do: there are too few blocks or tasks", idle, self.world.size)
 
-    def _coadd_shares(self, plan: MosaicPlan, places: Mapping[int, int], ledger: Ledger) -> list[Outcome]:
+    def _coadd_shares(self, plan: MosaicPlan, indices: Mapping[int, int], ledger: Ledger) -> list[Outcome]:
         """Return, on each team's leader, what became of the blocks that the team held."""
         world, options, hosts = self.world, self.options, self.world.hosts
-        layout = world.by_leader(lambda: deal_blocks(plan, list(places.values()), hosts, options.team_size))
+        layout = world.by_leader(lambda: deal_blocks(plan, list(indices.values()), hosts, options.team_size))
         job = world.broadcast(token_hex(8))
         if world.leads:
             self._announce(layout)
@@ -273,20 +292,26 @@ class Job:
         team = world.split(colour)
         if colour == len(layout.teams):
             return []
-        limit = options.scratch_bytes if self.config.needs_psf else 0
+        limit = options.scratch_bytes if self.recipe.kernel.needs_psf else 0
         store = Store(team, self.config.scratch, limit, options.store_driver, self._ranks_on_node)
         claimer, outcomes = Claimer(ledger, layout.shares, colour, job), []
         claims = iter(claimer)
         with closing(Workers(options.threads, world.rank)) as workers:
             crew = Crew(
-                store, workers, self.stopper, options.checkpoint_seconds, plan.footprints.unplaced, self._calibration
+                self.config,
+                store,
+                workers,
+                self.stopper,
+                options.checkpoint_seconds,
+                self._calibration,
+                self.config.scratch,
             )
             may_go_on = True
             while may_go_on:
                 claim = next(claims, None) if team.leads and not self.stopper.reason() else None
                 if (number := team.broadcast(claim.number if claim else None)) is None:
                     break
-                outcome, may_go_on = self._coadd(plan[places[number]], crew, claim, job)
+                outcome, may_go_on = self._coadd(plan[indices[number]], crew, claim, job)
                 outcomes.append(outcome)
         store.close()
         return outcomes + claimer.failures if team.leads else []
@@ -301,7 +326,8 @@ class Job:
                 self.listener.advanced(plan.number, fraction)
 
         try:
-            outcome = BlockRun(plan, crew, claim, report).run()
+            keeper = OnDisk(Outputs(self.config), plan.number, claim, crew.store.team, self.footprints.unplaced)
+            outcome = BlockRun(plan, crew, keeper, report).run()
         except MpimcomError as error:
             outcome, may_go_on = Outcome.of_error(plan.number, error), not isinstance(error, Stopped | DiskFull)
             if claim and outcome.ending is Ending.FAILED:

@@ -19,11 +19,9 @@ from dataclasses import dataclass, replace
 from enum import Enum, StrEnum, auto
 from pathlib import Path
 
-from mpimcom.config.bands import FILTERS
-from mpimcom.config.comparison import config_changes, listed, settings_digest
+from mpimcom.config.comparison import Change, config_changes, settings_digest
 from mpimcom.config.model import Config
 from mpimcom.errors import InputError, MpimcomError
-from mpimcom.exposures.record import ExposureRecord
 from mpimcom.files import file_stamp, names_in
 from mpimcom.parallel.checkpoint import CHECKPOINT_FORMAT, Checkpoint
 from mpimcom.parallel.fence import Writer
@@ -31,8 +29,10 @@ from mpimcom.parallel.lease import Lease, live_holder
 from mpimcom.products.block import Block
 from mpimcom.products.label import Label, read_label
 from mpimcom.products.paths import Outputs
+from mpimcom.products.record import ExposureRecord
 from mpimcom.records import encode_record
 from mpimcom.run import notes
+from mpimcom.spelling import listed
 
 
 class State(StrEnum):
@@ -73,11 +73,12 @@ class BlockStatus:
     failed_in_job: str = ""
 
 
-def change_message(place: Path, changes: list[str]) -> str:
-    if band := next((change for change in changes if change.startswith("FILTER was")), None):
-        old, new = (FILTERS[int(word)] if word.isdigit() else word for word in band.split()[2::4])
-        return f"{place} is in the band {old}, and this config in {new}. Give each band an OUT of its own"
-    return f"{place} was made before a change: {listed(changes)}. Pass --overwrite to start again, or change OUT"
+def change_message(path: Path, changes: Sequence[Change | str]) -> str:
+    for change in changes:
+        if isinstance(change, Change) and change.key == "FILTER":
+            bands = f"is in the band {change.old}, and this config in {change.new}"
+            return f"{path} {bands}. Give each band an OUT of its own"
+    return f"{path} was made before a change: {listed(changes)}. Pass --overwrite to start again, or change OUT"
 
 
 @dataclass(frozen=True)
@@ -216,7 +217,7 @@ class Claim:
         self._clear(keep=notes.REDO)
         if self.status.file:
             self.fence.publish_bytes(
-                self.folder / notes.REDO, encode_record(notes.Redo(self._config.to_dict(), afresh))
+                self.folder / notes.REDO, encode_record(notes.Redo(self._config.to_stored(), afresh))
             )
 
     def resume(self) -> tuple[notes.Manifest | None, set[int]]:
@@ -235,7 +236,7 @@ class Claim:
     def note_progress(self, inputs: list[ExposureRecord], fraction: float, core_seconds: float) -> None:
         """This must come before the first part is added."""
         self._for(Move.COADD)
-        manifest = notes.Manifest(CHECKPOINT_FORMAT, self._config.to_dict(), inputs, fraction, core_seconds)
+        manifest = notes.Manifest(CHECKPOINT_FORMAT, self._config.to_stored(), inputs, fraction, core_seconds)
         self.fence.publish_bytes(self.folder / notes.MANIFEST, encode_record(manifest))
 
     def fail(self, message: str, job: str) -> None:

@@ -3,10 +3,11 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from mpimcom.config.model import Config, Settings
+from mpimcom.config.keys import Settings
+from mpimcom.config.model import Config
 from mpimcom.config.validation import stored_config
-from mpimcom.exposures.record import ExposureRecord
 from mpimcom.parallel.checkpoint import CHECKPOINT_FORMAT
+from mpimcom.products.record import ExposureRecord
 from mpimcom.records import decode_record, read_if_there, read_record
 
 MANIFEST, FAILURE, REDO = "manifest.json", "failure.json", "redo.json"

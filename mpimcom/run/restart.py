@@ -1,6 +1,5 @@
 """Deciding whether earlier work still belongs to these inputs."""
 
-import logging
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -8,17 +7,19 @@ from functools import cache
 from pathlib import Path
 
 from mpimcom.coadding.reading import describe, load_exposure, reaches
+from mpimcom.config.comparison import Change
 from mpimcom.errors import ConfigError, InputError
-from mpimcom.exposures.record import ExposureRecord
+from mpimcom.logs import get_logger
 from mpimcom.planning.plans import BlockPlan
 from mpimcom.products.block import Block
 from mpimcom.products.calibration import Calibration
 from mpimcom.products.diagnostics import Diagnostics
 from mpimcom.products.paths import Outputs
 from mpimcom.products.provenance import InputFile, input_files
+from mpimcom.products.record import ExposureRecord
 from mpimcom.run.life import change_message
 
-log = logging.getLogger(__name__)
+log = get_logger(__name__)
 
 
 def _change(old: ExposureRecord | None, now: ExposureRecord) -> str:
@@ -52,23 +53,26 @@ def require_readable(records: Sequence[ExposureRecord], unplaced: Mapping[str, s
             raise InputError(unplaced[record.file])
 
 
-def refuse_changes(place: Path, changes: list[str]) -> None:
+def refuse_changes(path: Path, changes: Sequence[Change | str]) -> None:
     if changes:
-        raise ConfigError(change_message(place, changes))
+        raise ConfigError(change_message(path, changes))
 
 
-def _has_same_files(plan: BlockPlan, known: ExposureRecord, now: ExposureRecord, stored: Collection[InputFile]) -> bool:
+def _has_same_files(
+    outputs: Outputs, known: ExposureRecord, now: ExposureRecord, stored: Collection[InputFile]
+) -> bool:
     """Whether an exposure's files are only moved or touched, by the checksums that a finished block lists."""
     others = [{name: stamp for name, stamp in each.stamps.items() if name.startswith("the ")} for each in (known, now)]
     paths = [Path(name) for name in now.stamps if name not in others[1]]
     if not (stored and known.stamps and others[0] == others[1]):
         return False
-    files = input_files(paths, Outputs(plan.config).checksums)
+    files = input_files(paths, outputs.checksums)
     return len(files) == len(paths) and all(file.sha256 and file in stored for file in files)
 
 
 def changed_inputs(
     plan: BlockPlan,
+    outputs: Outputs,
     before: Sequence[ExposureRecord],
     unplaced: Mapping[str, str],
     calibration: Calibration | None,
@@ -82,21 +86,21 @@ def changed_inputs(
     old, now = {record.key: record for record in before}, []
     stored = cache(lambda: {InputFile(**row) for row in Block(file).inputs} if file else set())
     for footprint in plan.footprints:
-        known, found = old.get((footprint.obsid, footprint.sca)), describe(plan.config, footprint, calibration)
-        if known and (known.stamps == found.stamps or _has_same_files(plan, known, found, stored())):
+        known, found = old.get(footprint.key), describe(plan.recipe, footprint, calibration)
+        if known and (known.stamps == found.stamps or _has_same_files(outputs, known, found, stored())):
             now.append(known)
         elif not known and not footprint.error:
-            now.append(replace(found, digest="new" * reaches(plan.config, plan.geometry, footprint, calibration)))
+            now.append(replace(found, digest="new" * reaches(plan.recipe, plan.geometry, footprint, calibration)))
         else:
-            now.append(load_exposure(plan.config, plan.geometry, footprint, calibration).record)
+            now.append(load_exposure(plan.recipe, plan.geometry, footprint, calibration).record)
     return changes_between(before, now)
 
 
-def finished_inputs(plan: BlockPlan, file: Path) -> list[ExposureRecord]:
+def finished_inputs(plan: BlockPlan, outputs: Outputs, file: Path) -> list[ExposureRecord]:
     """The block's own digests are enough. Its diagnostics add sizes and times, which spare reading the inputs."""
     records = Block(file).records
     with suppress(InputError):
-        diagnostics = Diagnostics.read(Outputs(plan.config).diagnostics(plan.number))
+        diagnostics = Diagnostics.read(outputs.diagnostics(plan.number))
         if diagnostics.describes(records):
             return diagnostics.inputs
     return records

@@ -1,26 +1,22 @@
 """The settings that a user left open: from the work that a mosaic has already, or else from its inputs."""
 
-import json
-import logging
 from collections.abc import Container, Iterator
 from contextlib import suppress
 from itertools import islice
 
-from mpimcom.config.model import Config, Settings
-from mpimcom.config.validation import stored_config, with_settings
+from mpimcom.config.keys import Settings, Trait, keys_with
+from mpimcom.config.model import FIELD_NAMES, Config
+from mpimcom.config.validation import is_stated, stored_config
 from mpimcom.errors import InputError
-from mpimcom.index.footprints import Footprints
-from mpimcom.planning.speed import settings_for_speed
-from mpimcom.planning.wings import settings_for_wings, uses_sky_model
+from mpimcom.exposures.footprints import Footprints
+from mpimcom.planning.choosing import with_choices
+from mpimcom.planning.recipes import recipe_of
 from mpimcom.products.block import Block
 from mpimcom.products.paths import Outputs
 from mpimcom.records import read_record
 from mpimcom.run import notes
 from mpimcom.run.life import Listing
 
-log = logging.getLogger(__name__)
-
-_FROM_INPUTS = {"NPIXPSF", "SKYMARGIN", "SKYTILE", "SKYRTOL"}
 _MOST_LOOKS = 50
 
 
@@ -42,33 +38,31 @@ def _stored_settings(config: Config, listing: Listing, discarded: Container[int]
             yield block.settings if "MPIMFMT" in block.header else None
 
 
+def _kept_keys(config: Config, earlier: Config, stored: Settings) -> list[str]:
+    """Return the keys in which a config that does not state them follows the mosaic that it goes on with."""
+    keys = keys_with(Trait.CHOSEN)
+    if config.kernel.is_tiled and earlier.kernel.is_tiled:
+        keys.append("KAPPAC")
+    keys += [name for name in keys_with(Trait.BY_FORMAT) if name not in stored]  # its blocks are older than the key
+    if "CLEAN" not in stored:  # and so have none of the maps that came with the cleaning
+        keys.append("OUTMAPS")
+    return [name for name in keys if not is_stated(config, name)]
+
+
 def as_begun(config: Config, listing: Listing, discarded: Container[int] = ()) -> Config | None:
-    """The config with its open keys as the mosaic was begun, or None if it has not been."""
+    """Return the config with its open keys as the mosaic was begun, or None if it has not been."""
     stored = next(filter(None, islice(_stored_settings(config, listing, discarded), _MOST_LOOKS)), None)
     if stored is None:
         return None
-    is_first_release = "CLEAN" not in stored
-    with suppress(InputError):
+    try:
         earlier = stored_config(stored, config.out)
-        keys = config.open_keys if is_first_release else config.open_keys & _FROM_INPUTS
-        was, now = earlier.to_dict(), config.to_dict()
-        kept = {name: was[name] for name in sorted(keys) if was[name] != now[name]}
-        if is_first_release and (
-            news := [name for name in kept if name != "PSFIPC" or config.psf_source[1] == "galsim"]
-        ):
-            listed = ", ".join(f"{name} {json.dumps(kept[name])}" for name in news)
-            log.warning("%s was begun by an earlier release, and goes on with its settings: %s", config.out, listed)
-        return with_settings(config, kept)
-    return None
+    except InputError:
+        return None
+    fields = (FIELD_NAMES[name] for name in _kept_keys(config, earlier, stored))
+    return config.model_copy(update={field: getattr(earlier, field) for field in fields})
 
 
 def settle(config: Config, footprints: Footprints, discarded: Container[int] = ()) -> Config:
-    """`discarded` are the blocks that are about to be started again."""
-    if begun := as_begun(config, Listing.take(config), discarded):
-        return begun
-    if not (uses_sky_model(config) and config.open_keys & _FROM_INPUTS):
-        return config
-    found, now = settings_for_wings(config, footprints), config.to_dict()
-    if wider := {name: value for name, value in found.items() if value != now[name]}:
-        log.info("for the PSFs' wings: %s", ", ".join(f"{name} {value:g}" for name, value in wider.items()))
-    return with_settings(config, wider | settings_for_speed(config, footprints, wider))
+    """Return the config with every key set. `discarded` are the blocks that are about to be started again."""
+    config = as_begun(config, Listing.take(config), discarded) or config
+    return with_choices(config, recipe_of(config), footprints)

@@ -1,27 +1,27 @@
 """Which blocks were made, or begun, from other exposures than the mosaic has now. Every command asks here."""
 
-import logging
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
-from mpimcom.calibration.calibrator import ExposureKey, stored_calibration
-from mpimcom.config.comparison import listed
 from mpimcom.config.model import Config
 from mpimcom.errors import InputError, MpimcomError
-from mpimcom.geometry.block import geometry_of
-from mpimcom.index.footprints import Footprints
+from mpimcom.exposures.footprints import Footprints
+from mpimcom.logs import get_logger
 from mpimcom.parallel.stopping import Stopper
 from mpimcom.parallel.team import Team
+from mpimcom.planning.loading import calibrating_config
 from mpimcom.planning.plans import BlockPlan
-from mpimcom.planning.settings import calibrating_config
+from mpimcom.planning.recipes import recipe_of
 from mpimcom.planning.survey import find_footprints, survey
 from mpimcom.products.calibration import Calibration
 from mpimcom.run import notes, restart
+from mpimcom.run.calibrator import ExposureKey, stored_calibration
 from mpimcom.run.life import BlockStatus, Ledger, State
+from mpimcom.spelling import listed
 
-log = logging.getLogger(__name__)
+log = get_logger(__name__)
 
 
 @dataclass(frozen=True)
@@ -36,15 +36,19 @@ class Inspector:
         """Raise InputError if the block's own file cannot be read."""
         unplaced = self.footprints.unplaced
         if status.state is State.DONE and status.file:
-            records = restart.finished_inputs(plan, status.file)
+            records = restart.finished_inputs(plan, self.ledger.outputs, status.file)
             try:
-                return restart.changed_inputs(plan, records, unplaced, self.calibration, status.file)
+                return restart.changed_inputs(
+                    plan, self.ledger.outputs, records, unplaced, self.calibration, status.file
+                )
             except InputError as error:
                 log.warning("%s; finished blocks that used it are kept", error)
         elif status.state in (State.PAUSED, State.FAILED) and status.fraction:
             with suppress(InputError):  # a bad input fails its own block later
                 if manifest := notes.read_manifest(self.ledger.outputs.block_state(plan.number)):
-                    return restart.changed_inputs(plan, manifest.inputs, unplaced, self.calibration)
+                    return restart.changed_inputs(
+                        plan, self.ledger.outputs, manifest.inputs, unplaced, self.calibration
+                    )
         return []
 
     def _look(
@@ -53,17 +57,17 @@ class Inspector:
         """Collective. For each block that has work: its changes, and the exposures that it rests on."""
         ledger = self.ledger
         numbers = sorted((ledger.listing.begun | ledger.listing.finished.keys()).intersection(numbers))
-        plans = survey(ledger.config, numbers, world, stopper=stopper, footprints=self.footprints)
+        plans = survey(recipe_of(ledger.config), self.footprints, numbers, world, stopper=stopper)
 
-        def look(place: int) -> tuple[list[str], set[ExposureKey]]:
-            plan, (status,) = plans[place], ledger.statuses([numbers[place]])
+        def look(index: int) -> tuple[list[str], set[ExposureKey]]:
+            plan, (status,) = plans[index], ledger.statuses([numbers[index]])
             has_work = status.state is State.DONE or status.fraction > 0
             with suppress(InputError):
-                return self.changes(plan, status), {(each.obsid, each.sca) for each in plan.footprints if has_work}
+                return self.changes(plan, status), {each.key for each in plan.footprints if has_work}
             return [], set()
 
         return dict(
-            zip(numbers, world.map(lambda place: stopper.interruptible(partial(look, place)), range(len(numbers))))
+            zip(numbers, world.map(lambda index: stopper.interruptible(partial(look, index)), range(len(numbers))))
         )
 
     def stale(self, numbers: Sequence[int], world: Team, stopper: Stopper) -> dict[int, str]:
@@ -87,13 +91,11 @@ def stale_blocks(
         return {}
     try:
         footprints = footprints or find_footprints(config, world, Stopper(), keep_index=False, quietly=True)
-        calibration = (
-            world.by_leader(lambda: stored_calibration(calibrating_config(config)))
-            if config.needs_calibration
-            else None
-        )
-        if config.needs_calibration and calibration is None:
-            return {}
+        calibration = None
+        if recipe_of(config).needs_calibration:
+            calibration = world.by_leader(lambda: stored_calibration(calibrating_config(config)))
+            if calibration is None:
+                return {}
         return Inspector(ledger, footprints, calibration).stale(numbers, world, Stopper())
     except MpimcomError:
         return {}
@@ -107,6 +109,6 @@ def with_stale(statuses: Sequence[BlockStatus], stale: dict[int, str]) -> list[B
 
 
 def stale_problem(config: Config, stale: Mapping[int, str]) -> str:
-    names = listed([geometry_of(config, number).name for number in sorted(stale)], 10).replace(";", ",")
+    names = listed([config.geometry(number).name for number in sorted(stale)], 10, ", ")
     causes = listed(list(dict.fromkeys(stale[number] for number in sorted(stale))))
     return f"{len(stale)} block(s) are stale ({names}): {causes}. `mpimcom run --update` redoes them"

@@ -11,13 +11,13 @@ from astropy.table import Table
 from astropy.time import Time
 
 from mpimcom.arrays import Float64, Reals, Stored
-from mpimcom.config.bands import FILTERS, MISSION_FILTERS
 from mpimcom.config.parsing import format_settings
-from mpimcom.config.presets import recommended_target
 from mpimcom.exposures.asdf_files import require_asdf, save_tree
 from mpimcom.files import atomic, write_text
 from mpimcom.geometry.window import Window
+from mpimcom.instruments.roman.bands import FILTERS, MISSION_NAMES
 from mpimcom.instruments.roman.facts import DETECTOR, DETECTOR_SIDE, DETECTORS
+from mpimcom.instruments.roman.presets import usual_target
 from mpimcom.psf.model import PsfModel
 from mpimcom.simulation.faults import with_faults
 from mpimcom.simulation.scene import Frame, Scene
@@ -25,6 +25,8 @@ from mpimcom.simulation.scene import Frame, Scene
 _SKY_RATE = 0.5  # DN/s
 _FIRST_MJD, _DAYS_APART, _SECONDS = 61587.0, 1.0, 140.0
 _CONVERSION = 0.4  # MJy/sr for 1 DN/s
+
+FORMATS = ("dc2_imsim", "anlsim", "L2_2506", "roman_l2")
 
 
 def write_sparse(path: Path, window: Window, pixels: Float64, header: Any = None, name: str = "") -> None:
@@ -83,7 +85,11 @@ def level2_tree(frame: Frame, band: int) -> dict[str, Any]:
     area = np.abs(np.sin(ra_x - ra) * (dec_y - dec) - np.sin(ra_y - ra) * (dec_x - dec)) * np.cos(dec)
     meta = {
         "wcs": wcs,
-        "instrument": {"name": "WFI", "detector": f"WFI{frame.sca:02d}", "optical_element": MISSION_FILTERS[band]},
+        "instrument": {
+            "name": "WFI",
+            "detector": f"WFI{frame.sca:02d}",
+            "optical_element": MISSION_NAMES[FILTERS[band]],
+        },
         "photometry": {"conversion_megajanskys": _CONVERSION, "pixel_area": float(area.mean())},
     }
     start = Time(_FIRST_MJD + frame.obsid * _DAYS_APART, format="mjd")
@@ -110,7 +116,7 @@ def _write_asdf(path: Path, tree: dict[str, Any]) -> None:
 def _write_exposure(folder: Path, frame: Frame, band: int, form: str) -> None:
     tail = f"{FILTERS[band]}_{frame.obsid}_{frame.sca}"
     if form == "roman_l2":
-        name = f"{level2_name(frame)}_wfi{frame.sca:02d}_{MISSION_FILTERS[band].lower()}_cal.asdf"
+        name = f"{level2_name(frame)}_wfi{frame.sca:02d}_{MISSION_NAMES[FILTERS[band]].lower()}_cal.asdf"
         _write_asdf(folder / name, {"roman": level2_tree(frame, band)})
     elif form == "L2_2506":
         roman = {"meta": {"wcs": gwcs_from(frame.header)}, "data": whole_detector(frame.window, frame.science)}
@@ -162,7 +168,8 @@ def write_scene(folder: Path, scene: Scene, form: str = "anlsim", frames: Sequen
         "OBSFILE": str(inputs / "observations.fits"),
         "INDATA": [str(inputs), form],
         "INPSF": [str(inputs / "psf"), psf_form, scene.oversampling],
-        **recommended_target(scene.band),
+        "FILTER": FILTERS[scene.band],
+        **usual_target(FILTERS[scene.band]).settings(for_sky=False),
         "CTR": list(scene.centre),
         "BLOCK": blocks,
         "OUTSIZE": [2 * math.ceil(scene.size_arcsec / blocks / 1.28), 16, 0.04],

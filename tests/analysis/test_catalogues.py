@@ -14,7 +14,7 @@ from scipy.ndimage import maximum_filter
 
 import mpimcom
 from mpimcom import Window
-from mpimcom.exposures.record import ExposureRecord
+from mpimcom.products.record import ExposureRecord
 from mpimcom.layers.registry import make_layer
 from mpimcom.mosaic.catalogue import truth_hdus
 from mpimcom.mosaic.conditions import PROPERTIES, property_hdus, weighted_properties

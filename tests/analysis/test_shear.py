@@ -7,7 +7,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import mpimcom
-from mpimcom.geometry.block import geometry_of
 from mpimcom.geometry.sphere import sky_angles
 from mpimcom.kernels.resampling import Resampler
 from mpimcom.products.assembly import Coadd, faded_sides
@@ -29,7 +28,7 @@ def gaussian(side, centre, covariance):
 def write_mosaic(config, spoil=lambda number, coadd: None):
     """A star and a galaxy, faded where a block stops short of its padding."""
     for number in range(4):
-        geometry = geometry_of(config, number)
+        geometry = config.geometry(number)
         centre, side = PLACE - 64 * np.array(geometry.index), geometry.pixels.x1
         layers = np.array([[gaussian(side, centre, PSF + shape) for shape in SHAPES]]) * np.outer(
             *faded_sides(geometry)

@@ -10,7 +10,7 @@ from astropy.table import Table
 from astropy.wcs import WCS
 
 import mpimcom
-from mpimcom.changes.places import sky_places
+from mpimcom.changes.positions import sky_positions
 from tests.small_frames import FIRST_MJD, Frames, assert_true_stars, grid_of_stars, sky
 from tests.support import cli
 
@@ -107,4 +107,4 @@ def test_the_commands_without_a_template_and_as_a_picture(config, tmp_path):
 )
 def test_tables_of_places_as_people_save_them(tmp_path, text):
     (tmp_path / "places.csv").write_text(text)
-    assert np.ravel(sky_places(str(tmp_path / "places.csv"))) == pytest.approx([150.5, -2.25])
+    assert np.ravel(sky_positions(str(tmp_path / "places.csv"))) == pytest.approx([150.5, -2.25])

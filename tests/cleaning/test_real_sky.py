@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import mpimcom
-from mpimcom.calibration.calibrator import stored_calibration
+from mpimcom.run.calibrator import stored_calibration
 from mpimcom.cleaning import square
-from mpimcom.config.bands import filter_code
+from mpimcom.instruments.roman.bands import filter_code
 from mpimcom.instruments.roman.optics import model_planes
 from mpimcom.products.diagnostics import Diagnostics
 from mpimcom.products.maps import Flag

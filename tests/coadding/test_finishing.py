@@ -6,9 +6,8 @@ import numpy as np
 import pytest
 from scipy.spatial import KDTree
 
-from mpimcom.coadding.areas import read_area
+from mpimcom.recipe.areas import read_area
 from mpimcom.coadding.finishing import Finisher
-from mpimcom.geometry.block import geometry_of
 from mpimcom.kernels.pixels import BlockPixels, ExposurePixels
 from mpimcom.products.assembly import Findings
 from mpimcom.products.maps import Flag
@@ -20,7 +19,7 @@ def test_gaps_and_thin_places_are_those_that_every_pixel_would_show(runs, side):
         runs.config(LAKERNEL="Sky", OUTSIZE=[120 // side, side, 0.04], FADE=1, OUTMAPS="Q"),
         np.random.default_rng(0),
     )
-    geometry = geometry_of(config, 0)
+    geometry = config.geometry(0)
     area, exposures = read_area(config, geometry), []
     for _ in range(7):
         xy = (np.indices((70, 70)).reshape(2, -1) - 10 + rng.random((2, 1))) / geometry.native_per_pixel

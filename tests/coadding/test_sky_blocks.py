@@ -7,7 +7,7 @@ import pytest
 from astropy.io import fits
 
 import mpimcom
-from mpimcom.coadding import costs
+from mpimcom.planning import costs
 from mpimcom.notebook.speaking import NotebookProgress
 from mpimcom.products.diagnostics import Diagnostics
 from mpimcom.products.maps import Flag

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from mpimcom import MpimcomError, load_config
 from mpimcom.config.model import KEYS
 from mpimcom.config.parsing import parse_assignments
-from mpimcom.config.presets import PRESETS
+from mpimcom.instruments.roman.presets import PRESETS
 from mpimcom.config.reference import json_schema
 from tests.support import ROOT
 

@@ -3,7 +3,7 @@ from astropy.coordinates import Angle
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mpimcom.config import typed
+from mpimcom import typed
 
 
 @given(st.floats(0, 359.9), st.floats(-89.9, 89.9), st.sampled_from([":", " ", "letters"]), st.sampled_from([",", " "]))

@@ -5,15 +5,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mpimcom import load_config
-from mpimcom.config.presets import PRESETS
-from mpimcom.geometry.block import geometry_of
+from mpimcom.instruments.roman.presets import PRESETS
 from mpimcom.geometry.sphere import Projection, separation_deg, unit_vectors
 from mpimcom.geometry.tiles import TileGrid
 from mpimcom.geometry.window import Window
 
 
 def block(number=0, **changes):
-    return geometry_of(load_config(PRESETS["paper-H158-cholesky"], **{"OUTSIZE": [4, 10, 0.04]} | changes), number)
+    return load_config(PRESETS["paper-H158-cholesky"], **{"OUTSIZE": [4, 10, 0.04]} | changes).geometry(number)
 
 
 @given(st.floats(0, 360), st.sampled_from([-90, -44.1, 0, 30, 90]), st.floats(0, 360))

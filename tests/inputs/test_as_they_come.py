@@ -11,7 +11,7 @@ from astropy.modeling import models
 
 from mpimcom import Window
 from mpimcom.exposures.astrometry import directions
-from mpimcom.index.duplicates import noise_pattern
+from mpimcom.planning.duplicates import noise_pattern
 from mpimcom.instruments.formats import exposure_class
 from tests.inputs.test_asdf_formats import WINDOW, write_mission_file
 from tests.support import Runs, error, image_bytes, small_scene

@@ -12,9 +12,9 @@ from scipy.ndimage import binary_dilation
 import mpimcom
 from mpimcom import MpimcomError, Window
 from mpimcom.exposures import astrometry
-from mpimcom.exposures.pointings import read_pointings
+from mpimcom.instruments.roman.pointings import read_pointings
 from mpimcom.geometry.sphere import Projection, separation_deg
-from mpimcom.index.footprints import measure_corners
+from mpimcom.exposures.footprints import measure_corners
 from mpimcom.instruments.formats import exposure_class
 from mpimcom.instruments.psf_sources import load_psf
 from mpimcom.instruments.roman.facts import nominal_corners
@@ -83,7 +83,7 @@ def test_bad_tables_name_the_cause(text, message, tmp_path):
 def test_the_folder_can_stand_in_for_obsfile_and_is_indexed_once(runs, monkeypatch):
     expected = image_bytes(runs.coadd("listed").path)
     assert image_bytes(runs.coadd(OBSFILE="").path) == expected
-    monkeypatch.setattr("mpimcom.index.index.measure_corners", None)
+    monkeypatch.setattr("mpimcom.planning.index.measure_corners", None)
     assert image_bytes(mpimcom.coadd_block(runs.config(OBSFILE=""), overwrite=True).path) == expected
 
 

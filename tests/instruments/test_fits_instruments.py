@@ -58,7 +58,7 @@ def proposed(folder, **given):
 def test_each_reader_gives_nanojanskys_and_its_flags(tmp_path, cards, unit, pixel, chips, name, band, flux):
     write_flat(tmp_path / "a.fits", cards, unit, pixel, chips)
     config = proposed(tmp_path, EXTRASMOOTH=1, BACKGROUND="none")
-    assert (config.exposures[1], config.filter_name, config.native_arcsec) == (name, band, pixel)
+    assert (config.exposures[1], config.band, config.native_arcsec) == (name, band, pixel)
     exposures = formats.exposure_class(name).find(config)
     assert [each.sca for each in exposures] == list(range(1, chips + 1))
     for exposure in exposures:
@@ -101,7 +101,7 @@ def test_the_manuals_instrument_is_a_plug_in(tmp_path, monkeypatch):
     monkeypatch.setattr(formats, "plugin_names", lambda group: ["mycam"])
     write_flat(tmp_path / "a.fits", {"INSTRUME": "MYCAM", "FILTNAM": "J"}, "nJy", 0.3)
     config = proposed(tmp_path)
-    assert (config.exposures[1], config.filter_name) == ("mycam", "J") and 0.6 <= config.target_sigma <= 1.1
+    assert (config.exposures[1], config.band) == ("mycam", "J") and 0.6 <= config.target_sigma <= 1.1
 
 
 @pytest.mark.slow

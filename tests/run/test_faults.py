@@ -18,7 +18,7 @@ from hypothesis import strategies as st
 import mpimcom
 from mpimcom import retry
 from mpimcom.errors import InputError, MpimcomError, Stopped
-from mpimcom.exposures.caches import read_cached, write_cached
+from mpimcom.caches import read_cached, write_cached
 from mpimcom.parallel.checkpoint import Checkpoint
 from mpimcom.parallel.stopping import Stopper
 from mpimcom.parallel.team import Team
@@ -126,7 +126,7 @@ def test_the_first_releases_index_places_files_that_cannot_be_read(indexed, monk
 
     config, path, corners, saved = indexed
     path.write_bytes(saved[1])
-    monkeypatch.setattr("mpimcom.index.index.measure_corners", unreadable)
+    monkeypatch.setattr("mpimcom.planning.index.measure_corners", unreadable)
     assert np.array_equal(find_footprints(config, Team(), Stopper()).corners, corners)
 
 

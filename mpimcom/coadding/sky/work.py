@@ -1,6 +1,5 @@
 """Coadding a block with the Sky kernel: its tiles are the tasks, and each exposure's PSF transforms are an item."""
 
-import logging
 import math
 import time
 from collections import deque
@@ -14,15 +13,11 @@ import numpy as np
 from mpimcom.arrays import Complexes, Float32, Float64, Rows
 from mpimcom.cleaning.frames import Frame
 from mpimcom.cleaning.quality import CORRELATION_SAMPLE
-from mpimcom.coadding import costs
-from mpimcom.coadding.areas import tile_grid
 from mpimcom.coadding.reading import BlockInputs
 from mpimcom.coadding.square_cleaning import CleanSquare, Square, SquareCleaner, pixels_in
-from mpimcom.coadding.targets import psf_lattice, sampled_targets
 from mpimcom.errors import MpimcomError
 from mpimcom.geometry.block import BlockGeometry
 from mpimcom.geometry.window import Window
-from mpimcom.instruments.psf_sources import MEASURED_FORMATS
 from mpimcom.kernels.sky.basis import LEAST_KAPPA, SkyBasis
 from mpimcom.kernels.sky.coadd import Request, TileCoadd, coadd_tile, stamp_weights
 from mpimcom.kernels.sky.colours import STAMP_REACH, reached_psfs, region_count
@@ -32,18 +27,21 @@ from mpimcom.kernels.sky.operator import SkyOperator, View
 from mpimcom.kernels.sky.tile import Tile
 from mpimcom.kernels.sky.variation import NodeGrid
 from mpimcom.kernels.sky.views import taper
+from mpimcom.logs import get_logger
 from mpimcom.parallel.tasks import Fetch, Item, Key, Result, Task
 from mpimcom.parallel.workers import Workers
 from mpimcom.products.assembly import Patch, ReachedPsfs
 from mpimcom.products.diagnostics import STAMP_ROW, TILE_ROW, add_seconds, summarise
+from mpimcom.psf.lattice import Lattice
 from mpimcom.psf.model import NEGLIGIBLE_LIGHT
+from mpimcom.recipe.kernels import MOST_SPECTRA_BYTES, stamp_area
+from mpimcom.recipe.maps import Map
 from mpimcom.stopwatch import Stopwatch
 
-log = logging.getLogger(__name__)
+log = get_logger(__name__)
 
 _WIDE_PSF = 48  # native pixels, beyond which it pays not to sample a PSF on the lattice
 _SOUND_MARGIN = 0.6  # the share of the margin in which a block's outer tiles report outliers
-_MEASURED_PSF_NOISE = 1e-4  # the share of a real PSF's power that is no better known than if it were left out
 _PROBE_TOLERANCE = 0.08  # for the layer that only shows how the noise is correlated
 
 
@@ -56,21 +54,27 @@ class TileInputs(NamedTuple):
 
 class SkyWork:
     def __init__(self, geometry: BlockGeometry, inputs: BlockInputs, workers: Workers) -> None:
-        self.geometry, self.config, self.inputs, self.workers = geometry, inputs.config, inputs, workers
-        self.pixels, self.grid, self.lattice = inputs.pixels, tile_grid(self.config, geometry), psf_lattice(self.config)
+        self.geometry = geometry
+        self.inputs = inputs
+        self.workers = workers
+        self.recipe = inputs.recipe
+        self.kernel = inputs.recipe.sky
+        self.pixels = inputs.pixels
+        self.grid = self.kernel.tiles(geometry)
+        self.lattice = Lattice(*self.recipe.targets.sampling)
         self._psf_seconds: deque[float] = deque()  # that no task has counted yet
         self.nodes = {
             exposure: self._node_grid(exposure) for exposure in self.pixels.present(self.pixels.area).tolist()
         }
         period = self.grid.period * geometry.native_per_pixel
-        self.basis = SkyBasis(self.lattice, period, workers.map(self._band, self.nodes), sampled_targets(self.config))
-        self._cleaner = SquareCleaner(inputs) if "outliers" in self.config.cleaning else None
+        self.basis = SkyBasis(self.lattice, period, workers.map(self._band, self.nodes), self.recipe.targets.sampled())
+        self._cleaner = SquareCleaner(inputs) if self.recipe.rejects_outliers else None
         self._has_colour = any(psf.model.colour for psf in inputs.psfs)
         self._transformers: dict[int, Callable[[Float64, Float64], Complexes]] = {}
         self._colour_changes: dict[int, Complexes] = {}
         self._throughputs = np.zeros(len(self.pixels.exposures))  # the sums of the PSFs that have been transformed
-        self.kappa = max(self.config.kappas[0], LEAST_KAPPA)
-        if self.kappa > self.config.kappas[0] and workers.rank == 0:
+        self.kappa = max(self.kernel.kappas[0], LEAST_KAPPA)
+        if self.kappa > self.kernel.kappas[0] and workers.rank == 0:
             log.warning("the Sky kernel uses κ/C = %g, its lowest, in place of KAPPAC", self.kappa)
 
     def _node_grid(self, exposure: int) -> NodeGrid:
@@ -81,28 +85,32 @@ class SkyWork:
 
     def _is_whole(self, exposure: int) -> bool:
         """Whether the PSF is wide, and yet the lattice would cut nothing off it."""
-        side = self.config.psf_side
+        side = self.lattice.side_native
         return side > _WIDE_PSF and self.inputs.psfs[exposure].model.reach(NEGLIGIBLE_LIGHT) <= side / 2
 
     def _band(self, exposure: int) -> float:
         samples = self.lattice.sample(*self.inputs.psfs[exposure].at(*self.nodes[exposure].centre))
-        if self.config.psf_source[1] in MEASURED_FORMATS and self.config.native_pixel:
-            return band_limit(samples, self.lattice.oversampling, _MEASURED_PSF_NOISE)
+        if self.recipe.psf.is_noisy and (psf_noise := self.recipe.instrument.sky.psf_noise):
+            return band_limit(samples, self.lattice.oversampling, psf_noise)
         return band_limit(samples, self.lattice.oversampling)
 
     @cached_property
     def _holds_spectra(self) -> bool:
         """Under a deep stack they would fill the memory, and each tile makes them anew, an exposure at a time."""
-        return 8 * sum(self.item(exposure).size for exposure in self.nodes) <= costs.MOST_HELD_BYTES
+        return 8 * sum(self.item(exposure).size for exposure in self.nodes) <= MOST_SPECTRA_BYTES
 
     @cached_property
     def tasks(self) -> list[Task]:
-        tasks, area = [], costs.stamp_area(self.geometry)
+        tasks, area = [], stamp_area(self.geometry)
         for number, tile in enumerate(self.grid.tiles):
             if stamps := int(self.geometry.wanted[(tile & self.geometry.computed).slices].sum()):
                 depth = self.pixels.counts_in(self.grid.reach(tile)).sum(0).mean() / area
                 needs = tuple(self.pixels.present(self.grid.reach(tile)).tolist()) if self._holds_spectra else ()
-                tasks.append(Task(number, float(costs.tile_seconds(self.config, self.geometry, depth)), needs, stamps))
+                tasks.append(
+                    Task(
+                        number, float(self.kernel.tile_seconds(self.geometry, depth, self.recipe.demand)), needs, stamps
+                    )
+                )
         return tasks
 
     @cached_property
@@ -131,7 +139,9 @@ class SkyWork:
         exposure = cast(int, key)
         psf, nodes, start = self.inputs.psfs[exposure], self.nodes[exposure], time.perf_counter()
         transform = self._transformer(exposure)
-        self._spectra(out)[:] = self.workers.map(lambda point: psf.gain * transform(*psf.at(*point)), nodes.points())
+        self._spectra(out)[:] = self.workers.map(
+            lambda point: psf.root_weight * transform(*psf.at(*point)), nodes.points()
+        )
         self._psf_seconds.append(time.perf_counter() - start)
 
     def _spectra_of(self, exposure: int, fetch: Fetch) -> Complexes:
@@ -149,7 +159,7 @@ class SkyWork:
         beyond = _SOUND_MARGIN * grid.margin
         low = own.x0 - 0.5 - beyond * (own.x0 == whole.x0), own.y0 - 0.5 - beyond * (own.y0 == whole.y0)
         high = own.x1 - 0.5 + beyond * (own.x1 == whole.x1), own.y1 - 0.5 + beyond * (own.y1 == whole.y1)
-        margin = self.config.margin_arcsec / self.config.native_arcsec
+        margin = self.kernel.margin_arcsec / self.recipe.grid.native_arcsec
         return Square(grid.centre(tile), grid.period * scale, margin, grid.reach(tile), low, high)
 
     def tile_inputs(self, task: Task, fetch: Fetch) -> TileInputs:
@@ -200,7 +210,9 @@ class SkyWork:
             psf = self.inputs.psfs[exposure]
             assert psf.model.colour
             to_detector = psf.to_detector.at(*self.nodes[exposure].centre)[1]
-            changes = [self.basis.rough_transform(psf.gain * each, to_detector) for each in psf.model.colour.changes]
+            changes = [
+                self.basis.rough_transform(psf.root_weight * each, to_detector) for each in psf.model.colour.changes
+            ]
             self._colour_changes[exposure] = np.array(changes)
         return self._colour_changes[exposure]
 
@@ -214,23 +226,32 @@ class SkyWork:
         return ReachedPsfs(places, stamps.reshape(len(tiles), len(places), *stamps.shape[3:]))
 
     def operator(self, views: Iterable[View]) -> SkyOperator:
-        precision = np.float64 if self.config.precision == "float64" else np.float32
+        precision = np.float32 if self.kernel.is_mixed_precision else np.float64
         return SkyOperator(self.basis.modes, views, Cpu(precision, self.workers.workspace))
 
     def tile(self, operator: SkyOperator, target: int, reach: float) -> Tile:
         kappa = self.kappa * self.basis.norms[target]
-        return Tile(operator, self.basis.targets[target], kappa, self.config.sky_steps, reach)
+        return Tile(operator, self.basis.targets[target], kappa, self.kernel.most_steps, reach)
 
     def _request(self, task: Task, target: int, start: Complexes | None) -> Request:
         geometry, square = self.geometry, self.grid.tiles[task.number]
         pixels, (x0, y0) = geometry.faded(square & geometry.computed), self.grid.centre(square)
         x, y = (pixels.columns - x0) * geometry.native_per_pixel, (pixels.rows - y0) * geometry.native_per_pixel
         seed = geometry.number * self.grid.count + task.number
-        tolerances = [self.config.sky_tolerance] * len(self.config.layers) + [_PROBE_TOLERANCE]
-        config, is_survey = self.config, self.config.native_pixel is None
-        probe = len(config.layers) if "E" in config.maps else None
-        skipped, norm = None if square & self._probed else probe, self.basis.norms[target]
-        return Request(x, y, config.solved_maps, norm, tolerances, seed, start, probe, skipped, is_survey)
+        recipe = self.recipe
+        probe = recipe.layer_count if Map.ERROR in recipe.maps else None
+        return Request(
+            x,
+            y,
+            maps=recipe.solved_maps,
+            norm=self.basis.norms[target],
+            tolerances=[self.kernel.tolerance] * recipe.layer_count + [_PROBE_TOLERANCE],
+            seed=seed,
+            start=start,
+            rough_layer=probe,
+            skipped_layer=None if square & self._probed else probe,
+            has_fine_maps=recipe.instrument.sky.has_fine_maps,
+        )
 
     def _coadd(
         self, task: Task, found: TileInputs, operator: SkyOperator, target: int, watch: Stopwatch
@@ -240,10 +261,10 @@ class SkyWork:
         tile = self.tile(operator, target, float(np.abs([*request.x, *request.y]).max()))
 
         def report(share: float) -> None:
-            self.workers.underway(task, (target + share) / self.config.target_count)
+            self.workers.underway(task, (target + share) / len(self.recipe.targets))
 
         made = coadd_tile(tile, found.values, request, self.workers.map, watch, report)
-        if not (made.converged or ("Q" in self.config.maps and math.isfinite(made.residual))):
+        if not (made.converged or (Map.FLAGS in self.recipe.maps and math.isfinite(made.residual))):
             raise MpimcomError(
                 f"the Sky kernel did not converge in {tile.most_steps} steps on the tile at stamp row {square.y0}, "
                 f"column {square.x0} (residual {made.residual:.1e}); "
@@ -261,8 +282,8 @@ class SkyWork:
         geometry = self.geometry
         stamps = self.grid.tiles[task.number] & geometry.computed
         wanted = geometry.wanted[stamps.slices]
-        patch = Patch.empty(self.config, geometry, stamps, len(self.pixels.exposures))
-        patch.tile_rows = np.zeros(self.config.target_count, TILE_ROW)
+        patch = Patch.empty(self.recipe, geometry, stamps, len(self.pixels.exposures))
+        patch.tile_rows = np.zeros(len(self.recipe.targets), TILE_ROW)
         watch = Stopwatch()
         with watch("other"):
             found, tiles = self.tile_inputs(task, fetch), []
@@ -277,9 +298,9 @@ class SkyWork:
                     patch.images[target], patch.unconverged[target] = made.images, not made.converged
                     row["iterations"], row["map_iterations"] = made.iterations, made.map_iterations
                     row["residual"], row["error"] = made.residual, made.error
-                    row["float64"] = self.config.precision == "float64"
-                elif "U" in self.config.solved_maps:
-                    patch.images[target, self.config.solved_layers + self.config.solved_maps.index("U")] = 1
+                    row["float64"] = not self.kernel.is_mixed_precision
+                elif Map.LEAKAGE in self.recipe.solved_maps:
+                    patch.images[target, self.recipe.solved_layers + self.recipe.solved_maps.index(Map.LEAKAGE)] = 1
                 patch.weights[target] = weights * self.basis.total(self.basis.targets[target])
                 row["row"], row["column"], (row["rows"], row["columns"]) = stamps.y0, stamps.x0, stamps.shape
                 row["target"], row["rank"], row["seconds"] = target, self.workers.rank, time.perf_counter() - start
@@ -302,10 +323,10 @@ class SkyWork:
         rows["rank"], rows["input_pixels"] = self.workers.rank, counts.sum(0).ravel()
         rows["exposures"] = np.count_nonzero(counts, axis=0).ravel()
         summarise(rows, "kappa", np.array([[self.kappa * self.basis.norms[0] / self.lattice.oversampling**2]]))
-        for letter, name in (("U", "leakage"), ("S", "noise")):
+        for letter, name in ((Map.LEAKAGE, "leakage"), (Map.NOISE, "noise")):
             values = np.array([[np.nan]])
-            if letter in self.config.solved_maps:
-                image = images[self.config.solved_layers + self.config.solved_maps.index(letter)]
+            if letter in self.recipe.solved_maps:
+                image = images[self.recipe.solved_layers + self.recipe.solved_maps.index(letter)]
                 image = image[stamps.scaled(side).within(self.geometry.faded(stamps))]
                 values = image.reshape(stamps.shape[0], side, -1, side).swapaxes(1, 2).reshape(len(rows), -1)
             summarise(rows, name, values)

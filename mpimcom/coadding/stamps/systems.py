@@ -7,7 +7,6 @@ import numpy as np
 from mpimcom.arrays import Complexes, Float64
 from mpimcom.coadding.reading import BlockInputs
 from mpimcom.coadding.stamps.tasks import bundle
-from mpimcom.coadding.targets import psf_lattice, sampled_targets
 from mpimcom.geometry.block import BlockGeometry
 from mpimcom.geometry.window import Cell
 from mpimcom.kernels.stamps.selection import Selection
@@ -15,7 +14,9 @@ from mpimcom.kernels.stamps.submatrices import group_stamps
 from mpimcom.kernels.stamps.system import System, fill_b
 from mpimcom.parallel.tasks import Fetch, Key, Task
 from mpimcom.parallel.workers import Workers
+from mpimcom.psf.lattice import Lattice
 from mpimcom.psf.overlap import Overlaps
+from mpimcom.recipe.kernels import StampKernel
 from mpimcom.stopwatch import Stopwatch
 
 _LEAST_DROPPED_POWER = 3e-10
@@ -28,14 +29,14 @@ Blocks = Mapping[tuple[Cell, Cell], Float64]
 class SystemBuilder:
     def __init__(self, geometry: BlockGeometry, inputs: BlockInputs, workers: Workers) -> None:
         self.geometry, self.inputs, self.workers = geometry, inputs, workers
-        config = inputs.config
-        self.lattice = psf_lattice(config)
+        recipe = inputs.recipe
+        assert isinstance(recipe.kernel, StampKernel)
+        self.kernel = recipe.kernel
+        self.lattice = Lattice(*recipe.targets.sampling)
         self.samples_per_pixel = geometry.native_per_pixel * self.lattice.oversampling
-        dropped = max(_LEAST_DROPPED_POWER, _DROPPED_POWER_PER_KAPPA * min(config.kappas[0], 1e-3))
-        self.overlaps = Overlaps(
-            self.lattice, dropped if config.kernel in ("Cholesky", "Eigen") else _DROPPED_WITHOUT_INVERSE
-        )
-        targets = sampled_targets(config)
+        dropped = max(_LEAST_DROPPED_POWER, _DROPPED_POWER_PER_KAPPA * min(recipe.kernel.kappas[0], 1e-3))
+        self.overlaps = Overlaps(self.lattice, _DROPPED_WITHOUT_INVERSE if self.kernel.uses_circles else dropped)
+        targets = recipe.targets.sampled()
         self.norms = [
             self.overlaps.norm(self.overlaps.spectrum(target, self.overlaps.period // 2)) for target in targets
         ]
@@ -51,7 +52,7 @@ class SystemBuilder:
 
     def _sample(self, exposure: int, x: float, y: float) -> Float64:
         psf = self.inputs.psfs[exposure]
-        return psf.gain * self.lattice.sample(*psf.at(x, y))
+        return psf.root_weight * self.lattice.sample(*psf.at(x, y))
 
     def _spectra(self, flat: Float64) -> Complexes:
         return flat.view(complex).reshape(-1, *self.spectrum_shape)
@@ -63,8 +64,8 @@ class SystemBuilder:
         pixels, side = self.inputs.pixels, self.geometry.stamp_side
         if key[0] == "A":
             spectra = self._spectra(fetch(("psf", key[1]))), self._spectra(fetch(("psf", key[2])))
-            penalty = self.inputs.config.flat_penalty
-            layout = bundle(self.inputs.config, self.geometry, pixels, *key[1:])
+            penalty = self.kernel.flat_penalty
+            layout = bundle(self.kernel, self.geometry, pixels, *key[1:])
             return layout.build(spectra, self.overlaps, side, self.samples_per_pixel, penalty, out, self.workers.map)
         y, x = 2 * side * np.array(key[1]) - 0.5  # the corner that the group's four stamps share
         present = pixels.present(group_stamps(key[1]))
@@ -83,7 +84,7 @@ class SystemBuilder:
         for key in task.needs:
             assert isinstance(key, tuple)
             if key[0] == "A":
-                blocks |= bundle(self.inputs.config, self.geometry, pixels, *key[1:]).blocks(fetch(key))
+                blocks |= bundle(self.kernel, self.geometry, pixels, *key[1:]).blocks(fetch(key))
             else:
                 spectra[key[1]] = dict(zip(pixels.present(group_stamps(key[1])).tolist(), self._spectra(fetch(key))))
         return blocks, spectra
@@ -92,7 +93,7 @@ class SystemBuilder:
         self, selections: list[Selection], blocks: Blocks, spectra: dict[Cell, dict[int, Complexes]], target: int
     ) -> list[System]:
         """Each `b` lives in the thread's workspace, until its next call."""
-        reach = (2 * self.geometry.stamp_side + self.inputs.config.fade) * self.samples_per_pixel
+        reach = (2 * self.geometry.stamp_side + self.geometry.grid.fade) * self.samples_per_pixel
         lags = self.overlaps.lags(-reach, reach, -reach, reach)
         buffers = [
             self.workers.workspace.array(f"b{k}", (len(selection), *selection.outputs.shape))

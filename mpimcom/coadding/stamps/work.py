@@ -24,6 +24,8 @@ from mpimcom.parallel.tasks import Fetch, Key, Result, Task
 from mpimcom.parallel.workers import Workers
 from mpimcom.products.assembly import Patch
 from mpimcom.products.diagnostics import STAMP_ROW, add_seconds, summarise
+from mpimcom.recipe.kernels import Cholesky, Eigen, Iterative
+from mpimcom.recipe.maps import Map
 from mpimcom.stopwatch import Stopwatch
 
 Solved = tuple[Selection, list[Solution], Rows]  # a stamp's solution for each target, and its row of diagnostics
@@ -31,13 +33,12 @@ Solved = tuple[Selection, list[Solution], Rows]  # a stamp's solution for each t
 
 class StampWork(StampTasks):
     def __init__(self, geometry: BlockGeometry, inputs: BlockInputs, workers: Workers) -> None:
-        self.config, self.workers = inputs.config, workers
-        self.builder = SystemBuilder(geometry, inputs, workers) if self.config.needs_psf else None
-        super().__init__(
-            inputs.config, geometry, inputs.pixels, 2 * int(np.prod(self.builder.spectrum_shape)) if self.builder else 0
-        )
-        self.goal = Goal(self.config.kappas, self.config.leakage_target, self.config.noise_ceiling)
-        self.radius = self.config.acceptance_arcsec / geometry.pixel_arcsec
+        self.workers = workers
+        self.builder = SystemBuilder(geometry, inputs, workers) if inputs.recipe.kernel.needs_psf else None
+        spectrum_size = 2 * int(np.prod(self.builder.spectrum_shape)) if self.builder else 0
+        super().__init__(inputs.recipe, geometry, inputs.pixels, spectrum_size)
+        self.goal = Goal(self.kernel.kappas, self.kernel.leakage_target, self.kernel.noise_ceiling)
+        self.radius = self.kernel.acceptance_arcsec / geometry.pixel_arcsec
         self._unbilled: list[Stopwatch] = []  # time spent on items, which goes to the next task's stamps
 
     def make(self, key: Key, fetch: Fetch, out: Float64) -> None:
@@ -47,21 +48,20 @@ class StampWork(StampTasks):
     def select(self, cells: list[Cell]) -> list[Selection]:
         around = (one_stamp(cells[0]) | one_stamp(cells[-1])).grown(1)
         stamps = {cell: self.pixels.take(one_stamp(cell)) for cell in around.cells()}
-        return select(cells, stamps, self.geometry.stamp_side, self.config.fade, self.radius)
+        return select(cells, stamps, self.geometry.stamp_side, self.recipe.grid.fade, self.radius)
 
     def solve(self, systems: list[System], decompositions: dict[Cell, Any]) -> list[Solution]:
-        config, workspace = self.config, self.workers.workspace
-        if config.kernel == "Cholesky":
-            quality = bool({*"US"} & {*config.solved_maps})
-            return solve_cholesky(systems, self.goal, workspace, config.precision == "mixed", quality)
+        kernel, workspace = self.kernel, self.workers.workspace
+        if isinstance(kernel, Cholesky):
+            quality = bool({Map.LEAKAGE, Map.NOISE} & set(self.recipe.solved_maps))
+            return solve_cholesky(systems, self.goal, workspace, kernel.is_mixed_precision, quality)
         (system,) = systems
-        if config.kernel == "Eigen":
+        if isinstance(kernel, Eigen):
             if system.selection.cell not in decompositions:
                 decompositions[system.selection.cell] = diagonalise(system)
             return [solve_eigen(system, self.goal, decompositions[system.selection.cell])]
-        if config.kernel == "Iterative":
-            tolerance, steps = config.iterative_tolerance, config.iterative_steps
-            return [solve_iterative(system, self.goal, self.radius, tolerance, steps, workspace)]
+        if isinstance(kernel, Iterative):
+            return [solve_iterative(system, self.goal, self.radius, kernel.tolerance, kernel.most_steps, workspace)]
         return [solve_empirical_checked(system, self.radius, workspace)]
 
     def _solve_cells(self, cells: list[Cell], shared: Any) -> list[Solved]:
@@ -70,7 +70,7 @@ class StampWork(StampTasks):
         filled = [each for each in solved if len(each[0])]
         decompositions: dict[Cell, Any] = {}
         timed = 0.0
-        for target in range(self.config.target_count):
+        for target in range(len(self.recipe.targets)):
             if self.builder and filled:
                 blocks, spectra = shared
                 systems = self.builder.systems([selection for selection, _, _ in filled], blocks, spectra, target)
@@ -81,19 +81,19 @@ class StampWork(StampTasks):
         for selection, solutions, row in solved:
             if not solutions:
                 solution = solve_empirical(selection, self.radius) if len(selection) else self._nothing(selection)
-                solutions += [solution] * self.config.target_count
+                solutions += [solution] * len(self.recipe.targets)
             add_seconds(row, {"other": (time.perf_counter() - start - timed) / len(solved)})
         return solved
 
     def _nothing(self, selection: Selection) -> Solution:
         outputs = selection.outputs.shape[0] ** 2
         return Solution(
-            np.zeros((self.config.solved_layers, outputs)), np.ones(outputs), np.zeros(outputs), np.ones(outputs)
+            np.zeros((self.recipe.solved_layers, outputs)), np.ones(outputs), np.zeros(outputs), np.ones(outputs)
         )
 
     def _batches(self, cells: list[Cell]) -> Iterator[list[Cell]]:
         """Cholesky takes the two stamps of a row together, to share their factor."""
-        if self.config.kernel == "Cholesky":
+        if isinstance(self.kernel, Cholesky):
             return ([cell for cell in cells if cell[0] == row] for row in sorted({row for row, _ in cells}))
         return ([cell] for cell in cells)
 
@@ -104,7 +104,7 @@ class StampWork(StampTasks):
             lambda cells: self._solve_cells(cells, shared), self._batches(self.cells(stamps))
         )
         solved = [each for batch in batches for each in batch]
-        patch = Patch.empty(self.config, self.geometry, stamps, len(self.pixels.exposures))
+        patch = Patch.empty(self.recipe, self.geometry, stamps, len(self.pixels.exposures))
         for each in solved:
             self._add(patch, stamps, *each)
         patch.stamp_rows = np.concatenate([row for _, _, row in solved])
@@ -113,13 +113,18 @@ class StampWork(StampTasks):
         return Result(task.number, patch.to_arrays())
 
     def _add(self, patch: Patch, stamps: Window, selection: Selection, solutions: list[Solution], row: Rows) -> None:
-        geometry, layers = self.geometry, self.config.solved_layers
+        geometry, layers = self.geometry, self.recipe.solved_layers
         fade = geometry.fade_image(selection.outputs)
         for target, solution in enumerate(solutions):
             weights = solution.signals[layers:]
-            maps = {"U": solution.leakage, "S": solution.noise, "K": solution.kappa, "T": weights.sum(0)}
-            maps["N"] = effective_coverage(weights)
-            planes = np.vstack([solution.signals[:layers], *(maps[letter] for letter in self.config.solved_maps)])
+            maps = {
+                Map.LEAKAGE: solution.leakage,
+                Map.NOISE: solution.noise,
+                Map.KAPPA: solution.kappa,
+                Map.TOTAL_WEIGHT: weights.sum(0),
+            }
+            maps[Map.COVERAGE] = effective_coverage(weights)
+            planes = np.vstack([solution.signals[:layers], *(maps[Map(letter)] for letter in self.recipe.solved_maps)])
             patch.images[target][selection.outputs.within(geometry.faded(stamps))] += (
                 planes.reshape(-1, *fade.shape) * fade
             )

@@ -9,8 +9,8 @@ import numpy as np
 from scipy import fft, interpolate
 
 from mpimcom.arrays import Float32, Float64
+from mpimcom.caches import read_arrays, write_arrays
 from mpimcom.errors import ConfigError
-from mpimcom.exposures.caches import read_arrays, write_arrays
 from mpimcom.geometry.ramp import ramp
 from mpimcom.instruments.roman.facts import DETECTOR_SIDE, NATIVE_PIXEL_ARCSEC
 from mpimcom.instruments.roman.optics import DIAMETER_M, WAVELENGTHS_NM, aberrations_at, aperture, cache_folder
@@ -38,9 +38,7 @@ class Chromatic(NamedTuple):
 def passband(band: str) -> Passband:
     if band not in WAVELENGTHS_NM:
         raise ConfigError(f"FILTER: GalSim has no imaging PSF for {band}")
-    throughput = (
-        galsim.roman.getBandpass(band) if hasattr(galsim.roman, "getBandpass") else galsim.roman.getBandpasses()[band]
-    )
+    throughput = galsim.roman.getBandpasses()[band]
     wavelengths = np.linspace(throughput.blue_limit, throughput.red_limit, 1000)
     bright = wavelengths[throughput(wavelengths) > 2e-3 * throughput(wavelengths).max()]
     wavelengths = np.linspace(bright[0], bright[-1], 400)

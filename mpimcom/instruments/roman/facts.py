@@ -5,10 +5,9 @@ import math
 import numpy as np
 
 from mpimcom.arrays import Float64, Reals
-from mpimcom.config.bands import FILTERS
-from mpimcom.exposures.instrument import Instrument
 from mpimcom.geometry.sphere import Projection
 from mpimcom.geometry.window import Window
+from mpimcom.instruments.roman.bands import FILTERS
 from mpimcom.psf.model import with_coupling
 
 NATIVE_PIXEL_ARCSEC = 0.11
@@ -16,7 +15,8 @@ DETECTOR_SIDE = 4088
 DETECTOR_CENTRE = (DETECTOR_SIDE - 1) / 2
 DETECTORS = 18
 DETECTOR = Window.square(DETECTOR_SIDE)
-_MIRROR_M, OBSCURATION = 2.37, 0.31
+MIRROR_M = 2.37
+OBSCURATION = 0.31
 FIELD_RADIUS_MM = 151.0713
 FIELD_RADIUS_DEG = 0.5
 DIFFUSION_ARCSEC, JITTER_ARCSEC = 0.033, 0.006  # σ along an axis, as STPSF has them
@@ -31,10 +31,7 @@ _CENTRE_Y_MM = (12.15, -37.03, -82.06, 20.90, -28.28, -73.06, 42.20, -6.98, -51.
 
 
 def wavelength_nm(band: str) -> float:
-    return LAMBDA_OVER_D[FILTERS.index(band)] * math.radians(NATIVE_PIXEL_ARCSEC / 3600) * _MIRROR_M * 1e9
-
-
-ROMAN = Instrument("Roman WFI", _MIRROR_M, OBSCURATION, wavelength_nm, NATIVE_PIXEL_ARCSEC)
+    return LAMBDA_OVER_D[FILTERS.index(band)] * math.radians(NATIVE_PIXEL_ARCSEC / 3600) * MIRROR_M * 1e9
 
 
 def is_inverted(sca: int) -> bool:

@@ -1,51 +1,51 @@
-"""The detector and filter that one of the mission's ASDF files states, from its text alone, which is quick."""
+"""What one of the mission's ASDF files says that it is, from its text alone, which is quick."""
 
 import re
 from functools import lru_cache
-from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from mpimcom.errors import reading
-from mpimcom.files import anchored, file_stamp, open_input
+from mpimcom.exposures.asdf_files import require_asdf
+from mpimcom.files import Location, file_stamp, open_input
 from mpimcom.retry import retrying
-
-_CHUNK_BYTES, _MOST_BYTES = 1 << 16, 16 << 20
-_VALUE = rb"[ {]%b:\s+(?:[!&]\S+\s+)*['\"]?(\w+)"
 
 
 class Identity(NamedTuple):
-    """What a file does not state, or states in two ways, is empty."""
+    """Each is in upper case, and is empty if the file does not state it."""
 
-    detector: str  # such as WFI03
-    filter: str  # such as F158
-    reference_type: str  # of a reference file
-    software: str
+    detector: str = ""  # such as WFI03
+    filter: str = ""  # such as F158
+    reference_type: str = ""  # of a reference file
+    software: str = ""
 
     @property
     def sca(self) -> int:
         return int(self.detector[3:]) if re.fullmatch(r"WFI\d\d", self.detector) else 0
 
 
-def _tree_text(path: Path) -> bytes:
+def _plain_tree(path: Location) -> Any:
+    from asdf.util import load_yaml
+
     with reading(path), open_input(path) as stream:
-        text = stream.read(_CHUNK_BYTES)
-        if not text.startswith(b"#ASDF"):
-            return b""
-        while b"\n...\n" not in text and len(text) < _MOST_BYTES and (more := stream.read(len(text))):
-            text += more
-    return text.partition(b"\n...\n")[0]
+        is_asdf = stream.read(5) == b"#ASDF"
+        stream.seek(0)
+        return load_yaml(stream) if is_asdf else {}
 
 
 @lru_cache(maxsize=4096)
-def _identity(path: Path, stamp: tuple[int, ...]) -> Identity:
-    text = retrying(lambda: _tree_text(path))
+def _identity(path: Location, stamp: tuple[int, ...]) -> Identity:
+    tree = retrying(lambda: _plain_tree(path))
 
-    def stated(key: bytes) -> str:
-        values = {value.decode().upper() for value in re.findall(_VALUE % key, text)}
-        return values.pop() if len(values) == 1 else ""
+    def stated(dotted: str) -> str:
+        node = tree
+        for name in ("roman", "meta", *dotted.split(".")):
+            node = node.get(name) if isinstance(node, dict) else None
+        return node.upper() if isinstance(node, str) else ""
 
-    return Identity(*map(stated, (b"detector", b"optical_element", b"reftype", b"calibration_software_name")))
+    names = "instrument.detector", "instrument.optical_element", "reftype", "calibration_software_name"
+    return Identity(*map(stated, names))
 
 
-def stated_identity(path: Path) -> Identity:
-    return _identity(anchored(path), tuple(file_stamp(path)))
+def stated_identity(path: Location) -> Identity:
+    require_asdf()
+    return _identity(path.absolute(), tuple(file_stamp(path)))

@@ -5,41 +5,51 @@ from typing import Self
 
 import numpy as np
 
-from mpimcom.arrays import Mask, Reals, Stored
-from mpimcom.config.model import Config
+from mpimcom.arrays import Stored
 from mpimcom.errors import InputError
-from mpimcom.exposures.asdf_files import AsdfExposure, node, open_tree, quietly_reading, require_asdf
+from mpimcom.exposures.asdf_files import node, open_tree, quietly_reading, require_asdf
+from mpimcom.exposures.cutout import Cutout
 from mpimcom.exposures.fits_images import locate, read_detector, require_shape
+from mpimcom.exposures.listing import Source
+from mpimcom.files import Location
 from mpimcom.geometry.window import Window
-from mpimcom.instruments.roman.exposure import WfiExposure, numbered_files
+from mpimcom.instruments.roman.asdf_exposure import AsdfExposure
+from mpimcom.instruments.roman.exposure import SimulatedExposure
 from mpimcom.instruments.roman.facts import is_inverted
 
 
-class L2Exposure(WfiExposure, AsdfExposure):
+class L2Exposure(SimulatedExposure, AsdfExposure):
+    prefix = "sim_L2"
+    ending = r"\.asdf"
+    psf_format = "L2_2506"
+
     @classmethod
-    def find(cls, config: Config) -> list[Self]:
+    def find(cls, source: Source, band: str) -> list[Self]:
         require_asdf()
-        files = numbered_files(Path(config.exposures[0]), f"sim_L2_{config.filter_name}", r"\.asdf")
-        return [cls(config, obsid, sca, path) for (obsid, sca), path in files.items()]
+        return super().find(source, band)
+
+    @classmethod
+    def usual_unit(cls, flux_scale: str) -> str:
+        return "DN / s"
 
     def _beside(self, ending: str) -> Path:
         return locate(self.path.with_name(self.path.stem + ending))
 
-    def files(self) -> list[Path]:
+    def files(self) -> list[Location]:
         return [self.path, self._beside("_mask.fits")]
 
-    def science(self, window: Window) -> Reals:
-        return self.image("roman.data", window)
-
-    def good_pixels(self, window: Window) -> Mask:
+    def read(self, window: Window, with_variance: bool = False) -> Cutout:
+        image = self.image("roman.data", window)
         if self.node("mask", required=False) is not None:
-            return (self.image("mask", window) == 0) & self.within_wcs(window)
-        return (read_detector(self._beside("_mask.fits"), "MASK", window, self.bounds) == 0) & self.within_wcs(window)
+            mask = self.image("mask", window)
+        else:
+            mask = read_detector(self._beside("_mask.fits"), "MASK", window, self.bounds)
+        return Cutout.of(window, image, rejected=(mask != 0) | ~self.within_wcs(window))
 
     def layer_file(self, family: str) -> Path:
         if family == "truth":
-            name = f"Roman_WAS_truth_{self.config.filter_name}_{self.obsid}_{self.sca}.fits"
-            return locate(self.folder / "truth" / name)
+            name = f"Roman_WAS_truth_{self.band}_{self.obsid}_{self.sca}.fits"
+            return locate(self.options.folder / "truth" / name)
         return self._beside("_noise.asdf") if family == "noise" else super().layer_file(family)
 
     def layer_pixels(self, family: str, label: str, window: Window) -> Stored:

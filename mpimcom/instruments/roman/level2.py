@@ -1,8 +1,8 @@
 """The mission's calibrated Level 2 files."""
 
-import logging
 import math
 import re
+from collections.abc import Sequence
 from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
@@ -11,24 +11,25 @@ from typing import Any, Self
 import numpy as np
 from astropy.units import Quantity
 
-from mpimcom.arrays import Float64, Mask
-from mpimcom.config.bands import MISSION_FILTERS
-from mpimcom.config.model import Config
+from mpimcom.arrays import Float64, Mask, Stored
 from mpimcom.errors import InputError, UnusableExposure
-from mpimcom.exposures.asdf_files import AsdfExposure, require_asdf
-from mpimcom.exposures.associations import listed_files
+from mpimcom.exposures.asdf_files import require_asdf
 from mpimcom.exposures.astrometry import pixel_areas
-from mpimcom.exposures.exposure import Timing, distinct_names, matching_files, stable_obsid
-from mpimcom.exposures.pointings import read_pointings
+from mpimcom.exposures.cutout import Cutout
+from mpimcom.exposures.exposure import Timing, stable_obsid
+from mpimcom.exposures.instrument import Pointings
+from mpimcom.exposures.listing import Source, as_association, distinct_names, listed_files
 from mpimcom.exposures.sky_level import clipped_median
-from mpimcom.files import anchored, file_stamp, is_input_file
+from mpimcom.files import Location, file_stamp
 from mpimcom.geometry.window import Window
-from mpimcom.instruments.roman.exposure import WfiExposure
+from mpimcom.instruments.roman.asdf_exposure import AsdfExposure
+from mpimcom.instruments.roman.bands import IMAGING_BANDS, MISSION_NAMES
 from mpimcom.instruments.roman.facts import DETECTORS, jitter_covariance
 from mpimcom.instruments.roman.identity import Identity, stated_identity
 from mpimcom.instruments.roman.quality_flags import SATURATED, rejected_bits
+from mpimcom.logs import get_logger
 
-log = logging.getLogger(__name__)
+log = get_logger(__name__)
 
 FILE_NAME = r"(?i)(r.*)_wfi(\d\d)(?:_([a-z]+\d*))?_cal\.asdf"
 _OTHER_NAME = r"(?i)(?!sim_L2_|\.).*\.asdf"
@@ -44,23 +45,21 @@ def pointing_name(file_name: str) -> str:
     return (match[1] if match else file_name).lower()
 
 
-def _level2_files(source: Path) -> list[Path]:
-    """An association's members. Of a folder, the files with the mission's names, or else all that are exposures."""
-    if is_input_file(source):
-        return listed_files(source, FILE_NAME)
-    if named := [path for _, path in matching_files(source, FILE_NAME)]:
+def _level2_files(source: Source) -> list[Location]:
+    """Return an association's members; or a folder's files with the mission's names, or else all its exposures."""
+    if named := listed_files(source, FILE_NAME):
         return named
-    others = {path: stated_identity(path) for _, path in matching_files(source, _OTHER_NAME)}
+    others = {path: stated_identity(path) for path in listed_files(source, _OTHER_NAME)}
     return [path for path, identity in others.items() if identity.sca and not identity.reference_type]
 
 
-def _detector_in_band(path: Path, band: str, trusts_names: bool) -> int | None:
+def _detector_in_band(path: Location, band: str, trusts_names: bool) -> int | None:
     """A file that is named for this band is checked when it is read. Any other is asked what it holds."""
     match = re.fullmatch(FILE_NAME, path.name)
     named = (match[3] or "").upper() if match else ""
     if match and named and (named == band or trusts_names):
         return int(match[2]) if named == band else None
-    identity = Identity("", "", "", "")
+    identity = Identity()
     with suppress(InputError):
         identity = stated_identity(path)
     if not (identity.sca and identity.filter):
@@ -72,35 +71,65 @@ def _detector_in_band(path: Path, band: str, trusts_names: bool) -> int | None:
     return identity.sca if identity.filter == band else None
 
 
-class RomanExposure(WfiExposure, AsdfExposure):
+class RomanExposure(AsdfExposure):
+    """A `cal` file, in DN/s or in MJy/sr."""
+
+    default_settings = {"PSFIPC": True}
+    psf_format = "L2_2506"
+
     @classmethod
-    def find(cls, config: Config) -> list[Self]:
-        require_asdf()
-        rejected_bits(config)
-        rows = None
-        if config.pointing_table:
-            listed = read_pointings(Path(config.pointing_table)).names
-            if not listed:
-                raise InputError(f"{config.pointing_table}: roman_l2 needs a column `exposure` of names, or no OBSFILE")
-            rows = {pointing_name(name): row for row, name in enumerate(listed)}
-        source = Path(config.exposures[0])
-        found, files = [], _level2_files(source)
-        names = distinct_names(files, source)
-        for path in files:
-            sca = _detector_in_band(path, MISSION_FILTERS[int(config.filter)], len(files) > _MOST_OPENED)
-            folder = names[path].removesuffix(path.name)  # empty unless two files have one name
-            name = pointing_name(path.name)
-            obsid = stable_obsid(folder + name) if rows is None else rows.get(name)
-            if sca is not None and obsid is not None:
-                if not 1 <= sca <= DETECTORS:
-                    raise InputError(f"{path}: there is no detector {sca}")
-                found.append(cls(config, obsid, sca, path))
-        if len(found) < len(files) and is_input_file(source) and found:
-            unused = sorted(set(files) - {each.path for each in found})
-            log.warning(
-                "%d member(s) are left out, being in another filter or not in OBSFILE: %s", len(unused), unused[0]
-            )
+    def _in_band(cls, files: Sequence[Location], source: Source, band: str) -> list[Self]:
+        found = []
+        for path, name in distinct_names(files, source).items():
+            sca = _detector_in_band(path, MISSION_NAMES[band], trusts_names=len(files) > _MOST_OPENED)
+            if sca is None:
+                continue
+            if not 1 <= sca <= DETECTORS:
+                raise InputError(f"{path}: there is no detector {sca}")
+            folder = name.removesuffix(path.name)  # empty unless two files have one name
+            found.append(cls(path, stable_obsid(folder + pointing_name(path.name)), sca, band, name))
         return found
+
+    @classmethod
+    def find(cls, source: Source, band: str) -> list[Self]:
+        require_asdf()
+        files = _level2_files(source)
+        found = cls._in_band(files, source, band)
+        used = {exposure.path for exposure in found}
+        if used and (unused := [path for path in files if path not in used]) and as_association(source):
+            log.warning("%d member(s) are left out, being in another filter: %s", len(unused), unused[0])
+        return found
+
+    @classmethod
+    def discover(cls, source: Source) -> list[Self]:
+        """What a file says of its band outranks its name."""
+        if not any(path.name.lower().endswith(".asdf") for path in listed_files(source, _OTHER_NAME)):
+            return []
+        require_asdf()
+        files = _level2_files(source)
+        found = []
+        for band in IMAGING_BANDS:
+            with suppress(InputError):
+                named = cls._in_band(files, source, band)
+                found += [each for each in named if stated_identity(each.path).filter in ("", MISSION_NAMES[band])]
+        return found
+
+    @classmethod
+    def numbered_by(cls, pointings: Pointings, exposures: Sequence[Self], table: Path) -> Sequence[Self]:
+        if not pointings.names:
+            raise InputError(f"{table}: roman_l2 needs a column `exposure` of names, or no OBSFILE")
+        rows = {pointing_name(name): row for row, name in enumerate(pointings.names)}
+        numbered = []
+        for each in exposures:
+            if (row := rows.get(pointing_name(each.path.name))) is not None:
+                numbered.append(cls(each.path, row, each.sca, each.band, each.name))
+        if numbered and len(numbered) < len(exposures):
+            log.warning("%d file(s) are left out, because %s does not name them", len(exposures) - len(numbered), table)
+        return numbered
+
+    @classmethod
+    def usual_unit(cls, flux_scale: str) -> str:
+        return "DN / s" if flux_scale == "none" else "nJy"
 
     def _positive(self, dotted: str) -> float:
         value = self.node(dotted, required=False)
@@ -110,7 +139,7 @@ class RomanExposure(WfiExposure, AsdfExposure):
         return float(value)
 
     def _check_identity(self) -> None:
-        named = {"detector": f"WFI{self.sca:02d}", "optical_element": MISSION_FILTERS[int(self.config.filter)]}
+        named = {"detector": f"WFI{self.sca:02d}", "optical_element": MISSION_NAMES[self.band]}
         for field, expected in named.items():
             if (stated := str(self.node(f"roman.meta.instrument.{field}"))).upper() != expected:
                 raise InputError(f"{self.path}: its name says {expected} but roman.meta.instrument says {stated}")
@@ -127,9 +156,16 @@ class RomanExposure(WfiExposure, AsdfExposure):
             return self._positive("roman.meta.photometry.conversion_megajanskys")
         return 1.0
 
-    def _rate(self, name: str, window: Window) -> Float64:
-        rate = self.image(name, window).astype(np.float64)
+    def _as_rate(self, stored: Stored) -> Float64:
+        rate = stored.astype(np.float64)
         return rate if self._stored_per_rate == 1 else rate / self._stored_per_rate
+
+    @cached_property
+    def _rejected_bits(self) -> int:
+        return rejected_bits(self.options.rejected_flags)
+
+    def _has_plane(self, dotted: str) -> bool:
+        return getattr(self.node(dotted, required=False), "shape", None) == self.shape
 
     def _stated_sky(self) -> float | None:
         """Return None where the pipeline only matched the exposures to each other, which leaves the sky itself in."""
@@ -146,15 +182,16 @@ class RomanExposure(WfiExposure, AsdfExposure):
 
     @cached_property
     def sky_level(self) -> float:
-        """In DN/s. It does not depend on the window, so that every block subtracts the same."""
-        rule, window = self.config.background, self.surroundings
+        """The sky in DN/s. It does not depend on the window, so that every block subtracts the same."""
+        rule = self.options.background
+        window = self.surroundings
         if not isinstance(rule, str) or rule == "none":
             return 0.0 if isinstance(rule, str) else rule
         if rule == "meta" and (stated := self._stated_sky()) is not None:
             return stated
-        key = anchored(self.path), *file_stamp(self.path), window, rejected_bits(self.config)
+        key = self.path.absolute(), *file_stamp(self.path), window, self._rejected_bits
         if key not in _sky_levels:
-            is_rejected = self.image("roman.dq", window, _SKY_ROW_STEP) & np.uint32(rejected_bits(self.config)) != 0
+            is_rejected = self.image("roman.dq", window, _SKY_ROW_STEP) & np.uint32(self._rejected_bits) != 0
             sample = self.image("roman.data", window, _SKY_ROW_STEP)[~is_rejected]
             _sky_levels[key] = clipped_median(sample, self._stored_per_rate)
         return _sky_levels[key]
@@ -165,9 +202,9 @@ class RomanExposure(WfiExposure, AsdfExposure):
 
     def _flux_per_rate(self, window: Window) -> Float64 | float:
         """A flat-fielded rate measures surface brightness, and IMCOM wants the flux in each pixel."""
-        if self.config.flux_scale == "none":
+        if self.options.flux_scale == "none":
             return 1.0
-        nominal = self.config.flux_scale == "nominal"
+        nominal = self.options.flux_scale == "nominal"
         area = (
             self._positive("roman.meta.photometry.pixel_area")
             if nominal
@@ -175,32 +212,47 @@ class RomanExposure(WfiExposure, AsdfExposure):
         )
         return self._positive("roman.meta.photometry.conversion_megajanskys") * NANOJANSKY_PER_MEGAJANSKY * area
 
-    def science(self, window: Window) -> Float64:
+    def _is_rejected(self, quality: Stored) -> Mask:
+        return (quality & np.uint32(self._rejected_bits)) != 0
+
+    def _quality(self, window: Window) -> Stored:
+        return self.image("roman.dq", window).astype(np.uint32, copy=False)
+
+    def read(self, window: Window, with_variance: bool = False) -> Cutout:
         self._check_identity()
-        science = self._rate("roman.data", window)
-        science -= self.sky_level
-        science *= self._flux_per_rate(window)
-        return science
+        stored = self.image("roman.data", window)
+        to_flux = self._flux_per_rate(window)
+        image = self._as_rate(stored)
+        with np.errstate(all="ignore"):
+            image -= self.sky_level
+            image *= to_flux
+
+        is_blank = stored == 0
+        variance = None
+        if (with_variance or is_blank.any()) and self._has_plane("roman.err"):
+            error = self.image("roman.err", window)
+            is_blank &= error == 0
+            if with_variance:
+                with np.errstate(all="ignore"):
+                    variance = np.square(self._as_rate(error) * to_flux)
+
+        quality = self._quality(window)
+        is_rejected = self._is_rejected(quality) | ~self.within_wcs(window)
+        is_saturated = (quality & np.uint32(SATURATED)) != 0
+        return Cutout.of(window, image, variance, rejected=is_rejected, saturated=is_saturated, blank=is_blank)
 
     def subtracted_sky(self, window: Window) -> float:
         middle = window.middle_pixel
         return self.sky_level * float(np.mean(self._flux_per_rate(middle)))
 
-    def variance(self, window: Window) -> Float64 | None:
-        if getattr(self.node("roman.err", required=False), "shape", None) != self.bounds.shape:
-            return None
-        error = self._rate("roman.err", window)
-        error *= self._flux_per_rate(window)
-        return np.square(error, out=error)
-
     def read_share(self, window: Window) -> float:
         names = "roman.var_poisson", "roman.err"
-        if any(getattr(self.node(name, required=False), "shape", None) != self.bounds.shape for name in names):
+        if not all(map(self._has_plane, names)):
             return 0.0
         middle = window.middle_pixel.y0
         window &= Window(middle - _SHARE_ROWS // 2, middle + _SHARE_ROWS // 2, window.x0, window.x1)
         photons, error = (self.image(name, window)[::4, ::4].astype(np.float64) for name in names)
-        is_usable = self._usable(window)[::4, ::4] & (error > 0) & np.isfinite(error + photons)
+        is_usable = ~self._is_rejected(self._quality(window)[::4, ::4]) & (error > 0) & np.isfinite(error + photons)
         shares = photons[is_usable] / error[is_usable] ** 2
         return float(np.clip(1 - np.median(shares), 0, 1)) if shares.size else 0.0
 
@@ -217,23 +269,6 @@ class RomanExposure(WfiExposure, AsdfExposure):
         if str(self.node("roman.meta.cal_step.assign_wcs", required=False)).upper() in ("SKIPPED", "FAILED"):
             raise UnusableExposure(f"{self.path}: has no WCS, because the pipeline's step assign_wcs did not run")
         return super().pixel_to_sky(x, y)
-
-    def _flags(self, part: Window, bits: int) -> Mask:
-        return (self.image("roman.dq", part).astype(np.uint32, copy=False) & np.uint32(bits)) != 0
-
-    def _usable(self, part: Window) -> Mask:
-        return ~self._flags(part, rejected_bits(self.config))
-
-    def good_pixels(self, window: Window) -> Mask:
-        return self._usable(window) & self.within_wcs(window)
-
-    def saturated(self, window: Window) -> Mask:
-        return self._flags(window, SATURATED)
-
-    def blank(self, window: Window) -> Mask:
-        is_zero = self.image("roman.data", window) == 0
-        has_errors = getattr(self.node("roman.err", required=False), "shape", None) == self.bounds.shape
-        return is_zero & (self.image("roman.err", window) == 0) if has_errors and is_zero.any() else is_zero
 
     def is_tied_to_sky(self) -> bool:
         return str(self.node("roman.meta.cal_step.tweakreg", required=False)).upper() == "COMPLETE"

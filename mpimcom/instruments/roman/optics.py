@@ -10,15 +10,15 @@ import galsim.roman
 import numpy as np
 
 from mpimcom.arrays import Float32, Float64
-from mpimcom.config.bands import FILTERS
 from mpimcom.errors import ConfigError
-from mpimcom.exposures.caches import read_cached, write_cached
+from mpimcom.instruments.roman.bands import FILTERS
 from mpimcom.instruments.roman.facts import DETECTOR_SIDE, NATIVE_PIXEL_ARCSEC
 from mpimcom.psf.model import fit_planes, fitting_nodes
 
-CACHE_FORMAT = 2
 _SIDE_NATIVE = 32
-DIAMETER_M, _OBSCURATION, _PUPIL_BIN = 2.36, 0.32, 8
+DIAMETER_M = 2.36
+_OBSCURATION = 0.32
+_PUPIL_BIN = 8
 WAVELENGTHS_NM = {
     "R062": 633.990138, "Z087": 871.907202, "Y106": 1059.511643, "J129": 1293.601308, "H158": 1579.106585,
     "F184": 1841.816168, "W146": 1472.435751, "K213": 2125.540899,
@@ -51,7 +51,7 @@ def cache_folder(folder: str) -> Path:
 
 @cache
 def model_planes(band: int, sca: int, oversampling: int) -> Float32:
-    """The PSF at the band's effective wavelength, in the detector's own axes. Only the aberrations are GalSim's."""
+    """Return the PSF at the band's effective wavelength alone, with which simulated scenes are drawn."""
     if (name := FILTERS[band]) not in WAVELENGTHS_NM:
         raise ConfigError(f"FILTER: GalSim has no imaging PSF for {name}")
     wavelength, nodes, pupil = WAVELENGTHS_NM[name], fitting_nodes(_ORDER, DETECTOR_SIDE), aperture(name, sca)
@@ -63,15 +63,3 @@ def model_planes(band: int, sca: int, oversampling: int) -> Float32:
         return psf.drawImage(nx=side, ny=side, scale=scale, method="no_pixel", dtype=float).array
 
     return fit_planes(np.array([[draw(x, y) for x in nodes] for y in nodes])).astype(np.float32)
-
-
-def cached_planes(folder: str, band: int, sca: int, oversampling: int) -> Float32:
-    """Use the cache in `folder`, or in the user's cache folder if that is empty."""
-    home = cache_folder(folder)
-    # The first release's caches from an older GalSim have the pupil the other way up.
-    version = CACHE_FORMAT if galsim.__version_info__ < (2, 8, 5) else 1
-    name = f"roman_psf_{FILTERS[band]}_{sca}_x{oversampling}_galsim{galsim.__version__}_v{version}.npz"
-    if (planes := read_cached(home / name, "planes")) is None:
-        planes = model_planes(band, sca, oversampling)
-        write_cached(home / name, "planes", planes)
-    return planes

@@ -10,12 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from mpimcom.arrays import Float32, Float64
-from mpimcom.config.bands import MISSION_FILTERS
 from mpimcom.errors import InputError, reading
 from mpimcom.exposures.asdf_files import node, open_tree, quietly_reading
 from mpimcom.exposures.fits_images import open_hdu
 from mpimcom.exposures.fits_wcs import positive_card
 from mpimcom.files import file_stamp, names_in
+from mpimcom.instruments.roman.bands import MISSION_NAMES
 from mpimcom.instruments.roman.facts import (
     DETECTOR,
     DIFFUSION_ARCSEC,
@@ -74,11 +74,12 @@ def _contents(folder: Path, name: str, stamp: tuple[int, ...]) -> tuple[dict[tup
     return dict(files), problems
 
 
-def library_file(folder: Path, name: str, sca: int, band: int) -> Path:
+def library_file(folder: Path, name: str, sca: int, band: str) -> Path:
     if not folder.is_dir():
         raise InputError(f"{folder}: no such folder (INPSF)")
     files, problems = _contents(folder, name, tuple(file_stamp(folder)))
-    found, wanted = files.get((sca, MISSION_FILTERS[band]), []), f"WFI{sca:02d} in {MISSION_FILTERS[band]}"
+    found = files.get((sca, MISSION_NAMES[band]), [])
+    wanted = f"WFI{sca:02d} in {MISSION_NAMES[band]}"
     if len(found) > 1:
         raise InputError(f"{found[0]} and {found[1].name} are both the {name} of {wanted}; keep one (INPSF)")
     if not found:

@@ -1,10 +1,10 @@
 """The mission's data-quality flags."""
 
 import re
+from collections.abc import Iterable
 
-from mpimcom.config.model import Config
-from mpimcom.config.values import suggestion
 from mpimcom.errors import ConfigError
+from mpimcom.spelling import suggestion
 
 DQ_BITS = {
     "DO_NOT_USE": 0, "SATURATED": 1, "JUMP_DET": 2, "DROPOUT": 3, "GW_AFFECTED_DATA": 4, "PERSISTENCE": 5,
@@ -16,9 +16,10 @@ DQ_BITS = {
 SATURATED = 1 << DQ_BITS["SATURATED"]
 
 
-def rejected_bits(config: Config) -> int:
+def rejected_bits(flags: Iterable[int | str]) -> int:
+    """Return the bit mask of DQREJECT's names and numbers."""
     bits = 0
-    for flag in config.rejected_flags:
+    for flag in flags:
         name = str(flag).strip().upper()
         if name in DQ_BITS:
             bits |= 1 << DQ_BITS[name]

@@ -1,0 +1,12 @@
+"""Keeping the passwords and tokens of web addresses out of whatever is shown or stored."""
+
+import re
+
+# pathlib makes one slash of two, so an address that has been through it has only one.
+_USER = re.compile(r"(?i)\b((?:https?|s3|ftps?):/+)[^/\s?#]*@")
+_QUERY = re.compile(r"(?i)\b((?:https?|s3|ftps?):/[^\s?#]*)[?#][^\s'\"]*[^\s'\":;,]")
+
+
+def without_secrets(text: str) -> str:
+    """Return the text with the user, the password and the query taken out of each address in it."""
+    return _QUERY.sub(r"\1", _USER.sub(r"\1", text))

@@ -1,0 +1,1 @@
+"""The functions behind `import mpimcom`, and what they need to serve a caller in Python."""

@@ -1,0 +1,28 @@
+"""What a mosaic's calibration changes in one exposure."""
+
+from dataclasses import dataclass
+
+from mpimcom.arrays import Float32, Float64
+
+
+@dataclass(frozen=True)
+class Correction:
+    """The changes to an exposure's fluxes, WCS and PSF, and the noise that was found in it. The default has none."""
+
+    time_scale: float = 1.0  # that brings its counts to the mosaic's usual exposure time
+    flux_scale: float = 1.0  # by which it is then too bright
+    noise: float = 0.0  # of its background, once it is scaled; 0 if that is unknown, or it has none
+    variance_scale: float = 0.0  # for the file's own variances; 0 if it has none that can be used
+    weight: float = 1.0  # inverse variance, over the typical exposure's
+    rotation: tuple[float, float, float] = (0.0, 0.0, 0.0)  # the small one of the sky that puts it in place, radians
+    magnification: float = 0.0  # the share by which its WCS's scale is raised, about its middle
+    blur: float = 0.0  # native pixels², by which its stars are wider than the model of the PSF
+    background: Float64 | None = None  # the terms of a smooth surface
+    rows: Float32 | None = None  # (row,); or (row, channel), with a last line of what even columns have above odd ones
+    left_out: str = ""  # why it is not to be used
+    error: str = ""  # why it could not be measured
+
+    @property
+    def scale(self) -> float:
+        """The factor from the exposure's own fluxes to the mosaic's."""
+        return self.time_scale / self.flux_scale

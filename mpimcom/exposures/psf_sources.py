@@ -1,0 +1,156 @@
+"""Where each exposure's PSF comes from. Each of INPSF's formats is a class; an instrument may add its own."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from mpimcom.arrays import Float64, Reals
+from mpimcom.errors import InputError, reading
+from mpimcom.exposures.exposure import Exposure
+from mpimcom.exposures.fits_images import locate
+from mpimcom.exposures.psf_files import PsfImage
+from mpimcom.psf.colour import Colour
+from mpimcom.psf.model import PsfModel, blurred, fit_planes, fitting_nodes
+
+_PIFF_ORDER = 3
+_PIFF_SIDE_NATIVE = 32
+
+
+class DetectorEffects(NamedTuple):
+    """What a built-in model adds to the optics. The lengths are σ along an axis."""
+
+    has_capacitance: bool = False
+    diffusion_arcsec: float = 0.0
+    jitter_arcsec: float = 0.0
+
+
+@dataclass(frozen=True)
+class PsfSource(ABC):
+    """The PSFs of a mosaic's exposures."""
+
+    name: str  # of the format
+    path: str  # of a file or a folder, if the format needs one
+    oversampling: int
+    effects: DetectorEffects = DetectorEffects()
+
+    is_built_in: ClassVar[bool] = False  # it needs no files, and takes the `effects`
+    is_model: ClassVar[bool] = False  # it is not measured on the exposure, whose stars may so show a further blur
+    is_noisy: ClassVar[bool] = False  # it may be made from images of stars
+    needs: ClassVar[str] = ""  # the package that it is read with, which the extra of that name installs
+
+    def files(self, exposure: Exposure) -> list[Path]:
+        """Return the files behind an exposure's PSF."""
+        return []
+
+    @abstractmethod
+    def load(self, exposure: Exposure) -> PsfModel:
+        """Return an exposure's PSF, with the pixel response and with the blur of its correction."""
+
+    @property
+    def lacks_package(self) -> bool:
+        return bool(self.needs) and not find_spec(self.needs)
+
+    def further_blur(self, exposure: Exposure, held_jitter: Float64 | None) -> Float64:
+        """Return in pixels² the calibration's blur, plus the exposure's own jitter less one that the PSF holds."""
+        blur = exposure.correction.blur * np.eye(2)
+        if held_jitter is not None and (own_jitter := exposure.jitter()) is not None:
+            blur += (own_jitter - held_jitter) / exposure.pixel_arcsec**2
+        return blur
+
+    def model(
+        self,
+        planes: Reals,
+        exposure: Exposure,
+        source: object,
+        held_jitter: Float64 | None = None,
+        colour: Colour | None = None,
+    ) -> PsfModel:
+        """Check and blur Legendre planes that have the pixel response. Messages say that they are from `source`."""
+        whose = f"{source}: the PSF of detector {exposure.sca}"
+        if not np.isfinite(planes).all():
+            raise InputError(f"{whose} has values that are not finite")
+        if not 0.3 < (total := planes[0].sum()) < 3:
+            raise InputError(f"{whose} sums to {total:.3g} as {self.name}, not to about 1")
+        if (blur := self.further_blur(exposure, held_jitter)).any():
+            planes = blurred(planes, self.oversampling, blur).astype(np.float32)
+        return PsfModel(planes, self.oversampling, exposure.bounds, colour=colour)
+
+
+def file_stem(exposure: Exposure) -> str:
+    """Return the name of an exposure's file up to its first dot."""
+    return exposure.path.name.split(".")[0]
+
+
+class OneFile(PsfSource):
+    """One FITS image, or one STDPSF library, for all the exposures."""
+
+    is_noisy = True
+
+    def files(self, exposure: Exposure) -> list[Path]:
+        return [locate(Path(self.path))]
+
+    def load(self, exposure: Exposure) -> PsfModel:
+        (path,) = self.files(exposure)
+        return self.model(PsfImage.read(path).planes(exposure, self.oversampling), exposure, path)
+
+
+class FileForEach(OneFile):
+    """A folder with such a file for each exposure."""
+
+    def files(self, exposure: Exposure) -> list[Path]:
+        return [locate(Path(self.path) / f"{file_stem(exposure)}_psf.fits")]
+
+
+@dataclass(frozen=True)
+class GivenImages(PsfSource):
+    """Images that a caller holds in memory: one for all the exposures, or one for each by its path."""
+
+    shared: PsfImage | None = field(default=None, compare=False)
+    by_path: Mapping[Any, PsfImage] = field(default_factory=dict, compare=False)
+
+    is_noisy = True
+
+    def load(self, exposure: Exposure) -> PsfModel:
+        image = self.shared or self.by_path[exposure.path]
+        return self.model(image.planes(exposure, self.oversampling), exposure, image.source)
+
+
+class Piff(PsfSource):
+    """A folder with Piff's model of each exposure. These hold the pixel response, and count pixels from 1."""
+
+    needs = "piff"
+
+    def files(self, exposure: Exposure) -> list[Path]:
+        return [Path(self.path) / f"{file_stem(exposure)}.piff"]
+
+    def load(self, exposure: Exposure) -> PsfModel:
+        import galsim
+        import piff
+
+        (path,) = self.files(exposure)
+        side = _PIFF_SIDE_NATIVE * self.oversampling
+
+        def draw(x: float, y: float) -> Float64:
+            profile, method = psf.get_profile(x=x + 1, y=y + 1, chipnum=chip)
+            in_pixels = psf.wcs[chip].local(galsim.PositionD(x + 1, y + 1)).toImage(profile)
+            if method != "no_pixel":
+                in_pixels = galsim.Convolve(in_pixels, galsim.Pixel(1.0))
+            image = in_pixels.drawImage(nx=side, ny=side, scale=1 / self.oversampling, method="no_pixel", dtype=float)
+            return image.array
+
+        with reading(path):
+            path.stat()
+            psf = piff.read(str(path))
+            chips = list(psf.wcs)
+            first_chip = 0 if 0 in chips else 1  # Piff counts from 0 unless it is told otherwise
+            chip = chips[0] if len(chips) == 1 else first_chip + exposure.sca - 1
+            if chip not in chips:
+                raise InputError(f"{path}: has no chip {chip} for detector {exposure.sca}, only {chips}")
+            rows, columns = (fitting_nodes(_PIFF_ORDER, size) for size in exposure.shape)
+            planes = fit_planes(np.array([[draw(x, y) for x in columns] for y in rows]))
+        return self.model(planes, exposure, path)

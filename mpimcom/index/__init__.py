@@ -1,1 +1,0 @@
-"""Which exposures lie where on the sky."""
