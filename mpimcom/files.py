@@ -95,9 +95,11 @@ def file_stamp(path: Location) -> list[int]:
     return [status.st_size, status.st_mtime_ns]
 
 
-def open_input(path: Location) -> BinaryIO:
+def open_input(path: Location, buffering: int = -1) -> BinaryIO:
     """Open a file, or an https:// or s3:// address, for reading."""
-    return cast(BinaryIO, RemoteStream(path)) if isinstance(path, Remote) else open(path, "rb")  # noqa: SIM115
+    if isinstance(path, Remote):
+        return cast(BinaryIO, RemoteStream(path))
+    return cast(BinaryIO, open(path, "rb", buffering))  # noqa: SIM115
 
 
 def is_input_file(path: Location) -> bool:

@@ -18,7 +18,11 @@ import pytest
 from astropy.io import fits
 
 import mpimcom
+from mpimcom.config.validation import make_input_config
+from mpimcom.exposures.inputs import Inputs
 from mpimcom.geometry.sphere import unit_vectors
+from mpimcom.planning.proposal import Wishes, propose
+from mpimcom.planning.recipes import psf_source, read_options
 from mpimcom.simulation.scene import Scene
 from mpimcom.simulation.writers import write_scene
 
@@ -102,6 +106,24 @@ class Runs:
 
     def exposure_files(self):
         return sorted((self.inputs / "simple").iterdir())
+
+
+def exposures_of(config):
+    """Those of a config, ready to read, in the order of their files."""
+    return [each.opened(read_options(config)) for each in config.exposure_format.find(config.source, config.band)]
+
+
+def load_psf(source, exposure):
+    """Return an exposure's PSF from what INPSF would name."""
+    name = "anlsim" if exposure.instrument.focal_plane else "fits"
+    config = make_input_config({"INDATA": [".", name], "FILTER": exposure.band, "INPSF": source})
+    return psf_source(config, config.psf_source).load(exposure)
+
+
+def proposed(source, **given):
+    """Return the config that `init` would write."""
+    (proposal,) = propose(Inputs(source), Wishes(given))
+    return mpimcom.load_config(proposal.settings | given)
 
 
 def command_line(*arguments, ranks=1, launcher=MPIEXEC):

@@ -16,9 +16,10 @@ from timing import ROOT, timed
 
 from mpimcom import load_config
 from mpimcom.instruments.roman.presets import PRESETS
-from mpimcom.products.record import ExposureRecord
+from mpimcom.planning.recipes import recipe_of
 from mpimcom.products.assembly import Patch, assemble
 from mpimcom.products.paths import Outputs
+from mpimcom.products.record import ExposureRecord
 from mpimcom.products.writer import block_hdus, write_fits
 
 COMMANDS = ("collect", "report", "cutout")
@@ -32,13 +33,15 @@ def write_mosaic(folder, side):
     )
     for number in range(side * side):
         geometry = config.geometry(number)
-        patch = Patch.empty(config, geometry, geometry.computed, 1)
+        patch = Patch.empty(recipe_of(config), geometry, geometry.computed, 1)
         patch.images[:] = rng.uniform(0.9, 1, patch.images.shape) * geometry.summed_fade(geometry.computed)
         patch.weights[:] = 1
         exposure = {"obsid": 0, "sca": 1, "ra": 0.0, "dec": 0.0, "pa": 0.0}
         write_fits(
             Outputs(config).block(number),
-            block_hdus(config, geometry, assemble(config, geometry, 1, [patch]), [ExposureRecord(**exposure)]),
+            block_hdus(
+                config, geometry, assemble(recipe_of(config), geometry, 1, [patch]), [ExposureRecord(**exposure)]
+            ),
         )
 
 

@@ -10,8 +10,7 @@ from typing import Any, NamedTuple
 
 from timing import mpimcom_command, timed
 
-from mpimcom.instruments.roman.bands import filter_code
-from mpimcom.instruments.roman.presets import PRODUCTION_LAYERS, sky_kappa
+from mpimcom.instruments.roman.presets import PRODUCTION_LAYERS, usual_target
 from mpimcom.products.diagnostics import Diagnostics
 
 PLAIN = ("CLEAN=[]", "OUTMAPS=USTN")
@@ -31,7 +30,7 @@ FIELD_RUNS = {
     "typical-science": FieldRun("typical", SCIENCE),
     "typical-layers": FieldRun("typical", (*PLAIN, f"EXTRAINPUT={json.dumps(PRODUCTION_LAYERS)}")),
     "typical-cleaned": FieldRun("typical", ("EXTRAINPUT=[]", "OUTMAPS=EQ"), "all"),
-    "typical-default": FieldRun("typical", (*PLAIN, f"KAPPAC={sky_kappa(filter_code('H158'))}")),
+    "typical-default": FieldRun("typical", (*PLAIN, f"KAPPAC={usual_target('H158').sky_kappa}")),
     "thin": FieldRun("thin", PLAIN),
     "blue": FieldRun("blue", PLAIN),
     "edge": FieldRun("edge", PLAIN),

@@ -26,13 +26,15 @@ single_threaded_blas()
 
 import numpy as np  # noqa: E402
 
-from mpimcom import Exposure, load_config  # noqa: E402
-from mpimcom.instruments.roman.presets import PRESETS  # noqa: E402
-from mpimcom.exposures.exposure import numbered_files  # noqa: E402
+from mpimcom import load_config  # noqa: E402
 from mpimcom.geometry.sphere import Projection, sky_angles  # noqa: E402
 from mpimcom.instruments.formats import FORMATS  # noqa: E402
+from mpimcom.instruments.roman.exposure import SimulatedExposure  # noqa: E402
+from mpimcom.instruments.roman.presets import PRESETS  # noqa: E402
+from mpimcom.parallel.stopping import Stopper  # noqa: E402
 from mpimcom.parallel.team import Team  # noqa: E402
-from mpimcom.planning.survey import survey  # noqa: E402
+from mpimcom.planning.recipes import recipe_of  # noqa: E402
+from mpimcom.planning.survey import find_footprints, survey  # noqa: E402
 from mpimcom.products.paths import Outputs  # noqa: E402
 from mpimcom.run.claiming import Claimer  # noqa: E402
 from mpimcom.run.job import deal_blocks  # noqa: E402
@@ -44,19 +46,18 @@ FILE_EVENTS = {"open", "os.listdir", "os.scandir", "os.mkdir", "os.rename", "os.
 GOLDEN = (0.7548776662, 0.5698402910, 0.6180339887)  # steps that scatter x, y and roll evenly
 
 
-class Scattered(Exposure):
-    @classmethod
-    def find(cls, config):
-        files = numbered_files(Path(config.exposures[0]), "a_name_as_long_as_the_missions_own", r"\.asdf")
-        return [cls(config, obsid, sca, path) for (obsid, sca), path in files.items()]
+class Scattered(SimulatedExposure):
+    prefix = "a_name_as_long_as_the_missions_own"
+    ending = r"\.asdf"
+    field_pixels = 0.0  # the side over which the exposures are scattered
+    plane = Projection(*PRESETS["production-H158"]["CTR"], 0.11)
 
     def pixel_to_sky(self, x, y):
         u, v, roll = (self.obsid * step % 1 - 0.5 for step in GOLDEN)
-        side, cos, sin = self.config.blocks_per_side * BLOCK_ARCSEC / 0.11, math.cos(7 * roll), math.sin(7 * roll)
-        plane = Projection(*self.config.centre, 0.11)
-        return sky_angles(plane.to_sky(u * side + x * cos - y * sin, v * side + x * sin + y * cos))
+        side, cos, sin = self.field_pixels, math.cos(7 * roll), math.sin(7 * roll)
+        return sky_angles(self.plane.to_sky(u * side + x * cos - y * sin, v * side + x * sin + y * cos))
 
-    def science(self, window):
+    def read(self, window, with_variance=False):
         raise NotImplementedError
 
 
@@ -92,14 +93,15 @@ def claim_all(config, layout):
 
 def measure(side, exposures, ranks):
     FORMATS["scattered"] = Scattered
+    Scattered.field_pixels = side * BLOCK_ARCSEC / 0.11
     with tempfile.TemporaryDirectory(dir="/dev/shm" if os.path.isdir("/dev/shm") else None) as folder:
         for obsid in range(exposures):
-            Path(folder, f"a_name_as_long_as_the_missions_own_{obsid}_1.asdf").touch()
+            Path(folder, f"a_name_as_long_as_the_missions_own_H158_{obsid}_1.asdf").touch()
         changes = {"INDATA": [folder, "scattered"], "OBSFILE": "", "OUT": f"{folder}/out/coadd", "EXTRAINPUT": []}
         config = load_config(PRESETS["production-H158"], BLOCK=side, **changes)
         Outputs(config).prepare()
         calls, memory, start = count_file_calls(), peak_memory_bytes(), time.perf_counter()
-        plan = survey(config, range(side**2), Team())
+        plan = survey(recipe_of(config), find_footprints(config, Team(), Stopper()), range(side**2), Team())
         layout = deal_blocks(plan, range(len(plan)), [f"node{rank // NODE_RANKS}" for rank in range(ranks)])
         planned, planning_calls = time.perf_counter(), calls[0]
         assert claim_all(config, layout) == side**2

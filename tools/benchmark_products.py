@@ -21,10 +21,10 @@ from timing import ROOT, timed
 
 from mpimcom import load_config, open_block
 from mpimcom.instruments.roman.presets import PRESETS
-from mpimcom.products.record import ExposureRecord
 from mpimcom.products.assembly import Coadd
 from mpimcom.products.compressed.compression import production_codes
 from mpimcom.products.paths import Outputs
+from mpimcom.products.record import ExposureRecord
 from mpimcom.products.writer import block_hdus, write_fits
 
 BLOCK, SHEAR, GROW = "coadd_01_01.fits", (0.02, -0.01), 1.06

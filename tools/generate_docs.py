@@ -14,8 +14,8 @@ from doc_tables import filled
 
 import mpimcom
 from mpimcom.config.parsing import format_settings
-from mpimcom.instruments.roman.presets import PRESETS
 from mpimcom.config.reference import foreign_key_table, json_schema, key_table
+from mpimcom.instruments.roman.presets import PRESETS
 
 ROOT = Path(__file__).resolve().parents[1]
 
@@ -24,18 +24,22 @@ MEMBERS = {
     "Mosaic": "image psf_at read window_at extent",
     "Block": "layer map wcs no_data noise_correlation aperture_factor exposures inputs weights verify",
     "Config": "to_dict native_arcsec flux_unit maps",
+    "Cutout": "of",
+    "Exposure": "find wcs read timing",
     "Analysis": "lensing statistics correlations",
     "Sheared": "wcs",
 }
+VALUES = {"ROMAN": "The `Instrument` of Roman's Wide Field Instrument, for a format of your own."}
 
 
 def described(name: str, thing: object, level: str) -> str:
     call = ""
-    if inspect.isfunction(thing) or name == "Mosaic":
+    if inspect.isroutine(thing) and callable(thing) or name == "Mosaic":
         signature = inspect.signature(thing)
         bare = [each.replace(annotation=each.empty) for each in signature.parameters.values() if each.name != "self"]
         call = str(inspect.Signature(bare))
     text = inspect.cleandoc(getattr(getattr(thing, "func", thing), "__doc__", None) or "")
+    text = VALUES.get(name, text)
     return f"{level} `{name}{call}`\n\n{text}\n".rstrip() + "\n"
 
 

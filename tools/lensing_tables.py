@@ -3,8 +3,7 @@
 from doc_tables import table
 
 from mpimcom.analysis.lensing import MULTIPLICATIVE_LIMIT
-from mpimcom.instruments.roman.bands import filter_code
-from mpimcom.instruments.roman.presets import sky_kappa
+from mpimcom.instruments.roman.presets import usual_target
 from mpimcom.report.pictures import new_figure
 
 FIELDS = {"typical": "H158", "thin": "F184", "blue": "Y106"}
@@ -76,7 +75,7 @@ def trade_figure(results):
         errors.loglog(kappas, [max(run[name][0] for name in STAR_ERRORS) for run in runs], "o-", label=band)
         noises.semilogx(kappas, [100 * (run["noise"] / runs[0]["noise"] - 1) for run in runs], "o-")
         for place in (errors, noises):
-            place.axvline(sky_kappa(filter_code(band)), color=colour, ls=":")
+            place.axvline(usual_target(band).sky_kappa, color=colour, ls=":")
     errors.set(xlabel="κ/C", ylabel="stars' worst rms of g₁, g₂ and size")
     noises.set(xlabel="κ/C", ylabel="more noise than at the production's κ [%]")
     errors.legend(title="dotted: the default")

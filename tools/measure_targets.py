@@ -18,7 +18,7 @@ from timing import ROOT
 
 import mpimcom
 from mpimcom.instruments.roman.bands import filter_code
-from mpimcom.instruments.roman.presets import PRESETS, recommended_target
+from mpimcom.instruments.roman.presets import PRESETS, usual_target
 from mpimcom.simulation.scene import Scene
 from mpimcom.simulation.writers import write_scene
 
@@ -29,7 +29,7 @@ SKY = {"LAKERNEL": "Sky", "OUTSIZE": [4, 32, 0.0390625], "EXTRAINPUT": [], "OUTM
 
 def measure(band: str, folder: Path) -> tuple[object, ...]:
     rng, scene = np.random.default_rng(0), Scene(filter_code(band), stars=0, galaxies=0, noise=0.0, size_arcsec=2.0)
-    frames, usual = list(scene.frames()), recommended_target(filter_code(band))
+    frames, usual = list(scene.frames()), usual_target(band)
     for frame in frames:
         frame.header["CRPIX1"] += rng.random()
         frame.header["CRPIX2"] += rng.random()
@@ -42,7 +42,7 @@ def measure(band: str, folder: Path) -> tuple[object, ...]:
         )
         return -10 * np.log10(np.median(block.map("U"))), np.sqrt(np.mean(block.map("S")))
 
-    sigma, kappa = usual["EXTRASMOOTH"], usual["KAPPAC"][0]
+    sigma, kappa = usual.sigma, usual.stamp_kappa
     if f"production-{band}" not in PRESETS:
         sigma = next((float(each) for each in SIGMAS if maps(each, kappa)[0] >= 60), SIGMAS[-1])
     noise = maps(sigma, kappa)[1]

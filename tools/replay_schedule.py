@@ -20,21 +20,21 @@ import numpy as np
 from doc_tables import replace_tables, table
 
 from mpimcom import load_config
-from mpimcom.planning import costs
-from mpimcom.recipe.areas import input_area
 from mpimcom.coadding.stamps.tasks import StampTasks
-from mpimcom.instruments.roman.presets import PRESETS
-from mpimcom.instruments.roman.pointings import read_pointings
-from mpimcom.geometry.sphere import separation_deg, unit_vectors
 from mpimcom.exposures.coverage import Coverage
-from mpimcom.exposures.footprints import BOW_ARCSEC, Footprints, nominal_corners
+from mpimcom.instruments.roman.presets import PRESETS
 from mpimcom.kernels.pixels import BlockPixels, ExposurePixels
 from mpimcom.parallel.driver import FIRST_ROUND_CHECKPOINTS, next_budget
 from mpimcom.parallel.rounds import Planner, task_to_steal
 from mpimcom.parallel.teams import stolen_blocks
+from mpimcom.planning import costs
+from mpimcom.planning.forecast import forecast_footprints
 from mpimcom.planning.plans import MosaicPlan
-from mpimcom.planning.survey import estimate_blocks, input_region
+from mpimcom.planning.recipes import recipe_of
+from mpimcom.planning.survey import estimate_blocks
 from mpimcom.products.diagnostics import Diagnostics
+from mpimcom.recipe.areas import input_region
+from mpimcom.recipe.kernels import stamp_area, submatrix_seconds
 from mpimcom.run.job import RunOptions, deal_blocks
 
 CENTRE = (10.9, -46.3)  # in the wide survey, clear of the deep field
@@ -45,15 +45,6 @@ READ_SECONDS, WRITE_SECONDS = 30.0, 10.0  # for an exposure's 15 layers, and for
 START_SECONDS = 30.0  # to launch, import and plan
 PROBE_SECONDS, CLAIM_SECONDS = 0.02, 0.2  # a look at a block, and the whole life of a lease: 5 ms for each file call
 SPECTRUM_SIZE = 2 * 121 * 61
-
-
-def survey_footprints(pointings, band):
-    rows = read_pointings(pointings)
-    near = (rows.filter == band) & (separation_deg(unit_vectors(rows.ra, rows.dec), unit_vectors(*CENTRE)) < 1.4)
-    obsids, scas = np.repeat(np.flatnonzero(near), 18), np.tile(np.arange(1, 19), near.sum())
-    aims = np.stack([rows.ra, rows.dec, rows.pa], axis=1)[obsids]
-    corners = np.array([nominal_corners(sca, *aim) for sca, aim in zip(scas, aims)])
-    return Footprints(obsids, scas, [""] * len(scas), aims, corners, np.full(len(scas), BOW_ARCSEC))
 
 
 class TeamReplay:
@@ -109,36 +100,39 @@ class TeamReplay:
 
 class Replay:
     def __init__(self, diagnostics, pointings):
-        self.config = config = load_config(PRESETS["production-H158"], CTR=CENTRE)
-        footprints, first = survey_footprints(pointings, config.filter), config.geometry(0)
+        config = load_config(PRESETS["production-H158"], CTR=CENTRE, OBSFILE=pointings)
+        self.recipe = recipe = recipe_of(config)
+        footprints, first = forecast_footprints(config, 0.9), config.geometry(0)
         self.numbers = range(config.blocks_per_side**2)
-        self.plan = MosaicPlan(config, footprints, estimate_blocks(config, footprints, self.numbers))
+        self.plan = MosaicPlan(recipe, footprints, estimate_blocks(recipe, footprints, self.numbers))
         self.coverage = Coverage(footprints, first.projection)
         # The scheduler sees a sample of a block's coverage, and the replay sees every stamp.
-        self.true_costs = np.array([costs.block_seconds(config, first, self.depths(number)) for number in self.numbers])
+        self.true_costs = np.array([costs.block_seconds(recipe, first, self.depths(number)) for number in self.numbers])
         groups = np.array_split(np.argsort(self.true_costs), REPLAYED_BLOCKS)
         self.stand_ins = {int(number): int(group[len(group) // 2]) for group in groups for number in group}
         stamps = Diagnostics.read(diagnostics).stamps
         phases = ("b", "assemble", "factor", "solve", "refine", "basis", "other")
-        ratios = sum(stamps[f"seconds_{phase}"] for phase in phases) / costs.stamp_seconds(
-            config, first, stamps["input_pixels"]
+        ratios = sum(stamps[f"seconds_{phase}"] for phase in phases) / recipe.kernel.stamp_seconds(
+            first, stamps["input_pixels"], recipe.demand
         )
         self.task_ratios = ratios.reshape(-1, 4).mean(1)
         building = sum(stamps[f"seconds_{phase}"].mean() for phase in ("psf", "overlaps", "interpolate"))
-        per_stamp = stamps["input_pixels"].mean() / costs.neighbour_shares(config, first).sum()
-        self.item_ratio = building / costs.bundle_seconds(18 * per_stamp**2, 1.5 * stamps["exposures"].mean() ** 2)
+        per_stamp = stamps["input_pixels"].mean() / recipe.kernel.neighbour_shares(first).sum()
+        self.item_ratio = building / submatrix_seconds(18 * per_stamp**2, 1.5 * stamps["exposures"].mean() ** 2)
         self.block, self.work = cache(self._block), cache(self._work)
 
     def depths(self, number):
-        geometry = self.config.geometry(number)
-        return self.coverage.survey(input_region(self.config, geometry), input_area(self.config, geometry).shape[0])[1]
+        geometry = self.recipe.geometry(number)
+        return self.coverage.survey(
+            input_region(self.recipe, geometry), self.recipe.kernel.input_area(geometry).shape[0]
+        )[1]
 
     def _work(self, number):
-        geometry, depths = self.config.geometry(number), self.depths(number)
-        each, nothing = round(costs.stamp_area(geometry)), np.empty((2, 0))
+        geometry, depths = self.recipe.geometry(number), self.depths(number)
+        each, nothing = round(stamp_area(geometry)), np.empty((2, 0))
         exposures = [ExposurePixels(nothing, nothing, (depths > level) * each) for level in range(depths.max())]
         return StampTasks(
-            self.config, geometry, BlockPixels(exposures, input_area(self.config, geometry), 1), SPECTRUM_SIZE
+            self.recipe, geometry, BlockPixels(exposures, self.recipe.kernel.input_area(geometry), 1), SPECTRUM_SIZE
         )
 
     def _block(self, number, ranks):

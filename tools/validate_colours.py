@@ -20,8 +20,8 @@ from doc_tables import replace_tables, table
 from timing import ROOT
 
 import mpimcom
-from mpimcom.instruments.roman.bands import filter_code
 from mpimcom.geometry.sphere import Projection, sky_angles
+from mpimcom.instruments.roman.bands import filter_code
 from mpimcom.psf.colour import blackbody_photons
 from mpimcom.simulation.scene import Scene
 from mpimcom.simulation.writers import write_scene

@@ -10,7 +10,6 @@ from scipy import fft
 
 from mpimcom.analysis.cuts import Cut
 from mpimcom.arrays import Complexes, Float64, Reals, Rows
-from mpimcom.coadding.targets import target_image
 from mpimcom.geometry.sphere import unit_vectors
 from mpimcom.geometry.window import Window
 from mpimcom.layers.galaxies import Galaxies
@@ -48,7 +47,7 @@ class IdealImage:
 
     def __init__(self, mosaic: Mosaic, window: Window, target: int = 0) -> None:
         self.window, self.pixels = window, np.zeros(window.shape)
-        self._psf = target_image(mosaic.config, target)
+        self._psf = mosaic.config.target_psfs.on_output_pixels(target)
         self._transforms: dict[int, Complexes] = {}
 
     def _transform(self, side: int) -> Complexes:

@@ -16,7 +16,6 @@ from mpimcom.analysis import galaxies, noise, stars, statistics
 from mpimcom.analysis.cuts import block_cut
 from mpimcom.analysis.lensing import Lensing, assess
 from mpimcom.arrays import Float32, Float64, Integers, Numbers, Reals, Rows
-from mpimcom.coadding.targets import target_image
 from mpimcom.config.model import Config
 from mpimcom.errors import ConfigError, InputError
 from mpimcom.geometry.block import wanted_blocks
@@ -178,7 +177,8 @@ def _star_layers(block: Block, asked: Sequence[str] | None) -> dict[str, int]:
 def _catalogue(mosaic: Mosaic, layer: str, rows: Rows, target: int) -> Any:
     table = Table(rows, units=stars.UNITS)
     pixel, (family, _, options) = mosaic.first.pixel_arcsec, split_name(layer)
-    ideal = stars.measure(target_image(mosaic.config, target, 2 * stars.RADIUS + 1), stars.RADIUS, stars.RADIUS, pixel)
+    psf = mosaic.config.target_psfs.on_output_pixels(target, 2 * stars.RADIUS + 1)
+    ideal = stars.measure(psf, stars.RADIUS, stars.RADIUS, pixel)
     statistics.add_errors(table, ideal, float(options[0]) if family == "nstar" else 1.0, pixel)
     return table
 

@@ -59,7 +59,7 @@ def compress(
     """Write a block, or all of a mosaic, in PyIMCOM's compressed form. The originals stay."""
     from mpimcom.mosaic.finding import holds_blocks
 
-    if holds_blocks(source) and not source.is_dir() and blocks is None:
+    if holds_blocks(source) and not (isinstance(source, Path) and source.is_dir()) and blocks is None:
         results = common.world().by_leader(lambda: _one_block(source, output))
     else:
         results = _many_blocks(source, output, blocks, assignments)

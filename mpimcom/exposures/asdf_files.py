@@ -32,6 +32,11 @@ def save_tree(path: Path, tree: dict[str, Any]) -> None:
         asdf.AsdfFile(tree).write_to(stream, all_array_compression="lz4")
 
 
+def open_unbuffered(path: Location) -> BinaryIO:
+    """asdf reads past a file's buffer, which would then mislead any other reader of the same stream."""
+    return open_input(path, buffering=0)
+
+
 @contextmanager
 def open_stream_and_tree(path: Location) -> Iterator[tuple[BinaryIO, Any]]:
     """Yield the open file, and its tree, whose parts are read as they are used."""
@@ -39,7 +44,7 @@ def open_stream_and_tree(path: Location) -> Iterator[tuple[BinaryIO, Any]]:
 
     with quietly_reading(path):
         _ = asdf.get_config().extensions  # loaded in the context below, they would be loaded again for each file
-        stream = open_input(path)
+        stream = open_unbuffered(path)
     with stream:
         with quietly_reading(path), asdf.config_context() as settings:
             settings.validate_on_read = False

@@ -8,13 +8,11 @@ from contextlib import suppress
 from functools import lru_cache
 from pathlib import Path
 
-from astropy.io import fits
-
 from mpimcom.config.model import Config
 from mpimcom.config.parsing import read_settings
-from mpimcom.errors import ConfigError, MpimcomError
+from mpimcom.errors import ConfigError, MpimcomError, reading
 from mpimcom.exposures.associations import read_association
-from mpimcom.exposures.fits_images import locate
+from mpimcom.exposures.fits_images import locate, open_fits
 from mpimcom.files import file_stamp
 from mpimcom.products.locations import BLOCK_ENDING
 from mpimcom.products.paths import Outputs, stellar_psf_path
@@ -70,12 +68,7 @@ def _role_by_name(path: Path, config: Config) -> str:
 
 def _fits_role(path: Path, is_among_inputs: bool) -> str:
     """Any image that mpimcom did not write may be an exposure, of this run or of another."""
-    with (
-        suppress(Exception),
-        warnings.catch_warnings(action="ignore"),
-        open(path, "rb") as file,
-        fits.open(file) as hdus,
-    ):
+    with suppress(MpimcomError), open_fits(path) as hdus, reading(path), warnings.catch_warnings(action="ignore"):
         cards = hdus[0].header
         if "MPIMPSF" in cards:
             return "a mosaic's PSF"

@@ -12,10 +12,9 @@ from roman_datamodels import datamodels
 import mpimcom
 from mpimcom.exposures.associations import association_text
 from mpimcom.geometry.sphere import Projection
-from mpimcom.instruments.formats import grid_of_cell
 from mpimcom.mosaic.export import _Regridder, export_sheet, sheets
-from mpimcom.planning.proposal import propose_bands
-from tests.support import CENTRE, ROOT, SIGMA, Runs, error, small_scene
+from mpimcom.planning.skycells import skycell_settings
+from tests.support import CENTRE, ROOT, SIGMA, Runs, error, proposed, small_scene
 
 pytestmark = pytest.mark.slow
 SCENE = small_scene(noise=1.0, stars=4, size_arcsec=9.0, seed=3)
@@ -50,7 +49,7 @@ def test_a_skycell_is_coadded_and_exported_on_its_own_mirrored_grid(level2, tmp_
     content = json.loads(association_text("p", members)) | {"skycell_wcs_info": info}
     (association := tmp_path / "p_asn.json").write_text(json.dumps(content))
     given = known(level2) | {"OUT": str(tmp_path / "p")}
-    mosaic = mpimcom.Mosaic(mpimcom.coadd_block(propose_bands(association, given)["H158"] | given).path)
+    mosaic = mpimcom.Mosaic(mpimcom.coadd_block(proposed(association, **given)).path)
     with datamodels.open(export_sheet(mosaic, *sheets(mosaic), tmp_path)) as model:
         model.validate()
         x, y = np.meshgrid(np.arange(180), np.arange(180))
@@ -66,7 +65,7 @@ def test_a_skycell_is_coadded_and_exported_on_its_own_mirrored_grid(level2, tmp_
 @pytest.mark.parametrize(("depth", "blocks"), [(0, 2), (8, 2), (30, 4), (2000, 8)])
 def test_a_skycells_blocks_narrow_with_its_depth_and_still_cover_it(depth, blocks):
     info = {"name": "c", "pixel_scale": 0.055 / 3600, "nx": 5000, "ny": 5000, "x0_projection": 0, "y0_projection": 0}
-    grid = grid_of_cell(info | {"ra_projection_center": 12.5, "dec_projection_center": -45.2}, "c_asn.json", depth)
+    grid = skycell_settings(info | {"ra_projection_center": 12.5, "dec_projection_center": -45.2}, "c_asn.json", depth)
     assert grid["BLOCK"] == blocks and 5000 <= blocks * grid["OUTSIZE"][0] * grid["OUTSIZE"][1] <= 5200
 
 

@@ -10,6 +10,7 @@ from scipy import ndimage
 
 from mpimcom.cleaning.point_sources import PsfFitter
 from mpimcom.geometry.window import Window
+from mpimcom.instruments.roman.chromatic import Chromatic
 from mpimcom.instruments.roman.facts import DETECTOR, with_capacitance
 from mpimcom.instruments.roman.optics import model_planes
 from mpimcom.kernels.sky.modes import Modes
@@ -104,9 +105,14 @@ def test_the_stars_give_the_blur_that_the_built_in_psf_lacks(tmp_path, monkeypat
         return ndimage.gaussian_filter(planes, (0, 0.3 * oversampling, 0.3 * oversampling))
 
     scene = small_scene(psf=diffused, noise=1.0, stars=25, size_arcsec=16.0, has_capacitance=True)
-    monkeypatch.setattr("mpimcom.instruments.roman.optics.cached_planes", lambda folder, *which: lopsided_psf(*which))
+
+    def sharp(folder, *which):
+        planes = lopsided_psf(*which).astype(np.float32)
+        return Chromatic(planes, np.zeros_like(planes[:2]), None)
+
+    monkeypatch.setattr("mpimcom.instruments.roman.chromatic.chromatic_psf", sharp)
     settings = {
-        "INPSF": ["", "galsim", 6],
+        "INPSF": ["", "roman", 6],
         "PSFIPC": True,
         "PSFJITTER": 0.011,
         "OUTMAPS": "",

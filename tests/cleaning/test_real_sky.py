@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 
 import mpimcom
-from mpimcom.run.calibrator import stored_calibration
 from mpimcom.cleaning import square
 from mpimcom.instruments.roman.bands import filter_code
 from mpimcom.instruments.roman.optics import model_planes
 from mpimcom.products.diagnostics import Diagnostics
 from mpimcom.products.maps import Flag
+from mpimcom.run.calibrator import stored_calibration
 from mpimcom.simulation.faults import TRAITS
 from tests.small_frames import CENTRE, GIVEN, Frames, assert_true_stars, grid_of_stars, measured, sky
 from tests.support import Runs, ideal_stars, small_scene

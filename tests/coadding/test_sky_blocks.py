@@ -7,8 +7,8 @@ import pytest
 from astropy.io import fits
 
 import mpimcom
+from mpimcom.api.progress import NotebookProgress
 from mpimcom.planning import costs
-from mpimcom.notebook.speaking import NotebookProgress
 from mpimcom.products.diagnostics import Diagnostics
 from mpimcom.products.maps import Flag
 from tests.support import Runs, error, ideal_stars, small_scene

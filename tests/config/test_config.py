@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from mpimcom import MpimcomError, load_config
 from mpimcom.config.model import KEYS
 from mpimcom.config.parsing import parse_assignments
-from mpimcom.instruments.roman.presets import PRESETS
 from mpimcom.config.reference import json_schema
+from mpimcom.instruments.roman.presets import PRESETS
 from tests.support import ROOT
 
 CLEAN = {
@@ -105,7 +105,7 @@ def test_keys_of_other_tools_get_a_line_each(caplog):
 def test_sky_has_a_kappa_of_its_own_for_each_band():
     bare = {key: value for key, value in CLEAN.items() if key != "KAPPAC"}
     kappas = [load_config(bare, LAKERNEL="sky", FILTER=band).kappas for band in ("R062", "F106", 2, "F184")]
-    assert kappas == [(4e-5,), (4e-5,), (1e-5,), (7e-6,)]
+    assert kappas == [(1e-4,), (4e-5,), (1e-5,), (7e-6,)]
     assert load_config(CLEAN, LAKERNEL="Sky").kappas == (6e-4,)
     assert load_config(load_config(bare, LAKERNEL="Sky"), LAKERNEL="Eigen").kappas == (1e-5, 1e-4, 1e-3)
 

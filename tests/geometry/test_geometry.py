@@ -5,10 +5,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mpimcom import load_config
-from mpimcom.instruments.roman.presets import PRESETS
 from mpimcom.geometry.sphere import Projection, separation_deg, unit_vectors
 from mpimcom.geometry.tiles import TileGrid
 from mpimcom.geometry.window import Window
+from mpimcom.instruments.roman.presets import PRESETS
 
 
 def block(number=0, **changes):

@@ -12,9 +12,8 @@ from astropy.modeling import models
 from mpimcom import Window
 from mpimcom.exposures.astrometry import directions
 from mpimcom.planning.duplicates import noise_pattern
-from mpimcom.instruments.formats import exposure_class
 from tests.inputs.test_asdf_formats import WINDOW, write_mission_file
-from tests.support import Runs, error, image_bytes, small_scene
+from tests.support import Runs, error, exposures_of, image_bytes, small_scene
 
 QUICK = {"LAKERNEL": "Empirical", "OUTMAPS": "", "INPAD": 0.2, "OBSFILE": ""}
 
@@ -97,7 +96,7 @@ def test_level_2_files_in_other_units_frames_and_boxes(runs, tmp_path):
     def exposure(name, change):
         (folder := tmp_path / name).mkdir()
         write_mission_file(folder, frame, change=change)
-        return exposure_class("roman_l2").find(runs.config(INDATA=[str(folder), "roman_l2"], OBSFILE=""))[0]
+        return exposures_of(runs.config(INDATA=[str(folder), "roman_l2"], OBSFILE=""))[0]
 
     def with_errors(model, factor=1.0):
         model.data, model.err = (
@@ -116,13 +115,13 @@ def test_level_2_files_in_other_units_frames_and_boxes(runs, tmp_path):
         wcs.bounding_box = ((-0.5, 299.5), (244.5, 4087.5))
 
     plain, other = exposure("plain", with_errors), exposure("other", converted)
-    assert error(other.science(WINDOW), plain.science(WINDOW)) < 1e-4
-    assert error(other.variance(WINDOW), plain.variance(WINDOW)) < 2e-3
+    assert error(other.read(WINDOW).image, plain.read(WINDOW).image) < 1e-4
+    assert error(other.read(WINDOW, True).variance, plain.read(WINDOW, True).variance) < 2e-3
     assert (
         np.abs(directions(other, WINDOW.columns, WINDOW.rows) - directions(plain, WINDOW.columns, WINDOW.rows)).max()
         < 1e-10
     )
-    assert Window.bounding(*np.nonzero(other.good_pixels(WINDOW))) == Window(5, 20, 0, 10)
+    assert Window.bounding(*np.nonzero(other.read(WINDOW).usable)) == Window(5, 20, 0, 10)
 
 
 def test_a_detectors_fixed_pattern_does_not_make_two_exposures_one():

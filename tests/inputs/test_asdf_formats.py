@@ -8,11 +8,10 @@ from astropy.stats import sigma_clipped_stats
 from roman_datamodels import datamodels, dqflags
 
 from mpimcom import MpimcomError, Window
-from mpimcom.instruments.formats import exposure_class
 from mpimcom.instruments.roman.level2 import clipped_median, stable_obsid
 from mpimcom.instruments.roman.quality_flags import DQ_BITS
 from mpimcom.simulation.writers import level2_name, level2_tree, write_sparse
-from tests.support import Runs, error, small_scene
+from tests.support import Runs, error, exposures_of, small_scene
 
 pytestmark = pytest.mark.slow
 WINDOW = Window(240, 260, 290, 310)
@@ -64,24 +63,22 @@ def test_mission_sky_flags_and_flux_scale(runs, tmp_path, frames):
     path = write_mission_file(tmp_path, frames[0], change=change)
 
     def exposure(**changes):
-        return exposure_class("roman_l2").find(runs.config(INDATA=[str(tmp_path), "roman_l2"], OBSFILE="", **changes))[
-            0
-        ]
+        return exposures_of(runs.config(INDATA=[str(tmp_path), "roman_l2"], OBSFILE="", **changes))[0]
 
-    assert (~exposure().good_pixels(WINDOW)).sum() == 1
-    assert (~exposure(DQREJECT=["saturated", 4]).good_pixels(WINDOW)).sum() == 2
+    assert (~exposure().read(WINDOW).usable).sum() == 1
+    assert (~exposure(DQREJECT=["saturated", 4]).read(WINDOW).usable).sum() == 2
     assert [exposure(BACKGROUND=rule).sky_level for rule in ("median", "meta", "none", 0.1)] == [0.5, 0.25, 0, 0.1]
     expected = frames[0].science[WINDOW.within(frames[0].window)]
-    assert error(exposure(FLUXSCALE="nominal").science(WINDOW), expected) < 1e-3
+    assert error(exposure(FLUXSCALE="nominal").read(WINDOW).image, expected) < 1e-3
     path.rename(path.with_name(path.name.replace("wfi01", "wfi02")))
     with pytest.raises(MpimcomError, match="name says WFI02 but .* WFI01"):
-        exposure().science(WINDOW)
+        exposure().read(WINDOW)
     next(tmp_path.glob("*.asdf")).unlink()
     write_mission_file(
         tmp_path, frames[0], change=lambda model: setattr(model.meta.photometry, "conversion_megajanskys", -999999.0)
     )
     with pytest.raises(MpimcomError, match="conversion_megajanskys.*FLUXSCALE"):
-        exposure().science(WINDOW)
+        exposure().read(WINDOW)
 
 
 @pytest.mark.parametrize("compression", ["lz4", None])
@@ -97,16 +94,16 @@ def test_cut_files_end_in_a_clear_error(runs, tmp_path, frames, compression):
 
 def test_l2_2506_masks_and_layers(runs, tmp_path, frames):
     simulated = Runs.write(runs.scene, tmp_path / "l2", "L2_2506", frames[:1])
-    (exposure,) = exposure_class("L2_2506").find(simulated.config())
+    (exposure,) = exposures_of(simulated.config())
     image = np.zeros((4088, 4088), np.float32)
     image[250, 300] = 3
     with asdf.open(exposure.path, lazy_load=False, memmap=False) as file:
         tree = {"roman": file["roman"]}
     asdf.AsdfFile(tree).write_to(exposure.path, all_array_compression="lz4")
     with pytest.raises(MpimcomError, match="_mask.fits: no such file"):
-        exposure.good_pixels(WINDOW)
+        exposure.read(WINDOW)
     fits.HDUList([fits.PrimaryHDU(), fits.ImageHDU(image.astype(np.uint8), name="MASK")]).writeto(exposure.files()[1])
-    assert np.argwhere(~exposure.good_pixels(WINDOW)).tolist() == [[10, 10]]
+    assert np.argwhere(~exposure.read(WINDOW).usable).tolist() == [[10, 10]]
     noise = {"noise": np.stack([0 * image, image]), "config": {"NOISE": {"LAYER": ["Ra", "Rz4S2"]}}}
     asdf.AsdfFile(noise).write_to(exposure.layer_file("noise"), all_array_compression="lz4")
     assert exposure.layer_pixels("noise", "rz4s2", WINDOW)[10, 10] == 3

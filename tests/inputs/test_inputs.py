@@ -12,16 +12,14 @@ from scipy.ndimage import binary_dilation
 import mpimcom
 from mpimcom import MpimcomError, Window
 from mpimcom.exposures import astrometry
-from mpimcom.instruments.roman.pointings import read_pointings
-from mpimcom.geometry.sphere import Projection, separation_deg
 from mpimcom.exposures.footprints import measure_corners
-from mpimcom.instruments.formats import exposure_class
-from mpimcom.instruments.psf_sources import load_psf
+from mpimcom.geometry.sphere import Projection, separation_deg
 from mpimcom.instruments.roman.facts import nominal_corners
 from mpimcom.instruments.roman.masks import cosmic_ray_mask
+from mpimcom.instruments.roman.pointings import read_pointings
 from mpimcom.products.diagnostics import Diagnostics
 from mpimcom.simulation.writers import write_sparse
-from tests.support import CENTRE, error, image_bytes
+from tests.support import CENTRE, error, exposures_of, image_bytes, load_psf
 
 CSV = "ra,dec,pa,filter\n10.5,-44.25,3,H158\n11,-45,170.5,1\n"
 TABLES = {
@@ -38,10 +36,8 @@ TABLES = {
 
 def assert_pointings(path):
     table = read_pointings(path)
-    assert np.array([table.ra, table.dec, table.pa, table.filter]).T.tolist() == [
-        [10.5, -44.25, 3, 2],
-        [11, -45, 170.5, 1],
-    ]
+    np.testing.assert_allclose([table.ra, table.dec, table.pa], [[10.5, 11], [-44.25, -45], [3, 170.5]], rtol=1e-14)
+    assert table.bands == ("H158", "F184")
 
 
 @pytest.mark.parametrize("form", TABLES)
@@ -57,9 +53,12 @@ def test_fits_and_ecsv_tables(name, tmp_path):
     )
     table.write(tmp_path / name)
     assert_pointings(tmp_path / name)
-    table["RA"].unit = "rad"
+    table["RA"] = table["RA"].quantity.to("rad")
     table.write(tmp_path / name, overwrite=True)
-    with pytest.raises(MpimcomError, match="RA is in rad"):
+    assert_pointings(tmp_path / name)
+    table["RA"].unit = "m"
+    table.write(tmp_path / name, overwrite=True)
+    with pytest.raises(MpimcomError, match="RA is in m,"):
         read_pointings(tmp_path / name)
 
 
@@ -94,7 +93,7 @@ def test_files_that_the_table_lacks_are_left_out_with_a_warning(own_runs, caplog
 
 
 def test_fast_astrometry_matches_the_wcs(runs):
-    exposure, window = exposure_class("anlsim").find(runs.config())[4], Window(0, 900, 100, 1200)
+    exposure, window = exposures_of(runs.config())[4], Window(0, 900, 100, 1200)
     plane = Projection(*CENTRE, 0.04)
     x, y = astrometry.output_positions(exposure, plane, window)
     exact = astrometry.directions(exposure, window.columns[None, ::50], window.rows[::50, None])
@@ -214,20 +213,11 @@ def test_damaged_headers_give_an_error_or_the_right_result(own_runs, name, card,
             stream.write(original)
 
 
-@pytest.mark.slow
-def test_galsims_psf_is_cached(runs, tmp_path, monkeypatch):
-    exposure, source = exposure_class("anlsim").find(runs.config())[0], (str(tmp_path / "cache"), "galsim", 6)
-    psf = load_psf(source, exposure)
-    assert 0.9 < psf.at(100, 100).sum() < 1 and error(psf.at(100, 100), psf.at(4000, 4000)) > 1e-3
-    monkeypatch.setattr("mpimcom.instruments.roman.optics.model_planes", None)
-    assert np.array_equal(load_psf(source, exposure).planes, psf.planes)
-
-
 def test_piff_models_come_back_in_detector_pixels(runs, tmp_path):
     import galsim
     import piff
 
-    exposure = exposure_class("anlsim").find(runs.config())[0]
+    exposure = exposures_of(runs.config())[0]
     wcs = galsim.JacobianWCS(0.03, 0.106, 0.106, -0.03)
     psf = piff.SimplePSF(piff.Gaussian(include_pixel=True), piff.Mean())
     profile = galsim.Gaussian(sigma=0.09).shear(g1=0.1, g2=0.2)

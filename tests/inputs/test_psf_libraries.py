@@ -8,10 +8,8 @@ import pytest
 from astropy.io import fits
 
 from mpimcom import MpimcomError
-from mpimcom.instruments.formats import exposure_class
-from mpimcom.instruments.psf_sources import load_psf
 from mpimcom.psf.model import with_pixel_response
-from tests.support import error
+from tests.support import error, exposures_of, load_psf
 
 PLACES = list(itertools.product((0.0, 2048.0, 4095.0), repeat=2))  # x and y, with y fastest
 
@@ -41,7 +39,7 @@ def write_stpsf(path, detector, band, scale):
 
 @pytest.mark.parametrize(("form", "scale"), [("epsf", 16), ("epsf", 1), ("stpsf", 16)])
 def test_a_library_gives_the_psf_of_its_detector_band_and_place(runs, tmp_path, form, scale):
-    exposure, write = exposure_class("anlsim").find(runs.config())[0], {"epsf": write_epsf, "stpsf": write_stpsf}[form]
+    exposure, write = exposures_of(runs.config())[0], {"epsf": write_epsf, "stpsf": write_stpsf}[form]
     (folder := tmp_path / "library").mkdir()
     write(folder / "a", "WFI01", "F184", 2 * scale)
     with pytest.raises(MpimcomError, match="no .* file for WFI01 in F158"):
@@ -63,7 +61,7 @@ def test_piffs_chips_count_from_zero_if_one_is_zero(runs, tmp_path, chips, sigma
     import galsim
     import piff
 
-    exposure, wcs, stars = exposure_class("anlsim").find(runs.config())[0], galsim.PixelScale(0.11), []
+    exposure, wcs, stars = exposures_of(runs.config())[0], galsim.PixelScale(0.11), []
     for chip, k in itertools.product(chips, (1, 2, 3)):
         stars.append(piff.Star.makeTarget(x=100.0 * k, y=50.0, wcs=wcs, stamp_size=21, chipnum=chip))
         galsim.Gaussian(sigma=0.08 + 0.01 * chip).drawImage(stars[-1].image, center=stars[-1].image_pos)

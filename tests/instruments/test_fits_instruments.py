@@ -9,7 +9,7 @@ from astropy.io import fits
 
 import mpimcom
 from mpimcom.instruments import formats
-from mpimcom.planning.proposal import propose_bands
+from tests import support
 from tests.small_frames import (
     CENTRE,
     EFFECTIVE,
@@ -21,7 +21,7 @@ from tests.small_frames import (
     grid_of_stars,
     turned_wcs,
 )  # fmt: skip
-from tests.support import ROOT, SHARED, cli, needs_shared
+from tests.support import ROOT, SHARED, cli, exposures_of, load_psf, needs_shared
 
 HUBBLE = {"INSTRUME": "WFC3", "DETECTOR": "UVIS", "FILTER": "F475W", "EXPTIME": 50.0, "EXPSTART": 58000.0}
 HUBBLE |= {"PHOTFLAM": 2.99792458e-14 * 125 / 4773**2, "PHOTPLAM": 4773.0, "FLUXCORR": "COMPLETE"}
@@ -42,8 +42,7 @@ def write_flat(path, cards, unit, pixel, chips=1, names=("SCI", "DQ")):
 
 
 def proposed(folder, **given):
-    (settings,) = propose_bands(folder, {"OUT": str(folder / "out/coadd")} | given).values()
-    return mpimcom.load_config(settings | given)
+    return support.proposed(folder, OUT=str(folder / "out/coadd"), **given)
 
 
 @pytest.mark.parametrize(
@@ -59,12 +58,12 @@ def test_each_reader_gives_nanojanskys_and_its_flags(tmp_path, cards, unit, pixe
     write_flat(tmp_path / "a.fits", cards, unit, pixel, chips)
     config = proposed(tmp_path, EXTRASMOOTH=1, BACKGROUND="none")
     assert (config.exposures[1], config.band, config.native_arcsec) == (name, band, pixel)
-    exposures = formats.exposure_class(name).find(config)
+    exposures = exposures_of(config)
     assert [each.sca for each in exposures] == list(range(1, chips + 1))
     for exposure in exposures:
-        good = exposure.good_pixels(exposure.bounds)
+        good = exposure.read(exposure.bounds).usable
         assert exposure.bounds.shape == (32, 48) and exposure.unit == "nJy"
-        assert exposure.science(exposure.bounds) == pytest.approx(flux, rel=1e-4)
+        assert exposure.read(exposure.bounds).image == pytest.approx(flux, rel=1e-4)
         assert not good[3, 4] and good[5, 6] == (name in ("wfc3_uvis", "nircam"))
         exposure.close()
 
@@ -158,13 +157,12 @@ def test_bands_share_an_oblong_grid_and_a_psf_and_one_job(tmp_path):
 
 
 def test_a_library_and_a_file_of_one_psf_agree(tmp_path):
-    from mpimcom.instruments.psf_sources import load_psf
     from mpimcom.psf.model import resampled
 
     config = mpimcom.load_config(Frames(count=1).write(tmp_path / "in"))
     cards = {"NXPSFS": 2, "NYPSFS": 1, "IPSFX01": 0, "IPSFX02": 500, "JPSFY01": 0}
     fits.writeto(tmp_path / "library.fits", 16 * resampled(np.array([EFFECTIVE] * 2), 6, 4), fits.Header(cards))
-    (exposure,) = formats.exposure_class("fits").find(config)
+    (exposure,) = exposures_of(config)
     sizes = [
         load_psf((str(tmp_path / name), "file", 6), exposure).sizes(50, 50) for name in ("psf.fits", "library.fits")
     ]

@@ -6,7 +6,6 @@ from scipy.signal import correlate
 
 from mpimcom.coadding.reading import BlockInputs, load_exposure
 from mpimcom.coadding.stamps.work import StampWork
-from mpimcom.coadding.targets import sampled_targets
 from mpimcom.kernels.stamps import thin_product
 from mpimcom.kernels.stamps.cholesky import solve_cholesky
 from mpimcom.kernels.stamps.eigen import diagonalise, solve_eigen
@@ -14,18 +13,21 @@ from mpimcom.kernels.stamps.empirical import solve_empirical_checked
 from mpimcom.kernels.stamps.iterative import solve_iterative
 from mpimcom.kernels.stamps.search import Goal
 from mpimcom.kernels.stamps.submatrices import group_of, group_stamps
+from mpimcom.parallel.stopping import Stopper
 from mpimcom.parallel.team import Team
 from mpimcom.parallel.workers import Workers
-from mpimcom.planning.survey import survey
+from mpimcom.planning.recipes import recipe_of
+from mpimcom.planning.survey import find_footprints, survey
 from mpimcom.psf.interpolate import interpolate_grid
 from mpimcom.workspace import Workspace
 from tests.support import error
 
 
 def build(runs, **changes):
-    (plan,) = survey(runs.config(**changes), [0], Team())
+    config = runs.config(**changes)
+    (plan,) = survey(recipe_of(config), find_footprints(config, Team(), Stopper()), [0], Team())
     inputs = BlockInputs(
-        plan.config, plan.geometry, [load_exposure(plan.config, plan.geometry, each) for each in plan.footprints]
+        plan.recipe, plan.geometry, [load_exposure(plan.recipe, plan.geometry, each) for each in plan.footprints]
     )
     work, items = StampWork(plan.geometry, inputs, Workers()), {}
 
@@ -89,7 +91,7 @@ def test_a_and_b_follow_their_definitions(runs):
         )
         lag = pixels.xy[:, i] - [10 + output % 16, -2 + output // 16]
         assert system.flat_b[i, output] == pytest.approx(
-            overlap(first, sampled_targets(work.config)[0], lag), abs=1e-8 * a.max()
+            overlap(first, work.recipe.targets.sampled()[0], lag), abs=1e-8 * a.max()
         )
 
 

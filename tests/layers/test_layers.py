@@ -9,21 +9,26 @@ from astropy.io import fits
 import mpimcom
 from mpimcom import Canvas, MpimcomError, Window
 from mpimcom.exposures.astrometry import jacobians
-from mpimcom.instruments.formats import exposure_class
 from mpimcom.layers.galsim_stars import draw_at
 from mpimcom.layers.grid import sources_in
 from mpimcom.layers.registry import make_layer
 from mpimcom.layers.stack import LayerStack
+from mpimcom.planning.recipes import recipe_of
 from mpimcom.plugins import plugin_names
 from mpimcom.simulation.writers import write_sparse
-from tests.support import Runs, cli, error, image_bytes, small_scene
+from tests.support import Runs, cli, error, exposures_of, image_bytes, small_scene
 
 WINDOW = Window(190, 320, 230, 370)
 
 
 def canvases(runs, **changes):
     config = runs.config(**changes)
-    return [Canvas(exposure) for exposure in exposure_class("anlsim").find(config)]
+    return [Canvas(exposure, recipe_of(config).layers.psf) for exposure in exposures_of(config)]
+
+
+def stack(runs, **changes):
+    config = runs.config(**changes)
+    return LayerStack(recipe_of(config).layers, exposures_of(config)[0])
 
 
 @pytest.fixture
@@ -123,12 +128,8 @@ def test_inpsfdraw_draws_with_the_other_psf(runs, tmp_path):
 def test_missing_files(own_runs, caplog):
     (own_runs.inputs / "truth/dc2_H158_0_1.fits").unlink()
     with pytest.raises(MpimcomError, match="dc2_H158_0_1.fits: no such file, for the layer truth"):
-        LayerStack(canvases(own_runs, EXTRAINPUT=["truth"])[0]).draw(WINDOW)
-    assert (
-        not LayerStack(canvases(own_runs, EXTRAINPUT=["truth,2", "labnoise"], ALLOWMISSING="truth")[0])
-        .draw(WINDOW)
-        .any()
-    )
+        stack(own_runs, EXTRAINPUT=["truth"]).draw(WINDOW)
+    assert not stack(own_runs, EXTRAINPUT=["truth,2", "labnoise"], ALLOWMISSING="truth").draw(WINDOW).any()
     assert "slope_0_1.fits" in caplog.text and "dc2_H158_0_1.fits" in caplog.text
 
 
@@ -139,13 +140,13 @@ def test_lab_noise_loses_its_frame_and_skyerr_its_sky(own_runs):
     fits.writeto(own_runs.inputs / "labnoise/slope_0_1.fits", frame)
     fits.append(own_runs.exposure_files()[0], frame[4:-4, 4:-4] + 10, fits.Header({"EXTNAME": "ERR"}))
     fits.setval(own_runs.exposure_files()[0], "SKY_MEAN", value=10.0, extname="SCI")
-    for image in LayerStack(canvases(own_runs, EXTRAINPUT=["labnoise", "skyerr"])[0]).draw(WINDOW):
+    for image in stack(own_runs, EXTRAINPUT=["labnoise", "skyerr"]).draw(WINDOW):
         assert image[10, 10] == image.sum() == 7
 
 
 def test_the_cache_is_used_and_notices_changes(own_runs, monkeypatch):
     def draw(layers=("truth", "cstar16"), cache=str(own_runs.folder / "cache/x")):
-        return LayerStack(canvases(own_runs, EXTRAINPUT=layers, INLAYERCACHE=cache)[0]).draw(Window(200, 600, 230, 370))
+        return stack(own_runs, EXTRAINPUT=layers, INLAYERCACHE=cache).draw(Window(200, 600, 230, 370))
 
     fresh = draw(cache="")
     assert np.array_equal(draw(), fresh)
@@ -175,8 +176,8 @@ class Flat(mpimcom.Layer):
         return np.full(window.shape, self.number * float(self.options[0]))
 
 class Doubled(AnlExposure):
-    def science(self, window):
-        return 2 * super().science(window)
+    def read(self, window, with_variance=False):
+        return mpimcom.Cutout.of(window, 2 * super().read(window).image)
 """
 
 

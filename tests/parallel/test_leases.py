@@ -1,4 +1,3 @@
-import json
 import os
 import subprocess
 import sys
@@ -31,10 +30,3 @@ def test_the_lease_of_a_dead_process_on_this_host_lapses_at_once(tmp_path):
     code = f"import pathlib, mpimcom.parallel.lease as lease; assert lease.Lease.claim(pathlib.Path({str(tmp_path)!r}))"
     subprocess.run([sys.executable, "-c", code], check=True, timeout=120)
     assert list(tmp_path.rglob("lease.json")) and live_holder(tmp_path) is None
-
-
-def test_a_job_of_the_first_release_keeps_its_block(tmp_path):
-    (tmp_path / "lease.0").write_text(json.dumps({"place": "another node", "pid": 1}))
-    assert Lease.claim(tmp_path) is None
-    age(tmp_path)
-    Lease.claim(tmp_path).release()

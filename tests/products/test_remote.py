@@ -1,5 +1,7 @@
 """Blocks at web and S3 addresses, on a server that the tests start on this host."""
 
+import base64
+import json
 import re
 import shutil
 import socket
@@ -11,10 +13,13 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 import numpy as np
 import pytest
 from astropy.io import fits
+from hypothesis import given
+from hypothesis import strategies as st
 
 import mpimcom
 from mpimcom import retry
 from mpimcom.mosaic.archiving import archive
+from mpimcom.remote import Remote
 from tests.small_frames import CENTRE, GIVEN, Frames
 from tests.support import cli
 
@@ -43,6 +48,9 @@ class Handler(BaseHTTPRequestHandler):
     def do_GET(self):
         name, _, query = self.path.lstrip("/").partition("?")
         self.server.asked.append(name)
+        self.server.authorisations.append(self.headers["Authorization"])
+        if self.server.demands not in (None, (query, self.headers["Authorization"])):
+            return self.answer(403)
         fault, path = self.server.fault(len(self.server.asked)), self.server.folder / name
         if isinstance(fault, int):
             return self.answer(fault)
@@ -64,6 +72,8 @@ def serving(folder, context=None):
         if context:
             server.socket = context.wrap_socket(server.socket, server_side=True)
         server.folder, server.asked, server.sent, server.fault = folder, [], 0, lambda request: None
+        server.demands = None  # a query and an authorisation, without which it refuses
+        server.authorisations = []
         server.url = f"http{'s' * bool(context)}://127.0.0.1:{server.server_port}"
         threading.Thread(target=server.serve_forever, args=(0.02,), daemon=True).start()
         yield server
@@ -186,3 +196,66 @@ def test_exposures_at_an_address_give_the_local_coadd_from_a_part_of_their_bytes
             mpimcom.coadd([f"{server.url}/other.fits"], CENTRE, 2, **GIVEN)
     near = mpimcom.coadd(paths, CENTRE, 2, **GIVEN)
     assert np.abs(far.data - near.data).max() < 1e-3 * near.data.max()
+
+
+SECRET = "Zq7SECRET"
+SIGNED = f"sig=ab//c%2Fd%3A+e=&token={SECRET}"
+
+
+@given(st.text("abcXYZ019%/+=&-_.~:", max_size=20), st.sampled_from(["", "me:pw@", "me:p@w@"]))
+def test_an_address_keeps_its_secrets_to_itself(query, user):
+    text = f"https://{user}host:80/in/a.fits?{query}x"
+    remote = Remote.parse(text)
+    assert remote.url == text
+    assert str(remote) == repr(remote) == "https://host:80/in/a.fits"
+    assert str(mpimcom.MpimcomError(f"{text}: is '{text}'")) == f"{remote}: is '{remote}'"
+    assert (remote.parent / "b c.fits").url == text.replace("a.fits", "b%20c.fits")
+
+
+def leaks(folder):
+    files = (path for path in folder.rglob("*") if path.is_file())
+    return [path for path in files if SECRET in str(path) or SECRET.encode() in path.read_bytes()]
+
+
+@pytest.mark.slow
+def test_a_signed_association_works_and_leaks_into_nothing(tmp_path):
+    frames = Frames(count=3)
+    frames.write(tmp_path / "in")
+    members = [{"expname": f"in/frame{number}.fits", "exptype": "science"} for number in range(3)]
+    (tmp_path / "a_asn.json").write_text(json.dumps({"products": [{"name": "coadd", "members": members}]}))
+    with serving(tmp_path) as server:
+        server.demands = SIGNED, "Basic " + base64.b64encode(f"me:{SECRET}".encode()).decode()
+        address = server.url.replace("//", f"//me:{SECRET}@") + f"/a_asn.json?{SIGNED}"
+        given = "--set", "INPSF=psf.fits", "--set", f"CTR={CENTRE.ra.deg},{CENTRE.dec.deg}", "--size", 5
+        env = {"NO_PROXY": "127.0.0.1"}
+        said = cli("init", address, *given, cwd=tmp_path, env=env)
+        for command in (["check"], ["run"], ["collect"], ["difference"], ["report"], ["cutout"]):
+            said += cli(*command, "config.json", cwd=tmp_path, env=env)
+        block = address.replace("a_asn.json", "out/coadd_00_00.fits")
+        said += cli("cutout", block, "-o", "out/far.fits", cwd=tmp_path, env=env)
+        said += cli("init", address.replace("a_asn", "b_asn"), "-o", "b.json", cwd=tmp_path, env=env, status=1)
+    assert SECRET not in said
+    assert not leaks(tmp_path / "out")
+    assert mpimcom.Mosaic(tmp_path / "out").image().data.sum() == pytest.approx(frames.stars[:, 2].sum(), rel=0.02)
+
+
+def test_a_kept_folder_holds_no_token_and_resumes_with_a_new_one(tmp_path):
+    Frames(count=3).write(tmp_path / "in")
+    with serving(tmp_path) as server:
+        for query in (SIGNED, "token=renewed"):
+            server.demands = query, None
+            addresses = [f"{server.url}/in/frame{number}.fits?{query}" for number in range(3)]
+            mpimcom.coadd(addresses, CENTRE, 2, folder=tmp_path / "kept", **GIVEN)
+            assert not leaks(tmp_path / "kept")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("has_credentials", [True, False])
+def test_s3_finds_the_credentials_file_or_else_asks_anonymously(server, tmp_path, has_credentials):
+    pytest.importorskip("s3fs")
+    if has_credentials:
+        (tmp_path / "keys").write_text("[default]\naws_access_key_id = MADEUP\naws_secret_access_key = madeup\n")
+    env = {"FSSPEC_S3_ENDPOINT_URL": server.url, "AWS_EC2_METADATA_DISABLED": "true", "NO_PROXY": "127.0.0.1"}
+    env |= {"AWS_SHARED_CREDENTIALS_FILE": str(tmp_path / "keys"), "AWS_CONFIG_FILE": str(tmp_path / "none")}
+    cli("cutout", "s3://blocks/coadd_00_00.fits", env=env, cwd=tmp_path)
+    assert {"MADEUP" in (header or "") for header in server.authorisations} == {has_credentials}

@@ -3,7 +3,6 @@
 import builtins
 import errno
 import io
-import json
 import os
 import shutil
 import threading
@@ -17,8 +16,8 @@ from hypothesis import strategies as st
 
 import mpimcom
 from mpimcom import retry
+from mpimcom.caches import read_arrays, write_arrays
 from mpimcom.errors import InputError, MpimcomError, Stopped
-from mpimcom.caches import read_cached, write_cached
 from mpimcom.parallel.checkpoint import Checkpoint
 from mpimcom.parallel.stopping import Stopper
 from mpimcom.parallel.team import Team
@@ -103,40 +102,37 @@ def indexed(written_scene, tmp_path_factory):
     runs = written_scene.within(tmp_path_factory.mktemp("indexed"))
     found = find_footprints(config := runs.config(OBSFILE=""), Team(), Stopper())
     path = runs.folder / "out/coadd.state/exposures.json"
-    stamps = [[(status := os.stat(name)).st_size, status.st_mtime_ns] for name in found.paths]
-    files = {
-        Path(name).name: {"stamp": s, "corners": c.tolist()} for name, s, c in zip(found.paths, stamps, found.corners)
-    }
-    return config, path, found.corners, [path.read_bytes(), json.dumps({"format": 1, "files": files}).encode()]
+    return config, path, found.corners, path.read_bytes()
 
 
 @pytest.mark.slow
-@given(st.sampled_from([0, 1]), st.floats(0, 1, exclude_max=True), st.sampled_from(b'07-x"}, \0'))
-def test_no_changed_byte_in_the_index_moves_an_exposure(indexed, version, place, byte):
+@given(st.floats(0, 1, exclude_max=True), st.sampled_from(b'07-x"}, \0'))
+def test_no_changed_byte_in_the_index_moves_an_exposure(indexed, place, byte):
     config, path, corners, saved = indexed
-    damaged = bytearray(saved[version])
+    damaged = bytearray(saved)
     damaged[int(place * len(damaged))] = byte
     path.write_bytes(damaged)
     np.testing.assert_allclose(find_footprints(config, Team(), Stopper()).corners, corners, atol=1e-10)
 
 
-def test_the_first_releases_index_places_files_that_cannot_be_read(indexed, monkeypatch):
+def test_the_index_places_files_that_cannot_be_read(indexed, monkeypatch):
     def unreadable(exposure):
         raise InputError(f"{exposure.path}: is damaged")
 
     config, path, corners, saved = indexed
-    path.write_bytes(saved[1])
+    path.write_bytes(saved)
+    monkeypatch.setattr("mpimcom.planning.index.file_stamp", lambda path: [0, 0])
     monkeypatch.setattr("mpimcom.planning.index.measure_corners", unreadable)
     assert np.array_equal(find_footprints(config, Team(), Stopper()).corners, corners)
 
 
 def test_no_changed_byte_in_a_cache_gives_other_values(tmp_path):
     values = np.arange(12, dtype=np.float32).reshape(3, 4)
-    write_cached(path := tmp_path / "cache.npz", "layers", values)
+    write_arrays(path := tmp_path / "cache.npz", {"layers": values})
     saved = path.read_bytes()
     for place in range(len(saved)):
         path.write_bytes(saved[:place] + bytes([saved[place] ^ 0x55]) + saved[place + 1 :])
-        assert (found := read_cached(path, "layers")) is None or np.array_equal(found, values)
+        assert (found := (read_arrays(path) or {}).get("layers")) is None or np.array_equal(found, values)
 
 
 def test_a_cache_that_cannot_be_written_is_done_without(runs, caplog):

@@ -5,8 +5,8 @@ from functools import lru_cache
 from typing import Any, NamedTuple
 
 from mpimcom.errors import reading
-from mpimcom.exposures.asdf_files import require_asdf
-from mpimcom.files import Location, file_stamp, open_input
+from mpimcom.exposures.asdf_files import open_unbuffered, require_asdf
+from mpimcom.files import Location, file_stamp
 from mpimcom.retry import retrying
 
 
@@ -26,7 +26,7 @@ class Identity(NamedTuple):
 def _plain_tree(path: Location) -> Any:
     from asdf.util import load_yaml
 
-    with reading(path), open_input(path) as stream:
+    with reading(path), open_unbuffered(path) as stream:
         is_asdf = stream.read(5) == b"#ASDF"
         stream.seek(0)
         return load_yaml(stream) if is_asdf else {}
