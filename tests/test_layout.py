@@ -12,7 +12,7 @@ from mpimcom.instruments.roman import bands, facts
 from tests.support import ROOT
 
 PACKAGE = ROOT / "mpimcom"
-ORDER = re.findall(r"^\| `(\w+)` \|", (ROOT / "docs/architecture.md").read_text(), re.M)
+ORDER = re.findall(r"^\| `([a-z]+)` \|", (ROOT / "docs/architecture.md").read_text(), re.M)
 TOP = {"__init__", "__main__"}  # the other loose modules are the foundation
 SOURCES = {str(path.relative_to(PACKAGE)): path.read_text() for path in sorted(PACKAGE.rglob("*.py"))}
 
@@ -25,6 +25,7 @@ ROMANS_NUMBERS = {facts.DETECTOR_SIDE, facts.NATIVE_PIXEL_ARCSEC, facts.MIRROR_M
 ROMANS_NAMES = {*bands.FILTERS, *bands.MISSION_NAMES.values(), "roman", "roman_l2", "anlsim", "dc2_imsim", "L2_2506"}
 NAMED_ONCE = {
     "config/inputs.py": {0.11},  # the unit of length of PyIMCOM's configs
+    "planning/sharpness.py": {0.11},  # a frequency, which only happens to have that value
     "instruments/formats.py": {"roman_l2", "anlsim", "dc2_imsim", "L2_2506"},  # the table of all the formats
     "cli/init.py": {"roman", "anlsim", 0.0390625},  # the answers that `init --ask` offers
 }
@@ -144,6 +145,7 @@ def test_the_manual_lists_every_package():
 
 @pytest.mark.slow
 def test_every_tool_still_imports():
-    names = ", ".join(path.stem for path in sorted((ROOT / "tools").glob("*.py")) if path.stem != "check_romanisim")
+    need_peers = ("check_romanisim", "draw_comparison")
+    names = ", ".join(path.stem for path in sorted((ROOT / "tools").glob("*.py")) if path.stem not in need_peers)
     done = subprocess.run([sys.executable, "-c", f"import {names}"], cwd=ROOT / "tools", capture_output=True, text=True)
     assert done.returncode == 0, done.stderr

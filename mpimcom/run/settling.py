@@ -9,6 +9,7 @@ from mpimcom.config.model import FIELD_NAMES, Config
 from mpimcom.config.validation import is_stated, stored_config
 from mpimcom.errors import InputError
 from mpimcom.exposures.footprints import Footprints
+from mpimcom.logs import get_logger
 from mpimcom.planning.choosing import with_choices
 from mpimcom.planning.recipes import recipe_of
 from mpimcom.products.block import Block
@@ -16,6 +17,8 @@ from mpimcom.products.paths import Outputs
 from mpimcom.records import read_record
 from mpimcom.run import notes
 from mpimcom.run.life import Listing
+
+log = get_logger(__name__)
 
 _MOST_LOOKS = 50
 
@@ -59,7 +62,10 @@ def as_begun(config: Config, listing: Listing, discarded: Container[int] = ()) -
     except InputError:
         return None
     fields = (FIELD_NAMES[name] for name in _kept_keys(config, earlier, stored))
-    return config.model_copy(update={field: getattr(earlier, field) for field in fields})
+    begun = config.model_copy(update={field: getattr(earlier, field) for field in fields})
+    if begun.cleaning != config.cleaning:
+        log.warning("%s was begun by an earlier release, and goes on without CLEAN; --overwrite cleans it", config.out)
+    return begun
 
 
 def settle(config: Config, footprints: Footprints, discarded: Container[int] = ()) -> Config:

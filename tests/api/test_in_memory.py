@@ -196,7 +196,7 @@ def test_two_calls_in_one_folder_each_get_their_own_images(images, tmp_path):
 
     with ThreadPoolExecutor(2) as pool:
         for scale, image in zip((1, 3), pool.map(call, (1, 3))):
-            assert_true_stars(image, FRAMES.stars * [1, 1, scale])
+            assert_true_stars(image.divide(scale, handle_meta="first_found"), FRAMES.stars)
 
 
 def test_a_file_is_opened_once_for_each_phase(images, tmp_path, monkeypatch):

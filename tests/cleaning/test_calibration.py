@@ -114,7 +114,7 @@ def test_a_stopped_calibration_resumes(tmp_path, monkeypatch):
     config, stopper, measured = written(tmp_path, frames()).config(**QUICK), Stopper(), []
 
     def measure(config, footprint, real=calibration_solver.measure):
-        measured.append(footprint.obsid)
+        measured.append(footprint.exposure.obsid)
         if len(measured) == 3:
             stopper.request("the test")
         return real(config, footprint)

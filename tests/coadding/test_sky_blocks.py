@@ -8,7 +8,7 @@ from astropy.io import fits
 
 import mpimcom
 from mpimcom.api.progress import NotebookProgress
-from mpimcom.planning import costs
+from mpimcom.coadding.sky import work
 from mpimcom.products.diagnostics import Diagnostics
 from mpimcom.products.maps import Flag
 from tests.support import Runs, error, ideal_stars, small_scene
@@ -27,7 +27,7 @@ def test_moving_the_tile_grid_leaves_no_seam(runs):
 @pytest.mark.slow
 def test_a_stack_too_deep_to_hold_its_transforms_gives_the_same_bits(runs, monkeypatch):
     held = runs.coadd("held", **SKY)
-    monkeypatch.setattr(costs, "MOST_HELD_BYTES", 0)
+    monkeypatch.setattr(work, "MOST_SPECTRA_BYTES", 0)
     remade = runs.coadd("remade", **SKY)
     assert np.array_equal(held.layer(), remade.layer()) and np.array_equal(held.weights, remade.weights)
     computed = [Diagnostics.read(each.path.with_suffix(".h5")).ranks["items_computed"].sum() for each in (held, remade)]

@@ -102,7 +102,7 @@ def stage(runs, monkeypatch, loaded):
         return call
 
     def load(config, geometry, footprint, calibration, real=reading.load_exposure):
-        if (key := (geometry.number, footprint.path)) not in loaded:
+        if (key := (geometry.number, footprint.exposure.path)) not in loaded:
             loaded[key] = real(config, geometry, footprint, calibration)
         return loaded[key]
 
