@@ -2,8 +2,10 @@
 
 import re
 
+# What follows a colon is a password unless it is a port's number, and a password may hold a slash.
+USER = r"[^/\s:@?#\[]+:(?!\d*(?:[/?#]|$))[^\s@]*@(?![^/\s?#]*@)|[^/\s?#]*@"
 # pathlib makes one slash of two, so an address that has been through it has only one.
-_USER = re.compile(r"(?i)\b((?:https?|s3|ftps?):/+)[^/\s?#]*@")
+_USER = re.compile(rf"(?i)\b((?:https?|s3|ftps?):/+)(?:{USER})")
 _QUERY = re.compile(r"(?i)\b((?:https?|s3|ftps?):/[^\s?#]*)[?#][^\s'\"]*[^\s'\":;,]")
 
 

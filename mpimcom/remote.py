@@ -15,6 +15,7 @@ from pathlib import PurePosixPath
 from typing import Any, TypeVar
 from urllib.parse import quote, unquote, urlsplit
 
+from mpimcom.addresses import USER
 from mpimcom.errors import InputError, one_line
 from mpimcom.retry import retrying
 
@@ -92,9 +93,11 @@ class Remote:
         if not (match := _ADDRESS.fullmatch(text)):
             return None
         scheme = match[1].lower()
-        rest, mark, query = (match[2], "", "") if scheme == "s3" else match[2].partition("#")[0].partition("?")
-        user, at, _ = rest.partition("/")[0].rpartition("@")
-        return cls(scheme, user + at, PurePosixPath(rest.removeprefix(user + at)), mark + query)
+        user = found[0] if (found := re.match(USER, match[2])) else ""
+        rest = match[2].removeprefix(user)
+        rest, mark, query = (rest, "", "") if scheme == "s3" else rest.partition("#")[0].partition("?")
+        user = re.sub("[/?#]", lambda sign: quote(sign[0], safe=""), user)
+        return cls(scheme, user, PurePosixPath(rest), mark + query)
 
     def __str__(self) -> str:
         return f"{self.scheme}://{self.path}"

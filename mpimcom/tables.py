@@ -118,15 +118,17 @@ def angles_deg(column: Any, source: object, limit: float) -> Float64:
     """Return a column in degrees. Its cells are numbers in its unit, which is degrees by default, or sexagesimal."""
     name = _plain_name(column.info.name)
     scale = _degrees_per_unit(column, source) or 1.0
+    may_be_hours = name == "ra" and not re.search(r"(?i)[(\[] *(dms|d+:m)", column.info.name)
     cells = np.ma.asarray(getattr(column, "value", column)).tolist()  # one that is masked is None
     degrees = np.full(len(cells), np.nan)
     for row, cell in enumerate(cells):
         text = cell.decode() if isinstance(cell, bytes) else str(cell)
         try:
-            degrees[row] = typed.degrees(text, is_ra=name == "ra", degrees_per_unit=scale)
+            degrees[row] = typed.degrees(text, is_ra=may_be_hours, degrees_per_unit=scale)
         except ValueError:
             break
-    for row in np.flatnonzero(~(np.abs(degrees) <= limit))[:1]:
+    if (is_bad := ~(np.abs(degrees) <= limit)).any():
+        row = int(is_bad.argmax())
         raise InputError(
             f"{source}: row {row}: {name} is {repr(cells[row])[:40]}, expected an angle within ±{limit:g}°"
         )

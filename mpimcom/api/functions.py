@@ -93,7 +93,7 @@ def _coadd_in_memory(inputs: Inputs, wishes: Wishes, psfs: GivenPsfs, target: Ps
     elif psfs:
         paths = (image.path if isinstance(image, ArrayExposure) else image for image in inputs.images)
         psf_source = GivenImages("files", "", FILE_OVERSAMPLING, by_path=dict(zip(paths, psfs)))
-    # The config says that there are such images, so that what follows from their format does.
+    # These file names are never opened. They give the config the defaults that it has for PSFs from files.
     named: dict[str, Any] = {"INPSF": "psf"} if psf_source else {}
     named |= {"OUTPSFIMAGE": "target_psf"} if target else {}
     wishes = replace(wishes, settings=named | dict(wishes.settings), psf=psf_source, keeps_index=False)
@@ -140,8 +140,8 @@ def coadd(
     `psf` is a photutils model, an array on the exposures' pixels, (array, oversampling) or a file; or a list with one
     for each exposure. `target_psf` is an image for the coadd's PSF: a file, or (array, pixel in arcsec).
 
-    Other keywords are config keys. Without a `folder` the coadd is made in memory. With one, the images, the config
-    and the blocks are kept there, and a second call resumes, or starts again with `overwrite`.
+    Other keywords are config keys. Without a `folder` or an OUT the coadd is made in memory. With one, the images,
+    the config and the blocks are kept there, and a second call resumes, or starts again with `overwrite`.
     """
     given = upper_keys(settings.items())
     wcs = given.get("OUTWCS") if wcs is None else wcs
@@ -153,11 +153,15 @@ def coadd(
     if centre is not None:
         given["CTR"] = [float(angles[0]) for angles in sky_positions(centre)] if hasattr(centre, "icrs") else centre
 
+    for name, argument, key in (("psf", psf, "INPSF"), ("target_psf", target_psf, "OUTPSFIMAGE")):
+        if argument is not None and key in given:
+            raise ConfigError(f"give {name} or {key}, not both")
+
     inputs = Inputs.of(files)
     psfs = None if "INPSF" in given else given_psfs(psf, inputs.images)
     if isinstance(psfs, Path):
         given["INPSF"], psfs = str(psfs), None
-    target = None if "OUTPSFIMAGE" in given else given_target(target_psf)
+    target = given_target(target_psf)
     if isinstance(target, Path):
         given["OUTPSFIMAGE"], target = str(target), None
     wishes = Wishes(given, size=None if side is None else (side, side), cover=grid.field if grid else None)
@@ -175,7 +179,8 @@ def coadd(
         kept = KeptFolder(Path(folder))
         with kept.held():
             options = RunOptions(overwrite=overwrite, threads=threads)
-            return image_of(_coadd_in_folder(kept, inputs, wishes, psfs, target, options))
+            mosaic = _coadd_in_folder(kept, inputs, wishes, psfs, target, options)
+            return image_of(mosaic)
 
 
 def lightcurve(

@@ -53,7 +53,7 @@ class KeptFolder:
 
     @contextmanager
     def held(self) -> Iterator[None]:
-        """Wait until no other call is using the folder, and keep the others out. A refused call leaves no files."""
+        """Wait until no other call is using the folder, and keep the others out. Bad settings leave no files."""
         lease = Lease.wait_for(state_folder(self.out) / "call")
         assert lease
         try:
@@ -113,6 +113,7 @@ class KeptFolder:
 
     def save_config(self, config: Config, overwrite: bool) -> None:
         """A file of that name is replaced only if it is the config of the blocks that have just been replaced."""
+        self._saved.clear()  # the blocks rest on them now
         path = self.path / "config.json"
         try:
             is_free = not path.exists() or (overwrite and read_settings(path).get("OUT") == config.out)

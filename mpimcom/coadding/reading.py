@@ -173,7 +173,7 @@ def _with_conditions(
         fitted = surface(correction.background, exposure.bounds, middle.columns, middle.rows).item()
         record = replace(record, background=record.background + fitted)
     if Map.ERROR in recipe.maps:
-        record = replace(record, read_noise=correction.noise * math.sqrt(exposure.read_share(window)))
+        record = replace(record, read_noise=correction.noise * math.sqrt(exposure.read_noise_share(window)))
     if cutout.psf:
         fwhm, area = cutout.psf.sizes((window.x0 + window.x1) / 2, (window.y0 + window.y1) / 2)
         record = replace(record, psf_fwhm=fwhm * exposure.pixel_arcsec, psf_area=area)

@@ -40,7 +40,7 @@ def choices_of(config: Config) -> Choices:
     entries = []
     for name, value in settings.items():
         part, traits = ROLES.get(name, _FURTHER_TARGET)
-        if Trait.PATH in traits:
+        if Trait.PATH in traits:  # files may move, so only a format and an oversampling count, or that there is a file
             value = value[1:] if isinstance(value, list) else "set" if value else "none"
         if part:
             entries.append((name, part, json.dumps(value)))

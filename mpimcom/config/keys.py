@@ -1,4 +1,4 @@
-"""Declaring a config's keys. All that the program knows of a key stands where the key is declared."""
+"""Declaring a config's keys, each with the part of the recipe that it decides."""
 
 from enum import Flag, auto
 from typing import Any, NamedTuple

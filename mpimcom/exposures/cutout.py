@@ -17,7 +17,7 @@ class PixelFlag(IntFlag):
     REJECTED = 1  # it is not to be used
     SATURATED = 2  # whether or not it can still be used
     BLANK = 4  # it holds nothing at all, though no mask says so, as in a dead amplifier
-    LOST = 8  # to saturation. Unless it is also rejected, a fitted star stands in for it
+    LOST = 8  # its flux, to saturation. Unless it is also rejected, a fitted star stands in for it
 
 
 def pixel_flags(shape: tuple[int, int], **masks: Mask | None) -> Integers:

@@ -190,7 +190,7 @@ class Exposure(ABC):
         """Return what one photon adds to a pixel, or NaN if that is unknown."""
         return 1.0 if self.timing().is_counts else math.nan
 
-    def read_share(self, window: Window) -> float:
+    def read_noise_share(self, window: Window) -> float:
         """Return the share of the background's variance that is not from photons, if the file tells."""
         return 0.0
 

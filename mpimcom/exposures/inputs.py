@@ -69,7 +69,8 @@ class Inputs:
         """Take a folder, an association, one image, or any number of images."""
         if is_path(given):
             location = location_of(given)
-            if location.suffix.lower() in ("", ".json") or os.path.isdir(given):
+            is_folder = os.path.isdir(given) or str(given).partition("?")[0].endswith("/")
+            if is_folder or location.suffix.lower() in ("", ".json"):
                 return cls(location)
         is_one = is_path(given) or is_pair(given) or isinstance(given, fits.HDUList | np.ndarray)
         if is_one or hasattr(given, "wcs") or not isinstance(given, Iterable):

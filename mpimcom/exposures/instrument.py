@@ -53,8 +53,8 @@ class SkyDefaults:
 
     tolerance: float = 5e-3  # SKYRTOL
     margin_arcsec: float = 2.4  # the least SKYMARGIN, for the default native pixel
-    tile_arcsec: float = 44.8  # the same for SKYTILE. Wider tiles spend less on margins, but more on cache misses
-    psf_noise: float | None = 1e-4  # the share of a measured PSF's power that is no better known than if left out
+    tile_arcsec: float = 44.8  # SKYTILE under a shallow stack. Wider ones save margins, but miss the cache
+    psf_noise: float | None = 1e-4  # the share of a measured PSF's power, at its highest frequencies, that is cut
     has_fine_maps: bool = False  # whether the maps get further probes where the coverage is thin
 
 

@@ -65,7 +65,7 @@ def _by_format(inputs: Inputs) -> dict[str, list[Exposure]]:
     by_headers = {name: kind for name, kind in formats.items() if issubclass(kind, FitsExposure)}
     found = {name: kind.discover(inputs.source) for name, kind in formats.items() if name not in by_headers}
     if any(found.values()):
-        return found
+        return found | {PLAIN_FORMAT: list(inputs.arrays)}
     taken = set()
     refusals = []
     for name, kind in by_headers.items():

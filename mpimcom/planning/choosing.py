@@ -53,16 +53,18 @@ def _margin_arcsec(recipe: Recipe, reach: float) -> float:
 
 def _tile_arcsec(recipe: Recipe, footprints: Footprints, for_margin: float) -> float:
     """Return the tile that is quickest and fits the memory. `for_margin` is the side that the margin calls for."""
-    grid, usual = recipe.grid, recipe.sky.tile_arcsec
-    is_widened = for_margin > usual
-    middle = recipe.geometry((grid.blocks_per_side + 1) * (grid.blocks_per_side // 2))
-    depth = Coverage(footprints, middle.first.projection).survey(input_region(recipe, middle))[1].max()
-    if depth <= _DEEP:
+    grid = recipe.grid
+    deep_tile = recipe.sky.tile_arcsec  # the greatest under a deep stack
+    is_widened = for_margin > deep_tile
+    central = grid.blocks_per_side // 2
+    middle = recipe.geometry(central * grid.blocks_per_side + central)
+    _, depths = Coverage(footprints, middle.first.projection).survey(input_region(recipe, middle))
+    if (depth := depths.max()) <= _DEEP:
         return max(middle.scaled_arcsec(recipe.instrument.sky.tile_arcsec), for_margin if is_widened else 0)
     if is_widened:
         return for_margin
     fitting = grid.native_arcsec * math.sqrt(_MOST_TILE_PIXELS / depth) - 2 * recipe.sky.margin_arcsec
-    return min(max(round(fitting, 1), middle.scaled_arcsec(_NARROWEST_TILE_ARCSEC)), usual)
+    return min(max(round(fitting, 1), middle.scaled_arcsec(_NARROWEST_TILE_ARCSEC)), deep_tile)
 
 
 def with_choices(config: Config, recipe: Recipe, footprints: Footprints) -> Config:

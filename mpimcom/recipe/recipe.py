@@ -37,7 +37,7 @@ class Recipe:
 
     @property
     def weighs_exposures(self) -> bool:
-        """Whether each exposure has its inverse variance as its weight, and loses the pixels that cannot share that."""
+        """Whether each exposure is weighted by its inverse variance. Its blank and very noisy pixels then go."""
         return "weights" in self.cleaning
 
     @property

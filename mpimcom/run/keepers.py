@@ -25,9 +25,11 @@ class Keeper(Protocol):
 
     name: object  # what messages call the block
 
-    def add(self, results: list[Result]) -> Path: ...
+    def add(self, results: list[Result]) -> Path:
+        """Keep some tasks' results, and return the name of the part that holds them."""
 
-    def expect(self, parts: Iterable[Path]) -> None: ...
+    def expect(self, parts: Iterable[Path]) -> None:
+        """Note the parts that the ranks have added, so that a lost one is noticed."""
 
     def checksums(self, files: Sequence[Location]) -> list[InputFile]: ...
 
@@ -46,7 +48,7 @@ class Keeper(Protocol):
 
 
 class OnDisk:
-    """Making one is collective. Only the team's leader has the claim."""
+    """Keeps a checkpoint and then the block's files. Every rank must make one; only the leader has the claim."""
 
     def __init__(self, outputs: Outputs, number: int, claim: Claim | None, team: Team, unplaced: Mapping[str, str]):
         self.name: object = outputs.block(number)

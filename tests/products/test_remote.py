@@ -18,6 +18,7 @@ from hypothesis import strategies as st
 
 import mpimcom
 from mpimcom import retry
+from mpimcom.addresses import without_secrets
 from mpimcom.mosaic.archiving import archive
 from mpimcom.remote import Remote
 from tests.small_frames import CENTRE, GIVEN, Frames
@@ -259,3 +260,15 @@ def test_s3_finds_the_credentials_file_or_else_asks_anonymously(server, tmp_path
     env |= {"AWS_SHARED_CREDENTIALS_FILE": str(tmp_path / "keys"), "AWS_CONFIG_FILE": str(tmp_path / "none")}
     cli("cutout", "s3://blocks/coadd_00_00.fits", env=env, cwd=tmp_path)
     assert {"MADEUP" in (header or "") for header in server.authorisations} == {has_credentials}
+
+
+@pytest.mark.parametrize("password", ["ab/cd", "a?b#c", "a@b", "1a/2"])
+def test_a_password_with_punctuation_is_kept_out_too(password):
+    address = f"https://me:{password}@example.org:8443/in/a.fits"
+    assert without_secrets(f"{address}: is missing") == "https://example.org:8443/in/a.fits: is missing"
+    assert str(Remote.parse(address)) == "https://example.org:8443/in/a.fits"
+
+
+def test_a_port_is_no_password():
+    address = "https://example.org:8443/night@2/a.fits"
+    assert without_secrets(address) == str(Remote.parse(address)) == address

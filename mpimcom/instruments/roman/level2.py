@@ -245,7 +245,7 @@ class RomanExposure(AsdfExposure):
         middle = window.middle_pixel
         return self.sky_level * float(np.mean(self._flux_per_rate(middle)))
 
-    def read_share(self, window: Window) -> float:
+    def read_noise_share(self, window: Window) -> float:
         names = "roman.var_poisson", "roman.err"
         if not all(map(self._has_plane, names)):
             return 0.0
