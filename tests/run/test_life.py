@@ -16,7 +16,6 @@ from astropy.io import fits
 
 import mpimcom
 from mpimcom.coadding import reading
-from mpimcom.config.comparison import settings_digest
 from mpimcom.errors import MpimcomError
 from mpimcom.mosaic.collection import collect
 from mpimcom.parallel import fence, lease
@@ -124,7 +123,7 @@ def truths(written_scene, tmp_path_factory):
         Job(config).run(EVERY)
         plain = [image_bytes(path) for path in mpimcom.Mosaic(config).paths.values()]
         collect(mpimcom.Mosaic(config), EVERY, Team())
-        found[settings_digest(config)] = plain, [image_bytes(path) for path in mpimcom.Mosaic(config).paths.values()]
+        found[config.acceptance_arcsec] = plain, [image_bytes(path) for path in mpimcom.Mosaic(config).paths.values()]
     return found
 
 
@@ -139,7 +138,7 @@ def assert_every_block_is_right(folder, truths, had):
     assert had <= present
     for path in present:
         block = mpimcom.open_block(path)
-        assert image_bytes(path) == truths[settings_digest(block.config)][block.is_shared][block.geometry.number]
+        assert image_bytes(path) == truths[block.config.acceptance_arcsec][block.is_shared][block.geometry.number]
     return present
 
 
@@ -174,7 +173,7 @@ def test_any_sequence_of_moves_ends_in_the_right_bits_or_a_refusal(stage, truths
         outcomes = job(configs[0], True, EVERY)()
     assert all(outcome.ending.has_block for outcome in outcomes)
     assert not collect(mpimcom.Mosaic(configs[0]), EVERY, Team()).unshared
-    assert [image_bytes(path) for path in sorted(folder.glob("*.fits"))] == truths[settings_digest(configs[0])][1]
+    assert [image_bytes(path) for path in sorted(folder.glob("*.fits"))] == truths[configs[0].acceptance_arcsec][1]
     for actor in actors:  # those that wake last may coadd or pad, but never wrongly
         actor.advance(1000)
     assert_every_block_is_right(folder, truths, present)
