@@ -3,7 +3,8 @@
 import csv
 import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -25,8 +26,9 @@ def _plain_name(name: str) -> str:
     return _UNIT.sub("", name).strip().lstrip("#").strip().lower()
 
 
-def _cells(line: str, delimiter: str) -> list[str]:
-    return next(csv.reader([line.strip(" ")], delimiter=delimiter, skipinitialspace=True), [])
+def _cells(line: str, delimiter: str, next_lines: Iterable[str] = ()) -> list[str]:
+    """A quoted cell may go on into the next lines."""
+    return next(csv.reader(chain([line.strip(" ")], next_lines), delimiter=delimiter, skipinitialspace=True), [])
 
 
 def _find_header(lines: Sequence[str], required: Sequence[str]) -> tuple[int, str, list[str]]:
@@ -54,8 +56,9 @@ def _text_columns(path: Path, text: str, required: Sequence[str]) -> list[Any]:
     if not set(required) & set(map(_plain_name, names)):
         return []
     rows: list[list[str]] = []
-    for line in lines[header_line + 1 :]:
-        cells = [cell.strip() for cell in _cells(line, delimiter)]
+    remaining = iter(lines[header_line + 1 :])
+    for line in remaining:
+        cells = [cell.strip() for cell in _cells(line, delimiter, () if line.startswith("#") else remaining)]
         # A row may start with a name such as #1, or with a spreadsheet's #N/A.
         is_row = len(cells) == len(names) and re.match(r"#\S", line) and _plain_name(names[0]) not in required
         if line.startswith("#") and not is_row:

@@ -110,7 +110,8 @@ class Runs:
 
 def exposures_of(config):
     """Those of a config, ready to read, in the order of their files."""
-    return [each.opened(read_options(config)) for each in config.exposure_format.find(config.source, config.band)]
+    found = config.exposure_format.inventory(config.source, config.band, config.conventions)
+    return [each.opened(read_options(config)) for each in found.exposures]
 
 
 def load_psf(source, exposure):

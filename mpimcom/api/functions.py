@@ -13,11 +13,13 @@ from mpimcom.api.psfs import given_psfs, given_target
 from mpimcom.changes.positions import sky_positions
 from mpimcom.config.model import Config
 from mpimcom.config.parsing import upper_keys
+from mpimcom.config.validation import conventions_of
 from mpimcom.config.values import FILE_OVERSAMPLING
 from mpimcom.errors import ConfigError, MpimcomError
 from mpimcom.exposures.array_exposure import ArrayExposure
 from mpimcom.exposures.exposure import Exposure
 from mpimcom.exposures.inputs import Inputs
+from mpimcom.exposures.inventory import warn_of_losses
 from mpimcom.exposures.psf_files import PsfImage
 from mpimcom.exposures.psf_sources import GivenImages
 from mpimcom.geometry.block import block_number, wanted_blocks
@@ -83,7 +85,8 @@ def _proposed(inputs: Inputs, wishes: Wishes) -> tuple[Config, Sequence[Exposure
     config = load_config(proposed.settings | dict(wishes.settings))
     if (side := config.grid.side) > MAX_IMAGE_SIDE:
         raise ConfigError(f"the image would be {side} pixels wide; give a smaller size_arcsec, or use `mpimcom run`")
-    return config, proposed.exposures
+    warn_of_losses(proposed.footprints.other_files)
+    return config, proposed.footprints.exposures
 
 
 def _coadd_in_memory(inputs: Inputs, wishes: Wishes, psfs: GivenPsfs, target: PsfImage | None, threads: int) -> Mosaic:
@@ -106,7 +109,7 @@ def _coadd_in_memory(inputs: Inputs, wishes: Wishes, psfs: GivenPsfs, target: Ps
 def _coadd_in_folder(
     folder: KeptFolder, inputs: Inputs, wishes: Wishes, psfs: GivenPsfs, target: PsfImage | None, options: RunOptions
 ) -> Mosaic:
-    inputs = folder.save_images(inputs)
+    inputs = folder.save_images(inputs, conventions_of(wishes.settings).cards)
     saved = {"OUT": folder.out}
     saved |= folder.save_psfs(psfs, inputs.images) if psfs else {}
     saved |= folder.save_target(target) if target else {}

@@ -72,20 +72,20 @@ class KeptFolder:
             self._saved.append(path)
         return path
 
-    def _file_of(self, image: Image, number: int) -> Location:
+    def _file_of(self, image: Image, number: int, named_cards: Sequence[str]) -> Location:
         if isinstance(image, ArrayExposure):
-            content = _packed(image.to_hdus(), image.name)
+            content = _packed(image.to_hdus(named_cards), image.name)
         elif isinstance(image, FitsInMemory):
             content = _packed(fits.HDUList([hdu.copy() for hdu in image.hdus]), image.name)
         else:
             return image
         return self._save(f"inputs/image{number}_{_digest(content)}.fits", content)
 
-    def save_images(self, inputs: Inputs) -> Inputs:
+    def save_images(self, inputs: Inputs, named_cards: Sequence[str]) -> Inputs:
         """Return a list of images as files, which an association in the folder lists."""
         if not inputs.images:
             return inputs
-        files = [self._file_of(image, number) for number, image in enumerate(inputs.images)]
+        files = [self._file_of(image, number, named_cards) for number, image in enumerate(inputs.images)]
         text = association_text("coadd", files).encode()
         name = "coadd_asn.json"
         if (usual := self.path / name).exists() and not (usual.is_file() and usual.read_bytes() == text):

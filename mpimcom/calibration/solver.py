@@ -156,7 +156,9 @@ class Solver:
         held[:, FLUX], held[:, BLUR] = np.log(table["flux_scale"]), table["defocus"]
         areas = np.array([each.facts.area for each in seen])
         pivots = np.array([complex(each.facts.pivot_x, each.facts.pivot_y) for each in seen])
-        return alignment.Anchors(areas, pivots, np.array([each.facts.is_tied for each in seen], bool), is_held, held)
+        is_tied = np.array([each.facts.is_tied for each in seen], bool)
+        is_calibrated = ~np.isin(self.indices, list(self.footprints.borrowers))
+        return alignment.Anchors(areas, pivots, is_tied, is_calibrated, is_held, held)
 
     def _turns(self, errors: Complexes, pivots: Complexes) -> Float64:
         """The rotations of the sky that undo the shifts and turns. A stretch is undone about an exposure's middle."""
@@ -179,13 +181,14 @@ class Solver:
         pairs = np.concatenate([each["pairs"] for each in self._step("stars", work.match_stars)])
         anchors = self._anchors(table, seen, solution.is_held)
 
-        def solve() -> tuple[Mask, list[tuple[int, int]], Complexes, Mask]:
+        def solve() -> tuple[Mask, Mask, list[tuple[int, int]], Complexes, Mask]:
             is_stranger = alignment.strangers(len(seen), *matches_of(pairs), pairs["expected"]) & ~solution.is_held
             sound = pairs[~(is_stranger[pairs["first"]] | is_stranger[pairs["second"]])]
             at_odds = alignment.at_odds(*matches_of(sound), sound["expected"])
-            return is_stranger, at_odds, *alignment.solve_alignment(*matches_of(sound), anchors)
+            is_unscaled = alignment.unscaled(*matches_of(sound), anchors.is_calibrated | anchors.is_held)
+            return is_stranger, is_unscaled, at_odds, *alignment.solve_alignment(*matches_of(sound), anchors)
 
-        is_stranger, at_odds, errors, is_gross = self.world.by_leader(solve)
+        is_stranger, is_unscaled, at_odds, errors, is_gross = self.world.by_leader(solve)
         free, shifts_mas = ~solution.is_held, -1000 * native * errors[:, SHIFT]
         found = {
             "flux_scale": np.exp(errors[:, FLUX].real),
@@ -199,7 +202,7 @@ class Solver:
             table[name][free] = values[free] + 0.0
         table["noise"][free] /= table["flux_scale"][free]
         solution.shifts[:] = errors[:, SHIFT] / self.recipe.geometry(0).native_per_pixel
-        solution.is_used[is_stranger] = False
+        solution.is_used[is_stranger | is_unscaled] = False
         for row in np.flatnonzero(is_gross[:, [SHIFT, FLUX]].any(1)).tolist():
             size = f"{abs(shifts_mas[row]) / 1000:.3f}″ in place and {table['flux_scale'][row] - 1:+.1%} in flux"
             solved.notes.append(f"{self._path_of(row)}: is off by {size}, which is corrected")
@@ -212,6 +215,9 @@ class Solver:
                 f"{self._path_of(first)} and {self._path_of(second)} overlap, but share no stars {reach}; "
                 "one's WCS is wrong"
             )
+        for row in np.flatnonzero(is_unscaled).tolist():
+            cause = f"is not calibrated in {self.footprints.unit}, and shares no stars with an exposure that is"
+            solved.left_out[row] = f"{self._path_of(row)}: {cause} (ZEROPOINT, INUNIT)"
         for row in np.flatnonzero(is_stranger).tolist():
             solved.left_out[row] = f"{self._path_of(row)}: its stars match no other exposure's {reach}"
 

@@ -23,6 +23,7 @@ from mpimcom.parallel.spill import map_spilling
 from mpimcom.parallel.tasks import Key, Task
 from mpimcom.parallel.team import Team
 from mpimcom.parallel.workers import Workers
+from mpimcom.planning.choosing import with_unit
 from mpimcom.planning.plans import BlockPlan
 from mpimcom.planning.recipes import recipe_of
 from mpimcom.planning.survey import survey
@@ -134,7 +135,13 @@ class Epochs:
             raise InputError(f"{config.source}: its exposures have no noise, against which to measure changes")
         kappa = config.instrument.usual_target(config.band).sky_kappa
         modelled = {"kernel_name": "Sky", "kappas": (kappa,), "extra_layers": (), "stop": 0}
-        return cls(config, recipe_of(job.config.model_copy(update=modelled)), job.footprints, calibration, world)
+        return cls(
+            with_unit(config, job.footprints),
+            recipe_of(job.config.model_copy(update=modelled)),
+            job.footprints,
+            calibration,
+            world,
+        )
 
     def blocks(self, numbers: Sequence[int]) -> Iterator[tuple[BlockPlan, SkyWork, Spectra]]:
         """Collective. Every rank holds one block's inputs at a time."""

@@ -168,8 +168,14 @@ class Anchors:
     areas: Float64  # that it covers of the mosaic
     pivots: Complexes  # the middle of that area
     is_tied: Mask  # to a catalogue, by its pipeline
+    is_calibrated: Mask  # its header gives its flux scale, in the mosaic's unit
     is_held: Mask  # its correction is to stay
     held: Complexes  # (exposure, quantity): the errors that were found for those before
+
+    def frame(self, quantity: int) -> Mask:
+        """Return the exposures whose mean has no error in a quantity. If there are none, all count."""
+        frames = {SHIFT: self.is_tied, WARP: self.is_tied, FLUX: self.is_calibrated}
+        return frames.get(quantity, np.zeros_like(self.is_tied))
 
 
 def solve_alignment(
@@ -194,10 +200,14 @@ def solve_alignment(
             if len(group) < 2:
                 continue
             is_held = anchors.is_held[group]
-            is_frame = is_held if is_held.any() else anchors.is_tied[group] & (quantity in (SHIFT, WARP))
+            is_frame = is_held if is_held.any() else anchors.frame(quantity)[group]
             own, gross = _supported(
                 values[group], best[group] ** -0.5, anchors.areas[group], is_frame, _GROSS[quantity]
             )
+            if quantity == FLUX and is_frame.any():  # a scale that was a guess is corrected in full
+                is_guess = ~anchors.is_calibrated[group]
+                own[is_guess] = (values[group] - np.mean((values[group] - own)[is_frame]))[is_guess]
+                gross &= ~is_guess
             if is_held.any():
                 own = own + np.average((solution[group, quantity] - own)[is_held], weights=best[group][is_held])
             solution[group[~is_held], quantity], is_gross[group, quantity] = own[~is_held], gross & ~is_held
@@ -219,11 +229,21 @@ def strangers(count: int, pairs: Sequence[tuple[int, int]], matches: Sequence[Ma
     return ~fits & (witnesses >= 2)
 
 
+def unscaled(pairs: Sequence[tuple[int, int]], matches: Sequence[Match], is_scaled: Mask) -> Mask:
+    """The exposures that no chain of matches connects to one whose flux scale is known."""
+    labels = _connected(len(is_scaled), pairs, matches)
+    return ~np.isin(labels, labels[is_scaled])
+
+
+def _connected(count: int, pairs: Sequence[tuple[int, int]], matches: Sequence[Match]) -> Integers:
+    """Return for each exposure a label that it shares with those that a chain of matches connects it to."""
+    linked = np.array([pair for pair, match in zip(pairs, matches) if match.count], int).reshape(-1, 2)
+    return connected_components(sparse.coo_array((np.ones(len(linked)), linked.T), (count, count)), False)[1]
+
+
 def at_odds(pairs: Sequence[tuple[int, int]], matches: Sequence[Match], expected: Integers) -> list[tuple[int, int]]:
     """The pairs that should share plenty of stars, and that no chain of matches connects."""
-    linked = np.array([pair for pair, match in zip(pairs, matches) if match.count], int).reshape(-1, 2)
-    count = 1 + max((max(pair) for pair in pairs), default=0)
-    labels = connected_components(sparse.coo_array((np.ones(len(linked)), linked.T), (count, count)), False)[1]
+    labels = _connected(1 + max((max(pair) for pair in pairs), default=0), pairs, matches)
     return [
         pair for pair, counts in zip(pairs, expected) if counts.min() >= _LEAST_EXPECTED and np.ptp(labels[list(pair)])
     ]

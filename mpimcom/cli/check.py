@@ -69,20 +69,25 @@ def check(
     assignments: common.Assignments = None,
     threads: common.Threads = 1,
     forecast: Annotated[bool, typer.Option("--forecast", help="Estimate from OBSFILE alone, with no files.")] = False,
+    files: Annotated[bool, typer.Option("--files", help="List every file of the folder, however many.")] = False,
 ) -> None:
     """Check the inputs and the MPI and HDF5 set-up, and estimate what the run will need.
 
     Start it with your launcher to test that, and the scratch store, as well.
     """
-    common.for_each(common.config_paths(paths), lambda path: _check(path, blocks, assignments, threads, forecast))
+    options = blocks, assignments, threads, forecast, files
+    common.for_each(common.config_paths(paths), lambda path: _check(path, *options))
 
 
-def _check(config_path: Path, blocks: str | None, assignments: list[str] | None, threads: int, forecast: bool) -> int:
+def _check(
+    config_path: Path, blocks: str | None, assignments: list[str] | None, threads: int, forecast: bool, lists_all: bool
+) -> int:
     import h5py
 
     from mpimcom.parallel.scratch import scratch_place
     from mpimcom.parallel.store import has_mpio
     from mpimcom.planning import preflight
+    from mpimcom.planning.accounts import accounts_of, format_accounts
     from mpimcom.planning.blocks import choose_blocks
     from mpimcom.planning.plans import refuse_oversized
     from mpimcom.planning.recipes import recipe_of
@@ -103,6 +108,7 @@ def _check(config_path: Path, blocks: str | None, assignments: list[str] | None,
     footprints = plans.needed_footprints.tolist()
     problems += plans.footprints.unplaced.values()
     if no_files is None:
+        common.say(world.by_leader(lambda: format_accounts(accounts_of(config, found), lists_all)) + "\n")
         problems += world.map(lambda place: preflight.exposure_problem(config, plans.footprints[place]), footprints)
         ledger = world.by_leader(partial(Ledger, config))
         if stale := stale_blocks(ledger, plans.estimates.numbers.tolist(), world, found):

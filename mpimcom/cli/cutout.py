@@ -65,6 +65,7 @@ def cutout(
         write_cutout(mosaic, path, window, layer, target, maps, units)
         print(f"wrote {path}: {window.shape[1]} × {window.shape[0]} pixels")
         if not units and layer.upper() == "SCI":
-            print("Its values are a surface brightness. For photometry, pass --units nJy and sum the pixels.")
+            how = "--units nJy" if mosaic.any_block().config.flux_unit == "nJy" else "--separate"
+            print(f"Its values are a surface brightness. For photometry, pass {how} and sum the pixels.")
 
     common.world().by_leader(write)

@@ -96,10 +96,11 @@ def _associations(folder: "Location") -> list[Path]:
 
 def _proposed(
     folder: "Location", given: "Settings", size: str | None, bands: str | None, like: Path | None, output: Path | None
-) -> dict[Path, "Settings"]:
-    """The configs to write. Several are named after their bands or associations, and so are their OUTs."""
+) -> tuple[dict[Path, "Settings"], str]:
+    """Return the configs to write, and the table of the files. Several are named after their bands or associations."""
     from mpimcom.exposures.inputs import Inputs
     from mpimcom.mosaic.other_grids import OtherGrid
+    from mpimcom.planning.accounts import accounts_of, format_accounts, merged
     from mpimcom.planning.loading import load_config
     from mpimcom.planning.proposal import Wishes, propose
 
@@ -112,9 +113,10 @@ def _proposed(
     wishes = Wishes(given, _size(size), chosen, other, cover)
     associations = _associations(folder)
     configs = {}
+    accounts = []
     sources: list[Location] = [*associations] or [folder]
     for source in sources:
-        for band, proposed, _ in propose(Inputs(source), wishes):
+        for band, proposed, footprints in propose(Inputs(source), wishes):
             settings, suffix = proposed | given, f"_{band}" if bands else ""
             if associations:
                 name = Path(source.name).stem.removesuffix("_asn") + suffix
@@ -127,7 +129,8 @@ def _proposed(
                 if other and "OUT" not in given and Path(settings["OUT"]) == Path(other.out):
                     settings["OUT"] += f"_{band}" if band != other.band else "_2"
             configs[path] = settings
-    return configs
+            accounts.append(accounts_of(load_config(settings), footprints))
+    return configs, format_accounts(merged(*accounts))
 
 
 def _require_free(output: Path, overwrite: bool) -> None:
@@ -184,7 +187,8 @@ def init(
         _require_free(output or Path("config.json"), overwrite)
     given = parse_assignments(assignments or [])
     if folder:
-        configs = _proposed(folder, given, size, bands, like, output)
+        configs, table = _proposed(folder, given, size, bands, like, output)
+        print(table, end="\n\n")
     else:
         try:
             configs = {output or Path("config.json"): (dict(PRESETS[spelt(preset, PRESETS)]) if preset else {}) | given}

@@ -77,8 +77,8 @@ def exposure_files(recipe: Recipe, footprint: Footprint) -> list[Location]:
 def describe(recipe: Recipe, footprint: Footprint, calibration: Calibration | None = None) -> ExposureRecord:
     """Return the record of an exposure as far as it is known without opening a file."""
     stamps = {str(path): file_stamp(path) for path in exposure_files(recipe, footprint)}
-    if footprint.time_scale != 1:
-        stamps["the usual exposure time"] = [round(footprint.time_scale * 1e9)]
+    if footprint.stated_scale != 1:
+        stamps["the usual exposure time"] = [round(footprint.stated_scale * 1e9)]
     if calibration:
         stamps["the calibration"] = calibration.fingerprint(*footprint.key)
     return ExposureRecord(*footprint.key, *footprint.pointing, file=footprint.exposure.name, stamps=stamps)

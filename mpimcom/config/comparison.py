@@ -57,6 +57,7 @@ def config_changes(old: Config, new: Config, parts: Part = Part.BLOCK) -> list[C
     before = choices_of(old).of(parts)
     now = choices_of(new).of(parts)
     unchosen = [name for name in keys_with(Trait.CHOSEN) if name not in before or name not in now]
+    unchosen += ["FLUXUNIT"] if new.stated_unit is None else []
     changes = [Change(name, before.get(name), now.get(name)) for name in before | now if name not in unchosen]
     changes = [change for change in changes if change.old != change.new]
     return [Change("FILTER", old.band, new.band) if change.key == "FILTER" else change for change in changes]

@@ -7,8 +7,10 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationInfo, field_seriali
 
 from mpimcom.config import values as v
 from mpimcom.config.keys import Trait, key
+from mpimcom.exposures.conventions import Conventions
 from mpimcom.exposures.exposure import Exposure
 from mpimcom.exposures.instrument import Instrument
+from mpimcom.exposures.planes import Plane
 from mpimcom.files import Location, location_of
 from mpimcom.geometry.skycell import MAX_PIXEL_ARCSEC
 from mpimcom.instruments.formats import described_by
@@ -36,7 +38,7 @@ class InputConfig(BaseModel):
     exposures: Annotated[tuple[v.RequiredPath, v.FormatName], v.Commas] = key(
         "INDATA",
         Part.READING,
-        "[folder or association, format] of the exposures: roman_l2, wfc3_ir, wfc3_uvis, nircam, irac, fits, or "
+        "[folder or association, format] of the exposures: roman_l2, fits, a camera such as wfc3_ir or decam, or "
         "PyIMCOM's dc2_imsim, anlsim and L2_2506.",
         traits=Trait.PATH,
     )
@@ -53,7 +55,7 @@ class InputConfig(BaseModel):
     stated_unit: Annotated[str, Field(min_length=1, max_length=40)] | None = key(
         "FLUXUNIT",
         Part.READING,
-        "The unit of exposures that have no calibration to nJy. `init` copies it from BUNIT.",
+        "The mosaic's unit. Left out, it is nJy if any exposure is calibrated, or else their commonest unit.",
         None,
     )
     band: str = key(
@@ -102,9 +104,24 @@ class InputConfig(BaseModel):
     flux_scale: v.FluxScale = key(
         "FLUXSCALE",
         Part.READING,
-        "roman_l2: convert to nJy with pixel areas from the wcs or the nominal one; none keeps DN/s.",
+        "Pixel areas for roman_l2 and for counts: from the wcs, or all nominal. With none, roman_l2 stays in DN/s.",
         "wcs",
     )
+    stored_unit: v.Name | None = key("INUNIT", Part.READING, "The unit of the images' values, in place of BUNIT.", None)
+    zero_point: v.CardOrNumber = key(
+        "ZEROPOINT", Part.READING, "The AB magnitude of a stored sum of 1: a card, a number, or none.", None
+    )
+    rate_zero_point: v.CardOrNumber = key("RATEZEROPOINT", Part.READING, "The same, for one count a second.", None)
+    gain: v.CardOrNumber = key("GAIN", Part.READING, "Electrons for one count: a card, a number, or none.", None)
+    saturation: v.CardOrNumber = key("SATURATE", Part.READING, "The same, for the value that is saturated.", None)
+    seconds: v.CardOrNumber = key("EXPTIME", Part.READING, "The same, for the exposure time in seconds.", None)
+    date_card: v.Name | None = key("DATECARD", Part.READING, "The card with the start: an MJD, a JD or a date.", None)
+    band_card: v.Name | None = key("BANDCARD", Part.READING, "The card with the band; none makes all one band.", None)
+    science_plane: v.Name | None = key("SCIPLANE", Part.READING, "The HDU, or the files' suffix, of the images.", None)
+    sigma_plane: v.Name | None = key("ERRPLANE", Part.READING, "The same for 1σ errors, or none.", None)
+    variance_plane: v.Name | None = key("VARPLANE", Part.READING, "The same for variances, or none.", None)
+    weight_plane: v.Name | None = key("WHTPLANE", Part.READING, "The same for weights, where 0 is bad, or none.", None)
+    flags_plane: v.Name | None = key("DQPLANE", Part.READING, "The same for flags, where 0 is good, or none.", None)
     cleaning: v.Steps = key(
         "CLEAN",
         Part.CLEANING,
@@ -170,6 +187,28 @@ class InputConfig(BaseModel):
     def flux_unit(self) -> str:
         """The unit of the science layer, such as "nJy"."""
         return self.stated_unit or self.exposure_format.usual_unit(self.flux_scale)
+
+    @property
+    def conventions(self) -> Conventions:
+        """Where the files depart from the usual names."""
+        planes = {
+            Plane.SCIENCE: self.science_plane,
+            Plane.SIGMA: self.sigma_plane,
+            Plane.VARIANCE: self.variance_plane,
+            Plane.WEIGHT: self.weight_plane,
+            Plane.FLAGS: self.flags_plane,
+        }
+        return Conventions(
+            unit=self.stored_unit,
+            zero_point=self.zero_point,
+            rate_zero_point=self.rate_zero_point,
+            gain=self.gain,
+            saturation=self.saturation,
+            seconds=self.seconds,
+            date=self.date_card,
+            band=self.band_card,
+            planes=tuple((plane, name) for plane, name in planes.items() if name),
+        )
 
     @property
     def input_paths(self) -> list[Path]:

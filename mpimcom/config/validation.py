@@ -22,7 +22,8 @@ from mpimcom.config.model import (
 from mpimcom.config.parsing import upper_keys
 from mpimcom.config.values import format_name
 from mpimcom.errors import ConfigError, InputError
-from mpimcom.instruments.formats import PYIMCOM_FORMAT, described_by
+from mpimcom.exposures.conventions import Conventions
+from mpimcom.instruments.formats import PLAIN_FORMAT, PYIMCOM_FORMAT, described_by
 from mpimcom.logs import get_logger
 from mpimcom.recipe.maps import Map
 from mpimcom.spelling import suggestion
@@ -139,6 +140,11 @@ def make_input_config(settings: Mapping[str, Any]) -> InputConfig:
     values = _defaults(dict(settings), format_name, asks_for_destriping(settings)) | dict(settings)
     own = {name: value for name, value in values.items() if FIELD_NAMES.get(name) in InputConfig.model_fields}
     return _validated(InputConfig, own | {"format_name": format_name}, "config", [])
+
+
+def conventions_of(settings: Mapping[str, Any]) -> Conventions:
+    """Return those that some settings give, before the exposures and their format are known."""
+    return make_input_config({**settings, "INDATA": [".", PLAIN_FORMAT], "FILTER": "UNKNOWN"}).conventions
 
 
 def _explain_foreign(settings: Settings, foreign: list[str], config: Config, source: str) -> None:

@@ -2,9 +2,10 @@
 
 import os
 import re
+from contextlib import suppress
 from typing import Annotated, Any, Literal, get_args
 
-from pydantic import BeforeValidator, Field
+from pydantic import BeforeValidator, Field, StringConstraints
 
 from mpimcom import typed
 from mpimcom.dates import date_range
@@ -122,6 +123,15 @@ def _background(value: Any) -> Any:
     return spelt(value, ("median", "meta", "none")) if isinstance(value, str) else _not_boolean(value)
 
 
+def _card_or_number(value: Any) -> Any:
+    """A number may be typed as text."""
+    with suppress(ValueError):
+        value = float(value) if isinstance(value, str) else _not_boolean(value)
+    if isinstance(value, bool) or (isinstance(value, int | float) and not value > 0):
+        raise ValueError(f"expected a card's name, a number above 0, or none, and not {value!r}")
+    return value
+
+
 def _steps(value: Any) -> Any:
     """Steps may be typed as one text, and in any order."""
     words = [word for part in _as_list(value) for word in re.split(r"[\s,;]+", str(part).strip()) if word]
@@ -148,6 +158,8 @@ FluxScale = Annotated[_FluxScale, any_case(_FluxScale)]
 Background = Annotated[Literal["median", "meta", "none"] | float, BeforeValidator(_background)]
 Number = BeforeValidator(_not_boolean)
 Real = Annotated[float, Number]
+Name = Annotated[str, StringConstraints(strip_whitespace=True, min_length=1, max_length=68, pattern=r"^[ -~]+$")]
+CardOrNumber = Annotated[float | Name | None, BeforeValidator(_card_or_number)]
 Whole = Annotated[int, Number]
 Listed = BeforeValidator(_as_list)
 Words = BeforeValidator(words)

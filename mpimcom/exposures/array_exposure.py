@@ -1,12 +1,14 @@
 """The plainest exposure: arrays in memory."""
 
 import hashlib
+from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
 
 from mpimcom.arrays import Float64, Integers, Stored
 from mpimcom.errors import InputError
+from mpimcom.exposures.conventions import USUAL_CARDS
 from mpimcom.exposures.cutout import Cutout
 from mpimcom.exposures.exposure import stable_obsid
 from mpimcom.exposures.fits_wcs import sampled_wcs_hdu
@@ -14,7 +16,17 @@ from mpimcom.exposures.image_exposure import ImageExposure, shape_refusal
 from mpimcom.exposures.wcs import SampledWcs, outside_wcs, pixel_to_sky_of
 from mpimcom.geometry.window import Window
 
-_CARDS = ("FILTER", "EXPTIME", "GAIN", "SATURATE", "MJD-OBS", "MJD-BEG", "DATE-OBS")
+
+def _plain(value: Any) -> Any:
+    """Return astropy's Time as an MJD, a duration in seconds, and any other Quantity as its number."""
+    if hasattr(value, "mjd"):
+        return value.utc.mjd
+    is_duration = hasattr(value, "unit") and value.unit.is_equivalent("s")
+    return value.to_value("s") if is_duration else getattr(value, "value", value)
+
+
+def _is_card(value: Any) -> bool:
+    return np.isscalar(value) or (isinstance(value, np.ndarray) and value.ndim == 0)
 
 
 def obsid_of_pixels(name: str, pixels: Stored) -> int:
@@ -32,9 +44,10 @@ class ArrayExposure(ImageExposure):
             raise InputError(f"{name}: its pixels must be real numbers, and are of the type {self._values.dtype}")
         if why := shape_refusal(self._values.shape):
             raise InputError(f"{name}: {why}")
-        meta = {str(key).upper(): getattr(value, "value", value) for key, value in image.meta.items()}
-        self._cards = {key: np.asarray(meta[key]).item() for key in _CARDS if key in meta and np.ndim(meta[key]) == 0}
-        self._cards["BUNIT"] = str(image.unit or "")
+        meta = {str(key).upper(): _plain(value) for key, value in image.meta.items()}
+        self._cards = {key: np.asarray(value).item() for key, value in meta.items() if _is_card(value)}
+        if image.unit is not None:
+            self._cards["BUNIT"] = str(image.unit)
         band = self.instrument.band_named(self.band_of(self._cards))
         super().__init__(name, obsid_of_pixels(name, self._values), 1, band, name)
         self.shape = self._values.shape
@@ -80,8 +93,8 @@ class ArrayExposure(ImageExposure):
     def read(self, window: Window, with_variance: bool = False) -> Cutout:
         return super().read(window, with_variance).flagged(rejected=outside_wcs(self._pixel_to_sky, window))
 
-    def to_hdus(self) -> Any:
-        """Return a FITS file that is read as this same exposure."""
+    def to_hdus(self, named_cards: Sequence[str]) -> Any:
+        """Return a FITS file that is read as this same exposure, by the usual cards and by those that are named."""
         from astropy.nddata import CCDData, StdDevUncertainty
         from astropy.wcs import WCS
 
@@ -96,11 +109,13 @@ class ArrayExposure(ImageExposure):
         uncertainty = self.image.uncertainty
         if uncertainty is not None and uncertainty.unit not in (None, self.image.unit, (self.image.unit or 1) ** 2):
             uncertainty = StdDevUncertainty(self.errors(self.bounds))
-        cards = {key: value for key, value in self._cards.items() if key != "BUNIT"}
-        data = np.asarray(self._values, float)
+        cards = {key: value for key, value in self._cards.items() if key in (*USUAL_CARDS, *named_cards)}
+        cards = {key: value for key, value in cards.items() if value == value}  # FITS has no NaN in cards
+        data = self._values if self._values.dtype.kind in "iu" else np.asarray(self._values, float)
         hdus = CCDData(
             data, uncertainty=uncertainty, mask=mask, wcs=wcs, unit=self.image.unit or "", meta=cards
         ).to_hdu()
+        hdus[0].header["BUNIT"] = cards.get("BUNIT", "")
         if any(table is not None for table in (wcs.cpdis1, wcs.cpdis2, wcs.det2im1, wcs.det2im2)):
             cards_hdu, *wcs_hdus = wcs.to_fits(relax=True)
             hdus[0].header.extend(cards_hdu.header, unique=True)

@@ -9,7 +9,7 @@ from mpimcom.arrays import Float32, Float64
 class Correction:
     """The changes to an exposure's fluxes, WCS and PSF, and the noise that was found in it. The default has none."""
 
-    time_scale: float = 1.0  # that brings its counts to the mosaic's usual exposure time
+    stated_scale: float = 1.0  # to the mosaic's unit and usual exposure time, as far as headers tell
     flux_scale: float = 1.0  # by which it is then too bright
     noise: float = 0.0  # of its background, once it is scaled; 0 if that is unknown, or it has none
     variance_scale: float = 0.0  # for the file's own variances; 0 if it has none that can be used
@@ -25,4 +25,4 @@ class Correction:
     @property
     def scale(self) -> float:
         """The factor from the exposure's own fluxes to the mosaic's."""
-        return self.time_scale / self.flux_scale
+        return self.stated_scale / self.flux_scale

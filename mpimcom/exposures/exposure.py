@@ -15,10 +15,12 @@ from typing import Any, ClassVar, NamedTuple, Self
 from mpimcom.arrays import Float64, Reals
 from mpimcom.errors import ConfigError
 from mpimcom.exposures.astrometry import window_reaching
+from mpimcom.exposures.conventions import Conventions
 from mpimcom.exposures.correction import Correction
 from mpimcom.exposures.cutout import Cutout
 from mpimcom.exposures.fits_images import locate, read_detector
 from mpimcom.exposures.instrument import Instrument, Pointings
+from mpimcom.exposures.inventory import Inventory
 from mpimcom.exposures.wcs import PixelToSky, pixel_to_sky_of
 from mpimcom.files import Location
 from mpimcom.geometry.sphere import Projection
@@ -43,7 +45,8 @@ class ReadOptions:
     flux_scale: str = "wcs"  # where pixel areas come from: wcs, nominal or none
     permanent_mask: Path | None = None
     cosmic_ray_rate: float = 0.0  # of simulated hits, per pixel
-    unit: str | None = None  # that the fluxes must have
+    conventions: Conventions = Conventions()
+    unit: str | None = None  # of the mosaic, if it is stated; an exposure gives its fluxes in that if it can
     native_arcsec: float | None = None  # the unit of length, if it is not the instrument's pixel
     folder: Path = Path()  # under which the files of stored layers lie
     region: tuple[Projection, Window] | None = None  # the part of the sky that is wanted of a remote file
@@ -90,6 +93,11 @@ class Exposure(ABC):
     def discover(cls, source: Any) -> list[Self]:
         """List those of every band, for `init`. A format that cannot tell its own files lists none."""
         return []
+
+    @classmethod
+    def inventory(cls, source: Any, band: str | None, conventions: Conventions) -> Inventory[Exposure]:
+        """List those of one band, or of all for None. A format may also say why it leaves other files out."""
+        return Inventory(list(cls.discover(source) if band is None else cls.find(source, band)))
 
     @classmethod
     def numbered_by(cls, pointings: Pointings, exposures: Sequence[Self], table: Path) -> Sequence[Self]:
@@ -145,9 +153,18 @@ class Exposure(ABC):
         return str(self.sca)
 
     @cached_property
-    def detector_origin(self) -> tuple[int, int]:
-        """The (x, y) of a subarray's first pixel on its detector."""
+    def detector_origin(self) -> tuple[float, float]:
+        """The (x, y) of a subarray's first pixel on its detector, in pixels that are not binned."""
         return 0, 0
+
+    @cached_property
+    def binning(self) -> int:
+        """The detector's pixels along each side of one of the image's."""
+        return 1
+
+    def library_part(self, rows: int, columns: int) -> tuple[slice, slice]:
+        """Return which rows and columns of a library's grid of PSFs are for this detector."""
+        return slice(rows), slice(columns)
 
     @cached_property
     def bounds(self) -> Window:
@@ -184,7 +201,12 @@ class Exposure(ABC):
         return 0.0
 
     def timing(self) -> Timing:
+        """Return when the exposure began and how long it took, as far as that is known."""
         return Timing()
+
+    def flux_per_rate(self) -> float:
+        """Return the flux that a source of one count a second has here, or 1 if the pixels are not counts."""
+        return 1.0
 
     def flux_per_electron(self) -> float:
         """Return what one photon adds to a pixel, or NaN if that is unknown."""

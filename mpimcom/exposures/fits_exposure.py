@@ -4,34 +4,49 @@ import re
 import warnings
 from contextlib import ExitStack
 from functools import cached_property
-from typing import Any, Self
+from pathlib import Path
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from astropy.io import fits
 
 from mpimcom.arrays import Float64, Integers, Stored
-from mpimcom.errors import InputError
+from mpimcom.errors import InputError, reading
+from mpimcom.exposures import mask_bits
 from mpimcom.exposures.array_exposure import obsid_of_pixels
-from mpimcom.exposures.exposure import stable_obsid
-from mpimcom.exposures.fits_headers import FITS_NAME, FitsHeaders, FitsInMemory, open_hdus, read_headers
+from mpimcom.exposures.conventions import Conventions, card_value
+from mpimcom.exposures.exposure import Exposure, stable_obsid
+from mpimcom.exposures.fits_folders import sort_files
+from mpimcom.exposures.fits_headers import FitsHeaders, FitsInMemory, open_hdus, read_headers
 from mpimcom.exposures.fits_images import read_rows, require_intact_header
 from mpimcom.exposures.fits_wcs import SAMPLED_WCS, checked_wcs, read_sampled_wcs
 from mpimcom.exposures.image_exposure import ImageExposure, shape_refusal
-from mpimcom.exposures.listing import Source, distinct_names, listed_files
+from mpimcom.exposures.inventory import Inventory
+from mpimcom.exposures.listing import Source, distinct_names
+from mpimcom.exposures.planes import Plane
+from mpimcom.exposures.sidecars import Sidecar
 from mpimcom.exposures.wcs import PixelToSky
+from mpimcom.files import Location
 from mpimcom.geometry.window import Window
-from mpimcom.logs import get_logger
-
-log = get_logger(__name__)
+from mpimcom.remote import Remote
 
 RAW = "is raw, and not yet calibrated"
 RESAMPLED = "is already resampled (drizzled), so its noise is correlated and its aliasing cannot be undone"
-_MOST_CHIPS = 99
-_MOST_NAMED = 20
+_MOST_CHIPS = 255
+_CALIBRATION_FRAME = r"(?i).*\b(bias|zero|dark|(sky|dome|twi)?flat)\b.*"
+
+
+class _Hdu(NamedTuple):
+    """Where a plane lies."""
+
+    path: Any
+    number: int
 
 
 class FitsExposure(ImageExposure):
     """One chip of a FITS file. `sca` counts the file's science images from 1."""
+
+    sidecars: tuple[Sidecar, ...] = ()
 
     @classmethod
     def recognises(cls, cards: Any) -> bool:
@@ -44,6 +59,9 @@ class FitsExposure(ImageExposure):
         cards = file.cards()
         if "NDRIZIM" in cards or "MPIMFMT" in cards or "LAKERNEL" in cards:
             return RESAMPLED
+        for card in ("IMAGETYP", "OBSTYPE"):
+            if re.fullmatch(_CALIBRATION_FRAME, kind := str(card_value(cards, card))):
+                return f"is a calibration frame: its {card} is {kind}"
         if not file.science:
             return "holds no image with a WCS"
         if len(file.science) > _MOST_CHIPS:
@@ -51,55 +69,39 @@ class FitsExposure(ImageExposure):
         return next(filter(None, (shape_refusal(file.shapes[hdu]) for hdu in file.science)), "")
 
     @classmethod
-    def chosen_files(cls, paths: list[Any]) -> list[Any]:
-        """Return those of a folder's files that may be exposures."""
-        return paths
+    def superseded(cls, paths: list[Any]) -> dict[Any, Any]:
+        """Return, for each of some files that has one, the file that holds a better processing of its exposure."""
+        return {}
 
     @classmethod
-    def _usable_files(cls, paths: list[Any]) -> dict[Any, FitsHeaders]:
-        """Return this instrument's exposures. Its other files are named, or refused if there are only such."""
-        files = {}
-        refusals = []
-        for path in paths:
-            try:
-                file = read_headers(path)
-            except InputError as error:
-                refusals.append(str(error))
-                continue
-            if not cls.recognises(file.cards()):
-                continue
-            if why := cls.refusal(file):
-                refusals.append(f"{path}: {why}")
-            else:
-                files[path] = file
-        if refusals and not files:
-            raise InputError(refusals[0])
-        for why in refusals[:_MOST_NAMED]:
-            log.warning("%s; it is left out", why)
-        return files
-
-    @classmethod
-    def discover(cls, source: Source) -> list[Self]:
-        files = cls._usable_files(cls.chosen_files(listed_files(source, FITS_NAME)))
-        exposures = []
-        for path, name in distinct_names(list(files), source).items():
-            file = files[path]
-            band = cls.instrument.band_named(cls.band_of(file.cards()))
+    def inventory(cls, source: Source, band: str | None, conventions: Conventions) -> Inventory[Exposure]:
+        images, left_out = sort_files(cls, source, conventions)
+        bands = cls.instrument.bands_named({image.band for image in images.values()})
+        found: Inventory[Exposure] = Inventory([], left_out)
+        for path, name in distinct_names(list(images), source).items():
+            file, spelling, sidecars = images[path]
             if isinstance(path, FitsInMemory):
                 obsid = obsid_of_pixels(name, path.hdus[file.science[0]].data)
             else:
                 obsid = stable_obsid(re.sub(r"\.(gz|fz|bz2)$", "", name))
-            exposures += [cls(path, obsid, chip, band, name) for chip in range(1, len(file.science) + 1)]
-        return exposures
+            for chip in range(1, len(file.science) + 1):
+                exposure = cls(path, obsid, chip, bands[spelling], name)
+                exposure.sidecars = tuple(sidecars)
+                found.exposures.append(exposure)
+        return found if band is None else found.in_band(band)
 
     @classmethod
     def find(cls, source: Source, band: str) -> list[Self]:
-        return [exposure for exposure in cls.discover(source) if exposure.band == band]
+        return [each for each in cls.inventory(source, band, Conventions()).exposures if isinstance(each, cls)]
+
+    def files(self) -> list[Location]:
+        used = (sidecar.path for sidecar in self.sidecars if sidecar.plane is not Plane.UNUSED)
+        return [path for path in (self.path, *used) if isinstance(path, Path | Remote)]
 
     @cached_property
     def file(self) -> FitsHeaders:
         """The headers of all the file's HDUs."""
-        return read_headers(self.path)
+        return read_headers(self.path, self.options.conventions.planes)
 
     @cached_property
     def _science_hdu(self) -> int:
@@ -118,56 +120,99 @@ class FitsExposure(ImageExposure):
         return rows, columns
 
     @cached_property
+    def _planes(self) -> dict[Plane, list[_Hdu]]:
+        """The chip's errors, weights and flags: those in its own file first, and then those beside it."""
+        chip = self._science_hdu
+        planes = {plane: [_Hdu(self.path, hdu) for hdu in self.file.companions(chip, plane)] for plane in Plane}
+        for plane, path in self.sidecars:
+            if plane is not Plane.UNUSED:
+                other = read_headers(path)
+                planes[plane] += [_Hdu(path, hdu) for hdu in self.file.of_chip(chip, other.images, other)[:1]]
+        return planes
+
+    @cached_property
     def _closer(self) -> ExitStack:
         return ExitStack()
 
     @cached_property
+    def _open_files(self) -> dict[Any, Any]:
+        return {}
+
+    def _hdus_of(self, path: Any) -> Any:
+        if path not in self._open_files:
+            hdus = self._closer.enter_context(open_hdus(path))
+            if path == self.path and not isinstance(path, FitsInMemory):
+                with reading(path), warnings.catch_warnings(action="ignore"):
+                    science = hdus[self._science_hdu]
+                if not isinstance(science, fits.CompImageHDU):
+                    require_intact_header(path, science)
+            self._open_files[path] = hdus
+        return self._open_files[path]
+
+    @property
     def hdus(self) -> Any:
         """The open file, as astropy's HDUList."""
-        hdus = self._closer.enter_context(open_hdus(self.path))
-        science = hdus[self._science_hdu]
-        if not (isinstance(self.path, FitsInMemory) or isinstance(science, fits.CompImageHDU)):
-            require_intact_header(self.path, science)
-        return hdus
+        return self._hdus_of(self.path)
 
     def close(self) -> None:
-        self.__dict__.pop("hdus", None)
+        self._open_files.clear()
         self._closer.close()
 
-    def pixels(self, hdu: int, window: Window) -> Stored:
-        """Return a window of an HDU, as it is stored."""
-        image = self.hdus[hdu]
-        if isinstance(self.path, FitsInMemory):
-            return np.asarray(image.data[window.slices])
+    def _pixels(self, hdu: _Hdu, window: Window) -> Stored:
+        """Return a window of a plane, as it is stored."""
+        hdus = self._hdus_of(hdu.path)
         try:
             with warnings.catch_warnings(action="ignore"):
-                return read_rows(image, window)
-        except (TypeError, ValueError, EOFError) as error:
-            raise InputError(f"{self.path}: HDU {image.name} is truncated or damaged") from error
+                image = hdus[hdu.number]
+                leading_axes = (0,) * (len(image.shape) - 2)
+                if isinstance(hdu.path, FitsInMemory):
+                    return np.asarray(image.data[leading_axes][window.slices])
+                return read_rows(image, window, *leading_axes)
+        except (TypeError, ValueError, EOFError, IndexError) as error:
+            raise InputError(f"{hdu.path}: HDU {hdu.number} is truncated or damaged") from error
 
     def values(self, window: Window) -> Stored:
-        return self.pixels(self._science_hdu, window)
+        return self._pixels(_Hdu(self.path, self._science_hdu), window)
 
     def errors(self, window: Window) -> Float64 | None:
-        hdu = self.file.companion(self._science_hdu, "ERR", "ERROR", "UNCERT", "VAR", "VARIANCE", "IVAR")
-        if hdu is None:
+        """A plane that the user names is preferred, even if it is one of weights."""
+        powers = {Plane.SIGMA: 1.0, Plane.VARIANCE: 0.5}
+        named = [plane for plane, _ in self.file.named if plane in (*powers, Plane.WEIGHT) and self._planes[plane]]
+        plane = next((plane for plane in (*named, *powers) if self._planes[plane]), None)
+        if plane not in powers:
             return None
-        kind = str(self.file.headers[hdu].get("UTYPE", self.file.names[hdu])).upper()  # astropy's images have UTYPE
-        power = 1.0
-        if kind.startswith(("IVAR", "INVERSE")):
-            power = -0.5
-        elif kind.startswith("VAR"):
-            power = 0.5
         with np.errstate(all="ignore"):
-            return self.pixels(hdu, window).astype(np.float64) ** power
+            return self._pixels(self._planes[plane][0], window).astype(np.float64) ** powers[plane]
+
+    def weights(self, window: Window) -> Float64 | None:
+        hdus = self._planes[Plane.WEIGHT]
+        return self._pixels(hdus[0], window).astype(np.float64) if hdus else None
 
     def quality(self, window: Window) -> Integers | None:
-        hdu = self.file.companion(self._science_hdu, "DQ", "MASK", "FLAGS")
-        return None if hdu is None else self.pixels(hdu, window).astype(np.int64)
+        """Of several masks, the first has its own meanings. In the others any value but 0 is a bad pixel."""
+        if not self._planes[Plane.FLAGS]:
+            return None
+        first, *others = (self._pixels(hdu, window) for hdu in self._planes[Plane.FLAGS])
+        if first.dtype.kind == "f":
+            first = np.ceil(np.abs(np.nan_to_num(first, nan=1, posinf=1, neginf=1)))
+        flags = first.astype(np.int64)
+        for other in others:
+            flags[other != 0] |= self.rejected_bits & ~(
+                self.saturated_bits | mask_bits.saturation_bits(self.named_bits)
+            )
+        return flags
+
+    @cached_property
+    def named_bits(self) -> dict[str, int]:
+        for path, number in self._planes[Plane.FLAGS][:1]:
+            return mask_bits.named_bits((self.file if path == self.path else read_headers(path)).cards(number))
+        return {}
 
     @cached_property
     def _header_wcs(self) -> Any:
-        return checked_wcs(self.file.headers[self._science_hdu], self.path, lambda: self.hdus)
+        hdu = self._science_hdu
+        is_inherited = not self.file.has_wcs(hdu) and self.file.has_wcs(0) and len(self.file.science) == 1
+        return checked_wcs(self.cards if is_inherited else self.file.headers[hdu], self.path, lambda: self.hdus)
 
     @cached_property
     def wcs(self) -> Any:

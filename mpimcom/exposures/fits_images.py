@@ -80,10 +80,10 @@ def require_intact_header(path: object, hdu: Any) -> None:
     place = hdu.fileinfo()
     place["file"].seek(place["hdrLoc"])
     raw = place["file"].read(place["datLoc"] - place["hdrLoc"])
-    for number, keyword in enumerate((raw[start : start + 8] for start in range(0, len(raw), 80)), 1):
-        if keyword == b"END     ":
+    for number, keyword in enumerate((raw[start : start + 10] for start in range(0, len(raw), 80)), 1):
+        if keyword.startswith(b"END     "):
             return
-        if not re.fullmatch(rb"[\w .-]{8}", keyword):
+        if not re.match(rb"[\w .-]{8}|[ -~]{8}= ", keyword):
             raise InputError(f"{path}: card {number} in the header of HDU {hdu.name} is damaged")
 
 

@@ -26,19 +26,13 @@ def header_number(header: Any, card: str, path: object) -> float:
     return value
 
 
-def positive_card(header: Any, *cards: str) -> float:
-    """Return the first of some cards that holds a number above 0, or NaN."""
-    values = (header.get(card) for card in cards)
-    return next((float(value) for value in values if isinstance(value, int | float) and value > 0), math.nan)
-
-
 def _needed_cards(header: Any) -> list[str]:
     """Return the cards that a WCS must have. wcslib would fill in any of them with a default."""
     matrix = next((kind for kind in ("CD", "PC") if any(header[f"{kind}?_?"])), "")
     cards = ["CRVAL1", "CRVAL2", "CRPIX1", "CRPIX2"]
     if matrix == "CD":
-        is_diagonal = "CD1_2" not in header and "CD2_1" not in header
-        cards += ["CD1_1", "CD2_2"] if is_diagonal else [f"CD{i}_{j}" for i in "12" for j in "12"]
+        for diagonal in (["CD1_1", "CD2_2"], ["CD1_2", "CD2_1"]):  # one of the two may be left out, as zeros
+            cards += diagonal if any(card in header for card in diagonal) else []
     elif not matrix or "CDELT1" in header or "CDELT2" in header:  # beside PC, both may be left to be 1
         cards += ["CDELT1", "CDELT2"]
     return cards + [card for card in header if re.fullmatch(r"[AB]_(\d+_\d+|ORDER)|LONPOLE", card)]

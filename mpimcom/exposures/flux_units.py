@@ -1,17 +1,24 @@
-"""From the unit that a file states to fluxes."""
+"""From the unit and the zero point that a header states to fluxes."""
 
+import math
 import re
 import warnings
-from typing import NamedTuple
+from functools import cache
+from typing import Any, NamedTuple
 
-from mpimcom.errors import InputError
-from mpimcom.logs import get_logger
+from mpimcom.exposures.conventions import HeaderFacts
 
-log = get_logger(__name__)
-
+AB_ZERO_POINT = 31.4  # the magnitude of 1 nJy
+UNCALIBRATED = "adu"  # the unit of an image that states none
+_VEGA_UNIT = "nVega"  # a billionth of Vega's flux, which has the magnitude 22.5
+_VEGA_ZERO_POINT = 22.5
+_LONGEST_UNIT = 40  # characters
 _SPELLINGS = {
-    r"^MJY\b": "MJy", r"\bJY\b": "Jy", r"\bSR\b": "sr", r"(?i)\bpix(el)?s?\b": "pix", r"(?i)\bcounts?\b": "ct",
-    r"(?i)\b(electrons?|e-?)(?![\w+-])": "electron", r"(?i)\badus?\b": "adu", r"(?i)\b(s|sec|second)\b": "s",
+    r"(?i)\b(nanomaggies|nanomaggy|nmgy)\b": "3630.78 nJy", r"^MJY\b": "MJy", r"\bJY\b": "Jy", r"^([NU])JY\b": r"\1Jy",
+    r"^NJy": "nJy", r"^UJy|(?i:^micro-?j(ansk)?y)": "uJy", r"\bSR\b": "sr", r"\bBEAM\b": "beam", r"(?i)\s+per\s+": "/",
+    r"(?i)\bpix(el)?s?\b": "pix", r"(?i)\b(counts?|cts)\b": "ct", r"(?i)^cps$": "ct/s", r"(?i)\bphotons?\b": "ph",
+    r"(?i)\b(electrons?|e-?)(?![\w+-])": "electron", r"(?i)\badus?\b": "adu", r"(?i)\bdns?\b": "DN",
+    r"(?i)\b(s|secs?|seconds?)\b": "s", r"^1$": "unitless",
 }  # fmt: skip
 
 
@@ -22,28 +29,60 @@ class Calibrated(NamedTuple):
     is_per_steradian: bool = False
     unit: str = "nJy"
     is_counts: bool = False  # whether the flux grows with the exposure time
+    is_flat_fielded: bool = False  # whether an even sky has one value, so that a larger pixel's flux is understated
+    electrons: float = math.nan  # for a stored value of 1
+    seconds: float = 1.0  # over which a stored value was summed, if that is known
 
 
-def from_bunit(text: object, path: object) -> Calibrated:
-    """A flux or a surface brightness becomes nJy. Any other unit is kept."""
+@cache
+def astropy_unit(text: str) -> Any:
+    """Return a unit by its name. One that astropy does not know becomes a unit of its own."""
     from astropy import units
 
-    if not (spelling := str(text or "").strip()):
-        log.warning("images with no BUNIT are taken to be in nJy for each pixel")
-        return Calibrated(1.0)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return units.Unit(text)
+    except (ValueError, TypeError):
+        return units.def_unit(re.sub(r"[^\w/.*^()+-]+", "_", text, flags=re.ASCII)[:_LONGEST_UNIT])
+
+
+def in_stated_unit(facts: HeaderFacts) -> Calibrated:
+    """Return what the unit alone tells. A flux or a surface brightness becomes nJy, and any other unit is kept."""
+    from astropy import units
+
+    spelling = facts.unit or UNCALIBRATED
     for pattern, plain in _SPELLINGS.items():
         spelling = re.sub(pattern, plain, spelling)
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            unit = units.Unit(spelling)
-    except ValueError:
-        raise InputError(f"{path}: its BUNIT {text!r} is not a unit that astropy knows, such as MJy/sr") from None
-    if units.pix in unit.bases:
+    unit = astropy_unit(spelling)
+    if (units.pix, -1) in zip(unit.bases, unit.powers) and len(unit.bases) > 1:
         unit *= units.pix
     if unit.is_equivalent(units.nJy):
         return Calibrated(unit.to(units.nJy))
     if unit.is_equivalent(units.nJy / units.sr):
         return Calibrated(unit.to(units.nJy / units.sr), is_per_steradian=True)
-    is_counts = unit in (units.ct, units.adu, units.electron, units.DN, units.ph)
-    return Calibrated(1.0, unit=unit.to_string(), is_counts=is_counts)
+
+    kept = Calibrated(1.0, unit=unit.to_string()[:_LONGEST_UNIT], is_flat_fielded=True)
+    for count in (units.electron, units.ph, units.adu, units.DN, units.ct):
+        gain = 1.0 if count in (units.electron, units.ph) else facts.gain
+        if unit == count:
+            return kept._replace(is_counts=True, electrons=gain, seconds=facts.seconds)
+        if unit == count / units.s:
+            return kept._replace(electrons=gain * facts.seconds)
+    return kept
+
+
+def calibration_of(facts: HeaderFacts) -> Calibrated:
+    """Return what the unit tells, with the zero point or else the flux scale if the unit is not one of flux."""
+    stated = in_stated_unit(facts)
+    if stated.unit == "nJy":
+        return stated
+    if zero_point := facts.zero_point:
+        unit, unit_magnitude = (_VEGA_UNIT, _VEGA_ZERO_POINT) if zero_point.is_vega else ("nJy", AB_ZERO_POINT)
+        factor = 10 ** (0.4 * (unit_magnitude - zero_point.magnitude))
+        if zero_point.is_per_second:
+            factor /= stated.seconds
+        if factor > 0:  # and not NaN, for want of the exposure time
+            return stated._replace(factor=factor, unit=unit, is_counts=False)
+    if facts.flux_scale > 0 and facts.flux_scale != 1:  # many files have a 1 that nothing has measured
+        return stated._replace(factor=facts.flux_scale, is_counts=False)
+    return stated

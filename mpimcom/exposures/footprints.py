@@ -1,15 +1,17 @@
 """Where a mosaic's exposures lie on the sky."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
 from mpimcom.arrays import Float64, Integers
-from mpimcom.errors import InputError
+from mpimcom.errors import InputError, UnusableExposure
 from mpimcom.exposures.astrometry import corners_of, pixel_sides_arcsec
 from mpimcom.exposures.correction import Correction
 from mpimcom.exposures.exposure import Exposure, ReadOptions
+from mpimcom.exposures.inventory import Reason
 from mpimcom.geometry.sphere import Projection, separation_deg, sky_angles
 
 BOW_SHARE = 0.0111  # of a detector's side, by which distortion may bend it
@@ -23,7 +25,7 @@ class Footprint:
     options: ReadOptions
     pointing: tuple[float, float, float]  # ra, dec, pa
     error: str = ""  # why the file cannot be used
-    time_scale: float = 1.0  # that brings its counts to the mosaic's usual exposure time
+    stated_scale: float = 1.0  # as `Correction` has it
     corners: Float64 | None = field(default=None, compare=False)
 
     @property
@@ -33,7 +35,7 @@ class Footprint:
 
     def opened(self, correction: Correction | None = None) -> Exposure:
         """Return the exposure to read from, in a `with` statement."""
-        return self.exposure.opened(self.options, replace(correction or Correction(), time_scale=self.time_scale))
+        return self.exposure.opened(self.options, replace(correction or Correction(), stated_scale=self.stated_scale))
 
 
 @dataclass
@@ -47,7 +49,10 @@ class Footprints:
     slack_arcsec: Float64  # how far outside its corners an exposure may reach
     errors: dict[int, str] = field(default_factory=dict)
     left_out: dict[int, str] = field(default_factory=dict)  # these have no corners, and so reach no block
-    time_scales: dict[int, float] = field(default_factory=dict)  # those that are not 1
+    unit: str = ""  # of the mosaic
+    stated_scales: dict[int, float] = field(default_factory=dict)  # those that are not 1
+    borrowers: frozenset[int] = frozenset()  # in another unit, so that only the others' stars tell their flux scale
+    other_files: Mapping[Any, Reason] = field(default_factory=dict)  # of the folder, that hold none of the exposures
 
     def __post_init__(self) -> None:
         self.obsids: Integers = np.array([each.obsid for each in self.exposures], np.int64)
@@ -64,12 +69,18 @@ class Footprints:
             self.options,
             own_pointing(self.corners[index]) if np.isnan(ra) else (ra, dec, pa),
             self.errors.get(index, ""),
-            self.time_scales.get(index, 1.0),
+            self.stated_scales.get(index, 1.0),
             self.corners[index],
         )
 
     def __iter__(self) -> Iterator[Footprint]:
         return (self[index] for index in range(len(self)))
+
+    def leave_out_borrowers(self, cause: str) -> None:
+        for index in sorted(self.borrowers):
+            self.left_out[index] = f"{self.exposures[index].path}: is not calibrated in {self.unit}, {cause}"
+            self.corners[index] = np.nan
+        self.borrowers = frozenset()
 
     @property
     def unplaced(self) -> dict[str, str]:
@@ -97,5 +108,6 @@ def measure_corners(exposure: Exposure) -> Float64:
     low, high = exposure.instrument.pixel_range
     if not ((sides >= low * nominal) & (sides <= high * nominal)).all():
         found = f"{sides[1]:.3g}″ × {sides[0]:.3g}″"
-        raise InputError(f"{exposure.path}: its WCS gives pixels of {found}, not about {nominal:g}″ (NATIVEPIX)")
+        error = InputError if exposure.instrument.focal_plane else UnusableExposure  # as one of another binning is
+        raise error(f"{exposure.path}: its WCS gives pixels of {found}, not about {nominal:g}″ (NATIVEPIX)")
     return corners

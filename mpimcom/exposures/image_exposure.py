@@ -2,26 +2,31 @@
 
 import math
 from abc import abstractmethod
-from contextlib import suppress
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from mpimcom.arrays import Float64, Integers, Mask, Stored
-from mpimcom.dates import mjd_of
-from mpimcom.errors import ConfigError, InputError
+from mpimcom.errors import ConfigError
+from mpimcom.exposures import mask_bits
 from mpimcom.exposures.astrometry import pixel_areas
+from mpimcom.exposures.blanks import blank_pixels, pixel_noise, seems_inverted
+from mpimcom.exposures.conventions import HeaderFacts, usual_band
 from mpimcom.exposures.cutout import Cutout
 from mpimcom.exposures.exposure import Exposure, Timing
-from mpimcom.exposures.fits_wcs import positive_card
-from mpimcom.exposures.flux_units import Calibrated, from_bunit
+from mpimcom.exposures.flux_units import Calibrated, calibration_of, in_stated_unit
 from mpimcom.exposures.instrument import Instrument
 from mpimcom.exposures.sky_level import clipped_median
 from mpimcom.geometry.window import Window
+from mpimcom.logs import get_logger
+
+log = get_logger(__name__)
 
 _SIDES = range(8, 32768)  # in pixels
 _SKY_ROWS = 512  # that the sky's level is taken from, at most
+_ABSOLUTE_WITHIN = 4.0  # the factor by which weights may miss the inverse variance, and still be taken for it
+_BRIGHT = 4.0  # a source's own variance over the sky's, from which a pixel shows whether its error includes that
 
 
 def shape_refusal(shape: tuple[int, ...]) -> str:
@@ -29,6 +34,21 @@ def shape_refusal(shape: tuple[int, ...]) -> str:
     if len(shape) == 2 and shape[0] in _SIDES and shape[1] in _SIDES:
         return ""
     return f"holds an image of shape {shape}, and not one of 8 to 32,767 pixels on each of two sides"
+
+
+class _Chip(NamedTuple):
+    """What is measured once on all of an exposure, so that every block finds the same."""
+
+    sky: float  # a stored value, at the middle pixel
+    blank: Mask | None  # of the `surroundings`
+    is_lost: bool = False
+
+
+class _Repair(NamedTuple):
+    """What makes true variances of those that a file states."""
+
+    scale: float = 1.0
+    adds_photons: bool = False
 
 
 class ImageExposure(Exposure):
@@ -55,18 +75,36 @@ class ImageExposure(Exposure):
     def quality(self, window: Window) -> Integers | None:
         """Return the image's own quality flags, if it has any."""
 
+    def weights(self, window: Window) -> Float64 | None:
+        """Return the inverse variances, perhaps times a factor, if they are stated. A pixel with none is rejected."""
+        return None
+
+    @cached_property
+    def named_bits(self) -> dict[str, int]:
+        """The values of the quality flags by name, if the file names them."""
+        return {}
+
     @classmethod
     def band_of(cls, cards: Any) -> str:
         """Return the name of the band that some cards state."""
-        return str(cards.get("FILTER") or cards.get("BAND") or "UNKNOWN")
+        return usual_band(cards)
+
+    @cached_property
+    def facts(self) -> HeaderFacts:
+        return HeaderFacts(self.cards, self.options.conventions, self.path)
 
     def calibration(self) -> Calibrated:
         """Return how the stored values become fluxes."""
-        return from_bunit(self.cards.get("BUNIT"), self.path)
+        return calibration_of(self.facts)
 
     @cached_property
     def _calibration(self) -> Calibrated:
-        return self.calibration()
+        """A mosaic in the unit of the stored values has no use for a zero point."""
+        best = self.calibration()
+        if self.options.unit in (None, best.unit):
+            return best
+        stated = in_stated_unit(self.facts)
+        return stated if stated.unit == self.options.unit else best
 
     @cached_property
     def unit(self) -> str:
@@ -76,23 +114,26 @@ class ImageExposure(Exposure):
     def _areas(self) -> Any:
         return pixel_areas(self)
 
+    def _relative_areas(self, window: Window) -> Float64:
+        return self._areas(window.rows, window.columns) / self._areas(*self.bounds.middle)
+
     def flux_per_value(self, window: Window) -> Float64 | float:
         """Return the factor from stored values to fluxes, for each pixel or for all."""
         calibration = self._calibration
-        if self.options.unit not in (None, calibration.unit):
-            raise InputError(f"{self.path}: is in {calibration.unit}, and the mosaic in {self.options.unit} (FLUXUNIT)")
         if calibration.is_per_steradian:
             return calibration.factor * self._areas(window.rows, window.columns)
+        if calibration.is_flat_fielded and self.options.flux_scale == "wcs":
+            return calibration.factor * self._relative_areas(window)
         return calibration.factor
 
-    def _even_sky(self, window: Window) -> Float64 | float:
-        """Return the stored values of an even sky, over the middle pixel's.
+    def _middle_flux_per_value(self) -> float:
+        return float(np.mean(self.flux_per_value(self.bounds.middle_pixel)))
 
-        It puts more flux into a larger pixel. Counts are taken to be flat-fielded, and so even.
-        """
-        if self._calibration.unit != "nJy" or self._calibration.is_per_steradian:
+    def _even_sky(self, window: Window) -> Float64 | float:
+        """Return the stored values of an even sky, over the middle pixel's. It puts more flux into a larger pixel."""
+        if self._calibration.is_flat_fielded or self._calibration.is_per_steradian:
             return 1.0
-        return self._areas(window.rows, window.columns) / self._areas(*self.bounds.middle)
+        return self._relative_areas(window)
 
     @cached_property
     def _rejected_bits(self) -> int:
@@ -101,64 +142,128 @@ class ImageExposure(Exposure):
             if flag.isdecimal():
                 bits |= int(flag) % 2**32
             elif flag.upper() == "DO_NOT_USE":
-                bits |= self.rejected_bits
+                bits |= self.rejected_bits & ~mask_bits.harmless_bits(self.named_bits)
+            elif flag.upper() in self.named_bits:
+                bits |= self.named_bits[flag.upper()]
             else:
-                raise ConfigError(f"DQREJECT: {flag!r} is neither DO_NOT_USE nor a bit mask of {self.instrument.name}")
+                known = ", ".join(["DO_NOT_USE", *self.named_bits])
+                raise ConfigError(f"DQREJECT: {flag!r} is neither a bit mask nor a flag of {self.path}: {known}")
         return bits
 
+    def _masks(self, window: Window) -> tuple[Mask, Mask]:
+        """Return which pixels the flags or the weights reject, and which the flags call saturated."""
+        rejected_bits = self._rejected_bits
+        is_rejected, is_saturated = np.zeros((2, *window.shape), bool)
+        if (quality := self.quality(window)) is not None:
+            is_rejected = (quality & rejected_bits) != 0
+            is_saturated = (quality & (self.saturated_bits | mask_bits.saturation_bits(self.named_bits))) != 0
+        if (weights := self.weights(window)) is not None:
+            is_rejected |= ~(weights > 0)
+        return is_rejected, is_saturated
+
     @cached_property
-    def _whole_chip(self) -> tuple[float, Mask, Mask]:
-        """The sky's level, and which rows and which columns hold only zeros. Every block must find the same."""
+    def _chip(self) -> _Chip:
         window = self.surroundings
-        values = self.values(window)
-        is_zero = values == 0
-        blank_rows, blank_columns = (np.zeros(size, bool) for size in self.shape)
-        blank_rows[window.slices[0]] = is_zero.all(axis=1)
-        blank_columns[window.slices[1]] = is_zero.all(axis=0)
         rule = self.options.background
         if rule == "meta":
             raise ConfigError(f"BACKGROUND: {self.path} states no level of the sky for `meta` to take; use median")
+        values = self.values(window)
+        blank = blank_pixels(values)
+        is_unusable = self._masks(window)[0]
+        if is_lost := seems_inverted(is_unusable):
+            log.warning("%s: its mask leaves only specks; if it marks the good pixels, name it in WHTPLANE", self.path)
         if rule != "median":
-            return 0.0 if rule == "none" else float(rule), blank_rows, blank_columns
-        is_usable = ~(blank_rows[window.slices[0], None] | blank_columns[window.slices[1]])
-        if (quality := self.quality(window)) is not None:
-            is_usable &= (quality & self._rejected_bits) == 0
+            return _Chip(0.0 if rule == "none" else float(rule), blank, is_lost)
+        if blank is not None:
+            is_unusable |= blank
         some_rows = slice(None, None, 1 + window.shape[0] // _SKY_ROWS)
         sky = (values / self._even_sky(window))[some_rows]
-        return clipped_median(sky[is_usable[some_rows]]), blank_rows, blank_columns
+        return _Chip(clipped_median(sky[~is_unusable[some_rows]]), blank, is_lost)
+
+    def _blank(self, window: Window) -> Mask | None:
+        if self._chip.blank is None:
+            return None
+        is_blank = np.zeros(window.shape, bool)
+        if shared := window & self.surroundings:
+            is_blank[shared.within(window)] = self._chip.blank[shared.within(self.surroundings)]
+        return is_blank
+
+    def _stated_variance(self, window: Window) -> tuple[Float64 | None, bool]:
+        """Return it in the unit of the stored values, and whether it is from weights."""
+        if (errors := self.errors(window)) is not None:
+            return errors**2, False
+        weights = self.weights(window)
+        return (None, False) if weights is None else (1 / weights, True)
+
+    def _repair(self, is_from_weights: bool) -> _Repair:
+        return self._measured_repair if is_from_weights or self._calibration.electrons > 0 else _Repair()
+
+    @cached_property
+    def _measured_repair(self) -> _Repair:
+        """Weights may be relative, and many maps of the noise are of the sky alone. The pixels show if either is so."""
+        window = self.surroundings
+        some_rows = slice(None, None, 1 + window.shape[0] // _SKY_ROWS)
+        stated, is_from_weights = self._stated_variance(window)
+        assert stated is not None
+        is_usable = ~self._masks(window)[0] & np.isfinite(stated) & (stated > 0)
+        values = np.where(is_usable, self.values(window), np.nan)[some_rows]
+        is_known = np.isfinite(values)
+        if not is_known.any():
+            return _Repair()
+        variances = stated[some_rows][is_known]
+        scale = pixel_noise(values) ** 2 / float(np.median(variances)) if is_from_weights else 1.0
+        if not scale or 1 / _ABSOLUTE_WITHIN < scale < _ABSOLUTE_WITHIN:
+            scale = 1.0
+        if not self._calibration.electrons > 0:
+            return _Repair(scale)
+        sky_variance = scale * np.median(variances)
+        photons = (values[is_known] - np.median(values[is_known])) / self._calibration.electrons
+        if not (is_bright := photons > _BRIGHT * sky_variance).any():
+            return _Repair(scale, is_from_weights)
+        share_included = np.median((scale * variances[is_bright] - sky_variance) / photons[is_bright])
+        return _Repair(scale, bool(share_included < 0.25))
+
+    def _variance(self, window: Window, light: Float64) -> Float64 | None:
+        """Return it in the unit of the stored values, as the `light` above the sky is."""
+        variance, is_from_weights = self._stated_variance(window)
+        if variance is None:
+            return None
+        scale, adds_photons = self._repair(is_from_weights)
+        variance = scale * variance
+        if adds_photons:  # light that could be the sky's own noise is in its variance already
+            variance += np.where(light > 3 * np.sqrt(variance), light, 0) / self._calibration.electrons
+        return variance
 
     def read(self, window: Window, with_variance: bool = False) -> Cutout:
-        sky_level, blank_rows, blank_columns = self._whole_chip
-        rejected_bits = self._rejected_bits
         values = self.values(window)
         to_flux = self.flux_per_value(window)
-        errors = self.errors(window) if with_variance else None
         with np.errstate(all="ignore"):
-            image = (values.astype(np.float64) - sky_level * self._even_sky(window)) * to_flux
-            variance = None if errors is None else (errors * to_flux) ** 2
-        is_rejected = None
-        is_saturated = values >= positive_card(self.cards, "SATURATE")
-        if (quality := self.quality(window)) is not None:
-            is_rejected = (quality & rejected_bits) != 0
-            is_saturated |= (quality & self.saturated_bits) != 0
-        is_blank = blank_rows[window.slices[0], None] | blank_columns[window.slices[1]]
-        return Cutout.of(window, image, variance, rejected=is_rejected, saturated=is_saturated, blank=is_blank)
+            light = values.astype(np.float64) - self._chip.sky * self._even_sky(window)
+            variance = self._variance(window, light) if with_variance else None
+            image = light * to_flux
+            variance = None if variance is None else variance * to_flux**2
+        is_rejected, is_saturated = self._masks(window)
+        is_rejected |= self._chip.is_lost
+        is_saturated |= values >= self.facts.saturation
+        if values.dtype.kind in "iu" and values.dtype.itemsize == 2:  # the limit of the converter
+            is_saturated |= values == np.iinfo(values.dtype).max
+        blank = self._blank(window)
+        return Cutout.of(window, image, variance, rejected=is_rejected, saturated=is_saturated, blank=blank)
 
     def subtracted_sky(self, window: Window) -> float:
         middle = window.middle_pixel
-        sky_level = self._whole_chip[0]
-        return float(np.mean(sky_level * self._even_sky(middle) * self.flux_per_value(middle)))
+        return float(np.mean(self._chip.sky * self._even_sky(middle) * self.flux_per_value(middle)))
 
     def timing(self) -> Timing:
-        start = positive_card(self.cards, "EXPSTART", "MJD-BEG", "MJD-OBS", "MJD_OBS")
-        if math.isnan(start) and (date := self.cards.get("DATE-BEG") or self.cards.get("DATE-OBS")):
-            with suppress(ValueError):
-                start = mjd_of(date)
-        seconds = positive_card(self.cards, "EFFEXPTM", "EXPTIME", "XPOSURE")
-        return Timing(seconds, start, self._calibration.is_counts)
+        return Timing(self.facts.seconds, self.facts.start_mjd, self._calibration.is_counts)
+
+    def flux_per_rate(self) -> float:
+        seconds = self._calibration.seconds
+        return self._middle_flux_per_value() * (seconds if seconds > 0 else 1)
 
     def flux_per_electron(self) -> float:
-        if not self._calibration.is_counts:
-            return math.nan
-        gain = positive_card(self.cards, "GAIN")
-        return 1 / gain if gain > 0 else 1.0
+        """Counts that are called so, and have no gain, are taken for electrons."""
+        electrons = self._calibration.electrons
+        if math.isnan(electrons) and self.facts.unit and self._calibration.is_counts:
+            electrons = 1.0
+        return self._middle_flux_per_value() / electrons

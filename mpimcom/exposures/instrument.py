@@ -2,7 +2,8 @@
 
 import math
 import re
-from collections.abc import Callable, Mapping
+import unicodedata
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import KW_ONLY, dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
@@ -100,7 +101,14 @@ class Instrument:
 
         Raise ValueError if the instrument is known to have no such band.
         """
-        return re.sub(r"[^A-Z0-9+.-]+", "_", str(text).strip().upper()).strip("._")[:32] or "UNKNOWN"
+        spelt = re.sub("['′’]", "P", str(text).strip())  # Sloan's r' is also called rp
+        spelt = re.sub("[α-ω]", lambda letter: unicodedata.name(letter[0]).split()[-1], spelt)
+        return re.sub(r"[^A-Z0-9+.-]+", "_", spelt.upper()).strip("._")[:32] or "UNKNOWN"
+
+    def bands_named(self, spellings: Collection[str]) -> dict[str, str]:
+        """Return the band of each of a folder's spellings. An r beside an R is Sloan's, and so are u and i."""
+        sloan = {text for text in spellings if text in ("u", "r", "i") and text.upper() in spellings}
+        return {text: self.band_named(f"{text}'" if text in sloan else text) for text in spellings}
 
     def stored_band(self, band: str) -> int | str:
         """Return a band as a stored config has it."""

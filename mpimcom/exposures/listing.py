@@ -49,6 +49,17 @@ def listed_files(source: Source, pattern: str) -> list[Any]:
     return [path for _, path in matching_files(folder_of(source), pattern)]
 
 
+def with_twins(paths: Sequence[Any], pattern: str, replacement: str) -> dict[Any, Any]:
+    """Return for each of some files the other, in its folder, whose name has `replacement` where it has `pattern`."""
+
+    def key(path: Any, name: str) -> tuple[str, str]:
+        return str(getattr(path, "parent", "")), re.sub(r"\.(gz|fz|bz2)$", "", name)
+
+    by_name = {key(path, path.name): path for path in paths}
+    twins = {path: by_name.get(key(path, re.sub(pattern, replacement, path.name))) for path in paths}
+    return {path: twin for path, twin in twins.items() if twin is not None and twin != path}
+
+
 def distinct_names(paths: Sequence[Any], source: Source) -> dict[Any, str]:
     """Return each file's name, with its folder where another file of the list has the same one."""
     counts = Counter(path.name for path in paths)

@@ -1,7 +1,9 @@
 """Telling what a folder, an association or a list of images holds."""
 
 import math
+import statistics
 from collections import defaultdict
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,20 +11,21 @@ import numpy as np
 
 from mpimcom.errors import InputError
 from mpimcom.exposures.astrometry import corners_of, pixel_sides_arcsec
-from mpimcom.exposures.exposure import Exposure
+from mpimcom.exposures.conventions import Conventions, HeaderFacts
+from mpimcom.exposures.exposure import Exposure, ReadOptions
 from mpimcom.exposures.fits_exposure import FitsExposure
 from mpimcom.exposures.image_exposure import ImageExposure
 from mpimcom.exposures.inputs import Inputs
+from mpimcom.exposures.inventory import Reason, losses
 from mpimcom.files import full_name
 from mpimcom.instruments.formats import PLAIN_FORMAT, exposure_class, format_names
-from mpimcom.logs import get_logger
+from mpimcom.spelling import listed
 
-log = get_logger(__name__)
-
+_SAMPLED = 15
 _NOMINAL_WITHIN = 0.12  # the share by which pixels may differ from an instrument's nominal size
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class ExposureSet:
     """The exposures of one format in one band."""
 
@@ -45,55 +48,62 @@ class ExposureSet:
         except ValueError:
             return False
 
-    def settings(self) -> dict[str, Any]:
-        """Return the keys that say how to read them. Where headers state a pixel's size and unit, the first tells."""
+    def _pixel_arcsec(self, conventions: Conventions) -> float:
+        """Return the median of a few exposures' pixels, so that one of another binning is outvoted."""
+        found = []
+        for each in self.exposures[:: 1 + len(self.exposures) // _SAMPLED]:
+            with suppress(InputError), each.opened(ReadOptions(conventions=conventions)) as exposure:
+                sides = pixel_sides_arcsec(exposure, corners_of(exposure))
+                found.append(math.sqrt(np.mean(sides[0:4:2]) * np.mean(sides[1:4:2])))
+        nominal = self.exposures[0].instrument.pixel_arcsec
+        side = statistics.median_low(found) if found else math.nan
+        return nominal if abs(side / nominal - 1) < _NOMINAL_WITHIN else float(f"{side:.3g}")
+
+    def settings(self, conventions: Conventions) -> dict[str, Any]:
+        """Return the keys that say which they are, and the size of their pixels where that is the headers' to state."""
         settings: dict[str, Any] = {"INDATA": [full_name(self.inputs.location), self.format], "FILTER": self.band}
-        if not isinstance(self.exposures[0], ImageExposure):
-            return settings
-        with self.exposures[0].opened() as exposure:
-            sides = pixel_sides_arcsec(exposure, corners_of(exposure))
-            unit = exposure.unit
-        side = math.sqrt(np.mean(sides[0:4:2]) * np.mean(sides[1:4:2]))
-        nominal = exposure.instrument.pixel_arcsec
-        settings["NATIVEPIX"] = nominal if abs(side / nominal - 1) < _NOMINAL_WITHIN else float(f"{side:.3g}")
-        return settings if unit == "nJy" else settings | {"FLUXUNIT": unit}
+        if isinstance(self.exposures[0], ImageExposure) and (side := self._pixel_arcsec(conventions)) > 0:
+            settings["NATIVEPIX"] = side
+        return settings
 
 
-def _by_format(inputs: Inputs) -> dict[str, list[Exposure]]:
+def _arrays(inputs: Inputs, conventions: Conventions) -> list[Exposure]:
+    """Return the images that are in memory, with the bands that their cards state."""
+    spellings = [
+        HeaderFacts(each.cards, conventions, each.path).named_band or each.band_of(each.cards) for each in inputs.arrays
+    ]
+    bands = ImageExposure.instrument.bands_named(spellings)
+    for exposure, spelling in zip(inputs.arrays, spellings):
+        exposure.band = bands[spelling]
+    return list(inputs.arrays)
+
+
+def _by_format(inputs: Inputs, conventions: Conventions) -> tuple[dict[str, list[Exposure]], dict[Any, Reason]]:
     """A file goes to the first format that knows it. Those that go by headers are asked only if no other finds any."""
     formats = {name: exposure_class(name) for name in format_names()}
     by_headers = {name: kind for name, kind in formats.items() if issubclass(kind, FitsExposure)}
-    found = {name: kind.discover(inputs.source) for name, kind in formats.items() if name not in by_headers}
+    found = {name: list(kind.discover(inputs.source)) for name, kind in formats.items() if name not in by_headers}
     if any(found.values()):
-        return found | {PLAIN_FORMAT: list(inputs.arrays)}
-    taken = set()
-    refusals = []
+        return found | {PLAIN_FORMAT: _arrays(inputs, conventions)}, {}
+    taken: set[Any] = set()
+    left_out: dict[Any, Reason] = {}
     for name, kind in by_headers.items():
-        try:
-            found[name] = [exposure for exposure in kind.discover(inputs.source) if exposure.path not in taken]
-        except InputError as refusal:
-            refusals.append(refusal)
-        taken |= {exposure.path for exposure in found.get(name, ())}
-    found[PLAIN_FORMAT] = [*found.get(PLAIN_FORMAT, ()), *inputs.arrays]
-    if refusals and not any(found.values()):
-        raise refusals[0]
-    return found
+        inventory = kind.inventory(inputs.source, None, conventions)
+        found[name] = [each for each in inventory.exposures if each.path not in taken and each.path not in left_out]
+        taken |= {exposure.path for exposure in found[name]}
+        left_out = {path: why for path, why in inventory.left_out.items() if path not in taken} | left_out
+    found[PLAIN_FORMAT] += _arrays(inputs, conventions)
+    return found, left_out
 
 
-def exposure_sets(inputs: Inputs, wanted_band: object = None) -> list[ExposureSet]:
-    """Return the sets of one camera, the largest first. It is the one that has most exposures, in the wanted band."""
+def exposure_sets(inputs: Inputs, conventions: Conventions) -> tuple[list[ExposureSet], dict[Any, Reason]]:
+    """Return the sets of all cameras and bands, those with most files first, and the files that are in none."""
+    by_format, left_out = _by_format(inputs, conventions)
     groups = defaultdict(list)
-    for name, exposures in _by_format(inputs).items():
+    for name, exposures in by_format.items():
         for exposure in exposures:
             groups[name, exposure.band].append(exposure)
+    if not groups:
+        raise InputError(listed(losses(left_out), 3) or f"{inputs.location}: holds no exposure of a known format")
     sets = [ExposureSet(inputs, name, band, exposures) for (name, band), exposures in groups.items()]
-    if not sets:
-        raise InputError(f"{inputs.location}: holds no exposure of a known format")
-    sets.sort(key=lambda each: (wanted_band is not None and not each.has_band(wanted_band), -each.file_count))
-    camera = sets[0].camera
-    if others := dict.fromkeys(each.camera for each in sets if each.camera != camera):
-        log.warning(
-            "%s: taking the exposures of %s, and not those of %s; a mosaic has one instrument",
-            *(inputs.location, camera, " or ".join(others)),
-        )
-    return [each for each in sets if each.camera == camera]
+    return sorted(sets, key=lambda each: -each.file_count), left_out

@@ -4,10 +4,15 @@ from collections.abc import Mapping
 from typing import Any
 
 from mpimcom.errors import ConfigError
+from mpimcom.exposures.conventions import Conventions
 from mpimcom.exposures.exposure import Exposure
 from mpimcom.exposures.fits_exposure import FitsExposure
-from mpimcom.instruments.hst import IrExposure, UvisExposure
-from mpimcom.instruments.jwst import NircamExposure
+from mpimcom.exposures.inventory import Inventory
+from mpimcom.exposures.listing import Source
+from mpimcom.instruments.euclid import NispExposure, VisExposure
+from mpimcom.instruments.ground import DecamExposure, LcoExposure, RubinExposure, ZtfExposure
+from mpimcom.instruments.hst import AcsExposure, IrExposure, UvisExposure
+from mpimcom.instruments.jwst import MiriExposure, NircamExposure, NirissExposure
 from mpimcom.instruments.roman.fits_formats import AnlExposure, Dc2Exposure
 from mpimcom.instruments.roman.l2_2506 import L2Exposure
 from mpimcom.instruments.roman.level2 import RomanExposure
@@ -20,13 +25,25 @@ PYIMCOM_FORMAT = "anlsim"  # stands for any format whose stored config has one o
 _GROUP = "mpimcom.formats"
 
 
+def _cameras() -> list[type[FitsExposure]]:
+    return [each for each in FORMATS.values() if issubclass(each, FitsExposure) and each is not PlainExposure]
+
+
 class PlainExposure(FitsExposure):
-    """Any FITS image with a celestial WCS that has no reader of its own, and is not a product of mpimcom's."""
+    """Any FITS image with a celestial WCS that has no reader of its own."""
 
     @classmethod
     def recognises(cls, cards: Any) -> bool:
-        readers = (each for each in FORMATS.values() if issubclass(each, FitsExposure) and each is not PlainExposure)
-        return "CTYPE1" in cards and "PRODUCT" not in cards and not any(each.recognises(cards) for each in readers)
+        return not any(camera.recognises(cards) for camera in _cameras())
+
+    @classmethod
+    def inventory(cls, source: Source, band: str | None, conventions: Conventions) -> Inventory[Exposure]:
+        """A config that asks for this format, in a band that only a known camera has, gets that camera's reader."""
+        found = super().inventory(source, band, conventions)
+        if band is None or found.exposures:
+            return found
+        of_cameras = (camera.inventory(source, band, conventions) for camera in _cameras())
+        return next((each for each in of_cameras if each.exposures), found)
 
 
 FORMATS: dict[str, type[Exposure]] = {
@@ -36,8 +53,17 @@ FORMATS: dict[str, type[Exposure]] = {
     "roman_l2": RomanExposure,
     "wfc3_ir": IrExposure,
     "wfc3_uvis": UvisExposure,
+    "acs_wfc": AcsExposure,
     "nircam": NircamExposure,
+    "niriss": NirissExposure,
+    "miri": MiriExposure,
     "irac": IracExposure,
+    "euclid_vis": VisExposure,
+    "euclid_nisp": NispExposure,
+    "rubin": RubinExposure,
+    "decam": DecamExposure,
+    "ztf": ZtfExposure,
+    "lco": LcoExposure,
     PLAIN_FORMAT: PlainExposure,
 }
 PSF_FORMATS = {name: kind for each in FORMATS.values() for name, kind in each.instrument.psf_formats.items()}

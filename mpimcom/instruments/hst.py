@@ -1,20 +1,24 @@
-"""Hubble's Wide Field Camera 3: `flt` and `flc` files."""
+"""Hubble's Wide Field Camera 3, and the Wide Field Channel of its ACS: `flt` and `flc` files."""
 
 import math
 import re
 from functools import cached_property
-from pathlib import Path
 from typing import Any, ClassVar
 
 from mpimcom.errors import InputError
+from mpimcom.exposures.conventions import positive_card
 from mpimcom.exposures.fits_exposure import RAW, RESAMPLED, FitsExposure
 from mpimcom.exposures.fits_headers import FitsHeaders
-from mpimcom.exposures.fits_wcs import header_number, positive_card
-from mpimcom.exposures.flux_units import Calibrated
+from mpimcom.exposures.flux_units import Calibrated, in_stated_unit
 from mpimcom.exposures.instrument import Instrument
+from mpimcom.exposures.listing import with_twins
 
 _LIGHT = 2.99792458e-14  # PHOTFLAM × PHOTPLAM² over this is nJy
-_UVIS_CHIP_ROWS = 2051
+_LIBRARY_CHIP_ROWS = 2048  # PSF libraries stack chip 1 this far above chip 2
+_LOST = 1 | 2 | 4 | 8 | 32 | 128  # flags of DQ, as are those below
+_SINK = 1024
+_DRIZZLES_COSMIC_RAY = 4096
+_SPLIT_COSMIC_RAY = 8192  # in the IR channel it marks a jump that the ramp's fit has mended
 
 
 def _named_nm(band: str) -> float:
@@ -23,13 +27,15 @@ def _named_nm(band: str) -> float:
     return float(match[1]) * (1.2 if match[2] else 1) if match else math.nan
 
 
-class Wfc3Exposure(FitsExposure):
-    detector: ClassVar[str]
+class HubbleExposure(FitsExposure):
+    """Flat-fielded electrons, or electrons a second, with PHOTFLAM."""
+
+    camera: ClassVar[tuple[str, str]]  # INSTRUME and DETECTOR
     middle_column: ClassVar[int]  # where the amplifiers meet
 
     @classmethod
     def recognises(cls, cards: Any) -> bool:
-        return cards.get("INSTRUME") == "WFC3" and cards.get("DETECTOR") == cls.detector
+        return (cards.get("INSTRUME"), cards.get("DETECTOR")) == cls.camera
 
     @classmethod
     def refusal(cls, file: FitsHeaders) -> str:
@@ -40,51 +46,71 @@ class Wfc3Exposure(FitsExposure):
             return f"{RAW}; use the flt or flc files"
         if len(file.science) > 2:
             return "holds the reads of a ramp; use the flt file"
+        if re.search(r"\b(G|PR)\d", cls.band_of(cards)) or cards.get("OBSTYPE", "IMAGING") != "IMAGING":
+            return f"is no direct image: it is through {cls.band_of(cards)}, with OBSTYPE {cards.get('OBSTYPE')}"
+        if cards.get("SCAN_TYP", "N") != "N":
+            return "is a spatial scan, whose stars are trails"
+        if cards.get("EXPTIME") == 0:
+            return "has an EXPTIME of 0, as an exposure has whose guiding failed"
         return super().refusal(file)
 
     @classmethod
-    def chosen_files(cls, paths: list[Path]) -> list[Path]:
-        """An `flc` file is its `flt` file, corrected."""
-        names = set(map(str, paths))
-        return [path for path in paths if "_flt" not in path.name or str(path).replace("_flt", "_flc") not in names]
+    def superseded(cls, paths: list[Any]) -> dict[Any, Any]:
+        """An `flc` file is its `flt` file, corrected for the transfer of charge."""
+        return with_twins(paths, "_flt", "_flc")
 
     def calibration(self) -> Calibrated:
-        cards, flam = self.cards, "PHOTFLAM"
+        cards = self.cards
+        flam = "PHOTFLAM"
         if cards.get("FLUXCORR") != "COMPLETE" and f"PHTFLAM{cards.get('CCDCHIP')}" in cards:
             flam = f"PHTFLAM{cards['CCDCHIP']}"  # the chips are not yet on one scale
-        per_rate = header_number(cards, flam, self.path) * header_number(cards, "PHOTPLAM", self.path) ** 2 / _LIGHT
-        seconds = 1 if "/S" in cards["BUNIT"].upper() else positive_card(cards, "EXPTIME")
-        if not (per_rate > 0 and seconds > 0):
-            raise InputError(f"{self.path}: its {flam} or its EXPTIME is not above 0")
-        nominal = positive_card(cards, "IDCSCALE")
-        nominal = (nominal if nominal > 0 else self.instrument.pixel_arcsec) * cards.get("BINAXIS1", 1)
-        return Calibrated(per_rate / seconds / math.radians(nominal / 3600) ** 2, is_per_steradian=True)
+        per_rate = positive_card(cards, flam) * positive_card(cards, "PHOTPLAM") ** 2 / _LIGHT
+        if self.facts.given.zero_point or self.facts.given.rate_zero_point:
+            return super().calibration()
+        if math.isnan(per_rate):  # as for the quadrant filters
+            return in_stated_unit(self.facts)
+        seconds = 1 if "/S" in cards["BUNIT"].upper() else self.facts.seconds
+        if not seconds > 0:
+            raise InputError(f"{self.path}: its EXPTIME is not above 0")
+        nominal = positive_card(cards, "IDCSCALE")  # which holds the binning already
+        nominal = nominal if nominal > 0 else self.instrument.pixel_arcsec * self.binning
+        factor = per_rate / seconds / math.radians(nominal / 3600) ** 2
+        return Calibrated(factor, is_per_steradian=True, seconds=seconds)
 
     @cached_property
-    def detector_origin(self) -> tuple[int, int]:
-        """PSF libraries stack UVIS's chip 1 above its chip 2."""
-        above = _UVIS_CHIP_ROWS if self.detector == "UVIS" and self.cards.get("CCDCHIP") == 1 else 0
-        return -round(self.cards.get("LTV1", 0)), above - round(self.cards.get("LTV2", 0))
+    def binning(self) -> int:
+        return self.cards.get("BINAXIS1", 1)
+
+    @cached_property
+    def detector_origin(self) -> tuple[float, float]:
+        x, y = ((1 - self.cards.get(card, (1 - 1 / self.binning) / 2)) * self.binning - 1 for card in ("LTV1", "LTV2"))
+        is_upper_chip = self.camera[1] != "IR" and self.cards.get("CCDCHIP") == 1
+        return x, y + _LIBRARY_CHIP_ROWS * is_upper_chip
 
     def channel_edges(self) -> tuple[int, ...]:
-        return (self.middle_column - self.detector_origin[0],)
+        return (math.ceil((self.middle_column - round(self.detector_origin[0], 1)) / self.binning),)
 
     def is_tied_to_sky(self) -> bool:
         """A relative fit leaves each exposure's own error against the catalogue, so only a single-image one counts."""
         return bool(re.search(r"FIT.IMG.*GAIA", str(self.cards.get("WCSNAME")).upper()))
 
 
-class IrExposure(Wfc3Exposure):
+class IrExposure(HubbleExposure):
     instrument = Instrument("WFC3/IR", 2.4, 0.33, lambda band: 10 * _named_nm(band), 0.12825)
-    detector = "IR"
+    camera = "WFC3", "IR"
     middle_column = 507
-    rejected_bits = 1 | 2 | 4 | 8 | 32 | 128
+    rejected_bits = _LOST | _DRIZZLES_COSMIC_RAY
     saturated_bits = 256
 
 
-class UvisExposure(Wfc3Exposure):
+class UvisExposure(HubbleExposure):
     instrument = Instrument("WFC3/UVIS", 2.4, 0.33, _named_nm, 0.03962)
-    detector = "UVIS"
+    camera = "WFC3", "UVIS"
     middle_column = 2048
-    rejected_bits = 1 | 2 | 4 | 8 | 32 | 128 | 1024
+    rejected_bits = _LOST | _SINK | _DRIZZLES_COSMIC_RAY | _SPLIT_COSMIC_RAY
     saturated_bits = 256 | 2048
+
+
+class AcsExposure(UvisExposure):
+    instrument = Instrument("ACS/WFC", 2.4, 0.33, _named_nm, 0.05)
+    camera = "ACS", "WFC"

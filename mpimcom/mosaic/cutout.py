@@ -14,13 +14,14 @@ from astropy.io import fits
 
 from mpimcom.arrays import Float64
 from mpimcom.errors import ConfigError, StorageError
+from mpimcom.exposures.flux_units import AB_ZERO_POINT
 from mpimcom.files import atomic
 from mpimcom.geometry.window import Window
 from mpimcom.mosaic.images import time_cards
 from mpimcom.mosaic.mosaic import Mosaic
 from mpimcom.mosaic.psfs import full_width, local_psf, target_psf
 from mpimcom.products.maps import ALL_MAPS, ERROR, FLAGS, Flag
-from mpimcom.products.units import AB_ZERO_POINT, conversion, shares_science_unit
+from mpimcom.products.units import conversion, shares_science_unit
 from mpimcom.products.writer import COLOUR_CARDS, PASSBAND_CARDS, Cards, correlation_cards, header, map_cards, packing
 
 _PIECE = 2048

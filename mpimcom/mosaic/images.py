@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from mpimcom.errors import ConfigError
+from mpimcom.exposures.flux_units import AB_ZERO_POINT, astropy_unit
 from mpimcom.geometry.window import Window
 from mpimcom.mosaic.psfs import full_width, local_psf, target_psf
 from mpimcom.mosaic.stitching import MAX_IMAGE_SIDE, Stitched
 from mpimcom.products.maps import Flag
 from mpimcom.products.record import ExposureRecord
-from mpimcom.products.units import AB_ZERO_POINT
 from mpimcom.products.writer import Cards, date_cards
 
 UNUSABLE = Flag.NO_DATA | Flag.POOR_PSF | Flag.SATURATED | Flag.UNCONVERGED
@@ -72,7 +72,7 @@ def science_image(mosaic: Stitched, window: Window, target: int) -> Any:
     if local := local_psf(mosaic, window, target):
         meta |= {"psf_colour": local.planes, "passband": local.passband.table()}
     wcs = window_wcs(mosaic, window)
-    return CoaddImage(data, uncertainty=uncertainty, mask=mask, wcs=wcs, meta=meta, unit=unit, psf=psf)
+    return CoaddImage(data, uncertainty=uncertainty, mask=mask, wcs=wcs, meta=meta, unit=astropy_unit(unit), psf=psf)
 
 
 def _shape_factor(image: Any, aperture: Any) -> float:

@@ -67,8 +67,15 @@ def _tile_arcsec(recipe: Recipe, footprints: Footprints, for_margin: float) -> f
     return min(max(round(fitting, 1), middle.scaled_arcsec(_NARROWEST_TILE_ARCSEC)), deep_tile)
 
 
+def with_unit(config: Config, footprints: Footprints) -> Config:
+    """Return the config with the exposures' unit as its FLUXUNIT, where that is not what holds anyway."""
+    if footprints.unit in ("", config.flux_unit):
+        return config
+    return config.model_copy(update={"stated_unit": footprints.unit})
+
+
 def with_choices(config: Config, recipe: Recipe, footprints: Footprints) -> Config:
-    """Return the config with NPIXPSF, SKYMARGIN, SKYTILE and SKYRTOL all set. `recipe` is the one that it has now."""
+    """Return the config with its unit, NPIXPSF, SKYMARGIN, SKYTILE and SKYRTOL set. `recipe` is what it has now."""
     is_tiled = recipe.kernel.is_tiled
     side = recipe.targets.sampling.side
     margin = recipe.sky.margin_arcsec
@@ -86,4 +93,4 @@ def with_choices(config: Config, recipe: Recipe, footprints: Footprints) -> Conf
     if is_tiled and config.tile_arcsec is None:
         tile = _tile_arcsec(recipe, footprints, for_margin=tile)
     chosen = {"psf_side": side, "margin_arcsec": margin, "tile_arcsec": tile, "sky_tolerance": recipe.sky.tolerance}
-    return config.model_copy(update=chosen)
+    return with_unit(config.model_copy(update=chosen), footprints)

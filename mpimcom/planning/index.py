@@ -1,12 +1,13 @@
 """Finding a mosaic's exposures and placing them. Positions come from their own WCS, and are kept between runs."""
 
 import base64
+import zlib
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,10 +18,12 @@ from mpimcom.errors import ConfigError, InputError, StorageError, UnusableExposu
 from mpimcom.exposures.exposure import Exposure, ReadOptions
 from mpimcom.exposures.footprints import BOW_SHARE, Footprints, measure_corners, side_arcsec
 from mpimcom.exposures.instrument import FocalPlane
+from mpimcom.exposures.inventory import Reason, losses
 from mpimcom.files import file_stamp, write_bytes
 from mpimcom.geometry.sphere import separation_deg, unit_vectors
 from mpimcom.logs import get_logger
 from mpimcom.planning.duplicates import duplicates
+from mpimcom.planning.flux_scales import flux_scales
 from mpimcom.records import decode_record, encode_record, read_if_there
 from mpimcom.retry import retrying
 
@@ -29,9 +32,17 @@ log = get_logger(__name__)
 INDEX_FORMAT = 3
 _NOMINAL_ERROR_ARCSEC = 60.0  # how far a detector may be from where the flat focal plane puts it
 _FIELD_SLACK = 1.1  # times the focal plane's radius, within which a detector must lie of its pointing
-_ENTRY = np.dtype([("stamp", "<i8", 2), ("corners", "<f8", (4, 3)), ("counted_seconds", "<f8"), ("mjd", "<f8")])
+_ENTRY = np.dtype(
+    [
+        ("stamp", "<i8", 2),
+        ("corners", "<f8", (4, 3)),
+        ("mjd", "<f8"),
+        ("unit", "S40"),
+        ("counted_seconds", "<f8"),  # NaN unless its fluxes grow with the exposure time
+        ("flux_per_rate", "<f8"),
+    ]
+)
 _NO_STAMP = [-1, -1]
-_SAME_TIME = 1e-4  # exposure times that differ by less than this share are equal
 
 
 class Circle(NamedTuple):
@@ -97,17 +108,23 @@ def candidates(
     config: InputConfig, options: ReadOptions, near: Circle | None = None, exposures: Sequence[Exposure] | None = None
 ) -> Footprints:
     """List, without their corners, the exposures that may lie in a circle: INDATA's, unless they are given."""
+    other_files: dict[Any, Reason] = {}
     if exposures is None:
-        exposures = retrying(lambda: config.exposure_format.find(config.source, config.band))
+        inventory = retrying(lambda: config.exposure_format.inventory(config.source, config.band, options.conventions))
+        exposures, other_files = inventory.exposures, inventory.left_out
     if not exposures:
         kind = f"{config.exposures[1]} exposure in the band {config.band}"
-        raise InputError(f"{config.source}: holds no {kind} (INDATA, FILTER)")
+        why = losses(other_files) or [f"{path.name} {reason.text}" for path, reason in other_files.items()]
+        raise InputError("; ".join([f"{config.source}: holds no {kind} (INDATA, FILTER)", *why[:1]]))
     if config.pointing_table and (focal_plane := config.instrument.focal_plane):
         found, pointings = retrying(partial(_in_table, config, focal_plane, exposures, near))
+        unlisted = {each.path for each in exposures} - {each.path for each in found}
+        other_files = dict.fromkeys(unlisted, Reason("has no row in OBSFILE near the mosaic", is_loss=False))
     else:
         found = sorted(exposures, key=lambda exposure: (exposure.obsid, exposure.sca))
         pointings = np.full((len(found), 3), np.nan)
-    return Footprints(found, options, pointings, np.full((len(found), 4, 3), np.nan), np.zeros(len(found)))
+    corners = np.full((len(found), 4, 3), np.nan)
+    return Footprints(found, options, pointings, corners, np.zeros(len(found)), other_files=other_files)
 
 
 class Index:
@@ -117,8 +134,10 @@ class Index:
         self._found = found
         self._dates = dates
         self._path = path if may_save else None
-        # An entry is for one size of native pixel, against which the WCS was checked.
-        self._names = [f"{each.name}[{each.sca}] at {found.options.native_arcsec}" for each in found.exposures]
+        # An entry holds for one way of reading, and for the size of pixel against which the WCS was checked.
+        options = found.options
+        way = zlib.crc32(repr((options.native_arcsec, options.unit, options.flux_scale, options.conventions)).encode())
+        self._names = [f"{each.name}[{each.sca}] {way:x}" for each in found.exposures]
         self._entries = np.zeros(len(found), _ENTRY)
         self._entries["stamp"] = _NO_STAMP
         self._entries["corners"] = np.nan
@@ -130,11 +149,13 @@ class Index:
     def __len__(self) -> int:
         return len(self._found)
 
-    def _measure(self, index: int) -> tuple[Float64, float, float]:
+    def _measure(self, index: int) -> tuple[Any, ...]:
+        """Return an entry, without its stamp."""
         with self._found.exposures[index].opened(self._found.options) as exposure:
             corners = measure_corners(exposure)
             timing = exposure.timing()
-        return corners, timing.seconds if timing.is_counts else np.nan, timing.start_mjd
+            counted_seconds = timing.seconds if timing.is_counts else np.nan
+            return corners, timing.start_mjd, exposure.unit.encode(), counted_seconds, exposure.flux_per_rate()
 
     def look(self, indices: Sequence[int], even_if_known: bool = False) -> Measured:
         entries = np.zeros(len(indices), _ENTRY)
@@ -196,10 +217,21 @@ class Index:
         self._hold_to_pointings()
         found.left_out |= duplicates(found, self._entries["mjd"])
         found.corners[list(found.left_out)] = np.nan
-        found.time_scales = self._time_scales()
+        self._choose_unit()
         if self._dates:
             self._keep_dates(*self._dates)
         return found
+
+    def _choose_unit(self) -> None:
+        found = self._found
+        is_placed = np.isfinite(found.corners[:, 0, 0])
+        found.unit, found.stated_scales, found.borrowers = flux_scales(self._entries, is_placed, found.options.unit)
+        if found.borrowers and len(found.borrowers) == np.count_nonzero(is_placed):
+            first = min(found.borrowers)
+            own = f"{found.exposures[first].path}: is in {self._entries['unit'][first].decode()}"
+            raise InputError(f"{own}, and no exposure is in {found.unit}; leave FLUXUNIT out, or set INUNIT")
+        if found.options.conventions.names_zero_point and found.unit not in ("nJy", "nVega", found.options.unit):
+            raise ConfigError("ZEROPOINT, RATEZEROPOINT: no exposure has a zero point of 5 to 50 magnitudes there")
 
     def _keep_dates(self, first: float, last: float) -> None:
         """The other exposures lose their corners, and so reach no block."""
@@ -217,13 +249,3 @@ class Index:
             if is_dated.any():
                 span = f"they run from {iso_date(mjds[is_dated].min())[:16]} to {iso_date(mjds[is_dated].max())[:16]}"
             raise ConfigError(f"DATES: no exposure began between those dates; {span}")
-
-    def _time_scales(self) -> dict[int, float]:
-        """Return the factors that bring counts to the commonest exposure time, where they are not 1."""
-        seconds = self._entries["counted_seconds"]
-        is_known = (seconds > 0) & np.isfinite(self._found.corners[:, 0, 0])
-        if not is_known.any():
-            return {}
-        values, counts = np.unique(seconds[is_known], return_counts=True)
-        scales = values[counts.argmax()] / np.where(is_known, seconds, np.nan)
-        return {index: float(scales[index]) for index in np.flatnonzero(np.abs(scales - 1) > _SAME_TIME).tolist()}

@@ -10,6 +10,8 @@ from mpimcom.config.model import Config, target_suffix
 from mpimcom.config.parsing import read_settings, upper_keys
 from mpimcom.config.validation import make_config, stated_settings
 from mpimcom.errors import ConfigError
+from mpimcom.exposures.conventions import Conventions
+from mpimcom.exposures.image_exposure import ImageExposure
 from mpimcom.geometry.sphere import separation_deg, sky_angles, unit_vectors
 from mpimcom.instruments.formats import exposure_class
 from mpimcom.layers.registry import make_layer
@@ -23,7 +25,8 @@ log = get_logger(__name__)
 
 def _check_runnable(config: Config) -> None:
     """A stored config need not pass these checks, since it is only read."""
-    exposure_class(config.exposures[1])
+    if not issubclass(exposure_class(config.exposures[1]), ImageExposure) and config.conventions != Conventions():
+        raise ConfigError(f"keys such as ZEROPOINT and DQPLANE are for FITS images, not for {config.exposures[1]}")
     if (cell := config.skycell) and separation_deg(cell.middle, unit_vectors(*config.centre)) > 1 / 3600:
         raise ConfigError("CTR must be the middle of SKYCELL, [{:.6f}, {:.6f}]".format(*sky_angles(cell.middle)))
     if not config.instrument.focal_plane and (config.pointing_table or config.permanent_mask or config.cosmic_ray_rate):

@@ -12,12 +12,13 @@ import numpy as np
 
 from mpimcom.config.keys import Settings, keys_of
 from mpimcom.config.model import Config, target_suffix
-from mpimcom.config.validation import checked_value, make_input_config
+from mpimcom.config.validation import checked_value, conventions_of, make_input_config
 from mpimcom.errors import ConfigError, InputError
 from mpimcom.exposures.associations import Association
 from mpimcom.exposures.coverage import Coverage
-from mpimcom.exposures.exposure import Exposure
+from mpimcom.exposures.footprints import Footprints
 from mpimcom.exposures.inputs import Inputs
+from mpimcom.exposures.inventory import Reason
 from mpimcom.exposures.listing import as_association
 from mpimcom.exposures.psf_sources import PsfSource
 from mpimcom.geometry.sphere import Projection
@@ -55,9 +56,9 @@ _ACCEPTANCE_ARCSEC = 1.24
 class Proposed(NamedTuple):
     """The config for one band, and the exposures that it is for."""
 
-    band: str
+    name: str  # the band's, with the format's if two cameras have that band
     settings: Settings
-    exposures: Sequence[Exposure]
+    footprints: Footprints
 
 
 @dataclass(frozen=True)
@@ -103,13 +104,13 @@ def _grid(size: Size, pixel_arcsec: float, length_scale: float) -> Settings:
 class _Band:
     """One set of exposures, placed on the sky."""
 
-    def __init__(self, exposures: ExposureSet, wishes: Wishes) -> None:
+    def __init__(self, exposures: ExposureSet, wishes: Wishes, other_files: Mapping[Any, Reason]) -> None:
         given = wishes.settings
         self.exposures = exposures
         self._wishes = wishes
         self._given_centre = checked_value("CTR", given["CTR"]) if "CTR" in given else None
 
-        self.settings = exposures.settings()
+        self.settings = exposures.settings(conventions_of(given))
         own = {name: self.settings[name] for name in ("INDATA", "FILTER")}
         self.config = make_input_config(self.settings | {"INPSF": "stars", **given} | own)
         options = replace(read_options(self.config), permanent_mask=None, cosmic_ray_rate=0.0)
@@ -118,9 +119,13 @@ class _Band:
         index_path = exposure_index_path(checked_value("OUT", given.get("OUT", USUAL_OUT)))
         found = candidates(self.config, options, exposures=exposures.exposures)
         index = Index(found, self.config.dates, index_path if wishes.keeps_index else None, may_save=True)
-        self._footprints = found = index.complete([index.look(range(len(index)))])
-        if found.errors or len(found.left_out) == len(found):
-            raise InputError(next(iter((found.errors or found.left_out).values())))
+        self.footprints = found = index.complete([index.look(range(len(index)))])
+        found.other_files = {**other_files, **found.other_files}
+        if len(unusable := found.errors | found.left_out) == len(found):
+            raise InputError(next(iter(unusable.values())))
+        if found.unit != self.config.exposure_format.usual_unit(self.config.flux_scale):
+            self.settings["FLUXUNIT"] = found.unit
+            log.info("the exposures in %s are not calibrated, and stay in %s", exposures.band, found.unit)
 
         if "INPSF" in given:
             self.settings["INPSF"] = given["INPSF"]
@@ -132,10 +137,10 @@ class _Band:
         """Return the centre and the size of the mosaic, as far as they are not given."""
         if size and self._given_centre:
             return list(self._given_centre), size
-        field = covered_field(usable_parts(self._footprints))
+        field = covered_field(usable_parts(self.footprints))
         log.info(
             "%d %s exposures in %s, up to %d deep, over about %.1f′ on a side",
-            *(len(self._footprints), self.exposures.format, self.exposures.band, field.depth, field.side_arcsec / 60),
+            *(len(self.footprints), self.exposures.format, self.exposures.band, field.depth, field.side_arcsec / 60),
         )
         # The box round a whole focal plane would be mostly gaps and ragged edges.
         width, height = (field.side_arcsec,) * 2 if self.config.instrument.focal_plane else field.box_arcsec
@@ -145,7 +150,7 @@ class _Band:
 
     def depth(self, centre: Sequence[float], side_arcsec: float) -> int:
         """Return the number of exposures in the deeper parts of a square."""
-        coverage = Coverage(self._footprints, Projection(centre[0], centre[1], pixel_arcsec=side_arcsec / 200))
+        coverage = Coverage(self.footprints, Projection(centre[0], centre[1], pixel_arcsec=side_arcsec / 200))
         return round(np.quantile(coverage.survey(Window(-100, 100, -100, 100))[1], 0.9))
 
     def _dithers(self, centre: tuple[float, float], indices: Sequence[int]) -> tuple[Dithers, bool]:
@@ -153,8 +158,8 @@ class _Band:
         from mpimcom.calibration import stellar_psf  # slow to import, and most surveys keep their target
 
         config = self.config
-        options = replace(self._footprints.options, region=around(centre, config.native_arcsec))
-        footprints = replace(self._footprints, options=options)
+        options = replace(self.footprints.options, region=around(centre, config.native_arcsec))
+        footprints = replace(self.footprints, options=options)
         psfs = self._wishes.psf or psf_source(config, config.psf_source)
         is_model = False
         if measures_psf(config) and not self._wishes.psf:
@@ -173,7 +178,7 @@ class _Band:
         instrument, band = self.config.instrument, self.config.band
         kernel_name = checked_value("LAKERNEL", self._wishes.settings.get("LAKERNEL", "Sky"))
         usual = instrument.usual_target(band).settings(for_sky=kernel_name == "Sky")
-        indices = exposures_at(self._footprints, centre).tolist()
+        indices = exposures_at(self.footprints, centre).tolist()
         if "EXTRASMOOTH" in self._wishes.settings or not indices or instrument.keeps_usual_target(band, len(indices)):
             return usual
         dithers, is_model = self._dithers(centre, indices)
@@ -195,29 +200,56 @@ class _Band:
         return settings | ({"OUTMAPS": "USNEQ"} if self.config.exposure_format.is_calibrated else {})
 
 
-def _chosen_sets(inputs: Inputs, wishes: Wishes) -> list[ExposureSet]:
+def _chosen_sets(sets: list[ExposureSet], wishes: Wishes) -> list[ExposureSet]:
+    """`--bands` takes every camera's. Otherwise the camera with most files in the band has the mosaic."""
+    inputs = sets[0].inputs
     given_band = wishes.settings.get("FILTER")
-    bands = wishes.bands or ([] if given_band is None else [given_band])
-    sets = exposure_sets(inputs, given_band)
-    if [str(band).lower() for band in bands] == ["all"]:
+    if [band.lower() for band in wishes.bands] == ["all"]:
         return sets
-    if not bands:
-        if others := [f"{each.band} ({each.file_count})" for each in sets[1:]]:
-            if inputs.images:  # the caller named each of them, and so expects all to be used
-                log.warning(
-                    "only the images in %s are used, and not those in %s", sets[0].band, listed(others, 9, ", ")
-                )
-            else:
-                log.info("also found %s; choose a band with --set FILTER=NAME, or take --bands all", ", ".join(others))
-        return sets[:1]
-    chosen = {}
+    bands = wishes.bands or [sets[0].band if given_band is None else given_band]
     for band in bands:
-        if not (matching := next((each for each in sets if each.has_band(band)), None)):
-            known = ", ".join(each.band for each in sets)
+        if not any(each.has_band(band) for each in sets):
+            known = ", ".join(dict.fromkeys(each.band for each in sets))
             lack = f"holds no exposure of a known format in that band, {band}"
             raise InputError(f"{inputs.location}: {lack}; it has {known}")
-        chosen[matching.band] = matching
-    return list(chosen.values())
+    matching = {(each.format, each.band): each for band in bands for each in sets if each.has_band(band)}
+    if wishes.bands:
+        return list(matching.values())
+
+    chosen = next(iter(matching.values()))
+    if cameras := dict.fromkeys(each.camera for each in sets if each.camera != chosen.camera):
+        log.warning(
+            "%s: taking the exposures of %s, and not those of %s; a mosaic has one instrument, or take --bands all",
+            *(inputs.location, chosen.camera, " or ".join(cameras)),
+        )
+    others = [f"{each.band} ({each.file_count})" for each in sets if each.camera == chosen.camera and each != chosen]
+    if others and given_band is None and inputs.images:  # the caller named each, and so expects all to be used
+        log.warning("only the images in %s are used, and not those in %s", chosen.band, listed(others, 9, ", "))
+    elif others and given_band is None:
+        log.info("also found %s; choose a band with --set FILTER=NAME, or take --bands all", ", ".join(others))
+    return [chosen]
+
+
+def _bands(inputs: Inputs, wishes: Wishes) -> list[_Band]:
+    """Place the chosen sets on the sky. Of several, one that has no usable exposure is passed over."""
+    sets, other_files = exposure_sets(inputs, conventions_of(wishes.settings))
+    chosen = _chosen_sets(sets, wishes)
+    for each in sets:
+        if each not in chosen:
+            why = Reason(f"is of {each.exposures[0].instrument.name}, in the band {each.band}", is_loss=False)
+            other_files |= {exposure.path: why for exposure in each.exposures}
+    bands = []
+    failures = []
+    for each in chosen:
+        try:
+            bands.append(_Band(each, wishes, other_files))
+        except InputError as error:
+            failures.append((each.band, error))
+    if not bands:
+        raise failures[0][1]
+    for band, failure in failures:
+        log.warning("%s; the band %s is left out", failure, band)
+    return bands
 
 
 def settings_like(other: Config, native_arcsec: float) -> Settings:
@@ -244,7 +276,7 @@ def propose(inputs: Inputs, wishes: Wishes) -> list[Proposed]:
     from_association = _from_association(association, size) if association else {}
     given = {**from_association, **({"CTR": list(like.centre)} if like else {}), **wishes.settings}
     wishes = replace(wishes, settings=given)
-    bands = [_Band(each, wishes) for each in _chosen_sets(inputs, wishes)]
+    bands = _bands(inputs, wishes)
     first = bands[0]
 
     if association and association.skycell and (cell := from_association.get("SKYCELL")):
@@ -260,7 +292,8 @@ def propose(inputs: Inputs, wishes: Wishes) -> list[Proposed]:
     targets = [band.target((centre[0], centre[1])) for band in bands]
     sigmas = (checked_value("EXTRASMOOTH", {**target, **given}["EXTRASMOOTH"]) for target in targets)
     sigma_arcsec = max(sigma * band.config.native_arcsec for sigma, band in zip(sigmas, bands))
-    grid = {"CTR": centre} | _grid(size, first.output_pixel_arcsec(sigma_arcsec), first.config.length_scale)
+    finest = min(bands, key=lambda band: band.config.native_arcsec)  # whose blocks and pixels the others can take too
+    grid = {"CTR": centre} | _grid(size, first.output_pixel_arcsec(sigma_arcsec), finest.config.length_scale)
     if {"BLOCK", "OUTSIZE"} & given.keys():
         grid.pop("SHAPE", None)
 
@@ -274,5 +307,8 @@ def propose(inputs: Inputs, wishes: Wishes) -> list[Proposed]:
             if settings["EXTRASMOOTH"] < 0.9 * target["EXTRASMOOTH"]:
                 log.warning("--like: that PSF is sharper than these exposures support; expect leakage and noise")
         settings |= band.solver_settings() | {"OUT": given.get("OUT", USUAL_OUT)}
-        proposals.append(Proposed(band.exposures.band, settings, band.exposures.exposures))
+        name = band.exposures.band
+        if sum(other.exposures.band == name for other in bands) > 1:
+            name += f"_{band.exposures.format}"
+        proposals.append(Proposed(name, settings, band.footprints))
     return proposals

@@ -11,6 +11,7 @@ from mpimcom.errors import ConfigError, InputError
 from mpimcom.exposures.coverage import Coverage, touching
 from mpimcom.exposures.exposure import Exposure
 from mpimcom.exposures.footprints import Footprints
+from mpimcom.exposures.inventory import warn_of_losses
 from mpimcom.geometry.block import BlockGeometry
 from mpimcom.logs import get_logger
 from mpimcom.parallel.imports import imports_side_by_side, sharing_imports
@@ -79,14 +80,15 @@ def _warn_of_unplaced(footprints: Footprints) -> None:
     unplaced = list(footprints.unplaced.values())
     if len(footprints) and len(unplaced) + len(footprints.left_out) == len(footprints):
         raise InputError([*unplaced, *footprints.left_out.values()][0])
+    warn_of_losses(footprints.other_files)
     for why in unplaced[:_MOST_NAMED]:
         log.warning("%s; its position on the sky is unknown, so it is left out", why)
     for why in list(footprints.left_out.values())[:_MOST_NAMED]:
         log.warning("%s, so it is left out", why)
     if len(footprints.left_out) > _MOST_NAMED:
         log.warning("%d more such exposures are left out", len(footprints.left_out) - _MOST_NAMED)
-    if footprints.time_scales:
-        log.info("%d exposure(s) have other exposure times, and their counts are scaled", len(footprints.time_scales))
+    if scaled := footprints.stated_scales.keys() - footprints.borrowers:
+        log.info("%d exposure(s) have other exposure times, and their counts are scaled", len(scaled))
     if len(unplaced) > _MOST_NAMED:
         log.warning(
             "%d more exposures are left out for the same reason; `mpimcom check` lists them",
@@ -124,6 +126,8 @@ def find_footprints(
 
     def complete() -> Footprints:
         footprints = index.complete(findings)
+        if "align" not in config.cleaning:
+            footprints.leave_out_borrowers("and without CLEAN's align nothing can scale it")
         if not quietly:
             _warn_of_unplaced(footprints)
         return footprints

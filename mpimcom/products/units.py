@@ -5,8 +5,6 @@ import math
 from mpimcom.config.model import Config
 from mpimcom.errors import ConfigError
 
-AB_ZERO_POINT = 31.4  # the magnitude of 1 nJy
-
 
 def shares_science_unit(layer: str) -> bool:
     return layer.lower().startswith(("sci", "realnoise", "truth", "skyerr"))

@@ -9,10 +9,10 @@ from scipy.signal import fftconvolve
 from mpimcom.analysis.statistics import ERRORS, measured_stars, one_point
 from mpimcom.analysis.summary import Analysis, quantile
 from mpimcom.errors import MpimcomError
+from mpimcom.exposures.flux_units import AB_ZERO_POINT
 from mpimcom.mosaic.psfs import full_width, target_psf
 from mpimcom.planning.loading import calibrating_config
 from mpimcom.products.maps import decibels
-from mpimcom.products.units import AB_ZERO_POINT
 from mpimcom.run.calibrator import stored_calibration
 from mpimcom.spelling import listed
 

@@ -102,7 +102,7 @@ class Calibrator:
     def _files_digest(self, index: int) -> str:
         footprint = self.footprints[index]
         stamps = [(path.name, file_stamp(path)) for path in measured_files(self.recipe, footprint.opened())]
-        return hashlib.sha256(json.dumps([stamps, footprint.time_scale, self._settings]).encode()).hexdigest()[:16]
+        return hashlib.sha256(json.dumps([stamps, footprint.stated_scale, self._settings]).encode()).hexdigest()[:16]
 
     @cached_property
     def _settings(self) -> str:

@@ -32,6 +32,7 @@ from mpimcom.parallel.team import Team
 from mpimcom.parallel.teams import Blocks, Layout, lay_out
 from mpimcom.parallel.workers import Workers
 from mpimcom.planning import costs
+from mpimcom.planning.choosing import with_unit
 from mpimcom.planning.loading import calibrating_config
 from mpimcom.planning.plans import BlockPlan, MosaicPlan, refuse_oversized
 from mpimcom.planning.recipes import recipe_of
@@ -165,6 +166,7 @@ class Job:
             config = self.world.by_leader(partial(calibrating_config, config))
             self.world.by_leader(Outputs(config).prepare)
             footprints = find_footprints(config, self.world, self.stopper)
+            config = with_unit(config, footprints)
         indices = self.world.by_leader(lambda: mosaic_exposures(recipe_of(config), footprints))
         return Calibrator(config, footprints, indices, self.world, self.stopper)
 

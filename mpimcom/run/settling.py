@@ -43,7 +43,7 @@ def _stored_settings(config: Config, listing: Listing, discarded: Container[int]
 
 def _kept_keys(config: Config, earlier: Config, stored: Settings) -> list[str]:
     """Return the keys in which a config that does not state them follows the mosaic that it goes on with."""
-    keys = keys_with(Trait.CHOSEN)
+    keys = [*keys_with(Trait.CHOSEN), "FLUXUNIT"]
     if config.kernel.is_tiled and earlier.kernel.is_tiled:
         keys.append("KAPPAC")
     keys += [name for name in keys_with(Trait.BY_FORMAT) if name not in stored]  # its blocks are older than the key

@@ -75,7 +75,6 @@ def test_each_reader_gives_nanojanskys_and_its_flags(tmp_path, cards, unit, pixe
         (HUBBLE, "COUNTS", "raw"),
         (WEBB | {"S_RESAMP": "COMPLETE"}, "MJy/sr", "drizzled"),
         (WEBB, "DN/s", "raw"),
-        ({}, "furlongs", "BUNIT"),
     ],
 )
 def test_files_that_cannot_be_coadded_are_refused_by_name(tmp_path, cards, unit, cause):

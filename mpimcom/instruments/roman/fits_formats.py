@@ -10,10 +10,11 @@ import numpy as np
 
 from mpimcom.arrays import Float64, Reals, Stored
 from mpimcom.errors import reading
+from mpimcom.exposures.conventions import positive_card
 from mpimcom.exposures.cutout import Cutout
 from mpimcom.exposures.exposure import Timing
 from mpimcom.exposures.fits_images import find_hdu, locate, open_fits, read_rows, require_intact_header, require_shape
-from mpimcom.exposures.fits_wcs import checked_wcs, header_number, positive_card
+from mpimcom.exposures.fits_wcs import checked_wcs, header_number
 from mpimcom.exposures.wcs import FitsPixelToSky
 from mpimcom.geometry.window import Window
 from mpimcom.instruments.roman.exposure import SimulatedExposure

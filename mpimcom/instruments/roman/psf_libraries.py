@@ -12,8 +12,8 @@ import numpy as np
 from mpimcom.arrays import Float32, Float64
 from mpimcom.errors import InputError, reading
 from mpimcom.exposures.asdf_files import node, open_tree, quietly_reading
+from mpimcom.exposures.conventions import positive_card
 from mpimcom.exposures.fits_images import open_hdu
-from mpimcom.exposures.fits_wcs import positive_card
 from mpimcom.files import file_stamp, names_in
 from mpimcom.instruments.roman.bands import MISSION_NAMES
 from mpimcom.instruments.roman.facts import (
