@@ -26,6 +26,7 @@ ROMANS_NAMES = {*bands.FILTERS, *bands.MISSION_NAMES.values(), "roman", "roman_l
 NAMED_ONCE = {
     "config/inputs.py": {0.11},  # the unit of length of PyIMCOM's configs
     "planning/sharpness.py": {0.11},  # a frequency, which only happens to have that value
+    "instruments/jwst.py": {0.11},  # MIRI's pixel
     "instruments/formats.py": {"roman_l2", "anlsim", "dc2_imsim", "L2_2506"},  # the table of all the formats
     "cli/init.py": {"roman", "anlsim", 0.0390625},  # the answers that `init --ask` offers
 }

@@ -33,7 +33,7 @@ def pixel_noise(sample: Stored) -> float:
     return float(mad_std(steps)) / 2**0.5 if steps.size else 0.0
 
 
-def _holding(values: Stored, filler: float) -> Mask:
+def _filled(values: Stored, filler: float) -> Mask:
     """Return those of the pixels with some value that cannot have it by chance."""
     has_value = values == filler
     if np.count_nonzero(has_value) < 2:
@@ -46,15 +46,16 @@ def _holding(values: Stored, filler: float) -> Mask:
         return has_value
     patches = ndimage.binary_opening(has_value, _PATCH)
     is_common = np.count_nonzero(has_value & ~patches) > _MOST_TRUE_ZEROS * np.count_nonzero(~patches)
-    return lines if is_common or np.nanmedian(others) == 1 else lines | patches  # as under a sky of few photons
+    has_few_photons = is_common or np.nanmedian(others) == 1  # so that most pixels that are not 0 hold 1
+    return lines if has_few_photons else lines | patches
 
 
 def blank_pixels(values: Stored) -> Mask | None:
     """Return where a chip is filled with zeros, or with a value such as -9999. Return None if it is nowhere."""
     with np.errstate(all="ignore"):
-        is_blank = _holding(values, 0)
+        is_blank = _filled(values, 0)
         if (lowest := np.fmin.reduce(values, axis=None)) < 0:
-            is_blank |= _holding(values, lowest)
+            is_blank |= _filled(values, lowest)
     return is_blank if is_blank.any() else None
 
 

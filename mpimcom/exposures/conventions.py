@@ -19,14 +19,15 @@ _GAINS = ("EGAIN", "GAIN", "CCDGAIN", "GAINA", "GAIN1")  # beside EGAIN, GAIN is
 _SATURATIONS = ("SATURATE", "SATLEVEL", "SATUR", "SATURATA")
 _ZERO_POINTS = ("MAGZP", "MAGZERO", "ZPAB", "PHOTZP", "ABMAG_ZP", "ZP_AB", "MAG_ZP", "ZEROPT", "ZEROPNT", "ZPT", "ZP")
 _RATE_ZERO_POINTS = ("MAGZEROP", "MAGZPT", "L1ZP", "PHOT_C")  # for one count a second
-_MAGNITUDE_SYSTEMS = ("MAGSYS", "PHOTSYS")
+_MAGNITUDE_SYSTEMS = ("MAGSYS", "PHOTSYS", "TELESCOP", "ORIGIN")
+_VEGA = r"(?i)vega|\b(wise|2mass|vista|ukirt)\b"  # these surveys' zero points are on that system
 _FLUX_CARDS = ("BUNIT", "FLUXMAG0", "PHOTFLAM", "PHOTPLAM", "FLXSCALE")
 _STARTS = ("EXPSTART", "MJD-BEG", "MJD-OBS", "MJD_OBS", "MJDOBS", "OBSMJD", "DATE-BEG", "DATE-OBS", "DATE_OBS")
 _OTHER_DATES = ("MJD", "MJDSTART", "MJD-STR", "JD", "JD-OBS", "JD_OBS", "OBSJD")  # taken for the start too
 _MIDDLES = ("MJD-AVG", "MJD-MID", "DATE-AVG")
 _TIMES_OF_DAY = ("TIME-OBS", "TIME_OBS", "UT", "UTC", "UTSTART", "UT-START", "UTC-OBS", "UT-OBS")
-_BANDS = ("FILTER", "BAND", "FILTNAM", "FILTNAME", "FILTERS", "FILTERID", "FILT", "ESO INS FILT1 NAME", "FPA.FILTER")
-_WHEELS = ("FILTER1", "FILTER2", "FILTER3", "FILTNAM1", "FILTNAM2")
+_BANDS = ("FILTER", "BAND", "FILTNAM", "FILTNAME", "FILTERS", "FILTERID", "FILT", "FPA.FILTER")
+_WHEELS = ("FILTER1", "FILTER2", "FILTER3", "FILTNAM1", "FILTNAM2", "ESO INS FILT1 NAME", "ESO INS FILT2 NAME")
 USUAL_CARDS = (
     *_SECONDS, *_GAINS, *_SATURATIONS, *_ZERO_POINTS, *_RATE_ZERO_POINTS, *_MAGNITUDE_SYSTEMS, *_FLUX_CARDS,
     *_STARTS, *_OTHER_DATES, *_MIDDLES, *_TIMES_OF_DAY, *_BANDS, *_WHEELS,
@@ -165,12 +166,13 @@ class HeaderFacts:
         return self.cards.comments[card] if hasattr(self.cards, "comments") and card in self.cards else ""
 
     def _zero_points(self) -> Iterator[ZeroPoint]:
-        is_vega = any("VEGA" in _text(self.cards, name).upper() for name in _MAGNITUDE_SYSTEMS)
+        is_vega = any(re.search(_VEGA, _text(self.cards, name)) for name in _MAGNITUDE_SYSTEMS)
         given = {False: self.given.zero_point, True: self.given.rate_zero_point}
         if any(each is not None for each in given.values()):
             for is_per_second, each in given.items():
                 magnitude = positive_card(self.cards, each) if isinstance(each, str) else each
-                yield ZeroPoint(magnitude or math.nan, is_per_second, is_vega)
+                says_vega = isinstance(each, str) and "VEGA" in self._comment(each).upper()
+                yield ZeroPoint(magnitude or math.nan, is_per_second, is_vega or says_vega)
             return
         for card in (*_ZERO_POINTS, *_RATE_ZERO_POINTS):
             comment = self._comment(card)

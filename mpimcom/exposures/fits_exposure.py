@@ -57,8 +57,12 @@ class FitsExposure(ImageExposure):
     def refusal(cls, file: FitsHeaders) -> str:
         """Return why a file cannot be coadded, or nothing if it can."""
         cards = file.cards()
-        if "NDRIZIM" in cards or "MPIMFMT" in cards or "LAKERNEL" in cards:
+        if any(card in cards for card in ("NDRIZIM", "COMBINET", "MPIMFMT", "LAKERNEL")):  # of drizzle, SWarp and us
             return RESAMPLED
+        if "BSOFTEN" in cards:
+            return "has values on Pan-STARRS's asinh scale, which are not linear in flux"
+        if re.fullmatch("[RGB]{4}", str(card_value(cards, "BAYERPAT")).strip()):
+            return "is a colour camera's mosaic of three bands (BAYERPAT); split it into an image for each"
         for card in ("IMAGETYP", "OBSTYPE"):
             if re.fullmatch(_CALIBRATION_FRAME, kind := str(card_value(cards, card))):
                 return f"is a calibration frame: its {card} is {kind}"
@@ -193,8 +197,8 @@ class FitsExposure(ImageExposure):
         if not self._planes[Plane.FLAGS]:
             return None
         first, *others = (self._pixels(hdu, window) for hdu in self._planes[Plane.FLAGS])
-        if first.dtype.kind == "f":
-            first = np.ceil(np.abs(np.nan_to_num(first, nan=1, posinf=1, neginf=1)))
+        if first.dtype.kind == "f":  # Pan-STARRS has NaN for no flag
+            first = np.ceil(np.abs(np.nan_to_num(first, nan=0, posinf=1, neginf=1)))
         flags = first.astype(np.int64)
         for other in others:
             flags[other != 0] |= self.rejected_bits & ~(

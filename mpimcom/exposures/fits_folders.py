@@ -5,14 +5,17 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple, Protocol
 
 from mpimcom.errors import InputError
-from mpimcom.exposures.conventions import Conventions, HeaderFacts, is_none
+from mpimcom.exposures.conventions import Conventions, HeaderFacts, card_value, is_none
 from mpimcom.exposures.fits_headers import FITS_NAME, FitsHeaders, read_headers
 from mpimcom.exposures.inventory import Reason, without_path
 from mpimcom.exposures.listing import Source, as_association, listed_files
 from mpimcom.exposures.planes import KEYS, NamedPlanes, Plane, file_label, file_words
 from mpimcom.exposures.sidecars import Pairing, Sidecar, pair_files, with_neighbours
+from mpimcom.geometry.sphere import separation_deg, unit_vectors
 
 TRUNCATED = "is truncated, as if its copying was cut short"
+_PROCESSED = r"cal(ib(rated)?)?|red(uced)?|proc(essed)?|corr(ected)?|clean(ed)?|wcs|solved|new|cc"
+_SAME_POINTING_DEG = 0.1
 
 
 class Reader(Protocol):
@@ -45,6 +48,14 @@ def _pairing(source: Source, named: NamedPlanes) -> Pairing:
     return Pairing({path: images.get(path, []) for path in listed if path not in sidecars}, {})
 
 
+def _points_elsewhere(file: FitsHeaders, other: FitsHeaders) -> bool:
+    """A standard star's frame may be called std."""
+    ends = [[card_value(each.cards(), f"CRVAL{axis}") for axis in "12"] for each in (file, other)]
+    if not all(isinstance(value, float) for end in ends for value in end):
+        return False
+    return bool(separation_deg(unit_vectors(*ends[0]), unit_vectors(*ends[1])) > _SAME_POINTING_DEG)
+
+
 def _fitting_sidecars(file: FitsHeaders, sidecars: Sequence[Sidecar], left_out: dict[Any, Reason]) -> list[Sidecar]:
     """Return those that have an image for some chip. Without one that is damaged, the exposure would be wrong."""
     fitting = []
@@ -59,6 +70,9 @@ def _fitting_sidecars(file: FitsHeaders, sidecars: Sequence[Sidecar], left_out: 
             if not any(file.of_chip(chip, other.images, other) for chip in file.science):
                 left_out[sidecar.path] = Reason(f"is named as an image's {sidecar.plane.value}, but has another shape")
                 continue
+            if _points_elsewhere(file, other):
+                left_out[sidecar.path] = Reason(f"is named as an image's {sidecar.plane.value}, but points elsewhere")
+                continue
         fitting.append(sidecar)
     return fitting
 
@@ -72,14 +86,17 @@ def _require_named_planes(path: Any, file: FitsHeaders, sidecars: Sequence[Sidec
 
 
 def _second_images(images: dict[Any, ImageFile]) -> dict[Any, Reason]:
-    """Return the files that add a word to another's name, and share its WCS and date, as a map of any kind does."""
+    """Of two files with one WCS and date, whose names differ by a last word, return the map or the earlier stage."""
     by_name = {(str(getattr(path, "parent", "")), file_words(path.name)): path for path in images}
     seconds = {}
     for (folder, words), path in by_name.items():
         if len(words) > 1 and re.fullmatch("[a-z]{2,}", words[-1]) and (first := by_name.get((folder, words[:-1]))):
             own, other = images[path].file, images[first].file
-            if own.view(own.science[0]) == other.view(other.science[0]):
-                seconds[path] = Reason(f"has the WCS and the date of {first.name}, so it is a map or a copy of that")
+            if own.signature(own.science[0]) == other.signature(other.science[0]):
+                if re.fullmatch(_PROCESSED, words[-1]):
+                    seconds[first] = Reason(f"is the same exposure as {path.name}", is_loss=False)
+                else:
+                    seconds[path] = Reason(f"has the WCS and the date of {first.name}, so it is a map or a copy of it")
     return seconds
 
 

@@ -19,7 +19,7 @@ FITS_NAME = r"(?i)[^.].*\.(fits?|fts)(\.gz|\.fz|\.bz2)?"
 _RECORD = 2880  # bytes
 _TYPE_CARDS = ("HDUCLAS3", "HDUCLAS2", "EXTTYPE")  # ESO's and Rubin's, which say what an HDU holds
 _ASTROPY_TYPES = {"StdDevUncertainty": "ERR", "VarianceUncertainty": "VAR", "InverseVariance": "IVAR"}  # of UTYPE
-_VIEW_CARDS = ("CRVAL1", "CRVAL2", "CRPIX1", "CRPIX2", "CD1_2", "PC1_2", "MJD-OBS", "DATE-OBS", "MJD", "JD", "FILTER")
+_SIGNATURE = ("CRVAL1", "CRVAL2", "CRPIX1", "CRPIX2", "CD1_2", "PC1_2", "MJD-OBS", "DATE-OBS", "MJD", "JD", "FILTER")
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,9 +75,9 @@ class FitsHeaders:
             labels[hdu] = by_name._replace(plane=plane)
         return labels
 
-    def view(self, hdu: int) -> tuple[Any, ...]:
+    def signature(self, hdu: int) -> tuple[Any, ...]:
         """Return what two images of one exposure share: their shape, their WCS, their date and their band."""
-        return self.shapes[hdu], *(card_value(self.headers[hdu], card) for card in _VIEW_CARDS)
+        return self.shapes[hdu], *(card_value(self.headers[hdu], card) for card in _SIGNATURE)
 
     def has_wcs(self, hdu: int) -> bool:
         return "CTYPE1" in self.headers[hdu]
@@ -90,11 +90,11 @@ class FitsHeaders:
         unnamed = [hdu for hdu, label in self.labels.items() if label.plane is None]
         if not any(map(self.has_wcs, unnamed)):
             return unnamed[:1] if self.has_wcs(0) else []  # the primary HDU may hold the WCS of an extension
-        first_of_view = {self.view(hdu): hdu for hdu in reversed(unnamed) if self.has_wcs(hdu)}
-        return sorted(first_of_view.values())
+        by_signature = {self.signature(hdu): hdu for hdu in reversed(unnamed) if self.has_wcs(hdu)}
+        return sorted(by_signature.values())
 
     def cards(self, hdu: int | None = None) -> Any:
-        """The primary cards, under those of a science HDU, by default the first."""
+        """Return the cards of an HDU, by default the first science HDU, with those of the primary that it lacks."""
         hdu = next(iter(self.science), 0) if hdu is None else hdu
         merged = self.headers[hdu].copy()
         if hdu:

@@ -3,6 +3,7 @@
 import math
 import re
 import warnings
+from contextlib import suppress
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -39,11 +40,10 @@ def astropy_unit(text: str) -> Any:
     """Return a unit by its name. One that astropy does not know becomes a unit of its own."""
     from astropy import units
 
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            return units.Unit(text)
-    except (ValueError, TypeError):
-        return units.def_unit(re.sub(r"[^\w/.*^()+-]+", "_", text, flags=re.ASCII)[:_LONGEST_UNIT])
+    with suppress(ValueError, TypeError), warnings.catch_warnings(action="ignore"):
+        if isinstance(unit := units.Unit(text), units.UnitBase):  # and not a magnitude, or a list of units
+            return unit
+    return units.def_unit(re.sub(r"[^\w/.*^+-]+", "_", text, flags=re.ASCII)[:_LONGEST_UNIT])
 
 
 def in_stated_unit(facts: HeaderFacts) -> Calibrated:
@@ -68,14 +68,17 @@ def in_stated_unit(facts: HeaderFacts) -> Calibrated:
             return kept._replace(is_counts=True, electrons=gain, seconds=facts.seconds)
         if unit == count / units.s:
             return kept._replace(electrons=gain * facts.seconds)
-    return kept
+    is_rate = re.search(r"/ ?s\b|\bs\^?-1", spelling)
+    return kept if is_rate else kept._replace(seconds=facts.seconds)
 
 
 def calibration_of(facts: HeaderFacts) -> Calibrated:
     """Return what the unit tells, with the zero point or else the flux scale if the unit is not one of flux."""
     stated = in_stated_unit(facts)
     if stated.unit == "nJy":
-        return stated
+        if not (facts.given.names_zero_point and facts.zero_point):
+            return stated
+        stated = stated._replace(is_per_steradian=False, is_flat_fielded=stated.is_per_steradian)
     if zero_point := facts.zero_point:
         unit, unit_magnitude = (_VEGA_UNIT, _VEGA_ZERO_POINT) if zero_point.is_vega else ("nJy", AB_ZERO_POINT)
         factor = 10 ** (0.4 * (unit_magnitude - zero_point.magnitude))

@@ -26,6 +26,7 @@ log = get_logger(__name__)
 _SIDES = range(8, 32768)  # in pixels
 _SKY_ROWS = 512  # that the sky's level is taken from, at most
 _ABSOLUTE_WITHIN = 4.0  # the factor by which weights may miss the inverse variance, and still be taken for it
+_BRIGHTEST = 9  # pixels
 _BRIGHT = 4.0  # a source's own variance over the sky's, from which a pixel shows whether its error includes that
 
 
@@ -41,7 +42,7 @@ class _Chip(NamedTuple):
 
     sky: float  # a stored value, at the middle pixel
     blank: Mask | None  # of the `surroundings`
-    is_lost: bool = False
+    has_inverted_mask: bool = False
 
 
 class _Repair(NamedTuple):
@@ -76,7 +77,7 @@ class ImageExposure(Exposure):
         """Return the image's own quality flags, if it has any."""
 
     def weights(self, window: Window) -> Float64 | None:
-        """Return the inverse variances, perhaps times a factor, if they are stated. A pixel with none is rejected."""
+        """Return the inverse variances, perhaps times a factor, if they are stated. 0 or NaN rejects a pixel."""
         return None
 
     @cached_property
@@ -99,7 +100,7 @@ class ImageExposure(Exposure):
 
     @cached_property
     def _calibration(self) -> Calibrated:
-        """A mosaic in the unit of the stored values has no use for a zero point."""
+        """The zero point is skipped if the mosaic is wanted in the file's own unit."""
         best = self.calibration()
         if self.options.unit in (None, best.unit):
             return best
@@ -170,15 +171,15 @@ class ImageExposure(Exposure):
         values = self.values(window)
         blank = blank_pixels(values)
         is_unusable = self._masks(window)[0]
-        if is_lost := seems_inverted(is_unusable):
+        if has_inverted_mask := seems_inverted(is_unusable):
             log.warning("%s: its mask leaves only specks; if it marks the good pixels, name it in WHTPLANE", self.path)
         if rule != "median":
-            return _Chip(0.0 if rule == "none" else float(rule), blank, is_lost)
+            return _Chip(0.0 if rule == "none" else float(rule), blank, has_inverted_mask)
         if blank is not None:
             is_unusable |= blank
         some_rows = slice(None, None, 1 + window.shape[0] // _SKY_ROWS)
         sky = (values / self._even_sky(window))[some_rows]
-        return _Chip(clipped_median(sky[~is_unusable[some_rows]]), blank, is_lost)
+        return _Chip(clipped_median(sky[~is_unusable[some_rows]]), blank, has_inverted_mask)
 
     def _blank(self, window: Window) -> Mask | None:
         if self._chip.blank is None:
@@ -193,7 +194,22 @@ class ImageExposure(Exposure):
         if (errors := self.errors(window)) is not None:
             return errors**2, False
         weights = self.weights(window)
-        return (None, False) if weights is None else (1 / weights, True)
+        if weights is None:
+            return None, False
+        return (weights if self._weights_are_variances else 1 / weights), True
+
+    @cached_property
+    def _weights_are_variances(self) -> bool:
+        """Pan-STARRS calls its variances weights. Unlike true weights, they rise on the brightest pixels."""
+        values, weights = self.values(self.surroundings), self.weights(self.surroundings)
+        assert weights is not None
+        if not (is_used := (weights > 0) & np.isfinite(values)).any():
+            return False
+        values, weights = values[is_used], weights[is_used]
+        brightest = np.argpartition(values, -min(_BRIGHTEST, len(values)))[-_BRIGHTEST:]
+        return bool(
+            np.median(weights[brightest]) > _ABSOLUTE_WITHIN * np.quantile(weights[:: 1 + len(weights) // 10**5], 0.9)
+        )
 
     def _repair(self, is_from_weights: bool) -> _Repair:
         return self._measured_repair if is_from_weights or self._calibration.electrons > 0 else _Repair()
@@ -243,10 +259,10 @@ class ImageExposure(Exposure):
             image = light * to_flux
             variance = None if variance is None else variance * to_flux**2
         is_rejected, is_saturated = self._masks(window)
-        is_rejected |= self._chip.is_lost
+        is_rejected |= self._chip.has_inverted_mask
         is_saturated |= values >= self.facts.saturation
-        if values.dtype.kind in "iu" and values.dtype.itemsize == 2:  # the limit of the converter
-            is_saturated |= values == np.iinfo(values.dtype).max
+        if values.dtype.kind in "iu" and values.dtype.itemsize == 2:  # the converter's limit, also with 12 bits
+            is_saturated |= values >= np.iinfo(values.dtype).max - 15
         blank = self._blank(window)
         return Cutout.of(window, image, variance, rejected=is_rejected, saturated=is_saturated, blank=blank)
 

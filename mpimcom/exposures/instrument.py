@@ -106,8 +106,8 @@ class Instrument:
         return re.sub(r"[^A-Z0-9+.-]+", "_", spelt.upper()).strip("._")[:32] or "UNKNOWN"
 
     def bands_named(self, spellings: Collection[str]) -> dict[str, str]:
-        """Return the band of each of a folder's spellings. An r beside an R is Sloan's, and so are u and i."""
-        sloan = {text for text in spellings if text in ("u", "r", "i") and text.upper() in spellings}
+        """Return the band of each of a folder's spellings. An r beside an R is Sloan's, and so are u, g and i."""
+        sloan = {text for text in spellings if text in ("u", "g", "r", "i") and text.upper() in spellings}
         return {text: self.band_named(f"{text}'" if text in sloan else text) for text in spellings}
 
     def stored_band(self, band: str) -> int | str:

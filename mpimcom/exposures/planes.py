@@ -26,18 +26,18 @@ KEYS = {
     Plane.WEIGHT: "WHTPLANE",
     Plane.FLAGS: "DQPLANE",
 }
-# The first kind that has one of a name's words wins, so VAR_POISSON is no variance and INV_VAR is a weight.
+# The order is that of priority: VAR_POISSON is not read, and INV_VAR is a weight.
 _USUAL_WORDS = {
     Plane.UNUSED: "bkg bkgd back background seg segm segmap cat psf psfs cov coverage expmap con ctx area samp "
-    "poisson rnoise noise imarr wcsdvarr wcsgrid bdmsk brmsk sciimgdaopsfcent",
+    "poisson rnoise noise imarr wcsdvarr wcsgrid bdmsk brmsk sciimgdaopsfcent chi2 model resid residual diff resamp",
     Plane.WEIGHT: "wht wt wgt weight weights weightmap whtmap ivar invvar inv inverse invmse conf confidence oow",
     Plane.VARIANCE: "var variance variances varmap stat mse",
     Plane.SIGMA: "err errs error errors errmap rms rmsmap rmse sig sigma std stddev unc uncert uncertainty bunc cbunc",
-    Plane.FLAGS: "dq dqmask msk mask masks flg flag flags bpm badpix badpixels qual quality ood mskimg bimsk",
+    Plane.FLAGS: "dq dqmask msk mask masks flg flag flags bpm badpix badpixels qual quality ood mskimg bimsk c1m",
     Plane.SCIENCE: "sci science",
 }
 _PLANE_OF_WORD = {word: plane for plane, words in _USUAL_WORDS.items() for word in words.split()}
-_UNUSED_HDU_WORDS = {"time", "flat", "sky", "exp", "model"}  # which in a file's name may mean anything
+_UNUSED_HDU_WORDS = {"time", "flat", "sky", "exp"}  # which in a file's name may mean anything
 _FITS_ENDINGS = re.compile(r"(?i)\.(fits?|fts|gz|fz|bz2)\b")
 
 

@@ -39,9 +39,13 @@ def _folder(path: Any) -> str:
     return str(getattr(path, "parent", ""))
 
 
-def _with_a_word_open(words: Words) -> list[tuple[Words, Words]]:
-    """Return the words before and after each that could stand where a sidecar has its own, as sci does for wht."""
-    return [(words[:index], words[index + 1 :]) for index, word in enumerate(words) if word.isalpha()]
+def _name_templates(words: Words) -> list[tuple[Words, Words]]:
+    """Return the name with each word blanked out in turn, as (before, after). Serial numbers stay."""
+    return [
+        (words[:index], words[index + 1 :])
+        for index, word in enumerate(words)
+        if re.fullmatch(r"[a-z]+(\d[a-z])?", word)
+    ]
 
 
 def pair_files(paths: Sequence[Any], named: NamedPlanes = ()) -> Pairing:
@@ -49,12 +53,12 @@ def pair_files(paths: Sequence[Any], named: NamedPlanes = ()) -> Pairing:
     labels: dict[Any, Label] = {path: file_label(path.name, named) for path in paths}
     maps = {path: label for path, label in labels.items() if label.plane not in (None, Plane.SCIENCE)}
     by_whole_name = defaultdict(list)
-    by_open_name = defaultdict(list)
+    by_template = defaultdict(list)
     for path in paths:
         words = file_words(path.name)
         by_whole_name[_folder(path), words].append(path)
-        for around in _with_a_word_open(words) if path not in maps else ():
-            by_open_name[_folder(path), around].append(path)
+        for around in _name_templates(words) if path not in maps else ():
+            by_template[_folder(path), around].append(path)
 
     sidecars = defaultdict(list)
     orphans = {}
@@ -62,12 +66,13 @@ def pair_files(paths: Sequence[Any], named: NamedPlanes = ()) -> Pairing:
     for path, label in maps.items():
         assert label.plane
         owners = by_whole_name.get((_folder(path), label.rest))
-        if label.rest and (owners := owners or by_open_name.get((_folder(path), (label.before, label.after)))):
+        if label.rest and (owners := owners or by_template.get((_folder(path), (label.before, label.after)))):
             paired.add(path)
             for owner in owners:
                 sidecars[owner].append(Sidecar(label.plane, path))
         elif label.before or not label.after:  # a first word is more likely a target's name, as in sigma_ori
             orphans[path] = label.plane
-    if len(paired) + len(orphans) == len(paths) and all(maps[path].after for path in orphans):
-        orphans = {}  # the word is in the middle of every name, and so says nothing
+    no_images_remain = len(paired) + len(orphans) == len(paths)
+    if no_images_remain:  # a word in the middle of the names then says nothing, and nor does one such as "resamp"
+        orphans = {path: plane for path, plane in orphans.items() if not maps[path].after and plane is not Plane.UNUSED}
     return Pairing({path: sidecars[path] for path in paths if path not in paired and path not in orphans}, orphans)

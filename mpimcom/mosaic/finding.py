@@ -139,6 +139,11 @@ def _candidates(config: Config, listing: Listing) -> _Candidates:
     return candidates
 
 
+def _in_unit_of(made_with: Config, config: Config) -> Config:
+    """Return the config with its blocks' unit, which it may have left to the run."""
+    return config.model_copy(update={"stated_unit": made_with.stated_unit})
+
+
 def _find_in_folder(config: Config) -> FoundBlocks:
     """If no block has exactly the config's settings, which --set may have changed, the commonest settings count."""
     listing = Listing.take(config)
@@ -158,7 +163,7 @@ def _find_in_folder(config: Config) -> FoundBlocks:
     statuses = ledger.statuses(sorted(listing.begun & ledger.listing.finished.keys()), examine=False)
     superseded = frozenset(status.number for status in statuses if status.is_being_replaced)
     blocks = BlocksOnDemand(made_with, unopened, paths, problems) if unopened else paths
-    return FoundBlocks(config, blocks, problems, superseded, ledger, next(iter(paths), None))
+    return FoundBlocks(_in_unit_of(made_with, config), blocks, problems, superseded, ledger, next(iter(paths), None))
 
 
 def _find_by_name(block: Block, naming: Naming | None) -> FoundBlocks:

@@ -9,6 +9,7 @@ import numpy as np
 
 from mpimcom.arrays import Float32, Float64, Reals
 from mpimcom.errors import InputError
+from mpimcom.exposures.exposure import Exposure
 from mpimcom.exposures.footprints import Footprints
 from mpimcom.geometry.window import Window
 
@@ -41,6 +42,12 @@ def noise_pattern(pixels: Reals) -> Float32:
     return np.nan_to_num(np.sign(np.diff(np.diff(pixels), axis=0))).astype(np.float32)
 
 
+def _is_later_stage(one: Exposure, other: Exposure) -> bool:
+    """A program that calibrates a frame adds to its name, as in pp_light_1 from light_1."""
+    stem, other_stem = (Path(each.name).name.split(".")[0] for each in (one, other))
+    return stem != other_stem and other_stem in stem
+
+
 def duplicates(found: Footprints, mjds: Float64) -> dict[int, str]:
     """Return, by index, why an exposure is another's twin. Repeats at one pointing differ in their noise."""
 
@@ -61,5 +68,8 @@ def duplicates(found: Footprints, mjds: Float64) -> dict[int, str]:
                 one, other = found.exposures[first].path, found.exposures[second].path
                 is_copy = isinstance(one, Path) and isinstance(other, Path) and filecmp.cmp(one, other, shallow=False)
                 if is_copy or (agreement > 0).sum() > _SAME_NOISE * max(int(np.count_nonzero(agreement)), 100):
-                    twins[second] = f"{other}: is the same exposure as {one}"
+                    if not is_copy and _is_later_stage(found.exposures[second], found.exposures[first]):
+                        twins[first] = f"{one}: is the same exposure as {other}"
+                    else:
+                        twins[second] = f"{other}: is the same exposure as {one}"
     return twins

@@ -27,14 +27,14 @@ def flux_scales(entries: Rows, is_used: Mask, wanted_unit: str | None) -> FluxSc
     units = Counter(unit.decode() for unit in entries["unit"][is_used] if unit)
     unit = wanted_unit or ("nJy" if "nJy" in units else max(units, key=units.__getitem__, default=""))
     is_borrower = is_used & (entries["unit"] != unit.encode()) & (entries["unit"] != b"")
-    is_lender = is_used & (entries["unit"] == unit.encode())
+    is_in_unit = is_used & (entries["unit"] == unit.encode())
 
     factors = np.ones(len(entries))
-    if (is_counts := is_lender & (entries["counted_seconds"] > 0)).any():
+    if (is_counts := is_in_unit & (entries["counted_seconds"] > 0)).any():
         seconds, counts = np.unique(entries["counted_seconds"][is_counts], return_counts=True)
         factors[is_counts] = seconds[counts.argmax()] / entries["counted_seconds"][is_counts]
-    if is_lender.any():
-        typical = np.median((entries["flux_per_rate"] * factors)[is_lender])
+    if is_in_unit.any():
+        typical = np.median((entries["flux_per_rate"] * factors)[is_in_unit])
         factors[is_borrower] = typical / entries["flux_per_rate"][is_borrower]
     changed = np.flatnonzero(np.abs(factors - 1) > _SAME_TIME).tolist()
     borrowers = frozenset(np.flatnonzero(is_borrower).tolist())

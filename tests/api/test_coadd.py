@@ -115,8 +115,8 @@ def test_bad_arguments_get_our_error_with_no_temporary_name(images, change, caus
 
 def test_a_warning_is_said_once(images, caplog):
     with caplog.at_level(logging.WARNING):
-        mpimcom.coadd([(image.data, image.wcs) for image in images[:3]], CENTRE, 1.5, **GIVEN)
-    assert caplog.text.count("no BUNIT") == 1
+        mpimcom.coadd(images[:3], CENTRE, 1.5, psf=EFFECTIVE[::6, ::6], EXTRASMOOTH=1)
+    assert caplog.text.count("is itself undersampled") == 1
 
 
 @pytest.mark.slow

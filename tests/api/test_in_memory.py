@@ -166,7 +166,8 @@ def test_the_loggers_handlers_are_never_touched(images, monkeypatch):
 
     monkeypatch.setattr(logger, "handlers", handlers := [Watcher()])
     monkeypatch.setattr(logger, "propagate", True)
-    mpimcom.coadd([(image.data, image.wcs) for image in images], CENTRE, 1.5, **GIVEN)  # which warns of their unit
+    mixed = [CCDData(image, meta={"FILTER": band}) for image, band in zip(images, "gggr")]
+    mpimcom.coadd(mixed, CENTRE, 1.5, **GIVEN)  # which warns of their bands
     assert seen == [(handlers, True)]
 
 

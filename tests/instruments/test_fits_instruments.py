@@ -35,7 +35,7 @@ def write_flat(path, cards, unit, pixel, chips=1, names=("SCI", "DQ")):
         header = turned_wcs(10, (20, 30 - 40 * chip), pixel).to_header()
         header["BUNIT"] = unit
         flags = np.zeros((32, 48), "i2")
-        flags[3, 4], flags[5, 6] = 1, 16
+        flags[3, 4], flags[5, 6] = 9, 16
         for name in names:
             hdus.append(fits.ImageHDU(flags if name == "DQ" else np.ones((32, 48), "f4"), header, name, ver=chip + 1))
     hdus.writeto(path)
@@ -64,7 +64,7 @@ def test_each_reader_gives_nanojanskys_and_its_flags(tmp_path, cards, unit, pixe
         good = exposure.read(exposure.bounds).usable
         assert exposure.bounds.shape == (32, 48) and exposure.unit == "nJy"
         assert exposure.read(exposure.bounds).image == pytest.approx(flux, rel=1e-4)
-        assert not good[3, 4] and good[5, 6] == (name in ("wfc3_uvis", "nircam"))
+        assert not good[3, 4] and good[5, 6] == (name != "fits")
         exposure.close()
 
 

@@ -8,6 +8,8 @@ from astropy.io import fits
 
 import mpimcom
 from mpimcom.exposures.cutout import PixelFlag
+from mpimcom.exposures.inputs import Inputs
+from mpimcom.planning.proposal import Wishes, propose
 from tests.instruments.files import (
     LIGHT,
     NOISE,
@@ -93,6 +95,31 @@ def test_a_map_of_unknown_name_is_not_coadded_and_can_be_named(tmp_path):
     assert "map or a copy" in inventory(tmp_path)[1]["a.good.fits"]
     assert rejected(only(tmp_path)) == []
     assert rejected(only(tmp_path, DQPLANE="zap", WHTPLANE=".good.fits")) == [[3, 4], [5, 6]]
+
+
+@pytest.mark.parametrize("pattern", ["light_{}_cal.fits", "pp_light_{}.fits"])
+def test_calibrated_frames_are_taken_in_place_of_raw_ones(tmp_path, pattern):
+    for number in range(4):
+        cards = {"MJD-OBS": 60000.5 + number}
+        write(tmp_path / f"light_{number}.fits", image(pixels(number) + 500, cards=cards))
+        write(tmp_path / pattern.format(number), image(pixels(number), cards=cards))
+    (proposal,) = propose(Inputs(tmp_path), Wishes({"EXTRASMOOTH": 1}, keeps_index=False))
+    used = [each.name for k, each in enumerate(proposal.footprints.exposures) if k not in proposal.footprints.left_out]
+    assert sorted(used) == [pattern.format(number) for number in range(4)]
+
+
+def test_a_standard_star_is_no_map_of_errors(tmp_path):
+    write(tmp_path / "obj_001.fits")
+    write(tmp_path / "std_001.fits", image(cards={"CRVAL1": 200.0}))
+    assert whole(only(tmp_path)).variance is None
+
+
+def test_weights_that_rise_on_stars_are_variances(tmp_path):
+    data = pixels()
+    data[10:14, 10:14] += LIGHT
+    variance = np.where(data > LIGHT, 100, 1) * NOISE**2
+    write(tmp_path / "a.fits", image(data), image(variance, "WT"))
+    assert whole(only(tmp_path)).variance == pytest.approx(variance)
 
 
 def test_none_turns_a_plane_off(tmp_path):
