@@ -17,12 +17,12 @@ _MODEL_RADIUS = 16  # pixels
 
 
 def _drawn(model: Any) -> Any:
-    """Return one of astropy's models on oversampled pixels. A gridded one is taken at its middle."""
+    """Return one of astropy's models on oversampled pixels."""
     model = model.copy()
-    model.x_0, model.y_0 = np.mean(model.grid_xypos, 0) if hasattr(model, "grid_xypos") else (0, 0)
+    model.x_0, model.y_0 = 0, 0
     reach = _MODEL_RADIUS * _MODEL_OVERSAMPLING
     y, x = np.mgrid[-reach : reach + 1, -reach : reach + 1] / _MODEL_OVERSAMPLING
-    return model(x + model.x_0.value, y + model.y_0.value)
+    return model(x, y)
 
 
 def psf_image(given: Any, name: str) -> PsfImage:
@@ -31,11 +31,14 @@ def psf_image(given: Any, name: str) -> PsfImage:
         return PsfImage.read(Path(given))
     cards: dict[str, Any] = {"PIXRESP": True}
     try:
-        if hasattr(given, "oversampling") and np.ndim(given.data) == 2:
+        if hasattr(given, "oversampling") and np.ndim(given.data) >= 2:
             if len(set(np.ravel(given.oversampling))) > 1:
                 raise ValueError("it must have one oversampling along both axes")
             pixels, oversampling = given.data, np.ravel(given.oversampling)[0]
-            cards |= {"CRPIX1": given.origin[0] + 1, "CRPIX2": given.origin[1] + 1}
+            if hasattr(given, "grid_xypos"):  # as STPSF saves a grid
+                cards |= {f"HIERARCH DET_YX{k}": f"({y:f}, {x:f})" for k, (x, y) in enumerate(given.grid_xypos)}
+            else:
+                cards |= {"CRPIX1": given.origin[0] + 1, "CRPIX2": given.origin[1] + 1}
         elif hasattr(given, "x_0"):
             pixels, oversampling = _drawn(given), _MODEL_OVERSAMPLING
         else:

@@ -18,7 +18,7 @@ from mpimcom.cleaning.alignment import BLUR, FLUX, SHIFT, WARP
 from mpimcom.cleaning.backgrounds import Freedom, Levels
 from mpimcom.cleaning.binning import FineBinned
 from mpimcom.cleaning.noise import typical_noise
-from mpimcom.errors import InputError
+from mpimcom.errors import InputError, UnusableExposure
 from mpimcom.exposures.footprints import Footprints
 from mpimcom.logs import get_logger
 from mpimcom.parallel.stopping import Stopper
@@ -27,6 +27,7 @@ from mpimcom.products.calibration import EXPOSURE_ROW, Calibration, Example, row
 from mpimcom.recipe.choices import Part
 from mpimcom.recipe.recipe import Recipe
 from mpimcom.retry import retrying
+from mpimcom.sources.matching import SEARCH
 
 log = get_logger(__name__)
 
@@ -51,6 +52,7 @@ class Sighting:
     stars: int = 0
     blur: float | None = None
     error: str = ""
+    left_out: str = ""
 
 
 @dataclass
@@ -136,6 +138,8 @@ class Solver:
     def _sight(self, row: int) -> Sighting:
         try:
             found = self.measured(row)
+        except UnusableExposure as error:
+            return Sighting(left_out=str(error))
         except InputError as error:  # it fails the blocks that need it, and no others
             return Sighting(error=str(error))
         stars, survey = found.stars, found.survey
@@ -209,7 +213,7 @@ class Solver:
         for row in np.flatnonzero(is_gross[:, BLUR]).tolist():
             blur = f"{table['defocus'][row]:+.2f} pixels²"
             solved.notes.append(f"{self._path_of(row)}: its focus differs, which a Gaussian of {blur} stands in for")
-        reach = f"within {alignment.SEARCH * native:.3g}″"
+        reach = f"within {SEARCH * native:.3g}″"
         for first, second in at_odds[:1]:
             solved.notes.append(
                 f"{self._path_of(first)} and {self._path_of(second)} overlap, but share no stars {reach}; "
@@ -320,7 +324,9 @@ class Solver:
         solved = Solved(table, {}, {row: each.error for row, each in enumerate(seen) if each.error}, lambda row: None)
         for row, each in enumerate(seen):
             path, scale = self._path_of(row), each.facts.variance_scale
-            if each.facts.is_blank:
+            if each.left_out:
+                solved.left_out[row] = each.left_out
+            elif each.facts.is_blank:
                 solved.left_out[row] = f"{path}: holds no usable pixel"
             elif each.facts.lacks_errors:
                 solved.notes.append(f"{path}: its errors are zero or not finite, so ERR lacks the sources' own noise")

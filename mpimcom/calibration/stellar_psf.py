@@ -1,17 +1,17 @@
-"""Measuring a mosaic's PSFs from its own stars."""
+"""Measuring each exposure's PSF from the stars in it."""
 
+import hashlib
 import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
+from threadpoolctl import threadpool_limits
 
-from mpimcom.arrays import Float32, Float64, Integers
+from mpimcom.arrays import Complexes, Integers, Mask
 from mpimcom.calibration.measuring import measured_noise, whole_detector
 from mpimcom.cleaning import binning
 from mpimcom.cleaning.cells import Cells
@@ -21,161 +21,185 @@ from mpimcom.exposures.astrometry import directions
 from mpimcom.exposures.exposure import Exposure
 from mpimcom.exposures.footprints import Footprint, Footprints
 from mpimcom.exposures.psf_sources import PsfSource
-from mpimcom.geometry.sphere import Projection, dot, unit_vectors
-from mpimcom.geometry.window import Window
+from mpimcom.geometry.sphere import Projection
 from mpimcom.logs import get_logger
 from mpimcom.parallel.team import Team
-from mpimcom.products.stellar_psfs import psf_key
-from mpimcom.psf.from_stars import MeasuredPsf, Optics, StarStamps, modelled_psf, psf_from_stars
-from mpimcom.psf.model import PsfModel
+from mpimcom.products.stellar_psfs import ExposureKey, MeasuredPsf
+from mpimcom.psf.model import PsfModel, unit_places
+from mpimcom.sources.matching import source_numbers
+from mpimcom.sources.peaks import lone_sources
+from mpimcom.sources.psf_fit import Candidates, Optics, StellarPsfs, fit_psfs, mirror_psf
+from mpimcom.sources.stamps import Stamps
 
 log = get_logger(__name__)
 
-_MOST_EXPOSURES = 16  # of each detector, those nearest the mosaic's centre
-_MOST_STARS = 120  # of an exposure
-_LEAST_PEAK = 12.0  # σ
-_SOURCE_REACH = 40  # pixels
-_NEIGHBOUR_SHARE = 0.15  # of a star's peak, above which another peak near it rules it out
 _USUAL_BLUR = 0.1  # pixels², of a detector's diffusion and a telescope's jitter
+_USUAL_PHOTONS = 0.05  # the variance that one σ of light adds, where the gain is unknown
+_LEAST_MATCH_RADIUS = 1.5  # pixels
+_LEAST_IMAGES = 30  # of sources, for a detector to be fitted apart from the others
+_STEADY = 0.02  # the spread in size within which an exposure with no star may have the others' mean PSF
+
+_last_fit: dict[bytes, StellarPsfs | None] = {}  # `coadd` measures the same exposures for its target and its run
 
 
 class StarSearch(NamedTuple):
-    """How the stars are looked for, and how their PSF is sampled."""
+    """How the stars are looked for."""
 
-    centre: tuple[float, float]  # of the mosaic; the exposures nearest to it are used
-    oversampling: int
+    centre: tuple[float, float]  # of the mosaic
     rejects_blank: bool
 
 
 @dataclass(frozen=True)
 class MeasuredPsfs(PsfSource):
-    """PSFs from the stars that are kept in memory, by `psf_key`."""
+    """PSFs from the stars that are kept in memory."""
 
-    psfs: Mapping[str, MeasuredPsf] = field(default_factory=dict, compare=False)
+    psfs: Mapping[ExposureKey, MeasuredPsf] = field(default_factory=dict, compare=False)
 
     is_noisy = True
 
     def load(self, exposure: Exposure) -> PsfModel:
-        if (key := psf_key(exposure)) not in self.psfs:
-            raise InputError(f"{exposure.path}: no PSF was measured for {key} (INPSF)")
-        return self.model(self.psfs[key].planes, exposure, "the stars")
+        if (key := (exposure.obsid, exposure.sca)) not in self.psfs:
+            raise InputError(f"{exposure.path}: no PSF was measured for it (INPSF)")
+        return self.model(self.psfs[key].planes(exposure.path, self.oversampling), exposure, "the stars")
 
 
-class _Sources:
-    """The brightest peaks of one exposure, with the pixels round them in units of its noise."""
+class _Seen(NamedTuple):
+    """One exposure's lone sources, and what the fit needs to know of it."""
 
-    def __init__(self, exposure: Exposure, rejects_blank: bool) -> None:
-        middle = exposure.surroundings.middle_pixel.grown(512) & exposure.surroundings
-        noise = measured_noise(exposure, middle, rejects_blank)[0]
-        if not noise.sigma:  # a simulation
-            peak = np.nanmax(np.abs(exposure.read(exposure.surroundings).image), initial=0)
-            noise = Noise(1e-4 * peak or 1.0, is_noiseless=True)
-        image, good = whole_detector(exposure, noise, rejects_blank)
-        excess = binning.excess_over_sky(image, good, Cells(exposure.bounds, ()))
-        self.rows, self.columns = binning.bright_peaks(excess, 4, _MOST_STARS, _LEAST_PEAK)
-        padded = np.pad(np.where(good, excess, np.float32(np.nan)), _SOURCE_REACH, constant_values=np.nan)
-        side, self.bounds = 2 * _SOURCE_REACH + 1, exposure.bounds
-        self.squares = np.array([padded[y : y + side, x : x + side] for y, x in zip(self.rows, self.columns)]).reshape(
-            -1, side, side
+    candidates: Candidates
+    positions: Complexes  # in native pixels, on a plane through the mosaic's centre
+    detector: str
+    optics: Optics
+    content: str  # a digest of the stamps
+
+
+def _look(search: StarSearch, footprint: Footprint) -> _Seen | None:
+    """Return None for an exposure that cannot be read. The blocks that need it will say why."""
+    try:
+        with footprint.opened() as exposure:
+            middle = exposure.surroundings.middle_pixel.grown(512) & exposure.surroundings
+            noise = measured_noise(exposure, middle, search.rejects_blank)[0]
+            if not noise.sigma:  # a simulation
+                peak = np.nanmax(np.abs(exposure.read(exposure.surroundings).image), initial=0)
+                noise = Noise(1e-4 * peak or 1.0, is_noiseless=True)
+            image, good = whole_detector(exposure, noise, search.rejects_blank)
+            found = lone_sources(binning.excess_over_sky(image, good, Cells(exposure.bounds, ())), image, good)
+            x, y = found.columns + found.offsets[:, 0], found.rows + found.offsets[:, 1]
+            plane = Projection(*search.centre, exposure.pixel_arcsec)
+            along_x, along_y = plane.to_pixel(directions(exposure, x, y)) if x.size else (x, y)
+            photons = exposure.flux_per_electron() * exposure.correction.scale / noise.sigma
+            instrument = exposure.instrument
+            optics = Optics(instrument.lambda_over_d(exposure.band, exposure.pixel_arcsec), instrument.obscuration)
+            on_detector = np.transpose(unit_places(exposure.bounds, x, y))
+            detector = exposure.detector_name
+    except InputError:
+        return None
+    stamps = Stamps(found.squares, on_detector, found.offsets, photons if photons > 0 else _USUAL_PHOTONS)
+    content = hashlib.sha256(found.squares.tobytes()).hexdigest()[:16]
+    candidates = Candidates(stamps, np.arange(len(stamps)), found.widths)
+    return _Seen(candidates, along_x + 1j * along_y, detector, optics, content)
+
+
+def _within(corners: Complexes, positions: Complexes) -> Mask:
+    sides = ((np.roll(corners, -1) - corners).conj() * (positions[:, None] - corners)).imag
+    return np.asarray((sides > 0).all(1) | (sides < 0).all(1))
+
+
+def _repeated(seen: Sequence[_Seen], corners: Complexes) -> list[Candidates]:
+    """Return each exposure's sources, less those that too few of the other exposures show: its cosmic rays."""
+    widths = np.concatenate([each.candidates.widths for each in seen])
+    radius = max(_LEAST_MATCH_RADIUS, 0.5 * float(np.median(widths)) if widths.size else 0)
+    numbers = source_numbers([each.positions for each in seen], radius)
+    detections = np.bincount(np.concatenate(numbers), minlength=1)
+    found = []
+    for each, sources, own in zip(seen, numbers, corners):
+        neighbours = corners[np.abs(corners.mean(1) - own.mean()) < 1.5 * np.abs(own[2] - own[0])]
+        chances = sum(_within(other, each.positions).astype(int) for other in neighbours)
+        is_kept = detections[sources] >= np.minimum(chances, np.maximum(2, chances / 3))
+        stamps, _, widths = each.candidates
+        found.append(Candidates(stamps.only(is_kept), sources[is_kept], widths[is_kept]))
+    return found
+
+
+def _detector_groups(seen: Sequence[_Seen], candidates: Sequence[Candidates]) -> list[list[int]]:
+    """Return the exposures that are fitted together: each detector's, or those of all that have few sources."""
+    by_detector = defaultdict(list)
+    for number, each in enumerate(seen):
+        by_detector[each.detector].append(number)
+    groups: list[list[int]] = [[]]
+    for group in by_detector.values():
+        if sum(len(candidates[number].stamps) for number in group) >= _LEAST_IMAGES:
+            groups.append(group)
+        else:
+            groups[0] += group
+    return [group for group in groups if group]
+
+
+def _fit(task: tuple[list[Candidates], Optics]) -> StellarPsfs | None:
+    candidates, optics = task
+    digest = hashlib.sha256(repr(optics).encode())
+    for stamps, sources, _ in candidates:
+        digest.update(stamps.values.tobytes() + stamps.on_detector.tobytes() + sources.tobytes())
+        digest.update(repr(stamps.photons).encode())
+    key = digest.digest()
+    if key not in (known := _last_fit.copy()):
+        with threadpool_limits(1):
+            known = {key: fit_psfs(candidates, optics)}
+        _last_fit.clear()
+        _last_fit.update(known)
+    return known[key]
+
+
+def _of_group(fitted: StellarPsfs | None, seen: Sequence[_Seen], others: StellarPsfs | None) -> list[MeasuredPsf]:
+    """An exposure that shows no star has no PSF, unless the PSF is steady or the telescope is known."""
+    if fitted is None:
+        if others and others.spread < _STEADY:
+            return [MeasuredPsf(others.mean, 0, each.content) for each in seen]
+        models = [mirror_psf(each.optics, _USUAL_BLUR) if each.optics.lambda_over_d > 0 else None for each in seen]
+        return [MeasuredPsf(model, 0, each.content, is_model=True) for model, each in zip(models, seen)]
+    is_steady = fitted.spread < _STEADY or seen[0].optics.lambda_over_d > 0
+    return [
+        MeasuredPsf(psf if stars or is_steady else None, stars, each.content)
+        for psf, stars, each in zip(fitted.each, fitted.star_counts, seen)
+    ]
+
+
+def _report(psfs: Mapping[ExposureKey, MeasuredPsf], first: Exposure) -> None:
+    if not any(psf.fitted for psf in psfs.values()):
+        raise InputError(
+            f"{first.path}: no two sources in it or in the other exposures are alike as stars are, so the PSF is "
+            "unknown; give one in INPSF, or in `coadd`'s argument psf"
         )
-        self.photons = np.nan_to_num(exposure.flux_per_electron() / noise.sigma, nan=0.1)
-        steps = np.array([[0, 1, 0], [0, 0, 1]])[..., None]
-        self.vectors = (
-            directions(exposure, self.columns + steps[0], self.rows + steps[1])
-            if self.rows.size
-            else np.zeros((3, 0, 3))
-        )
-
-    def widths(self) -> Float64:
-        """Each one's FWHM, from the area above half of its peak."""
-        found = []
-        for square in np.nan_to_num(self.squares):
-            fine = ndimage.zoom(
-                square[_SOURCE_REACH - 10 : _SOURCE_REACH + 11, _SOURCE_REACH - 10 : _SOURCE_REACH + 11],
-                3,
-                grid_mode=True,
-                mode="nearest",
-                order=1,
-            )
-            labels = ndimage.label(fine > square[_SOURCE_REACH, _SOURCE_REACH] / 2)[0]
-            found.append(2 * np.sqrt(np.count_nonzero(labels == labels[31, 31]) / np.pi) / 3)
-        return np.array(found)
-
-    def stamps(self, number: int, radius: int, plane: Projection) -> StarStamps:
-        part = Window.around(_SOURCE_REACH, _SOURCE_REACH, radius).slices
-        squares: Float32 = self.squares[(slice(None), *part)]
-        good, values = np.isfinite(squares), np.nan_to_num(squares).astype(np.float64)
-        distance, peaks = np.hypot(*np.ogrid[-radius : radius + 1, -radius : radius + 1]), values[:, radius, radius]
-        is_other = (ndimage.maximum_filter(values, (1, 3, 3)) == values) & (distance > 0.25 * radius)
-        is_alone = (values * is_other)[:, distance < 0.7 * radius].max(1, initial=0) < np.maximum(
-            _NEIGHBOUR_SHARE * peaks, 4
-        )
-        is_bright_other = is_other & (
-            values > 5 + 0.03 * peaks[:, None, None] * (0.3 * radius / np.maximum(distance, 1)) ** 3
-        )
-        good &= ~ndimage.maximum_filter(is_bright_other & (distance > 0.4 * radius), (1, 5, 5))
-        is_whole = (good[:, distance < 1.5].all(1)) & (good[:, distance < radius].mean(1) > 0.6)
-        here, right, up = np.stack(plane.to_pixel(self.vectors), -1)
-        (middle_y, middle_x), (height, width) = self.bounds.middle, self.bounds.shape
-        on_detector = np.stack([(self.columns - middle_x) * 2 / width, (self.rows - middle_y) * 2 / height], 1)
-        count = len(values)
-        stamps = StarStamps(
-            values,
-            good,
-            np.full(count, self.photons),
-            np.full(count, number),
-            on_detector,
-            here,
-            np.stack([right - here, up - here], -1),
-        )
-        return stamps.only(is_alone & is_whole)
+    if models := sum(psf.is_model and psf.fitted is not None for psf in psfs.values()):
+        log.warning("%d exposure(s) show no star, and have a model of the aperture as their PSF (INPSF)", models)
+    if stars := sum(psf.stars for psf in psfs.values()):
+        log.info("the PSFs of %d exposure(s) are fitted to %d images of stars", len(psfs) - models, stars)
 
 
-def _measure(search: StarSearch, footprints: Sequence[Footprint]) -> MeasuredPsf:
-    """Return the PSF of one detector."""
-    sources = []
-    for footprint in footprints:
-        with suppress(InputError), footprint.opened() as exposure:
-            sources.append(_Sources(exposure, search.rejects_blank))
-    first = footprints[0].opened()
-    instrument, band, pixel = first.instrument, first.band, first.pixel_arcsec
-    optics = Optics(instrument.lambda_over_d(band, pixel), instrument.obscuration, instrument.cutoff(band, pixel))
-    widths = np.concatenate([[], *(each.widths() for each in sources)])
-    if widths.size:
-        width = max(float(np.quantile(widths, 0.3)), 1.2)
-        radius = int(np.clip(4.5 * width, 10, _SOURCE_REACH))
-        plane = Projection(*search.centre, pixel)
-        parts = [each.stamps(number, radius, plane) for number, each in enumerate(sources)]
-        if len(stamps := StarStamps(*(np.concatenate(each) for each in zip(*(vars(part).values() for part in parts))))):
-            return psf_from_stars(stamps, optics, width, search.oversampling)
-    if math.isnan(optics.lambda_over_d):
-        raise InputError(f"{first.path}: shows no star, and its telescope is unknown; name a PSF's file in INPSF")
-    return MeasuredPsf(modelled_psf(optics, _USUAL_BLUR, search.oversampling, 24), 0, is_model=True)
-
-
-def _by_detector(search: StarSearch, footprints: Footprints, indices: Integers) -> dict[str, list[Footprint]]:
-    nearness = dot(footprints.corners[indices].mean(1), unit_vectors(*search.centre))
-    groups = defaultdict(list)
-    for index in indices[np.argsort(-nearness, kind="stable")].tolist():
-        with suppress(InputError), footprints[index].opened() as exposure:
-            groups[psf_key(exposure)].append(footprints[index])
-    return {key: group[:_MOST_EXPOSURES] for key, group in sorted(groups.items())}
+def content_of(search: StarSearch, footprint: Footprint) -> str:
+    """Return the digest of the pixels that an exposure's PSF would rest on."""
+    seen = _look(search, footprint)
+    return seen.content if seen else ""
 
 
 def measured_psfs(
-    search: StarSearch, footprints: Footprints, indices: Integers, world: Team, known: Sequence[str] = ()
-) -> dict[str, MeasuredPsf]:
-    """Collective. Return the PSFs of the detectors that some exposures are from, but for the `known` ones."""
-    groups = {
-        key: group
-        for key, group in world.by_leader(partial(_by_detector, search, footprints, indices)).items()
-        if key not in known
-    }
-    psfs = dict(zip(groups, world.map(partial(_measure, search), list(groups.values()))))
-    for key, psf in psfs.items() if world.leads else ():
-        if psf.is_model:
-            fitted = f"with a blur fitted to {psf.stars} image(s) of stars" if psf.stars else "for want of any star"
-            log.warning("the PSF of %s is a model of the aperture, %s; a file in INPSF would be better", key, fitted)
-        else:
-            log.info("the PSF of %s is measured from %d images of stars", key, psf.stars)
+    search: StarSearch, footprints: Footprints, indices: Integers, world: Team
+) -> dict[ExposureKey, MeasuredPsf]:
+    """Collective. Return the PSFs of those of some exposures that can be read."""
+    looks = world.map(lambda index: _look(search, footprints[index]), indices.tolist())
+    indices = indices[[each is not None for each in looks]]
+    if not (seen := [each for each in looks if each]):
+        return {}
+    x, y = Projection(*search.centre, footprints.options.native_arcsec or math.nan).to_pixel(
+        footprints.corners[indices]
+    )
+    candidates = _repeated(seen, x + 1j * y)
+    groups = _detector_groups(seen, candidates)
+    fits = world.map(_fit, [([candidates[number] for number in group], seen[group[0]].optics) for group in groups])
+    richest = max(filter(None, fits), key=lambda each: each.sources, default=None)
+    psfs: dict[ExposureKey, MeasuredPsf] = {}
+    for group, fitted in zip(groups, fits):
+        keys = (footprints[indices[number]].key for number in group)
+        psfs |= dict(zip(keys, _of_group(fitted, [seen[number] for number in group], richest)))
+    world.by_leader(partial(_report, psfs, footprints.exposures[indices[0]]))
     return psfs

@@ -14,23 +14,22 @@ from scipy.sparse.linalg import cg
 from scipy.spatial import KDTree
 
 from mpimcom.arrays import Complexes, Float32, Float64, Integers, Mask, Rows
-from mpimcom.cleaning.binning import bright_peaks
 from mpimcom.cleaning.noise import robust_sigma
 from mpimcom.cleaning.point_sources import PsfFitter
 from mpimcom.geometry.window import Window
 from mpimcom.psf.model import PsfModel
+from mpimcom.sources.matching import LEAST_MATCHES, MATCH, agreeing_pairs, as_points
+from mpimcom.sources.peaks import bright_peaks
 
 STAR = np.dtype([(name, "f8") for name in ("x", "y", "flux", "blur", "position_error", "flux_error", "blur_error")])
 SHIFT, WARP, FLUX, BLUR = range(4)  # what is solved for; the flux is a logarithm
-SEARCH = 300.0  # native pixels
+_LEAST_PEAK = 15.0  # σ
 MOST_PEAKS = 400
 STELLAR_BLUR = 0.25  # native pixels², by which a star may seem wider than the PSF
-_NEAR_SEARCH = 27.0
 _RADIUS = 4  # pixels
 _PHOTONS = 0.1  # a rough variance for each σ of a source's light, which only weights the fit
 _WIDEST = 0.9  # as STELLAR_BLUR, for an exposure that is out of focus
-_MATCH = 0.55  # native pixels
-_LEAST_MATCHES, _LEAST_FOR_WARP = 3, 8
+_LEAST_FOR_WARP = 8
 _FLOORS = np.array([2e-3, 1e-3, 3e-3])  # of one star's place, flux and blur, for the errors of the PSF
 _GROSS = (0.45, 1e-3, 0.15, 0.03)  # an error beyond this, and far beyond the others', is no part of the mean
 _LEAST_EXPECTED = 8
@@ -40,7 +39,7 @@ _LEAST_FOR_BLUR = 10
 def find_stars(excess: Float32, good: Mask, psf: PsfModel) -> Rows:
     """Return the brightest compact sources of a whole detector, in its pixels. `excess` is in units of the noise."""
     fitter, stars = PsfFitter(psf, _RADIUS), []
-    for row, column in zip(*bright_peaks(excess, _RADIUS, MOST_PEAKS)):
+    for row, column in zip(*bright_peaks(excess, _RADIUS, MOST_PEAKS, _LEAST_PEAK)):
         stamp = Window.around(row, column, _RADIUS).slices
         if good[Window.around(row, column, 1).slices].sum() >= 8:
             fit = fitter.fit(excess[stamp], 1 + _PHOTONS * np.maximum(excess[stamp], 0), good[stamp], (column, row))
@@ -60,24 +59,6 @@ class Match:
     centre: complex = 0j
 
 
-def _points(places: Complexes) -> Float64:
-    return np.stack([places.real, places.imag], 1)
-
-
-def _agreeing_pairs(first: Complexes, second: Complexes, search: float) -> tuple[Integers, Integers]:
-    """Of all the pairs within a distance, return the largest group that is offset alike, unless chance explains it."""
-    ones, others = np.nonzero(np.abs(first[:, None] - second) < search)
-    if ones.size < _LEAST_MATCHES:
-        return ones[:0], others[:0]
-    tree = KDTree(offsets := _points(first[ones] - second[others]))
-    votes = tree.query_ball_point(offsets, _MATCH, return_length=True)
-    by_chance = ones.size * (_MATCH / search) ** 2
-    if votes.max() < _LEAST_MATCHES + (search > _NEAR_SEARCH) * 2 + 12 * by_chance:
-        return ones[:0], others[:0]
-    chosen = np.sort(tree.query_ball_point(offsets[votes.argmax()], _MATCH))
-    return ones[chosen], others[chosen]
-
-
 def _line(places: Complexes, offsets: Complexes, weights: Float64) -> tuple[complex, complex, complex, float]:
     """Return the weighted centre, the offset there, its slope, and that slope's weight."""
     centre, shift = np.average(places, weights=weights), np.average(offsets, weights=weights)
@@ -95,17 +76,15 @@ def _clipped_weights(residuals: Complexes | Float64, errors: Float64) -> Float64
 
 def match_stars(first: Rows, second: Rows) -> Match:
     here, there = (stars["x"] + 1j * stars["y"] for stars in (first, second))
-    ones, others = _agreeing_pairs(here, there, _NEAR_SEARCH)
-    if ones.size < 0.1 * min(len(here), len(there)):
-        ones, others = max((ones, others), _agreeing_pairs(here, there, SEARCH), key=lambda pair: len(pair[0]))
+    ones, others = agreeing_pairs(here, there)
     if not ones.size:
         return Match(0, np.zeros(4, complex), np.zeros(4))
-    tree = KDTree(_points(there))
+    tree = KDTree(as_points(there))
     for _ in range(3):  # a turn lets only nearby stars agree at first
         centre, shift, warp, _ = _line(here[ones], here[ones] - there[others], np.ones(ones.size))
-        distances, nearest = tree.query(_points(here - shift - warp * (here - centre)))
-        if np.count_nonzero(distances < _MATCH) > ones.size:
-            ones, others = np.flatnonzero(distances < _MATCH), nearest[distances < _MATCH]
+        distances, nearest = tree.query(as_points(here - shift - warp * (here - centre)))
+        if np.count_nonzero(distances < MATCH) > ones.size:
+            ones, others = np.flatnonzero(distances < MATCH), nearest[distances < MATCH]
     first, second, offsets = first[ones], second[others], here[ones] - there[others]
     names = "position_error", "flux_error", "blur_error"
     errors = [np.hypot(np.hypot(first[name], second[name]), floor) for name, floor in zip(names, _FLOORS)]
@@ -136,11 +115,11 @@ def _potentials(count: int, pairs: Integers, differences: Complexes, weights: Fl
 
 def _is_gross(values: Complexes, limit: float) -> Mask:
     """Those far from a cluster that holds at least half."""
-    tree = KDTree(_points(values))
-    votes = tree.query_ball_point(_points(values), limit, return_length=True)
+    tree = KDTree(as_points(values))
+    votes = tree.query_ball_point(as_points(values), limit, return_length=True)
     if len(values) < 3 or 2 * votes.max() < len(values):
         return np.zeros(len(values), bool)
-    cluster = values[tree.query_ball_point(_points(values)[votes.argmax()], limit)]
+    cluster = values[tree.query_ball_point(as_points(values)[votes.argmax()], limit)]
     return np.abs(values - cluster.mean()) > max(limit, 8 * cluster.std())
 
 
@@ -222,7 +201,7 @@ def strangers(count: int, pairs: Sequence[tuple[int, int]], matches: Sequence[Ma
     """
     fits, witnesses = np.zeros(count, bool), np.zeros(count, int)
     for pair, match, counts in zip(pairs, matches, expected):
-        fits[list(pair)] |= match.count >= max(_LEAST_MATCHES, 0.2 * counts.min())
+        fits[list(pair)] |= match.count >= max(LEAST_MATCHES, 0.2 * counts.min())
     for (first, second), (in_first, in_second) in zip(pairs, expected):
         witnesses[first] += fits[second] and in_first >= _LEAST_EXPECTED
         witnesses[second] += fits[first] and in_second >= _LEAST_EXPECTED

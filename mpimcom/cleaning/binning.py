@@ -7,12 +7,10 @@ from scipy import ndimage
 
 from mpimcom.arrays import Float32, Integers, Mask
 from mpimcom.cleaning.cells import FINE, Cells
-from mpimcom.geometry.window import Window
 from mpimcom.simd import compiled
 
 _SOURCE = 3.3  # σ, in the sum of 3 × 3 pixels
 _GROWTH = 2  # pixels
-_PEAK = 15.0  # σ
 
 
 @dataclass(frozen=True)
@@ -138,15 +136,3 @@ def bin_finely(image: Float32, empty: Mask, cells: Cells) -> FineBinned:
     return FineBinned(
         np.asarray(means, np.float32), by_halves(np.asarray(offsets, np.float32), fine), by_halves(counts, fine)
     )
-
-
-def bright_peaks(excess: Float32, border: int, most: int, least: float = _PEAK) -> tuple[Integers, Integers]:
-    """Return the rows and columns of the highest local maxima that are wider than a cosmic ray, highest first."""
-    rows, columns = np.divmod(np.flatnonzero(excess > least), excess.shape[1])
-    is_inner = Window(0, len(excess), 0, excess.shape[1]).grown(-border).holds(rows, columns)
-    rows, columns = rows[is_inner], columns[is_inner]
-    around = np.array([excess[rows + dy, columns + dx] for dy in (-1, 0, 1) for dx in (-1, 0, 1)])
-    is_wide = np.minimum(around[1] + around[7], around[3] + around[5]) > 0.15 * around[4]
-    peaks = np.flatnonzero((around.argmax(0) == 4) & is_wide)
-    peaks = peaks[np.argsort(-around[4, peaks], kind="stable")[:most]]
-    return rows[peaks], columns[peaks]

@@ -9,6 +9,7 @@ from mpimcom.arrays import Float64, Mask, Reals
 
 _SAMPLE = 200_000
 _LEAST_SAMPLE = 200
+_AMPLE_SAMPLE = 2000
 _TRUSTED_RATIO = 1.3  # of the measured noise to the stated, beyond which a file's errors are scaled up
 _OVERSTATED_RATIO = 1.6  # of the stated noise to the measured, beyond which they are scaled down
 _CROWDED = 1.25  # the scatter of all the pixels over that of the emptiest places
@@ -36,6 +37,7 @@ def measured_sigma(image: Reals, good: Mask) -> tuple[float, bool]:
 
     It comes from second differences along rows, which neither stripes nor gradients enter. They skip a pixel, since
     interpixel capacitance correlates neighbours. The rows on either side tell where sources lie, and share no noise.
+    Only the emptier half of the image is used, since stars' wings and photons raise the scatter of the rest.
     """
     step = max(image.size // _SAMPLE, 1)
     rows, usable = image[1:-1:step].astype(np.float64), good[1:-1:step]
@@ -43,12 +45,14 @@ def measured_sigma(image: Reals, good: Mask) -> tuple[float, bool]:
     is_used = usable[:, :-4] & usable[:, 4:] & usable[:, 2:-2] & (differences != 0)  # part of a detector may be blank
     if (differences := differences[is_used]).size < _LEAST_SAMPLE:
         return 0.0, False
-    sigma = robust_sigma(differences) / np.sqrt(6)
     beside = ndimage.uniform_filter1d(image[:-2:step].astype(np.float64) + image[2::step], 7)[:, 2:-2][is_used]
-    emptiest = differences[beside <= np.quantile(beside, max(0.05, _LEAST_SAMPLE / differences.size))]
-    is_crowded = sigma > _CROWDED * robust_sigma(emptiest) / np.sqrt(6)
-    if is_crowded:
-        differences, sigma = emptiest, robust_sigma(emptiest) / np.sqrt(6)
+    emptier, emptiest = (
+        differences[beside <= np.quantile(beside, min(max(share, least / differences.size), 1))]
+        for share, least in ((0.5, _AMPLE_SAMPLE), (0.05, _LEAST_SAMPLE))
+    )
+    is_crowded = robust_sigma(differences) > _CROWDED * robust_sigma(emptiest)
+    differences = emptiest if robust_sigma(emptier) > _CROWDED * robust_sigma(emptiest) else emptier
+    sigma = robust_sigma(differences) / np.sqrt(6)
     # What scatter a noiseless image has comes from its sources, and is far from Gaussian.
     is_noise = np.mean(np.abs(differences) < 0.1 * np.sqrt(6) * sigma) < 0.15
     is_noise = is_noise and sigma > _ROUNDING * np.median(np.abs(rows[usable]))

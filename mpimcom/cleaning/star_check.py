@@ -1,6 +1,7 @@
 """Whether the stars of a coadd have the target PSF. Lengths are output pixels."""
 
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
@@ -14,6 +15,8 @@ _ALIKE = 0.015  # in size and in shape
 _LARGEST = 0.4  # by which a star could be too large
 SIZE_LIMIT, SHAPE_LIMIT = 0.015, 0.01
 _PIXEL_VARIANCE = 1 / 12  # native pixels²
+
+PsfOrigin = Literal["stars", "model", "files"]
 
 
 @dataclass(frozen=True)
@@ -80,13 +83,18 @@ def star_errors(image: Reals, usable: Mask, target: Reals) -> StarErrors:
     return StarErrors()
 
 
-def likely_cause(errors: StarErrors, sigma_native: float) -> str:
-    """Empty if the stars are as they should be."""
-    added = sigma_native**2 * ((1 + errors.size) ** 2 - 1)
-    if np.hypot(errors.g1, errors.g2) > max(SHAPE_LIMIT, abs(errors.size)):
-        return "the input PSFs may be transposed or flipped, or the exposures misaligned"
-    if abs(errors.size) <= SIZE_LIMIT:
+def likely_cause(errors: StarErrors, sigma_native: float, origin: PsfOrigin) -> str:
+    """Return a hint that suits the origin of the input PSFs, or nothing if the stars are as they should be."""
+    is_elongated = np.hypot(errors.g1, errors.g2) > max(SHAPE_LIMIT, abs(errors.size))
+    if not is_elongated and abs(errors.size) <= SIZE_LIMIT:
         return ""
+    if origin == "stars":
+        return "the PSFs fitted to the exposures' stars may miss some detail, which matters less under a wider target"
+    if origin == "model":
+        return "the exposures may be out of focus, trailed or misaligned; INPSF `stars` measures their own PSFs"
+    added = sigma_native**2 * ((1 + errors.size) ** 2 - 1)
+    if is_elongated:
+        return "the input PSFs may be transposed or flipped, or the exposures misaligned"
     if abs(added + _PIXEL_VARIANCE) < 0.035:
         return "the PSF files may hold the pixel response already, so that it is applied twice"
     if abs(added) > 0.14:

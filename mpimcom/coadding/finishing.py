@@ -8,7 +8,7 @@ from mpimcom.arrays import Float32, Float64, Integers, Mask, Reals
 from mpimcom.cleaning.filters import box_greatest
 from mpimcom.cleaning.outliers import LEAST_DEPTH
 from mpimcom.cleaning.quality import InputVariance, near, noise_correlation
-from mpimcom.cleaning.star_check import StarErrors, likely_cause, star_errors, target_sigma
+from mpimcom.cleaning.star_check import PsfOrigin, StarErrors, likely_cause, star_errors, target_sigma
 from mpimcom.coadding.reading import BlockInputs
 from mpimcom.geometry.block import BlockGeometry
 from mpimcom.kernels.pixels import BlockPixels
@@ -107,7 +107,7 @@ class Finisher:
             self._flag_findings(coadd.findings, self._flags)
             flags = np.repeat((self._flags | is_blank * np.int16(Flag.NO_DATA))[None], len(coadd.layers), axis=0)
             if Map.LEAKAGE in coadd.maps:
-                flags[coadd.maps[Map.LEAKAGE] > _POOR_LEAKAGE] |= Flag.POOR_PSF
+                flags[(coadd.maps[Map.LEAKAGE] > _POOR_LEAKAGE) & ~is_blank] |= Flag.POOR_PSF
             self._flag_unconverged(coadd, flags)
             coadd.maps[Map.FLAGS] = flags
         if self._variance is not None and coadd.probe is not None:
@@ -136,7 +136,8 @@ def check_stars(recipe: Recipe, geometry: BlockGeometry, coadd: Coadd) -> StarEr
         usable &= (np.asarray(coadd.maps[Map.FLAGS][0], np.int16) & ~HARMLESS.value) == 0
     target = recipe.targets.on_output_pixels(0)
     errors = star_errors(coadd.layers[0, 0], usable, target)
-    if cause := likely_cause(errors, target_sigma(target) * geometry.native_per_pixel):
+    origin: PsfOrigin = "stars" if recipe.psf.name == "stars" else "model" if recipe.psf.is_built_in else "files"
+    if cause := likely_cause(errors, target_sigma(target) * geometry.native_per_pixel, origin):
         found = f"{errors.size:+.1%} in size and ({errors.g1:+.3f}, {errors.g2:+.3f}) in shape"
         log.warning(
             "block %s: its %d stars differ from the target PSF by %s; %s", geometry.name, errors.count, found, cause

@@ -67,7 +67,7 @@ def _stdpsf_grid(path: object, cube: Float64, header: Any, exposure: Exposure) -
 def _stpsf_grid(path: object, cube: Float64, header: Any, exposure: Exposure) -> _Grid:
     """The file of `psf_grid` has each PSF's (y, x) in a card."""
     with reading(path):
-        nodes = np.array([re.findall(r"[\d.]+(?=\)|,)", header[f"DET_YX{k}"]) for k in range(len(cube))], float)
+        nodes = np.array([re.findall(r"-?[\d.]+(?=\)|,)", header[f"DET_YX{k}"]) for k in range(len(cube))], float)
         rows, columns = np.unique(nodes[:, 0]), np.unique(nodes[:, 1])
     if len(np.unique(nodes, axis=0)) != len(cube) or len(rows) * len(columns) != len(cube):
         raise InputError(f"{path}: its cards DET_YX… do not make a rectangular grid")

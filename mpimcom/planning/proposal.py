@@ -21,7 +21,7 @@ from mpimcom.exposures.inputs import Inputs
 from mpimcom.exposures.inventory import Reason
 from mpimcom.exposures.listing import as_association
 from mpimcom.exposures.psf_sources import PsfSource
-from mpimcom.geometry.sphere import Projection
+from mpimcom.geometry.sphere import Projection, sky_angles
 from mpimcom.geometry.window import Window
 from mpimcom.instruments.discovery import ExposureSet, exposure_sets
 from mpimcom.logs import get_logger
@@ -45,6 +45,7 @@ _PIXELS_PER_SIGMA = 2.39
 _LEAST_PIXELS_PER_SIGMA = 2.3  # at which a survey's own output pixel still serves
 _LEAST_SIGMA = 0.7  # native pixels
 _LEAST_SIGMA_OF_MODEL = 0.94  # where the PSF is only a model of the aperture, a sharper target would show its errors
+_TOWARDS_SIDES = 0.4 * np.array([[1, 0], [-1, 0], [0, 1], [0, -1]])  # shares of the mosaic's size
 _OBLONG = 1.15  # the ratio of the sides above which a field is not made square
 
 # For the default native pixel:
@@ -153,8 +154,8 @@ class _Band:
         coverage = Coverage(self.footprints, Projection(centre[0], centre[1], pixel_arcsec=side_arcsec / 200))
         return round(np.quantile(coverage.survey(Window(-100, 100, -100, 100))[1], 0.9))
 
-    def _dithers(self, centre: tuple[float, float], indices: Sequence[int]) -> tuple[Dithers, bool]:
-        """Also return whether the PSFs are only a model of the aperture."""
+    def _dithers(self, centre: tuple[float, float], subsets: Sequence[Sequence[int]]) -> tuple[list[Dithers], bool]:
+        """Return those of each set of exposures, within the first, and whether the PSFs are only a model."""
         from mpimcom.calibration import stellar_psf  # slow to import, and most surveys keep their target
 
         config = self.config
@@ -162,27 +163,37 @@ class _Band:
         footprints = replace(self.footprints, options=options)
         psfs = self._wishes.psf or psf_source(config, config.psf_source)
         is_model = False
+        indices = subsets[0]
         if measures_psf(config) and not self._wishes.psf:
-            search = stellar_psf.StarSearch(centre, psfs.oversampling, rejects_blank="weights" in config.cleaning)
+            search = stellar_psf.StarSearch(centre, rejects_blank="weights" in config.cleaning)
             measured = stellar_psf.measured_psfs(search, footprints, np.array(indices), Team())
             psfs = stellar_psf.MeasuredPsfs("stars", "", psfs.oversampling, psfs=measured)
-            is_model = any(psf.is_model for psf in measured.values())
-        chosen = np.array(indices)[np.linspace(0, len(indices) - 1, min(len(indices), MOST_DITHERS)).astype(int)]
-        with ExitStack() as stack:
-            exposures = [stack.enter_context(footprints[index].opened()) for index in chosen]
-            pairs = [(exposure, psfs.load(exposure)) for exposure in exposures]
-            return Dithers(pairs, Projection(*centre, config.native_arcsec), len(indices)), is_model
+            is_model = any(psf.is_model and psf.fitted for psf in measured.values())
+            indices = [each for each in indices if (psf := measured.get(footprints[each].key)) and psf.fitted]
+        found: list[Dithers] = []
+        for subset in dict.fromkeys(tuple(each for each in subset if each in indices) for subset in subsets):
+            if not subset or (found and found[0].is_undersampled):  # where depth is low, no target could mend that
+                continue
+            chosen = np.array(subset)[np.linspace(0, len(subset) - 1, min(len(subset), MOST_DITHERS)).astype(int)]
+            with ExitStack() as stack:
+                exposures = [stack.enter_context(footprints[index].opened()) for index in chosen]
+                pairs = [(exposure, psfs.load(exposure)) for exposure in exposures]
+                found.append(Dithers(pairs, Projection(*centre, config.native_arcsec), len(subset)))
+        return found, is_model
 
-    def target(self, centre: tuple[float, float]) -> Settings:
-        """Return the sharpest target PSF that the dithers at the centre support, and its κ."""
+    def target(self, centre: tuple[float, float], size: Size) -> Settings:
+        """Return the sharpest target PSF that the exposures support, at the centre and towards each side, and its κ."""
         instrument, band = self.config.instrument, self.config.band
         kernel_name = checked_value("LAKERNEL", self._wishes.settings.get("LAKERNEL", "Sky"))
         usual = instrument.usual_target(band).settings(for_sky=kernel_name == "Sky")
         indices = exposures_at(self.footprints, centre).tolist()
         if "EXTRASMOOTH" in self._wishes.settings or not indices or instrument.keeps_usual_target(band, len(indices)):
             return usual
-        dithers, is_model = self._dithers(centre, indices)
-        found = dithers.sharpest(usual["KAPPAC"][0], _LEAST_SIGMA_OF_MODEL if is_model else _LEAST_SIGMA)
+        sides = Projection(*centre, 1.0).to_sky(*(_TOWARDS_SIDES * size).T)
+        subsets = [exposures_at(self.footprints, (ra, dec)).tolist() for ra, dec in zip(*sky_angles(sides))]
+        dithers, is_model = self._dithers(centre, [indices, *subsets])
+        least = _LEAST_SIGMA_OF_MODEL if is_model else _LEAST_SIGMA
+        found = max((each.sharpest(usual["KAPPAC"][0], least) for each in dithers), key=lambda each: each.sigma)
         log.info(
             "target PSF: a Gaussian %.3g″ wide; %d exposure(s) give it U/C under %.0e and %.2f of their mean's noise²",
             *(2.355 * found.sigma * self.config.native_arcsec, len(indices), found.leakage, found.noise),
@@ -289,7 +300,7 @@ def propose(inputs: Inputs, wishes: Wishes) -> list[Proposed]:
         has_grid = like is not None or "SKYCELL" in from_association
         centre, size = first.field((1, 1) if has_grid else size)
 
-    targets = [band.target((centre[0], centre[1])) for band in bands]
+    targets = [band.target((centre[0], centre[1]), size) for band in bands]
     sigmas = (checked_value("EXTRASMOOTH", {**target, **given}["EXTRASMOOTH"]) for target in targets)
     sigma_arcsec = max(sigma * band.config.native_arcsec for sigma, band in zip(sigmas, bands))
     finest = min(bands, key=lambda band: band.config.native_arcsec)  # whose blocks and pixels the others can take too

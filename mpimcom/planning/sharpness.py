@@ -52,6 +52,10 @@ class Dithers:
         self._repeats = depth / len(exposures) * math.ceil(scale) ** 2
         self._values, self._vectors = linalg.eigh(self._rows @ self._rows.T)
 
+    @property
+    def is_undersampled(self) -> bool:
+        return self.width < _NARROW
+
     def _as_rows(self, transform: Complexes, x: Float64, y: Float64) -> Float64:
         """Real vectors whose dot products are the overlaps of a PSF placed at these points."""
         along_y, along_x = (np.exp(-2j * np.pi * np.outer(at, k)) for at, k in ((y, self._ky), (x, self._kx)))

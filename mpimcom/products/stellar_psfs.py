@@ -1,53 +1,99 @@
-"""The file that keeps the PSFs which a mosaic measured from its own stars, one for each detector."""
+"""The file that keeps the PSFs which a mosaic measured from its own stars."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import lru_cache
 from io import BytesIO
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 from astropy.io import fits
 
-from mpimcom.errors import InputError, NewerFormat, reading
+from mpimcom.arrays import Float64
+from mpimcom.errors import InputError, NewerFormat, UnusableExposure, reading
 from mpimcom.exposures.exposure import Exposure
 from mpimcom.exposures.psf_sources import PsfSource
-from mpimcom.psf.from_stars import MeasuredPsf
+from mpimcom.files import file_stamp
+from mpimcom.psf.fitted import FittedPsf
 from mpimcom.psf.model import PsfModel
+from mpimcom.psf.profiles import PROFILES
 
-STELLAR_PSF_FORMAT = 1
+STELLAR_PSF_FORMAT = 2
+
+ExposureKey = tuple[int, int]  # obsid and detector
 
 
-def psf_key(exposure: Exposure) -> str:
+@dataclass(frozen=True)
+class MeasuredPsf:
+    """One exposure's PSF, and what it rests on."""
+
+    fitted: FittedPsf | None  # None if nothing tells it
+    stars: int
+    content: str  # a digest of the pixels round its sources
+    is_model: bool = False  # it is the telescope's mirror alone, for want of stars
+    files: str = ""  # a digest of the sizes and times of the exposure's files
+
+    def planes(self, path: object, oversampling: int) -> Float64:
+        if self.fitted is None:
+            raise UnusableExposure(f"{path}: shows no star, so its PSF is unknown (INPSF)")
+        return self.fitted.planes(oversampling)
+
+
+class PsfFile(NamedTuple):
+    """Format 1 has an image for each detector, and format 2 a row of a table for each exposure."""
+
+    by_exposure: dict[ExposureKey, MeasuredPsf]
+    by_detector: dict[str, Any]  # image HDUs, by `detector_key`
+
+
+def detector_key(exposure: Exposure) -> str:
     """Return a name that is the same for all exposures that cover the same pixels of the same detector."""
     height, width = exposure.shape
     x, y = exposure.detector_origin
-    return f"{exposure.band} {exposure.detector_name} {width}x{height}+{x}+{y}".encode("ascii", "replace").decode()
+    return f"{exposure.band} {exposure.detector_name} {width}x{height}+{x:g}+{y:g}".encode("ascii", "replace").decode()
 
 
-def packed_psfs(psfs: Mapping[str, MeasuredPsf], oversampling: int) -> bytes:
+def packed_psfs(psfs: Mapping[ExposureKey, MeasuredPsf], by_detector: Mapping[str, Any]) -> bytes:
+    longest = max((len(psf.fitted.values) for psf in psfs.values() if psf.fitted), default=1)
+    columns = [("obsid", "i8"), ("sca", "i8"), ("stars", "i8"), ("is_model", "?"), ("content", "S16"), ("files", "S16")]
+    columns += [("profile", "S16"), ("scale", "f8"), ("count", "i8")]
+    table = np.zeros(len(psfs), [*columns, ("values", "f8", (longest,))])
+    for row, (key, psf) in enumerate(sorted(psfs.items())):
+        values = psf.fitted.values if psf.fitted else np.zeros(0)
+        profile = (type(psf.fitted.profile).__name__, psf.fitted.profile.fwhm) if psf.fitted else ("", 0)
+        padded = np.pad(values, (0, longest - len(values)))
+        table[row] = *key, psf.stars, psf.is_model, psf.content, psf.files, *profile, len(values), padded
     first = fits.PrimaryHDU(header=fits.Header({"PRODUCT": "psf", "MPIMPSF": STELLAR_PSF_FORMAT}))
-    hdus = fits.HDUList([first])
-    for key, psf in sorted(psfs.items()):
-        cards = {"PSFKEY": key, "OVERSAMP": oversampling, "NSTARS": psf.stars, "ISMODEL": psf.is_model}
-        hdus.append(fits.ImageHDU(psf.planes.astype(np.float32), fits.Header(cards), name="PSF", ver=len(hdus)))
-    hdus.writeto(packed := BytesIO())
+    rows = fits.BinTableHDU(table, fits.Header({"NSTARS": int(table["stars"].sum())}), name="EXPOSURES")
+    fits.HDUList([first, rows, *by_detector.values()]).writeto(packed := BytesIO())
     return packed.getvalue()
 
 
-def read_psfs(path: Path, oversampling: int) -> dict[str, MeasuredPsf]:
+def _of_row(row: Any) -> MeasuredPsf:
+    values = np.array(row["values"], np.float64, ndmin=1)[: row["count"]]
+    fitted = FittedPsf(PROFILES[row["profile"]](float(row["scale"])), values) if row["count"] else None
+    return MeasuredPsf(fitted, int(row["stars"]), row["content"], bool(row["is_model"]), row["files"])
+
+
+@lru_cache(maxsize=4)
+def _read(path: Path, stamp: tuple[int, ...]) -> PsfFile:
     with reading(path), open(path, "rb") as stream, fits.open(stream, memmap=False) as hdus:
         if "MPIMPSF" not in hdus[0].header:
             raise InputError(f"{path}: is not a file of PSFs that mpimcom measured")
         if hdus[0].header["MPIMPSF"] > STELLAR_PSF_FORMAT:
             raise NewerFormat(f"{path}: written by a newer mpimcom")
-        return {
-            hdu.header["PSFKEY"]: MeasuredPsf(hdu.data.astype(np.float64), hdu.header["NSTARS"], hdu.header["ISMODEL"])
-            for hdu in hdus[1:]
-            if hdu.header["OVERSAMP"] == oversampling
-        }
+        rows = hdus["EXPOSURES"].data if "EXPOSURES" in hdus else ()
+        by_exposure = {(int(row["obsid"]), int(row["sca"])): _of_row(row) for row in rows}
+        return PsfFile(by_exposure, {hdu.header["PSFKEY"]: hdu.copy() for hdu in hdus if "PSFKEY" in hdu.header})
+
+
+def read_psfs(path: Path) -> PsfFile:
+    return _read(path, tuple(file_stamp(path)))
 
 
 class StoredPsfs(PsfSource):
-    """The PSFs in such a file, which may be another mosaic's."""
+    """The PSFs in such a file, which may be another mosaic's of the same exposures."""
 
     is_noisy = True
 
@@ -55,7 +101,10 @@ class StoredPsfs(PsfSource):
         return [Path(self.path)]
 
     def load(self, exposure: Exposure) -> PsfModel:
-        key = psf_key(exposure)
-        if (found := read_psfs(Path(self.path), self.oversampling).get(key)) is None:
-            raise InputError(f"{self.path}: has no PSF for {key}, oversampled {self.oversampling} times (INPSF)")
-        return self.model(found.planes, exposure, self.path)
+        by_exposure, by_detector = read_psfs(Path(self.path))
+        if own := by_exposure.get((exposure.obsid, exposure.sca)):
+            return self.model(own.planes(exposure.path, self.oversampling), exposure, self.path)
+        hdu = by_detector.get(detector_key(exposure))
+        if hdu is None or hdu.header["OVERSAMP"] != self.oversampling:
+            raise InputError(f"{self.path}: has no PSF for {exposure.path} (INPSF)")
+        return self.model(hdu.data.astype(np.float64), exposure, self.path)

@@ -106,7 +106,7 @@ def test_the_manuals_instrument_is_a_plug_in(tmp_path, monkeypatch):
 def test_a_psf_from_the_stars_gives_round_stars_and_is_kept(tmp_path):
     frames = Frames(grid_of_stars(4, 22), shape=(150, 150))
     image = mpimcom.coadd(frames.images(), CENTRE, 8.4, folder=tmp_path, EXTRASMOOTH=SIGMA)
-    assert_true_stars(image, frames.stars, flux=0.03, size=0.015)
+    assert_true_stars(image, frames.stars, flux=0.03, size=0.01)
     assert fits.getheader(tmp_path / "coadd_psf.fits", 1)["NSTARS"] > 50
 
 

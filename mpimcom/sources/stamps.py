@@ -1,0 +1,190 @@
+"""Squares of pixels round one exposure's bright sources, and the fit of a PSF to each. Lengths are pixels."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import ndimage, special
+
+from mpimcom.arrays import Float32, Float64, Integers, Mask
+from mpimcom.psf.band_limited import radii
+from mpimcom.psf.fitted import SHAPES, FittedPsf, field_terms
+
+_KERNEL_REACH = 6  # samples, of the interpolator
+_KERNEL_TAPER = 7.0
+_MOST_OFFSET = 2.0  # of a source from its stamp's middle
+_OUTLIER = 4.0  # σ, at which a pixel has half its weight
+_LEAST_MODEL_ERROR = 0.002  # of a star's peak
+_STAR_SCATTER = 0.004  # in size and in shape, from stars' colours, their brightness and their companions
+_WEIGHT_WIDTH = 1.4  # times the PSF's σ, for a source's moments
+_DEGENERACY = 1.5  # by which a free flux raises the error of a size
+_OWN_TERMS = 6  # of each source: flux, x, y, and the level and the two slopes of its sky
+
+
+@dataclass(frozen=True)
+class Stamps:
+    """In units of the exposure's noise."""
+
+    values: Float32  # (source, y, x); NaN where a pixel is bad
+    on_detector: Float64  # (source, 2): x and y, from −1 to 1
+    offsets: Float64  # (source, 2): a first guess at each one's position, from the middle pixel
+    photons: float  # the variance that each unit of light adds
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    @property
+    def radius(self) -> int:
+        return self.values.shape[1] // 2
+
+    def only(self, chosen: Mask | Integers) -> "Stamps":
+        return Stamps(self.values[chosen], self.on_detector[chosen], self.offsets[chosen], self.photons)
+
+    def cropped(self, radius: int) -> "Stamps":
+        kept = slice(max(self.radius - radius, 0), self.radius + radius + 1)
+        return replace(self, values=self.values[:, kept, kept])
+
+
+def _kernel(distances: Float64) -> Float32:
+    """A sinc in a Kaiser window."""
+    is_near = np.abs(distances) < _KERNEL_REACH
+    near = distances[is_near]
+    window = special.i0(_KERNEL_TAPER * np.sqrt(1 - (near / _KERNEL_REACH) ** 2)) / special.i0(_KERNEL_TAPER)
+    weights = np.zeros(distances.shape, np.float32)
+    weights[is_near] = np.sinc(near) * window
+    return weights
+
+
+class StampFit:
+    """Each source's flux, position and sky for one PSF. Neighbours and cosmic rays lose their weight as outliers."""
+
+    def __init__(self, stamps: Stamps, psf: FittedPsf, derivatives: int = SHAPES, with_modes: bool = False) -> None:
+        self.stamps = stamps
+        self._psf = psf
+        self._reach = math.ceil((stamps.radius + _MOST_OFFSET) * psf.fine) + _KERNEL_REACH
+        self._samples = np.ascontiguousarray(psf.samples(self._reach, derivatives, with_modes), np.float32)
+        self._terms = field_terms(*stamps.on_detector.T)
+        self._is_good = np.isfinite(stamps.values).reshape(len(stamps), -1)
+        self._values = np.nan_to_num(stamps.values).reshape(len(stamps), -1).astype(np.float64)
+        self.offsets = stamps.offsets.copy()
+        self.model_error = 0.1  # as a share of a star's peak
+
+    def _interpolators(self, offsets: Float64) -> Float32:
+        """Return (source, pixel, sample) along one axis. Each pixel has the same weights, on other samples."""
+        pixels = np.arange(-self.stamps.radius, self.stamps.radius + 1) * self._psf.fine
+        span = 2 * self._reach
+        kernels = _kernel(np.arange(-span, span + 1) - offsets[:, None] * self._psf.fine)
+        return kernels.take(pixels[:, None] - np.arange(-self._reach, self._reach + 1) + span, axis=1)
+
+    def _drawn(self, images: Float32, offsets: Float64) -> Float32:
+        """Return (source, image, pixel)."""
+        along_x, along_y = (self._interpolators(each) for each in offsets.T)
+        return (along_y[:, None] @ images @ along_x[:, None].swapaxes(2, 3)).reshape(len(offsets), len(images), -1)
+
+    @cached_property
+    def _sky_terms(self) -> Float64:
+        side = 2 * self.stamps.radius + 1
+        y, x = np.indices((side, side)).reshape(2, -1) / self.stamps.radius - 1
+        return np.broadcast_to([np.ones_like(x), x, y], (len(self.stamps), 3, side**2))
+
+    def _design(self) -> Float64:
+        """Return (source, term, pixel): the source's own terms, and then its size, g1 and g2."""
+        small = 0.02
+        drawn = self._drawn(self._samples[: 1 + SHAPES], self.offsets)
+        shapes = drawn[:, 1:]
+        psf = drawn[:, :1] + (self._terms @ self._psf.variation)[:, None] @ shapes
+        moved = [self._drawn(self._samples[:1], self.offsets + step) for step in small * np.eye(2)]
+        return np.concatenate([psf, *((each - drawn[:, :1]) / small for each in moved), self._sky_terms, shapes], 1)
+
+    def _weigh(self, light: Float64, residuals: Float64) -> None:
+        """The PSF's own error is measured on the cores, and adds variance as the light's photons do."""
+        light = np.maximum(light, 0)
+        peaks = light.max(1, keepdims=True)
+        noise = 1 + self.stamps.photons * light
+        is_core = self._is_good & (light > 0.2 * peaks)
+        excess = ((residuals**2 - noise) * is_core).sum(1) / np.maximum((peaks * light * is_core).sum(1), 1e-30)
+        self.model_error = math.sqrt(max(float(np.median(excess)), _LEAST_MODEL_ERROR**2))
+        variance = noise + self.model_error**2 * peaks * light
+        chi = (self._is_good * residuals / np.sqrt(variance)).reshape(self.stamps.values.shape)
+        sigma = self._psf.profile.sigma  # a faint neighbour stands out only in the smoothed residuals
+        smoothed = ndimage.gaussian_filter(chi, (0, sigma, sigma), truncate=3) * math.sqrt(2 * np.pi) * sigma
+        worst = np.maximum(chi**2, smoothed**2).reshape(len(chi), -1) / _OUTLIER**2
+        # Neighbours that are too faint to stand out still make a star less sure. Noise alone gives 1.
+        crowding = 2 * np.minimum(smoothed**2, _OUTLIER**2).mean((1, 2))
+        self._weights = self._is_good / variance / (1 + worst**2)
+        self._crowding = np.maximum(crowding, 1)
+
+    def fit(self, steps: int, shape_scatter: float = _STAR_SCATTER) -> "StampFit":
+        """Fit each source, whose size and shape may differ from the PSF's by about `shape_scatter`."""
+        count = len(self.stamps)
+        middle = self.stamps.radius
+        self.fluxes = np.maximum(np.nan_to_num(self.stamps.values[:, middle, middle]), 1) / self._samples[0].max()
+        is_near = radii(2 * middle + 1, 1).ravel() < self._psf.profile.fwhm + 1  # neighbours have no say at first
+        self._weights = self._is_good * np.where(is_near, 1, 0.01) / (1 + 0.1 * np.abs(self._values))
+        for step in range(steps):
+            self._columns = self._design()
+            self._weighted = self._columns * self._weights[:, None]
+            prior = np.zeros((count, _OWN_TERMS + SHAPES)) + 1e-12
+            prior[:, _OWN_TERMS:] = (shape_scatter * self.fluxes[:, None]) ** -2
+            matrix = self._weighted @ self._columns.swapaxes(1, 2) + prior[:, None] * np.eye(prior.shape[1])
+            self._covariance = np.linalg.inv(matrix)
+            fitted = (self._covariance @ (self._weighted @ self._values[..., None]))[..., 0]
+            self.fluxes = np.maximum(fitted[:, 0], 1.0)
+            self._residuals = self._values - (fitted[:, None] @ self._columns)[:, 0]
+            if step < steps - 1:
+                moves = np.clip(fitted[:, 1:3] / self.fluxes[:, None], -0.5, 0.5)
+                self.offsets = np.clip(self.offsets + moves, -_MOST_OFFSET, _MOST_OFFSET)
+                self._weigh(self.fluxes[:, None] * self._columns[:, 0], self._residuals)
+        self._fitted = fitted
+        return self
+
+    def _log_shapes(self, light: Float64) -> Float64:
+        """Return (source, 3): ln σ, g1 and g2 of the Gaussian that has the same moments under a round weight."""
+        steps = np.arange(-self.stamps.radius, self.stamps.radius + 1)
+        width = _WEIGHT_WIDTH * max(self._psf.profile.sigma, 0.7)
+        x, y = ((steps - offsets[:, None]) / width for offsets in self.offsets.T)
+        along_x, along_y = (np.exp(-(each**2) / 2)[:, None] * each[:, None] ** np.arange(3)[:, None] for each in (x, y))
+        moments = along_y @ light.reshape(self.stamps.values.shape) @ along_x.swapaxes(1, 2)
+        moments /= np.maximum(moments[:, :1, :1], 1e-30)
+        mean = np.stack([moments[:, 0, 1], moments[:, 1, 0]], 1)
+        second = np.stack([moments[:, [0, 1], [2, 1]], moments[:, [1, 2], [1, 0]]], 1)
+        seen, axes = np.linalg.eigh(second - mean[:, None] * mean[..., None])
+        seen = np.clip(seen, 0.02, 0.9)
+        logarithm = axes * np.log(seen / (1 - seen))[:, None] @ axes.swapaxes(1, 2) / 2
+        xx, xy, yy = logarithm[:, 0, 0], logarithm[:, 0, 1], logarithm[:, 1, 1]
+        return np.stack([(xx + yy) / 2, (xx - yy) / 2, xy], 1)
+
+    def shapes(self) -> tuple[Float64, Float64]:
+        """Return each source's size, g1 and g2 less the PSF's, and their error. The fit must have left those free."""
+        parts = self._fitted[..., None] * self._columns
+        sky = parts[:, _OWN_TERMS - 3 : _OWN_TERMS].sum(1)
+        light = np.where(self._is_good, self._values, parts.sum(1)) - sky
+        # The trial PSF's own error is the same for all stars, and so is no part of this.
+        noise = 1 + self.stamps.photons * np.maximum(light, 0)
+        errors = _DEGENERACY / np.sqrt((self._is_good * self._columns[:, _OWN_TERMS] ** 2 / noise).sum(1)) / self.fluxes
+        return self._log_shapes(light) - self._log_shapes(self._columns[:, 0]), errors
+
+    def cost(self) -> float:
+        """Return a robust measure of the residuals, by which two PSFs can be compared on the same stamps."""
+        variance = 1 + (self.stamps.photons + _LEAST_MODEL_ERROR**2 * self._values.max(1, keepdims=True)) * np.abs(
+            self._values
+        )
+        return float(np.log1p(self._is_good * self._residuals**2 / variance / _OUTLIER**2).sum() * _OUTLIER**2)
+
+    def normal_equations(self) -> tuple[Float64, Float64]:
+        """Return the matrix and the right side for a step in the PSF's values, with each source's own terms free."""
+        count, wanted = len(self._psf.parameters), len(self._psf.values)
+        slopes = self._drawn(self._samples[1:], self.offsets)
+        over_field = (self._terms[:, :, None, None] * slopes[:, None, :SHAPES]).reshape(
+            len(slopes), -1, slopes.shape[2]
+        )
+        design = np.concatenate([slopes[:, :count], over_field, slopes[:, count:]], 1, dtype=float)
+        design *= self.fluxes[:, None, None]
+        trust = np.minimum(np.median(self._crowding) / self._crowding, 1) / self._crowding
+        shared = design @ self._weighted.swapaxes(1, 2)
+        right = trust @ (design @ (self._weights * self._residuals)[..., None])[..., 0]
+        design *= np.sqrt(self._weights)[:, None]
+        each_star = design @ design.swapaxes(1, 2) - shared @ self._covariance @ shared.swapaxes(1, 2)
+        matrix = np.tensordot(trust, each_star, 1)
+        return np.pad(matrix, (0, wanted - len(right))), np.pad(right, (0, wanted - len(right)))
