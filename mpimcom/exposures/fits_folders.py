@@ -43,8 +43,8 @@ def _pairing(source: Source, named: NamedPlanes) -> Pairing:
     if not as_association(source):
         return pair_files(listed, named)
     images, orphans = pair_files(with_neighbours(listed), named)
-    sidecars = {sidecar.path for each in images.values() for sidecar in each}
-    # A listed file is an image, whatever its name, unless it lies beside an image of its own.
+    sidecars = {sidecar.path for path in listed for sidecar in images.get(path, ())}
+    # A listed file is an image, whatever its name, unless it belongs to another that is listed.
     return Pairing({path: images.get(path, []) for path in listed if path not in sidecars}, {})
 
 

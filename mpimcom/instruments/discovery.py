@@ -3,6 +3,7 @@
 import math
 import statistics
 from collections import defaultdict
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -14,9 +15,11 @@ from mpimcom.exposures.astrometry import corners_of, pixel_sides_arcsec
 from mpimcom.exposures.conventions import Conventions, HeaderFacts
 from mpimcom.exposures.exposure import Exposure, ReadOptions
 from mpimcom.exposures.fits_exposure import FitsExposure
+from mpimcom.exposures.fits_headers import FITS_NAME, read_headers
 from mpimcom.exposures.image_exposure import ImageExposure
 from mpimcom.exposures.inputs import Inputs
 from mpimcom.exposures.inventory import Reason, losses
+from mpimcom.exposures.listing import Source, listed_files
 from mpimcom.files import full_name
 from mpimcom.instruments.formats import PLAIN_FORMAT, exposure_class, format_names
 from mpimcom.spelling import listed
@@ -78,6 +81,16 @@ def _arrays(inputs: Inputs, conventions: Conventions) -> list[Exposure]:
     return list(inputs.arrays)
 
 
+def _recognising(readers: Mapping[str, type[FitsExposure]], source: Source) -> set[str]:
+    """Return those that know any of the files, so that the others need not read all the headers again."""
+    found = set()
+    for path in listed_files(source, FITS_NAME):
+        with suppress(InputError):
+            cards = read_headers(path).cards()
+            found |= {name for name, reader in readers.items() if reader.recognises(cards)}
+    return found
+
+
 def _by_format(inputs: Inputs, conventions: Conventions) -> tuple[dict[str, list[Exposure]], dict[Any, Reason]]:
     """A file goes to the first format that knows it. Those that go by headers are asked only if no other finds any."""
     formats = {name: exposure_class(name) for name in format_names()}
@@ -87,7 +100,8 @@ def _by_format(inputs: Inputs, conventions: Conventions) -> tuple[dict[str, list
         return found | {PLAIN_FORMAT: _arrays(inputs, conventions)}, {}
     taken: set[Any] = set()
     left_out: dict[Any, Reason] = {}
-    for name, kind in by_headers.items():
+    present = _recognising(by_headers, inputs.source) | {PLAIN_FORMAT}
+    for name, kind in ((name, kind) for name, kind in by_headers.items() if name in present):
         inventory = kind.inventory(inputs.source, None, conventions)
         found[name] = [each for each in inventory.exposures if each.path not in taken and each.path not in left_out]
         taken |= {exposure.path for exposure in found[name]}

@@ -12,6 +12,7 @@ at frequencies where it has none.
 import math
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 from numpy.polynomial.hermite import hermvander
@@ -50,8 +51,9 @@ def _modes(sigma: float, k: Frequencies) -> Complexes:
         return (hermvander(u, orders[-1]) * np.exp(-(u[:, None] ** 2) / 2) * (-1j) ** orders / norms).T
 
     along_y, along_x = hermite(k.ky), hermite(k.kx)
-    modes: Complexes = np.array([np.outer(along_y[b], along_x[a]) for a, b in MODES], np.complex64)
-    return modes - modes[:, :1, :1]
+    modes: Any = np.array([np.outer(along_y[b], along_x[a]) for a, b in MODES], np.complex64)
+    modes -= modes[:, :1, :1].copy()
+    return modes
 
 
 def _images(transforms: Complexes, k: Frequencies, reach: int, fine: int | None = None) -> Float64:

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from scipy import fft
@@ -126,14 +126,14 @@ def _optics(
     k: Frequencies, log_lambda_over_d: float, obscuration: float, taper: float, g1: float, g2: float, *waves: float
 ) -> Complexes:
     """Return the transform of a mirror's diffraction pattern."""
-    image = np.zeros((k.side, k.side), np.float32)
+    image: Any = np.zeros((k.side, k.side), np.float32)
     for colour, share in _COLOURS:
         radius = k.period / (2 * colour * math.exp(log_lambda_over_d))
         amplitude, light, zernikes = _pupil(radius, complex(g1, g2), obscuration, taper, k.side)
         phase = zernikes @ (2 * np.pi / colour * np.array(waves)).astype(np.float32)
         pupil = amplitude * (np.cos(phase) + np.complex64(1j) * np.sin(phase))
-        field: Complexes = fft.ifft(fft.ifft(pupil, k.side, axis=0), k.side)
-        image += share * k.side**2 / light * np.abs(field).astype(np.float32) ** 2
+        field = fft.ifft(fft.ifft(pupil, k.side, axis=0), k.side)
+        image += np.asarray(share * k.side**2 / light * np.abs(field) ** 2, np.float32)
     dimming = np.sinc(fft.fftfreq(k.side)).astype(np.float32) ** 2  # of the wings, by the pupil's soft edge
     return fft.rfft2(image / np.outer(dimming, dimming))
 

@@ -134,6 +134,13 @@ def test_a_list_of_images_finds_the_files_beside_them(tmp_path):
     assert rejected(only(tmp_path / "asn.json")) == [[3, 4]]
 
 
+def test_a_listed_image_is_no_map_of_one_that_is_not_listed(tmp_path):
+    write(tmp_path / "a.fits")
+    members = [{"expname": write(tmp_path / "a_diff.fits").name, "exptype": "science"}]
+    (tmp_path / "asn.json").write_text(json.dumps({"products": [{"members": members}]}))
+    assert only(tmp_path / "asn.json").name == "a_diff.fits"
+
+
 def test_named_bits_reject_faults_and_spare_sources(tmp_path):
     flags = spot(1 << 9, dtype="i4") | spot(1, dtype="i4", at=STAR) | spot(4, dtype="i4", at=(7, 7))
     planes = {"HIERARCH MP_DETECTED": 0, "MP_SAT": 2, "MP_CR": 9}
