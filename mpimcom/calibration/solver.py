@@ -95,6 +95,7 @@ class Solver:
         self.stopper = stopper
         self.measured = lru_cache(maxsize=1024)(self._measured)
         self._finely_binned = lru_cache(maxsize=24)(self._read_fine)
+        self._is_borrower = np.isin(indices, list(footprints.borrowers))
         self._stage = ""
 
     def _saved(self, name: str, make: Callable[[], Arrays]) -> Arrays:
@@ -161,8 +162,7 @@ class Solver:
         areas = np.array([each.facts.area for each in seen])
         pivots = np.array([complex(each.facts.pivot_x, each.facts.pivot_y) for each in seen])
         is_tied = np.array([each.facts.is_tied for each in seen], bool)
-        is_calibrated = ~np.isin(self.indices, list(self.footprints.borrowers))
-        return alignment.Anchors(areas, pivots, is_tied, is_calibrated, is_held, held)
+        return alignment.Anchors(areas, pivots, is_tied, ~self._is_borrower, is_held, held)
 
     def _turns(self, errors: Complexes, pivots: Complexes) -> Float64:
         """The rotations of the sky that undo the shifts and turns. A stretch is undone about an exposure's middle."""
@@ -362,7 +362,9 @@ class Solver:
         self._stage = hashlib.sha256(table.tobytes() + is_held.tobytes()).hexdigest()[:12]
         is_used = np.array([each.coarse_shape[0] and row not in solved.left_out for row, each in enumerate(seen)], bool)
         levels = self._for_each(lambda row: self._first_levels(row, seen[row], solved, kept))
-        solution = Solution(is_used, is_held, table["flux_scale"], np.zeros(len(seen), complex), levels)
+        solution = Solution(
+            is_used, is_held, self._is_borrower, table["flux_scale"], np.zeros(len(seen), complex), levels
+        )
         corners, scale = self.footprints.corners[self.indices], self.recipe.geometry(0).native_per_pixel
         work = CalibrationWork(self.measured, self._finely_binned, corners, scale, solution)
         solved.offsets = partial(self._offsets, work, kept)

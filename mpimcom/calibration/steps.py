@@ -53,6 +53,7 @@ class Solution:
 
     is_used: Mask
     is_held: Mask  # its correction is to stay as it is
+    is_borrower: Mask  # only the others' stars tell its flux scale
     flux_scales: Float64
     shifts: Complexes  # its WCS's error, in pixels of the mosaic
     levels: list[Levels]
@@ -115,7 +116,8 @@ class CalibrationWork:
     def match_stars(self, place: int) -> dict[str, Stored]:
         rows = []
         for other in (other for other in self._others(place) if other > place):
-            match = alignment.match_stars(self.measured(place).stars, self.measured(other).stars)
+            is_needed = bool(self.solution.is_borrower[[place, other]].any())
+            match = alignment.match_stars(self.measured(place).stars, self.measured(other).stars, is_needed)
             expected = self._expected(place, other), self._expected(other, place)
             rows.append((place, other, match.count, expected, match.difference, match.weight, match.centre))
         return {"pairs": np.array(rows, PAIR)}

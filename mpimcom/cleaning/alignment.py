@@ -74,9 +74,10 @@ def _clipped_weights(residuals: Complexes | Float64, errors: Float64) -> Float64
     return (chi < 4 * excess) / (errors * excess) ** 2
 
 
-def match_stars(first: Rows, second: Rows) -> Match:
+def match_stars(first: Rows, second: Rows, is_needed: bool = False) -> Match:
+    """A match `is_needed` if nothing else tells the flux scale of one of the exposures."""
     here, there = (stars["x"] + 1j * stars["y"] for stars in (first, second))
-    ones, others = agreeing_pairs(here, there)
+    ones, others = agreeing_pairs(here, there, is_needed)
     if not ones.size:
         return Match(0, np.zeros(4, complex), np.zeros(4))
     tree = KDTree(as_points(there))

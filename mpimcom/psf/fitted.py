@@ -12,7 +12,6 @@ at frequencies where it has none.
 import math
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 from numpy.polynomial.hermite import hermvander
@@ -48,12 +47,13 @@ def _modes(sigma: float, k: Frequencies) -> Complexes:
         u = 2 * np.pi * _MODE_SCALE * sigma * frequencies.ravel()
         orders = np.arange(MODES[-1][0] + 1)
         norms = np.sqrt([2.0**order * math.factorial(order) for order in orders])
-        return (hermvander(u, orders[-1]) * np.exp(-(u[:, None] ** 2) / 2) * (-1j) ** orders / norms).T
+        return np.asarray(
+            hermvander(u, orders[-1]) * np.exp(-(u[:, None] ** 2) / 2) * (-1j) ** orders / norms, complex
+        ).T
 
     along_y, along_x = hermite(k.ky), hermite(k.kx)
-    modes: Any = np.array([np.outer(along_y[b], along_x[a]) for a, b in MODES], np.complex64)
-    modes -= modes[:, :1, :1].copy()
-    return modes
+    modes = np.array([np.outer(along_y[b], along_x[a]) for a, b in MODES], np.complex64)
+    return modes - modes[:, :1, :1]
 
 
 def _images(transforms: Complexes, k: Frequencies, reach: int, fine: int | None = None) -> Float64:

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from scipy import fft
@@ -96,8 +96,8 @@ def _pupil(
     """Return the amplitude at each sample, the light that passes, and Zernike's terms. The radius is in samples."""
     reach = min(math.ceil(radius / (1 - abs(shear)) + 1), (side - 1) // 2)
     steps = np.arange(-reach, reach + 1)
-    z = (steps + 1j * steps[:, None]) / radius
-    z += shear * z.conj()
+    z: Complexes = np.add.outer(1j * steps, steps) / radius
+    z = z + shear * z.conj()
     r2 = np.abs(z) ** 2
     defocus = 3**0.5 * (2 * r2 - 1)
     astigmatism = 6**0.5 * z**2
@@ -126,14 +126,14 @@ def _optics(
     k: Frequencies, log_lambda_over_d: float, obscuration: float, taper: float, g1: float, g2: float, *waves: float
 ) -> Complexes:
     """Return the transform of a mirror's diffraction pattern."""
-    image: Any = np.zeros((k.side, k.side), np.float32)
+    image = np.zeros((k.side, k.side), np.float32)
     for colour, share in _COLOURS:
         radius = k.period / (2 * colour * math.exp(log_lambda_over_d))
         amplitude, light, zernikes = _pupil(radius, complex(g1, g2), obscuration, taper, k.side)
         phase = zernikes @ (2 * np.pi / colour * np.array(waves)).astype(np.float32)
         pupil = amplitude * (np.cos(phase) + np.complex64(1j) * np.sin(phase))
         field = fft.ifft(fft.ifft(pupil, k.side, axis=0), k.side)
-        image += np.asarray(share * k.side**2 / light * np.abs(field) ** 2, np.float32)
+        image += share * k.side**2 / light * np.abs(field) ** 2
     dimming = np.sinc(fft.fftfreq(k.side)).astype(np.float32) ** 2  # of the wings, by the pupil's soft edge
     return fft.rfft2(image / np.outer(dimming, dimming))
 

@@ -19,7 +19,7 @@ def as_points(positions: Complexes) -> Float64:
     return np.stack([positions.real, positions.imag], 1)
 
 
-def _voted_pairs(first: Complexes, second: Complexes, search: float) -> tuple[Integers, Integers]:
+def _voted_pairs(first: Complexes, second: Complexes, search: float, least: int) -> tuple[Integers, Integers]:
     """Of all the pairs within a distance, return the largest group that is offset alike, unless chance explains it."""
     ones, others = np.nonzero(np.abs(first[:, None] - second) < search)
     if ones.size < LEAST_MATCHES:
@@ -27,19 +27,22 @@ def _voted_pairs(first: Complexes, second: Complexes, search: float) -> tuple[In
     tree = KDTree(offsets := as_points(first[ones] - second[others]))
     votes = tree.query_ball_point(offsets, MATCH, return_length=True)
     expected_by_chance = ones.size * (MATCH / search) ** 2
-    required = _LEAST_MATCHES_WIDE if search > _NEAR_SEARCH else LEAST_MATCHES
-    if votes.max() < required + round(_FALSE_MATCH_MARGIN * expected_by_chance):
+    required = _LEAST_MATCHES_WIDE if search > _NEAR_SEARCH else least
+    if votes.max() < required + _FALSE_MATCH_MARGIN * expected_by_chance:
         return ones[:0], others[:0]
     chosen = np.sort(tree.query_ball_point(offsets[votes.argmax()], MATCH))
     return ones[chosen], others[chosen]
 
 
-def agreeing_pairs(first: Complexes, second: Complexes) -> tuple[Integers, Integers]:
-    """Return the indices of the sources that two lists share, with one offset. A wide search follows a poor result."""
-    near = _voted_pairs(first, second, _NEAR_SEARCH)
+def agreeing_pairs(first: Complexes, second: Complexes, is_needed: bool) -> tuple[Integers, Integers]:
+    """Return the indices of the sources that two lists share, with one offset. A wide search follows a poor result.
+
+    It takes four sources, since one of three that varies would mislead a fit; or three if a match `is_needed`.
+    """
+    near = _voted_pairs(first, second, _NEAR_SEARCH, LEAST_MATCHES - is_needed)
     if near[0].size >= 0.1 * min(len(first), len(second)):
         return near
-    return max(near, _voted_pairs(first, second, SEARCH), key=lambda pairs: len(pairs[0]))
+    return max(near, _voted_pairs(first, second, SEARCH, LEAST_MATCHES), key=lambda pairs: len(pairs[0]))
 
 
 def source_numbers(lists: Sequence[Complexes], radius: float) -> list[Integers]:
@@ -50,7 +53,7 @@ def source_numbers(lists: Sequence[Complexes], radius: float) -> list[Integers]:
         own = np.full(len(positions), -1)
         if len(known) and len(positions):
             nearby = known[np.abs(known - positions.mean()) < np.abs(positions - positions.mean()).max() + SEARCH]
-            ones, others = agreeing_pairs(positions, nearby[: 5 * len(positions) + 200])
+            ones, others = agreeing_pairs(positions, nearby[: 5 * len(positions) + 200], is_needed=True)
             positions = positions - (np.mean(positions[ones] - nearby[others]) if ones.size else 0)
             distances, nearest = KDTree(as_points(known)).query(as_points(positions))
             own[distances < radius] = nearest[distances < radius]

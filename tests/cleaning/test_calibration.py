@@ -147,7 +147,7 @@ def test_the_file_follows_its_inputs_but_spares_finished_blocks(tmp_path, caplog
     assert path.read_bytes() == saved
     mpimcom.coadd_block(runs.config(**settings), 0, overwrite=True)
     ratios = Calibration.read(path).exposures["weight"] / first["weight"]
-    assert ratios.tolist() == [1, pytest.approx(0.25), 1, 1, 1, 1]
+    assert ratios / ratios[0] == pytest.approx([1, 0.25, 1, 1, 1, 1])  # the typical noise may be another exposure's now
 
 
 def test_a_mosaic_of_the_first_release_keeps_its_settings(runs, caplog):

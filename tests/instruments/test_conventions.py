@@ -169,8 +169,9 @@ def in_counts(frames, scales, metas):
     ]
 
 
-def test_frames_with_a_zero_point_calibrate_the_rest():
-    frames, scales = Frames(), [0.1, 0.08, 0.3, 0.05, 0.11, 0.1]
+@pytest.mark.parametrize("stars", [9, 3])
+def test_frames_with_a_zero_point_calibrate_the_rest(stars):
+    frames, scales = Frames(Frames().stars[:stars]), [0.1, 0.08, 0.3, 0.05, 0.11, 0.1]
     metas = [{"MAGZP": 31.4 + 2.5 * np.log10(scale)} for scale in scales[:2]] + [{}] * 4
     coadd = mpimcom.coadd(in_counts(frames, scales, metas), CENTRE, 5, **GIVEN)
     assert coadd.unit == "nJy"
