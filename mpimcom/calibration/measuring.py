@@ -3,14 +3,15 @@
 import hashlib
 import math
 from collections.abc import Mapping
-from dataclasses import astuple, dataclass
+from dataclasses import astuple, dataclass, replace
 from functools import cache
 
 import numpy as np
 
-from mpimcom.arrays import Float32, Float64, Mask, Rows, Stored
+from mpimcom.arrays import Float32, Float64, Mask, Stored
+from mpimcom.calibration.exposure_sources import ExposureSources, sources_to_arrays
 from mpimcom.calibration.science import corrected_cutout
-from mpimcom.cleaning import alignment, backgrounds, binning, stripes
+from mpimcom.cleaning import backgrounds, binning, stripes
 from mpimcom.cleaning.backgrounds import Freedom
 from mpimcom.cleaning.cells import Cells
 from mpimcom.cleaning.noise import Noise, background_noise
@@ -19,8 +20,9 @@ from mpimcom.exposures.cutout import Cutout, PixelFlag
 from mpimcom.exposures.exposure import Exposure
 from mpimcom.exposures.footprints import Footprint
 from mpimcom.geometry.block import BlockGeometry
+from mpimcom.geometry.sphere import Projection
 from mpimcom.geometry.window import Window
-from mpimcom.psf.model import PsfModel
+from mpimcom.psf.given import Given
 from mpimcom.recipe.recipe import Recipe
 
 _NOISE_WINDOW = 1024  # pixels on a side, at most
@@ -28,6 +30,7 @@ _NOISE_MARGIN = 56
 _STRIP_PIXELS = 1 << 20  # that are read at a time, in float64
 _ROUNDING = 2e-6  # of the sky's level, below which scatter is that of float32
 _ABSURD = 1e9  # σ
+_BEYOND_STAMP = 8  # pixels, to which the PSF is kept for the fits of stars
 _LEAST_EMPTY = 0.3  # of an exposure's pixels, for its rows to tell their stripes without a model of the sky
 _shared_cells = cache(Cells)  # exposures of one detector share the tables that it works out
 
@@ -61,11 +64,10 @@ class Survey:
 class Measurement:
     content: str  # a digest of the pixels that were looked at
     facts: Facts
-    stars: Rows
     survey: Survey | None = None
 
     def to_arrays(self) -> dict[str, Stored]:
-        arrays = {"content": np.array(self.content), "stars": self.stars, "facts": np.array(astuple(self.facts))}
+        arrays = {"content": np.array(self.content), "facts": np.array(astuple(self.facts))}
         if survey := self.survey:
             bounds, coefficients, scale = astuple(survey.to_detector)
             arrays |= vars(survey.binned) | {"nodes": survey.nodes, "freedom": np.array(survey.freedom)}
@@ -85,7 +87,7 @@ class Measurement:
                 arrays["nodes"],
                 DetectorMap(Window(*arrays["bounds"].tolist()), arrays["coefficients"], float(arrays["scale"])),
             )
-        return cls(str(arrays["content"]), Facts(*arrays["facts"].tolist()), arrays["stars"], survey)
+        return cls(str(arrays["content"]), Facts(*arrays["facts"].tolist()), survey)
 
 
 def _sound_pixels(cutout: Cutout) -> tuple[Float32, Mask]:
@@ -132,19 +134,16 @@ def whole_detector(exposure: Exposure, noise: Noise, rejects_blank: bool) -> tup
     return image, good
 
 
-def _stars(exposure: Exposure, psf: PsfModel, first: BlockGeometry, excess: Float32, good: Mask, noise: float) -> Rows:
-    stars = alignment.find_stars(excess, good, psf)
-    if stars.size:
-        x, y = first.projection.to_pixel(directions(exposure, stars["x"], stars["y"]))
-        stars["x"], stars["y"] = x * first.native_per_pixel, y * first.native_per_pixel
-        stars["flux"] *= noise
-    return stars
+def native_plane(first: BlockGeometry) -> Projection:
+    """Return the first block's projection, in native pixels."""
+    plane, scale = first.projection, first.native_per_pixel
+    return replace(plane, pixel_arcsec=plane.pixel_arcsec / scale, x0=plane.x0 * scale, y0=plane.y0 * scale)
 
 
-def measure(recipe: Recipe, footprint: Footprint) -> tuple[Measurement, binning.FineBinned | None]:
-    """The second part is large, and is only needed where there are stripes."""
+def measure(recipe: Recipe, footprint: Footprint) -> tuple[Measurement, dict[str, dict[str, Stored]]]:
+    """Also return by name the large parts, which only one step needs: the `fine` cells, and the `sources`."""
     first = recipe.geometry(0)
-    stars = np.zeros(0, alignment.STAR)
+    parts: dict[str, dict[str, Stored]] = {}
     steps = set(recipe.cleaning)
     rejects_blank = recipe.weighs_exposures
     with footprint.opened() as exposure:
@@ -156,23 +155,28 @@ def measure(recipe: Recipe, footprint: Footprint) -> tuple[Measurement, binning.
         facts = Facts(noise.sigma, noise.variance_scale, area, pivot.real, pivot.imag, is_tied, is_blank, lacks_errors)
         digest = hashlib.sha256(seen + repr(facts).encode())
         if not noise.sigma or not steps & {"background", "stripes", "align"}:
-            return Measurement(digest.hexdigest()[:16], facts, stars), None
+            return Measurement(digest.hexdigest()[:16], facts), parts
         cells = _shared_cells(exposure.bounds, exposure.channel_edges())
         image, good = whole_detector(exposure, noise, rejects_blank)
         excess = binning.excess_over_sky(image, good, cells)
         if "align" in steps:
-            stars = _stars(exposure, recipe.psf.load(exposure), first, excess, good, noise.sigma)
+            sources = ExposureSources.find(exposure, image, excess, good, noise.sigma, native_plane(first))
+            psf = Given.of(recipe.psf.load(exposure), sources.stamps.radius + _BEYOND_STAMP)
+            parts["sources"] = sources_to_arrays(sources, psf)
         nodes = np.array(first.projection.to_pixel(directions(exposure, *cells.nodes)))
         to_detector = DetectorMap.fit(exposure, first.projection, exposure.bounds)
     empty = binning.empty_sky(good, excess)
-    binned, fine, freedom = binning.bin_coarsely(image, empty, excess, cells), None, Freedom()
+    binned = binning.bin_coarsely(image, empty, excess, cells)
+    freedom = Freedom()
     if "stripes" in steps:
         fine = binning.bin_finely(image, empty, cells)
+        with np.errstate(over="ignore"):
+            parts["fine"] = {name: part.astype(np.float16) for name, part in vars(fine).items()}
         if not noise.is_noiseless and np.count_nonzero(empty) > _LEAST_EMPTY * np.count_nonzero(good):
             has_rows, has_channel_rows = stripes.own_stripes(fine)
             is_uneven = backgrounds.has_uneven_channels(
                 backgrounds.coarse_map(cells, binned.means, binned.counts, 1), 1
             )
             freedom = Freedom(has_rows or has_channel_rows, is_uneven or has_channel_rows, has_channel_rows)
-    digest.update(binned.means.tobytes() + stars.tobytes())
-    return Measurement(digest.hexdigest()[:16], facts, stars, Survey(cells, binned, freedom, nodes, to_detector)), fine
+    digest.update(binned.means.tobytes())
+    return Measurement(digest.hexdigest()[:16], facts, Survey(cells, binned, freedom, nodes, to_detector)), parts

@@ -1,6 +1,7 @@
 """Solving a mosaic's calibration over the ranks. Every step's result is saved, so a killed job resumes."""
 
 import hashlib
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache, partial
@@ -10,11 +11,12 @@ from typing import TypeVar
 import numpy as np
 
 from mpimcom.arrays import Complexes, Float32, Float64, Integers, Mask, Rows
-from mpimcom.calibration.measuring import Facts, Measurement, measure
+from mpimcom.calibration.exposure_sources import sources_from_arrays
+from mpimcom.calibration.measuring import Facts, Measurement, measure, native_plane
 from mpimcom.calibration.saved_steps import Arrays, SavedSteps
-from mpimcom.calibration.steps import CalibrationWork, Solution, matches_of
+from mpimcom.calibration.steps import CalibrationWork, Solution, matches_of, nearby_groups
 from mpimcom.cleaning import alignment, backgrounds, stripes
-from mpimcom.cleaning.alignment import BLUR, FLUX, SHIFT, WARP
+from mpimcom.cleaning.alignment import FLUX, SHIFT, WARP
 from mpimcom.cleaning.backgrounds import Freedom, Levels
 from mpimcom.cleaning.binning import FineBinned
 from mpimcom.cleaning.noise import typical_noise
@@ -23,18 +25,22 @@ from mpimcom.exposures.footprints import Footprints
 from mpimcom.logs import get_logger
 from mpimcom.parallel.stopping import Stopper
 from mpimcom.parallel.team import Team
-from mpimcom.products.calibration import EXPOSURE_ROW, Calibration, Example, rows_checksum
+from mpimcom.products.calibration import EXPOSURE_ROW, Calibration, Example, psf_change_of, rows_checksum
+from mpimcom.psf.profiles import FWHM_PER_SIGMA
 from mpimcom.recipe.choices import Part
 from mpimcom.recipe.recipe import Recipe
 from mpimcom.retry import retrying
+from mpimcom.sources.candidates import repeated
 from mpimcom.sources.matching import SEARCH
+from mpimcom.sources.psf_changes import psf_changes
 
 log = get_logger(__name__)
 
 _SWEEPS = 10
 _FIRST_SWEEPS = 3  # that leave each channel's own rows alone, since those could take up everything else
 _LEAST_CORRECTION = 0.01  # of a pixel's noise, in rms, below which no data support one
-_LEAST_OWN_STARS = 30  # for an exposure to have a blur of its own
+_PSF_GROUP = 16  # exposures, at most, whose PSFs are corrected together
+_NOTABLE_SIZE = 0.05  # a change of a PSF's size that is worth a warning
 _MOST_NOTES = 20
 _GROUP = 16  # exposures that a rank takes together, since they share neighbours
 
@@ -49,8 +55,6 @@ class Sighting:
     facts: Facts = Facts()
     coarse_shape: tuple[int, int] = (0, 0)  # rows of cells, and channels; none if it was not binned
     has_offsets: bool = False
-    stars: int = 0
-    blur: float | None = None
     error: str = ""
     left_out: str = ""
 
@@ -110,21 +114,32 @@ class Solver:
         place = self.indices[row]
         return f"{kind}-{self.footprints.obsids[place]}-{self.footprints.scas[place]}-{self.files[row]}"
 
-    def _measure(self, row: int) -> tuple[Arrays, Arrays]:
+    def _measure(self, row: int) -> dict[str, Arrays]:
         footprint = self.footprints[self.indices[row]]
         if footprint.error:
             raise InputError(footprint.error)
-        found, fine = retrying(partial(measure, self.recipe, footprint))
-        with np.errstate(over="ignore"):
-            halved = {name: part.astype(np.float16) for name, part in vars(fine).items()} if fine else {}
-        return found.to_arrays(), self._saved(self._name("fine", row), halved.copy) if fine else {}
+        found, large_parts = retrying(partial(measure, self.recipe, footprint))
+        for part, arrays in large_parts.items():
+            self.saved.put(self._name(part, row), arrays)
+        return large_parts | {"sky": found.to_arrays()}
+
+    def _part(self, part: str, row: int) -> Arrays:
+        return self._saved(self._name(part, row), lambda: self._measure(row)[part])
 
     def _measured(self, row: int) -> Measurement:
-        return Measurement.from_arrays(self._saved(self._name("sky", row), lambda: self._measure(row)[0]))
+        return Measurement.from_arrays(self._part("sky", row))
 
     def _read_fine(self, row: int) -> FineBinned:
-        arrays = self.saved.get(self._name("fine", row)) or self._measure(row)[1]
-        return FineBinned(**{name: part.astype(np.float32) for name, part in arrays.items()})
+        return FineBinned(**{name: part.astype(np.float32) for name, part in self._part("fine", row).items()})
+
+    def _stars(self, table: Rows, row: int) -> Rows:
+        """Return an exposure's stars, as they are fitted with its corrected PSF."""
+
+        def fit() -> Arrays:
+            sources, given = sources_from_arrays(self._part("sources", row))
+            return {"stars": sources.stars(given.changed(psf_change_of(table[row])), self.measured(row).facts.noise)}
+
+        return self._saved(f"catalogue-{row}-{self._stage}", fit)["stars"]
 
     def _for_each(self, work: Callable[[int], T], rows: Sequence[int] | None = None) -> list[T]:
         rows = range(len(self.indices)) if rows is None else rows
@@ -143,22 +158,20 @@ class Solver:
             return Sighting(left_out=str(error))
         except InputError as error:  # it fails the blocks that need it, and no others
             return Sighting(error=str(error))
-        stars, survey = found.stars, found.survey
-        blur = alignment.stellar_blur(stars["blur"], stars["blur_error"], _LEAST_OWN_STARS)
-        if not survey:
+        if not (survey := found.survey):
             return Sighting(found.content, found.facts)
         alternates = "stripes" in self.recipe.cleaning and stripes.alternation(*survey.binned.alternation).any()
         shape = survey.cells.shape[0], len(survey.cells.first_cells)
-        return Sighting(found.content, found.facts, shape, any(survey.freedom) or bool(alternates), len(stars), blur)
+        return Sighting(found.content, found.facts, shape, any(survey.freedom) or bool(alternates))
 
     def sightings(self, rows: Sequence[int] | None = None) -> list[Sighting]:
         return self._for_each(self._sight, rows)
 
     def _anchors(self, table: Rows, seen: list[Sighting], is_held: Mask) -> alignment.Anchors:
-        held = np.zeros((len(seen), 4), complex)
+        held = np.zeros((len(seen), alignment.QUANTITIES), complex)
         held[:, SHIFT] = -table["shift_mas"] @ [1, 1j] / (1000 * self.recipe.grid.native_arcsec)
         held[:, WARP] = -table["stretch"] - 1j * table["spin"]
-        held[:, FLUX], held[:, BLUR] = np.log(table["flux_scale"]), table["defocus"]
+        held[:, FLUX] = np.log(table["flux_scale"])
         areas = np.array([each.facts.area for each in seen])
         pivots = np.array([complex(each.facts.pivot_x, each.facts.pivot_y) for each in seen])
         is_tied = np.array([each.facts.is_tied for each in seen], bool)
@@ -200,7 +213,6 @@ class Solver:
             "stretch": -errors[:, WARP].real,
             "spin": -errors[:, WARP].imag,
             "turn": self._turns(errors, anchors.pivots),
-            "defocus": errors[:, BLUR].real * is_gross[:, BLUR],
         }
         for name, values in found.items():
             table[name][free] = values[free] + 0.0
@@ -210,9 +222,6 @@ class Solver:
         for row in np.flatnonzero(is_gross[:, [SHIFT, FLUX]].any(1)).tolist():
             size = f"{abs(shifts_mas[row]) / 1000:.3f}″ in place and {table['flux_scale'][row] - 1:+.1%} in flux"
             solved.notes.append(f"{self._path_of(row)}: is off by {size}, which is corrected")
-        for row in np.flatnonzero(is_gross[:, BLUR]).tolist():
-            blur = f"{table['defocus'][row]:+.2f} pixels²"
-            solved.notes.append(f"{self._path_of(row)}: its focus differs, which a Gaussian of {blur} stands in for")
         reach = f"within {SEARCH * native:.3g}″"
         for first, second in at_odds[:1]:
             solved.notes.append(
@@ -225,20 +234,41 @@ class Solver:
         for row in np.flatnonzero(is_stranger).tolist():
             solved.left_out[row] = f"{self._path_of(row)}: its stars match no other exposure's {reach}"
 
-    def _fit_blur(self, table: Rows, seen: list[Sighting], is_held: Mask) -> None:
-        """A modelled PSF gets the blur of the exposure's stars, or with few of them that of the whole mosaic's."""
+    def _psf_changes(self, rows: Integers) -> Arrays:
+        """Return the table's columns for the PSFs of a group of exposures."""
+        sources, given = zip(*(sources_from_arrays(self._part("sources", row)) for row in rows.tolist()))
+        x, y = native_plane(self.recipe.geometry(0)).to_pixel(self.footprints.corners[self.indices[rows]])
+        changes = psf_changes(repeated([each.candidates() for each in sources], x + 1j * y), given)
+        columns = {name: np.zeros(len(rows), EXPOSURE_ROW[name]) for name in ("psf_change", "psf_fwhm", "blur")}
+        for number, change in enumerate(changes):
+            if change:
+                columns["psf_change"][number] = change.values
+                columns["psf_fwhm"][number] = change.fwhm
+                columns["blur"][number] = given[number].added_variance(change)
+        return columns
 
-        def common() -> float | None:
-            rows = np.flatnonzero([each.stars for each in seen])
-            catalogues = [self.measured(row).stars for row in rows[:: 1 + len(rows) // 100].tolist()]
-            stars = np.concatenate([np.zeros(0, alignment.STAR), *catalogues])
-            return alignment.stellar_blur(stars["blur"], stars["blur_error"])
+    def _correct_psfs(self, solved: Solved, solution: Solution) -> None:
+        """Fill in the changes that the stars ask of the given PSFs."""
 
-        blurs = table["defocus"].copy()
-        if self.recipe.psf.is_model:
-            usual = self.world.by_leader(common) or 0.0
-            blurs = np.array([usual + own if each.blur is None or own else each.blur for each, own in zip(seen, blurs)])
-        table["blur"][~is_held] = blurs[~is_held]
+        def changes(rows: Integers) -> Arrays:
+            name = f"psfs-{rows[0]}-{self._stage}"
+            return self.stopper.interruptible(partial(self._saved, name, partial(self._psf_changes, rows)))
+
+        table = solved.table
+        centres = self.footprints.corners[self.indices].mean(1)
+        groups = nearby_groups(centres, np.flatnonzero(solution.is_used), _PSF_GROUP)
+        groups = [rows for rows in groups if not solution.is_held[rows].all()]
+        for rows, columns in zip(groups, self.world.map(changes, groups)):
+            is_free = ~solution.is_held[rows]
+            for name, values in columns.items():
+                table[name][rows[is_free]] = values[is_free]
+        for row in np.flatnonzero((table["psf_fwhm"] > 0) & ~solution.is_held).tolist():
+            size = math.sqrt(max(1 + table["blur"][row] * (FWHM_PER_SIGMA / table["psf_fwhm"][row]) ** 2, 0)) - 1
+            if abs(size) > _NOTABLE_SIZE:
+                solved.notes.append(
+                    f"{self._path_of(row)}: its focus or seeing is not its PSF's: stars are {size:+.0%} in size, "
+                    "for which the PSF is corrected"
+                )
 
     def _fit_levels(self, work: CalibrationWork) -> Float64:
         """Return the error of a term of each background."""
@@ -317,7 +347,7 @@ class Solver:
     def _first_table(self, seen: list[Sighting], kept: Kept | None) -> Solved:
         table = np.zeros(len(seen), EXPOSURE_ROW)
         table["obsid"], table["sca"] = self.footprints.obsids[self.indices], self.footprints.scas[self.indices]
-        table["content"], table["stars"] = [each.content for each in seen], [each.stars for each in seen]
+        table["content"] = [each.content for each in seen]
         table["noise"] = [each.facts.noise for each in seen]
         table["variance_scale"] = [each.facts.variance_scale for each in seen]
         table["flux_scale"] = table["weight"] = 1
@@ -366,13 +396,19 @@ class Solver:
             is_used, is_held, self._is_borrower, table["flux_scale"], np.zeros(len(seen), complex), levels
         )
         corners, scale = self.footprints.corners[self.indices], self.recipe.geometry(0).native_per_pixel
-        work = CalibrationWork(self.measured, self._finely_binned, corners, scale, solution)
+        stars = lru_cache(maxsize=1024)(partial(self._stars, table))
+        work = CalibrationWork(self.measured, self._finely_binned, stars, corners, scale, solution)
         solved.offsets = partial(self._offsets, work, kept)
         if not (is_used & ~is_held).any():
             return solved
         if "align" in steps:
+            if not self.recipe.psf.is_from_stars:
+                self._correct_psfs(solved, solution)
+            used = np.flatnonzero(is_used).tolist()
+            counts = np.zeros(len(seen), int)
+            counts[used] = self._for_each(lambda row: len(stars(row)), used)
+            table["stars"][~is_held] = counts[~is_held]
             self._align(work, solved, seen)
-            self._fit_blur(table, seen, is_held)
         uneven = [row for row, each in enumerate(seen) if each.has_offsets and is_used[row] and not is_held[row]]
         if "background" in steps or uneven:
             errors = self._fit_levels(work)

@@ -11,13 +11,13 @@ from typing import NamedTuple
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from mpimcom.arrays import Complexes, Integers, Mask
+from mpimcom.arrays import Integers
+from mpimcom.calibration.exposure_sources import ExposureSources
 from mpimcom.calibration.measuring import measured_noise, whole_detector
 from mpimcom.cleaning import binning
 from mpimcom.cleaning.cells import Cells
 from mpimcom.cleaning.noise import Noise
 from mpimcom.errors import InputError
-from mpimcom.exposures.astrometry import directions
 from mpimcom.exposures.exposure import Exposure
 from mpimcom.exposures.footprints import Footprint, Footprints
 from mpimcom.exposures.psf_sources import PsfSource
@@ -25,17 +25,13 @@ from mpimcom.geometry.sphere import Projection
 from mpimcom.logs import get_logger
 from mpimcom.parallel.team import Team
 from mpimcom.products.stellar_psfs import ExposureKey, MeasuredPsf
-from mpimcom.psf.model import PsfModel, unit_places
-from mpimcom.sources.matching import source_numbers
-from mpimcom.sources.peaks import lone_sources
-from mpimcom.sources.psf_fit import Candidates, Optics, StellarPsfs, fit_psfs, mirror_psf
-from mpimcom.sources.stamps import Stamps
+from mpimcom.psf.model import PsfModel
+from mpimcom.sources.candidates import Candidates, repeated
+from mpimcom.sources.psf_fit import Optics, StellarPsfs, fit_psfs, mirror_psf
 
 log = get_logger(__name__)
 
 _USUAL_BLUR = 0.1  # pixels², of a detector's diffusion and a telescope's jitter
-_USUAL_PHOTONS = 0.05  # the variance that one σ of light adds, where the gain is unknown
-_LEAST_MATCH_RADIUS = 1.5  # pixels
 _LEAST_IMAGES = 30  # of sources, for a detector to be fitted apart from the others
 _STEADY = 0.02  # the spread in size within which an exposure with no star may have the others' mean PSF
 
@@ -56,6 +52,7 @@ class MeasuredPsfs(PsfSource):
     psfs: Mapping[ExposureKey, MeasuredPsf] = field(default_factory=dict, compare=False)
 
     is_noisy = True
+    is_from_stars = True
 
     def load(self, exposure: Exposure) -> PsfModel:
         if (key := (exposure.obsid, exposure.sca)) not in self.psfs:
@@ -67,7 +64,6 @@ class _Seen(NamedTuple):
     """One exposure's lone sources, and what the fit needs to know of it."""
 
     candidates: Candidates
-    positions: Complexes  # in native pixels, on a plane through the mosaic's centre
     detector: str
     optics: Optics
     content: str  # a digest of the stamps
@@ -83,42 +79,16 @@ def _look(search: StarSearch, footprint: Footprint) -> _Seen | None:
                 peak = np.nanmax(np.abs(exposure.read(exposure.surroundings).image), initial=0)
                 noise = Noise(1e-4 * peak or 1.0, is_noiseless=True)
             image, good = whole_detector(exposure, noise, search.rejects_blank)
-            found = lone_sources(binning.excess_over_sky(image, good, Cells(exposure.bounds, ())), image, good)
-            x, y = found.columns + found.offsets[:, 0], found.rows + found.offsets[:, 1]
+            excess = binning.excess_over_sky(image, good, Cells(exposure.bounds, ()))
             plane = Projection(*search.centre, exposure.pixel_arcsec)
-            along_x, along_y = plane.to_pixel(directions(exposure, x, y)) if x.size else (x, y)
-            photons = exposure.flux_per_electron() * exposure.correction.scale / noise.sigma
+            candidates = ExposureSources.find(exposure, image, excess, good, noise.sigma, plane).candidates()
             instrument = exposure.instrument
             optics = Optics(instrument.lambda_over_d(exposure.band, exposure.pixel_arcsec), instrument.obscuration)
-            on_detector = np.transpose(unit_places(exposure.bounds, x, y))
             detector = exposure.detector_name
     except InputError:
         return None
-    stamps = Stamps(found.squares, on_detector, found.offsets, photons if photons > 0 else _USUAL_PHOTONS)
-    content = hashlib.sha256(found.squares.tobytes()).hexdigest()[:16]
-    candidates = Candidates(stamps, np.arange(len(stamps)), found.widths)
-    return _Seen(candidates, along_x + 1j * along_y, detector, optics, content)
-
-
-def _within(corners: Complexes, positions: Complexes) -> Mask:
-    sides = ((np.roll(corners, -1) - corners).conj() * (positions[:, None] - corners)).imag
-    return np.asarray((sides > 0).all(1) | (sides < 0).all(1))
-
-
-def _repeated(seen: Sequence[_Seen], corners: Complexes) -> list[Candidates]:
-    """Return each exposure's sources, less those that too few of the other exposures show: its cosmic rays."""
-    widths = np.concatenate([each.candidates.widths for each in seen])
-    radius = max(_LEAST_MATCH_RADIUS, 0.5 * float(np.median(widths)) if widths.size else 0)
-    numbers = source_numbers([each.positions for each in seen], radius)
-    detections = np.bincount(np.concatenate(numbers), minlength=1)
-    found = []
-    for each, sources, own in zip(seen, numbers, corners):
-        neighbours = corners[np.abs(corners.mean(1) - own.mean()) < 1.5 * np.abs(own[2] - own[0])]
-        chances = sum(_within(other, each.positions).astype(int) for other in neighbours)
-        is_kept = detections[sources] >= np.minimum(chances, np.maximum(2, chances / 3))
-        stamps, _, widths = each.candidates
-        found.append(Candidates(stamps.only(is_kept), sources[is_kept], widths[is_kept]))
-    return found
+    content = hashlib.sha256(candidates.stamps.values.tobytes()).hexdigest()[:16]
+    return _Seen(candidates, detector, optics, content)
 
 
 def _detector_groups(seen: Sequence[_Seen], candidates: Sequence[Candidates]) -> list[list[int]]:
@@ -138,7 +108,7 @@ def _detector_groups(seen: Sequence[_Seen], candidates: Sequence[Candidates]) ->
 def _fit(task: tuple[list[Candidates], Optics]) -> StellarPsfs | None:
     candidates, optics = task
     digest = hashlib.sha256(repr(optics).encode())
-    for stamps, sources, _ in candidates:
+    for stamps, sources, *_ in candidates:
         digest.update(stamps.values.tobytes() + stamps.on_detector.tobytes() + sources.tobytes())
         digest.update(repr(stamps.photons).encode())
     key = digest.digest()
@@ -154,12 +124,12 @@ def _of_group(fitted: StellarPsfs | None, seen: Sequence[_Seen], others: Stellar
     """An exposure that shows no star has no PSF, unless the PSF is steady or the telescope is known."""
     if fitted is None:
         if others and others.spread < _STEADY:
-            return [MeasuredPsf(others.mean, 0, each.content) for each in seen]
+            return [MeasuredPsf(others.mean, 0, each.content, error=others.error) for each in seen]
         models = [mirror_psf(each.optics, _USUAL_BLUR) if each.optics.lambda_over_d > 0 else None for each in seen]
         return [MeasuredPsf(model, 0, each.content, is_model=True) for model, each in zip(models, seen)]
     is_steady = fitted.spread < _STEADY or seen[0].optics.lambda_over_d > 0
     return [
-        MeasuredPsf(psf if stars or is_steady else None, stars, each.content)
+        MeasuredPsf(psf if stars or is_steady else None, stars, each.content, error=fitted.error)
         for psf, stars, each in zip(fitted.each, fitted.star_counts, seen)
     ]
 
@@ -193,7 +163,7 @@ def measured_psfs(
     x, y = Projection(*search.centre, footprints.options.native_arcsec or math.nan).to_pixel(
         footprints.corners[indices]
     )
-    candidates = _repeated(seen, x + 1j * y)
+    candidates = repeated([each.candidates for each in seen], x + 1j * y)
     groups = _detector_groups(seen, candidates)
     fits = world.map(_fit, [([candidates[number] for number in group], seen[group[0]].optics) for group in groups])
     richest = max(filter(None, fits), key=lambda each: each.sources, default=None)

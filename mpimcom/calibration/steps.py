@@ -19,11 +19,13 @@ _MOST_NEIGHBOURS = 10  # that an exposure chooses, so that a deep field costs no
 _FINE_NEIGHBOURS = 8
 _TOUCHING, _OVERLAPPING = 1.3, 0.9  # between centres, in sides of a detector
 _EXPECTED_FLUX = 400.0  # over a pixel's noise, above which a star must be found
+_MANY_STARS = 100  # beyond which an exposure's list may end before that flux
+_STELLAR_SIZE = 0.15  # ln of its size over the PSF's, below which a source must be found
 _PARALLEL, _PARALLEL_DOUBT = 0.03, 30.0  # the slope between two exposures' rows; the factor on such a one's variance
 _EXAMPLE_SIDE = 512
 PAIR = np.dtype(
     [("first", "i8"), ("second", "i8"), ("matches", "i8"), ("expected", "i8", 2)]
-    + [("difference", "c16", 4), ("weight", "f8", 4), ("centre", "c16")]
+    + [("difference", "c16", alignment.QUANTITIES), ("weight", "f8", alignment.QUANTITIES), ("centre", "c16")]
 )
 _fine_cells = lru_cache(maxsize=8)(lambda cells: replace(cells, side=FINE))
 
@@ -45,6 +47,15 @@ def neighbour_lists(corners: Float64) -> list[Integers]:
             chosen[place].add(other)
             chosen[other].add(place)
     return [np.array(sorted(each), int) for each in chosen]
+
+
+def nearby_groups(centres: Float64, members: Integers, most: int) -> list[Integers]:
+    """Halve some exposures by their positions, again and again, until no group has more than `most`."""
+    if len(members) <= most:
+        return [np.sort(members)] if len(members) else []
+    own = centres[members]
+    order = np.argsort(own[:, np.ptp(own, axis=0).argmax()], kind="stable")
+    return [group for half in np.array_split(members[order], 2) for group in nearby_groups(centres, half, most)]
 
 
 @dataclass
@@ -69,17 +80,21 @@ def _in_bands(cells: Cells, rows: Float32) -> Float32:
 
 
 class CalibrationWork:
-    """`measured` and `finely_binned` give an exposure's measurements by its place."""
+    """`measured`, `finely_binned` and `stars` give an exposure's measurements by its place."""
 
     def __init__(
         self,
         measured: Callable[[int], Measurement],
         finely_binned: Callable[[int], FineBinned],
+        stars: Callable[[int], Rows],
         corners: Float64,
         native_per_pixel: float,
         solution: Solution,
     ) -> None:
-        self.measured, self.finely_binned, self.solution = measured, finely_binned, solution
+        self.measured = measured
+        self.finely_binned = finely_binned
+        self.stars = stars
+        self.solution = solution
         self.neighbours, self._native_per_pixel = neighbour_lists(corners), native_per_pixel
         self._nodes_on = lru_cache(maxsize=20_000)(self._find_nodes_on)
         self.corrected = lru_cache(maxsize=512)(self._correct)  # to be cleared whenever the levels change
@@ -103,12 +118,13 @@ class CalibrationWork:
 
     def _expected(self, own: int, other: int) -> int:
         """How many of another exposure's stars this one should show."""
-        mine, survey, stars = self.measured(own), self.survey(own), self.measured(other).stars
-        faintest = _EXPECTED_FLUX * mine.facts.noise
-        if len(mine.stars) > alignment.MOST_PEAKS / 4:  # its list may end before that
-            faintest = max(faintest, float(np.median(mine.stars["flux"])))
+        survey = self.survey(own)
+        stars = self.stars(other)
+        faintest = _EXPECTED_FLUX * self.measured(own).facts.noise
+        if len(self.stars(own)) > _MANY_STARS:
+            faintest = max(faintest, float(np.median(self.stars(own)["flux"])))
         x, y = survey.to_detector.positions(stars["x"] / self._native_per_pixel, stars["y"] / self._native_per_pixel)
-        inside = survey.cells.bounds.holds(y, x) & (stars["flux"] > faintest) & (stars["blur"] < alignment.STELLAR_BLUR)
+        inside = survey.cells.bounds.holds(y, x) & (stars["flux"] > faintest) & (stars["size"] < _STELLAR_SIZE)
         rows = np.searchsorted(survey.cells.row_edges[1:-1], y[inside])
         columns = np.searchsorted(survey.cells.column_edges[1:-1], x[inside])
         return int(np.count_nonzero(survey.binned.counts[rows, columns]))
@@ -117,7 +133,7 @@ class CalibrationWork:
         rows = []
         for other in (other for other in self._others(place) if other > place):
             is_needed = bool(self.solution.is_borrower[[place, other]].any())
-            match = alignment.match_stars(self.measured(place).stars, self.measured(other).stars, is_needed)
+            match = alignment.match_stars(self.stars(place), self.stars(other), is_needed)
             expected = self._expected(place, other), self._expected(other, place)
             rows.append((place, other, match.count, expected, match.difference, match.weight, match.centre))
         return {"pairs": np.array(rows, PAIR)}

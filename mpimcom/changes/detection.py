@@ -11,6 +11,7 @@ from mpimcom.arrays import Float32, Float64, Integers, Mask
 from mpimcom.changes.epochs import Epoch
 from mpimcom.changes.point_fits import Aperture, photon_variance
 from mpimcom.cleaning.noise import greatest_chi_squared, robust_sigma
+from mpimcom.sources.peaks import local_peaks
 
 SIGNIFICANT = 5.5  # σ
 _CANDIDATE = 4.0
@@ -77,8 +78,8 @@ def find_changes(epoch: Epoch, residuals: Float32, model: Float32, is_judged: Ma
     smooth = ndimage.gaussian_filter(frame.image(chi), 0.8)
     scatter = max(robust_sigma(frame.listed(smooth)[is_judged]) * np.sqrt(4 * np.pi) * 0.8, 1.0)
     size = np.abs(smooth) * np.sqrt(4 * np.pi) * 0.8 / scatter
-    peaks = frame.listed(np.where(size == ndimage.maximum_filter(size, 5), size, 0)) * is_judged
-    chosen = np.argsort(-peaks)[: min(np.count_nonzero(peaks > _CANDIDATE), _MOST_CANDIDATES)]
+    peaks = local_peaks(size, (size > _CANDIDATE) & (frame.image(is_judged) > 0), 2)
+    chosen = frame.pixels_at(*peaks)[:_MOST_CANDIDATES]
     found = (_fitted(epoch, residuals, model, x, y, photons, scatter) for x, y in frame.xy[:, chosen].T)
     return [change for change in found if change]
 

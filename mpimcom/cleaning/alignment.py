@@ -13,45 +13,21 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import cg
 from scipy.spatial import KDTree
 
-from mpimcom.arrays import Complexes, Float32, Float64, Integers, Mask, Rows
-from mpimcom.cleaning.noise import robust_sigma
-from mpimcom.cleaning.point_sources import PsfFitter
-from mpimcom.geometry.window import Window
-from mpimcom.psf.model import PsfModel
+from mpimcom.arrays import Complexes, Float64, Integers, Mask, Rows
 from mpimcom.sources.matching import LEAST_MATCHES, MATCH, agreeing_pairs, as_points
-from mpimcom.sources.peaks import bright_peaks
 
-STAR = np.dtype([(name, "f8") for name in ("x", "y", "flux", "blur", "position_error", "flux_error", "blur_error")])
-SHIFT, WARP, FLUX, BLUR = range(4)  # what is solved for; the flux is a logarithm
-_LEAST_PEAK = 15.0  # σ
-MOST_PEAKS = 400
-STELLAR_BLUR = 0.25  # native pixels², by which a star may seem wider than the PSF
-_RADIUS = 4  # pixels
-_PHOTONS = 0.1  # a rough variance for each σ of a source's light, which only weights the fit
-_WIDEST = 0.9  # as STELLAR_BLUR, for an exposure that is out of focus
+STAR = np.dtype([(name, "f8") for name in ("x", "y", "flux", "size", "position_error", "flux_error")])
+QUANTITIES = 3  # that are solved for:
+SHIFT, WARP, FLUX = range(QUANTITIES)  # the flux is a logarithm
 _LEAST_FOR_WARP = 8
-_FLOORS = np.array([2e-3, 1e-3, 3e-3])  # of one star's place, flux and blur, for the errors of the PSF
-_GROSS = (0.45, 1e-3, 0.15, 0.03)  # an error beyond this, and far beyond the others', is no part of the mean
+_POSITION_FLOOR, _FLUX_FLOOR = 2e-3, 1e-3  # of one star's errors, for those of the PSF
+_GROSS = (0.45, 1e-3, 0.15)  # an error beyond this, and far beyond the others', is no part of the mean
 _LEAST_EXPECTED = 8
-_LEAST_FOR_BLUR = 10
-
-
-def find_stars(excess: Float32, good: Mask, psf: PsfModel) -> Rows:
-    """Return the brightest compact sources of a whole detector, in its pixels. `excess` is in units of the noise."""
-    fitter, stars = PsfFitter(psf, _RADIUS), []
-    for row, column in zip(*bright_peaks(excess, _RADIUS, MOST_PEAKS, _LEAST_PEAK)):
-        stamp = Window.around(row, column, _RADIUS).slices
-        if good[Window.around(row, column, 1).slices].sum() >= 8:
-            fit = fitter.fit(excess[stamp], 1 + _PHOTONS * np.maximum(excess[stamp], 0), good[stamp], (column, row))
-            if fit and fit.blur < _WIDEST and fit.misfit < 5:
-                errors = fit.position_error, fit.flux_error, fit.blur_error
-                stars.append((column + fit.x, row + fit.y, fit.flux, fit.blur, *errors))
-    return np.array(stars, STAR)
 
 
 @dataclass(frozen=True)
 class Match:
-    """Of two exposures: the first's shift, warp, flux and blur, less the second's. The shift is at `centre`."""
+    """Of two exposures: the first's shift, warp and flux, less the second's. The shift is at `centre`."""
 
     count: int
     difference: Complexes
@@ -79,7 +55,7 @@ def match_stars(first: Rows, second: Rows, is_needed: bool = False) -> Match:
     here, there = (stars["x"] + 1j * stars["y"] for stars in (first, second))
     ones, others = agreeing_pairs(here, there, is_needed)
     if not ones.size:
-        return Match(0, np.zeros(4, complex), np.zeros(4))
+        return Match(0, np.zeros(QUANTITIES, complex), np.zeros(QUANTITIES))
     tree = KDTree(as_points(there))
     for _ in range(3):  # a turn lets only nearby stars agree at first
         centre, shift, warp, _ = _line(here[ones], here[ones] - there[others], np.ones(ones.size))
@@ -87,19 +63,18 @@ def match_stars(first: Rows, second: Rows, is_needed: bool = False) -> Match:
         if np.count_nonzero(distances < MATCH) > ones.size:
             ones, others = np.flatnonzero(distances < MATCH), nearest[distances < MATCH]
     first, second, offsets = first[ones], second[others], here[ones] - there[others]
-    names = "position_error", "flux_error", "blur_error"
-    errors = [np.hypot(np.hypot(first[name], second[name]), floor) for name, floor in zip(names, _FLOORS)]
+    errors = np.hypot(np.hypot(first["position_error"], second["position_error"]), _POSITION_FLOOR)
     residuals = offsets - np.median(offsets.real) - 1j * np.median(offsets.imag)
     for _ in range(3):
-        weights = _clipped_weights(residuals, errors[0])
+        weights = _clipped_weights(residuals, errors)
         centre, shift, warp, warp_weight = _line(here[ones], offsets, weights)
         residuals = offsets - shift - warp * (here[ones] - centre)
-    differences, totals = [shift, warp], [weights.sum(), warp_weight]
-    for values, error in zip((np.log(first["flux"] / second["flux"]), first["blur"] - second["blur"]), errors[1:]):
-        weights = _clipped_weights(values - np.median(values), error)
-        differences.append(np.average(values, weights=weights))
-        totals.append(weights.sum())
-    return Match(ones.size, np.array(differences, complex), np.array(totals), centre)
+
+    log_ratios = np.log(first["flux"] / second["flux"])
+    flux_errors = np.hypot(np.hypot(first["flux_error"], second["flux_error"]), _FLUX_FLOOR)
+    flux_weights = _clipped_weights(log_ratios - np.median(log_ratios), flux_errors)
+    differences = np.array([shift, warp, np.average(log_ratios, weights=flux_weights)])
+    return Match(ones.size, differences, np.array([weights.sum(), warp_weight, flux_weights.sum()]), centre)
 
 
 def _potentials(count: int, pairs: Integers, differences: Complexes, weights: Float64) -> Complexes:
@@ -154,8 +129,7 @@ class Anchors:
 
     def frame(self, quantity: int) -> Mask:
         """Return the exposures whose mean has no error in a quantity. If there are none, all count."""
-        frames = {SHIFT: self.is_tied, WARP: self.is_tied, FLUX: self.is_calibrated}
-        return frames.get(quantity, np.zeros_like(self.is_tied))
+        return self.is_calibrated if quantity == FLUX else self.is_tied
 
 
 def solve_alignment(
@@ -163,8 +137,8 @@ def solve_alignment(
 ) -> tuple[Complexes, Mask]:
     """Return each exposure's errors (exposure, quantity), and which of them are gross."""
     count = len(anchors.areas)
-    solution, is_gross = anchors.held * anchors.is_held[:, None], np.zeros((count, 4), bool)
-    for quantity in (WARP, SHIFT, FLUX, BLUR):
+    solution, is_gross = anchors.held * anchors.is_held[:, None], np.zeros((count, QUANTITIES), bool)
+    for quantity in (WARP, SHIFT, FLUX):
         if not (found := [k for k, match in enumerate(matches) if match.weight[quantity]]):
             continue
         linked, weights = np.array(pairs)[found], np.array([matches[k].weight[quantity] for k in found])
@@ -227,17 +201,3 @@ def at_odds(pairs: Sequence[tuple[int, int]], matches: Sequence[Match], expected
     return [
         pair for pair, counts in zip(pairs, expected) if counts.min() >= _LEAST_EXPECTED and np.ptp(labels[list(pair)])
     ]
-
-
-def stellar_blur(blurs: Float64, errors: Float64, least: int = _LEAST_FOR_BLUR) -> float | None:
-    """The blur of the narrow locus of stars among compact sources, or None if there are too few to show one."""
-    blurs = np.sort(blurs[(errors < 0.02) & (blurs < STELLAR_BLUR)])
-    if blurs.size < least:
-        return None
-    ends = np.searchsorted(blurs, blurs + 0.04)
-    start = int((ends - np.arange(blurs.size)).argmax())
-    if ends[start] - start < least:
-        return None
-    locus = blurs[np.abs(blurs - np.median(blurs[start : ends[start]])) < 0.04]
-    middle = float(np.median(locus))
-    return middle if abs(middle) > max(4 * robust_sigma(locus) / np.sqrt(locus.size), 5e-4) else 0.0

@@ -68,6 +68,10 @@ class Frame:
         numbers.ravel()[self._places] = np.arange(self.rows.size)
         return numbers
 
+    def pixels_at(self, rows: Integers, columns: Integers) -> Integers:
+        """Return the places in the lists of some pixels of its `image`."""
+        return self._numbers[rows, columns]
+
     def around(self, x: float, y: float, radius: int) -> tuple[Integers, Window]:
         """Return the places in the lists, or −1, of the pixels round a point, and their square on the detector."""
         column, row = np.rint(self.affine @ (x, y, 1)).astype(int).tolist()

@@ -1,18 +1,22 @@
 """Saturated stars. A point source that is fitted to the sound pixels round one tells what the others should hold."""
 
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import cache
 
 import numpy as np
 from scipy import ndimage
 
 from mpimcom.arrays import Float32, Mask, Reals
-from mpimcom.cleaning.point_sources import PsfFitter
 from mpimcom.geometry.window import Window
-from mpimcom.psf.model import PsfModel
+from mpimcom.psf.fitted import FittedPsf
+from mpimcom.psf.given import Given
+from mpimcom.psf.model import PsfModel, unit_places
+from mpimcom.sources.stamps import StampFit, Stamps
 
 REACH = 64  # pixels from a saturated one that decide about it
 _RIM = 5
+_LEAST_SOUND = 18  # pixels, for a fit
+_STEPS = 6
 _TOLERANCE = 0.08  # of the predicted value
 _WORST_FIT = 0.3  # rms residual over rms light, beyond which not even a first guess can be had from a star
 _STARLIKE = 0.06  # the same, within which the source is a star
@@ -33,6 +37,16 @@ def _is_as_predicted(stated: Reals, predicted: Reals, variance: Reals) -> bool:
     return bool((np.abs(stated - predicted) < _TOLERANCE * predicted + 3 * np.sqrt(variance)).all())
 
 
+def _fitted_star(values: Reals, variance: Reals, used: Mask, psf: FittedPsf, on_detector: tuple[float, float]) -> Reals:
+    """Return the point source, with its sky, that fits some pixels of a square."""
+    noise = float(np.sqrt(variance[used].min()))
+    stamp = np.where(used, values / noise, np.nan).astype(np.float32)
+    brightest = np.nanargmax(stamp)
+    photons = (variance.flat[brightest] / noise**2 - 1) / max(float(stamp.flat[brightest]), 1)
+    stamps = Stamps(stamp[None], np.array([on_detector]), np.zeros((1, 2)), float(photons))
+    return noise * StampFit(stamps, psf).fit(_STEPS).models[0]
+
+
 def saturated_cores(
     values: Reals, variance: Reals, good: Mask, saturated: Mask, psf: PsfModel, window: Window
 ) -> Cores:
@@ -41,7 +55,8 @@ def saturated_cores(
     A group of saturated pixels is trusted whole or not at all.
     """
     cores = Cores(np.zeros(values.shape, bool), np.full(values.shape, np.nan, np.float32), [])
-    labels, fitter = ndimage.label(saturated, np.ones((3, 3)))[0], cache(partial(PsfFitter, psf))
+    labels = ndimage.label(saturated, np.ones((3, 3)))[0]
+    given = cache(lambda: Given.of(psf, REACH).changed(None))
     whole = Window(0, len(values), 0, values.shape[1])
     for label, (rows, columns) in enumerate(ndimage.find_objects(labels), 1):
         radius = max(rows.stop - rows.start, columns.stop - columns.start) // 2 + _RIM
@@ -54,14 +69,17 @@ def saturated_cores(
             continue
         part = stamp.slices
         group, sound = labels[part] == label, good[part] & ~saturated[part]
-        fit = fitter(radius).fit(values[part], variance[part], sound, (column + window.x0, row + window.y0), False)
-        if fit is None or (misfit := np.std((values[part] - fit.model)[sound]) / np.std(fit.model[sound])) > _WORST_FIT:
+        if np.count_nonzero(sound) < _LEAST_SOUND:
+            continue
+        on_detector = unit_places(psf.bounds, column + window.x0, row + window.y0)
+        model = _fitted_star(values[part], variance[part], sound, given(), on_detector)
+        if not (misfit := np.std((values[part] - model)[sound]) / np.std(model[sound])) <= _WORST_FIT:
             continue
         doubtful = group & good[part]
-        if doubtful.any() and _is_as_predicted(values[part][doubtful], fit.model[doubtful], variance[part][doubtful]):
+        if doubtful.any() and _is_as_predicted(values[part][doubtful], model[doubtful], variance[part][doubtful]):
             cores.trusted[part] |= doubtful
         lost = group & ~cores.trusted[part]
-        cores.predicted[part][lost] = fit.model[lost]
+        cores.predicted[part][lost] = model[lost]
         if not lost.any() or (misfit < _STARLIKE and lost_radius <= _WINGS_LOST):
             cores.doubts.pop()
     return cores

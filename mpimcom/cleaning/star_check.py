@@ -1,18 +1,26 @@
 """Whether the stars of a coadd have the target PSF. Lengths are output pixels."""
 
+import math
 from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
 
-from mpimcom.arrays import Float64, Mask, Reals
+from mpimcom.arrays import Mask, Reals
 from mpimcom.cleaning.noise import robust_sigma
+from mpimcom.geometry.window import Window
+from mpimcom.psf.given import Given
+from mpimcom.psf.model import PsfModel
+from mpimcom.sources.candidates import Candidates, shapes_of
+from mpimcom.sources.locus import stellar_images
+from mpimcom.sources.peaks import bright_sources
+from mpimcom.sources.stamps import USUAL_PHOTONS, Stamps
 
-_PEAK = 60.0  # σ
-_MOST_PEAKS = 300
-_LEAST_STARS = 3
-_ALIKE = 0.015  # in size and in shape
-_LARGEST = 0.4  # by which a star could be too large
+_CORRELATED = 3.0  # about the factor by which the coadd's correlated noise raises a star's errors
+_LEAST_NOISE = 1e-5  # of the brightest pixel, for a simulation that has none
+_STAMP_FWHMS = 2
+_LEAST_STARS = 3  # to contradict the target; fewer could be galaxies that are alike by chance
+_PRECISE = 0.01  # the greatest error of a size that counts
 SIZE_LIMIT, SHAPE_LIMIT = 0.015, 0.01
 _PIXEL_VARIANCE = 1 / 12  # native pixels²
 
@@ -28,28 +36,9 @@ class StarErrors:
     g1: float = 0.0
     g2: float = 0.0
 
-
-def _covariance(stamp: Reals, sigma: float) -> Float64 | None:
-    """Of the Gaussian whose moments, under a round Gaussian weight, are the stamp's."""
-    places, centre = np.indices(stamp.shape)[::-1].reshape(2, -1) - len(stamp) // 2, np.zeros((2, 1))
-    for _ in range(4):
-        offsets = places - centre
-        weighted = stamp.ravel() * np.exp(-0.5 * (offsets**2).sum(0) / sigma**2)
-        if not weighted.sum() > 0:
-            return None
-        drift = offsets @ weighted / weighted.sum()
-        centre += 2 * drift[:, None]
-    moments = (offsets * weighted) @ offsets.T / weighted.sum() - np.outer(drift, drift)
-    sizes = np.linalg.eigvalsh(moments)
-    if not 0 < sizes[0] <= sizes[1] < 0.9 * sigma**2:
-        return None
-    return np.linalg.inv(np.linalg.inv(moments) - np.eye(2) / sigma**2).astype(np.float64)
-
-
-def _size_and_shape(covariance: Float64) -> tuple[float, float, float]:
-    (xx, xy), (_, yy) = covariance
-    area = np.sqrt(np.linalg.det(covariance))
-    return np.sqrt(area), (xx - yy) / (xx + yy + 2 * area), 2 * xy / (xx + yy + 2 * area)
+    @property
+    def are_small(self) -> bool:
+        return abs(self.size) <= SIZE_LIMIT and math.hypot(self.g1, self.g2) <= SHAPE_LIMIT
 
 
 def target_sigma(target: Reals) -> float:
@@ -58,35 +47,39 @@ def target_sigma(target: Reals) -> float:
 
 
 def star_errors(image: Reals, usable: Mask, target: Reals) -> StarErrors:
-    """Stars are the smallest group of bright sources that look alike. `target` is centred on its middle pixel."""
-    sigma = target_sigma(target)
-    radius = min(int(4 * sigma) + 1, len(target) // 2)
-    middle = slice(len(target) // 2 - radius, len(target) // 2 + radius + 1)
+    """`target` is centred on its middle pixel. Even one source that is like it counts as a star."""
     sample = image[::3, ::3][usable[::3, ::3]]
-    if sample.size < 100 or (ideal := _covariance(target[middle, middle], sigma)) is None:
+    if sample.size < 100:
         return StarErrors()
-    level, inner = float(np.median(sample)), image[radius:-radius, radius:-radius]
-    least = level + max(_PEAK * robust_sigma(sample), 1e-4 * float(sample.max()))
-    rows, columns = (places + radius for places in np.nonzero(inner > least))
-    is_peak = np.all([image[rows, columns] >= image[rows + dy - 1, columns + dx - 1] for dy, dx in np.ndindex(3, 3)], 0)
-    rows, columns, found = rows[is_peak], columns[is_peak], []
-    for peak in np.argsort(-image[rows, columns])[:_MOST_PEAKS]:
-        part = np.s_[rows[peak] - radius : rows[peak] + radius + 1, columns[peak] - radius : columns[peak] + radius + 1]
-        if usable[part].all() and (covariance := _covariance(image[part] - level, sigma)) is not None:
-            size, *shape = _size_and_shape(covariance)
-            found.append((size / _size_and_shape(ideal)[0] - 1, *shape))
-    sources = np.array(sorted(each for each in found if each[0] < _LARGEST)).reshape(-1, 3)
-    for source in sources:
-        if (is_alike := (np.abs(sources - source) < _ALIKE).all(1)).sum() >= _LEAST_STARS:
-            is_star = (np.abs(sources - np.median(sources[is_alike], axis=0)) < _ALIKE).all(1) | is_alike
-            return StarErrors(int(is_star.sum()), *np.median(sources[is_star], axis=0).tolist())
+    noise = max(_CORRELATED * robust_sigma(sample), _LEAST_NOISE * float(np.abs(sample).max()))
+    if not noise > 0:
+        return StarErrors()
+    excess = np.where(usable, (image - np.median(sample)) / noise, 0).astype(np.float32)
+    found = bright_sources(excess, excess, usable)
+    count = len(found.rows)
+    stamps = Stamps(found.squares, np.zeros((count, 2)), found.offsets, USUAL_PHOTONS)
+    psf = Given.of(PsfModel(target[None], 1, Window.square(1)), len(target))
+    sources = Candidates(stamps, np.arange(count), found.widths, found.columns + 1j * found.rows)
+    sources = sources.cropped(math.ceil(_STAMP_FWHMS * psf.fwhm))
+    sources = sources.only(found.is_lone & np.isfinite(sources.stamps.values).all((1, 2)))
+    if not len(sources.stamps):
+        return StarErrors()
+
+    images = shapes_of([sources], [psf.changed(None)])
+    for least_stars in (_LEAST_STARS, 1):
+        shapes = images.shapes[stellar_images(images, least_stars) & (images.errors < _PRECISE)]
+        if len(shapes) >= least_stars:
+            log_size, g1, g2 = np.median(shapes, axis=0).tolist()
+            errors = StarErrors(len(shapes), math.expm1(log_size), g1, g2)
+            if least_stars == _LEAST_STARS or errors.are_small:
+                return errors
     return StarErrors()
 
 
 def likely_cause(errors: StarErrors, sigma_native: float, origin: PsfOrigin) -> str:
     """Return a hint that suits the origin of the input PSFs, or nothing if the stars are as they should be."""
     is_elongated = np.hypot(errors.g1, errors.g2) > max(SHAPE_LIMIT, abs(errors.size))
-    if not is_elongated and abs(errors.size) <= SIZE_LIMIT:
+    if errors.are_small:
         return ""
     if origin == "stars":
         return "the PSFs fitted to the exposures' stars may miss some detail, which matters less under a wider target"

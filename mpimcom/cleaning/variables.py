@@ -12,11 +12,12 @@ from typing import NamedTuple
 import numpy as np
 
 from mpimcom.arrays import Float32, Float64, Integers, Mask, Reals
-from mpimcom.cleaning.filters import box_greatest, box_mean, gaussian_mean
+from mpimcom.cleaning.filters import box_mean, gaussian_mean
 from mpimcom.cleaning.frames import Frame, Stack
 from mpimcom.cleaning.noise import greatest_chi_squared
 from mpimcom.geometry.window import Window
 from mpimcom.psf.interpolate import BORDER, bordered, interpolate_grids
+from mpimcom.sources.peaks import local_peaks
 
 _RADIUS = 3  # pixels, of the fit
 _STEP = 0.1  # pixels, of the differences that give a PSF's derivatives
@@ -171,8 +172,7 @@ class Variables:
         several = ranked[-min(2 + len(ranked) // 25, len(ranked))]
         is_alone_on_source = (ranked[-1] > 3 * _CANDIDATE) & (stack.on_grid(lights, 0).max(0) > 10)
         total = gaussian_mean(np.minimum(stack.on_grid(sizes, 0), 1e9).sum(0), 1.0, 4)
-        is_peak = (total == box_greatest(total, 5)) & ((several > _CANDIDATE) | is_alone_on_source)
-        rows, columns = np.nonzero(is_peak & (stack.depth >= 2))
+        rows, columns = local_peaks(total, ((several > _CANDIDATE) | is_alone_on_source) & (stack.depth >= 2), 2)
         order = np.argsort(-several[rows, columns], kind="stable")[:_MOST_CANDIDATES]
         return list(zip(columns[order] - stack.half_side, rows[order] - stack.half_side))
 

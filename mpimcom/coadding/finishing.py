@@ -14,7 +14,7 @@ from mpimcom.geometry.block import BlockGeometry
 from mpimcom.kernels.pixels import BlockPixels
 from mpimcom.logs import get_logger
 from mpimcom.products.assembly import Coadd, Findings, computed_fade
-from mpimcom.products.maps import HARMLESS, Flag
+from mpimcom.products.maps import Flag
 from mpimcom.products.record import reaching
 from mpimcom.recipe.maps import Map
 from mpimcom.recipe.recipe import Recipe
@@ -133,10 +133,11 @@ def check_stars(recipe: Recipe, geometry: BlockGeometry, coadd: Coadd) -> StarEr
     rows, columns = computed_fade(geometry)
     usable = np.outer(rows > 0.999, columns > 0.999) & ~np.asarray(coadd.no_data)
     if Map.FLAGS in coadd.maps:
-        usable &= (np.asarray(coadd.maps[Map.FLAGS][0], np.int16) & ~HARMLESS.value) == 0
+        # A wrong PSF sets most other flags on the stars, which must not hide it.
+        usable &= (np.asarray(coadd.maps[Map.FLAGS][0], np.int16) & Flag.SATURATED.value) == 0
     target = recipe.targets.on_output_pixels(0)
     errors = star_errors(coadd.layers[0, 0], usable, target)
-    origin: PsfOrigin = "stars" if recipe.psf.name == "stars" else "model" if recipe.psf.is_built_in else "files"
+    origin: PsfOrigin = "stars" if recipe.psf.is_from_stars else "model" if recipe.psf.is_built_in else "files"
     if cause := likely_cause(errors, target_sigma(target) * geometry.native_per_pixel, origin):
         found = f"{errors.size:+.1%} in size and ({errors.g1:+.3f}, {errors.g2:+.3f}) in shape"
         log.warning(

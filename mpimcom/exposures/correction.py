@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from mpimcom.arrays import Float32, Float64
+from mpimcom.psf.given import PsfChange
 
 
 @dataclass(frozen=True)
@@ -16,7 +17,8 @@ class Correction:
     weight: float = 1.0  # inverse variance, over the typical exposure's
     rotation: tuple[float, float, float] = (0.0, 0.0, 0.0)  # the small one of the sky that puts it in place, radians
     magnification: float = 0.0  # the share by which its WCS's scale is raised, about its middle
-    blur: float = 0.0  # native pixels², by which its stars are wider than the model of the PSF
+    psf_change: PsfChange | None = None  # that its stars ask of the given PSF
+    blur: float = 0.0  # native pixels² of a Gaussian: all the change that calibrations of formats 1 and 2 hold
     background: Float64 | None = None  # the terms of a smooth surface
     rows: Float32 | None = None  # (row,); or (row, channel), with a last line of what even columns have above odd ones
     left_out: str = ""  # why it is not to be used

@@ -37,9 +37,10 @@ class PsfSource(ABC):
     path: str  # of a file or a folder, if the format needs one
     oversampling: int
     effects: DetectorEffects = DetectorEffects()
+    is_corrected: bool = True  # by the calibration, whose change is to INPSF and to no other
 
     is_built_in: ClassVar[bool] = False  # it needs no files, and takes the `effects`
-    is_model: ClassVar[bool] = False  # it is not measured on the exposure, whose stars may so show a further blur
+    is_from_stars: ClassVar[bool] = False  # mpimcom fitted it to the exposure's stars, which so can't correct it
     is_noisy: ClassVar[bool] = False  # it may be made from images of stars
     needs: ClassVar[str] = ""  # the package that it is read with, which the extra of that name installs
 
@@ -49,7 +50,7 @@ class PsfSource(ABC):
 
     @abstractmethod
     def load(self, exposure: Exposure) -> PsfModel:
-        """Return an exposure's PSF, with the pixel response and with the blur of its correction."""
+        """Return an exposure's PSF, with the pixel response and with its correction."""
 
     @property
     def lacks_package(self) -> bool:
@@ -57,7 +58,7 @@ class PsfSource(ABC):
 
     def further_blur(self, exposure: Exposure, held_jitter: Float64 | None) -> Float64:
         """Return in pixels² the calibration's blur, plus the exposure's own jitter less one that the PSF holds."""
-        blur = exposure.correction.blur * np.eye(2)
+        blur = self.is_corrected * exposure.correction.blur * np.eye(2)
         if held_jitter is not None and (own_jitter := exposure.jitter()) is not None:
             blur += (own_jitter - held_jitter) / exposure.pixel_arcsec**2
         return blur
@@ -70,7 +71,7 @@ class PsfSource(ABC):
         held_jitter: Float64 | None = None,
         colour: Colour | None = None,
     ) -> PsfModel:
-        """Check and blur Legendre planes that have the pixel response. Messages say that they are from `source`."""
+        """Check and correct Legendre planes that have the pixel response. Messages say that they are from `source`."""
         whose = f"{source}: the PSF of detector {exposure.sca}"
         if not np.isfinite(planes).all():
             raise InputError(f"{whose} has values that are not finite")
@@ -78,7 +79,11 @@ class PsfSource(ABC):
             raise InputError(f"{whose} sums to {total:.3g} as {self.name}, not to about 1")
         if (blur := self.further_blur(exposure, held_jitter)).any():
             planes = blurred(planes, self.oversampling, blur).astype(np.float32)
-        return PsfModel(planes, self.oversampling, exposure.bounds, colour=colour)
+        return self.corrected(PsfModel(planes, self.oversampling, exposure.bounds, colour=colour), exposure)
+
+    def corrected(self, model: PsfModel, exposure: Exposure) -> PsfModel:
+        change = exposure.correction.psf_change
+        return change.apply(model) if change and self.is_corrected else model
 
 
 def file_stem(exposure: Exposure) -> str:

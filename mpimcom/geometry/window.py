@@ -72,7 +72,7 @@ class Window:
         """Yield each (y, x), row by row."""
         return ((y, x) for y in range(self.y0, self.y1) for x in range(self.x0, self.x1))
 
-    def holds(self, y: Float64, x: Float64) -> Mask:
+    def holds(self, y: Float64 | Integers, x: Float64 | Integers) -> Mask:
         """Which points round to a pixel of the window."""
         return (y >= self.y0 - 0.5) & (y < self.y1 - 0.5) & (x >= self.x0 - 0.5) & (x < self.x1 - 0.5)
 

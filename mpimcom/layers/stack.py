@@ -85,7 +85,7 @@ class LayerStack:
         exposure = self.canvas.exposure
         correction = exposure.correction
         inputs = [(path.name, file_stamp(path)) for path in (*exposure.files(), *self.files())]
-        placing = correction.rotation, correction.magnification, correction.blur
+        placing = correction.rotation, correction.magnification, correction.blur, repr(correction.psf_change)
         scaling = correction.scale, correction.noise, correction.variance_scale
         digest = hashlib.sha256(json.dumps([self.wanted.digest, inputs, placing, scaling]).encode()).hexdigest()[:16]
         return Path(f"{self.wanted.cache_stem}_{exposure.obsid:08d}_{exposure.sca:02d}_v{CACHE_FORMAT}_{digest}")

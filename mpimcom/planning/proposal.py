@@ -102,6 +102,18 @@ def _grid(size: Size, pixel_arcsec: float, length_scale: float) -> Settings:
     return grid
 
 
+class _PsfTrust(NamedTuple):
+    """How well the input PSFs are known."""
+
+    is_model: bool = False  # some are only the mirror's, for want of stars
+    error: float = 0.0  # by which the stars' cores depart from them, as a share
+
+    @property
+    def kappa(self) -> float:
+        """The κ/C that leaves the least error in a star. The weights pass on the PSF's error as they do noise."""
+        return 2 * self.error**2
+
+
 class _Band:
     """One set of exposures, placed on the sky."""
 
@@ -154,21 +166,24 @@ class _Band:
         coverage = Coverage(self.footprints, Projection(centre[0], centre[1], pixel_arcsec=side_arcsec / 200))
         return round(np.quantile(coverage.survey(Window(-100, 100, -100, 100))[1], 0.9))
 
-    def _dithers(self, centre: tuple[float, float], subsets: Sequence[Sequence[int]]) -> tuple[list[Dithers], bool]:
-        """Return those of each set of exposures, within the first, and whether the PSFs are only a model."""
+    def _dithers(
+        self, centre: tuple[float, float], subsets: Sequence[Sequence[int]]
+    ) -> tuple[list[Dithers], _PsfTrust]:
+        """Return those of each set of exposures, within the first, and how well their PSFs are known."""
         from mpimcom.calibration import stellar_psf  # slow to import, and most surveys keep their target
 
         config = self.config
         options = replace(self.footprints.options, region=around(centre, config.native_arcsec))
         footprints = replace(self.footprints, options=options)
         psfs = self._wishes.psf or psf_source(config, config.psf_source)
-        is_model = False
+        trust = _PsfTrust()
         indices = subsets[0]
         if measures_psf(config) and not self._wishes.psf:
             search = stellar_psf.StarSearch(centre, rejects_blank="weights" in config.cleaning)
             measured = stellar_psf.measured_psfs(search, footprints, np.array(indices), Team())
             psfs = stellar_psf.MeasuredPsfs("stars", "", psfs.oversampling, psfs=measured)
-            is_model = any(psf.is_model and psf.fitted for psf in measured.values())
+            if fitted := [psf for psf in measured.values() if psf.fitted]:
+                trust = _PsfTrust(any(psf.is_model for psf in fitted), float(np.median([psf.error for psf in fitted])))
             indices = [each for each in indices if (psf := measured.get(footprints[each].key)) and psf.fitted]
         found: list[Dithers] = []
         for subset in dict.fromkeys(tuple(each for each in subset if each in indices) for subset in subsets):
@@ -179,7 +194,7 @@ class _Band:
                 exposures = [stack.enter_context(footprints[index].opened()) for index in chosen]
                 pairs = [(exposure, psfs.load(exposure)) for exposure in exposures]
                 found.append(Dithers(pairs, Projection(*centre, config.native_arcsec), len(subset)))
-        return found, is_model
+        return found, trust
 
     def target(self, centre: tuple[float, float], size: Size) -> Settings:
         """Return the sharpest target PSF that the exposures support, at the centre and towards each side, and its κ."""
@@ -191,8 +206,10 @@ class _Band:
             return usual
         sides = Projection(*centre, 1.0).to_sky(*(_TOWARDS_SIDES * size).T)
         subsets = [exposures_at(self.footprints, (ra, dec)).tolist() for ra, dec in zip(*sky_angles(sides))]
-        dithers, is_model = self._dithers(centre, [indices, *subsets])
-        least = _LEAST_SIGMA_OF_MODEL if is_model else _LEAST_SIGMA
+        dithers, trust = self._dithers(centre, [indices, *subsets])
+        least = _LEAST_SIGMA_OF_MODEL if trust.is_model else _LEAST_SIGMA
+        if "KAPPAC" not in self._wishes.settings and (kappa := float(f"{trust.kappa:.2g}")) > usual["KAPPAC"][0]:
+            usual["KAPPAC"] = [kappa]
         found = max((each.sharpest(usual["KAPPAC"][0], least) for each in dithers), key=lambda each: each.sigma)
         log.info(
             "target PSF: a Gaussian %.3g″ wide; %d exposure(s) give it U/C under %.0e and %.2f of their mean's noise²",

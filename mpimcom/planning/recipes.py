@@ -47,7 +47,7 @@ def psf_source(config: InputConfig, given: tuple[str, str, int], key: str = "INP
     if name == "stars" and not path and isinstance(config, Config):
         path = str(stellar_psf_path(config.out))
     effects = DetectorEffects(config.interpixel_capacitance, config.diffusion_arcsec, config.jitter_arcsec)
-    source = formats[name](name, path, oversampling, effects)
+    source = formats[name](name, path, oversampling, effects, is_corrected=given == config.psf_source)
     if source.lacks_package:
         install = f'pip install ".[{source.needs}]"'
         raise ConfigError(f"{key}: {name} files need the {source.needs} extra: run {install} in mpimcom's folder")

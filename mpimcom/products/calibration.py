@@ -16,9 +16,10 @@ from mpimcom.config.keys import Settings
 from mpimcom.errors import InputError, NewerFormat, reading
 from mpimcom.exposures.correction import Correction
 from mpimcom.products.diagnostics import with_columns
+from mpimcom.psf.given import CHANGE_VALUES, PsfChange
 from mpimcom.retry import retrying
 
-CALIBRATION_FORMAT = 2
+CALIBRATION_FORMAT = 3
 BACKGROUND_TERMS = 10
 _FIRST_ROW = np.dtype(
     [
@@ -41,9 +42,12 @@ _FIRST_ROW = np.dtype(
     ]
 )
 
+_SECOND_ROW = np.dtype([*_FIRST_ROW.descr, ("spin", "<f8"), ("stretch", "<f8"), ("defocus", "<f8")])
+EXPOSURE_ROW = np.dtype([*_SECOND_ROW.descr, ("psf_fwhm", "<f8"), ("psf_change", "<f4", CHANGE_VALUES)])
 
-_ADDED = [("spin", "<f8"), ("stretch", "<f8"), ("defocus", "<f8")]  # in format 2
-EXPOSURE_ROW = np.dtype(_FIRST_ROW.descr + _ADDED)
+
+def psf_change_of(row: Rows) -> PsfChange | None:
+    return PsfChange(float(row["psf_fwhm"]), tuple(row["psf_change"].tolist())) if row["psf_fwhm"] else None
 
 
 class Example(NamedTuple):
@@ -90,8 +94,10 @@ class Calibration:
             return []
         entry = self.exposures[row : row + 1].copy()
         entry["files"] = entry["content"] = b""
-        is_first_format = not any(entry[name] for name, _ in _ADDED)  # whose blocks know it by those columns alone
-        content = entry.tobytes()[: _FIRST_ROW.itemsize if is_first_format else None]
+        content = entry.tobytes()
+        for earlier in (_SECOND_ROW, _FIRST_ROW):  # the blocks of an earlier format know it by that one's columns
+            if not any(content[earlier.itemsize :]):
+                content = content[: earlier.itemsize]
         return [zlib.crc32(content), int(row in self.left_out)]
 
     def row_offsets(self, row: int) -> Float32 | None:
@@ -112,13 +118,15 @@ class Calibration:
         if (row := self.row_of(obsid, sca)) is None:
             return Correction()
         entry = self.exposures[row]
+        change = psf_change_of(entry)
         return Correction(
             noise=float(entry["noise"]),
             variance_scale=float(entry["variance_scale"]),
             weight=float(entry["weight"]),
             flux_scale=float(entry["flux_scale"]),
             rotation=tuple(entry["turn"].tolist()),
-            blur=float(entry["blur"]),
+            psf_change=change,
+            blur=0.0 if change else float(entry["blur"]),
             magnification=float(entry["stretch"]),
             background=entry["background"].copy() if entry["background"].any() else None,
             rows=self.row_offsets(row),

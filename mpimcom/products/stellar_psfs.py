@@ -33,6 +33,7 @@ class MeasuredPsf:
     content: str  # a digest of the pixels round its sources
     is_model: bool = False  # it is the telescope's mirror alone, for want of stars
     files: str = ""  # a digest of the sizes and times of the exposure's files
+    error: float = 0.0  # by which stars' cores depart from it, beyond their noise, as a share
 
     def planes(self, path: object, oversampling: int) -> Float64:
         if self.fitted is None:
@@ -57,13 +58,13 @@ def detector_key(exposure: Exposure) -> str:
 def packed_psfs(psfs: Mapping[ExposureKey, MeasuredPsf], by_detector: Mapping[str, Any]) -> bytes:
     longest = max((len(psf.fitted.values) for psf in psfs.values() if psf.fitted), default=1)
     columns = [("obsid", "i8"), ("sca", "i8"), ("stars", "i8"), ("is_model", "?"), ("content", "S16"), ("files", "S16")]
-    columns += [("profile", "S16"), ("scale", "f8"), ("count", "i8")]
+    columns += [("error", "f8"), ("profile", "S16"), ("scale", "f8"), ("count", "i8")]
     table = np.zeros(len(psfs), [*columns, ("values", "f8", (longest,))])
     for row, (key, psf) in enumerate(sorted(psfs.items())):
         values = psf.fitted.values if psf.fitted else np.zeros(0)
         profile = (type(psf.fitted.profile).__name__, psf.fitted.profile.fwhm) if psf.fitted else ("", 0)
         padded = np.pad(values, (0, longest - len(values)))
-        table[row] = *key, psf.stars, psf.is_model, psf.content, psf.files, *profile, len(values), padded
+        table[row] = *key, psf.stars, psf.is_model, psf.content, psf.files, psf.error, *profile, len(values), padded
     first = fits.PrimaryHDU(header=fits.Header({"PRODUCT": "psf", "MPIMPSF": STELLAR_PSF_FORMAT}))
     rows = fits.BinTableHDU(table, fits.Header({"NSTARS": int(table["stars"].sum())}), name="EXPOSURES")
     fits.HDUList([first, rows, *by_detector.values()]).writeto(packed := BytesIO())
@@ -73,7 +74,7 @@ def packed_psfs(psfs: Mapping[ExposureKey, MeasuredPsf], by_detector: Mapping[st
 def _of_row(row: Any) -> MeasuredPsf:
     values = np.array(row["values"], np.float64, ndmin=1)[: row["count"]]
     fitted = FittedPsf(PROFILES[row["profile"]](float(row["scale"])), values) if row["count"] else None
-    return MeasuredPsf(fitted, int(row["stars"]), row["content"], bool(row["is_model"]), row["files"])
+    return MeasuredPsf(fitted, int(row["stars"]), row["content"], bool(row["is_model"]), row["files"], row["error"])
 
 
 @lru_cache(maxsize=4)
@@ -96,6 +97,7 @@ class StoredPsfs(PsfSource):
     """The PSFs in such a file, which may be another mosaic's of the same exposures."""
 
     is_noisy = True
+    is_from_stars = True
 
     def files(self, exposure: Exposure) -> list[Path]:
         return [Path(self.path)]

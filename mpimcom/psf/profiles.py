@@ -1,4 +1,4 @@
-"""The two families of PSFs that are fitted to stars, as transfer functions without the pixel. Lengths are pixels."""
+"""The families of PSFs that are fitted to stars, as transfer functions. Lengths are pixels."""
 
 import math
 from dataclasses import dataclass
@@ -34,6 +34,16 @@ class Frequencies:
     def kx(self) -> Float64:
         return fft.rfftfreq(self.side, 1 / self.fine)[None]
 
+    @cached_property
+    def pixel(self) -> Float64:
+        """The transform of a square pixel."""
+        return np.sinc(self.ky) * np.sinc(self.kx)
+
+    def blur(self, variance: float, plus: float, cross: float) -> Float64:
+        """Return the transform of an elliptical Gaussian. One of negative variance sharpens, by a factor e at most."""
+        form = (variance + plus) * self.kx**2 + (variance - plus) * self.ky**2 + 2 * cross * self.kx * self.ky
+        return np.exp(np.minimum(-2 * np.pi**2 * form, 1))
+
 
 class Parameter(NamedTuple):
     """What is known of one of a profile's parameters before any star is seen."""
@@ -58,9 +68,18 @@ class Profile:
     def sigma(self) -> float:
         return self.fwhm / FWHM_PER_SIGMA
 
+    @property
+    def fine(self) -> int:
+        """The samples to a pixel that hold all of its frequencies."""
+        return 3 if self.fwhm < 2.6 else 2 if self.fwhm < 7 else 1
+
     def transfer(self, values: Float64, k: Frequencies) -> Complexes:
-        """Return the PSF's transform. At k = 0 it is 1, less any light that falls outside the period."""
+        """Return the transform, with the pixel's. At k = 0 it is 1, less any light that falls outside the period."""
         raise NotImplementedError
+
+    def over_detector(self, values: Float64, k: Frequencies) -> Complexes:
+        """Return the transforms of its Legendre planes."""
+        return self.transfer(values, k)[None]
 
 
 class Seeing(Profile):
@@ -86,7 +105,7 @@ class Seeing(Profile):
         sheared = np.hypot((1 + g1) * k.kx + g2 * k.ky, g2 * k.kx + (1 - g1) * k.ky) / math.sqrt(1 - g1**2 - g2**2)
         table = np.linspace(0, 1, 1500) ** 2 * 2 * k.fine
         radial = np.exp(-((np.pi * alpha * table[:, None]) ** 2) / precisions) @ fluxes / fluxes.sum()
-        return np.interp(sheared, table, radial).astype(np.complex128)
+        return (np.interp(sheared, table, radial) * k.pixel).astype(np.complex128)
 
 
 @lru_cache(maxsize=8)
@@ -148,9 +167,8 @@ class Aperture(Profile):
         Parameter("log λ/D", 0.15, 0, 0.1),
         Parameter("obscuration", 0.05, 0, 0.05, 0.02, 0.6),
         Parameter("taper", 0.2, 0, 0.3, -0.5, 1),  # the fall of the amplitude to the edge, which weakens the wings
-        *(
-            Parameter(name, 0.03, 0, 0.05, -0.2, 0.2) for name in ("pupil's g1", "pupil's g2")
-        ),  # as pixels that aren't square give
+        Parameter("pupil's g1", 0.03, 0, 0.05, -0.2, 0.2),  # for pixels that are not square
+        Parameter("pupil's g2", 0.03, 0, 0.05, -0.2, 0.2),
         Parameter("defocus", 0.06, 0.06, 0.03),
         *(Parameter(name, 0.04, 0.01, 0.03) for name in ("astigmatism 1", "astigmatism 2", "coma x", "coma y")),
         *(Parameter(name, 0.03, 0, 0.03) for name in ("trefoil 1", "trefoil 2", "spherical")),
@@ -164,9 +182,7 @@ class Aperture(Profile):
         )
 
     def transfer(self, values: Float64, k: Frequencies) -> Complexes:
-        blur, g1, g2 = 2 * self.sigma**2 * values[:3]
-        form = (blur + g1) * k.kx**2 + (blur - g1) * k.ky**2 + 2 * g2 * k.kx * k.ky
-        return _optics(k, *values[3:]) * np.exp(np.minimum(-2 * np.pi**2 * form, 1))
+        return _optics(k, *values[3:]) * (k.blur(*2 * self.sigma**2 * values[:3]) * k.pixel)
 
 
 PROFILES: dict[str, type[Profile]] = {"Seeing": Seeing, "Aperture": Aperture}

@@ -61,11 +61,9 @@ def summary(calibration: Calibration) -> str:
         facts.append(f"shifts of {np.sqrt(np.mean((table['shift_mas'] ** 2).sum(1))):.2g} mas rms")
     if (table["flux_scale"] != 1).any():
         facts.append(f"flux scales of {table['flux_scale'].std():.2%} rms")
-    if table["blur"].any():
-        facts.append(
-            f"a blur of {np.median(table['blur']):+.3f} pixels² added to the PSF, "
-            "taking the stars to have the colour that it is for"
-        )
+    if (is_changed := table["blur"] != 0).any():
+        blur = np.median(table["blur"][is_changed])
+        facts.append(f"{is_changed.sum()} PSFs corrected by their stars, much as by a blur of {blur:+.3f} pixels²")
     if calibration.left_out:
         facts.append(f"{len(calibration.left_out)} left out")
     return f"{calibration.path}: {len(table)} exposures; {', '.join(facts) or 'nothing to correct'}"

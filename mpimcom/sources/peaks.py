@@ -1,16 +1,19 @@
-"""The bright peaks of an image, which is in units of its noise and has no sky. Lengths are pixels."""
+"""Finding the peaks of an image, and cutting squares round the bright ones. Lengths are pixels."""
 
 from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
-from mpimcom.arrays import Float32, Float64, Integers, Mask
+from mpimcom.arrays import Float32, Float64, Integers, Mask, Reals
 from mpimcom.geometry.window import Window
 
 _LEAST_PEAK = 8.0  # σ, for a source that may show the PSF
 _MOST_PEAKS = 600
-_MOST_SOURCES = 120
+_MOST_SOURCES = 400
+_MOST_LONE = 120
+_LEAST_BESIDE = 0.15  # of a peak, in the two pixels beside it along each axis
+_BORDER = 3
 _WIDTH_REACH = 12
 _STAMP_FWHMS = 4  # a stamp's radius
 _STAMP_RADII = 9, 32
@@ -19,37 +22,52 @@ _BLENDED_SHARE = 0.15  # this share of its peak
 _RING_SHARE = 0.3  # of a star's peak: over (distance / FWHM)³, it is the most that its rings and spikes reach
 
 
-def bright_peaks(excess: Float32, border: int, most: int, least: float) -> tuple[Integers, Integers]:
-    """Return the rows and columns of the highest local maxima that are wider than a cosmic ray, highest first."""
-    rows, columns = np.divmod(np.flatnonzero(excess > least), excess.shape[1])
-    is_inner = Window(0, len(excess), 0, excess.shape[1]).grown(-border).holds(rows, columns)
-    rows, columns = rows[is_inner], columns[is_inner]
-    around = np.array([excess[rows + dy, columns + dx] for dy in (-1, 0, 1) for dx in (-1, 0, 1)])
-    is_wide = np.minimum(around[1] + around[7], around[3] + around[5]) > 0.15 * around[4]
-    peaks = np.flatnonzero((around.argmax(0) == 4) & is_wide)
-    peaks = peaks[np.argsort(-around[4, peaks], kind="stable")[:most]]
+def _around(image: Reals | Mask, rows: Integers, columns: Integers, reach: int, outside: float) -> Reals:
+    """Return (position, y, x): the square round each of some pixels."""
+    steps = np.arange(-reach, reach + 1, dtype=np.int32)
+    y, x = rows[:, None, None] + steps[:, None], columns[:, None, None] + steps
+    within = np.clip(y, 0, image.shape[0] - 1), np.clip(x, 0, image.shape[1] - 1)
+    return np.where((y == within[0]) & (x == within[1]), image[within], np.float32(outside))
+
+
+def local_peaks(image: Reals, is_wanted: Mask, reach: int) -> tuple[Integers, Integers]:
+    """Return the rows and columns of the wanted pixels that are the highest within `reach`, the highest first."""
+    rows, columns = np.divmod(np.flatnonzero(is_wanted), image.shape[1])
+    around = _around(image, rows, columns, reach, -np.inf).reshape(len(rows), (2 * reach + 1) ** 2)
+    peaks = np.flatnonzero(around.argmax(1) == around.shape[1] // 2)
+    peaks = peaks[np.argsort(-image[rows[peaks], columns[peaks]], kind="stable")]
     return rows[peaks], columns[peaks]
 
 
-class LoneSources(NamedTuple):
-    """Sources with a whole core and no close neighbour, the brightest first."""
+def _bright_peaks(excess: Float32) -> tuple[Integers, Integers]:
+    """Return the rows and columns of the highest peaks that are wider than a cosmic ray, and not on the edge."""
+    rows, columns = local_peaks(excess, excess > _LEAST_PEAK, 1)
+    around = _around(excess, rows, columns, 1, 0)
+    beside = np.minimum(around[:, 0, 1] + around[:, 2, 1], around[:, 1, 0] + around[:, 1, 2])
+    is_inner = Window(0, len(excess), 0, excess.shape[1]).grown(-_BORDER).holds(rows, columns)
+    chosen = np.flatnonzero((beside > _LEAST_BESIDE * around[:, 1, 1]) & is_inner)[:_MOST_PEAKS]
+    return rows[chosen], columns[chosen]
+
+
+class BrightSources(NamedTuple):
+    """The brightest comes first."""
 
     rows: Integers
     columns: Integers
     offsets: Float64  # (source, 2): the x and y of its centre, from that pixel
     widths: Float64  # rough FWHMs
     squares: Float32  # (source, y, x); NaN where a pixel is bad
+    is_lone: Mask  # it has a whole core and no close neighbour, and so may show the PSF
 
 
 def stamp_radius(fwhm: float) -> int:
     return int(np.clip(round(_STAMP_FWHMS * fwhm), *_STAMP_RADII))
 
 
-def _squares(excess: Float32, good: Mask, rows: Integers, columns: Integers, radius: int) -> Float32:
-    steps = np.arange(-radius, radius + 1)
-    y, x = rows[:, None, None] + steps[:, None], columns[:, None, None] + steps
-    within = np.clip(y, 0, excess.shape[0] - 1), np.clip(x, 0, excess.shape[1] - 1)
-    return np.where(good[within] & (y == within[0]) & (x == within[1]), excess[within], np.float32(np.nan))
+def squares_at(image: Reals, good: Mask, rows: Integers, columns: Integers, radius: int) -> Float32:
+    """Return (position, y, x), with NaN for the pixels that are bad or off the image."""
+    values, is_good = (_around(each, rows, columns, radius, 0) for each in (image, good))
+    return np.where(is_good, values, np.nan).astype(np.float32)
 
 
 def _cores(squares: Float32) -> tuple[Float64, Float64]:
@@ -65,12 +83,15 @@ def _cores(squares: Float32) -> tuple[Float64, Float64]:
     return 2 * np.sqrt(area_above_half / np.pi), offsets
 
 
-def lone_sources(excess: Float32, image: Float32, good: Mask) -> LoneSources:
-    """`excess` is the image less a running median, which a star's wings raise. So the squares are of the image."""
-    rows, columns = bright_peaks(excess, 3, _MOST_PEAKS, _LEAST_PEAK)
+def bright_sources(excess: Float32, image: Float32, good: Mask) -> BrightSources:
+    """The image is in units of its noise, and `excess` is the image less its sky.
+
+    A star's wings raise the sky round it, so the squares are cut from the image itself.
+    """
+    rows, columns = _bright_peaks(excess)
     if not rows.size:
-        return LoneSources(rows, columns, np.zeros((0, 2)), np.zeros(0), np.zeros((0, 1, 1), np.float32))
-    squares = _squares(excess, good, rows, columns, _WIDTH_REACH)
+        return BrightSources(rows, columns, np.zeros((0, 2)), np.zeros(0), np.zeros((0, 1, 1), np.float32), rows > 0)
+    squares = squares_at(excess, good, rows, columns, _WIDTH_REACH)
     widths, offsets = _cores(squares)
     usual_width = float(np.quantile(widths[:40], 0.5))
 
@@ -81,14 +102,13 @@ def lone_sources(excess: Float32, image: Float32, good: Mask) -> LoneSources:
     is_blended = ((fwhms < _BLENDED_FWHMS) & (shares > _BLENDED_SHARE)).any(1)
     is_in_wings = (_RING_SHARE * shares > np.maximum(fwhms, 1) ** 3).any(1)
     core = Window.around(_WIDTH_REACH, _WIDTH_REACH, 1).slices
-    is_whole = np.isfinite(squares[(slice(None), *core)]).all((1, 2)) & (np.abs(offsets).max(1) < 1.5)
-    chosen = np.flatnonzero(is_whole & ~is_blended & ~is_in_wings)[:_MOST_SOURCES]
-    radius = stamp_radius(float(np.quantile(widths[:40], 0.75)))
+    bad_in_core = np.isnan(squares[(slice(None), *core)]).sum((1, 2))
+    is_source = ~is_in_wings & (np.abs(offsets).max(1) < 1.5) & (bad_in_core <= 1)
+    is_lone = is_source & ~is_blended & (bad_in_core == 0)
+    is_lone &= np.cumsum(is_lone) <= _MOST_LONE
+    chosen = np.flatnonzero(is_lone | (is_source & (np.cumsum(is_source) <= _MOST_SOURCES)))
+
     rows, columns = rows[chosen], columns[chosen]
-    return LoneSources(
-        rows,
-        columns,
-        offsets[chosen],
-        widths[chosen],
-        _squares(image, good, rows, columns, radius) - (image[rows, columns] - excess[rows, columns])[:, None, None],
-    )
+    squares = squares_at(image, good, rows, columns, stamp_radius(float(np.quantile(widths[:40], 0.75))))
+    squares -= (image[rows, columns] - excess[rows, columns])[:, None, None]
+    return BrightSources(rows, columns, offsets[chosen], widths[chosen], squares, is_lone[chosen])

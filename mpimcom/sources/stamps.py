@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage, special
@@ -20,6 +21,8 @@ _STAR_SCATTER = 0.004  # in size and in shape, from stars' colours, their bright
 _WEIGHT_WIDTH = 1.4  # times the PSF's σ, for a source's moments
 _DEGENERACY = 1.5  # by which a free flux raises the error of a size
 _OWN_TERMS = 6  # of each source: flux, x, y, and the level and the two slopes of its sky
+USUAL_PHOTONS = 0.05  # the variance that one σ of light adds, where the gain is unknown
+ANY_SHAPE = 0.5  # the prior on a source's size and shape, while it may be a galaxy
 
 
 @dataclass(frozen=True)
@@ -56,31 +59,43 @@ def _kernel(distances: Float64) -> Float32:
     return weights
 
 
+class Equations(NamedTuple):
+    """Each source's normal equations for a step in the PSF's values, with its own terms left free."""
+
+    matrices: Float64  # (source, value, value)
+    rights: Float64
+
+
 class StampFit:
-    """Each source's flux, position and sky for one PSF. Neighbours and cosmic rays lose their weight as outliers."""
+    """Each source's flux, position and sky for one PSF. Neighbours and cosmic rays lose their weight as outliers.
+
+    `derivatives` and `with_modes` say which of the PSF's values `normal_equations` is to cover.
+    """
 
     def __init__(self, stamps: Stamps, psf: FittedPsf, derivatives: int = SHAPES, with_modes: bool = False) -> None:
         self.stamps = stamps
         self._psf = psf
-        self._reach = math.ceil((stamps.radius + _MOST_OFFSET) * psf.fine) + _KERNEL_REACH
-        self._samples = np.ascontiguousarray(psf.samples(self._reach, derivatives, with_modes), np.float32)
-        self._terms = field_terms(*stamps.on_detector.T)
+        self._fine = psf.profile.fine
+        self._reach = math.ceil((stamps.radius + _MOST_OFFSET) * self._fine) + _KERNEL_REACH
+        self._images = np.ascontiguousarray(psf.at(stamps.on_detector, self._reach)[:, None], np.float32)
+        self._slopes = np.ascontiguousarray(psf.samples(self._reach, derivatives, with_modes)[1:], np.float32)
         self._is_good = np.isfinite(stamps.values).reshape(len(stamps), -1)
         self._values = np.nan_to_num(stamps.values).reshape(len(stamps), -1).astype(np.float64)
         self.offsets = stamps.offsets.copy()
-        self.model_error = 0.1  # as a share of a star's peak
+        self.model_error = _LEAST_MODEL_ERROR  # the rms by which stars' cores depart from the PSF, beyond their noise
 
     def _interpolators(self, offsets: Float64) -> Float32:
         """Return (source, pixel, sample) along one axis. Each pixel has the same weights, on other samples."""
-        pixels = np.arange(-self.stamps.radius, self.stamps.radius + 1) * self._psf.fine
+        pixels = np.arange(-self.stamps.radius, self.stamps.radius + 1) * self._fine
         span = 2 * self._reach
-        kernels = _kernel(np.arange(-span, span + 1) - offsets[:, None] * self._psf.fine)
+        kernels = _kernel(np.arange(-span, span + 1) - offsets[:, None] * self._fine)
         return kernels.take(pixels[:, None] - np.arange(-self._reach, self._reach + 1) + span, axis=1)
 
     def _drawn(self, images: Float32, offsets: Float64) -> Float32:
-        """Return (source, image, pixel)."""
+        """Return (source, image, pixel). The images are the same for all sources, or have an axis for them."""
         along_x, along_y = (self._interpolators(each) for each in offsets.T)
-        return (along_y[:, None] @ images @ along_x[:, None].swapaxes(2, 3)).reshape(len(offsets), len(images), -1)
+        shape = len(offsets), images.shape[-3]
+        return (along_y[:, None] @ images @ along_x[:, None].swapaxes(2, 3)).reshape(*shape, -1)
 
     @cached_property
     def _sky_terms(self) -> Float64:
@@ -91,16 +106,15 @@ class StampFit:
     def _design(self) -> Float64:
         """Return (source, term, pixel): the source's own terms, and then its size, g1 and g2."""
         small = 0.02
-        drawn = self._drawn(self._samples[: 1 + SHAPES], self.offsets)
-        shapes = drawn[:, 1:]
-        psf = drawn[:, :1] + (self._terms @ self._psf.variation)[:, None] @ shapes
-        moved = [self._drawn(self._samples[:1], self.offsets + step) for step in small * np.eye(2)]
-        return np.concatenate([psf, *((each - drawn[:, :1]) / small for each in moved), self._sky_terms, shapes], 1)
+        psf = self._drawn(self._images, self.offsets)
+        moves = [(self._drawn(self._images, self.offsets + step) - psf) / small for step in small * np.eye(2)]
+        shapes = self._drawn(self._slopes[:SHAPES], self.offsets)
+        return np.concatenate([psf, *moves, self._sky_terms, shapes], 1)
 
     def _weigh(self, light: Float64, residuals: Float64) -> None:
         """The PSF's own error is measured on the cores, and adds variance as the light's photons do."""
         light = np.maximum(light, 0)
-        peaks = light.max(1, keepdims=True)
+        peaks = (light * self._is_good).max(1, keepdims=True)
         noise = 1 + self.stamps.photons * light
         is_core = self._is_good & (light > 0.2 * peaks)
         excess = ((residuals**2 - noise) * is_core).sum(1) / np.maximum((peaks * light * is_core).sum(1), 1e-30)
@@ -119,8 +133,8 @@ class StampFit:
         """Fit each source, whose size and shape may differ from the PSF's by about `shape_scatter`."""
         count = len(self.stamps)
         middle = self.stamps.radius
-        self.fluxes = np.maximum(np.nan_to_num(self.stamps.values[:, middle, middle]), 1) / self._samples[0].max()
         is_near = radii(2 * middle + 1, 1).ravel() < self._psf.profile.fwhm + 1  # neighbours have no say at first
+        self.fluxes = np.maximum((self._values * is_near).max(1), 1) / self._images.max((1, 2, 3))
         self._weights = self._is_good * np.where(is_near, 1, 0.01) / (1 + 0.1 * np.abs(self._values))
         for step in range(steps):
             self._columns = self._design()
@@ -138,6 +152,22 @@ class StampFit:
                 self._weigh(self.fluxes[:, None] * self._columns[:, 0], self._residuals)
         self._fitted = fitted
         return self
+
+    @property
+    def models(self) -> Float64:
+        """(source, y, x): each as it is fitted, with its sky."""
+        return (self._values - self._residuals).reshape(self.stamps.values.shape)
+
+    @property
+    def errors(self) -> tuple[Float64, Float64]:
+        """Of each source's flux, as a share of that, and of its position along an axis."""
+        relative = np.sqrt(np.einsum("sii->si", self._covariance)) / self.fluxes[:, None]
+        return relative[:, 0], relative[:, 1:3].mean(1)
+
+    @property
+    def positions(self) -> Float64:
+        """(source, 2): x and y from the middle pixel."""
+        return self.offsets + np.clip(self._fitted[:, 1:3] / self.fluxes[:, None], -0.5, 0.5)
 
     def _log_shapes(self, light: Float64) -> Float64:
         """Return (source, 3): ln σ, g1 and g2 of the Gaussian that has the same moments under a round weight."""
@@ -167,24 +197,26 @@ class StampFit:
 
     def cost(self) -> float:
         """Return a robust measure of the residuals, by which two PSFs can be compared on the same stamps."""
-        variance = 1 + (self.stamps.photons + _LEAST_MODEL_ERROR**2 * self._values.max(1, keepdims=True)) * np.abs(
-            self._values
-        )
+        peaks = self._values.max(1, keepdims=True)
+        variance = 1 + (self.stamps.photons + _LEAST_MODEL_ERROR**2 * peaks) * np.abs(self._values)
         return float(np.log1p(self._is_good * self._residuals**2 / variance / _OUTLIER**2).sum() * _OUTLIER**2)
 
-    def normal_equations(self) -> tuple[Float64, Float64]:
-        """Return the matrix and the right side for a step in the PSF's values, with each source's own terms free."""
-        count, wanted = len(self._psf.parameters), len(self._psf.values)
-        slopes = self._drawn(self._samples[1:], self.offsets)
-        over_field = (self._terms[:, :, None, None] * slopes[:, None, :SHAPES]).reshape(
-            len(slopes), -1, slopes.shape[2]
-        )
+    def normal_equations(self) -> Equations:
+        count = len(self._psf.parameters)
+        slopes = self._drawn(self._slopes, self.offsets)
+        over_field = field_terms(*self.stamps.on_detector.T)[:, :, None, None] * slopes[:, None, :SHAPES]
+        over_field = over_field.reshape(len(slopes), -1, slopes.shape[2])
         design = np.concatenate([slopes[:, :count], over_field, slopes[:, count:]], 1, dtype=float)
         design *= self.fluxes[:, None, None]
-        trust = np.minimum(np.median(self._crowding) / self._crowding, 1) / self._crowding
-        shared = design @ self._weighted.swapaxes(1, 2)
-        right = trust @ (design @ (self._weights * self._residuals)[..., None])[..., 0]
+
+        with_own = design @ self._weighted.swapaxes(1, 2)
+        rights = (design @ (self._weights * self._residuals)[..., None])[..., 0]
         design *= np.sqrt(self._weights)[:, None]
-        each_star = design @ design.swapaxes(1, 2) - shared @ self._covariance @ shared.swapaxes(1, 2)
-        matrix = np.tensordot(trust, each_star, 1)
-        return np.pad(matrix, (0, wanted - len(right))), np.pad(right, (0, wanted - len(right)))
+        matrices = design @ design.swapaxes(1, 2) - with_own @ self._covariance @ with_own.swapaxes(1, 2)
+
+        trust = np.minimum(np.median(self._crowding) / self._crowding, 1) / self._crowding
+        unused = (0, len(self._psf.values) - rights.shape[1])  # the modes, if they were left out
+        return Equations(
+            np.pad(trust[:, None, None] * matrices, [(0, 0), unused, unused]),
+            np.pad(trust[:, None] * rights, [(0, 0), unused]),
+        )

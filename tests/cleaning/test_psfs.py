@@ -8,7 +8,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage
 
-from mpimcom.cleaning.point_sources import PsfFitter
 from mpimcom.geometry.window import Window
 from mpimcom.instruments.roman.chromatic import Chromatic
 from mpimcom.instruments.roman.facts import DETECTOR, with_capacitance
@@ -17,9 +16,11 @@ from mpimcom.kernels.sky.modes import Modes
 from mpimcom.layers.grid import Source
 from mpimcom.layers.stars import interpolated_star
 from mpimcom.products.calibration import Calibration
+from mpimcom.psf.given import Given
 from mpimcom.psf.lattice import Lattice
-from mpimcom.psf.model import PsfModel, with_pixel_response
+from mpimcom.psf.model import PsfModel, unit_places, with_pixel_response
 from mpimcom.psf.spectrum import rotated_transform
+from mpimcom.sources.stamps import ANY_SHAPE, StampFit, Stamps
 from tests.cleaning.scenes import diagnostics, frames, written
 from tests.support import error, ideal_stars, lopsided_psf, small_scene
 
@@ -73,15 +74,16 @@ def test_the_direct_transform_is_the_lattices(turn, hand, trimmed):
     assert error(rotated_transform(psf, 8, jacobian, modes.ky, modes.kx), expected) < 2e-5
 
 
-@given(st.floats(-0.5, 0.5), st.floats(-0.5, 0.5), st.floats(0, 0.2))
-def test_a_fit_finds_a_stars_place_flux_and_blur(x, y, blur):
+@given(st.floats(-0.5, 0.5), st.floats(-0.5, 0.5), st.floats(0, 0.02))
+def test_a_fit_finds_the_position_and_flux_of_a_star_that_is_a_little_wider(x, y, blur):
     planes, window = lopsided_psf(2, 1, 6), Window.around(900, 700, 4)
     star = 5e4 * interpolated_star(
         PsfModel(with_pixel_response(planes, 6, blur), 6, DETECTOR), Source(0, 700 + x, 900 + y), window
     )
-    fitter = PsfFitter(PsfModel(with_pixel_response(planes, 6), 6, DETECTOR), 4)
-    fit = fitter.fit(star + 3, np.ones_like(star), star > -1, (700, 900))
-    assert (fit.x, fit.y, fit.flux / 5e4, fit.blur) == pytest.approx((x, y, 1, blur), abs=2e-3)
+    psf = Given.of(PsfModel(with_pixel_response(planes, 6), 6, DETECTOR), 12).changed(None)
+    stamps = Stamps(np.float32([star + 3]), np.array([unit_places(DETECTOR, 700, 900)]), np.zeros((1, 2)), 0.05)
+    fit = StampFit(stamps, psf).fit(4, ANY_SHAPE)
+    assert (*fit.positions[0], fit.fluxes[0] / 5e4) == pytest.approx((x, y, 1), abs=2e-3)
 
 
 def test_capacitance_keeps_the_flux_and_adds_its_variance():

@@ -36,19 +36,17 @@ class BuiltInModel(PsfSource):
     """The optics over a whole band, from GalSim's pupil and aberrations. `path` is the folder of its cache."""
 
     is_built_in = True
-    is_model = True
 
     def load(self, exposure: Exposure) -> PsfModel:
         jitter = self.effects.jitter_arcsec**2 * np.eye(2)
         blur = (self.effects.diffusion_arcsec**2 * np.eye(2) + jitter) / exposure.pixel_arcsec**2
         blur += self.further_blur(exposure, jitter)
-        return _on_pixels(self, exposure.band, exposure.sca, exposure.bounds, tuple(blur.ravel()))
+        model = _on_pixels(self, exposure.band, exposure.sca, exposure.bounds, tuple(blur.ravel()))
+        return self.corrected(model, exposure)
 
 
 class StpsfGrids(PsfSource):
     """A folder with a grid of PSFs for each detector and filter."""
-
-    is_model = True
 
     def files(self, exposure: Exposure) -> list[Path]:
         return [library_file(Path(self.path), self.name, exposure.sca, exposure.band)]

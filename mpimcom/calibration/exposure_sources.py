@@ -1,0 +1,88 @@
+"""One exposure's bright sources, kept as stamps so that they can be fitted with any PSF. Lengths are its pixels."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from mpimcom.arrays import Complexes, Float32, Float64, Mask, Rows, Stored
+from mpimcom.cleaning.alignment import STAR
+from mpimcom.exposures.astrometry import directions
+from mpimcom.exposures.exposure import Exposure
+from mpimcom.geometry.sphere import Projection
+from mpimcom.psf.fitted import FittedPsf
+from mpimcom.psf.given import Given
+from mpimcom.psf.model import unit_places
+from mpimcom.sources.candidates import Candidates
+from mpimcom.sources.peaks import bright_sources
+from mpimcom.sources.stamps import ANY_SHAPE, USUAL_PHOTONS, StampFit, Stamps
+
+_FIT_FWHMS = 1.5  # the radius within which a position and a flux are fitted
+_LEAST_FIT_RADIUS = 4
+_COMPACT = -0.25, 0.4  # ln of a source's size over the PSF's, between which it can align exposures
+_FLUX_ERROR_PER_SIZE = 0.5  # the PSF misses some of a galaxy's light, and more of it in better seeing
+
+
+@dataclass(frozen=True)
+class ExposureSources:
+    stamps: Stamps
+    widths: Float64  # rough FWHMs
+    is_lone: Mask
+    middles: Complexes  # x + iy of each stamp's middle pixel, on a plane that the exposures share
+    axes: Complexes  # (source, 2): a step of one pixel along x, and along y, on that plane
+
+    @classmethod
+    def find(
+        cls, exposure: Exposure, image: Float32, excess: Float32, good: Mask, noise: float, plane: Projection
+    ) -> "ExposureSources":
+        """The image, and its `excess` over the sky, are in units of the `noise`."""
+        found = bright_sources(excess, image, good)
+        photons = exposure.flux_per_electron() * exposure.correction.scale / noise
+        on_detector = np.transpose(unit_places(exposure.bounds, found.columns, found.rows))
+        stamps = Stamps(found.squares, on_detector, found.offsets, photons if photons > 0 else USUAL_PHOTONS)
+        x, y = found.columns[:, None] + [0.0, 1, 0], found.rows[:, None] + [0.0, 0, 1]
+        if x.size:
+            x, y = plane.to_pixel(directions(exposure, x, y))
+        points = x + 1j * y
+        return cls(stamps, found.widths, found.is_lone, points[:, 0], points[:, 1:] - points[:, :1])
+
+    def candidates(self) -> Candidates:
+        """Return those that may show the PSF."""
+        positions = self.middles + (self.axes * self.stamps.offsets).sum(1)
+        return Candidates(self.stamps, np.arange(len(positions)), self.widths, positions).only(self.is_lone)
+
+    def stars(self, psf: FittedPsf, noise: float) -> Rows:
+        """Return the positions and fluxes of those that are about as compact as the PSF."""
+        if not len(self.stamps):
+            return np.zeros(0, STAR)
+        stamps = self.stamps.cropped(max(math.ceil(_FIT_FWHMS * psf.profile.fwhm), _LEAST_FIT_RADIUS))
+        sizes = StampFit(stamps, psf).fit(3, ANY_SHAPE).shapes()[0][:, 0]
+        is_compact = (sizes > _COMPACT[0]) & (sizes < _COMPACT[1])
+        stars = np.zeros(np.count_nonzero(is_compact), STAR)
+        if len(stars):
+            fit = StampFit(stamps.only(is_compact), psf).fit(4, ANY_SHAPE)
+            positions = self.middles[is_compact] + (self.axes[is_compact] * fit.positions).sum(1)
+            stars["x"], stars["y"] = positions.real, positions.imag
+            stars["flux"] = fit.fluxes * noise
+            stars["size"] = sizes[is_compact]
+            flux_errors, stars["position_error"] = fit.errors
+            stars["flux_error"] = np.hypot(flux_errors, _FLUX_ERROR_PER_SIZE * stars["size"])
+        return stars
+
+
+def sources_to_arrays(sources: ExposureSources, psf: Given) -> dict[str, Stored]:
+    parts = {"stamps": sources.stamps, "sources": sources, "psf": psf}
+    return {
+        f"{part}.{name}": np.asarray(value)
+        for part, holder in parts.items()
+        for name, value in vars(holder).items()
+        if isinstance(value, np.ndarray | float | int)
+    }
+
+
+def sources_from_arrays(arrays: Mapping[str, Stored]) -> tuple[ExposureSources, Given]:
+    def fields(part: str) -> dict[str, Stored]:
+        return {name.partition(".")[2]: value[()] for name, value in arrays.items() if name.startswith(f"{part}.")}
+
+    return ExposureSources(Stamps(**fields("stamps")), **fields("sources")), Given(**fields("psf"))  # type: ignore[arg-type]
