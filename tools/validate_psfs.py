@@ -58,7 +58,9 @@ def roman_psf(sca, rng):
     aberrations = np.zeros(5)
     aberrations[4] = rng.normal(0, FOCUS_NM) / 1293  # GalSim's waves
     wide, narrow = rng.uniform(*JITTER_ARCSEC, 2)
-    jitter = galsim.Gaussian(sigma=1).transform(wide, 0, 0, narrow).rotate(rng.uniform(0, 180) * galsim.degrees)
+    jitter = (
+        galsim.Gaussian(sigma=1).transform(wide, 0, 0, narrow).withFlux(1).rotate(rng.uniform(0, 180) * galsim.degrees)
+    )
     diffusion = galsim.Gaussian(sigma=0.3 * ROMAN_PIXEL)
 
     def drawn(x, y, nm):

@@ -12,7 +12,7 @@ from mpimcom.geometry.window import Window
 from mpimcom.psf.given import Given
 from mpimcom.psf.model import PsfModel
 from mpimcom.sources.candidates import Candidates, shapes_of
-from mpimcom.sources.locus import stellar_images
+from mpimcom.sources.locus import may_be_galaxies, stellar_images
 from mpimcom.sources.peaks import bright_sources
 from mpimcom.sources.stamps import USUAL_PHOTONS, Stamps
 
@@ -46,7 +46,7 @@ def target_sigma(target: Reals) -> float:
     return float(np.sqrt(target.sum() / target.max() / (2 * np.pi)))
 
 
-def star_errors(image: Reals, usable: Mask, target: Reals) -> StarErrors:
+def star_errors(image: Reals, usable: Mask, target: Reals, origin: PsfOrigin) -> StarErrors:
     """`target` is centred on its middle pixel. Even one source that is like it counts as a star."""
     sample = image[::3, ::3][usable[::3, ::3]]
     if sample.size < 100:
@@ -69,9 +69,10 @@ def star_errors(image: Reals, usable: Mask, target: Reals) -> StarErrors:
     for least_stars in (_LEAST_STARS, 1):
         shapes = images.shapes[stellar_images(images, least_stars) & (images.errors < _PRECISE)]
         if len(shapes) >= least_stars:
-            log_size, g1, g2 = np.median(shapes, axis=0).tolist()
-            errors = StarErrors(len(shapes), math.expm1(log_size), g1, g2)
-            if least_stars == _LEAST_STARS or errors.are_small:
+            shape = np.median(shapes, axis=0)
+            errors = StarErrors(len(shapes), math.expm1(shape[0]), *shape[1:].tolist())
+            are_stars = least_stars == _LEAST_STARS and (origin == "stars" or not may_be_galaxies(len(shapes), shape))
+            if are_stars or errors.are_small:
                 return errors
     return StarErrors()
 

@@ -136,8 +136,8 @@ def check_stars(recipe: Recipe, geometry: BlockGeometry, coadd: Coadd) -> StarEr
         # A wrong PSF sets most other flags on the stars, which must not hide it.
         usable &= (np.asarray(coadd.maps[Map.FLAGS][0], np.int16) & Flag.SATURATED.value) == 0
     target = recipe.targets.on_output_pixels(0)
-    errors = star_errors(coadd.layers[0, 0], usable, target)
     origin: PsfOrigin = "stars" if recipe.psf.is_from_stars else "model" if recipe.psf.is_built_in else "files"
+    errors = star_errors(coadd.layers[0, 0], usable, target, origin)
     if cause := likely_cause(errors, target_sigma(target) * geometry.native_per_pixel, origin):
         found = f"{errors.size:+.1%} in size and ({errors.g1:+.3f}, {errors.g2:+.3f}) in shape"
         log.warning(

@@ -161,7 +161,7 @@ class Aperture(Profile):
     """A round, obscured mirror with aberrations in waves rms, and a Gaussian for jitter and diffusion."""
 
     parameters = (
-        Parameter("blur", 0.5, 0.2, 0.1, -0.03),
+        Parameter("blur", 0.5, 0.2, 0.1, -0.2),
         Parameter("blur's g1", 0.1, 0.1, 0.1),
         Parameter("blur's g2", 0.1, 0.1, 0.1),
         Parameter("log λ/D", 0.15, 0, 0.1),

@@ -1,5 +1,6 @@
 """Fitting the PSFs of several exposures to their stars together, so that each borrows what they share."""
 
+from typing import NamedTuple
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -54,60 +55,83 @@ def _within_limits(
     limited = np.clip(solution[0][:count], *np.transpose([(each.low, each.high) for each in profile.parameters]))
     if not len(held := np.flatnonzero(limited != solution[0][:count])):
         return solution
-    centre, widths = priors.centre.copy(), priors.shared_widths.copy()
+    centre, shared_widths, own_widths = (each.copy() for each in priors[:3])
     centre[held] = limited[held]
-    widths[held] = 0
-    return shrunk(matrices, rights, priors._replace(centre=centre, shared_widths=widths))
+    shared_widths[held] = own_widths[held] = 0
+    return shrunk(matrices, rights, priors._replace(centre=centre, shared_widths=shared_widths, own_widths=own_widths))
+
+
+class _Trial(NamedTuple):
+    """Some PSFs, and how they fit their stars."""
+
+    psfs: list[FittedPsf]
+    stars: list[Stamps]  # with the positions that were fitted
+    matrices: Float64  # (exposure, value, value), of the normal equations for a step
+    rights: Float64
+    cost: float
+    error: float
+
+    @classmethod
+    def of(cls, psfs: Sequence[FittedPsf], stars: Sequence[Stamps], with_modes: bool) -> "_Trial":
+        count = len(psfs[0].values)
+        matrices = np.zeros((len(psfs), count, count))
+        rights = np.zeros((len(psfs), count))
+        moved = list(stars)
+        cost = 0.0
+        errors = []
+        for number, (stamps, psf) in enumerate(zip(stars, psfs)):
+            if len(stamps):
+                fit = StampFit(stamps, psf, len(psf.parameters), with_modes).fit(3)
+                matrices[number], rights[number] = (each.sum(0) for each in fit.normal_equations())
+                moved[number] = replace(stamps, offsets=fit.offsets)
+                cost += fit.cost()
+                errors.append(fit.model_error)
+        return cls(list(psfs), moved, matrices, rights, cost, float(np.median(errors)))
 
 
 class JointFit:
-    """The PSFs of some exposures, as they are improved."""
+    """The PSFs of some exposures, as they are improved. Unless `priors` are given, they are about `first`."""
 
     def __init__(self, first: FittedPsf, psfs: Sequence[FittedPsf], priors: Priors | None = None) -> None:
-        self.priors = priors
         self.first = first
-        self.mean = first
         self.psfs = list(psfs)
-        self.spread = 0.0
-        self.cost = 0.0  # before the last step
-        self._errors: list[float] = []
+        self.priors = priors
+        self.spread = 0.0  # the σ of the size from one exposure to another, as a share
+        self.error = 0.0  # by which the stars of the typical exposure depart from its PSF, as a share
+        self.cost = math.inf
         self._damping = _FIRST_DAMPING
 
     @property
-    def error(self) -> float:
-        """By which the stars of the typical exposure departed from its PSF before the last step, as a share."""
-        return float(np.median(self._errors))
+    def mean(self) -> FittedPsf:
+        return replace(self.first, values=np.mean([psf.values for psf in self.psfs], axis=0))
 
-    def _equations(self, stamps: Stamps, psf: FittedPsf, with_modes: bool) -> tuple[Float64, Float64, Stamps]:
-        """Return one exposure's normal equations, and its stamps with the stars' new positions."""
-        if not len(stamps):
-            return np.zeros((len(psf.values),) * 2), np.zeros(len(psf.values)), stamps
-        fit = StampFit(stamps, psf, len(psf.parameters), with_modes).fit(3)
-        self.cost += fit.cost()
-        self._errors.append(fit.model_error)
-        matrices, rights = fit.normal_equations()
-        return matrices.sum(0), rights.sum(0), replace(stamps, offsets=fit.offsets)
-
-    def improve(self, stars: Sequence[Stamps], sources: int, most_steps: int, with_modes: bool = False) -> "JointFit":
-        """Take steps of Levenberg and Marquardt until the cost settles. The damping holds back only the profile."""
+    def _step(self, start: _Trial, priors: Priors) -> list[FittedPsf]:
+        """The damping holds back only the profile, since the PSF is linear in the rest."""
         profile = self.first.profile
-        priors = self.priors or priors_about(self.first, sources, with_modes)
         stiffness = np.zeros(len(self.first.values))
         stiffness[: len(profile.parameters)] = [each.step**-2 for each in profile.parameters]
-        last_cost = math.inf
+        matrices = start.matrices + self._damping * start.matrices[:, :1, :1] * np.diag(stiffness)
+        values = np.array([psf.values for psf in start.psfs])
+        rights = start.rights + (matrices @ values[..., None])[..., 0]
+        shared, own, own_widths = _within_limits(matrices, rights, priors, profile)
+        self.spread = float(own_widths[0])
+        return [_stepped(psf, shared + part) for psf, part in zip(start.psfs, own)]
+
+    def improve(self, stars: Sequence[Stamps], sources: int, most_steps: int, with_modes: bool = False) -> "JointFit":
+        """Take steps of Levenberg and Marquardt until the cost settles. `sources` counts the distinct stars."""
+        priors = self.priors or priors_about(self.first, sources, with_modes)
+        best = _Trial.of(self.psfs, stars, with_modes)
         for _ in range(most_steps):
-            self.cost = 0.0
-            self._errors = []
-            *equations, stars = zip(*(self._equations(*each, with_modes) for each in zip(stars, self.psfs)))
-            matrices, rights = map(np.array, equations)
-            self._damping *= 10 if self.cost > last_cost else 0.3
-            matrices += self._damping * matrices[:, :1, :1] * np.diag(stiffness)
-            rights += (matrices @ np.array([psf.values for psf in self.psfs])[..., None])[..., 0]
-            shared, own, own_widths = _within_limits(matrices, rights, priors, profile)
-            self.psfs = [_stepped(psf, shared + part) for psf, part in zip(self.psfs, own)]
-            self.mean = replace(self.first, values=np.mean([psf.values for psf in self.psfs], axis=0))
-            self.spread = float(own_widths[0])
-            if abs(self.cost - last_cost) < _SETTLED * self.cost:
+            trial = _Trial.of(self._step(best, priors), best.stars, with_modes)
+            has_settled = abs(trial.cost - best.cost) < _SETTLED * best.cost
+            if has_settled or trial.cost < best.cost:
+                best = trial
+                self._damping *= 0.3
+            else:
+                self._damping *= 20
+            if has_settled:
                 break
-            last_cost = self.cost
+        self.psfs = best.psfs
+        self.cost = best.cost
+        self.error = best.error
         return self

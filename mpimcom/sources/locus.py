@@ -14,6 +14,7 @@ _CROWD = 15  # at least so many, for a wider group to win
 _SHAPE_SHARE = 0.7  # of the tolerance in size, for that in g1 and g2
 _NARROW = 0.25  # by how much a source may be wider than the narrowest, and still follow the PSF's changes
 _LEAST_FOR_SLOPES = 4  # sources
+_LEAST_WIDER = 5  # sources that are wider than a given PSF, to show that it is wrong
 _SLOPES_PRIOR = 0.1  # the weight, in sources, of the belief that the locus is the same all over the detector
 
 
@@ -98,3 +99,13 @@ def stellar_images(images: Images, least_stars: int = 2) -> Mask:
             widest = min(widest, shapes[seed, 0] + _NARROW)
     is_usual = _is_alike((image_shapes - shapes[images.source]) / 3, images.errors / 3)
     return is_star[images.source] & is_usual
+
+
+def may_be_galaxies(count: int, shape: Float64) -> bool:
+    """Return whether some sources that are alike leave a PSF that was given unrefuted. `shape` is theirs against it.
+
+    No galaxy is narrower than the PSF along any axis. A few that are wider may be alike by chance.
+    """
+    size, g1, g2 = shape
+    is_wider = size > _TOLERANCE / 4 and size - np.hypot(g1, g2) > -_TOLERANCE / 4
+    return bool(is_wider and count < _LEAST_WIDER)

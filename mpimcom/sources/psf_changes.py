@@ -14,11 +14,11 @@ from mpimcom.psf.fitted import FittedPsf
 from mpimcom.psf.given import COLOUR, Given, PsfChange
 from mpimcom.sources.candidates import MOST_STARS, Candidates, brightest, distinct_count, shapes_of
 from mpimcom.sources.joint_fit import JointFit, priors_about
-from mpimcom.sources.locus import stellar_images
+from mpimcom.sources.locus import may_be_galaxies, stellar_images
 from mpimcom.sources.shrinking import Priors, shrunk
 from mpimcom.sources.stamps import Equations, StampFit
 
-_LEAST_STARS = 4  # fewer could be galaxies that are alike by chance
+_LEAST_STARS = 4  # two in each half
 _GREATEST_SIZE = 0.3  # ln of their size over the PSF's, beyond which sources are not taken for its stars
 _FALSE_ALARMS = 1e-3  # the chance that a true PSF is changed at all
 _STEPS = 6
@@ -77,7 +77,10 @@ def psf_changes(candidates: Sequence[Candidates], given: Sequence[Given]) -> lis
     stars = [each.only(is_star[images.exposure == number]) for number, each in enumerate(candidates)]
     stars = brightest(stars, MOST_STARS)
     count = distinct_count(stars)
-    if count < _LEAST_STARS or np.median(images.shapes[is_star, 0]) > _GREATEST_SIZE:
+    if count < _LEAST_STARS:
+        return unchanged
+    shape = np.median(images.shapes[is_star], axis=0)
+    if may_be_galaxies(count, shape) or shape[0] > _GREATEST_SIZE:
         return unchanged
 
     priors = priors_about(psfs[0], count, with_modes=True)

@@ -55,7 +55,7 @@ def _best_profile(stars: Sequence[Stamps], seeing: JointFit, optics: Optics) -> 
     guesses = [optics.lambda_over_d] if is_known else [share * fwhm for share in _MIRROR_SHARES]
     firsts = [_first_aperture(fwhm, guess, optics.obscuration, 0) for guess in guesses]
     firsts.append(_first_aperture(fwhm, _MIRROR_SHARES[-1] * fwhm, 0.1, _FULL_TAPER))  # with next to no rings
-    best = min((JointFit(first, [first] * len(few)).improve(few, 0, 4) for first in firsts), key=lambda fit: fit.cost)
+    best = min((JointFit(first, [first] * len(few)).improve(few, 0, 3) for first in firsts), key=lambda fit: fit.cost)
     best.improve(few, 0, 12)
     if not is_known:
         plain = JointFit(seeing.first, [seeing.psfs[number] for number in pilots]).improve(few, 0, 8)
@@ -98,7 +98,7 @@ def fit_psfs(candidates: Sequence[Candidates], optics: Optics) -> StellarPsfs | 
     if not (sources := distinct_count(stars)):
         return None
     stamps = [each.stamps for each in stars]
-    fit.improve(stamps, sources, 2).improve(stamps, sources, 2, with_modes=True)
+    fit.improve(stamps, sources, 6, with_modes=True)
     if sources == 1 and 2 * fit.mean.profile.sigma**2 * fit.mean.parameters[0] > _GREATEST_BLUR:
         return None
     return StellarPsfs(fit.mean, fit.psfs, [len(each) for each in stamps], sources, fit.spread, fit.error)

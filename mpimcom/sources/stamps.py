@@ -17,7 +17,7 @@ _KERNEL_TAPER = 7.0
 _MOST_OFFSET = 2.0  # of a source from its stamp's middle
 _OUTLIER = 4.0  # σ, at which a pixel has half its weight
 _LEAST_MODEL_ERROR = 0.002  # of a star's peak
-_STAR_SCATTER = 0.004  # in size and in shape, from stars' colours, their brightness and their companions
+_STAR_SCATTER = 0.004, 0.0015, 0.0015  # in size, g1 and g2, from stars' colours, brightness and companions
 _WEIGHT_WIDTH = 1.4  # times the PSF's σ, for a source's moments
 _DEGENERACY = 1.5  # by which a free flux raises the error of a size
 _OWN_TERMS = 6  # of each source: flux, x, y, and the level and the two slopes of its sky
@@ -129,7 +129,7 @@ class StampFit:
         self._weights = self._is_good / variance / (1 + worst**2)
         self._crowding = np.maximum(crowding, 1)
 
-    def fit(self, steps: int, shape_scatter: float = _STAR_SCATTER) -> "StampFit":
+    def fit(self, steps: int, shape_scatter: float | tuple[float, ...] = _STAR_SCATTER) -> "StampFit":
         """Fit each source, whose size and shape may differ from the PSF's by about `shape_scatter`."""
         count = len(self.stamps)
         middle = self.stamps.radius
@@ -140,7 +140,7 @@ class StampFit:
             self._columns = self._design()
             self._weighted = self._columns * self._weights[:, None]
             prior = np.zeros((count, _OWN_TERMS + SHAPES)) + 1e-12
-            prior[:, _OWN_TERMS:] = (shape_scatter * self.fluxes[:, None]) ** -2
+            prior[:, _OWN_TERMS:] = np.outer(self.fluxes, shape_scatter) ** -2
             matrix = self._weighted @ self._columns.swapaxes(1, 2) + prior[:, None] * np.eye(prior.shape[1])
             self._covariance = np.linalg.inv(matrix)
             fitted = (self._covariance @ (self._weighted @ self._values[..., None]))[..., 0]
@@ -151,6 +151,7 @@ class StampFit:
                 self.offsets = np.clip(self.offsets + moves, -_MOST_OFFSET, _MOST_OFFSET)
                 self._weigh(self.fluxes[:, None] * self._columns[:, 0], self._residuals)
         self._fitted = fitted
+        self._shape_cost = np.sum(prior * fitted**2, 1)
         return self
 
     @property
@@ -199,7 +200,8 @@ class StampFit:
         """Return a robust measure of the residuals, by which two PSFs can be compared on the same stamps."""
         peaks = self._values.max(1, keepdims=True)
         variance = 1 + (self.stamps.photons + _LEAST_MODEL_ERROR**2 * peaks) * np.abs(self._values)
-        return float(np.log1p(self._is_good * self._residuals**2 / variance / _OUTLIER**2).sum() * _OUTLIER**2)
+        squares = np.append(self._is_good * self._residuals**2 / variance, self._shape_cost)
+        return float(np.log1p(squares / _OUTLIER**2).sum() * _OUTLIER**2)
 
     def normal_equations(self) -> Equations:
         count = len(self._psf.parameters)
