@@ -81,7 +81,7 @@ def roman_psf(sca, rng):
 
 
 def roman_frames(rng):
-    """Stars have from 3,500 to 7,000 K, and signal-to-noise ratios from about 50 to 500."""
+    """Yield each frame and its stars' (x, y). They have 3,500 to 7,000 K, and S/N from about 50 to 500."""
     count = 4 * ROMAN_STARS
     ra, dec = sky_angles(Projection(*CENTRE, ROMAN_PIXEL).to_sky(*rng.uniform(-1, 1, (2, count)) * DETECTOR_SIDE))
     fluxes, kelvins = 10 ** rng.uniform(3.7, 5.4, count), rng.uniform(3500, 7000, count)
@@ -90,7 +90,8 @@ def roman_frames(rng):
         header, pointing = _aimed(sca, 10 + 157.0 * (number // 2), CENTRE, *rng.uniform(1200, 2900, 2))
         psf = roman_psf(sca, rng)
         image = galsim.ImageD(DETECTOR_SIDE, DETECTOR_SIDE, xmin=0, ymin=0)
-        for x, y, flux, kelvin in zip(*WCS(header).all_world2pix(ra, dec, 0, quiet=True), fluxes, kelvins):
+        positions = np.transpose(WCS(header).all_world2pix(ra, dec, 0, quiet=True))
+        for (x, y), flux, kelvin in zip(positions, fluxes, kelvins):
             if DETECTOR.holds(y, x):
                 u, v = (np.array([x, y]) - (DETECTOR_SIDE - 1) / 2) / (DETECTOR_SIDE / 2)
                 here = np.tensordot(np.polynomial.legendre.legvander2d(v, u, (2, 2))[0], psf(kelvin), 1)
@@ -98,22 +99,22 @@ def roman_frames(rng):
                 add(image, flux * star, x, y, ROMAN_STAMP)
         errors = np.sqrt(noise**2 + np.maximum(image.array, 0))
         science = image.array + errors * rng.standard_normal(errors.shape)
-        yield Frame(number, sca, pointing, header, psf(5800), DETECTOR, image.array, science, noise, None, errors)
+        frame = Frame(number, sca, pointing, header, psf(5800), DETECTOR, image.array, science, noise, None, errors)
+        yield frame, positions[DETECTOR.holds(positions[:, 1], positions[:, 0])]
 
 
-def write_piff(frame, path):
-    """Piff's usual model: a grid of half pixels, linear over the detector."""
-    rows, columns = np.nonzero((frame.truth == ndimage.maximum_filter(frame.truth, 31)) & (frame.truth > 200))
+def write_piff(frame, positions, path):
+    """Piff's usual model: a grid of half pixels, linear over the detector. It is told where the stars are."""
     image = galsim.Image(frame.science, scale=1)
     weight = galsim.Image(frame.stated_errors**-2, scale=1)
     stars = []
-    for x, y in zip(columns + 1, rows + 1):
-        bounds = galsim.BoundsI(x - 11, x + 11, y - 11, y + 11)
+    for x, y in positions + 1:
+        bounds = galsim.BoundsI(galsim.PositionI(round(x), round(y))).withBorder(11)
         if image.bounds.includes(bounds):
             data = piff.StarData(image[bounds].copy(), galsim.PositionD(x, y), weight[bounds].copy())
             data.properties["chipnum"] = 0
             stars.append(piff.Star(data, None))
-    psf = piff.SimplePSF(piff.PixelGrid(scale=0.5, size=37), piff.BasisPolynomial(1), max_iter=6)
+    psf = piff.SimplePSF(piff.PixelGrid(scale=0.5, size=37, centered=False), piff.BasisPolynomial(1), max_iter=6)
     psf.set_context({0: image.wcs}, None, None)
     psf.fit(stars)
     psf.write(str(path))
@@ -122,11 +123,11 @@ def write_piff(frame, path):
 def roman_runs(folder, rng):
     """Return the settings of each run, by its name."""
     if not (folder / "config.json").exists():
-        frames = list(roman_frames(rng))
+        frames, positions = zip(*roman_frames(rng))
         write_scene(folder, Scene(size_arcsec=60, centre=CENTRE, oversampling=FINE), "roman_l2", frames)
         (folder / "piff").mkdir()
-        for frame, path in zip(frames, sorted(folder.glob("in/*.asdf"))):
-            write_piff(frame, folder / "piff" / f"{path.stem}.piff")
+        for frame, stars, path in zip(frames, positions, sorted(folder.glob("in/*.asdf"))):
+            write_piff(frame, stars, folder / "piff" / f"{path.stem}.piff")
     shared = json.loads((folder / "config.json").read_text())
     del shared["KAPPAC"]
     shared |= {"LAKERNEL": "Sky", "INPSFDRAW": shared["INPSF"]}

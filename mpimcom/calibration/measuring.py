@@ -47,6 +47,7 @@ class Facts:
     is_tied: bool = False
     is_blank: bool = False
     lacks_errors: bool = False  # although the file has a place for them
+    fwhm: float = 0.0  # of its PSF, if its stars were looked for
 
 
 @dataclass(frozen=True)
@@ -162,6 +163,7 @@ def measure(recipe: Recipe, footprint: Footprint) -> tuple[Measurement, dict[str
         if "align" in steps:
             sources = ExposureSources.find(exposure, image, excess, good, noise.sigma, native_plane(first))
             psf = Given.of(recipe.psf.load(exposure), sources.stamps.radius + _BEYOND_STAMP)
+            facts = replace(facts, fwhm=psf.fwhm)
             parts["sources"] = sources_to_arrays(sources, psf)
         nodes = np.array(first.projection.to_pixel(directions(exposure, *cells.nodes)))
         to_detector = DetectorMap.fit(exposure, first.projection, exposure.bounds)

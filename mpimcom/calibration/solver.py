@@ -175,7 +175,8 @@ class Solver:
         areas = np.array([each.facts.area for each in seen])
         pivots = np.array([complex(each.facts.pivot_x, each.facts.pivot_y) for each in seen])
         is_tied = np.array([each.facts.is_tied for each in seen], bool)
-        return alignment.Anchors(areas, pivots, is_tied, ~self._is_borrower, is_held, held)
+        fwhm = float(np.median([each.facts.fwhm for each in seen if each.facts.fwhm]))
+        return alignment.Anchors(areas, pivots, is_tied, ~self._is_borrower, is_held, held, fwhm)
 
     def _turns(self, errors: Complexes, pivots: Complexes) -> Float64:
         """The rotations of the sky that undo the shifts and turns. A stretch is undone about an exposure's middle."""

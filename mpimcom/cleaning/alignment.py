@@ -21,7 +21,11 @@ QUANTITIES = 3  # that are solved for:
 SHIFT, WARP, FLUX = range(QUANTITIES)  # the flux is a logarithm
 _LEAST_FOR_WARP = 8
 _POSITION_FLOOR, _FLUX_FLOOR = 2e-3, 1e-3  # of one star's errors, for those of the PSF
-_GROSS = (0.45, 1e-3, 0.15)  # an error beyond this, and far beyond the others', is no part of the mean
+_GROSS = (
+    1 / 3,
+    1e-3,
+    0.15,
+)  # an error beyond this, and far beyond the others', is no part of the mean; shifts in FWHMs
 _LEAST_EXPECTED = 8
 
 
@@ -126,6 +130,7 @@ class Anchors:
     is_calibrated: Mask  # its header gives its flux scale, in the mosaic's unit
     is_held: Mask  # its correction is to stay
     held: Complexes  # (exposure, quantity): the errors that were found for those before
+    fwhm: float  # of the typical one's PSF
 
     def frame(self, quantity: int) -> Mask:
         """Return the exposures whose mean has no error in a quantity. If there are none, all count."""
@@ -137,6 +142,7 @@ def solve_alignment(
 ) -> tuple[Complexes, Mask]:
     """Return each exposure's errors (exposure, quantity), and which of them are gross."""
     count = len(anchors.areas)
+    gross_limits = np.multiply(_GROSS, [anchors.fwhm, 1, 1])
     solution, is_gross = anchors.held * anchors.is_held[:, None], np.zeros((count, QUANTITIES), bool)
     for quantity in (WARP, SHIFT, FLUX):
         if not (found := [k for k, match in enumerate(matches) if match.weight[quantity]]):
@@ -156,7 +162,7 @@ def solve_alignment(
             is_held = anchors.is_held[group]
             is_frame = is_held if is_held.any() else anchors.frame(quantity)[group]
             own, gross = _supported(
-                values[group], best[group] ** -0.5, anchors.areas[group], is_frame, _GROSS[quantity]
+                values[group], best[group] ** -0.5, anchors.areas[group], is_frame, gross_limits[quantity]
             )
             if quantity == FLUX and is_frame.any():  # a scale that was a guess is corrected in full
                 is_guess = ~anchors.is_calibrated[group]
@@ -165,7 +171,7 @@ def solve_alignment(
             if is_held.any():
                 own = own + np.average((solution[group, quantity] - own)[is_held], weights=best[group][is_held])
             solution[group[~is_held], quantity], is_gross[group, quantity] = own[~is_held], gross & ~is_held
-    is_gross[:, SHIFT] |= (np.abs(solution[:, SHIFT]) > 10 * _GROSS[SHIFT]) & ~anchors.is_held
+    is_gross[:, SHIFT] |= (np.abs(solution[:, SHIFT]) > 10 * gross_limits[SHIFT]) & ~anchors.is_held
     return solution, is_gross
 
 

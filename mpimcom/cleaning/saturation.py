@@ -44,7 +44,7 @@ def _fitted_star(values: Reals, variance: Reals, used: Mask, psf: FittedPsf, on_
     brightest = np.nanargmax(stamp)
     photons = (variance.flat[brightest] / noise**2 - 1) / max(float(stamp.flat[brightest]), 1)
     stamps = Stamps(stamp[None], np.array([on_detector]), np.zeros((1, 2)), float(photons))
-    return noise * StampFit(stamps, psf).fit(_STEPS).models[0]
+    return noise * StampFit(stamps, psf).fit(_STEPS, shape_scatter=1e-6).models[0]
 
 
 def saturated_cores(

@@ -44,6 +44,7 @@ USUAL_OUT = "out/coadd"
 _PIXELS_PER_SIGMA = 2.39
 _LEAST_PIXELS_PER_SIGMA = 2.3  # at which a survey's own output pixel still serves
 _LEAST_SIGMA = 0.7  # native pixels
+_LEAST_SIGMA_FROM_STARS = 0.8  # stars tell least about the PSF beyond the pixels' Nyquist frequency
 _LEAST_SIGMA_OF_MODEL = 0.94  # where the PSF is only a model of the aperture, a sharper target would show its errors
 _TOWARDS_SIDES = 0.4 * np.array([[1, 0], [-1, 0], [0, 1], [0, -1]])  # shares of the mosaic's size
 _OBLONG = 1.15  # the ratio of the sides above which a field is not made square
@@ -105,12 +106,12 @@ def _grid(size: Size, pixel_arcsec: float, length_scale: float) -> Settings:
 class _PsfTrust(NamedTuple):
     """How well the input PSFs are known."""
 
-    is_model: bool = False  # some are only the mirror's, for want of stars
+    least_sigma: float = _LEAST_SIGMA  # of a target
     error: float = 0.0  # by which the stars' cores depart from them, as a share
 
     @property
-    def kappa(self) -> float:
-        """The κ/C that leaves the least error in a star. The weights pass on the PSF's error as they do noise."""
+    def power(self) -> float:
+        """The error's sum of squares, over the PSF's. It is also the κ/C that leaves the least error in a star."""
         return 2 * self.error**2
 
 
@@ -183,7 +184,8 @@ class _Band:
             measured = stellar_psf.measured_psfs(search, footprints, np.array(indices), Team())
             psfs = stellar_psf.MeasuredPsfs("stars", "", psfs.oversampling, psfs=measured)
             if fitted := [psf for psf in measured.values() if psf.fitted]:
-                trust = _PsfTrust(any(psf.is_model for psf in fitted), float(np.median([psf.error for psf in fitted])))
+                least = _LEAST_SIGMA_OF_MODEL if any(psf.is_model for psf in fitted) else _LEAST_SIGMA_FROM_STARS
+                trust = _PsfTrust(least, float(np.median([psf.error for psf in fitted])))
             indices = [each for each in indices if (psf := measured.get(footprints[each].key)) and psf.fitted]
         found: list[Dithers] = []
         for subset in dict.fromkeys(tuple(each for each in subset if each in indices) for subset in subsets):
@@ -207,10 +209,12 @@ class _Band:
         sides = Projection(*centre, 1.0).to_sky(*(_TOWARDS_SIDES * size).T)
         subsets = [exposures_at(self.footprints, (ra, dec)).tolist() for ra, dec in zip(*sky_angles(sides))]
         dithers, trust = self._dithers(centre, [indices, *subsets])
-        least = _LEAST_SIGMA_OF_MODEL if trust.is_model else _LEAST_SIGMA
-        if "KAPPAC" not in self._wishes.settings and (kappa := float(f"{trust.kappa:.2g}")) > usual["KAPPAC"][0]:
+        if "KAPPAC" not in self._wishes.settings and (kappa := float(f"{trust.power:.2g}")) > usual["KAPPAC"][0]:
             usual["KAPPAC"] = [kappa]
-        found = max((each.sharpest(usual["KAPPAC"][0], least) for each in dithers), key=lambda each: each.sigma)
+        found = max(
+            (each.sharpest(usual["KAPPAC"][0], trust.least_sigma, trust.power) for each in dithers),
+            key=lambda each: each.sigma,
+        )
         log.info(
             "target PSF: a Gaussian %.3g″ wide; %d exposure(s) give it U/C under %.0e and %.2f of their mean's noise²",
             *(2.355 * found.sigma * self.config.native_arcsec, len(indices), found.leakage, found.noise),

@@ -31,9 +31,9 @@ class Sharpness:
     leakage: float  # U/C
     noise: float  # Σ, over that of the exposures' plain mean
 
-    @property
-    def is_supported(self) -> bool:
-        return self.leakage < _MOST_LEAKAGE and self.noise < 1
+    def is_supported(self, psf_power: float) -> bool:
+        """The weights pass on an error that the input PSFs share as they do noise. `psf_power` is its share of C."""
+        return self.leakage + psf_power * self.noise < _MOST_LEAKAGE and self.noise < 1
 
 
 class Dithers:
@@ -88,10 +88,10 @@ class Dithers:
         leakage = 1 - (weights * (2 * overlaps - values * weights)).sum(0) / norm
         return Sharpness(sigma, float(leakage.mean()), float((weights**2).sum(0).mean() * self._depth / self._repeats))
 
-    def sharpest(self, kappa: float, least: float = 0.6) -> Sharpness:
+    def sharpest(self, kappa: float, least: float = 0.6, psf_power: float = 0.0) -> Sharpness:
         """If none is supported, the widest that is worth its blur."""
         widest = max(_WIDEST, 1.15 * self.width / 2.355)
         for steps in range(math.ceil(max(least, 0.9 * self.width / 2.355) / _STEP), int(widest / _STEP + 1.01)):
-            if (found := self.sharpness(round(steps * _STEP, 2), kappa)).is_supported:
+            if (found := self.sharpness(round(steps * _STEP, 2), kappa)).is_supported(psf_power):
                 break
         return found

@@ -11,6 +11,7 @@ from scipy import fft
 from mpimcom.arrays import Complexes, Float32, Float64
 
 FWHM_PER_SIGMA = 2.3548
+_MOST_SHARPENING = 3.0  # ln of the factor on a transform
 _COLOURS = ((0.86, 1 / 6), (1.0, 2 / 3), (1.14, 1 / 6))  # wavelengths and shares, for a band that is 8% wide in rms
 _MIXTURE_NODES = np.linspace(-6, 4, 41)  # of the Gaussians that make up a Moffat profile, in σ of their log-precision
 
@@ -40,9 +41,9 @@ class Frequencies:
         return np.sinc(self.ky) * np.sinc(self.kx)
 
     def blur(self, variance: float, plus: float, cross: float) -> Float64:
-        """Return the transform of an elliptical Gaussian. One of negative variance sharpens, by a factor e at most."""
+        """Return the transform of an elliptical Gaussian. One of negative variance sharpens, up to a limit."""
         form = (variance + plus) * self.kx**2 + (variance - plus) * self.ky**2 + 2 * cross * self.kx * self.ky
-        return np.exp(np.minimum(-2 * np.pi**2 * form, 1))
+        return np.exp(np.minimum(-2 * np.pi**2 * form, _MOST_SHARPENING))
 
 
 class Parameter(NamedTuple):

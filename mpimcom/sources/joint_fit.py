@@ -1,9 +1,9 @@
 """Fitting the PSFs of several exposures to their stars together, so that each borrows what they share."""
 
-from typing import NamedTuple
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 

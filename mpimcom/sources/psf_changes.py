@@ -21,6 +21,7 @@ from mpimcom.sources.stamps import Equations, StampFit
 _LEAST_STARS = 4  # two in each half
 _GREATEST_SIZE = 0.3  # ln of their size over the PSF's, beyond which sources are not taken for its stars
 _FALSE_ALARMS = 1e-3  # the chance that a true PSF is changed at all
+_CERTAIN = 1.5  # times the significance that this calls for, from which the whole change is made
 _STEPS = 6
 
 
@@ -33,7 +34,7 @@ def _solved(equations: Sequence[Equations], are_used: Sequence[Mask], priors: Pr
 
 
 def _proven_share(equations: Sequence[Equations], sources: Sequence[Integers], priors: Priors) -> float:
-    """Return 0 unless the two halves of the stars agree on a change, and nearly 1 if they clearly do.
+    """Return 0 unless the two halves of the stars agree on a change, and up to 1 as they do so more clearly.
 
     `sources` number the distinct stars from 0.
     """
@@ -57,7 +58,7 @@ def _proven_share(equations: Sequence[Equations], sources: Sequence[Integers], p
     variance = max(departures @ departures * count / (count - 1), power.sum())  # noise alone gives the second
     significance = agreement.sum() / np.sqrt(variance)
     required = -special.stdtrit(count - 1, _FALSE_ALARMS)
-    return float(max(1 - (required / significance) ** 4, 0))
+    return float(np.clip((significance / required - 1) / (_CERTAIN - 1), 0, 1))
 
 
 def _equations(stars: Candidates, psf: FittedPsf) -> Equations:

@@ -118,7 +118,8 @@ class StampFit:
         noise = 1 + self.stamps.photons * light
         is_core = self._is_good & (light > 0.2 * peaks)
         excess = ((residuals**2 - noise) * is_core).sum(1) / np.maximum((peaks * light * is_core).sum(1), 1e-30)
-        self.model_error = math.sqrt(max(float(np.median(excess)), _LEAST_MODEL_ERROR**2))
+        is_bright = peaks[:, 0] >= np.quantile(peaks, 0.7)  # noise hides the error in the rest
+        self.model_error = math.sqrt(max(float(np.median(excess[is_bright])), _LEAST_MODEL_ERROR**2))
         variance = noise + self.model_error**2 * peaks * light
         chi = (self._is_good * residuals / np.sqrt(variance)).reshape(self.stamps.values.shape)
         sigma = self._psf.profile.sigma  # a faint neighbour stands out only in the smoothed residuals
@@ -188,9 +189,11 @@ class StampFit:
 
     def shapes(self) -> tuple[Float64, Float64]:
         """Return each source's size, g1 and g2 less the PSF's, and their error. The fit must have left those free."""
-        parts = self._fitted[..., None] * self._columns
-        sky = parts[:, _OWN_TERMS - 3 : _OWN_TERMS].sum(1)
-        light = np.where(self._is_good, self._values, parts.sum(1)) - sky
+        # The fitted sky takes up the errors of a PSF that is far off, so it is measured on the stamp's rim.
+        is_rim = radii(2 * self.stamps.radius + 1, 1).ravel() >= self.stamps.radius - 0.5
+        without_wings = np.where(self._is_good, self._values - self.fluxes[:, None] * self._columns[:, 0], np.nan)
+        sky = np.ma.median(np.ma.masked_invalid(without_wings[:, is_rim]), axis=1).filled(0)
+        light = np.where(self._is_good, self._values, self._values - self._residuals) - sky[:, None]
         # The trial PSF's own error is the same for all stars, and so is no part of this.
         noise = 1 + self.stamps.photons * np.maximum(light, 0)
         errors = _DEGENERACY / np.sqrt((self._is_good * self._columns[:, _OWN_TERMS] ** 2 / noise).sum(1)) / self.fluxes

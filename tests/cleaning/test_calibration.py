@@ -54,7 +54,7 @@ def test_alignment_keeps_the_mean_and_corrects_only_what_it_can_see(seed, size, 
     errors[0] += has_gross * np.array([0.9, -0.4, 0.5])
     stars, pairs = catalogues(errors, rng), [(a, b) for a in range(7) for b in range(a + 1, 7)]
     nobody = np.zeros(7, bool)
-    anchors = alignment.Anchors(areas, np.full(7, 200 + 200j), nobody, ~nobody, nobody, np.zeros((7, 3), complex))
+    anchors = alignment.Anchors(areas, np.full(7, 200 + 200j), nobody, ~nobody, nobody, np.zeros((7, 3), complex), 1.3)
     solved, is_gross = alignment.solve_alignment(
         pairs, [alignment.match_stars(stars[a], stars[b]) for a, b in pairs], anchors
     )

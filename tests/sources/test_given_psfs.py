@@ -1,0 +1,107 @@
+"""A PSF that was given, against stars that GalSim drew with that PSF or with another."""
+
+import logging
+
+import galsim
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import ndimage
+
+import mpimcom
+from mpimcom.calibration import solver
+from mpimcom.cleaning.star_check import star_errors
+from mpimcom.psf.given import CHANGE_VALUES, Given, PsfChange
+from mpimcom.psf.model import PsfModel
+from mpimcom.sources.peaks import local_peaks
+from tests.small_frames import CENTRE, PIXEL
+from tests.sources.test_stellar_psfs import POINTS, STARS, assert_target, discs, drawn, moffat, observed
+
+BOUNDS = mpimcom.Window(0, 100, 0, 100)
+
+
+@pytest.fixture
+def changes(monkeypatch):
+    """Those that the calibration makes."""
+    made, find = [], solver.psf_changes
+    monkeypatch.setattr(solver, "psf_changes", lambda *given: made.extend(found := find(*given)) or found)
+    return made
+
+
+def coadd(images, psf):
+    return mpimcom.coadd(images, CENTRE, 95 * PIXEL, psf=(drawn(psf, 161), 4), EXTRASMOOTH=1.3)
+
+
+def test_a_true_psf_stays_as_it_is(changes, caplog):
+    coadd(observed([moffat()] * 5, rays=5), moffat())
+    assert changes == [None] * 5
+    assert not [record for record in caplog.records if record.levelno >= logging.WARNING]
+
+
+@pytest.mark.parametrize(
+    "truths",
+    [
+        [moffat(2.4), moffat(2.6), moffat(2.8), moffat(3.0), moffat(2.8, 0.06)],
+        [moffat(2.5, -0.03)] * 5,
+        [0.95 * moffat() + galsim.Gaussian(sigma=3, flux=0.05)] * 5,
+    ],
+    ids=["seeing", "narrower", "wings"],
+)
+def test_the_stars_correct_a_wrong_psf(truths):
+    assert_target(coadd(observed(truths), moffat()), STARS)
+
+
+@pytest.mark.parametrize(
+    "profiles",
+    [discs(16), [galsim.Exponential(half_light_radius=0.7)] * 4 + [None] * 12, POINTS[:2] + discs(14)],
+    ids=["galaxies", "four alike", "two stars"],
+)
+def test_galaxies_neither_change_nor_blame_a_true_psf(changes, caplog, profiles):
+    coadd(observed([moffat()] * 5, profiles), moffat())
+    assert changes == [None] * 5
+    assert "PSF" not in caplog.text
+
+
+def test_companions_prove_nothing_however_many_exposures_show_them(changes):
+    offsets = np.random.default_rng(1).normal(0, 2.5, (len(STARS), 2))
+    pairs = [galsim.DeltaFunction() + galsim.DeltaFunction(0.004).shift(*offset) for offset in offsets]
+    coadd(observed([moffat()] * 10, pairs), moffat())
+    assert changes == [None] * 10
+
+
+@settings(max_examples=10, deadline=None, derandomize=True)
+@given(st.integers(0, 99), st.sampled_from([120, 121]))
+def test_a_change_does_to_the_whole_psf_what_it_did_in_the_fit(seed, side):
+    rng = np.random.default_rng(seed)
+    planes = drawn(galsim.Gaussian(sigma=1.1), side) * np.array([1, 0.1, -0.05, 0])[:, None, None]
+    model = PsfModel(planes, 4, BOUNDS)
+    psf = Given.of(model, 20)
+    change = PsfChange(psf.fwhm, (*rng.normal(0, 0.03, 5), 0, *rng.normal(0, 0.005, CHANGE_VALUES - 6)))
+    position = rng.uniform(-1, 1, (1, 2))
+    fitted = psf.changed(change).at(position, 12)
+    applied = Given.of(change.apply(model), 20)
+    applied = Given(applied.fwhm, applied.planes, applied.reddening, 4, psf.fine).changed(None).at(position, 12)
+    assert np.abs(applied - fitted).max() < 1e-4 * fitted.max()
+
+
+@given(st.integers(0, 999), st.integers(1, 3))
+def test_local_peaks_are_those_of_a_maximum_filter(seed, reach):
+    image = np.random.default_rng(seed).normal(size=(17, 23))
+    rows, columns = local_peaks(image, image > 0.5, reach)
+    is_peak = (image == ndimage.maximum_filter(image, 2 * reach + 1, mode="nearest")) & (image > 0.5)
+    assert image[rows, columns].tolist() == sorted(image[is_peak], reverse=True)
+
+
+@pytest.mark.parametrize(("count", "size", "found"), [(6, 1.6, 6), (3, 0.8, 3), (1, 1.0, 1), (2, 1.2, 0)])
+def test_the_check_of_a_coadd_counts_what_can_only_be_stars(count, size, found):
+    image = galsim.ImageD(300, 60, scale=1)
+    for number in range(count):
+        galsim.Gaussian(sigma=2.4 * size, flux=1e5).drawImage(
+            image, center=(30.3 + 45 * number, 30), method="no_pixel", add_to_image=True
+        )
+    data = image.array + np.random.default_rng(0).normal(size=image.array.shape)
+    target = galsim.Gaussian(sigma=2.4).drawImage(nx=41, ny=41, scale=1, method="no_pixel").array
+    errors = star_errors(data, np.ones(data.shape, bool), target, "files")
+    assert errors.count == found
+    assert errors.size == pytest.approx((size - 1) * bool(found), abs=0.01)
