@@ -1,7 +1,8 @@
 """Where each exposure's PSF comes from. Each of INPSF's formats is a class; an instrument may add its own."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from importlib.util import find_spec
 from pathlib import Path
@@ -14,6 +15,7 @@ from mpimcom.errors import InputError, reading
 from mpimcom.exposures.exposure import Exposure
 from mpimcom.exposures.fits_images import locate
 from mpimcom.exposures.psf_files import PsfImage
+from mpimcom.files import Location
 from mpimcom.psf.colour import Colour
 from mpimcom.psf.model import PsfModel, blurred, fit_planes, fitting_nodes
 
@@ -42,11 +44,35 @@ class PsfSource(ABC):
     is_built_in: ClassVar[bool] = False  # it needs no files, and takes the `effects`
     is_from_stars: ClassVar[bool] = False  # mpimcom fitted it to the exposure's stars, which so can't correct it
     is_noisy: ClassVar[bool] = False  # it may be made from images of stars
+    ending: ClassVar[str] = ""  # of the files, if each is named after an exposure
     needs: ClassVar[str] = ""  # the package that it is read with, which the extra of that name installs
 
     def files(self, exposure: Exposure) -> list[Path]:
         """Return the files behind an exposure's PSF."""
         return []
+
+    def require_distinct(self, exposures: Sequence[Exposure]) -> None:
+        """Refuse exposures that should each have a file of their own, and would be given one."""
+        if not self.ending:
+            return
+        by_stem = defaultdict[str, dict[Location, Exposure]](dict)
+        for exposure in exposures:
+            by_stem[_stem(exposure)][exposure.path] = exposure
+        for namesakes in (list(each.values()) for each in by_stem.values() if len(each) > 1):
+            owners: dict[Path, Exposure] = {}
+            for exposure in namesakes:
+                owner = owners.setdefault(path := self.own_file(exposure), exposure)
+                if owner.path.parent != exposure.path.parent:
+                    raise InputError(
+                        f"{path}: would be the PSF of both {owner.path} and {exposure.path}; "
+                        "put each one's in a subfolder that is named as its own folder is (INPSF)"
+                    )
+
+    def own_file(self, exposure: Exposure) -> Path:
+        """Return the file that is named after an exposure. A subfolder that is named after its folder comes first."""
+        name = _stem(exposure) + self.ending
+        nested = Path(self.path, exposure.path.parent.name, name)
+        return nested if nested.exists() else Path(self.path, name)
 
     @abstractmethod
     def load(self, exposure: Exposure) -> PsfModel:
@@ -86,7 +112,7 @@ class PsfSource(ABC):
         return change.apply(model) if change and self.is_corrected else model
 
 
-def file_stem(exposure: Exposure) -> str:
+def _stem(exposure: Exposure) -> str:
     """Return the name of an exposure's file up to its first dot."""
     return exposure.path.name.split(".")[0]
 
@@ -107,8 +133,10 @@ class OneFile(PsfSource):
 class FileForEach(OneFile):
     """A folder with such a file for each exposure."""
 
+    ending = "_psf.fits"
+
     def files(self, exposure: Exposure) -> list[Path]:
-        return [locate(Path(self.path) / f"{file_stem(exposure)}_psf.fits")]
+        return [locate(self.own_file(exposure))]
 
 
 @dataclass(frozen=True)
@@ -129,9 +157,10 @@ class Piff(PsfSource):
     """A folder with Piff's model of each exposure. These hold the pixel response, and count pixels from 1."""
 
     needs = "piff"
+    ending = ".piff"
 
     def files(self, exposure: Exposure) -> list[Path]:
-        return [Path(self.path) / f"{file_stem(exposure)}.piff"]
+        return [self.own_file(exposure)]
 
     def load(self, exposure: Exposure) -> PsfModel:
         import galsim

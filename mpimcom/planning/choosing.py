@@ -76,6 +76,7 @@ def with_unit(config: Config, footprints: Footprints) -> Config:
 
 def with_choices(config: Config, recipe: Recipe, footprints: Footprints) -> Config:
     """Return the config with its unit, NPIXPSF, SKYMARGIN, SKYTILE and SKYRTOL set. `recipe` is what it has now."""
+    recipe.psf.require_distinct(footprints.exposures)
     is_tiled = recipe.kernel.is_tiled
     side = recipe.targets.sampling.side
     margin = recipe.sky.margin_arcsec

@@ -5,6 +5,7 @@ import logging
 import galsim
 import numpy as np
 import pytest
+from astropy.io import fits
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import ndimage
@@ -105,3 +106,21 @@ def test_the_check_of_a_coadd_counts_what_can_only_be_stars(count, size, found):
     errors = star_errors(data, np.ones(data.shape, bool), target, "files")
     assert errors.count == found
     assert errors.size == pytest.approx((size - 1) * bool(found), abs=0.01)
+
+
+def test_exposures_of_one_name_never_share_a_psf_file(tmp_path):
+    truths = {"monday": moffat(2.3), "tuesday": moffat(3.2)}
+    for image, (night, psf) in zip(observed(truths.values()), truths.items()):
+        (tmp_path / night).mkdir()
+        image.write(tmp_path / night / "frame.fits")
+        (tmp_path / "psfs" / night).mkdir(parents=True)
+        fits.writeto(tmp_path / "psfs" / night / "frame_psf.fits", drawn(psf, 161), fits.Header({"OVERSAMP": 4}))
+
+    def with_psfs_in(folder):
+        files = [tmp_path / night / "frame.fits" for night in truths]
+        settings = {"INPSF": [str(folder), "files", 4], "EXTRASMOOTH": 1.3, "CLEAN": "weights"}
+        return mpimcom.coadd(files, CENTRE, 95 * PIXEL, **settings)
+
+    assert_target(with_psfs_in(tmp_path / "psfs"), STARS)
+    with pytest.raises(mpimcom.MpimcomError, match=r"both .*monday.* and .*tuesday"):
+        with_psfs_in(tmp_path / "psfs/monday")
