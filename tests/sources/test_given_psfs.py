@@ -122,5 +122,5 @@ def test_exposures_of_one_name_never_share_a_psf_file(tmp_path):
         return mpimcom.coadd(files, CENTRE, 95 * PIXEL, **settings)
 
     assert_target(with_psfs_in(tmp_path / "psfs"), STARS)
-    with pytest.raises(mpimcom.MpimcomError, match=r"both .*monday.* and .*tuesday"):
+    with pytest.raises(mpimcom.MpimcomError, match=r"would be the PSF of both"):
         with_psfs_in(tmp_path / "psfs/monday")
