@@ -16,7 +16,7 @@ from mpimcom.psf.given import Given
 from mpimcom.psf.model import unit_places
 from mpimcom.sources.candidates import Candidates
 from mpimcom.sources.peaks import bright_sources
-from mpimcom.sources.stamps import ANY_SHAPE, USUAL_PHOTONS, StampFit, Stamps
+from mpimcom.sources.stamps import ANY_SHAPE, USUAL_VARIANCE_PER_FLUX, StampFit, Stamps
 
 _FIT_FWHMS = 1.5  # the radius within which a position and a flux are fitted
 _LEAST_FIT_RADIUS = 4
@@ -27,7 +27,7 @@ _FLUX_ERROR_PER_SIZE = 0.5  # the PSF misses some of a galaxy's light, and more 
 @dataclass(frozen=True)
 class ExposureSources:
     stamps: Stamps
-    widths: Float64  # rough FWHMs
+    fwhms: Float64  # rough ones
     is_lone: Mask
     middles: Complexes  # x + iy of each stamp's middle pixel, on a plane that the exposures share
     axes: Complexes  # (source, 2): a step of one pixel along x, and along y, on that plane
@@ -40,17 +40,17 @@ class ExposureSources:
         found = bright_sources(excess, image, good)
         photons = exposure.flux_per_electron() * exposure.correction.scale / noise
         on_detector = np.transpose(unit_places(exposure.bounds, found.columns, found.rows))
-        stamps = Stamps(found.squares, on_detector, found.offsets, photons if photons > 0 else USUAL_PHOTONS)
+        stamps = Stamps(found.squares, on_detector, found.offsets, photons if photons > 0 else USUAL_VARIANCE_PER_FLUX)
         x, y = found.columns[:, None] + [0.0, 1, 0], found.rows[:, None] + [0.0, 0, 1]
         if x.size:
             x, y = plane.to_pixel(directions(exposure, x, y))
         points = x + 1j * y
-        return cls(stamps, found.widths, found.is_lone, points[:, 0], points[:, 1:] - points[:, :1])
+        return cls(stamps, found.fwhms, found.is_lone, points[:, 0], points[:, 1:] - points[:, :1])
 
     def candidates(self) -> Candidates:
         """Return those that may show the PSF."""
         positions = self.middles + (self.axes * self.stamps.offsets).sum(1)
-        return Candidates(self.stamps, np.arange(len(positions)), self.widths, positions).only(self.is_lone)
+        return Candidates(self.stamps, np.arange(len(positions)), self.fwhms, positions).only(self.is_lone)
 
     def stars(self, psf: FittedPsf, noise: float) -> Rows:
         """Return the positions and fluxes of those that are about as compact as the PSF."""

@@ -110,7 +110,7 @@ def _fit(task: tuple[list[Candidates], Optics]) -> StellarPsfs | None:
     digest = hashlib.sha256(repr(optics).encode())
     for stamps, sources, *_ in candidates:
         digest.update(stamps.values.tobytes() + stamps.on_detector.tobytes() + sources.tobytes())
-        digest.update(repr(stamps.photons).encode())
+        digest.update(repr(stamps.variance_per_flux).encode())
     key = digest.digest()
     if key not in (known := _last_fit.copy()):
         with threadpool_limits(1):
@@ -123,8 +123,8 @@ def _fit(task: tuple[list[Candidates], Optics]) -> StellarPsfs | None:
 def _of_group(fitted: StellarPsfs | None, seen: Sequence[_Seen], others: StellarPsfs | None) -> list[MeasuredPsf]:
     """An exposure that shows no star has no PSF, unless the PSF is steady or the telescope is known."""
     if fitted is None:
-        if others and others.spread < _STEADY:
-            return [MeasuredPsf(others.mean, 0, each.content, error=others.error) for each in seen]
+        if others and others.spread < _STEADY:  # another detector's variation over the field is not this one's
+            return [MeasuredPsf(others.mean.steady(), 0, each.content, error=others.error) for each in seen]
         models = [mirror_psf(each.optics, _USUAL_BLUR) if each.optics.lambda_over_d > 0 else None for each in seen]
         return [MeasuredPsf(model, 0, each.content, is_model=True) for model, each in zip(models, seen)]
     is_steady = fitted.spread < _STEADY or seen[0].optics.lambda_over_d > 0

@@ -12,9 +12,9 @@ from mpimcom.geometry.window import Window
 from mpimcom.psf.given import Given
 from mpimcom.psf.model import PsfModel
 from mpimcom.sources.candidates import Candidates, shapes_of
-from mpimcom.sources.locus import may_be_galaxies, stellar_images
+from mpimcom.sources.locus import may_be_galaxies, stellar_detections
 from mpimcom.sources.peaks import bright_sources
-from mpimcom.sources.stamps import USUAL_PHOTONS, Stamps
+from mpimcom.sources.stamps import USUAL_VARIANCE_PER_FLUX, Stamps
 
 _CORRELATED = 3.0  # about the factor by which the coadd's correlated noise raises a star's errors
 _LEAST_NOISE = 1e-5  # of the brightest pixel, for a simulation that has none
@@ -57,9 +57,9 @@ def star_errors(image: Reals, usable: Mask, target: Reals, origin: PsfOrigin) ->
     excess = np.where(usable, (image - np.median(sample)) / noise, 0).astype(np.float32)
     found = bright_sources(excess, excess, usable)
     count = len(found.rows)
-    stamps = Stamps(found.squares, np.zeros((count, 2)), found.offsets, USUAL_PHOTONS)
+    stamps = Stamps(found.squares, np.zeros((count, 2)), found.offsets, USUAL_VARIANCE_PER_FLUX)
     psf = Given.of(PsfModel(target[None], 1, Window.square(1)), len(target))
-    sources = Candidates(stamps, np.arange(count), found.widths, found.columns + 1j * found.rows)
+    sources = Candidates(stamps, np.arange(count), found.fwhms, found.columns + 1j * found.rows)
     sources = sources.cropped(math.ceil(_STAMP_FWHMS * psf.fwhm))
     sources = sources.only(found.is_lone & np.isfinite(sources.stamps.values).all((1, 2)))
     if not len(sources.stamps):
@@ -67,7 +67,7 @@ def star_errors(image: Reals, usable: Mask, target: Reals, origin: PsfOrigin) ->
 
     images = shapes_of([sources], [psf.changed(None)])
     for least_stars in (_LEAST_STARS, 1):
-        shapes = images.shapes[stellar_images(images, least_stars) & (images.errors < _PRECISE)]
+        shapes = images.shapes[stellar_detections(images, least_stars) & (images.errors < _PRECISE)]
         if len(shapes) >= least_stars:
             shape = np.median(shapes, axis=0)
             errors = StarErrors(len(shapes), math.expm1(shape[0]), *shape[1:].tolist())

@@ -105,6 +105,12 @@ class FittedPsf:
         """(term, shape)"""
         return self.values[len(self.profile.parameters) : -len(MODES)].reshape(-1, SHAPES)
 
+    def steady(self) -> "FittedPsf":
+        """Return its mean over the detector."""
+        steady = FittedPsf(self.profile, self.values.copy())
+        steady.variation[:] = 0
+        return steady
+
     def _with_modes(self, transforms: Complexes, k: Frequencies) -> Complexes:
         if not (coefficients := self.values[-len(MODES) :]).any():
             return transforms

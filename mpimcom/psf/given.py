@@ -17,13 +17,13 @@ from mpimcom.psf.model import PsfModel
 from mpimcom.psf.profiles import Frequencies, Parameter, Profile
 from mpimcom.psf.spectrum import highest_frequency
 
-_WING_WIDTHS = 2.5, 5.0  # of the Gaussians into which light can be moved, in units of the PSF's σ
+_WING_SIGMAS = 2.5, 5.0  # of the Gaussians into which light can be moved, in units of the PSF's σ
 _COOL_KELVIN = 3500.0  # of the faint stars that are commonest
 _DROPPED_POWER = 1e-7  # of the PSF, beyond the frequencies that stars are drawn with
 _SAMPLES_PER_CYCLE = 3  # that the interpolation needs
 _FINEST = 5
-_SPREAD = 3  # pixels, by which a change may widen a PSF's array; and
-_LEAST_REACH_FWHMS = 7  # the array's least radius, which holds the wider wing
+_SPREAD = 3  # pixels, by which a change widens a PSF's array
+_LEAST_REACH_FWHMS = 7  # the least radius of a changed PSF's array, which holds the far wing
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,33 +34,33 @@ class Given(Profile):
     """
 
     planes: Float32  # Legendre planes, with the pixel response
-    reddening: Float32  # what a cool star's PSF has above them; zeros if the PSF has no colour
+    cool_star: Float32  # what a cool star's PSF has above them; zeros if the PSF has no colour
     oversampling: int
     samples_per_pixel: int
     _transforms: dict[Frequencies, Complexes] = field(default_factory=dict)
 
     parameters = (
-        Parameter("blur", 0.3, 0.3, 0.15),
-        Parameter("blur's g1", 0.1, 0.1, 0.1),
-        Parameter("blur's g2", 0.1, 0.1, 0.1),
-        Parameter("near wing", 0.1, 0.1, 0.1),
-        Parameter("far wing", 0.05, 0.05, 0.05),
+        Parameter("blur", 0.3, 0.3, 0.15, is_shrunk=True),
+        Parameter("blur's g1", 0.1, 0.1, 0.1, is_shrunk=True),
+        Parameter("blur's g2", 0.1, 0.1, 0.1, is_shrunk=True),
+        Parameter("near wing", 0.1, 0.1, 0.1, is_shrunk=True),
+        Parameter("far wing", 0.05, 0.05, 0.05, is_shrunk=True),
         Parameter("colour", 1.0, 0.0, 3.0),
     )
 
     @classmethod
     def of(cls, model: PsfModel, reach: float) -> "Given":
         """Take the part of a PSF that lies within `reach` of its centre, and whole samples beyond."""
-        reddening = np.zeros_like(model.planes[0])
+        cool_star = np.zeros_like(model.planes[0])
         if model.colour:
             passband = model.colour.passband
             weights = passband.weights_of_spectrum(blackbody_photons(passband.wavelengths_nm, _COOL_KELVIN))
-            reddening = np.tensordot(weights, model.colour.changes, 1)
-        planes, reddening = (_middle(each, reach * model.oversampling) for each in (model.planes, reddening))
+            cool_star = np.tensordot(weights, model.colour.changes, 1)
+        planes, cool_star = (_middle(each, reach * model.oversampling) for each in (model.planes, cool_star))
         band = highest_frequency(model.planes[0].astype(np.float64), model.oversampling, _DROPPED_POWER)
         fine = min(math.ceil(_SAMPLES_PER_CYCLE * band), _FINEST)
         fwhm = model.sizes(*model.bounds.middle[::-1])[0] or 1.0
-        return cls(fwhm, planes, reddening, model.oversampling, fine)
+        return cls(fwhm, planes, cool_star, model.oversampling, fine)
 
     @property
     def fine(self) -> int:
@@ -79,7 +79,7 @@ class Given(Profile):
         return float(np.polyfit(slope.ravel(), log_ratios.ravel(), 1, w=np.sqrt(weights).ravel())[0])
 
     def _transformed(self, k: Frequencies) -> Complexes:
-        """Return the transforms of the planes and, last, of the reddening."""
+        """Return the transforms of the planes and, last, of `cool_star`."""
 
         def waves(frequencies: Float64, size: int) -> Complexes:
             offsets = (np.arange(size) - (size - 1) / 2) / self.oversampling
@@ -88,7 +88,7 @@ class Given(Profile):
 
         if k not in self._transforms:
             along_y, along_x = waves(k.ky, self.planes.shape[1]), waves(k.kx, self.planes.shape[2])
-            self._transforms[k] = np.array([along_y @ (each @ along_x.T) for each in (*self.planes, self.reddening)])
+            self._transforms[k] = np.array([along_y @ (each @ along_x.T) for each in (*self.planes, self.cool_star)])
         return self._transforms[k]
 
     def transfer(self, values: Float64, k: Frequencies) -> Complexes:
@@ -112,7 +112,7 @@ def _middle(images: Reals, reach: float) -> Float32:
 
 def _factor(sigma: float, values: Float64, k: Frequencies) -> Float64:
     squares = k.kx**2 + k.ky**2
-    wings = (np.exp(-2 * (np.pi * width * sigma) ** 2 * squares) - 1 for width in _WING_WIDTHS)
+    wings = (np.exp(-2 * (np.pi * width * sigma) ** 2 * squares) - 1 for width in _WING_SIGMAS)
     return k.blur(*2 * sigma**2 * values[:SHAPES]) * (1 + sum(map(np.multiply, values[SHAPES:COLOUR], wings)))
 
 

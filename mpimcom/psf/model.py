@@ -141,8 +141,9 @@ class PsfModel:
         if not psf.max() > 0:
             return 0.0, 0.0
         row, column = divmod(int(psf.argmax()), psf.shape[1])
-        core = psf[Window.around(row, column, min(3 * self.oversampling, row, column)).slices]
-        finer = max(32 // self.oversampling, 1)
+        reach = max(3 * self.oversampling, isqrt(np.count_nonzero(psf > psf.max() / 2)))
+        core = psf[Window.around(row, column, min(reach, row, column)).slices]
+        finer = max(96 // reach, 1)
         spectrum = np.fft.fftshift(np.fft.fft2(core))
         fine = np.abs(np.fft.ifft2(spectrum, [finer * size for size in core.shape]))
         width = 2 * np.sqrt(np.count_nonzero(fine > fine.max() / 2) / np.pi) / (finer * self.oversampling)

@@ -1,6 +1,7 @@
 """The families of PSFs that are fitted to stars, as transfer functions. Lengths are pixels."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import ClassVar, NamedTuple
@@ -11,6 +12,7 @@ from scipy import fft
 from mpimcom.arrays import Complexes, Float32, Float64
 
 FWHM_PER_SIGMA = 2.3548
+SIGMA_PER_LAMBDA_OVER_D = 0.42  # of the Gaussian that is like a mirror's core
 _MOST_SHARPENING = 3.0  # ln of the factor on a transform
 _COLOURS = ((0.86, 1 / 6), (1.0, 2 / 3), (1.14, 1 / 6))  # wavelengths and shares, for a band that is 8% wide in rms
 _MIXTURE_NODES = np.linspace(-6, 4, 41)  # of the Gaussians that make up a Moffat profile, in σ of their log-precision
@@ -50,11 +52,12 @@ class Parameter(NamedTuple):
     """What is known of one of a profile's parameters before any star is seen."""
 
     name: str
-    width: float  # the σ of the exposures' mean about its first guess
+    sigma: float  # the σ of the exposures' mean about its first guess
     spread: float  # the greatest σ of one exposure about that mean; 0 if all share it
     step: float  # the most by which it may change at once, since the fit is not linear in it
     low: float = -math.inf
     high: float = math.inf
+    is_shrunk: bool = False  # the exposures' mean is kept only as far as the stars show it
 
 
 @dataclass(frozen=True)
@@ -73,6 +76,13 @@ class Profile:
     def fine(self) -> int:
         """The samples to a pixel that hold all of its frequencies."""
         return 3 if self.fwhm < 2.6 else 2 if self.fwhm < 7 else 1
+
+    def by_name(self, values: Float64) -> dict[str, float]:
+        return {each.name: value for each, value in zip(self.parameters, values.tolist())}
+
+    def in_order(self, named: Mapping[str, float]) -> Float64:
+        """Return the parameters' values, with 0 for those that are not named."""
+        return np.array([named.get(each.name, 0.0) for each in self.parameters])
 
     def transfer(self, values: Float64, k: Frequencies) -> Complexes:
         """Return the transform, with the pixel's. At k = 0 it is 1, less any light that falls outside the period."""
@@ -177,10 +187,9 @@ class Aperture(Profile):
 
     def first_guess(self, lambda_over_d: float, obscuration: float, taper: float) -> Float64:
         """The blur is what the mirror and the pixel leave of the rough width. A fit could not leave zero defocus."""
-        blur = max(self.sigma**2 - (0.42 * lambda_over_d) ** 2 - 1 / 12, 0.03) / (2 * self.sigma**2)
-        return np.array(
-            [blur, 0, 0, math.log(lambda_over_d), obscuration, taper, 0, 0, 0.03, 0.01, 0.01, 0, 0, 0, 0, 0]
-        )
+        blur = max(self.sigma**2 - (SIGMA_PER_LAMBDA_OVER_D * lambda_over_d) ** 2 - 1 / 12, 0.03) / (2 * self.sigma**2)
+        mirror = {"log λ/D": math.log(lambda_over_d), "obscuration": obscuration, "taper": taper}
+        return self.in_order(mirror | {"blur": blur, "defocus": 0.03, "astigmatism 1": 0.01, "astigmatism 2": 0.01})
 
     def transfer(self, values: Float64, k: Frequencies) -> Complexes:
         return _optics(k, *values[3:]) * (k.blur(*2 * self.sigma**2 * values[:3]) * k.pixel)

@@ -57,6 +57,8 @@ def ensure_stellar_psfs(config: Config, footprints: Footprints, world: Team, afr
     indices = world.by_leader(lambda: mosaic_exposures(recipe, footprints))
     are_needed = world.map(lambda index: _needs_psf(search, kept, footprints[index]), indices.tolist())
     if needed := [footprints[index] for index in indices[are_needed]]:
+        without = {key for key, psf in kept.by_exposure.items() if not psf.fitted}  # new exposures may give them one
+        needed += [footprints[index] for index in indices if footprints[index].key in without]
         psfs = measured_psfs(search, footprints, indices, world)  # the others lend their stars
         fresh = {each.key: replace(psfs[each.key], files=_files_digest(each)) for each in needed if each.key in psfs}
         world.by_leader(save)

@@ -16,24 +16,24 @@ from mpimcom.sources.stamps import StampFit, Stamps
 _FIRST_DAMPING = 1e-4
 _SETTLED = 2e-3  # the share by which the cost changes in a step
 _STARS_FOR_ORDER = {1: 6, 2: 20}  # that a variation over the detector needs, so that no one star decides it
-_FIELD_WIDTH = 0.1  # the greatest σ of a term of that variation, and
-_MODE_WIDTH = 0.05  # of a mode
+_FIELD_SIGMA = 0.1  # the greatest σ of a term of that variation
+_MODE_SIGMA = 0.05  # the greatest σ of a mode
 
 
-def priors_about(first: FittedPsf, sources: int, with_modes: bool) -> Priors:
+def priors_about(first: FittedPsf, star_count: int, with_modes: bool) -> Priors:
     """Return what is believed of PSFs that start from `first`, and are fitted to some number of distinct stars."""
     parameters = first.profile.parameters
     field_orders = np.repeat([sum(term) for term in FIELD_TERMS], SHAPES)
     mode_families = np.array([max(sum(mode) - 1, 0) // 2 for mode in MODES])
-    field = [_FIELD_WIDTH * (sources >= _STARS_FOR_ORDER[order]) for order in field_orders]
-    modes = [_MODE_WIDTH * with_modes] * len(MODES)
+    field = [_FIELD_SIGMA * (star_count >= _STARS_FOR_ORDER[order]) for order in field_orders]
+    modes = [_MODE_SIGMA * with_modes] * len(MODES)
     count = len(parameters)
     return Priors(
         centre=first.values,
-        shared_widths=np.array([*(each.width for each in parameters), *field, *modes]),
-        own_widths=np.array([*(each.spread for each in parameters), *field, *modes]),
+        shared_sigmas=np.array([*(each.sigma for each in parameters), *field, *modes]),
+        own_sigmas=np.array([*(each.spread for each in parameters), *field, *modes]),
         families=np.concatenate([np.arange(count), count + field_orders - 1, count + 2 + mode_families]),
-        is_shrunk=np.arange(len(first.values)) >= count,
+        is_shrunk=np.array([each.is_shrunk for each in parameters] + [True] * (len(field) + len(modes))),
     )
 
 
@@ -47,18 +47,20 @@ def _stepped(psf: FittedPsf, goal: Float64) -> FittedPsf:
 
 
 def _within_limits(
-    matrices: Float64, rights: Float64, priors: Priors, profile: Profile
+    matrices: Float64, right_sides: Float64, priors: Priors, profile: Profile
 ) -> tuple[Float64, Float64, Float64]:
     """As `shrunk`, but a shared value that would pass its limit is held there while the others are solved again."""
-    solution = shrunk(matrices, rights, priors)
+    solution = shrunk(matrices, right_sides, priors)
     count = len(profile.parameters)
     limited = np.clip(solution[0][:count], *np.transpose([(each.low, each.high) for each in profile.parameters]))
     if not len(held := np.flatnonzero(limited != solution[0][:count])):
         return solution
-    centre, shared_widths, own_widths = (each.copy() for each in priors[:3])
+    centre, shared_sigmas, own_sigmas = (each.copy() for each in priors[:3])
     centre[held] = limited[held]
-    shared_widths[held] = own_widths[held] = 0
-    return shrunk(matrices, rights, priors._replace(centre=centre, shared_widths=shared_widths, own_widths=own_widths))
+    shared_sigmas[held] = own_sigmas[held] = 0
+    return shrunk(
+        matrices, right_sides, priors._replace(centre=centre, shared_sigmas=shared_sigmas, own_sigmas=own_sigmas)
+    )
 
 
 class _Trial(NamedTuple):
@@ -67,7 +69,7 @@ class _Trial(NamedTuple):
     psfs: list[FittedPsf]
     stars: list[Stamps]  # with the positions that were fitted
     matrices: Float64  # (exposure, value, value), of the normal equations for a step
-    rights: Float64
+    right_sides: Float64
     cost: float
     error: float
 
@@ -75,27 +77,26 @@ class _Trial(NamedTuple):
     def of(cls, psfs: Sequence[FittedPsf], stars: Sequence[Stamps], with_modes: bool) -> "_Trial":
         count = len(psfs[0].values)
         matrices = np.zeros((len(psfs), count, count))
-        rights = np.zeros((len(psfs), count))
+        right_sides = np.zeros((len(psfs), count))
         moved = list(stars)
         cost = 0.0
         errors = []
         for number, (stamps, psf) in enumerate(zip(stars, psfs)):
             if len(stamps):
                 fit = StampFit(stamps, psf, len(psf.parameters), with_modes).fit(3)
-                matrices[number], rights[number] = (each.sum(0) for each in fit.normal_equations())
+                matrices[number], right_sides[number] = (each.sum(0) for each in fit.normal_equations())
                 moved[number] = replace(stamps, offsets=fit.offsets)
                 cost += fit.cost()
                 errors.append(fit.model_error)
-        return cls(list(psfs), moved, matrices, rights, cost, float(np.median(errors)))
+        return cls(list(psfs), moved, matrices, right_sides, cost, float(np.median(errors)))
 
 
 class JointFit:
-    """The PSFs of some exposures, as they are improved. Unless `priors` are given, they are about `first`."""
+    """The PSFs of some exposures, as they are improved."""
 
-    def __init__(self, first: FittedPsf, psfs: Sequence[FittedPsf], priors: Priors | None = None) -> None:
+    def __init__(self, first: FittedPsf, psfs: Sequence[FittedPsf]) -> None:
         self.first = first
         self.psfs = list(psfs)
-        self.priors = priors
         self.spread = 0.0  # the σ of the size from one exposure to another, as a share
         self.error = 0.0  # by which the stars of the typical exposure depart from its PSF, as a share
         self.cost = math.inf
@@ -112,14 +113,19 @@ class JointFit:
         stiffness[: len(profile.parameters)] = [each.step**-2 for each in profile.parameters]
         matrices = start.matrices + self._damping * start.matrices[:, :1, :1] * np.diag(stiffness)
         values = np.array([psf.values for psf in start.psfs])
-        rights = start.rights + (matrices @ values[..., None])[..., 0]
-        shared, own, own_widths = _within_limits(matrices, rights, priors, profile)
-        self.spread = float(own_widths[0])
+        right_sides = start.right_sides + (matrices @ values[..., None])[..., 0]
+        shared, own, own_sigmas = _within_limits(matrices, right_sides, priors, profile)
+        self.spread = float(own_sigmas[0])
         return [_stepped(psf, shared + part) for psf, part in zip(start.psfs, own)]
 
-    def improve(self, stars: Sequence[Stamps], sources: int, most_steps: int, with_modes: bool = False) -> "JointFit":
-        """Take steps of Levenberg and Marquardt until the cost settles. `sources` counts the distinct stars."""
-        priors = self.priors or priors_about(self.first, sources, with_modes)
+    def improve(
+        self, stars: Sequence[Stamps], most_steps: int, star_count: int = 0, with_modes: bool = False
+    ) -> "JointFit":
+        """Take steps of Levenberg and Marquardt until the cost settles.
+
+        `star_count` is that of the distinct stars. With few, the PSF is the same all over the detector.
+        """
+        priors = priors_about(self.first, star_count, with_modes)
         best = _Trial.of(self.psfs, stars, with_modes)
         for _ in range(most_steps):
             trial = _Trial.of(self._step(best, priors), best.stars, with_modes)

@@ -8,9 +8,10 @@ from scipy import ndimage
 from mpimcom.arrays import Float64, Integers, Mask
 
 _PRECISE = 0.03  # the greatest error of a size that has a say in where the locus lies
+_USABLE = 0.15  # and of one that can be on it; a cosmic ray's is greater
 _TOLERANCE = 0.04  # in size, within which sources are alike
-_FAR_LARGER = 3  # times the count of the narrowest group, and
-_CROWD = 15  # at least so many, for a wider group to win
+_FAR_LARGER = 3  # times the count of the narrowest group, that a wider group needs to win
+_CROWD = 15  # the least count with which it can
 _SHAPE_SHARE = 0.7  # of the tolerance in size, for that in g1 and g2
 _NARROW = 0.25  # by how much a source may be wider than the narrowest, and still follow the PSF's changes
 _LEAST_FOR_SLOPES = 4  # sources
@@ -18,8 +19,8 @@ _LEAST_WIDER = 5  # sources that are wider than a given PSF, to show that it is 
 _SLOPES_PRIOR = 0.1  # the weight, in sources, of the belief that the locus is the same all over the detector
 
 
-class Images(NamedTuple):
-    """The images of some sources in some exposures."""
+class Detections(NamedTuple):
+    """Each time that one of some sources was seen in one of some exposures."""
 
     source: Integers  # numbered from 0
     exposure: Integers
@@ -36,7 +37,7 @@ def _medians(values: Float64, labels: Integers, count: int) -> Float64:
     return medians
 
 
-def _by_source(images: Images) -> tuple[Float64, Float64, Float64]:
+def _by_source(images: Detections) -> tuple[Float64, Float64, Float64]:
     """Return each source's shape and its error, and each image's shape without its exposure's own error."""
     counts = np.bincount(images.source)
     shapes = images.shapes
@@ -74,10 +75,11 @@ def _grown(is_member: Mask, shapes: Float64, errors: Float64, positions: Float64
     return locus
 
 
-def stellar_images(images: Images, least_stars: int = 2) -> Mask:
+def stellar_detections(images: Detections, least_stars: int = 2) -> Mask:
     """Return which images are sound ones of stars. Galaxies differ in shape, so two sources that agree are stars.
 
-    Neighbours make a few stars of a crowded field seem narrow, so a far larger group that is nearly as narrow wins.
+    Each precise source is tried as the seed of a group, the narrowest first, and the first group wins. But neighbours
+    make a few stars of a crowded field seem narrow, so a far larger group that is nearly as narrow takes its place.
     """
     shapes, errors, image_shapes = _by_source(images)
     positions = _medians(images.on_detector, images.source, len(shapes))
@@ -90,19 +92,20 @@ def stellar_images(images: Images, least_stars: int = 2) -> Mask:
             continue
         is_member = _is_alike(shapes - shapes[seed], np.hypot(errors, errors[seed])) & is_precise
         departures = shapes - _grown(is_member, shapes, errors, positions)
-        is_member = _is_alike(departures, errors)
+        is_member = _is_alike(departures, errors) & (errors < _USABLE)
         is_narrower = is_precise & ~is_member & (departures[:, 0] < -_TOLERANCE)
         count = int(np.count_nonzero(is_member & is_precise))
         if count >= count_to_win and count > 2 * np.count_nonzero(is_narrower):
             is_star = is_member
             count_to_win = max(_FAR_LARGER * count, _CROWD) if widest == np.inf else count + 1
             widest = min(widest, shapes[seed, 0] + _NARROW)
+    # One image may depart from its source by three times the tolerance, with no more allowance for its noise.
     is_usual = _is_alike((image_shapes - shapes[images.source]) / 3, images.errors / 3)
     return is_star[images.source] & is_usual
 
 
 def may_be_galaxies(count: int, shape: Float64) -> bool:
-    """Return whether some sources that are alike leave a PSF that was given unrefuted. `shape` is theirs against it.
+    """Return whether some like sources are few and wide enough to be galaxies. `shape` is theirs against a given PSF.
 
     No galaxy is narrower than the PSF along any axis. A few that are wider may be alike by chance.
     """

@@ -37,7 +37,8 @@ def _voted_pairs(first: Complexes, second: Complexes, search: float, least: int)
 def agreeing_pairs(first: Complexes, second: Complexes, is_needed: bool) -> tuple[Integers, Integers]:
     """Return the indices of the sources that two lists share, with one offset. A wide search follows a poor result.
 
-    It takes four sources, since one of three that varies would mislead a fit; or three if a match `is_needed`.
+    It takes four sources, since one of three that varies would mislead a fit; or three if a match `is_needed`. Those
+    are one more than the least counts here, since the allowance for chance is never zero.
     """
     near = _voted_pairs(first, second, _NEAR_SEARCH, LEAST_MATCHES - is_needed)
     if near[0].size >= 0.1 * min(len(first), len(second)):

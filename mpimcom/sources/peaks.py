@@ -17,8 +17,8 @@ _BORDER = 3
 _WIDTH_REACH = 12
 _STAMP_FWHMS = 4  # a stamp's radius
 _STAMP_RADII = 9, 32
-_BLENDED_FWHMS = 2.0  # within which a neighbour spoils a source, if it has
-_BLENDED_SHARE = 0.15  # this share of its peak
+_BLENDED_FWHMS = 2.0  # within which a neighbour can spoil a source
+_BLENDED_SHARE = 0.15  # of the source's peak, above which it does
 _RING_SHARE = 0.3  # of a star's peak: over (distance / FWHM)³, it is the most that its rings and spikes reach
 
 
@@ -55,7 +55,7 @@ class BrightSources(NamedTuple):
     rows: Integers
     columns: Integers
     offsets: Float64  # (source, 2): the x and y of its centre, from that pixel
-    widths: Float64  # rough FWHMs
+    fwhms: Float64  # rough ones
     squares: Float32  # (source, y, x); NaN where a pixel is bad
     is_lone: Mask  # it has a whole core and no close neighbour, and so may show the PSF
 
@@ -96,11 +96,14 @@ def bright_sources(excess: Float32, image: Float32, good: Mask) -> BrightSources
     usual_width = float(np.quantile(widths[:40], 0.5))
 
     heights = excess[rows, columns]
-    fwhms = np.hypot(rows[:, None] - rows, columns[:, None] - columns) / np.minimum(widths, usual_width)[:, None]
-    is_own_top = (fwhms < 0.5) & np.tri(len(rows), dtype=bool).T  # noise gives a wide source several
-    shares = np.where(is_own_top, 0, heights / heights[:, None])
-    is_blended = ((fwhms < _BLENDED_FWHMS) & (shares > _BLENDED_SHARE)).any(1)
-    is_in_wings = (_RING_SHARE * shares > np.maximum(fwhms, 1) ** 3).any(1)
+    separations = np.hypot(rows[:, None] - rows, columns[:, None] - columns)  # (source, neighbour)
+    separations /= np.minimum(widths, usual_width)[:, None]  # in FWHMs
+    is_lower = np.tri(len(rows), dtype=bool).T
+    is_own_top = (separations < 0.5) & is_lower  # noise gives a wide source several
+    relative_heights = np.where(is_own_top, 0, heights / heights[:, None])
+    is_blended = ((separations < _BLENDED_FWHMS) & (relative_heights > _BLENDED_SHARE)).any(1)
+    is_in_wings = (_RING_SHARE * relative_heights > np.maximum(separations, 1) ** 3).any(1)
+    is_in_wings |= ((separations < 1) & ~is_lower).any(1)
     core = Window.around(_WIDTH_REACH, _WIDTH_REACH, 1).slices
     bad_in_core = np.isnan(squares[(slice(None), *core)]).sum((1, 2))
     is_source = ~is_in_wings & (np.abs(offsets).max(1) < 1.5) & (bad_in_core <= 1)

@@ -11,10 +11,10 @@ from scipy import special
 
 from mpimcom.arrays import Float64, Integers, Mask
 from mpimcom.psf.fitted import FittedPsf
-from mpimcom.psf.given import COLOUR, Given, PsfChange
+from mpimcom.psf.given import CHANGE_VALUES, COLOUR, Given, PsfChange
 from mpimcom.sources.candidates import MOST_STARS, Candidates, brightest, distinct_count, shapes_of
 from mpimcom.sources.joint_fit import JointFit, priors_about
-from mpimcom.sources.locus import may_be_galaxies, stellar_images
+from mpimcom.sources.locus import may_be_galaxies, stellar_detections
 from mpimcom.sources.shrinking import Priors, shrunk
 from mpimcom.sources.stamps import Equations, StampFit
 
@@ -28,8 +28,8 @@ _STEPS = 6
 def _solved(equations: Sequence[Equations], are_used: Sequence[Mask], priors: Priors) -> Float64:
     """Return (exposure, value) from some of each exposure's stars."""
     matrices = np.array([each.matrices[is_used].sum(0) for each, is_used in zip(equations, are_used)])
-    rights = np.array([each.rights[is_used].sum(0) for each, is_used in zip(equations, are_used)])
-    shared, own, _ = shrunk(matrices, rights, priors)
+    right_sides = np.array([each.right_sides[is_used].sum(0) for each, is_used in zip(equations, are_used)])
+    shared, own, _ = shrunk(matrices, right_sides, priors)
     return shared + own
 
 
@@ -39,16 +39,16 @@ def _proven_share(equations: Sequence[Equations], sources: Sequence[Integers], p
     `sources` number the distinct stars from 0.
     """
     is_colour = np.arange(len(priors.centre)) == COLOUR
-    colour_alone = priors._replace(shared_widths=priors.shared_widths * is_colour, own_widths=priors.own_widths * 0)
+    colour_alone = priors._replace(shared_sigmas=priors.shared_sigmas * is_colour, own_sigmas=priors.own_sigmas * 0)
     unchanged = _solved(equations, [each >= 0 for each in sources], colour_alone)
     from_halves = [_solved(equations, [each % 2 == half for each in sources], priors) - unchanged for half in (0, 1)]
 
     count = 1 + max(each.max(initial=0) for each in sources)
     agreement = np.zeros(count)  # by star: its residuals times the prediction
     power = np.zeros(count)  # and the prediction squared
-    for exposure, ((matrices, rights), numbers) in enumerate(zip(equations, sources)):
+    for exposure, ((matrices, right_sides), numbers) in enumerate(zip(equations, sources)):
         predicted = np.where(numbers[:, None] % 2, from_halves[0][exposure], from_halves[1][exposure])
-        residuals = rights - matrices @ unchanged[exposure]
+        residuals = right_sides - matrices @ unchanged[exposure]
         np.add.at(agreement, numbers, np.einsum("sv,sv->s", predicted, residuals))
         np.add.at(power, numbers, np.einsum("sv,svw,sw->s", predicted, matrices, predicted))
     if not (agreement.sum() > 0 and power.sum() > 0):
@@ -74,7 +74,7 @@ def psf_changes(candidates: Sequence[Candidates], given: Sequence[Given]) -> lis
         return unchanged
     psfs = [each.changed(None) for each in given]
     images = shapes_of(candidates, psfs)
-    is_star = stellar_images(images)
+    is_star = stellar_detections(images)
     stars = [each.only(is_star[images.exposure == number]) for number, each in enumerate(candidates)]
     stars = brightest(stars, MOST_STARS)
     count = distinct_count(stars)
@@ -85,11 +85,13 @@ def psf_changes(candidates: Sequence[Candidates], given: Sequence[Given]) -> lis
         return unchanged
 
     priors = priors_about(psfs[0], count, with_modes=True)
-    priors = priors._replace(is_shrunk=np.arange(len(priors.centre)) != COLOUR)
     distinct = np.unique(np.concatenate([each.sources for each in stars]))
     sources = [np.searchsorted(distinct, each.sources) for each in stars]
     if not (share := _proven_share(list(map(_equations, stars, psfs)), sources, priors)):
         return unchanged
 
-    fit = JointFit(psfs[0], psfs, priors).improve([each.stamps for each in stars], count, _STEPS, with_modes=True)
-    return [PsfChange(psf.profile.fwhm, tuple((share * priors.is_shrunk * psf.values).tolist())) for psf in fit.psfs]
+    stamps = [each.stamps for each in stars]
+    fit = JointFit(psfs[0], psfs).improve(stamps, _STEPS, count).improve(stamps, _STEPS, count, with_modes=True)
+    kept = np.full(CHANGE_VALUES, share)
+    kept[COLOUR] = 0
+    return [PsfChange(psf.profile.fwhm, tuple((kept * psf.values).tolist())) for psf in fit.psfs]

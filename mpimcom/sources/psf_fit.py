@@ -8,7 +8,7 @@ import numpy as np
 
 from mpimcom.arrays import Float64
 from mpimcom.psf.fitted import FittedPsf
-from mpimcom.psf.profiles import Aperture, Seeing
+from mpimcom.psf.profiles import SIGMA_PER_LAMBDA_OVER_D, Aperture, Seeing
 from mpimcom.sources.candidates import MOST_STARS, Candidates, brightest, distinct_count, stars_among
 from mpimcom.sources.joint_fit import JointFit
 from mpimcom.sources.peaks import stamp_radius
@@ -20,7 +20,9 @@ _MIRROR_SHARES = 0.6, 0.85  # of the FWHM: first guesses at an unknown λ/D
 _WITHOUT_PIXEL = 0.95  # a profile's FWHM, over the rough one of its stars
 _FULL_TAPER = 0.8
 _CLEAR_GAIN = 30.0  # in χ², by which an unknown telescope's rings must show
-_GREATEST_BLUR = 0.35  # pixels², with which a lone source is taken for a star of a known telescope
+_GREATEST_BLUR = 0.35  # pixels², with which a few sources are taken for stars of a known telescope
+_LEAST_FOR_ANY_BLUR = 5  # distinct stars
+_LEAST_FOR_SPREAD = 3  # exposures with stars, to show that the PSF is steady
 
 
 class Optics(NamedTuple):
@@ -55,10 +57,12 @@ def _best_profile(stars: Sequence[Stamps], seeing: JointFit, optics: Optics) -> 
     guesses = [optics.lambda_over_d] if is_known else [share * fwhm for share in _MIRROR_SHARES]
     firsts = [_first_aperture(fwhm, guess, optics.obscuration, 0) for guess in guesses]
     firsts.append(_first_aperture(fwhm, _MIRROR_SHARES[-1] * fwhm, 0.1, _FULL_TAPER))  # with next to no rings
-    best = min((JointFit(first, [first] * len(few)).improve(few, 0, 3) for first in firsts), key=lambda fit: fit.cost)
-    best.improve(few, 0, 12)
+    best = min(
+        (JointFit(first, [first] * len(few)).improve(few, most_steps=3) for first in firsts), key=lambda fit: fit.cost
+    )
+    best.improve(few, most_steps=12)
     if not is_known:
-        plain = JointFit(seeing.first, [seeing.psfs[number] for number in pilots]).improve(few, 0, 8)
+        plain = JointFit(seeing.first, [seeing.psfs[number] for number in pilots]).improve(few, most_steps=8)
         if best.cost > plain.cost - _CLEAR_GAIN:
             return seeing
     return JointFit(best.first, [best.mean] * len(stars))
@@ -78,35 +82,43 @@ def _first_seeing(widths: Sequence[Float64], quantile: float) -> JointFit:
     return JointFit(first, [FittedPsf.plain(profile, first.parameters + [each, 0, 0, 0]) for each in log_sizes])
 
 
+def _excess_blur(psf: FittedPsf, optics: Optics) -> float:
+    """Return the variance by which a mirror's PSF is wider than the telescope's own diffraction."""
+    named = psf.profile.by_name(psf.parameters)
+    diffraction = SIGMA_PER_LAMBDA_OVER_D**2 * (math.exp(2 * named["log λ/D"]) - optics.lambda_over_d**2)
+    return 2 * psf.profile.sigma**2 * named["blur"] + diffraction
+
+
 def fit_psfs(candidates: Sequence[Candidates], optics: Optics) -> StellarPsfs | None:
     """Return None if nothing shows that any of the sources are stars. With a known telescope one star can serve."""
     if not any(len(each.stamps) for each in candidates):
         return None
     least_stars = 1 if optics.lambda_over_d > 0 else 2
-    narrowest = _first_seeing([each.widths for each in candidates], 0.1).psfs
+    narrowest = _first_seeing([each.fwhms for each in candidates], 0.1).psfs
     stars = stars_among(_cropped(candidates, narrowest), narrowest, least_stars)
     if not distinct_count(stars):
         return None
 
-    seeing = _first_seeing([each.widths for each in stars], 0.5)
+    seeing = _first_seeing([each.fwhms for each in stars], 0.5)
     stars = [each.only(np.isin(each.sources, own.sources)) for each, own in zip(candidates, stars)]
     few = [each.stamps for each in brightest(_cropped(stars, seeing.psfs), _FEW_STARS)]
     candidates = _cropped(candidates, seeing.psfs)
-    fit = _best_profile(few, seeing, optics).improve(few, 0, 8)
+    fit = _best_profile(few, seeing, optics).improve(few, most_steps=8)
 
     stars = brightest(stars_among(candidates, fit.psfs, least_stars), MOST_STARS)
     if not (sources := distinct_count(stars)):
         return None
     stamps = [each.stamps for each in stars]
-    fit.improve(stamps, sources, 6, with_modes=True)
-    if sources == 1 and 2 * fit.mean.profile.sigma**2 * fit.mean.parameters[0] > _GREATEST_BLUR:
+    fit.improve(stamps, most_steps=6, star_count=sources, with_modes=True)
+    if optics.lambda_over_d > 0 and sources < _LEAST_FOR_ANY_BLUR and _excess_blur(fit.mean, optics) > _GREATEST_BLUR:
         return None
-    return StellarPsfs(fit.mean, fit.psfs, [len(each) for each in stamps], sources, fit.spread, fit.error)
+    counts = [len(each) for each in stamps]
+    spread = fit.spread if np.count_nonzero(counts) >= _LEAST_FOR_SPREAD else math.inf
+    return StellarPsfs(fit.mean, fit.psfs, counts, sources, spread, fit.error)
 
 
 def mirror_psf(optics: Optics, blur: float) -> FittedPsf:
     """Return the PSF of a perfect mirror, with a Gaussian of some variance."""
     profile = Aperture(math.hypot(optics.lambda_over_d, 1))
-    parameters = np.zeros(len(profile.parameters))
-    parameters[[0, 3, 4]] = blur / (2 * profile.sigma**2), math.log(optics.lambda_over_d), optics.obscuration
-    return FittedPsf.plain(profile, parameters)
+    named = {"blur": blur / (2 * profile.sigma**2), "log λ/D": math.log(optics.lambda_over_d)}
+    return FittedPsf.plain(profile, profile.in_order(named | {"obscuration": optics.obscuration}))

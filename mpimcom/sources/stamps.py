@@ -21,7 +21,7 @@ _STAR_SCATTER = 0.004, 0.0015, 0.0015  # in size, g1 and g2, from stars' colours
 _WEIGHT_WIDTH = 1.4  # times the PSF's σ, for a source's moments
 _DEGENERACY = 1.5  # by which a free flux raises the error of a size
 _OWN_TERMS = 6  # of each source: flux, x, y, and the level and the two slopes of its sky
-USUAL_PHOTONS = 0.05  # the variance that one σ of light adds, where the gain is unknown
+USUAL_VARIANCE_PER_FLUX = 0.05  # the variance that one σ of light adds, where the gain is unknown
 ANY_SHAPE = 0.5  # the prior on a source's size and shape, while it may be a galaxy
 
 
@@ -32,7 +32,7 @@ class Stamps:
     values: Float32  # (source, y, x); NaN where a pixel is bad
     on_detector: Float64  # (source, 2): x and y, from −1 to 1
     offsets: Float64  # (source, 2): a first guess at each one's position, from the middle pixel
-    photons: float  # the variance that each unit of light adds
+    variance_per_flux: float  # the variance that each unit of light adds
 
     def __len__(self) -> int:
         return len(self.values)
@@ -42,7 +42,7 @@ class Stamps:
         return self.values.shape[1] // 2
 
     def only(self, chosen: Mask | Integers) -> "Stamps":
-        return Stamps(self.values[chosen], self.on_detector[chosen], self.offsets[chosen], self.photons)
+        return Stamps(self.values[chosen], self.on_detector[chosen], self.offsets[chosen], self.variance_per_flux)
 
     def cropped(self, radius: int) -> "Stamps":
         kept = slice(max(self.radius - radius, 0), self.radius + radius + 1)
@@ -63,7 +63,7 @@ class Equations(NamedTuple):
     """Each source's normal equations for a step in the PSF's values, with its own terms left free."""
 
     matrices: Float64  # (source, value, value)
-    rights: Float64
+    right_sides: Float64
 
 
 class StampFit:
@@ -78,7 +78,7 @@ class StampFit:
         self._fine = psf.profile.fine
         self._reach = math.ceil((stamps.radius + _MOST_OFFSET) * self._fine) + _KERNEL_REACH
         self._images = np.ascontiguousarray(psf.at(stamps.on_detector, self._reach)[:, None], np.float32)
-        self._slopes = np.ascontiguousarray(psf.samples(self._reach, derivatives, with_modes)[1:], np.float32)
+        self._derivatives = np.ascontiguousarray(psf.samples(self._reach, derivatives, with_modes)[1:], np.float32)
         self._is_good = np.isfinite(stamps.values).reshape(len(stamps), -1)
         self._values = np.nan_to_num(stamps.values).reshape(len(stamps), -1).astype(np.float64)
         self.offsets = stamps.offsets.copy()
@@ -108,14 +108,14 @@ class StampFit:
         small = 0.02
         psf = self._drawn(self._images, self.offsets)
         moves = [(self._drawn(self._images, self.offsets + step) - psf) / small for step in small * np.eye(2)]
-        shapes = self._drawn(self._slopes[:SHAPES], self.offsets)
+        shapes = self._drawn(self._derivatives[:SHAPES], self.offsets)
         return np.concatenate([psf, *moves, self._sky_terms, shapes], 1)
 
     def _weigh(self, light: Float64, residuals: Float64) -> None:
         """The PSF's own error is measured on the cores, and adds variance as the light's photons do."""
         light = np.maximum(light, 0)
         peaks = (light * self._is_good).max(1, keepdims=True)
-        noise = 1 + self.stamps.photons * light
+        noise = 1 + self.stamps.variance_per_flux * light
         is_core = self._is_good & (light > 0.2 * peaks)
         excess = ((residuals**2 - noise) * is_core).sum(1) / np.maximum((peaks * light * is_core).sum(1), 1e-30)
         is_bright = peaks[:, 0] >= np.quantile(peaks, 0.7)  # noise hides the error in the rest
@@ -195,33 +195,33 @@ class StampFit:
         sky = np.ma.median(np.ma.masked_invalid(without_wings[:, is_rim]), axis=1).filled(0)
         light = np.where(self._is_good, self._values, self._values - self._residuals) - sky[:, None]
         # The trial PSF's own error is the same for all stars, and so is no part of this.
-        noise = 1 + self.stamps.photons * np.maximum(light, 0)
+        noise = 1 + self.stamps.variance_per_flux * np.maximum(light, 0)
         errors = _DEGENERACY / np.sqrt((self._is_good * self._columns[:, _OWN_TERMS] ** 2 / noise).sum(1)) / self.fluxes
         return self._log_shapes(light) - self._log_shapes(self._columns[:, 0]), errors
 
     def cost(self) -> float:
         """Return a robust measure of the residuals, by which two PSFs can be compared on the same stamps."""
         peaks = self._values.max(1, keepdims=True)
-        variance = 1 + (self.stamps.photons + _LEAST_MODEL_ERROR**2 * peaks) * np.abs(self._values)
+        variance = 1 + (self.stamps.variance_per_flux + _LEAST_MODEL_ERROR**2 * peaks) * np.abs(self._values)
         squares = np.append(self._is_good * self._residuals**2 / variance, self._shape_cost)
         return float(np.log1p(squares / _OUTLIER**2).sum() * _OUTLIER**2)
 
     def normal_equations(self) -> Equations:
         count = len(self._psf.parameters)
-        slopes = self._drawn(self._slopes, self.offsets)
+        slopes = self._drawn(self._derivatives, self.offsets)
         over_field = field_terms(*self.stamps.on_detector.T)[:, :, None, None] * slopes[:, None, :SHAPES]
         over_field = over_field.reshape(len(slopes), -1, slopes.shape[2])
         design = np.concatenate([slopes[:, :count], over_field, slopes[:, count:]], 1, dtype=float)
         design *= self.fluxes[:, None, None]
 
         with_own = design @ self._weighted.swapaxes(1, 2)
-        rights = (design @ (self._weights * self._residuals)[..., None])[..., 0]
+        right_sides = (design @ (self._weights * self._residuals)[..., None])[..., 0]
         design *= np.sqrt(self._weights)[:, None]
         matrices = design @ design.swapaxes(1, 2) - with_own @ self._covariance @ with_own.swapaxes(1, 2)
 
         trust = np.minimum(np.median(self._crowding) / self._crowding, 1) / self._crowding
-        unused = (0, len(self._psf.values) - rights.shape[1])  # the modes, if they were left out
+        unused = (0, len(self._psf.values) - right_sides.shape[1])  # the modes, if they were left out
         return Equations(
             np.pad(trust[:, None, None] * matrices, [(0, 0), unused, unused]),
-            np.pad(trust[:, None] * rights, [(0, 0), unused]),
+            np.pad(trust[:, None] * right_sides, [(0, 0), unused]),
         )

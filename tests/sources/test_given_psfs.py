@@ -16,7 +16,7 @@ from mpimcom.cleaning.star_check import star_errors
 from mpimcom.psf.given import CHANGE_VALUES, Given, PsfChange
 from mpimcom.psf.model import PsfModel
 from mpimcom.sources.peaks import local_peaks
-from tests.small_frames import CENTRE, PIXEL
+from tests.small_frames import CENTRE, PIXEL, measured
 from tests.sources.test_stellar_psfs import POINTS, STARS, assert_target, discs, drawn, moffat, observed
 
 BOUNDS = mpimcom.Window(0, 100, 0, 100)
@@ -53,6 +53,13 @@ def test_the_stars_correct_a_wrong_psf(truths):
     assert_target(coadd(observed(truths), moffat()), STARS)
 
 
+def test_the_stars_correct_the_core_of_a_psf_that_is_far_too_wide(caplog):
+    fluxes, _, sigmas, _ = measured(coadd(observed([moffat(2.2)] * 5), moffat()), STARS)
+    assert sigmas == pytest.approx(np.full(len(STARS), 1.3), rel=0.005)
+    assert np.ptp(fluxes) < 0.005  # their common scale rests on the far wings, which stay as they were given
+    assert "for which the PSF is corrected" in caplog.text
+
+
 @pytest.mark.parametrize(
     "profiles",
     [discs(16), [galsim.Exponential(half_light_radius=0.7)] * 4 + [None] * 12, POINTS[:2] + discs(14)],
@@ -82,7 +89,7 @@ def test_a_change_does_to_the_whole_psf_what_it_did_in_the_fit(seed, side):
     position = rng.uniform(-1, 1, (1, 2))
     fitted = psf.changed(change).at(position, 12)
     applied = Given.of(change.apply(model), 20)
-    applied = Given(applied.fwhm, applied.planes, applied.reddening, 4, psf.fine).changed(None).at(position, 12)
+    applied = Given(applied.fwhm, applied.planes, applied.cool_star, 4, psf.fine).changed(None).at(position, 12)
     assert np.abs(applied - fitted).max() < 1e-4 * fitted.max()
 
 

@@ -207,3 +207,9 @@ def test_a_grid_of_photutils_is_followed_over_the_image():
 def test_stars_do_not_raise_the_measured_noise(flux):
     (image,) = observed([moffat() * (flux / 8000)] if flux else [None])
     assert measured_sigma(image.data, np.ones(image.shape, bool))[0] == pytest.approx(1, abs=0.06)
+
+
+def test_a_clouded_exposure_neither_hides_anothers_stars_nor_takes_its_seeing():
+    clear, clouded = fitted(observed([moffat(), None]))
+    assert_same(clear, moffat())
+    assert clouded.fitted is None
