@@ -20,8 +20,9 @@ from mpimcom.sources.stamps import ANY_SHAPE, USUAL_VARIANCE_PER_FLUX, StampFit,
 
 _FIT_FWHMS = 1.5  # the radius within which a position and a flux are fitted
 _LEAST_FIT_RADIUS = 4
-_COMPACT = -0.25, 0.4  # ln of a source's size over the PSF's, between which it can align exposures
-_FLUX_ERROR_PER_SIZE = 0.5  # the PSF misses some of a galaxy's light, and more of it in better seeing
+_SHARPEST = -0.25  # ln of a source's size over the PSF's, below which it is a cosmic ray
+_RESOLVED = 0.04  # the same, above which it is a galaxy if its noise allows
+_GALAXIES_FLUX_ERROR = 0.02  # that all of them share, since the light in an aperture depends on the seeing
 
 
 @dataclass(frozen=True)
@@ -53,22 +54,28 @@ class ExposureSources:
         return Candidates(self.stamps, np.arange(len(positions)), self.fwhms, positions).only(self.is_lone)
 
     def stars(self, psf: FittedPsf, noise: float) -> Rows:
-        """Return the positions and fluxes of those that are about as compact as the PSF."""
+        """Return the positions and fluxes of the stars and the galaxies."""
         if not len(self.stamps):
             return np.zeros(0, STAR)
         stamps = self.stamps.cropped(max(math.ceil(_FIT_FWHMS * psf.profile.fwhm), _LEAST_FIT_RADIUS))
-        sizes = StampFit(stamps, psf).fit(3, ANY_SHAPE).shapes()[0][:, 0]
-        is_compact = (sizes > _COMPACT[0]) & (sizes < _COMPACT[1])
-        stars = np.zeros(np.count_nonzero(is_compact), STAR)
-        if len(stars):
-            fit = StampFit(stamps.only(is_compact), psf).fit(4, ANY_SHAPE)
-            positions = self.middles[is_compact] + (self.axes[is_compact] * fit.positions).sum(1)
-            stars["x"], stars["y"] = positions.real, positions.imag
-            stars["flux"] = fit.fluxes * noise
-            stars["size"] = sizes[is_compact]
-            flux_errors, stars["position_error"] = fit.errors
-            stars["flux_error"] = np.hypot(flux_errors, _FLUX_ERROR_PER_SIZE * stars["size"])
-        return stars
+        shapes, errors = StampFit(stamps, psf).fit(3, ANY_SHAPE).shapes()
+        sizes = shapes[:, 0]
+        is_galaxy = sizes > _RESOLVED + 3 * errors
+        stars = np.zeros(len(stamps), STAR)
+        stars["size"] = sizes
+        for is_chosen in (is_galaxy, ~is_galaxy & (sizes > _SHARPEST)):  # apart, since the PSF fits only the stars
+            if is_chosen.any():
+                fit = StampFit(stamps.only(is_chosen), psf).fit(4, ANY_SHAPE)
+                positions = self.middles[is_chosen] + (self.axes[is_chosen] * fit.positions).sum(1)
+                stars["x"][is_chosen], stars["y"][is_chosen] = positions.real, positions.imag
+                stars["flux"][is_chosen] = fit.fluxes
+                stars["flux_error"][is_chosen], stars["position_error"][is_chosen] = fit.errors
+        stars["aperture"], stars["aperture_error"] = self.stamps.aperture_fluxes()
+        stars["aperture_error"] = np.hypot(stars["aperture_error"], _GALAXIES_FLUX_ERROR * np.sqrt(len(stars)))
+        stars["is_galaxy"] = is_galaxy
+        stars["flux"] *= noise
+        stars["aperture"] *= noise
+        return stars[sizes > _SHARPEST]
 
 
 def sources_to_arrays(sources: ExposureSources, psf: Given) -> dict[str, Stored]:

@@ -13,8 +13,9 @@ from mpimcom.calibration.exposure_sources import ExposureSources, sources_to_arr
 from mpimcom.calibration.science import corrected_cutout
 from mpimcom.cleaning import backgrounds, binning, stripes
 from mpimcom.cleaning.backgrounds import Freedom
-from mpimcom.cleaning.cells import Cells
+from mpimcom.cleaning.cells import COARSE, Cells
 from mpimcom.cleaning.noise import Noise, background_noise
+from mpimcom.cleaning.sky_level import sky_level
 from mpimcom.exposures.astrometry import DetectorMap, directions, window_reaching
 from mpimcom.exposures.cutout import Cutout, PixelFlag
 from mpimcom.exposures.exposure import Exposure
@@ -32,7 +33,12 @@ _ROUNDING = 2e-6  # of the sky's level, below which scatter is that of float32
 _ABSURD = 1e9  # σ
 _BEYOND_STAMP = 8  # pixels, to which the PSF is kept for the fits of stars
 _LEAST_EMPTY = 0.3  # of an exposure's pixels, for its rows to tell their stripes without a model of the sky
-_shared_cells = cache(Cells)  # exposures of one detector share the tables that it works out
+_CELLS_ACROSS, _LEAST_CELL = 24, 8  # a small image has smaller cells, so that enough of them are empty; pixels
+
+
+@cache  # exposures of one detector share the tables that it works out
+def coarse_cells(bounds: Window, channel_edges: tuple[int, ...]) -> Cells:
+    return Cells(bounds, channel_edges, min(max(min(bounds.shape) // _CELLS_ACROSS, _LEAST_CELL), COARSE))
 
 
 @dataclass(frozen=True)
@@ -48,6 +54,8 @@ class Facts:
     is_blank: bool = False
     lacks_errors: bool = False  # although the file has a place for them
     fwhm: float = 0.0  # of its PSF, if its stars were looked for
+    level: float = 0.0  # of its empty sky, above what its reader has subtracted
+    level_error: float = math.inf
 
 
 @dataclass(frozen=True)
@@ -82,7 +90,7 @@ class Measurement:
         if "layout" in arrays:
             height, width, *edges = arrays["layout"].tolist()
             survey = Survey(
-                _shared_cells(Window(0, height, 0, width), tuple(edges)),
+                coarse_cells(Window(0, height, 0, width), tuple(edges)),
                 binning.Binned(arrays["means"], arrays["counts"], arrays["alternation"]),
                 Freedom(*arrays["freedom"].tolist()),
                 arrays["nodes"],
@@ -129,7 +137,9 @@ def whole_detector(exposure: Exposure, noise: Noise, rejects_blank: bool) -> tup
     for top in range(around.y0, around.y1, height):
         strip = Window(top, top + height, around.x0, around.x1) & around
         values, good[strip.slices] = _sound_pixels(corrected_cutout(exposure, strip, rejects_blank))
-        if not noise.is_noiseless:  # blank parts of a detector show neither its sky nor its stripes
+        if not (
+            noise.is_noiseless or noise.has_few_photons
+        ):  # blank parts of a detector show neither its sky nor its stripes
             good[strip.slices] &= values != 0
         np.divide(np.clip(values, -limit, limit, out=values), np.float32(noise.sigma), out=image[strip.slices])
     return image, good
@@ -157,9 +167,12 @@ def measure(recipe: Recipe, footprint: Footprint) -> tuple[Measurement, dict[str
         digest = hashlib.sha256(seen + repr(facts).encode())
         if not noise.sigma or not steps & {"background", "stripes", "align"}:
             return Measurement(digest.hexdigest()[:16], facts), parts
-        cells = _shared_cells(exposure.bounds, exposure.channel_edges())
+        cells = coarse_cells(exposure.bounds, exposure.channel_edges())
         image, good = whole_detector(exposure, noise, rejects_blank)
-        excess = binning.excess_over_sky(image, good, cells)
+        excess = binning.excess_over_sky(image, good, Cells(exposure.bounds, exposure.channel_edges()))
+        if "background" in steps and exposure.options.background == "median" and not noise.is_noiseless:
+            level, error = sky_level(image, good)
+            facts = replace(facts, level=level * noise.sigma, level_error=error * noise.sigma)
         if "align" in steps:
             sources = ExposureSources.find(exposure, image, excess, good, noise.sigma, native_plane(first))
             psf = Given.of(recipe.psf.load(exposure), sources.stamps.radius + _BEYOND_STAMP)

@@ -39,6 +39,7 @@ log = get_logger(__name__)
 _SWEEPS = 10
 _FIRST_SWEEPS = 3  # that leave each channel's own rows alone, since those could take up everything else
 _LEAST_CORRECTION = 0.01  # of a pixel's noise, in rms, below which no data support one
+_SIGNIFICANT_LEVEL = 3.0  # σ, from which the sky's level is corrected; in full from 1.5 times that
 _PSF_GROUP = 16  # exposures, at most, whose PSFs are corrected together
 _NOTABLE_SIZE = 0.05  # a change of a PSF's size that is worth a warning
 _MOST_NOTES = 20
@@ -313,11 +314,17 @@ class Solver:
         if not solution.is_held.any():
             weights = np.array([seen[row].facts.area + 1e-9 for row in free]) / table["noise"][free] ** 2
             found[:, 0] -= np.average(self._for_each(partial(self._level_at_pivot, work), free), weights=weights)
-        sizes = backgrounds.rms(found)
-        table["background"][free], table["background_rms"][free] = (
-            found * (sizes > least)[:, None],
-            sizes * (sizes > least),
-        )
+        table["background"][free] = found * (backgrounds.rms(found) > least)[:, None]
+
+    def _lower_to_empty_sky(self, table: Rows, seen: list[Sighting], is_used: Mask) -> None:
+        """Take off all exposures what their readers left of the sky, as far as it is significant."""
+        levels, errors = np.array([(each.facts.level, each.facts.level_error) for each in seen]).T / table["flux_scale"]
+        if not (is_known := is_used & np.isfinite(errors)).any():
+            return
+        weights = errors[is_known] ** -2
+        level = np.average((levels - table["background"][:, 0])[is_known], weights=weights)
+        least = _SIGNIFICANT_LEVEL * np.mean(weights) ** -0.5  # their errors are much alike, and don't average out
+        table["background"][is_used, 0] += level * np.clip(2 * (abs(level) / least - 1), 0, 1)
 
     def _offsets(self, work: CalibrationWork, kept: Kept | None, row: int) -> Float32 | None:
         if kept and row in kept.rows:
@@ -415,6 +422,9 @@ class Solver:
             errors = self._fit_levels(work)
             if "background" in steps:
                 self._keep_backgrounds(work, table, seen, errors)
+                if not is_held.any():
+                    self._lower_to_empty_sky(table, seen, is_used)
+                table["background_rms"][~is_held] = backgrounds.rms(table["background"][~is_held])
         self._keep_offsets(work, table, uneven)
         solved.example = self.world.by_leader(partial(self._example, work, solved))
         return solved

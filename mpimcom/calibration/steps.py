@@ -21,7 +21,7 @@ _TOUCHING, _OVERLAPPING = 1.3, 0.9  # between centres, in sides of a detector
 _EXPECTED_FLUX = 400.0  # over a pixel's noise, above which a star must be found
 _MANY_STARS = 100  # beyond which an exposure's list may end before that flux
 _STELLAR_SIZE = 0.15  # ln of its size over the PSF's, below which a source must be found
-_PARALLEL, _PARALLEL_DOUBT = 0.03, 30.0  # the slope between two exposures' rows; the factor on such a one's variance
+_PARALLEL = 0.03  # the slope between two exposures' rows, below which each would take over the other's stripes
 _EXAMPLE_SIDE = 512
 PAIR = np.dtype(
     [("first", "i8"), ("second", "i8"), ("matches", "i8"), ("expected", "i8", 2)]
@@ -186,12 +186,10 @@ class CalibrationWork:
             self.survey(other).cells.bounds.holds(*self._nodes_on(place, other)[::-1]).mean() for other in others
         ]
         for k in np.argsort(np.negative(overlaps), kind="stable")[:_FINE_NEIGHBOURS]:
-            if overlaps[k]:
-                sky, nodes = self._fine_map(others[k], noise), self._nodes_on(place, others[k])
-                along_x, along_y = nodes[:, NODES // 2, -1] - nodes[:, NODES // 2, 0]
-                if abs(along_y) < _PARALLEL * abs(along_x):  # its own stripes and their errors would be taken over
-                    sky = replace(sky, variances=sky.variances * np.float32(_PARALLEL_DOUBT))
-                seen.add(sky, nodes)
+            nodes = self._nodes_on(place, others[k])
+            along_x, along_y = nodes[:, NODES // 2, -1] - nodes[:, NODES // 2, 0]
+            if overlaps[k] and abs(along_y) > _PARALLEL * abs(along_x):
+                seen.add(self._fine_map(others[k], noise), nodes)
         nearest = ndimage.distance_transform_edt(coarse.weights == 0, return_distances=False, return_indices=True)
         along_y, along_x = (
             np.maximum(1 - np.abs(places[at.astype(int), None] - np.arange(count, dtype=np.float32)), 0)

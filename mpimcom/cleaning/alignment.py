@@ -16,7 +16,10 @@ from scipy.spatial import KDTree
 from mpimcom.arrays import Complexes, Float64, Integers, Mask, Rows
 from mpimcom.sources.matching import LEAST_MATCHES, MATCH, agreeing_pairs, as_points
 
-STAR = np.dtype([(name, "f8") for name in ("x", "y", "flux", "size", "position_error", "flux_error")])
+STAR = np.dtype(
+    [(name, "f8") for name in ("x", "y", "position_error", "size", "flux", "flux_error", "aperture", "aperture_error")]
+    + [("is_galaxy", "?")]
+)  # the errors of fluxes are shares
 QUANTITIES = 3  # that are solved for:
 SHIFT, WARP, FLUX = range(QUANTITIES)  # the flux is a logarithm
 _LEAST_FOR_WARP = 8
@@ -54,6 +57,21 @@ def _clipped_weights(residuals: Complexes | Float64, errors: Float64) -> Float64
     return (chi < 4 * excess) / (errors * excess) ** 2
 
 
+def _flux_ratio(first: Rows, second: Rows) -> tuple[float, float]:
+    """Return its logarithm, and the weight of that. Stars have the PSF's flux, and galaxies an aperture's."""
+    is_galaxy = first["is_galaxy"] | second["is_galaxy"]
+    log_ratios = np.log(np.where(is_galaxy, first["aperture"] / second["aperture"], first["flux"] / second["flux"]))
+    galaxy_errors, star_errors = (np.hypot(first[name], second[name]) for name in ("aperture_error", "flux_error"))
+    errors = np.hypot(np.where(is_galaxy, galaxy_errors, star_errors), _FLUX_FLOOR)
+    if not (is_known := np.isfinite(log_ratios + errors)).any():
+        return 0.0, 0.0
+    log_ratios, errors = log_ratios[is_known], errors[is_known]
+    of_stars = log_ratios[~is_galaxy[is_known]]
+    usual = np.median(of_stars if len(of_stars) >= LEAST_MATCHES else log_ratios)
+    weights = _clipped_weights(log_ratios - usual, errors)
+    return float(np.average(log_ratios, weights=weights)), float(weights.sum())
+
+
 def match_stars(first: Rows, second: Rows, is_needed: bool = False) -> Match:
     """A match `is_needed` if nothing else tells the flux scale of one of the exposures."""
     here, there = (stars["x"] + 1j * stars["y"] for stars in (first, second))
@@ -74,11 +92,9 @@ def match_stars(first: Rows, second: Rows, is_needed: bool = False) -> Match:
         centre, shift, warp, warp_weight = _line(here[ones], offsets, weights)
         residuals = offsets - shift - warp * (here[ones] - centre)
 
-    log_ratios = np.log(first["flux"] / second["flux"])
-    flux_errors = np.hypot(np.hypot(first["flux_error"], second["flux_error"]), _FLUX_FLOOR)
-    flux_weights = _clipped_weights(log_ratios - np.median(log_ratios), flux_errors)
-    differences = np.array([shift, warp, np.average(log_ratios, weights=flux_weights)])
-    return Match(ones.size, differences, np.array([weights.sum(), warp_weight, flux_weights.sum()]), centre)
+    log_ratio, flux_weight = _flux_ratio(first, second)
+    differences = np.array([shift, warp, log_ratio])
+    return Match(ones.size, differences, np.array([weights.sum(), warp_weight, flux_weight]), centre)
 
 
 def _potentials(count: int, pairs: Integers, differences: Complexes, weights: Float64) -> Complexes:

@@ -58,7 +58,7 @@ class Frame:
     def image(self, values: Reals | Mask, fill: float = 0) -> Float32:
         return taken(values, self._numbers, fill)
 
-    def listed(self, image: Float32) -> Float32:
+    def listed(self, image: Reals | Mask) -> Float32:
         return taken(image, self._places)
 
     @cached_property
@@ -67,6 +67,11 @@ class Frame:
         numbers = np.full(self.shape, -1, np.int32)
         numbers.ravel()[self._places] = np.arange(self.rows.size)
         return numbers
+
+    def positions_of(self, rows: Float64, columns: Float64) -> Float64:
+        """Return (2, point): the x and y of some points of its `image`."""
+        on_detector = np.array([columns, rows]) + self._corner[:, None]
+        return np.linalg.solve(self.affine[:, :2], on_detector - self.affine[:, 2:]).astype(np.float64)
 
     def pixels_at(self, rows: Integers, columns: Integers) -> Integers:
         """Return the places in the lists of some pixels of its `image`."""

@@ -11,8 +11,9 @@ from scipy import ndimage
 
 from mpimcom.arrays import Float32, Float64, Mask, Reals
 from mpimcom.cleaning import stripes
-from mpimcom.cleaning.filters import box_mean
+from mpimcom.cleaning.filters import box_greatest, box_mean
 from mpimcom.cleaning.frames import Frame, Stack
+from mpimcom.cleaning.noise import robust_sigma
 from mpimcom.geometry.ramp import ramp
 
 _BLOCK = 12  # pixels
@@ -20,6 +21,8 @@ _SCALES = (3.5, 0.9)  # blocks, over which residuals are smoothed
 _SIGNIFICANT, _FLANK = 6.0, 1.5  # σ
 _LEAST_GLOW = 0.04  # of a pixel's noise
 _EVEN = 0.15  # of a pixel's noise
+_LEAST_BLOCKS = 12
+_EMPTY = 2.5  # σ of the smoothed model, below which it shows no source
 _ROW_CLIP = 4.0
 
 
@@ -65,6 +68,38 @@ def _glow(frame: Frame, residuals: Reals, is_used: Mask) -> Float32:
     return (along_y @ found @ along_x.T).astype(np.float32)
 
 
+def planes(frames: Sequence[Frame], residuals: Sequence[Reals], used: Sequence[Mask]) -> list[Reals] | None:
+    """Return each frame's plane over the usual one, or None if none has any. The usual one is a plane too."""
+    fitted = np.zeros((len(frames), 3))  # in the frames' common unit
+    is_clear = False
+    for number, (frame, values, is_used) in enumerate(zip(frames, residuals, used)):
+        medians, weights = _block_medians(frame.image(np.where(is_used, values, np.nan), np.nan))
+        if np.count_nonzero(weights) < _LEAST_BLOCKS:
+            fitted[number] = np.nan
+            continue
+        rows, columns = np.nonzero(weights)
+        medians, weights = medians[rows, columns], weights[rows, columns]
+        terms = np.vstack([np.ones(len(rows)), frame.positions_of((rows + 0.5) * _BLOCK, (columns + 0.5) * _BLOCK)])
+        trust = weights
+        for _ in range(3):
+            plane = np.linalg.lstsq((terms * trust) @ terms.T, (terms * trust) @ medians)[0]
+            chis = (medians - plane @ terms) * np.sqrt(weights)
+            scatter = max(robust_sigma(chis), 1)
+            trust = weights / (1 + (chis / (3 * scatter)) ** 2) ** 2
+        power = weights @ (plane @ terms) ** 2
+        is_clear |= power > max((_SIGNIFICANT * scatter) ** 2, _LEAST_GLOW**2 * weights.sum())
+        fitted[number] = plane / frame.gain
+    if not is_clear:
+        return None
+
+    # The mean keeps tiles alike where they meet. A frame that is far from the others has stray light, and no say.
+    known = fitted[np.isfinite(fitted[:, 0])]
+    departures = np.abs(known - np.median(known, axis=0))
+    is_usual = departures <= 4 * np.median(departures, axis=0)
+    fitted = np.nan_to_num(fitted - (known * is_usual).sum(0) / is_usual.sum(0))
+    return [frame.gain * (plane[0] + plane[1:] @ frame.xy) for frame, plane in zip(frames, fitted)]
+
+
 def glows(
     frames: Sequence[Frame], stack: Stack, residuals: Sequence[Reals], used: Sequence[Mask]
 ) -> list[Float32] | None:
@@ -93,7 +128,7 @@ def lacks_light(frame: Frame, residuals: Reals, model: Reals) -> Mask:
     return (lack > 0.3 * light) & (light > 0.5)
 
 
-def row_offsets(frame: Frame, residuals: Reals, weights: Reals) -> Float32 | None:
+def row_offsets(frame: Frame, residuals: Reals, weights: Reals, most_rms: float = np.inf) -> Float32 | None:
     """Return each pixel's share of the stripes, or None if there are none. `weights` are 1 on empty sky."""
     rows, slots = frame.rows - frame.rows.min(), frame.half_rows
     weights = weights * (np.abs(residuals) * np.sqrt(weights) < _ROW_CLIP)
@@ -101,4 +136,28 @@ def row_offsets(frame: Frame, residuals: Reals, weights: Reals) -> Float32 | Non
         np.bincount(slots, each, 2 * frame.shape[0]).reshape(2, 1, -1) for each in (weights * residuals, weights)
     )
     offsets = stripes.shared_offsets(sums.astype(np.float32), counts.astype(np.float32))[0]
-    return offsets[rows].astype(np.float32) if offsets.any() else None
+    if not offsets.any():
+        return None
+    return (offsets[rows] * min(most_rms / stripes.stripe_rms(offsets), 1)).astype(np.float32)
+
+
+def shared_row_offsets(frame: Frame, model: Reals, is_used: Mask, most_rms: float) -> Float32 | None:
+    """Return the stripes that the model has taken up, as it does where the frames' rows are parallel.
+
+    Only empty sky can show them. They are no stronger than `most_rms`, which the frames' own stripes foretell.
+    """
+    is_empty = frame.image(is_used) > 0
+    image = frame.image(model)
+    for _ in range(4):
+        excess = image - _mean_over(image, is_empty, 31)
+        smoothed = _mean_over(excess, frame.image(is_used) > 0, 3)
+        if not is_empty.any():
+            return None
+        is_source = smoothed > _EMPTY * robust_sigma(smoothed[is_empty])
+        is_empty &= box_greatest(is_source, 3) == 0
+    return row_offsets(frame, frame.listed(excess), frame.listed(is_empty), most_rms)
+
+
+def _mean_over(image: Reals, is_used: Mask, side: int) -> Reals:
+    total, share = (box_mean(box_mean(each, side), side) for each in (image * is_used, is_used))
+    return total / np.maximum(share, np.float32(1e-6))

@@ -13,6 +13,8 @@ _AMPLE_SAMPLE = 2000
 _TRUSTED_RATIO = 1.3  # of the measured noise to the stated, beyond which a file's errors are scaled up
 _OVERSTATED_RATIO = 1.6  # of the stated noise to the measured, beyond which they are scaled down
 _CROWDED = 1.25  # the scatter of all the pixels over that of the emptiest places
+_TIED = 0.1  # the share of pixels with one value, above which the sky has only a few photons in each
+_LEAST_PHOTONS = 0.01
 _ROUNDING = 1e-5  # of the values, below which scatter is not noise
 
 
@@ -21,6 +23,7 @@ class Noise:
     sigma: float  # 0 for a simulation that has none
     variance_scale: float = 1.0  # by which the file's own variances must be multiplied
     is_noiseless: bool = False  # whatever its errors say
+    has_few_photons: bool = False  # so that many pixels have just the sky's median
 
 
 def robust_sigma(values: Reals) -> float:
@@ -59,17 +62,44 @@ def measured_sigma(image: Reals, good: Mask) -> tuple[float, bool]:
     return sigma * is_noise, is_crowded
 
 
+def sparse_sigma(image: Reals, good: Mask) -> float:
+    """Return the noise of a sky with so few photons that medians fail; or 0 if the image is not of such a sky.
+
+    Neighbouring pixels share a source's light, and no photon of the sky. So the noise is the rms of their differences,
+    wherever the rows on either side are empty.
+    """
+    step = max(image.size // _SAMPLE, 1)
+    rows = image[1:-1:step].astype(np.float64)
+    is_pair = good[1:-1:step, 1:] & good[1:-1:step, :-1]
+    is_pair &= ndimage.maximum_filter1d(np.abs(np.diff(rows)), 255) > 0  # part of a detector may be blank
+    if np.count_nonzero(is_pair) < _AMPLE_SAMPLE:
+        return 0.0
+    beside = ndimage.uniform_filter1d(image[:-2:step].astype(np.float64) + image[2::step], 15)[:, 1:]
+    is_pair &= beside <= np.quantile(beside[is_pair], 0.7)
+    left, right = rows[:, :-1][is_pair], rows[:, 1:][is_pair]
+    differences = np.abs(left - right)
+    if not differences.any():
+        return 0.0
+    photon = np.quantile(differences[differences > 0.01 * np.quantile(differences, 1 - _LEAST_PHOTONS)], 0.3)
+    is_sky = differences < 8 * photon  # or it is a cosmic ray
+    tied = np.mean(differences < 0.1 * photon)
+    variance = np.mean(differences[is_sky] ** 2) / 2
+    is_white = variance > 0.8 * np.var(left[is_sky])
+    return float(np.sqrt(variance)) if is_white and _TIED < tied < 1 - _LEAST_PHOTONS else 0.0
+
+
 def background_noise(image: Reals, variance: Reals | None, good: Mask) -> Noise:
     """Most pixels are sky, so the median variance leaves out the sources' own photons.
 
     A weight that followed those would make the PSF depend on brightness.
     """
-    measured, is_crowded = measured_sigma(image, good)
+    sparse = sparse_sigma(image, good)
+    measured, is_crowded = (sparse, False) if sparse else measured_sigma(image, good)
     step = max(image.size // _SAMPLE, 1)
     stated = np.zeros(0) if variance is None else variance[::step][good[::step]]
     stated = stated[np.isfinite(stated) & (stated > 0)]
     if stated.size < max(_LEAST_SAMPLE, 0.5 * good[::step].sum()):
-        return Noise(measured, 0.0, is_noiseless=not measured)
+        return Noise(measured, 0.0, is_noiseless=not measured, has_few_photons=bool(sparse))
     sigma = float(np.sqrt(np.median(stated)))
     is_wrong = measured > _TRUSTED_RATIO * sigma or 0 < measured < sigma / _OVERSTATED_RATIO
     if is_wrong and not is_crowded:

@@ -80,6 +80,7 @@ class _Square:
         self.variables = Variables(tables, self.stack)
         self.tapers = [taper(frame.xy, modes.period, margin) for frame in frames]
         self.levels = self._levels()
+        self._has_shared_stripes = False
         self.biases = [np.zeros_like(frame.values) for frame in frames]
         self.unbiased = [frame.values - level for frame, level in zip(frames, self.levels)]
         self.absurd = [(values > _ABSURD) | (values < -_ABSURD_DEFICIT) for values in self.steady()]
@@ -179,25 +180,52 @@ class _Square:
             crowds = [box_mean(frame.image(gross), 5) for frame, gross in zip(self.frames, self.gross)]
             is_contested = box_greatest(self.stack.on_grid(crowds, 0).max(0) > _CROWDED, 2 * _FLANKS + 1)
         is_inner = [(fade > 0.95) & (self.stack.at_pixels(is_contested, k) == 0) for k, fade in enumerate(self.tapers)]
-        residuals = self.residuals()
         has_any = False
         if wanted.background:
-            levels = [residual + level for residual, level in zip(residuals, self.levels)]
-            if (found := glows.glows(self.frames, self.stack, levels, is_inner)) is not None:
-                for k, glow in enumerate(found):
-                    self.biases[k] += glow
-                    residuals[k], self.levels[k], has_any = levels[k] - glow, np.float32(0), True
-        for k, allowed in enumerate(self.allowed()) if wanted.stripes else ():
-            # Where other exposures have put light into the model that this one lacks, its rows are not at fault.
-            is_lacking = glows.lacks_light(self.frames[k], residuals[k], self.fit.models[k])
-            weights = (is_inner[k] & ~is_lacking) / allowed**2
-            if (offsets := glows.row_offsets(self.frames[k], residuals[k], weights)) is not None:
-                self.biases[k] += offsets
+            if (planes := glows.planes(self.frames, self._with_levels(), is_inner)) is not None:
+                self._take_off(planes, replaces_levels=True)
+                self.improve()
                 has_any = True
-        if has_any:
-            self.unbiased = [f.values - level - bias for f, level, bias in zip(self.frames, self.levels, self.biases)]
-            self.gross = self._gross()
-        return has_any
+            if (found := glows.glows(self.frames, self.stack, self._with_levels(), is_inner)) is not None:
+                self._take_off(found, replaces_levels=True)
+                has_any = True
+        return (wanted.stripes and self._find_stripes(is_inner)) or has_any
+
+    def _with_levels(self) -> list[Float32]:
+        return [residual + level for residual, level in zip(self.residuals(), self.levels)]
+
+    def _take_off(self, biases: Sequence[Reals | None], replaces_levels: bool = False) -> None:
+        for k, bias in enumerate(biases):
+            if bias is not None:
+                self.biases[k] += bias
+                self.levels[k] *= not replaces_levels
+        self.unbiased = [f.values - level - bias for f, level, bias in zip(self.frames, self.levels, self.biases)]
+        self.gross = self._gross()
+
+    def _find_stripes(self, is_inner: Sequence[Mask]) -> bool:
+        own = []
+        for k, (frame, residuals, allowed) in enumerate(zip(self.frames, self.residuals(), self.allowed())):
+            # Where other exposures have put light into the model that this one lacks, its rows are not at fault.
+            is_lacking = glows.lacks_light(frame, residuals, self.fit.models[k])
+            own.append(glows.row_offsets(frame, residuals, (is_inner[k] & ~is_lacking) / allowed**2))
+        if all(each is None for each in own):
+            return False
+        self._take_off(own)
+        weights = np.array([frame.gain**2 for frame in self.frames])
+        powers = np.array([0 if each is None else np.mean(each**2) for each in own])
+        if len(self.frames) > 1 and not self._has_shared_stripes:
+            # What the model's mean of the frames holds of stripes that are as strong as these.
+            shared_rms = np.sqrt(powers @ weights / weights.sum() ** 2 * len(weights) / (len(weights) - 1))
+            self.improve(trust=_trust(_excesses(self.chis()), _CUTS[1]))
+            parts = zip(self.frames, self.fit.models, is_inner, powers)
+            self._take_off(
+                [
+                    glows.shared_row_offsets(frame, model, is_used, frame.gain * shared_rms) if power else None
+                    for frame, model, is_used, power in parts
+                ]
+            )
+            self._has_shared_stripes = True
+        return True
 
     def settle(self, wanted: Wanted) -> list[Reals]:
         """Fit the sky with weights that fall, by stages, for the pixels that disagree. Return the last χs."""

@@ -103,6 +103,6 @@ def alternation(amplitudes: Reals, counts: Reals) -> Float64:
     return amplitudes * power * counts / (power * counts + 1.0)
 
 
-def stripe_rms(offsets: Float32) -> float:
+def stripe_rms(offsets: Reals) -> float:
     """Over the rows that have data, and so an offset."""
     return float(offsets[offsets != 0].std()) if offsets.any() else 0.0

@@ -18,5 +18,6 @@ def corrected_variance(exposure: Exposure, fluxes: Reals, stated: Reals | None) 
         variance = np.full(fluxes.shape, correction.noise**2, np.float32)
         if correction.noise and (electron := exposure.flux_per_electron() * correction.scale) > 0:
             # Counts that could be the background's own noise are in its variance already.
-            variance += electron * np.where(fluxes > 3 * correction.noise, fluxes, 0).astype(np.float32)
+            is_source = fluxes > 3 * correction.noise + 2 * electron
+            variance += electron * np.where(is_source, fluxes, 0).astype(np.float32)
     return variance

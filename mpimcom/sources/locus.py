@@ -41,10 +41,11 @@ def _by_source(images: Detections) -> tuple[Float64, Float64, Float64]:
     """Return each source's shape and its error, and each image's shape without its exposure's own error."""
     counts = np.bincount(images.source)
     shapes = images.shapes
+    is_bright = images.errors <= np.median(images.errors)  # noise makes some of the others seem narrow
     for _ in range(3):
         of_source = _medians(shapes, images.source, len(counts))
         sizes = of_source[images.source, 0]
-        is_guide = (counts[images.source] > 1) & (sizes < np.quantile(sizes, 0.05) + _NARROW)
+        is_guide = (counts[images.source] > 1) & (sizes < np.quantile(sizes[is_bright], 0.05) + _NARROW)
         departures = (shapes - of_source[images.source])[is_guide]
         shapes = shapes - _medians(departures, images.exposure[is_guide], images.exposure.max() + 1)[images.exposure]
     of_source = _medians(shapes, images.source, len(counts))

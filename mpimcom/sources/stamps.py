@@ -44,6 +44,15 @@ class Stamps:
     def only(self, chosen: Mask | Integers) -> "Stamps":
         return Stamps(self.values[chosen], self.on_detector[chosen], self.offsets[chosen], self.variance_per_flux)
 
+    def aperture_fluxes(self) -> tuple[Float64, Float64]:
+        """Return each one's light above its rim, within a circle, and the error of that as a share. It may be NaN."""
+        distances = radii(2 * self.radius + 1, 1)
+        rim = np.ma.median(np.ma.masked_invalid(self.values[:, distances >= self.radius]), axis=1).filled(np.nan)
+        inside = self.values[:, distances < self.radius] - rim[:, None]
+        fluxes = np.array(np.nansum(inside, 1), np.float64)
+        fluxes[(fluxes <= 0) | (np.isnan(inside).mean(1) > 0.03)] = np.nan
+        return fluxes, np.sqrt(6 * inside.shape[1] + self.variance_per_flux * fluxes) / fluxes  # most is the rim's
+
     def cropped(self, radius: int) -> "Stamps":
         kept = slice(max(self.radius - radius, 0), self.radius + radius + 1)
         return replace(self, values=self.values[:, kept, kept])

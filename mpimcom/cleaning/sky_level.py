@@ -1,0 +1,67 @@
+"""The level of an exposure's empty sky. Values are in units of its noise.
+
+A median lies above that level wherever sources fill much of the image, and is zero under one photon a pixel. But once
+the image is smoothed, its commonest value is the sky's: sources only add a tail on one side. The pixels near that
+value are kept, and smoothed further, so that ever fainter light stands out and is dropped.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mpimcom.arrays import Float32, Float64, Integers, Mask
+from mpimcom.cleaning.filters import box_mean
+
+_BOXES = 3, 3, 7, 7, 15, 15, 25  # pixels: the sides of the boxes that smooth the image, in turn
+_KEPT = 2.5  # σ of the smoothed sky, on both sides of its level
+_PATCHES, _PATCH = 6, 128  # along each axis of a large image, which stand for it
+_SAMPLE = 30_000
+_LEAST_KEPT = 200  # pixels
+_ERROR_SHARE = 0.3  # of the scatter at the widest smoothing, which stripes and gradients raise
+
+
+class SkyLevel(NamedTuple):
+    level: float = 0.0  # in the middle of the image
+    error: float = np.inf
+
+
+def _patches(size: int) -> Integers:
+    if size <= _PATCHES * _PATCH:
+        return np.arange(size)
+    return (np.linspace(0, size - _PATCH, _PATCHES).astype(int)[:, None] + np.arange(_PATCH)).ravel()
+
+
+def _mode(values: Float64, least_sigma: float) -> tuple[float, float]:
+    """Return the commonest value, and the scatter below it, where no source lies."""
+    mode = float(np.median(values))
+    for _ in range(15):
+        below = values[values <= mode]
+        sigma = max(1.4826 * float(np.median(mode - below)), least_sigma)
+        mode = float(np.average(values, weights=np.exp(-0.5 * ((values - mode) / sigma) ** 2) + 1e-30))
+    return mode, sigma
+
+
+def sky_level(image: Float32, good: Mask) -> SkyLevel:
+    """The sky may slope."""
+    rows, columns = map(_patches, image.shape)
+    y, x = np.meshgrid(rows / len(image) - 0.5, columns / image.shape[1] - 0.5, indexing="ij")
+    terms = np.array([np.ones_like(x), x, y])
+    values = image[np.ix_(rows, columns)]
+    is_kept = good[np.ix_(rows, columns)]
+    plane = np.zeros(3)
+    for box in _BOXES:
+        if np.count_nonzero(is_kept) < _LEAST_KEPT:
+            return SkyLevel()
+        excess = np.where(is_kept, values - np.tensordot(plane, terms, 1), 0)
+        total, share = (box_mean(box_mean(each, box), box) for each in (excess, is_kept))
+        smoothed = total / np.maximum(share, 1e-3)
+        sample = np.flatnonzero(is_kept)[:: 1 + np.count_nonzero(is_kept) // _SAMPLE]
+        mode, sigma = _mode(smoothed.ravel()[sample].astype(np.float64), least_sigma=0.5 / box)
+
+        is_sky = np.abs(smoothed - mode) < _KEPT * sigma
+        sample = sample[is_sky.ravel()[sample]]
+        sampled = terms.reshape(3, -1)[:, sample]
+        slopes = np.linalg.lstsq(sampled.T, smoothed.ravel()[sample])[0][1:]
+        plane += [mode - slopes @ sampled[1:].mean(1), *slopes]
+        is_kept = is_kept & is_sky
+    return SkyLevel(float(plane[0]), _ERROR_SHARE * sigma)
