@@ -171,7 +171,7 @@ def measure(recipe: Recipe, footprint: Footprint) -> tuple[Measurement, dict[str
         image, good = whole_detector(exposure, noise, rejects_blank)
         excess = binning.excess_over_sky(image, good, Cells(exposure.bounds, exposure.channel_edges()))
         if "background" in steps and exposure.options.background == "median" and not noise.is_noiseless:
-            level, error = sky_level(image, good)
+            level, error = sky_level(image, good, noise.has_few_photons)
             facts = replace(facts, level=level * noise.sigma, level_error=error * noise.sigma)
         if "align" in steps:
             sources = ExposureSources.find(exposure, image, excess, good, noise.sigma, native_plane(first))

@@ -9,7 +9,7 @@ import numpy as np
 
 from mpimcom.arrays import Float64, Reals
 from mpimcom.changes.epochs import Dates, Epoch, Epochs, Model, Spectra, TileEpochs
-from mpimcom.changes.point_fits import RADIUS, Aperture, photon_variance
+from mpimcom.changes.point_fits import RADIUS, Aperture, Blending, photon_variance
 from mpimcom.coadding.sky.work import SkyWork
 from mpimcom.errors import ConfigError
 from mpimcom.geometry.sphere import unit_vectors
@@ -41,19 +41,7 @@ class _Sources:
         self._is_seen = shares & (shares.sum(0) > 1)
         self.shares = shares * np.array([[each.view.gain**2] for each in epochs]) + 1e-30
         self.shares /= self.shares.sum(0)
-        self._crowding = self._overlaps()
-
-    def _overlaps(self) -> Float64:
-        """What each place measures when every place has unit flux. Places that overlap share a change by this."""
-        every = self._with([np.zeros_like(each.values) for each in self._epochs], np.ones(self.shares.shape))
-        sums = np.sum(
-            [
-                [(image[pixels] @ terms[0], terms[0] @ terms[0]) for pixels, terms in row]
-                for image, row in zip(every, self._drawn)
-            ],
-            axis=0,
-        )
-        return np.maximum(sums[:, 0] / (sums[:, 1] + 1e-30), 1)
+        self.blending = Blending(xy)
 
     def _departures(self, fluxes: Float64) -> Float64:
         return (fluxes - (self.shares * fluxes).sum(0)) * self._is_seen
@@ -68,14 +56,14 @@ class _Sources:
     def _left(self, values: Sequence[Reals], sky: Any) -> Float64:
         models = self._model.predicted(sky, self._epochs)
         parts = zip(self._apertures, values, models)
-        return self._departures(np.array([[a.fit(v, m, True).flux for a in row] for row, v, m in parts]))
+        return self._departures(np.array([[fit.flux for fit in self.blending.fits(*each, True)] for each in parts]))
 
     def kept_share(self) -> Float64:
         """Of a change in one exposure, at each place. The model takes the rest for aliased detail of the sky."""
         signs = np.random.default_rng(0).choice([-0.3, 0.3], (len(self._epochs), 1))
         signs[:2] = [[0.3], [-0.3]][: len(signs)]
         pattern = self._departures(signs / np.sqrt(np.median(self._strengths, axis=0) + 1e-12))
-        values = self._with([np.zeros_like(each.values) for each in self._epochs], pattern / self._crowding)
+        values = self._with([np.zeros_like(each.values) for each in self._epochs], pattern / self.blending.repeats)
         left = self._left(values, self._model.sky(values, tolerance=0.1))
         return (
             np.clip((left * pattern).sum(0) / ((pattern**2).sum(0) + 1e-30), 0.1, 1) if pattern.any() else left[0] + 1
@@ -88,7 +76,7 @@ class _Sources:
             step = self._left(values, sky) / np.sqrt(kept)
             if np.abs(step * np.sqrt(self._strengths)).max() < _SETTLED:
                 break
-            values = self._with(values, -step / self._crowding)
+            values = self._with(values, -step / self.blending.repeats)
             sky = self._model.sky(values, sky)
         return sky
 
@@ -108,10 +96,14 @@ def _tile_rows(work: SkyWork, spectra: Spectra, xy: Float64, dates: Dates | None
     kept = sources.kept_share()
     sky = sources.steady_sky([each.values if dates else each.steady for each in chosen], tile.start, kept)
     models = model.predicted(sky, tile.epochs)
+    all_fits = [
+        sources.blending.fits(row, epoch.values, predicted, False)
+        for row, epoch, predicted in zip(apertures, tile.epochs, models)
+    ]
     rows = []
     for column, place in enumerate(places):
         here = [row[column] for row in apertures]
-        fits = [each.fit(each.epoch.values, predicted) for each, predicted in zip(here, models)]
+        fits = [row[column] for row in all_fits]
         lights, shares = np.array([each.light for each in here]), dict(zip(basis, sources.shares[:, column]))
         if not (lights[basis] > _LEAST_LIGHT).any():
             continue

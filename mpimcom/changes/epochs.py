@@ -8,7 +8,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from mpimcom.arrays import Complexes, Float32, Float64, Mask, Reals
-from mpimcom.cleaning.variables import PsfTable
+from mpimcom.cleaning.psf_table import PsfTable
 from mpimcom.coadding.reading import BlockInputs, load_exposure
 from mpimcom.coadding.sky.work import SkyWork
 from mpimcom.coadding.square_cleaning import SquareCleaner

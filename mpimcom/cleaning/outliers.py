@@ -7,9 +7,10 @@ import numpy as np
 from scipy import ndimage
 
 from mpimcom.arrays import Float32, Integers, Mask, Reals
-from mpimcom.cleaning.filters import box_mean, gaussian_mean
+from mpimcom.cleaning.filters import box_greatest, box_mean, gaussian_mean
 from mpimcom.cleaning.frames import Frame, Stack
 from mpimcom.cleaning.noise import robust_sigma
+from mpimcom.cleaning.psf_table import PsfTable
 
 CUT = 5.0  # σ
 LEAST_DEPTH = 3  # exposures that can outweigh one
@@ -19,6 +20,8 @@ _FLANK = 2.0  # σ, down to which an outlier's neighbours go with it
 _SCALES = (1.5, 4.0)  # pixels, over which residuals are smoothed
 _SMOOTH_CUT, _SMOOTH_FLANK = 6.5, 4.0
 _EXTENDED = 40  # pixels, in an outlier that is likely to have faint flanks
+_SHARPNESS_MARGIN = 1.3  # by which a star may be more peaked than its PSF
+_RING_SHARE = 0.05  # of a star's peak
 _NEIGHBOURS = np.ones((3, 3), bool)
 
 
@@ -30,6 +33,22 @@ class Verdict(IntEnum):
 
 def one_sided(chi: Reals) -> Reals:
     return np.maximum(chi, -chi / np.float32(_NEGATIVE))
+
+
+def sharper_than_psf(table: PsfTable, values: Reals) -> Mask:
+    """Return the pixels that stand higher above those beside them than any sky can, through the frame's PSF."""
+    frame = table.frame
+    is_sharp = np.zeros(values.size, bool)
+    if not (pixels := np.flatnonzero(values > CUT * np.sqrt(frame.variance))).size:
+        return is_sharp
+    image = np.pad(frame.image(values, np.nan), 1, constant_values=np.nan)
+    rows, columns = frame.rows[pixels] - frame.rows.min() + 1, frame.columns[pixels] - frame.columns.min() + 1
+    brightest = box_greatest(np.nan_to_num(image), 9)[rows, columns]  # a star's rings are sharper than its core
+    for (down, right), sharpness in zip(np.eye(2, dtype=int), _SHARPNESS_MARGIN * table.sharpness):
+        beside = np.maximum((image[rows - down, columns - right] + image[rows + down, columns + right]) / 2, 0)
+        noise = np.sqrt(frame.variance[pixels] + sharpness**2 / 2)
+        is_sharp[pixels] |= values[pixels] > sharpness * beside + CUT * noise + _RING_SHARE * brightest
+    return is_sharp
 
 
 def _large_groups(image: Mask) -> Mask:
@@ -55,6 +74,7 @@ class Outliers:
         self._is_deep = [stack.at_pixels(stack.depth, k) >= LEAST_DEPTH for k in range(len(frames))]
         # Where nearly all frames fit badly the model is at fault.
         self.usual_misfit = stack.lower_third([frame.nearby_greatest(np.abs(chi)) for frame, chi in zip(frames, chis)])
+        self.usual_misfit[stack.depth <= 1] = 0
 
     def _compact(self, k: int, absurd: Mask) -> Mask:
         frame, chi = self._frames[k], self._chis[k]

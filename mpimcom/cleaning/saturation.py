@@ -31,10 +31,11 @@ class Cores:
     doubts: list[tuple[float, float, float]]  # the x, y and radius of what is likely to be wrong round a lost core
 
 
-def _is_as_predicted(stated: Reals, predicted: Reals, variance: Reals) -> bool:
+def _is_as_predicted(stated: Reals, predicted: Reals, variance: Reals, misfit: float) -> bool:
+    """`misfit` is the share by which the star that was fitted misses the sound pixels too."""
     if stated.min() <= 0 or np.count_nonzero(stated == stated.max()) > 1:  # zeros, or a ceiling
         return False
-    return bool((np.abs(stated - predicted) < _TOLERANCE * predicted + 3 * np.sqrt(variance)).all())
+    return bool((np.abs(stated - predicted) < (_TOLERANCE + misfit) * predicted + 3 * np.sqrt(variance)).all())
 
 
 def _fitted_star(values: Reals, variance: Reals, used: Mask, psf: FittedPsf, on_detector: tuple[float, float]) -> Reals:
@@ -76,7 +77,9 @@ def saturated_cores(
         if not (misfit := np.std((values[part] - model)[sound]) / np.std(model[sound])) <= _WORST_FIT:
             continue
         doubtful = group & good[part]
-        if doubtful.any() and _is_as_predicted(values[part][doubtful], model[doubtful], variance[part][doubtful]):
+        if doubtful.any() and _is_as_predicted(
+            values[part][doubtful], model[doubtful], variance[part][doubtful], float(misfit)
+        ):
             cores.trusted[part] |= doubtful
         lost = group & ~cores.trusted[part]
         cores.predicted[part][lost] = model[lost]

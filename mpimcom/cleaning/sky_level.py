@@ -12,11 +12,11 @@ import numpy as np
 from mpimcom.arrays import Float32, Float64, Integers, Mask
 from mpimcom.cleaning.filters import box_mean
 
-_BOXES = 3, 3, 7, 7, 15, 15, 25  # pixels: the sides of the boxes that smooth the image, in turn
+_BOXES = 3, 3, 7, 7, 7, 11, 11, 11  # pixels: the sides of the boxes that smooth the image, in turn
 _KEPT = 2.5  # σ of the smoothed sky, on both sides of its level
 _PATCHES, _PATCH = 6, 128  # along each axis of a large image, which stand for it
 _SAMPLE = 30_000
-_LEAST_KEPT = 200  # pixels
+_LEAST_KEPT = 2.5  # pixels
 _ERROR_SHARE = 0.3  # of the scatter at the widest smoothing, which stripes and gradients raise
 
 
@@ -37,19 +37,20 @@ def _mode(values: Float64, least_sigma: float) -> tuple[float, float]:
     for _ in range(15):
         below = values[values <= mode]
         sigma = max(1.4826 * float(np.median(mode - below)), least_sigma)
-        mode = float(np.average(values, weights=np.exp(-0.5 * ((values - mode) / sigma) ** 2) + 1e-30))
+        offsets = (values - mode) / max(sigma / 2, least_sigma)
+        mode = float(np.average(values, weights=np.exp(-0.5 * offsets**2) + 1e-30))
     return mode, sigma
 
 
-def sky_level(image: Float32, good: Mask) -> SkyLevel:
-    """The sky may slope."""
+def sky_level(image: Float32, good: Mask, has_few_photons: bool = False) -> SkyLevel:
+    """The sky may slope. With few photons, a small box's commonest value is not its mean, so none is used."""
     rows, columns = map(_patches, image.shape)
     y, x = np.meshgrid(rows / len(image) - 0.5, columns / image.shape[1] - 0.5, indexing="ij")
     terms = np.array([np.ones_like(x), x, y])
     values = image[np.ix_(rows, columns)]
     is_kept = good[np.ix_(rows, columns)]
     plane = np.zeros(3)
-    for box in _BOXES:
+    for box in _BOXES[2:] if has_few_photons else _BOXES:
         if np.count_nonzero(is_kept) < _LEAST_KEPT:
             return SkyLevel()
         excess = np.where(is_kept, values - np.tensordot(plane, terms, 1), 0)

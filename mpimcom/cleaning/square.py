@@ -14,8 +14,9 @@ from mpimcom.arrays import Complexes, Float32, Float64, Integers, Mask, Reals
 from mpimcom.cleaning import glows
 from mpimcom.cleaning.filters import box_greatest, box_mean
 from mpimcom.cleaning.frames import Stack
-from mpimcom.cleaning.outliers import CUT, LEAST_DEPTH, Outliers, one_sided
-from mpimcom.cleaning.variables import Misfit, PsfTable, Variable, Variables
+from mpimcom.cleaning.outliers import CUT, LEAST_DEPTH, Outliers, one_sided, sharper_than_psf
+from mpimcom.cleaning.psf_table import PsfTable
+from mpimcom.cleaning.variables import Misfit, Variable, Variables
 from mpimcom.kernels.sky.fit import SkyFit
 from mpimcom.kernels.sky.modes import Modes
 from mpimcom.kernels.sky.operator import View
@@ -28,7 +29,8 @@ _CUTS = (30, 12, 6, 5)  # the χ at which a weight falls to a quarter, stage by 
 _WELL_FITTED = 6.0  # χ
 _MODEL_ERROR = 0.02  # of the brightest value nearby
 _CORE_ERROR = 0.035  # of a pixel's own value, so that a star that is a fifth too peaked keeps its core
-_RIPPLES = (4e-4, 7), (1e-4, 18)  # of a bright source's peak, and within so many pixels: what the few steps leave
+# The model's error round a bright source, from its few steps and its narrow band: shares of the peak, within pixels
+_RIPPLES = (4e-4, 7), (1e-4, 18), (1e-5, 45)
 _GROSS_FACTOR = 4.0  # a star's peak differs by less than this between exposures, however it falls on their pixels
 _ABSURD, _ABSURD_DEFICIT = 1e8, 100.0  # σ: no sky gives these, however few exposures there are to say so
 _UNALIASED_BAND = 1.1  # cycles to a pixel. Beyond it the model converges more slowly, and leaves more
@@ -84,11 +86,12 @@ class _Square:
         self.biases = [np.zeros_like(frame.values) for frame in frames]
         self.unbiased = [frame.values - level for frame, level in zip(frames, self.levels)]
         self.absurd = [(values > _ABSURD) | (values < -_ABSURD_DEFICIT) for values in self.steady()]
+        self._is_sharp = list(map(sharper_than_psf, tables, self.unbiased))
         peaks = [frame.nearby_greatest(np.abs(values)) / frame.gain for frame, values in zip(frames, self.steady())]
         envelope = box_greatest(self.stack.median(peaks), 3)  # the brightest that most frames show
         self.envelopes = [np.minimum(self.stack.at_pixels(envelope, k), 1e9) for k in range(len(frames))]
         seen = np.where(envelope < np.inf, envelope, 0)
-        around = np.maximum(*(share * box_greatest(seen, 2 * reach + 1) for share, reach in _RIPPLES))
+        around = np.max([share * box_greatest(seen, 2 * reach + 1) for share, reach in _RIPPLES], axis=0)
         around *= min(max(modes.highest / modes.period / _UNALIASED_BAND, 1) ** 6, 20)
         self.ripples = [frame.gain * self.stack.at_pixels(around, k) for k, frame in enumerate(frames)]
         self.is_shared = [self.stack.at_pixels(self.stack.depth, k) >= 2 for k in range(len(frames))]
@@ -113,13 +116,13 @@ class _Square:
         return list(map(np.subtract, self.unbiased, self.variables.removed)) if self.variables else self.unbiased
 
     def _gross(self) -> list[Mask]:
-        """Pixels far beyond the envelope. They get no weight in the model, which they would drag a long way."""
+        """Pixels far beyond the envelope, or sharper than the PSF. They get no weight, or would drag the model far."""
         gross = []
         for k, (frame, values) in enumerate(zip(self.frames, self.steady())):
             allowed = _GROSS_FACTOR * frame.gain * self.envelopes[k] + CUT
             if self.variables:
                 allowed += 0.1 * frame.listed(frame.nearby_greatest(np.abs(self.variables.removed[k])))
-            gross.append((np.abs(values) > allowed) & self.is_shared[k] | self.absurd[k])
+            gross.append((np.abs(values) > allowed) & self.is_shared[k] | self.absurd[k] | self._is_sharp[k])
         return gross
 
     def _even_out(self) -> list[Reals]:
@@ -158,15 +161,20 @@ class _Square:
     def chis(self) -> list[Reals]:
         return [residual / allowed for residual, allowed in zip(self.residuals(), self.allowed())]
 
-    def find_variables(self) -> None:
-        self.variables.propose(self.misfits(), self.reach)
-        if not self.variables:
-            return
+    def _fit_variables(self) -> None:
         for _ in range(3):  # the model has taken up part of each change, and gives it back by degrees
             self.variables.refit(self.misfits())
             self.gross = self._gross()
             self.improve()
         self.variables.refit(self.misfits())
+
+    def find_variables(self) -> None:
+        self.variables.propose(self.misfits(), self.reach)
+        if not self.variables:
+            return
+        self._fit_variables()
+        if self.variables.resolve_blends(self.misfits()):
+            self._fit_variables()
         self.variables.confirm(self.misfits())
         self.absurd = [absurd | passing for absurd, passing in zip(self.absurd, self.variables.passing)]
         self.gross = self._gross()

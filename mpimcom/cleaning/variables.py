@@ -1,10 +1,11 @@
 """Sources that vary or move between exposures.
 
 Each exposure gets a flux and a shift of its own for such a source. Its departure from their mean is then taken out of
-its pixels, so that the linear coadd has the mean source, with the target PSF.
+its pixels, so that the linear coadd has the mean source, with the target PSF. Sources that are blended are fitted
+together, and a star that moves by more than its slopes describe is such a blend: it fades here, and brightens there.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -12,20 +13,16 @@ from typing import NamedTuple
 import numpy as np
 
 from mpimcom.arrays import Float32, Float64, Integers, Mask, Reals
+from mpimcom.cleaning.blends import Departures, blended_sources
 from mpimcom.cleaning.filters import box_mean, gaussian_mean
-from mpimcom.cleaning.frames import Frame, Stack
+from mpimcom.cleaning.frames import Stack
 from mpimcom.cleaning.noise import greatest_chi_squared
+from mpimcom.cleaning.psf_table import TERMS, PsfTable
 from mpimcom.geometry.window import Window
-from mpimcom.psf.interpolate import BORDER, bordered, interpolate_grids
 from mpimcom.sources.peaks import local_peaks
 
-_RADIUS = 3  # pixels, of the fit
-_STEP = 0.1  # pixels, of the differences that give a PSF's derivatives
-_OFFSETS = _STEP * np.array([[0, 1, -1, 0, 0, 1, -1], [0, 0, 0, 1, -1, 1, -1]])
-_DERIVATIVES = np.array(
-    [[2, 0, 0, 0, 0, 0, 0], [0, 1, -1, 0, 0, 0, 0], [0, 0, 0, 1, -1, 0, 0],
-     [-4, 2, 2, 0, 0, 0, 0], [-4, 0, 0, 2, 2, 0, 0], [2, -1, -1, -1, -1, 1, 1]]
-) / (2 * _STEP ** np.array([0, 1, 1, 2, 2, 2])[:, None])  # fmt: skip
+_LEAST_RADIUS, _RADIUS_FWHMS = 3, 1.0  # of the fit: pixels, and FWHMs
+_MOVING = 3  # the terms of a source that changes its flux and its position, and not its shape
 _PSF_ERROR = 0.012  # of the brightest value nearby
 _CANDIDATE = 4.0  # σ
 _MOST_CANDIDATES = 150
@@ -35,39 +32,8 @@ _CHANGED, _CHANGED_ALONE = 25.0, 400.0  # χ² of an exposure's departure, if ot
 _LEAST_CHANGE = 0.05  # of the light at the place, under which a change may be the PSF's error and harms nothing
 _FARTHEST = 0.6  # pixels that a source may have moved, while its slopes still describe that
 _HIT, _MOST_HITS = 9.0, 5  # times the median residual; pixels
-_WANDER = 14  # pixels
+_NEAREST_ASTEROID, _WANDER = 3.5, 14  # pixels, between which a source that moves is taken for no part of the sky
 _FAINTEST_WING = 0.05  # σ, down to which a departure's wings are taken out
-
-
-class PsfTable:
-    """One frame's PSF, to be drawn on its pixels."""
-
-    def __init__(self, frame: Frame, psf: Callable[[], Float64], oversampling: int) -> None:
-        """Most squares never draw a source, so `psf` is only called when one does."""
-        self.frame, self._psf, self._scale = frame, psf, oversampling
-
-    @cached_property
-    def _table(self) -> Float64:
-        return bordered(self._psf()) * self._scale**2
-
-    @property
-    def reach(self) -> int:
-        return (max(self._table.shape) - 2 * BORDER) // (2 * self._scale)
-
-    def terms(self, x: float, y: float, radius: int) -> tuple[Integers, Float64]:
-        """Return the pixels round a point, and (term, pixel): a source of unit flux, and its derivatives by place."""
-        frame = self.frame
-        numbers, window = frame.around(x, y, radius)
-        if not (pixels := numbers[numbers >= 0]).size:
-            return pixels, np.zeros((len(_DERIVATIVES), 0))
-        nearest = pixels[np.hypot(frame.xy[0, pixels] - x, frame.xy[1, pixels] - y).argmin()]
-        moves = np.array([[x], [y]]) + _OFFSETS - frame.xy[:, [nearest]]
-        places = frame.affine[:, :2] @ moves + [[frame.columns[nearest]], [frame.rows[nearest]]]
-        along_x, along_y = (np.array(self._table.shape[::-1])[:, None] - 1) / 2 - self._scale * places
-        drawn = np.empty((places.shape[1], *window.shape))
-        grid_x, grid_y = (-self._scale * each.astype(float) for each in (window.columns, window.rows))
-        interpolate_grids(self._table, along_x, along_y, grid_x, grid_y, np.arange(len(drawn)), drawn)
-        return pixels, frame.gain * _DERIVATIVES @ drawn[:, numbers >= 0]
 
 
 class Misfit(NamedTuple):
@@ -96,24 +62,41 @@ class Variable(NamedTuple):
 
 @dataclass(eq=False)
 class _Source:
-    x: float
-    y: float
-    coefficients: Float64  # (frame, term), that have been taken out of the pixels
+    """One point source, or a blend of a few."""
+
+    xy: Float64  # (2, part)
+    coefficients: Float64  # (frame, term × part), that have been taken out of the pixels
     is_seen: Integers  # the frames that show enough of it
-    terms: int = 3
+    terms: int = _MOVING
     level: float = 0.0  # the flux of the point source that is as bright as the model there
+
+    @classmethod
+    def at(cls, xy: Float64, frames: int, is_seen: Integers) -> "_Source":
+        return cls(xy, np.zeros((frames, TERMS * xy.shape[1])), is_seen)
+
+    @property
+    def parts(self) -> int:
+        return self.xy.shape[1]
+
+    @property
+    def middle(self) -> Float64:
+        return self.xy.mean(1)
+
+    @property
+    def changes(self) -> Float64:
+        """(frame that sees it, term × part), of flux and position."""
+        return self.coefficients[self.is_seen, : _MOVING * self.parts]
 
 
 def _departures(source: _Source, fits: Sequence[_Fit]) -> tuple[Float64, Float64]:
     """Return the most usual frame's flux and shift, and the χ² by which each frame that sees the source departs."""
-    own = source.coefficients[source.is_seen, :3]
+    own = source.changes
     usual = own[np.abs(own - np.quantile(own, 0.5, axis=0, method="lower")).sum(1).argmin()].copy()
     return usual, np.array([(each - usual) @ fit.matrix @ (each - usual) for each, fit in zip(own, fits)])
 
 
 def _is_large(source: _Source, usual: Float64) -> Mask:
-    sizes = np.linalg.norm(source.coefficients[source.is_seen, :3] - usual, axis=1)
-    return np.asarray(sizes > _LEAST_CHANGE * abs(source.level))
+    return np.asarray(np.linalg.norm(source.changes - usual, axis=1) > _LEAST_CHANGE * abs(source.level))
 
 
 class Variables:
@@ -128,20 +111,29 @@ class Variables:
     def __bool__(self) -> bool:
         return bool(self._sources)
 
+    @cached_property
+    def _radius(self) -> int:
+        return max(_LEAST_RADIUS, round(_RADIUS_FWHMS * float(np.median([each.fwhm for each in self._tables]))))
+
+    def _terms(self, k: int, source: _Source, radius: int | None = None) -> tuple[Integers, Float64]:
+        """Return the pixels round a source, and (term × part, pixel)."""
+        pixels, terms = self._tables[k].blend(source.xy, radius or self._radius)
+        return pixels, terms.reshape(TERMS * source.parts, pixels.size)
+
     def _trust(self, k: int, source: _Source, misfit: Misfit, pixels: Integers, terms: Float64) -> Float64:
-        light = misfit.brightest[pixels] + np.abs(source.coefficients[k, 0]) * terms[0].max(initial=0)
-        return 1 / (self._frames[k].variance[pixels] + (_PSF_ERROR * light) ** 2)
+        removed = np.abs(source.coefficients[k, : source.parts]).max() * terms[0].max(initial=0)
+        return 1 / (self._frames[k].variance[pixels] + (_PSF_ERROR * (misfit.brightest[pixels] + removed)) ** 2)
 
     def _sharpest_power(self, k: int, source: _Source, misfit: Misfit, departure: Float64, hits: Integers) -> float:
         """The χ² that a cosmic ray in three pixels would explain."""
-        pixels, terms = self._tables[k].terms(source.x, source.y, _RADIUS)
-        seen = misfit.residuals[pixels] + departure @ terms[:3]
+        pixels, terms = self._terms(k, source)
+        seen = misfit.residuals[pixels] + departure @ terms[: len(departure)]
         seen[hits] = 0
         return float(np.sort(self._trust(k, source, misfit, pixels, terms) * np.maximum(seen, 0) ** 2)[-3:].sum())
 
     def _fit(self, k: int, source: _Source, misfit: Misfit, weights: Reals | None = None) -> _Fit:
-        pixels, terms = self._tables[k].terms(source.x, source.y, _RADIUS)
-        terms, residuals = terms[: source.terms], misfit.residuals[pixels].astype(np.float64)
+        pixels, terms = self._terms(k, source)
+        terms, residuals = terms[: source.terms * source.parts], misfit.residuals[pixels].astype(np.float64)
         trust = self._trust(k, source, misfit, pixels, terms)
         trust = trust if weights is None else trust * weights[pixels]
         hits: list[int] = []
@@ -178,7 +170,9 @@ class Variables:
 
     def _centred(self, x: float, y: float, misfits: Sequence[Misfit]) -> tuple[float, float]:
         """The middle of the residuals' size, which is the source's whether its flux has changed or its place."""
-        found = [numbers[numbers >= 0] for numbers, _ in (frame.around(x, y, _RADIUS + 1) for frame in self._frames)]
+        found = [
+            numbers[numbers >= 0] for numbers, _ in (frame.around(x, y, self._radius + 1) for frame in self._frames)
+        ]
         xy = np.hstack([frame.xy[:, pixels] for frame, pixels in zip(self._frames, found)])
         sizes = np.hstack([np.abs(m.residuals[pixels]) / f.gain for m, f, pixels in zip(misfits, self._frames, found)])
         for _ in range(5):
@@ -187,7 +181,7 @@ class Variables:
         return x, y
 
     def _candidate(self, x: float, y: float, misfits: Sequence[Misfit]) -> _Source | None:
-        source = _Source(*self._centred(x, y, misfits), np.zeros((len(misfits), len(_DERIVATIVES))), np.zeros(0, int))
+        source = _Source.at(np.array(self._centred(x, y, misfits))[:, None], len(misfits), np.zeros(0, int))
         for _ in range(3):
             fits = [self._fit(k, source, misfit) for k, misfit in enumerate(misfits)]
             strengths = np.array([fit.strength / frame.gain**2 for fit, frame in zip(fits, self._frames)])
@@ -203,13 +197,64 @@ class Variables:
             move = found[:, 0] @ found[:, 1:] / (found[:, 0] @ found[:, 0] + np.sum(found[:, 1:] ** 2) + 1e-30)
             if np.abs(move).max() < 0.03:
                 break
-            source.x, source.y = np.clip(move, -0.5, 0.5) + (source.x, source.y)
+            source.xy += np.clip(move, -0.5, 0.5)[:, None]
+        if any((np.hypot(*(other.xy - source.xy)) <= 1.5).any() for other in self._sources):
+            return None
+        if self._is_likely(fits):
+            return source
+        blend = self._as_blend([source], misfits, fits)
+        is_likely = blend and self._is_likely([self._fit(k, blend, misfit) for k, misfit in enumerate(misfits)])
+        return blend if is_likely else None
+
+    def _is_likely(self, fits: Sequence[_Fit]) -> bool:
         changed = [fit for fit in fits if fit.before - fit.after > _CHANGED]
         pointlike = [fit for fit in changed if fit.after - fit.pixels < (1 - _ROUGHLY_POINTLIKE) * fit.before]
         strongest = max(fits, key=lambda fit: fit.before)
-        is_likely = len(pointlike) >= 2 + len(fits) // 25 or any(fit is strongest for fit in pointlike)
-        is_new = all(np.hypot(source.x - other.x, source.y - other.y) > 1.5 for other in self._sources)
-        return source if is_likely and is_new else None
+        return len(pointlike) >= 2 + len(fits) // 25 or any(fit is strongest for fit in pointlike)
+
+    def _as_blend(self, sources: Sequence[_Source], misfits: Sequence[Misfit], fits: Sequence[_Fit]) -> _Source | None:
+        """Return a blend that is to replace some neighbours, if the first one's `fits` are poor in several frames."""
+        first = sources[0]
+        if sum(fit.after > greatest_chi_squared(fit.pixels, fit.before, _UNEXPLAINED) for fit in fits) < 2:
+            return None
+        middle = np.hstack([each.xy for each in sources]).mean(1)
+        radius = self._radius + 2
+        departures = []
+        for k in first.is_seen:
+            values = misfits[k].residuals.astype(np.float64)
+            brightest = misfits[k].brightest
+            for each in sources:
+                pixels, removed = self._drawn(each, k, each.coefficients[k])
+                values[pixels] += removed
+            weights = 1 / (self._frames[k].variance + (_PSF_ERROR * (brightest + np.abs(values))) ** 2)
+            departures.append(Departures(self._tables[k], values, weights))
+        xy = blended_sources(departures, middle, radius)
+        if xy.shape[1] < 2:
+            return None
+        blend = _Source.at(xy, len(misfits), first.is_seen)
+        for k, (_, values, _) in zip(first.is_seen, departures):
+            blend.coefficients[k, : _MOVING * blend.parts] = self._fit(
+                k, blend, Misfit(values, misfits[k].brightest)
+            ).coefficients * any(each.coefficients.any() for each in sources)
+        return blend
+
+    def resolve_blends(self, misfits: Sequence[Misfit]) -> bool:
+        """Replace each source that fits poorly, with its neighbours, by a blend. Return whether there was any."""
+        waiting = list(self._sources)
+        self._sources = []
+        has_any = False
+        while waiting:
+            source = waiting.pop(0)
+            near = [each for each in waiting if np.hypot(*(each.middle - source.middle)) < 1.5 * self._radius]
+            fits = [self._fit(k, source, misfits[k]) for k in source.is_seen]
+            _, powers = _departures(source, fits)
+            fits = [fit._replace(before=fit.before + power) for fit, power in zip(fits, powers)]
+            if blend := self._as_blend([source, *near], misfits, fits):
+                waiting = [each for each in waiting if each not in near]
+                has_any = True
+            self._sources.append(blend or source)
+        self._redraw()
+        return has_any
 
     def propose(self, misfits: Sequence[Misfit], reach: float) -> None:
         """Take on the residuals within `reach` of the centre that may be those of a point source."""
@@ -220,8 +265,9 @@ class Variables:
     def _drawn(self, source: _Source, k: int, coefficients: Float64) -> tuple[Integers, Float64]:
         table = self._tables[k]
         peak = np.abs(coefficients).max() * self._frames[k].gain
-        radius = int(np.clip((0.1 * peak / _FAINTEST_WING) ** (1 / 3), _RADIUS + 1, max(table.reach, _RADIUS + 1)))
-        pixels, terms = table.terms(source.x, source.y, radius)
+        least = self._radius + 1
+        radius = int(np.clip((0.1 * peak / _FAINTEST_WING) ** (1 / 3), least, max(table.reach, least)))
+        pixels, terms = self._terms(k, source, radius)
         return pixels, coefficients @ terms
 
     def _redraw(self) -> None:
@@ -235,65 +281,69 @@ class Variables:
         for source in self._sources:
             for k in source.is_seen:
                 fit = self._fit(k, source, misfits[k], None if weights is None else weights[k])
-                source.coefficients[k, : source.terms] += fit.coefficients
+                source.coefficients[k, : len(fit.coefficients)] += fit.coefficients
         self._redraw()
 
     def _is_real(self, source: _Source, misfits: Sequence[Misfit]) -> bool:
         """A frame whose departure is not shaped like its PSF is given the others' flux, and its pixels are judged."""
         seen = source.is_seen
         fits = [self._fit(k, source, misfits[k]) for k in seen]
-        own = source.coefficients[seen, :3]
+        own = source.changes
         usual, powers = _departures(source, fits)
         allowed = [greatest_chi_squared(fit.pixels, power, _UNEXPLAINED) for fit, power in zip(fits, powers)]
         is_pointlike = np.array([fit.after for fit in fits]) < allowed
-        pixels, terms = self._tables[seen[0]].terms(source.x, source.y, 1)
+        pixels, terms = self._terms(seen[0], source, 1)
         model = float(misfits[seen[0]].brightest[pixels].max(initial=0))
         source.level = model / max(terms[0].max(initial=0), 0.01) + usual[0]
         is_pointlike &= powers > [
             self._sharpest_power(k, source, misfits[k], each - usual, fit.hits) for k, each, fit in zip(seen, own, fits)
         ]
-        # A track is fitted by a source that seems to move, in a place where there is little light to move.
-        light = np.abs(own[:, 0] - usual[0] + source.level)
-        errors = np.array([(fit.matrix[1, 1] + 1e-30) ** -0.5 for fit in fits])
-        is_pointlike &= np.linalg.norm(own[:, 1:] - usual[1:], axis=1) < _FARTHEST * light + 3 * errors
+        if source.parts == 1:  # a track is fitted by a source that seems to move, where there is little light to move
+            light = np.abs(own[:, 0] - usual[0] + source.level)
+            errors = np.array([(fit.matrix[1, 1] + 1e-30) ** -0.5 for fit in fits])
+            is_pointlike &= np.linalg.norm(own[:, 1:] - usual[1:], axis=1) < _FARTHEST * light + 3 * errors
         is_believed = is_pointlike & _is_large(source, usual) & [not fit.hits.size for fit in fits]
         changed = is_believed & (powers > _CHANGED)
-        source.coefficients[seen[~is_pointlike & (powers > _CHANGED)], :3] = usual
+        source.coefficients[seen[~is_pointlike & (powers > _CHANGED)], : len(usual)] = usual
         source.is_seen = seen[is_pointlike | (powers <= _CHANGED)]
         if not self._is_borne_out(source, is_believed, powers, self._frames[seen[0]].gain):
             return False
         change = float(np.median((own - usual)[changed, 0]))
         is_on_bare_sky = abs(source.level) < 0.4 * change
         absent = seen[own[:, 0] - usual[0] < 0.4 * change]
-        if is_on_bare_sky and (place := self._elsewhere(source, absent, change, misfits)):
+        if (
+            source.parts == 1
+            and is_on_bare_sky
+            and (other := self._elsewhere(source, absent, change, misfits)) is not None
+        ):
             for k, frame in enumerate(self._frames):
-                here, there = np.reshape([place, (source.x, source.y)][:: 1 if k in absent else -1], (2, 2, 1))
-                numbers, _ = frame.around(here[0, 0], here[1, 0], _RADIUS)
-                xy = frame.xy[:, pixels := numbers[numbers >= 0]]
-                self.passing[k][pixels[np.hypot(*(xy - here)) < np.hypot(*(xy - there))]] = True
+                seen_at, not_at = (other, source.middle) if k in absent else (source.middle, other)
+                numbers, _ = frame.around(seen_at[0], seen_at[1], self._radius)
+                xy = frame.xy[:, pixels := numbers[numbers >= 0]].T
+                self.passing[k][pixels[np.hypot(*(xy - seen_at).T) < np.hypot(*(xy - not_at).T)]] = True
             return False
         return True
 
-    def _elsewhere(
-        self, source: _Source, absent: Integers, flux: float, misfits: Sequence[Misfit]
-    ) -> tuple[float, float] | None:
+    def _elsewhere(self, source: _Source, absent: Integers, flux: float, misfits: Sequence[Misfit]) -> Float64 | None:
         """Where the frames that lack a source agree on a like one nearby, as with an asteroid or a detector's blot."""
         stack, images = self._stack, []
         for frame, misfit, removed in zip(self._frames, misfits, self.removed):
             images.append(box_mean(frame.image((misfit.residuals + removed) / frame.gain), 3))
-        near = Window.around(round(source.y + stack.half_side), round(source.x + stack.half_side), _WANDER)
+        x, y = source.middle
+        near = Window.around(round(y + stack.half_side), round(x + stack.half_side), _WANDER)
         near &= Window.square(len(stack.depth))
         layers = stack.on_grid(images, 0)[(slice(None), *near.slices)]
         surplus = np.quantile(layers[absent], 0.3, axis=0) - np.median(np.delete(layers, absent, 0), axis=0)
         row, column = divmod(int(surplus.argmax()), surplus.shape[1])
         is_alike = 0.35 < 9 * surplus.max() / flux < 1.2
-        return (near.x0 + column - stack.half_side, near.y0 + row - stack.half_side) if is_alike else None
+        other = np.array([near.x0 + column, near.y0 + row]) - stack.half_side
+        return other if is_alike and np.hypot(*(other - source.middle)) > _NEAREST_ASTEROID else None
 
     def confirm(self, misfits: Sequence[Misfit]) -> None:
         """Keep the sources that several frames bear out, or one on top of a steady source."""
         self._sources = [source for source in self._sources if self._is_real(source, misfits)]
         for source in self._sources:
-            source.terms = len(_DERIVATIVES)
+            source.terms = TERMS if source.parts == 1 else _MOVING
         self._redraw()
 
     def retract(self, misfits: Sequence[Misfit]) -> bool:
@@ -305,7 +355,7 @@ class Variables:
         return is_fewer
 
     def _still_changes(self, source: _Source, misfits: Sequence[Misfit]) -> bool:
-        fits = [self._fit(k, replace(source, terms=3), misfits[k]) for k in source.is_seen]
+        fits = [self._fit(k, replace(source, terms=_MOVING), misfits[k]) for k in source.is_seen]
         usual, powers = _departures(source, fits)
         is_believed = _is_large(source, usual) & [not fit.hits.size for fit in fits]
         return self._is_borne_out(source, is_believed, powers, self._frames[source.is_seen[0]].gain)
@@ -329,9 +379,7 @@ class Variables:
     def found(self) -> list[Variable]:
         found = []
         for source in self._sources:
-            own = source.coefficients[source.is_seen]
-            brightest = abs(source.level) + np.ptp(own[:, 0])
-            found.append(
-                Variable(source.x, source.y, np.ptp(own[:, 0]), np.hypot(*np.ptp(own[:, 1:3], axis=0)) / brightest)
-            )
+            ranges = np.ptp(source.changes, axis=0).reshape(_MOVING, -1)
+            for (x, y), flux, *slopes in zip(source.xy.T, *ranges):
+                found.append(Variable(x, y, flux, np.hypot(*slopes) / (abs(source.level) + flux)))
         return found

@@ -7,8 +7,8 @@ import numpy as np
 
 from mpimcom.arrays import Complexes, Float32, Float64, Integers, Mask
 from mpimcom.cleaning.frames import Frame
+from mpimcom.cleaning.psf_table import PsfTable
 from mpimcom.cleaning.square import Wanted, clean_square
-from mpimcom.cleaning.variables import PsfTable
 from mpimcom.coadding.reading import BlockInputs
 from mpimcom.geometry.window import Window
 from mpimcom.kernels.sky.modes import Modes, band_limit, modes_for

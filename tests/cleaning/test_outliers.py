@@ -86,13 +86,13 @@ def test_no_star_loses_its_core(tmp_path, flaw):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("count", [1, 2])
-def test_where_few_exposures_overlap_the_place_is_flagged(tmp_path, count):
+def test_a_hit_goes_even_where_few_exposures_overlap_and_the_place_is_flagged(tmp_path, count):
     made = [replace(frame, obsid=row) for row, frame in enumerate(frames()[::3][:count])]
     x, y = offsets(made[0])
     made[0].science[np.hypot(x - 9, y) < 0.75] += 3000
     block = written(tmp_path, made).coadd(**SKY | {"KAPPAC": 0.01})
     assert (block.map("DQ") & Flag.THIN > 0).all() and np.isfinite(block.layer()).all()
-    assert len(diagnostics(block).rejected) == (count - 1) * np.count_nonzero(np.hypot(x - 9, y) < 0.75)
+    assert len(diagnostics(block).rejected) == np.count_nonzero(np.hypot(x - 9, y) < 0.75)
 
 
 @pytest.mark.slow
