@@ -33,12 +33,8 @@ _ROUNDING = 2e-6  # of the sky's level, below which scatter is that of float32
 _ABSURD = 1e9  # σ
 _BEYOND_STAMP = 8  # pixels, to which the PSF is kept for the fits of stars
 _LEAST_EMPTY = 0.3  # of an exposure's pixels, for its rows to tell their stripes without a model of the sky
-_CELLS_ACROSS, _LEAST_CELL = 24, 8  # a small image has smaller cells, so that enough of them are empty; pixels
-
-
-@cache  # exposures of one detector share the tables that it works out
-def coarse_cells(bounds: Window, channel_edges: tuple[int, ...]) -> Cells:
-    return Cells(bounds, channel_edges, min(max(min(bounds.shape) // _CELLS_ACROSS, _LEAST_CELL), COARSE))
+_SMALL_IMAGE, _SMALL_CELL = 512, 8  # pixels: the longer side of an image that tiles see most of, and that of its cells
+_shared_cells = cache(Cells)  # exposures of one detector share the tables that it works out
 
 
 @dataclass(frozen=True)
@@ -81,16 +77,16 @@ class Measurement:
             bounds, coefficients, scale = astuple(survey.to_detector)
             arrays |= vars(survey.binned) | {"nodes": survey.nodes, "freedom": np.array(survey.freedom)}
             arrays |= {"bounds": np.array(bounds), "coefficients": coefficients, "scale": np.array(scale)}
-            arrays["layout"] = np.array([*survey.cells.bounds.shape, *survey.cells.channel_edges])
+            arrays["layout"] = np.array([*survey.cells.bounds.shape, survey.cells.side, *survey.cells.channel_edges])
         return arrays
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, Stored]) -> "Measurement":
         survey = None
         if "layout" in arrays:
-            height, width, *edges = arrays["layout"].tolist()
+            height, width, side, *edges = arrays["layout"].tolist()
             survey = Survey(
-                coarse_cells(Window(0, height, 0, width), tuple(edges)),
+                _shared_cells(Window(0, height, 0, width), tuple(edges), side),
                 binning.Binned(arrays["means"], arrays["counts"], arrays["alternation"]),
                 Freedom(*arrays["freedom"].tolist()),
                 arrays["nodes"],
@@ -167,7 +163,9 @@ def measure(recipe: Recipe, footprint: Footprint) -> tuple[Measurement, dict[str
         digest = hashlib.sha256(seen + repr(facts).encode())
         if not noise.sigma or not steps & {"background", "stripes", "align"}:
             return Measurement(digest.hexdigest()[:16], facts), parts
-        cells = coarse_cells(exposure.bounds, exposure.channel_edges())
+        # A small image has too little empty sky for more than a plane. The tiles' model of the sky finds the rest.
+        is_small = recipe.rejects_outliers and max(exposure.shape) <= _SMALL_IMAGE
+        cells = _shared_cells(exposure.bounds, exposure.channel_edges(), _SMALL_CELL if is_small else COARSE)
         image, good = whole_detector(exposure, noise, rejects_blank)
         excess = binning.excess_over_sky(image, good, Cells(exposure.bounds, exposure.channel_edges()))
         if "background" in steps and exposure.options.background == "median" and not noise.is_noiseless:
@@ -187,7 +185,7 @@ def measure(recipe: Recipe, footprint: Footprint) -> tuple[Measurement, dict[str
         fine = binning.bin_finely(image, empty, cells)
         with np.errstate(over="ignore"):
             parts["fine"] = {name: part.astype(np.float16) for name, part in vars(fine).items()}
-        if not noise.is_noiseless and np.count_nonzero(empty) > _LEAST_EMPTY * np.count_nonzero(good):
+        if not (is_small or noise.is_noiseless) and np.count_nonzero(empty) > _LEAST_EMPTY * np.count_nonzero(good):
             has_rows, has_channel_rows = stripes.own_stripes(fine)
             is_uneven = backgrounds.has_uneven_channels(
                 backgrounds.coarse_map(cells, binned.means, binned.counts, 1), 1

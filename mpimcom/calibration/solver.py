@@ -322,8 +322,10 @@ class Solver:
         if not (is_known := is_used & np.isfinite(errors)).any():
             return
         weights = errors[is_known] ** -2
-        level = np.average((levels - table["background"][:, 0])[is_known], weights=weights)
-        least = _SIGNIFICANT_LEVEL * np.mean(weights) ** -0.5  # their errors are much alike, and don't average out
+        levels = (levels - table["background"][:, 0])[is_known]
+        level = np.average(levels, weights=weights)
+        # Much of each error is the same in all exposures, and doesn't average out.
+        least = _SIGNIFICANT_LEVEL * np.hypot(np.mean(weights) ** -0.5, levels.std() / np.sqrt(len(levels)))
         table["background"][is_used, 0] += level * np.clip(2 * (abs(level) / least - 1), 0, 1)
 
     def _offsets(self, work: CalibrationWork, kept: Kept | None, row: int) -> Float32 | None:

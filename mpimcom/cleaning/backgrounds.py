@@ -14,7 +14,7 @@ from scipy import sparse
 from scipy.sparse.linalg import cg
 
 from mpimcom.arrays import Float32, Float64, Integers, Mask, Numbers, Reals
-from mpimcom.cleaning.cells import Cells, OthersSky, SkyMap
+from mpimcom.cleaning.cells import COARSE, Cells, OthersSky, SkyMap
 from mpimcom.cleaning.noise import robust_sigma
 from mpimcom.geometry.window import Window
 from mpimcom.psf.model import unit_places
@@ -142,7 +142,7 @@ def solve_planes(pairs: Integers, equations: Float64, is_held: Mask) -> Float64:
 
 
 def improvement(own: SkyMap, others: OthersSky, freedom: Freedom) -> tuple[Levels, float]:
-    """Return a step towards the mean of the others, and the error of one term of the background."""
+    """Return a step towards the mean of the others, and the error of a term. Small cells give only a plane."""
     cells, weights = own.cells, _joint(own.weights, others.weights)
     step = Levels(np.zeros(len(POWERS)), np.zeros((cells.shape[0], len(cells.first_cells)), np.float32))
     if np.count_nonzero(weights) < _LEAST_CELLS:
@@ -154,7 +154,8 @@ def improvement(own: SkyMap, others: OthersSky, freedom: Freedom) -> tuple[Level
             if (sample := residuals[:, channel == number][weights[:, channel == number] > 0]).size >= _LEAST_CELLS:
                 step.offsets[:, number] = np.median(sample)
         residuals -= step.offsets[:, channel]
-    weights, design = _robust(weights, residuals), _cell_terms(cells)
+    weights = _robust(weights, residuals)
+    design = _cell_terms(cells) * (cells.side == COARSE or np.arange(len(POWERS))[:, None] < _PLANE)
     matrix = (design * weights.ravel()) @ design.T + _RIDGE * full * weights.size * np.eye(len(POWERS))
     step.background = np.linalg.solve(matrix, design @ (weights * residuals).ravel()).astype(np.float64)
     residuals -= (step.background @ design).reshape(cells.shape)

@@ -35,14 +35,20 @@ def _without(stars: Float64, images: Float64) -> Float64:
 
 
 def _gains(frames: Sequence[Departures], found: Float64, tried: Float64, middle: Float64, radius: int) -> Float64:
-    """Return by how much a further source at each position lowers χ², without the frame that gains most by it."""
-    gains = []
-    for frame in frames:
+    """Return the χ² by which a further source at each position changes, without the frame in which it changes most.
+
+    A cosmic ray so gains nothing. Nor does its imprint on the steady sky, which all the other frames lack alike.
+    """
+    pulls = np.zeros((len(frames), tried.shape[1]))
+    weights = np.zeros_like(pulls)
+    for number, frame in enumerate(frames):
         stars, values = _whitened(frame, np.hstack([found, tried]), middle, radius)
-        known = stars[: found.shape[1]]
-        trials = _without(known, stars[found.shape[1] :])
-        gains.append((trials @ values) ** 2 / ((trials**2).sum(1) + 1e-3 * (stars**2).sum(1).max(initial=0) + 1e-30))
-    return np.sum(gains, 0) - np.max(gains, 0)
+        trials = _without(stars[: found.shape[1]], stars[found.shape[1] :])
+        pulls[number] = trials @ values
+        weights[number] = (trials**2).sum(1) + 1e-3 * (stars**2).sum(1).max(initial=0) + 1e-30
+    powers = pulls**2 / weights
+    of_others = (powers.sum(0) - powers) - (pulls.sum(0) - pulls) ** 2 / (weights.sum(0) - weights + 1e-30)
+    return np.asarray(of_others.min(0))
 
 
 def _refined(frames: Sequence[Departures], positions: Float64, middle: Float64, radius: int) -> Float64:
@@ -72,7 +78,7 @@ def _refined(frames: Sequence[Departures], positions: Float64, middle: Float64, 
 
 
 def blended_sources(frames: Sequence[Departures], middle: Float64, radius: int) -> Float64:
-    """Return (2, source), within `radius` of a point. A cosmic ray adds none, since it is in one frame alone."""
+    """Return (2, source), within `radius` of a point."""
     steps = np.arange(-radius + 1, radius - 1 + 1e-9, _GRID_STEP)
     grid = middle[:, None] + np.reshape(np.meshgrid(steps, steps), (2, -1))
     found = np.zeros((2, 0))

@@ -21,14 +21,16 @@ _ERROR_SHARE = 0.3  # of the scatter at the widest smoothing, which stripes and 
 
 
 class SkyLevel(NamedTuple):
-    level: float = 0.0  # in the middle of the image
+    level: float = 0.0  # in the middle of the data
     error: float = np.inf
 
 
-def _patches(size: int) -> Integers:
-    if size <= _PATCHES * _PATCH:
-        return np.arange(size)
-    return (np.linspace(0, size - _PATCH, _PATCHES).astype(int)[:, None] + np.arange(_PATCH)).ravel()
+def _patches(has_data: Mask) -> Integers:
+    """Return some runs of the rows, or of the columns, that have data."""
+    lines = np.flatnonzero(has_data)
+    if len(lines) <= _PATCHES * _PATCH:
+        return lines
+    return lines[(np.linspace(0, len(lines) - _PATCH, _PATCHES).astype(int)[:, None] + np.arange(_PATCH)).ravel()]
 
 
 def _mode(values: Float64, least_sigma: float) -> tuple[float, float]:
@@ -44,8 +46,10 @@ def _mode(values: Float64, least_sigma: float) -> tuple[float, float]:
 
 def sky_level(image: Float32, good: Mask, has_few_photons: bool = False) -> SkyLevel:
     """The sky may slope. With few photons, a small box's commonest value is not its mean, so none is used."""
-    rows, columns = map(_patches, image.shape)
-    y, x = np.meshgrid(rows / len(image) - 0.5, columns / image.shape[1] - 0.5, indexing="ij")
+    if not good.any():
+        return SkyLevel()
+    rows, columns = _patches(good.any(1)), _patches(good.any(0))
+    y, x = np.meshgrid((rows - rows.mean()) / len(image), (columns - columns.mean()) / len(image), indexing="ij")
     terms = np.array([np.ones_like(x), x, y])
     values = image[np.ix_(rows, columns)]
     is_kept = good[np.ix_(rows, columns)]

@@ -25,6 +25,6 @@ class StoredLayer(Layer):
         return [canvas.exposure.layer_file(self.family)]
 
     def draw(self, canvas: Canvas, window: Window) -> Reals:
-        # These are of the same photons as the science pixels, and so scale as those do.
-        scale = self.scale * (canvas.exposure.correction.scale if self.family in ("truth", "skyerr") else 1)
+        # All but the laboratory's noise are in the units of the science pixels, and so scale as those do.
+        scale = self.scale * (canvas.exposure.correction.scale if self.family != "labnoise" else 1)
         return scale * canvas.exposure.layer_pixels(self.family, "".join(self.options), window)
