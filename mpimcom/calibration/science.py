@@ -104,7 +104,7 @@ def _with_cores(cutout: Cutout, noise: float) -> tuple[Cutout, Float64]:
     is_saturated = cutout.has(PixelFlag.SATURATED)
     if cutout.psf is None or cutout.variance is None:
         return cutout.flagged(rejected=is_saturated, lost=is_saturated), np.zeros((3, 0))
-    is_sound = cutout.usable & np.isfinite(cutout.image)
+    is_sound = ~cutout.has(PixelFlag.REJECTED | PixelFlag.CLIPPED) & np.isfinite(cutout.image)
     cores = saturated_cores(cutout.image, cutout.variance * noise**2, is_sound, is_saturated, cutout.psf, cutout.window)
     is_filled = np.isfinite(cores.predicted)
     is_lost = is_saturated & ~cores.trusted

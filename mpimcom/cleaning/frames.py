@@ -108,9 +108,10 @@ class Stack:
         for frame in frames:
             column, row = np.clip((frame.xy + side / 2).astype(np.int32), 0, side - 1)
             self._nearest.append(row * side + column)
-            # A frame with several bad pixels at a place could have missed a star's core there.
-            sound, looks = box_mean(frame.image(np.ones(frame.rows.size, np.float32)), 3), frame.places_of(line, line)
-            self._looks.append(np.where(taken(sound, looks) > 0.7, looks, -1))
+            # A frame with several bad pixels at a place could have missed a star's core there, unless it has that pixel.
+            has_pixel = frame.image(np.ones(frame.rows.size, np.float32))
+            looks = frame.places_of(line, line)
+            self._looks.append(np.where(taken(box_mean(has_pixel, 3) + has_pixel / 9, looks) > 0.7, looks, -1))
         self.depth: Integers = np.array([looks >= 0 for looks in self._looks]).sum(0, np.int32)
 
     def on_grid(self, images: Sequence[Float32], absent: float) -> Float32:

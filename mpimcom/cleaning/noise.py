@@ -14,7 +14,8 @@ _TRUSTED_RATIO = 1.3  # of the measured noise to the stated, beyond which a file
 _OVERSTATED_RATIO = 1.6  # of the stated noise to the measured, beyond which they are scaled down
 _CROWDED = 1.25  # the scatter of all the pixels over that of the emptiest places
 _TIED = 0.1  # the share of pixels with one value, above which the sky has only a few photons in each
-_LEAST_PHOTONS = 0.01
+_LEAST_PHOTONS = 0.01  # in a pixel
+_BLANK_RUN = 255  # equal pixels along a row, which are a blank part of the detector
 _ROUNDING = 1e-5  # of the values, below which scatter is not noise
 
 
@@ -71,21 +72,22 @@ def sparse_sigma(image: Reals, good: Mask) -> float:
     step = max(image.size // _SAMPLE, 1)
     rows = image[1:-1:step].astype(np.float64)
     is_pair = good[1:-1:step, 1:] & good[1:-1:step, :-1]
-    is_pair &= ndimage.maximum_filter1d(np.abs(np.diff(rows)), 255) > 0  # part of a detector may be blank
+    is_pair &= ndimage.grey_closing(np.abs(np.diff(rows)), (1, _BLANK_RUN)) > 0
     if np.count_nonzero(is_pair) < _AMPLE_SAMPLE:
         return 0.0
     beside = ndimage.uniform_filter1d(image[:-2:step].astype(np.float64) + image[2::step], 15)[:, 1:]
     is_pair &= beside <= np.quantile(beside[is_pair], 0.7)
     left, right = rows[:, :-1][is_pair], rows[:, 1:][is_pair]
     differences = np.abs(left - right)
-    if not differences.any():
+    is_tied = differences <= 0.01 * np.quantile(differences, 1 - _LEAST_PHOTONS)
+    if not _TIED < is_tied.mean() < 1 - _LEAST_PHOTONS:
         return 0.0
-    photon = np.quantile(differences[differences > 0.01 * np.quantile(differences, 1 - _LEAST_PHOTONS)], 0.3)
-    is_sky = differences < 8 * photon  # or it is a cosmic ray
-    tied = np.mean(differences < 0.1 * photon)
+    photons = differences / np.quantile(differences[~is_tied], 0.1)
+    is_counted = np.mean(np.abs(photons - np.rint(photons))[~is_tied] < 0.2) > 0.7
+    is_sky = photons < 8 + 5 * np.median(photons)  # or it is a cosmic ray
     variance = np.mean(differences[is_sky] ** 2) / 2
     is_white = variance > 0.8 * np.var(left[is_sky])
-    return float(np.sqrt(variance)) if is_white and _TIED < tied < 1 - _LEAST_PHOTONS else 0.0
+    return float(np.sqrt(variance)) if is_counted and is_white else 0.0
 
 
 def background_noise(image: Reals, variance: Reals | None, good: Mask) -> Noise:

@@ -135,7 +135,7 @@ class _Square:
         return weights
 
     def improve(self, steps: int = _STEPS, trust: Sequence[Reals] | None = None) -> None:
-        weights = [even * ~gross for even, gross in zip(self._evenness, self.gross)]
+        weights = [even * ~(gross | hits) for even, gross, hits in zip(self._evenness, self.gross, self.variables.hits)]
         weights = weights if trust is None else list(map(np.multiply, weights, trust))
         self.fit.improve([values * fade for values, fade in zip(self.steady(), self.tapers)], weights, steps)
         self.brightest = [f.listed(f.nearby_greatest(np.abs(model))) for f, model in zip(self.frames, self.fit.models)]
@@ -144,7 +144,8 @@ class _Square:
         return [values * fade - model for values, fade, model in zip(self.steady(), self.tapers, self.fit.models)]
 
     def misfits(self) -> list[Misfit]:
-        return list(map(Misfit, self.residuals(), self.brightest))
+        residuals = (np.where(is_sharp, 0, each) for is_sharp, each in zip(self._is_sharp, self.residuals()))
+        return list(map(Misfit, residuals, self.brightest))
 
     def allowed(self) -> list[Reals]:
         """The scatter that noise and the model's own error give each residual."""

@@ -50,7 +50,7 @@ class _Fit(NamedTuple):
     after: float
     pixels: int
     strength: float  # of the source in the usable pixels, whatever their noise
-    hits: Integers  # the places among the pixels of those that were left out as a cosmic ray's
+    hits: Integers  # the frame's pixels that were left out as a cosmic ray's
 
 
 class Variable(NamedTuple):
@@ -107,6 +107,7 @@ class Variables:
         self._frames = [table.frame for table in tables]
         self.removed = [np.zeros_like(frame.values) for frame in self._frames]
         self.passing = [np.zeros(frame.values.size, bool) for frame in self._frames]  # pixels of what is not sky
+        self.hits = [np.zeros(frame.values.size, bool) for frame in self._frames]  # of cosmic rays on the sources
 
     def __bool__(self) -> bool:
         return bool(self._sources)
@@ -128,7 +129,7 @@ class Variables:
         """The χ² that a cosmic ray in three pixels would explain."""
         pixels, terms = self._terms(k, source)
         seen = misfit.residuals[pixels] + departure @ terms[: len(departure)]
-        seen[hits] = 0
+        seen[np.isin(pixels, hits)] = 0
         return float(np.sort(self._trust(k, source, misfit, pixels, terms) * np.maximum(seen, 0) ** 2)[-3:].sum())
 
     def _fit(self, k: int, source: _Source, misfit: Misfit, weights: Reals | None = None) -> _Fit:
@@ -147,7 +148,7 @@ class Variables:
             chis = left * np.sqrt(trust / np.maximum(1 - trust * (terms * (inverse @ terms)).sum(0), 0.05))
             if not pixels.size or len(hits) == _MOST_HITS or chis.max() < _HIT * max(np.median(np.abs(chis)), 0.7):
                 strength = float(terms[0] @ terms[0])
-                return _Fit(coefficients, matrix, before, after, pixels.size, strength, np.array(hits, int))
+                return _Fit(coefficients, matrix, before, after, pixels.size, strength, pixels[hits])
             hits.append(int(chis.argmax()))
             trust = np.where(np.arange(pixels.size) == hits[-1], 0, trust)
 
@@ -227,7 +228,7 @@ class Variables:
                 pixels, removed = self._drawn(each, k, each.coefficients[k])
                 values[pixels] += removed
             weights = 1 / (self._frames[k].variance + (_PSF_ERROR * (brightest + np.abs(values))) ** 2)
-            departures.append(Departures(self._tables[k], values, weights))
+            departures.append(Departures(self._tables[k], values, weights * ~self.hits[k]))
         xy = blended_sources(departures, middle, radius)
         if xy.shape[1] < 2:
             return None
@@ -278,10 +279,13 @@ class Variables:
                 image[pixels] += values
 
     def refit(self, misfits: Sequence[Misfit], weights: Sequence[Reals] | None = None) -> None:
+        for hits in self.hits:
+            hits[:] = False
         for source in self._sources:
             for k in source.is_seen:
                 fit = self._fit(k, source, misfits[k], None if weights is None else weights[k])
                 source.coefficients[k, : len(fit.coefficients)] += fit.coefficients
+                self.hits[k][fit.hits] = True
         self._redraw()
 
     def _is_real(self, source: _Source, misfits: Sequence[Misfit]) -> bool:

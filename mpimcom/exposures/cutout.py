@@ -18,6 +18,7 @@ class PixelFlag(IntFlag):
     SATURATED = 2  # whether or not it can still be used
     BLANK = 4  # it holds nothing at all, though no mask says so, as in a dead amplifier
     LOST = 8  # its flux, to saturation. Unless it is also rejected, a fitted star stands in for it
+    CLIPPED = 16  # it is saturated, and has reached the level beyond which values are not true
 
 
 def pixel_flags(shape: tuple[int, int], **masks: Mask | None) -> Integers:

@@ -260,11 +260,12 @@ class ImageExposure(Exposure):
             variance = None if variance is None else variance * to_flux**2
         is_rejected, is_saturated = self._masks(window)
         is_rejected |= self._chip.has_inverted_mask
-        is_saturated |= values >= self.facts.saturation
+        is_clipped = values >= self.facts.saturation
         if values.dtype.kind in "iu" and values.dtype.itemsize == 2:  # the converter's limit, also with 12 bits
-            is_saturated |= values >= np.iinfo(values.dtype).max - 15
+            is_clipped |= values >= np.iinfo(values.dtype).max - 15
         blank = self._blank(window)
-        return Cutout.of(window, image, variance, rejected=is_rejected, saturated=is_saturated, blank=blank)
+        cutout = Cutout.of(window, image, variance, rejected=is_rejected, saturated=is_saturated, blank=blank)
+        return cutout.flagged(saturated=is_clipped, clipped=is_clipped)
 
     def subtracted_sky(self, window: Window) -> float:
         middle = window.middle_pixel
