@@ -21,7 +21,8 @@ _TOUCHING, _OVERLAPPING = 1.3, 0.9  # between centres, in sides of a detector
 _EXPECTED_FLUX = 400.0  # over a pixel's noise, above which a star must be found
 _MANY_STARS = 100  # beyond which an exposure's list may end before that flux
 _STELLAR_SIZE = 0.15  # ln of its size over the PSF's, below which a source must be found
-_PARALLEL = 0.03  # the slope between two exposures' rows, below which each would take over the other's stripes
+_PARALLEL = 0.03  # the slope between two exposures' rows, below which each could take over the other's stripes
+_PARALLEL_VARIANCE = 30.0  # the factor on such a one's variance
 _EXAMPLE_SIDE = 512
 PAIR = np.dtype(
     [("first", "i8"), ("second", "i8"), ("matches", "i8"), ("expected", "i8", 2)]
@@ -188,8 +189,11 @@ class CalibrationWork:
         for k in np.argsort(np.negative(overlaps), kind="stable")[:_FINE_NEIGHBOURS]:
             nodes = self._nodes_on(place, others[k])
             along_x, along_y = nodes[:, NODES // 2, -1] - nodes[:, NODES // 2, 0]
-            if overlaps[k] and abs(along_y) > _PARALLEL * abs(along_x):
-                seen.add(self._fine_map(others[k], noise), nodes)
+            if overlaps[k]:
+                sky = self._fine_map(others[k], noise)
+                if abs(along_y) < _PARALLEL * abs(along_x):
+                    sky = replace(sky, variances=sky.variances * np.float32(_PARALLEL_VARIANCE))
+                seen.add(sky, nodes)
         nearest = ndimage.distance_transform_edt(coarse.weights == 0, return_distances=False, return_indices=True)
         along_y, along_x = (
             np.maximum(1 - np.abs(places[at.astype(int), None] - np.arange(count, dtype=np.float32)), 0)

@@ -18,7 +18,7 @@ _DISSENT = 2.5  # an outlier's χ, over that of the typical exposure at its plac
 _NEGATIVE = 2.5  # how much further a pixel must lie below the model than above it: most faults add light
 _FLANK = 2.0  # σ, down to which an outlier's neighbours go with it
 _SCALES = (1.5, 4.0)  # pixels, over which residuals are smoothed
-_SMOOTH_CUT, _SMOOTH_FLANK = 6.5, 4.0
+_SMOOTH_CUT, _SMOOTH_FLANK = 5.8, 3.6  # σ
 _EXTENDED = 40  # pixels, in an outlier that is likely to have faint flanks
 _SHARPNESS_MARGIN = 1.3  # by which a star may be more peaked than its PSF
 _RING_SHARE = 0.05  # of a star's peak
@@ -69,7 +69,15 @@ def _smoothed(image: Float32, scale: float) -> Float32:
 class Outliers:
     """`chis` are the residuals over what noise and the model's own error allow. `gross` pixels were kept out of it."""
 
-    def __init__(self, frames: Sequence[Frame], stack: Stack, chis: Sequence[Reals], gross: Sequence[Mask]) -> None:
+    def __init__(
+        self,
+        frames: Sequence[Frame],
+        stack: Stack,
+        chis: Sequence[Reals],
+        gross: Sequence[Mask],
+        tapers: Sequence[Reals],
+    ) -> None:
+        self._is_inner = [each == 1 for each in tapers]
         self._frames, self._stack, self._chis, self._gross = frames, stack, chis, gross
         self._is_deep = [stack.at_pixels(stack.depth, k) >= LEAST_DEPTH for k in range(len(frames))]
         # Where nearly all frames fit badly the model is at fault.
@@ -94,7 +102,7 @@ class Outliers:
         )
         smoothed = np.asarray(total / np.sqrt(np.maximum(weight, 0.05)), np.float32)
         white = 0.5 / (np.sqrt(4 * np.pi) * scale)
-        smoothed /= max(robust_sigma(frame.listed(smoothed)[::7]), white)
+        smoothed /= max(robust_sigma(frame.listed(smoothed)[self._is_inner[k]][::7]), white)
         return smoothed
 
     def _extended(self, compact: Sequence[Mask]) -> list[Mask]:

@@ -291,9 +291,9 @@ def clean_square(
     """`psfs` are the frames' transforms at the square's centre, and `weights` the frames' own in the coadd."""
     square = _Square(tables, psfs, modes, margin, workspace)
     stack, frames = square.stack, square.frames
-    outliers = Outliers(frames, stack, square.settle(wanted), square.gross)
+    outliers = Outliers(frames, stack, square.settle(wanted), square.gross, square.tapers)
     if (is_unfit := square.unfit(outliers)).any():
-        outliers = Outliers(frames, stack, square.try_again(is_unfit), square.gross)
+        outliers = Outliers(frames, stack, square.try_again(is_unfit), square.gross, square.tapers)
         is_unfit = square.unfit(outliers)
     verdicts, near_unfit = outliers.verdicts(square.absurd), _near(is_unfit)
     departures = square.variables.departures(weights)
