@@ -22,6 +22,7 @@ from mpimcom.geometry.window import Window
 from mpimcom.sources.peaks import local_peaks
 
 _LEAST_RADIUS, _RADIUS_FWHMS = 3, 1.0  # of the fit: pixels, and FWHMs
+_BLEND_RIM = 3  # pixels more for a blend, so that the middle of a latent image or a glow cannot pass for one
 _MOVING = 3  # the terms of a source that changes its flux and its position, and not its shape
 _PSF_ERROR = 0.012  # of the brightest value nearby
 _CANDIDATE = 4.0  # σ
@@ -118,7 +119,7 @@ class Variables:
 
     def _terms(self, k: int, source: _Source, radius: int | None = None) -> tuple[Integers, Float64]:
         """Return the pixels round a source, and (term × part, pixel)."""
-        pixels, terms = self._tables[k].blend(source.xy, radius or self._radius)
+        pixels, terms = self._tables[k].blend(source.xy, radius or self._radius + _BLEND_RIM * (source.parts > 1))
         return pixels, terms.reshape(TERMS * source.parts, pixels.size)
 
     def _trust(self, k: int, source: _Source, misfit: Misfit, pixels: Integers, terms: Float64) -> Float64:

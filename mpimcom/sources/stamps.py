@@ -19,6 +19,7 @@ _OUTLIER = 4.0  # σ, at which a pixel has half its weight
 _LEAST_MODEL_ERROR = 0.002  # of a star's peak
 _STAR_SCATTER = 0.004, 0.0015, 0.0015  # in size, g1 and g2, from stars' colours, brightness and companions
 _WEIGHT_WIDTH = 1.4  # times the PSF's σ, for a source's moments
+_UNCROWDED = 1.3  # σ, by which noise alone may put a rim's median above its 16th percentile
 _DEGENERACY = 1.5  # by which a free flux raises the error of a size
 _OWN_TERMS = 6  # of each source: flux, x, y, and the level and the two slopes of its sky
 USUAL_VARIANCE_PER_FLUX = 0.05  # the variance that one σ of light adds, where the gain is unknown
@@ -196,16 +197,27 @@ class StampFit:
         xx, xy, yy = logarithm[:, 0, 0], logarithm[:, 0, 1], logarithm[:, 1, 1]
         return np.stack([(xx + yy) / 2, (xx - yy) / 2, xy], 1)
 
+    def _sky_of_rims(self) -> tuple[Float64, Float64]:
+        """Return each stamp's sky and its error. The fitted one takes up the errors of a PSF that is far off.
+
+        Neighbours raise the rim's median more than its lower quantiles, and the difference tells how crowded it is.
+        """
+        is_rim = radii(2 * self.stamps.radius + 1, 1).ravel() >= self.stamps.radius - 0.5
+        without_wings = np.where(self._is_good, self._values - self.fluxes[:, None] * self._columns[:, 0], np.inf)
+        ranked = np.sort(without_wings[:, is_rim])
+        ranks = np.outer(np.isfinite(ranked).sum(1), [0.16, 0.5]).astype(int)
+        lower, median = np.nan_to_num(np.take_along_axis(ranked, ranks, 1), posinf=0).T
+        crowding = np.maximum(median - lower - _UNCROWDED, 0)
+        return median - crowding, crowding / 2
+
     def shapes(self) -> tuple[Float64, Float64]:
         """Return each source's size, g1 and g2 less the PSF's, and their error. The fit must have left those free."""
-        # The fitted sky takes up the errors of a PSF that is far off, so it is measured on the stamp's rim.
-        is_rim = radii(2 * self.stamps.radius + 1, 1).ravel() >= self.stamps.radius - 0.5
-        without_wings = np.where(self._is_good, self._values - self.fluxes[:, None] * self._columns[:, 0], np.nan)
-        sky = np.ma.median(np.ma.masked_invalid(without_wings[:, is_rim]), axis=1).filled(0)
+        sky, sky_errors = self._sky_of_rims()
         light = np.where(self._is_good, self._values, self._values - self._residuals) - sky[:, None]
         # The trial PSF's own error is the same for all stars, and so is no part of this.
         noise = 1 + self.stamps.variance_per_flux * np.maximum(light, 0)
         errors = _DEGENERACY / np.sqrt((self._is_good * self._columns[:, _OWN_TERMS] ** 2 / noise).sum(1)) / self.fluxes
+        errors = np.hypot(errors, 2 * sky_errors / np.maximum(light.max(1), 1))
         return self._log_shapes(light) - self._log_shapes(self._columns[:, 0]), errors
 
     def cost(self) -> float:
