@@ -20,8 +20,8 @@ from mpimcom.sources.stamps import ANY_SHAPE, USUAL_VARIANCE_PER_FLUX, StampFit,
 
 _FIT_FWHMS = 1.5  # the radius within which a position and a flux are fitted
 _LEAST_FIT_RADIUS = 4
-_SHARPEST = -0.25  # ln of a source's size over the PSF's, below which it is a cosmic ray
-_RESOLVED = 0.04  # the same, above which it is a galaxy if its noise allows
+_SHARPEST = -0.25  # ln of a source's short axis over the PSF's, below which it is a cosmic ray
+_RESOLVED = 0.04  # ln of its size over the PSF's, above which it is a galaxy if its noise allows
 _GALAXIES_FLUX_ERROR = 0.02  # that all of them share, since the light in an aperture depends on the seeing
 
 
@@ -60,10 +60,10 @@ class ExposureSources:
         stamps = self.stamps.cropped(max(math.ceil(_FIT_FWHMS * psf.profile.fwhm), _LEAST_FIT_RADIUS))
         shapes, errors = StampFit(stamps, psf).fit(3, ANY_SHAPE).shapes()
         sizes = shapes[:, 0]
+        is_sky = sizes - np.hypot(shapes[:, 1], shapes[:, 2]) > _SHARPEST
         is_galaxy = sizes > _RESOLVED + 3 * errors
         stars = np.zeros(len(stamps), STAR)
-        stars["size"] = sizes
-        for is_chosen in (is_galaxy, ~is_galaxy & (sizes > _SHARPEST)):  # apart, since the PSF fits only the stars
+        for is_chosen in (is_sky & is_galaxy, is_sky & ~is_galaxy):  # apart, since the PSF fits only the stars
             if is_chosen.any():
                 fit = StampFit(stamps.only(is_chosen), psf).fit(4, ANY_SHAPE)
                 positions = self.middles[is_chosen] + (self.axes[is_chosen] * fit.positions).sum(1)
@@ -75,7 +75,7 @@ class ExposureSources:
         stars["is_galaxy"] = is_galaxy
         stars["flux"] *= noise
         stars["aperture"] *= noise
-        return stars[sizes > _SHARPEST]
+        return stars[is_sky]
 
 
 def sources_to_arrays(sources: ExposureSources, psf: Given) -> dict[str, Stored]:

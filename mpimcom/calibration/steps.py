@@ -20,7 +20,6 @@ _FINE_NEIGHBOURS = 8
 _TOUCHING, _OVERLAPPING = 1.3, 0.9  # between centres, in sides of a detector
 _EXPECTED_FLUX = 400.0  # over a pixel's noise, above which a star must be found
 _MANY_STARS = 100  # beyond which an exposure's list may end before that flux
-_STELLAR_SIZE = 0.15  # ln of its size over the PSF's, below which a source must be found
 _PARALLEL = 0.03  # the slope between two exposures' rows, below which each could take over the other's stripes
 _PARALLEL_VARIANCE = 30.0  # the factor on such a one's variance
 _EXAMPLE_SIDE = 512
@@ -125,7 +124,7 @@ class CalibrationWork:
         if len(self.stars(own)) > _MANY_STARS:
             faintest = max(faintest, float(np.median(self.stars(own)["flux"])))
         x, y = survey.to_detector.positions(stars["x"] / self._native_per_pixel, stars["y"] / self._native_per_pixel)
-        inside = survey.cells.bounds.holds(y, x) & (stars["flux"] > faintest) & (stars["size"] < _STELLAR_SIZE)
+        inside = survey.cells.bounds.holds(y, x) & (stars["flux"] > faintest) & ~stars["is_galaxy"]
         rows = np.searchsorted(survey.cells.row_edges[1:-1], y[inside])
         columns = np.searchsorted(survey.cells.column_edges[1:-1], x[inside])
         return int(np.count_nonzero(survey.binned.counts[rows, columns]))

@@ -17,7 +17,7 @@ from mpimcom.arrays import Complexes, Float64, Integers, Mask, Rows
 from mpimcom.sources.matching import LEAST_MATCHES, MATCH, agreeing_pairs, as_points
 
 STAR = np.dtype(
-    [(name, "f8") for name in ("x", "y", "position_error", "size", "flux", "flux_error", "aperture", "aperture_error")]
+    [(name, "f8") for name in ("x", "y", "position_error", "flux", "flux_error", "aperture", "aperture_error")]
     + [("is_galaxy", "?")]
 )  # the errors of fluxes are shares
 QUANTITIES = 3  # that are solved for:

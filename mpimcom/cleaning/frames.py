@@ -108,7 +108,7 @@ class Stack:
         for frame in frames:
             column, row = np.clip((frame.xy + side / 2).astype(np.int32), 0, side - 1)
             self._nearest.append(row * side + column)
-            # A frame with several bad pixels at a place could have missed a star's core there, unless it has that pixel.
+            # A frame with several bad pixels at a place could have missed a star's core, unless it has that pixel.
             has_pixel = frame.image(np.ones(frame.rows.size, np.float32))
             looks = frame.places_of(line, line)
             self._looks.append(np.where(taken(box_mean(has_pixel, 3) + has_pixel / 9, looks) > 0.7, looks, -1))

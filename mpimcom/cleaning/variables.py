@@ -33,7 +33,7 @@ _CHANGED, _CHANGED_ALONE = 25.0, 400.0  # χ² of an exposure's departure, if ot
 _LEAST_CHANGE = 0.05  # of the light at the place, under which a change may be the PSF's error and harms nothing
 _FARTHEST = 0.6  # pixels that a source may have moved, while its slopes still describe that
 _HIT, _MOST_HITS = 9.0, 5  # times the median residual; pixels
-_NEAREST_ASTEROID, _WANDER = 3.5, 14  # pixels, between which a source that moves is taken for no part of the sky
+_WANDER = 14  # pixels, within which an asteroid is looked for in the other frames
 _FAINTEST_WING = 0.05  # σ, down to which a departure's wings are taken out
 
 
@@ -217,7 +217,7 @@ class Variables:
     def _as_blend(self, sources: Sequence[_Source], misfits: Sequence[Misfit], fits: Sequence[_Fit]) -> _Source | None:
         """Return a blend that is to replace some neighbours, if the first one's `fits` are poor in several frames."""
         first = sources[0]
-        if sum(fit.after > greatest_chi_squared(fit.pixels, fit.before, _UNEXPLAINED) for fit in fits) < 2:
+        if sum(fit.after > greatest_chi_squared(fit.pixels, fit.before, _UNEXPLAINED / 10) for fit in fits) < 2:
             return None
         middle = np.hstack([each.xy for each in sources]).mean(1)
         radius = self._radius + 2
@@ -295,7 +295,9 @@ class Variables:
         fits = [self._fit(k, source, misfits[k]) for k in seen]
         own = source.changes
         usual, powers = _departures(source, fits)
-        allowed = [greatest_chi_squared(fit.pixels, power, _UNEXPLAINED) for fit, power in zip(fits, powers)]
+        # What the fit misses of the other frames' changes is in the model, and so in this frame's residuals too.
+        missed = np.maximum(powers, np.median(powers))
+        allowed = [greatest_chi_squared(fit.pixels, power, _UNEXPLAINED) for fit, power in zip(fits, missed)]
         is_pointlike = np.array([fit.after for fit in fits]) < allowed
         pixels, terms = self._terms(seen[0], source, 1)
         model = float(misfits[seen[0]].brightest[pixels].max(initial=0))
@@ -342,7 +344,8 @@ class Variables:
         row, column = divmod(int(surplus.argmax()), surplus.shape[1])
         is_alike = 0.35 < 9 * surplus.max() / flux < 1.2
         other = np.array([near.x0 + column, near.y0 + row]) - stack.half_side
-        return other if is_alike and np.hypot(*(other - source.middle)) > _NEAREST_ASTEROID else None
+        is_apart = np.hypot(*(other - source.middle)) > 2 * self._radius  # or it is a star's proper motion
+        return other if is_alike and is_apart else None
 
     def confirm(self, misfits: Sequence[Misfit]) -> None:
         """Keep the sources that several frames bear out, or one on top of a steady source."""
