@@ -12,7 +12,7 @@ from mpimcom.cleaning.frames import Frame, Stack
 from mpimcom.cleaning.noise import robust_sigma
 from mpimcom.cleaning.psf_table import PsfTable
 
-CUT = 5.0  # σ
+CUT = 5.0  # σ, that the model is fitted with, and to which the cuts on smoothed residuals belong
 LEAST_DEPTH = 3  # exposures that can outweigh one
 _DISSENT = 2.5  # an outlier's χ, over that of the typical exposure at its place
 _NEGATIVE = 2.5  # how much further a pixel must lie below the model than above it: most faults add light
@@ -76,7 +76,9 @@ class Outliers:
         chis: Sequence[Reals],
         gross: Sequence[Mask],
         tapers: Sequence[Reals],
+        cut: float,
     ) -> None:
+        self._cut = cut
         self._is_inner = [each == 1 for each in tapers]
         self._frames, self._stack, self._chis, self._gross = frames, stack, chis, gross
         self._is_deep = [stack.at_pixels(stack.depth, k) >= LEAST_DEPTH for k in range(len(frames))]
@@ -86,7 +88,7 @@ class Outliers:
 
     def _compact(self, k: int, absurd: Mask) -> Mask:
         frame, chi = self._frames[k], self._chis[k]
-        excess = one_sided(chi) / np.maximum(CUT, _DISSENT * self._stack.at_pixels(self.usual_misfit, k))
+        excess = one_sided(chi) / np.maximum(self._cut, _DISSENT * self._stack.at_pixels(self.usual_misfit, k))
         # The model clears a diffraction spike, which exposures at other rolls don't show and so seemed gross.
         seeds = absurd | ((excess > 1) & (self._gross[k] | self._is_deep[k]))
         if not seeds.any():
@@ -102,7 +104,7 @@ class Outliers:
         )
         smoothed = np.asarray(total / np.sqrt(np.maximum(weight, 0.05)), np.float32)
         white = 0.5 / (np.sqrt(4 * np.pi) * scale)
-        smoothed /= max(robust_sigma(frame.listed(smoothed)[self._is_inner[k]][::7]), white)
+        smoothed /= max(robust_sigma(frame.listed(smoothed)[self._is_inner[k]][::7]), white) * self._cut / CUT
         return smoothed
 
     def _extended(self, compact: Sequence[Mask]) -> list[Mask]:

@@ -8,6 +8,7 @@ value are kept, and smoothed further, so that ever fainter light stands out and 
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from mpimcom.arrays import Float32, Float64, Integers, Mask
 from mpimcom.cleaning.filters import box_mean
@@ -25,7 +26,7 @@ class SkyLevel(NamedTuple):
     error: float = np.inf
 
 
-def _patches(has_data: Mask) -> Integers:
+def _patches(has_data: ArrayLike) -> Integers:
     """Return some runs of the rows, or of the columns, that have data."""
     lines = np.flatnonzero(has_data)
     if len(lines) <= _PATCHES * _PATCH:

@@ -43,10 +43,11 @@ _UNFIT_REACH = 3  # native pixels
 
 @dataclass(frozen=True)
 class Wanted:
-    """Which of CLEAN's other steps the model may finish."""
+    """Which of CLEAN's other steps the model may finish, and how far from it a pixel may lie."""
 
     background: bool
     stripes: bool
+    cut: float  # σ
 
 
 @dataclass(frozen=True)
@@ -291,9 +292,9 @@ def clean_square(
     """`psfs` are the frames' transforms at the square's centre, and `weights` the frames' own in the coadd."""
     square = _Square(tables, psfs, modes, margin, workspace)
     stack, frames = square.stack, square.frames
-    outliers = Outliers(frames, stack, square.settle(wanted), square.gross, square.tapers)
+    outliers = Outliers(frames, stack, square.settle(wanted), square.gross, square.tapers, wanted.cut)
     if (is_unfit := square.unfit(outliers)).any():
-        outliers = Outliers(frames, stack, square.try_again(is_unfit), square.gross, square.tapers)
+        outliers = Outliers(frames, stack, square.try_again(is_unfit), square.gross, square.tapers, wanted.cut)
         is_unfit = square.unfit(outliers)
     verdicts, near_unfit = outliers.verdicts(square.absurd), _near(is_unfit)
     departures = square.variables.departures(weights)

@@ -72,7 +72,8 @@ class SquareCleaner:
 
     def __init__(self, inputs: BlockInputs) -> None:
         self._inputs, self._records = inputs, reaching(inputs.records)
-        self._wanted = Wanted("background" in inputs.recipe.cleaning, "stripes" in inputs.recipe.cleaning)
+        steps = inputs.recipe.cleaning
+        self._wanted = Wanted("background" in steps, "stripes" in steps, inputs.recipe.outlier_cut)
         self._bands: dict[int, float] = {}
 
     def _band(self, exposure: int) -> float:

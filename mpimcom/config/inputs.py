@@ -130,6 +130,14 @@ class InputConfig(BaseModel):
         (),
         Trait.BY_FORMAT,
     )
+    outlier_cut: v.Real | None = key(
+        "OUTLIERCUT",
+        Part.KERNEL,
+        "CLEAN's outliers: the σ from the model at which a pixel is rejected. Left out, it is 5.",
+        None,
+        ge=3,
+        le=100,
+    )
     shared_calibration: v.RequiredPath | None = key(
         "CALIBRATION",
         None,

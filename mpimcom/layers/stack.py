@@ -22,7 +22,7 @@ from mpimcom.logs import get_logger
 
 log = get_logger(__name__)
 
-CACHE_FORMAT = 2
+CACHE_FORMAT = 3
 _CACHE_TILE = 511  # pixels
 
 

@@ -12,6 +12,8 @@ from mpimcom.recipe.kernels import Demand, Kernel, Sky
 from mpimcom.recipe.maps import DERIVED_MAPS, Map
 from mpimcom.recipe.targets import Targets
 
+USUAL_OUTLIER_CUT = 5.0  # σ
+
 
 @dataclass(frozen=True)
 class Recipe:
@@ -25,6 +27,7 @@ class Recipe:
     kernel: Kernel
     sky: Sky  # the kernel itself, if it is that one; the others use its model to find outliers and wings
     cleaning: tuple[str, ...]
+    outlier_cut: float  # σ
     layers: ExtraLayers
     maps: str  # letters of Map
     psf_core: tuple[float, float] | None  # the radii between which the core fades, if the kernel is to use only that

@@ -166,6 +166,14 @@ def test_a_hit_on_a_star_and_one_on_the_sky_go_however_few_the_frames(count):
     assert not (result.image.meta["dq"] & Flag.VARIABLE).any()
 
 
+def test_the_cut_for_outliers_can_be_set():
+    images = observed([STARS] * 5)
+    images[0].data[56, 56] += 9
+    flagged = [Result(images, STARS, **cut).image.meta["dq"] & Flag.OUTLIER for cut in ({}, {"OUTLIERCUT": 12})]
+    assert flagged[0].any()
+    assert not flagged[1].any()
+
+
 def test_one_sound_frame_loses_no_pixel():
     assert not (Result(observed([STARS]), STARS).image.meta["dq"] & Flag.OUTLIER).any()
 

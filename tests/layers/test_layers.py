@@ -1,5 +1,6 @@
 import sys
 from dataclasses import replace
+from types import SimpleNamespace
 
 import galsim
 import numpy as np
@@ -9,6 +10,7 @@ from astropy.io import fits
 import mpimcom
 from mpimcom import Canvas, MpimcomError, Window
 from mpimcom.exposures.astrometry import jacobians
+from mpimcom.exposures.correction import Correction
 from mpimcom.layers.galsim_stars import draw_at
 from mpimcom.layers.grid import sources_in
 from mpimcom.layers.registry import make_layer
@@ -142,6 +144,12 @@ def test_lab_noise_loses_its_frame_and_skyerr_its_sky(own_runs):
     fits.setval(own_runs.exposure_files()[0], "SKY_MEAN", value=10.0, extname="SCI")
     for image in stack(own_runs, EXTRAINPUT=["labnoise", "skyerr"]).draw(WINDOW):
         assert image[10, 10] == image.sum() == 7
+
+
+@pytest.mark.parametrize(("name", "scale"), [("noise,sky", 0.5), ("truth", 0.5), ("labnoise", 1)])
+def test_stored_layers_have_the_sciences_flux_scale_but_for_lab_noise(name, scale):
+    exposure = SimpleNamespace(correction=Correction(flux_scale=2), layer_pixels=lambda *_: np.ones(1))
+    assert make_layer(name).draw(Canvas(exposure, None), WINDOW) == scale
 
 
 def test_the_cache_is_used_and_notices_changes(own_runs, monkeypatch):
