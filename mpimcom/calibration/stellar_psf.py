@@ -57,7 +57,7 @@ class MeasuredPsfs(PsfSource):
     def load(self, exposure: Exposure) -> PsfModel:
         if (key := (exposure.obsid, exposure.sca)) not in self.psfs:
             raise InputError(f"{exposure.path}: no PSF was measured for it (INPSF)")
-        return self.model(self.psfs[key].planes(exposure.path, self.oversampling), exposure, "the stars")
+        return self.psfs[key].model(self, exposure)
 
 
 class _Seen(NamedTuple):

@@ -1,7 +1,7 @@
 """The file that keeps the PSFs which a mosaic measured from its own stars."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from io import BytesIO
 from pathlib import Path
@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from astropy.io import fits
 
-from mpimcom.arrays import Float64
 from mpimcom.errors import InputError, NewerFormat, UnusableExposure, reading
 from mpimcom.exposures.exposure import Exposure
 from mpimcom.exposures.psf_sources import PsfSource
@@ -35,10 +34,12 @@ class MeasuredPsf:
     files: str = ""  # a digest of the sizes and times of the exposure's files
     error: float = 0.0  # by which stars' cores depart from it, beyond their noise, as a share
 
-    def planes(self, path: object, oversampling: int) -> Float64:
+    def model(self, source: PsfSource, exposure: Exposure) -> PsfModel:
         if self.fitted is None:
-            raise UnusableExposure(f"{path}: shows no star, so its PSF is unknown (INPSF)")
-        return self.fitted.planes(oversampling)
+            raise UnusableExposure(f"{exposure.path}: shows no star, so its PSF is unknown (INPSF)")
+        planes = self.fitted.planes(source.oversampling)
+        model = source.model(planes, exposure, source.path or "the stars")
+        return replace(model, halo=self.fitted.halo(planes, source.oversampling))
 
 
 class PsfFile(NamedTuple):
@@ -105,7 +106,7 @@ class StoredPsfs(PsfSource):
     def load(self, exposure: Exposure) -> PsfModel:
         by_exposure, by_detector = read_psfs(Path(self.path))
         if own := by_exposure.get((exposure.obsid, exposure.sca)):
-            return self.model(own.planes(exposure.path, self.oversampling), exposure, self.path)
+            return own.model(self, exposure)
         hdu = by_detector.get(detector_key(exposure))
         if hdu is None or hdu.header["OVERSAMP"] != self.oversampling:
             raise InputError(f"{self.path}: has no PSF for {exposure.path} (INPSF)")

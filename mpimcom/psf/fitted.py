@@ -18,7 +18,7 @@ from numpy.polynomial.hermite import hermvander
 from numpy.polynomial.legendre import legvander2d
 from scipy import fft
 
-from mpimcom.arrays import Complexes, Float64
+from mpimcom.arrays import Complexes, Float32, Float64
 from mpimcom.geometry.ramp import ramp
 from mpimcom.psf.band_limited import radii
 from mpimcom.psf.profiles import Frequencies, Profile
@@ -33,6 +33,8 @@ _LIGHT_LEFT_OUT = 1e-3
 _LEAST_REACH = 24  # pixels, and
 _REACH_IN_FWHMS = 10  # FWHMs, to which wings are drawn if they still hold light
 _GREATEST_REACH = 100
+_FADE = 4  # pixels, over which its planes give way to its halo
+_HALO_REACHES = 4  # the halo's radius over the planes'
 
 
 def legendre_terms(x: Float64, y: Float64, order: int) -> Float64:
@@ -179,4 +181,18 @@ class FittedPsf:
         light_within = np.cumsum(np.bincount(np.ceil(distance).astype(int).ravel(), planes[0].ravel()))
         reach = min(int(np.count_nonzero(light_within < 1 - _LIGHT_LEFT_OUT)) + 4, widest)
         kept = slice((widest - reach) * oversampling, (widest + reach) * oversampling + 1)
-        return (planes * ramp((reach - distance) / 4))[:, kept, kept]
+        return (planes * ramp((reach - distance) / _FADE))[:, kept, kept]
+
+    def halo(self, planes: Float64, oversampling: int) -> Float32 | None:
+        """Return the wings beyond its `planes`, on native pixels, if they hold light that matters."""
+        reach = planes.shape[1] // (2 * oversampling)
+        slope = self.profile.wing_slope(self.parameters)
+        distance = radii(planes.shape[1], oversampling) / reach
+        is_outer = (distance > 0.5) & (distance < 1 - _FADE / reach)
+        if 1 - planes[0].sum() < 2 * _LIGHT_LEFT_OUT or not is_outer.any():
+            return None
+        at_reach = oversampling**2 * planes[0][is_outer].sum() / np.sum(distance[is_outer] ** -slope)
+
+        distance = radii(2 * _HALO_REACHES * reach + 1, 1)
+        share = (1 - ramp((reach - distance) / _FADE)) * ramp(_HALO_REACHES - distance / reach)
+        return (at_reach * share * np.maximum(distance / reach, 0.5) ** -slope).astype(np.float32)

@@ -92,6 +92,10 @@ class Profile:
         """Return the transforms of its Legendre planes."""
         return self.transfer(values, k)[None]
 
+    def wing_slope(self, values: Float64) -> float:
+        """Return the power of the radius with which its far wings fall."""
+        return 3.0
+
 
 class Seeing(Profile):
     """An elliptical Moffat profile, (1 + r²/α²)^-β. As 1/β falls to 0 it becomes a Gaussian."""
@@ -105,6 +109,9 @@ class Seeing(Profile):
 
     def first_guess(self) -> Float64:
         return np.array([0, 0, 0, 0.27])
+
+    def wing_slope(self, values: Float64) -> float:
+        return 2 / self.by_name(values)["1/β"]
 
     def transfer(self, values: Float64, k: Frequencies) -> Complexes:
         """The profile is a sum of Gaussians exp(−s r²/α²), whose fluxes follow a gamma distribution in s."""
@@ -195,4 +202,10 @@ class Aperture(Profile):
         return _optics(k, *values[3:]) * (k.blur(*2 * self.sigma**2 * values[:3]) * k.pixel)
 
 
-PROFILES: dict[str, type[Profile]] = {"Seeing": Seeing, "Aperture": Aperture}
+class EvenAperture(Aperture):
+    """The same with no taper, as real mirrors are. Stamps are too small to tell a slight one from the sky's level."""
+
+    parameters = tuple(each._replace(sigma=0) if each.name == "taper" else each for each in Aperture.parameters)
+
+
+PROFILES: dict[str, type[Profile]] = {each.__name__: each for each in (Seeing, Aperture, EvenAperture)}

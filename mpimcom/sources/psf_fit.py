@@ -8,7 +8,7 @@ import numpy as np
 
 from mpimcom.arrays import Float64
 from mpimcom.psf.fitted import FittedPsf
-from mpimcom.psf.profiles import SIGMA_PER_LAMBDA_OVER_D, Aperture, Seeing
+from mpimcom.psf.profiles import SIGMA_PER_LAMBDA_OVER_D, Aperture, EvenAperture, Seeing
 from mpimcom.sources.candidates import MOST_STARS, Candidates, brightest, distinct_count, stars_among
 from mpimcom.sources.joint_fit import JointFit
 from mpimcom.sources.peaks import stamp_radius
@@ -48,6 +48,11 @@ def _first_aperture(fwhm: float, lambda_over_d: float, obscuration: float, taper
     return FittedPsf.plain(profile, profile.first_guess(lambda_over_d, obscuration, taper))
 
 
+def _without_taper(psf: FittedPsf) -> FittedPsf:
+    even = EvenAperture(psf.profile.fwhm)
+    return FittedPsf.plain(even, even.in_order(even.by_name(psf.parameters) | {"taper": 0}))
+
+
 def _best_profile(stars: Sequence[Stamps], seeing: JointFit, optics: Optics) -> JointFit:
     """Return the start of a fit with the profile that suits the stars: `seeing` itself, or a mirror's."""
     fwhm = seeing.first.profile.fwhm
@@ -65,7 +70,10 @@ def _best_profile(stars: Sequence[Stamps], seeing: JointFit, optics: Optics) -> 
         plain = JointFit(seeing.first, [seeing.psfs[number] for number in pilots]).improve(few, most_steps=8)
         if best.cost > plain.cost - _CLEAR_GAIN:
             return seeing
-    return JointFit(best.first, [best.mean] * len(stars))
+    first, mean = best.first, best.mean
+    if mean.profile.by_name(mean.parameters)["taper"] < _FULL_TAPER / 2:
+        first, mean = map(_without_taper, (first, mean))
+    return JointFit(first, [mean] * len(stars))
 
 
 def _cropped(candidates: Sequence[Candidates], seeing: Sequence[FittedPsf]) -> list[Candidates]:

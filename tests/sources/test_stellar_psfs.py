@@ -105,6 +105,18 @@ def test_the_profile_of_a_mirror_is_galsims_optical_psf():
     assert np.abs(image - true).max() < 0.01 * true.max()
 
 
+def test_the_halo_goes_on_where_a_profiles_planes_end():
+    psf = FittedPsf.plain(Seeing(3.0), np.array([0, 0, 0, 1 / 2]))
+    planes = psf.planes(4)
+    halo = psf.halo(planes, 4)
+    true = galsim.Moffat(beta=2, fwhm=3.0).drawImage(nx=len(halo), ny=len(halo), scale=1, method="no_pixel").array
+    middle = len(halo) // 2
+    assert halo[middle, middle + 35 : middle + 80] == pytest.approx(true[middle, middle + 35 : middle + 80], rel=0.15)
+    assert planes[0].sum() + halo.sum() == pytest.approx(true.sum(), abs=0.002)
+    compact = FittedPsf.plain(Seeing(3.0), np.array([0, 0, 0, 1 / 8]))
+    assert compact.halo(compact.planes(4), 4) is None
+
+
 def test_shrinking_keeps_real_differences_and_drops_noise():
     rng = np.random.default_rng(0)
     truth = np.column_stack([2 + rng.normal(0, 1, 200), np.full(200, 3.0), np.zeros(200)])
