@@ -41,7 +41,8 @@ class ExposureSources:
         found = bright_sources(excess, image, good)
         photons = exposure.flux_per_electron() * exposure.correction.scale / noise
         on_detector = np.transpose(unit_places(exposure.bounds, found.columns, found.rows))
-        stamps = Stamps(found.squares, on_detector, found.offsets, photons if photons > 0 else USUAL_VARIANCE_PER_FLUX)
+        variance_per_flux = photons if photons > 0 else USUAL_VARIANCE_PER_FLUX
+        stamps = Stamps(found.squares, on_detector, found.offsets, variance_per_flux, found.neighbours)
         x, y = found.columns[:, None] + [0.0, 1, 0], found.rows[:, None] + [0.0, 0, 1]
         if x.size:
             x, y = plane.to_pixel(directions(exposure, x, y))

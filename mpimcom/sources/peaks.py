@@ -14,6 +14,7 @@ _MOST_SOURCES = 400
 _MOST_LONE = 120
 _LEAST_BESIDE = 0.15  # of a peak, in the two pixels beside it along each axis
 _BORDER = 3
+_NEIGHBOURS = 8
 _WIDTH_REACH = 12
 _STAMP_FWHMS = 4  # a stamp's radius
 _STAMP_RADII = 9, 32
@@ -58,6 +59,7 @@ class BrightSources(NamedTuple):
     fwhms: Float64  # rough ones
     squares: Float32  # (source, y, x); NaN where a pixel is bad
     is_lone: Mask  # it has a whole core and no close neighbour, and so may show the PSF
+    neighbours: Float64  # (source, neighbour, 3): the x and y from that pixel, and the peak over the source's own
 
 
 def stamp_radius(fwhm: float) -> int:
@@ -90,7 +92,8 @@ def bright_sources(excess: Float32, image: Float32, good: Mask) -> BrightSources
     """
     rows, columns = _bright_peaks(excess)
     if not rows.size:
-        return BrightSources(rows, columns, np.zeros((0, 2)), np.zeros(0), np.zeros((0, 1, 1), np.float32), rows > 0)
+        squares = np.zeros((0, 1, 1), np.float32)
+        return BrightSources(rows, columns, np.zeros((0, 2)), np.zeros(0), squares, rows > 0, np.zeros((0, 0, 3)))
     squares = squares_at(excess, good, rows, columns, _WIDTH_REACH)
     widths, offsets = _cores(squares)
     usual_width = float(np.quantile(widths[:40], 0.5))
@@ -111,7 +114,14 @@ def bright_sources(excess: Float32, image: Float32, good: Mask) -> BrightSources
     is_lone &= np.cumsum(is_lone) <= _MOST_LONE
     chosen = np.flatnonzero(is_lone | (is_source & (np.cumsum(is_source) <= _MOST_SOURCES)))
 
+    # Those whose wings reach it most. A ring or a cosmic ray has none.
+    has_wings = ~is_in_wings & (widths > 0.7 * usual_width)
+    wing_heights = (relative_heights * has_wings * (separations > _BLENDED_FWHMS))[chosen]
+    nearest = np.argsort(-wing_heights / np.maximum(separations[chosen], 1) ** 3, kind="stable")[:, :_NEIGHBOURS]
+    x, y = (along[nearest] - along[chosen, None] for along in (columns, rows))
+    neighbours = np.stack([x, y, np.take_along_axis(wing_heights, nearest, 1)], 2)
+
     rows, columns = rows[chosen], columns[chosen]
     squares = squares_at(image, good, rows, columns, stamp_radius(float(np.quantile(widths[:40], 0.75))))
     squares -= (image[rows, columns] - excess[rows, columns])[:, None, None]
-    return BrightSources(rows, columns, offsets[chosen], widths[chosen], squares, is_lone[chosen])
+    return BrightSources(rows, columns, offsets[chosen], widths[chosen], squares, is_lone[chosen], neighbours)

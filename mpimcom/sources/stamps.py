@@ -34,6 +34,7 @@ class Stamps:
     on_detector: Float64  # (source, 2): x and y, from −1 to 1
     offsets: Float64  # (source, 2): a first guess at each one's position, from the middle pixel
     variance_per_flux: float  # the variance that each unit of light adds
+    neighbours: Float64 | None = None  # (source, neighbour, 3): x and y, and the peak over the source's own
 
     def __len__(self) -> int:
         return len(self.values)
@@ -43,7 +44,9 @@ class Stamps:
         return self.values.shape[1] // 2
 
     def only(self, chosen: Mask | Integers) -> "Stamps":
-        return Stamps(self.values[chosen], self.on_detector[chosen], self.offsets[chosen], self.variance_per_flux)
+        neighbours = None if self.neighbours is None else self.neighbours[chosen]
+        parts = self.values[chosen], self.on_detector[chosen], self.offsets[chosen]
+        return Stamps(*parts, self.variance_per_flux, neighbours)
 
     def aperture_fluxes(self) -> tuple[Float64, Float64]:
         """Return each one's light above its rim, within a circle, and the error of that as a share. It may be NaN."""
@@ -113,6 +116,20 @@ class StampFit:
         y, x = np.indices((side, side)).reshape(2, -1) / self.stamps.radius - 1
         return np.broadcast_to([np.ones_like(x), x, y], (len(self.stamps), 3, side**2))
 
+    def _neighbours_wings(self) -> Float64 | float:
+        """Return (source, pixel), for sources of unit flux. The PSF's wings are taken to be round, and a power law."""
+        distance = radii(self._images.shape[-1], self._fine) / self.stamps.radius
+        inner, outer = (self._images[0, 0][np.abs(distance / at - 1) < 0.3].mean() for at in (0.5, 1.0))
+        if self.stamps.neighbours is None or not inner > outer > 0 or self.stamps.radius < 3 * self._psf.profile.fwhm:
+            return 0.0
+        slope = max(math.log2(inner / outer), 2)
+        y, x = np.indices(self.stamps.values.shape[1:]).reshape(2, -1) - self.stamps.radius
+        wings = np.zeros(self._values.shape)
+        for at_x, at_y, heights in self.stamps.neighbours.transpose(1, 2, 0)[..., None]:
+            apart = np.maximum(np.hypot(x - at_x, y - at_y) / self.stamps.radius, 0.3)
+            wings += heights * apart**-slope
+        return wings * outer / (1 + 0.015 * slope * (slope - 1))  # an annulus's mean is a little above its middle
+
     def _design(self) -> Float64:
         """Return (source, term, pixel): the source's own terms, and then its size, g1 and g2."""
         small = 0.02
@@ -157,6 +174,8 @@ class StampFit:
             fitted = (self._covariance @ (self._weighted @ self._values[..., None]))[..., 0]
             self.fluxes = np.maximum(fitted[:, 0], 1.0)
             self._residuals = self._values - (fitted[:, None] @ self._columns)[:, 0]
+            if step == 0 and steps > 1:
+                self._values -= self.fluxes[:, None] * self._neighbours_wings()
             if step < steps - 1:
                 moves = np.clip(fitted[:, 1:3] / self.fluxes[:, None], -0.5, 0.5)
                 self.offsets = np.clip(self.offsets + moves, -_MOST_OFFSET, _MOST_OFFSET)

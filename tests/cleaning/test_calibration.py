@@ -41,6 +41,7 @@ def catalogues(errors, rng):
         seen = sky[rng.permutation(60)[:50]] + error + rng.normal(0, 1e-3, (50, 3))
         stars["x"], stars["y"], stars["flux"] = seen[:, 0], seen[:, 1], np.exp(seen[:, 2])
         stars["position_error"] = stars["flux_error"] = 1e-3
+        stars["aperture"] = stars["flux"]
         stars["flux"][0] *= 2  # a variable star
         found.append(stars)
     return found

@@ -16,7 +16,7 @@ from mpimcom.cleaning.star_check import star_errors
 from mpimcom.psf.given import CHANGE_VALUES, Given, PsfChange
 from mpimcom.psf.model import PsfModel
 from mpimcom.sources.peaks import local_peaks
-from tests.small_frames import CENTRE, PIXEL, measured
+from tests.small_frames import CENTRE, GIVEN, PIXEL, Frames, grid_of_stars, measured
 from tests.sources.test_stellar_psfs import POINTS, STARS, assert_target, discs, drawn, moffat, observed
 
 BOUNDS = mpimcom.Window(0, 100, 0, 100)
@@ -76,6 +76,11 @@ def test_companions_prove_nothing_however_many_exposures_show_them(changes):
     pairs = [galsim.DeltaFunction() + galsim.DeltaFunction(0.004).shift(*offset) for offset in offsets]
     coadd(observed([moffat()] * 10, pairs), moffat())
     assert changes == [None] * 10
+
+
+def test_the_wings_of_close_neighbours_prove_nothing(changes):
+    mpimcom.coadd(Frames(grid_of_stars(8, 15, 1000.0), shape=(170, 170)).images(), CENTRE, 3, **GIVEN)
+    assert changes == [None] * 6
 
 
 @settings(max_examples=10, deadline=None, derandomize=True)
