@@ -14,6 +14,7 @@ from mpimcom.arrays import Complexes, Float32, Float64
 FWHM_PER_SIGMA = 2.3548
 SIGMA_PER_LAMBDA_OVER_D = 0.42  # of the Gaussian that is like a mirror's core
 _MOST_SHARPENING = 3.0  # ln of the factor on a transform
+_KOLMOGOROV = 2.1515  # the reciprocal of the frequency at which its transform is 1/e, for a FWHM of 1
 _COLOURS = ((0.86, 1 / 6), (1.0, 2 / 3), (1.14, 1 / 6))  # wavelengths and shares, for a band that is 8% wide in rms
 _MIXTURE_NODES = np.linspace(-6, 4, 41)  # of the Gaussians that make up a Moffat profile, in σ of their log-precision
 
@@ -41,6 +42,11 @@ class Frequencies:
     def pixel(self) -> Float64:
         """The transform of a square pixel."""
         return np.sinc(self.ky) * np.sinc(self.kx)
+
+    def sheared(self, g1: float, g2: float) -> Float64:
+        """Return the length of each frequency, as a round profile sees it that is then sheared."""
+        lengths = np.hypot((1 + g1) * self.kx + g2 * self.ky, g2 * self.kx + (1 - g1) * self.ky)
+        return lengths / math.sqrt(max(1 - g1**2 - g2**2, 0.01))
 
     def blur(self, variance: float, plus: float, cross: float) -> Float64:
         """Return the transform of an elliptical Gaussian. One of negative variance sharpens, up to a limit."""
@@ -120,10 +126,23 @@ class Seeing(Profile):
         alpha = self.fwhm * math.exp(log_size) / 2 / math.sqrt(2**inverse_beta - 1)
         precisions = order * np.exp(_MIXTURE_NODES / math.sqrt(order))
         fluxes = np.exp(order * np.log(precisions / order) - (precisions - order))
-        sheared = np.hypot((1 + g1) * k.kx + g2 * k.ky, g2 * k.kx + (1 - g1) * k.ky) / math.sqrt(1 - g1**2 - g2**2)
         table = np.linspace(0, 1, 1500) ** 2 * 2 * k.fine
         radial = np.exp(-((np.pi * alpha * table[:, None]) ** 2) / precisions) @ fluxes / fluxes.sum()
-        return (np.interp(sheared, table, radial) * k.pixel).astype(np.complex128)
+        return (np.interp(k.sheared(g1, g2), table, radial) * k.pixel).astype(np.complex128)
+
+
+class Turbulence(Profile):
+    """The elliptical profile whose transform is exp(−k^n). Kolmogorov's turbulence has n = 5/3, and a Gaussian 2."""
+
+    parameters = (*Seeing.parameters[:3], Parameter("n", 0.1, 0.04, 0.1, 1.2, 2))
+
+    def wing_slope(self, values: Float64) -> float:
+        return 2 + self.by_name(values)["n"]
+
+    def transfer(self, values: Float64, k: Frequencies) -> Complexes:
+        log_size, g1, g2, power = values
+        scaled = _KOLMOGOROV * self.fwhm * math.exp(log_size) * k.sheared(g1, g2)
+        return (np.exp(-(scaled**power)) * k.pixel).astype(np.complex128)
 
 
 @lru_cache(maxsize=8)
@@ -208,4 +227,4 @@ class EvenAperture(Aperture):
     parameters = tuple(each._replace(sigma=0) if each.name == "taper" else each for each in Aperture.parameters)
 
 
-PROFILES: dict[str, type[Profile]] = {each.__name__: each for each in (Seeing, Aperture, EvenAperture)}
+PROFILES: dict[str, type[Profile]] = {each.__name__: each for each in (Seeing, Turbulence, Aperture, EvenAperture)}

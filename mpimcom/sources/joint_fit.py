@@ -15,6 +15,7 @@ from mpimcom.sources.stamps import StampFit, Stamps
 
 _FIRST_DAMPING = 1e-4
 _SETTLED = 2e-3  # the share by which the cost changes in a step
+_SETTLED_AT_LAST = 2e-4  # the same, once the modes are free
 _STARS_FOR_ORDER = {1: 6, 2: 20}  # that a variation over the detector needs, so that no one star decides it
 _FIELD_SIGMA = 0.1  # the greatest σ of a term of that variation
 _MODE_SIGMA = 0.05  # the greatest σ of a mode
@@ -127,9 +128,10 @@ class JointFit:
         """
         priors = priors_about(self.first, star_count, with_modes)
         best = _Trial.of(self.psfs, stars, with_modes)
+        self._damping = min(self._damping, _FIRST_DAMPING)
         for _ in range(most_steps):
             trial = _Trial.of(self._step(best, priors), best.stars, with_modes)
-            has_settled = abs(trial.cost - best.cost) < _SETTLED * best.cost
+            has_settled = abs(trial.cost - best.cost) < (_SETTLED_AT_LAST if with_modes else _SETTLED) * best.cost
             if has_settled or trial.cost < best.cost:
                 best = trial
                 self._damping *= 0.3

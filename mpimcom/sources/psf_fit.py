@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from mpimcom.arrays import Float64
-from mpimcom.psf.fitted import FittedPsf
-from mpimcom.psf.profiles import SIGMA_PER_LAMBDA_OVER_D, Aperture, EvenAperture, Seeing
+from mpimcom.psf.fitted import SHAPES, FittedPsf
+from mpimcom.psf.profiles import SIGMA_PER_LAMBDA_OVER_D, Aperture, EvenAperture, Seeing, Turbulence
 from mpimcom.sources.candidates import MOST_STARS, Candidates, brightest, distinct_count, stars_among
 from mpimcom.sources.joint_fit import JointFit
 from mpimcom.sources.peaks import stamp_radius
@@ -20,6 +20,7 @@ _MIRROR_SHARES = 0.6, 0.85  # of the FWHM: first guesses at an unknown λ/D
 _WITHOUT_PIXEL = 0.95  # a profile's FWHM, over the rough one of its stars
 _FULL_TAPER = 0.8
 _CLEAR_GAIN = 30.0  # in χ², by which an unknown telescope's rings must show
+_MOST_MIRRORS_BLUR = 0.2  # of an unknown telescope; it is then 40% of the PSF's variance
 _GREATEST_BLUR = 0.35  # pixels², with which a few sources are taken for stars of a known telescope
 _LEAST_FOR_ANY_BLUR = 5  # distinct stars
 _LEAST_FOR_SPREAD = 3  # exposures with stars, to show that the PSF is steady
@@ -53,25 +54,34 @@ def _without_taper(psf: FittedPsf) -> FittedPsf:
     return FittedPsf.plain(even, even.in_order(even.by_name(psf.parameters) | {"taper": 0}))
 
 
-def _best_profile(stars: Sequence[Stamps], seeing: JointFit, optics: Optics) -> JointFit:
-    """Return the start of a fit with the profile that suits the stars: `seeing` itself, or a mirror's."""
-    fwhm = seeing.first.profile.fwhm
-    pilots = np.argsort([-len(each) for each in stars], kind="stable")[:_PILOT_EXPOSURES]
-    few = [stars[number] for number in pilots]
-    is_known = optics.lambda_over_d > 0
-    guesses = [optics.lambda_over_d] if is_known else [share * fwhm for share in _MIRROR_SHARES]
+def _as_turbulence(moffat: FittedPsf) -> FittedPsf:
+    return FittedPsf.plain(Turbulence(moffat.profile.fwhm), np.append(moffat.parameters[:SHAPES], 5 / 3))
+
+
+def _best_mirror(stars: Sequence[Stamps], fwhm: float, optics: Optics) -> JointFit:
+    guesses = [optics.lambda_over_d] if optics.lambda_over_d > 0 else [share * fwhm for share in _MIRROR_SHARES]
     firsts = [_first_aperture(fwhm, guess, optics.obscuration, 0) for guess in guesses]
     firsts.append(_first_aperture(fwhm, _MIRROR_SHARES[-1] * fwhm, 0.1, _FULL_TAPER))  # with next to no rings
-    best = min(
-        (JointFit(first, [first] * len(few)).improve(few, most_steps=3) for first in firsts), key=lambda fit: fit.cost
-    )
-    best.improve(few, most_steps=12)
-    if not is_known:
-        plain = JointFit(seeing.first, [seeing.psfs[number] for number in pilots]).improve(few, most_steps=8)
-        if best.cost > plain.cost - _CLEAR_GAIN:
-            return seeing
-    first, mean = best.first, best.mean
-    if mean.profile.by_name(mean.parameters)["taper"] < _FULL_TAPER / 2:
+    fits = (JointFit(first, [first] * len(stars)).improve(stars, most_steps=3) for first in firsts)
+    return min(fits, key=lambda fit: fit.cost).improve(stars, most_steps=12)
+
+
+def _best_profile(stars: Sequence[Stamps], moffat: JointFit, optics: Optics) -> JointFit:
+    """Return the start of a fit with the profile that suits the stars: Moffat's, turbulence's or a mirror's."""
+    pilots = np.argsort([-len(each) for each in stars], kind="stable")[:_PILOT_EXPOSURES]
+    few = [stars[number] for number in pilots]
+    mirror = _best_mirror(few, moffat.first.profile.fwhm, optics)
+    named = mirror.mean.profile.by_name(mirror.mean.parameters)
+    if not optics.lambda_over_d > 0:
+        starts = moffat, JointFit(_as_turbulence(moffat.first), list(map(_as_turbulence, moffat.psfs)))
+        costs = [
+            JointFit(each.first, [each.psfs[k] for k in pilots]).improve(few, most_steps=8).cost for each in starts
+        ]
+        # A much blurred mirror can mimic any seeing's core, but has the wrong wings.
+        if mirror.cost > min(costs) - _CLEAR_GAIN or named["blur"] > _MOST_MIRRORS_BLUR:
+            return starts[np.argmin(costs)]
+    first, mean = mirror.first, mirror.mean
+    if named["taper"] < _FULL_TAPER / 2:
         first, mean = map(_without_taper, (first, mean))
     return JointFit(first, [mean] * len(stars))
 

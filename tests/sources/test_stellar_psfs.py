@@ -17,7 +17,7 @@ from mpimcom.planning.proposal import Wishes, propose
 from mpimcom.products.stellar_psfs import read_psfs
 from mpimcom.psf.fitted import FittedPsf
 from mpimcom.psf.model import PsfModel
-from mpimcom.psf.profiles import Aperture, Seeing
+from mpimcom.psf.profiles import Aperture, Seeing, Turbulence
 from mpimcom.sources.shrinking import Priors, shrunk
 from tests import small_frames
 from tests.small_frames import CENTRE, EFFECTIVE, Frames, assert_true_stars, grid_of_stars, sky, turned_wcs
@@ -91,6 +91,13 @@ def test_the_profile_of_seeing_is_galsims_moffat(fwhm, beta, g1, g2):
     (image,) = FittedPsf.plain(Seeing(fwhm), np.array([0, g1, g2, 1 / beta])).planes(4)
     true = drawn(galsim.Moffat(beta=beta, fwhm=fwhm).shear(g1=g1, g2=g2), len(image))
     assert np.abs(image - true).max() < 1e-3 * true.max()
+
+
+def test_turbulent_seeing_gets_its_own_profile_and_so_its_true_flux():
+    truths = [galsim.Kolmogorov(fwhm=2.8).shear(g2=0.04), galsim.Kolmogorov(fwhm=3.3)]
+    for measured, truth in zip(fitted(observed(truths)), truths):
+        assert isinstance(measured.fitted.profile, Turbulence)
+        assert_same(measured, truth)
 
 
 def test_the_profile_of_a_mirror_is_galsims_optical_psf():
