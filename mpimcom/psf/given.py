@@ -45,7 +45,7 @@ class Given(Profile):
         Parameter("blur's g2", 0.1, 0.1, 0.1, is_shrunk=True),
         Parameter("near wing", 0.1, 0.1, 0.1, is_shrunk=True),
         Parameter("far wing", 0.05, 0.05, 0.05, is_shrunk=True),
-        Parameter("colour", 1.0, 0.0, 3.0),
+        Parameter("colour", 0.25, 0.0, 3.0),  # 1 is a cool star's
     )
 
     @classmethod
