@@ -80,14 +80,14 @@ class _Square:
     ) -> None:
         self.frames = frames = [table.frame for table in tables]
         self.stack, self.reach = Stack(frames, modes.period), modes.period / 2 - margin / 3
-        self.variables = Variables(tables, self.stack)
         self.tapers = [taper(frame.xy, modes.period, margin) for frame in frames]
         self.levels = self._levels()
         self._has_shared_stripes = False
         self.biases = [np.zeros_like(frame.values) for frame in frames]
         self.unbiased = [frame.values - level for frame, level in zip(frames, self.levels)]
-        self.absurd = [(values > _ABSURD) | (values < -_ABSURD_DEFICIT) for values in self.steady()]
         self._is_sharp = list(map(sharper_than_psf, tables, self.unbiased))
+        self.variables = Variables(tables, self.stack, self._is_sharp)
+        self.absurd = [(values > _ABSURD) | (values < -_ABSURD_DEFICIT) for values in self.steady()]
         peaks = [frame.nearby_greatest(np.abs(values)) / frame.gain for frame, values in zip(frames, self.steady())]
         envelope = box_greatest(self.stack.median(peaks), 3)  # the brightest that most frames show
         self.envelopes = [np.minimum(self.stack.at_pixels(envelope, k), 1e9) for k in range(len(frames))]

@@ -21,7 +21,7 @@ from mpimcom.cleaning.psf_table import TERMS, PsfTable
 from mpimcom.geometry.window import Window
 from mpimcom.sources.peaks import local_peaks
 
-_LEAST_RADIUS, _RADIUS_FWHMS = 3, 1.0  # of the fit: pixels, and FWHMs
+_LEAST_RADIUS = 3  # pixels, of the fit, which reaches one FWHM
 _BLEND_RIM = 3  # pixels more for a blend, so that the middle of a latent image or a glow cannot pass for one
 _MOVING = 3  # the terms of a source that changes its flux and its position, and not its shape
 _PSF_ERROR = 0.012  # of the brightest value nearby
@@ -31,6 +31,7 @@ _ROUGHLY_POINTLIKE = 0.7  # the share of a residual's power that a point source 
 _UNEXPLAINED = 0.03  # the share that it may leave in the end
 _CHANGED, _CHANGED_ALONE = 25.0, 400.0  # χ² of an exposure's departure, if others share it and if none does
 _LEAST_CHANGE = 0.05  # of the light at the place, under which a change may be the PSF's error and harms nothing
+_LEAST_STEADY = 0.25  # of a blend's greatest change, in its usual light; cosmic rays in several frames have none
 _FARTHEST = 0.6  # pixels that a source may have moved, while its slopes still describe that
 _HIT, _MOST_HITS = 9.0, 5  # times the median residual; pixels
 _WANDER = 14  # pixels, within which an asteroid is looked for in the other frames
@@ -103,7 +104,9 @@ def _is_large(source: _Source, usual: Float64) -> Mask:
 class Variables:
     """`removed` is what has been taken out of each frame, for the model of the steady sky to be fitted to the rest."""
 
-    def __init__(self, tables: Sequence[PsfTable], stack: Stack) -> None:
+    def __init__(self, tables: Sequence[PsfTable], stack: Stack, sharp: Sequence[Mask]) -> None:
+        """The pixels that are too `sharp` for the PSF are known to be hits."""
+        self._sharp = sharp
         self._tables, self._stack, self._sources = tables, stack, list[_Source]()
         self._frames = [table.frame for table in tables]
         self.removed = [np.zeros_like(frame.values) for frame in self._frames]
@@ -114,8 +117,12 @@ class Variables:
         return bool(self._sources)
 
     @cached_property
+    def _fwhm(self) -> float:
+        return float(np.median([each.fwhm for each in self._tables]))
+
+    @property
     def _radius(self) -> int:
-        return max(_LEAST_RADIUS, round(_RADIUS_FWHMS * float(np.median([each.fwhm for each in self._tables]))))
+        return max(_LEAST_RADIUS, round(self._fwhm))
 
     def _terms(self, k: int, source: _Source, radius: int | None = None) -> tuple[Integers, Float64]:
         """Return the pixels round a source, and (term × part, pixel)."""
@@ -138,7 +145,8 @@ class Variables:
         terms, residuals = terms[: source.terms * source.parts], misfit.residuals[pixels].astype(np.float64)
         trust = self._trust(k, source, misfit, pixels, terms)
         trust = trust if weights is None else trust * weights[pixels]
-        hits: list[int] = []
+        hits = np.flatnonzero(self._sharp[k][pixels]).tolist()
+        trust[hits] = 0
         while True:
             matrix = (terms * trust) @ terms.T
             inverse = np.linalg.inv(matrix + (1e-3 * matrix[0, 0] + 1e-30) * np.eye(len(matrix)))
@@ -147,7 +155,7 @@ class Variables:
             before, after = (float(trust @ each**2) for each in (residuals, left))
             # Each pixel against the fit to the others, since a hit on the core would draw the fit to itself.
             chis = left * np.sqrt(trust / np.maximum(1 - trust * (terms * (inverse @ terms)).sum(0), 0.05))
-            if not pixels.size or len(hits) == _MOST_HITS or chis.max() < _HIT * max(np.median(np.abs(chis)), 0.7):
+            if not pixels.size or len(hits) >= _MOST_HITS or chis.max() < _HIT * max(np.median(np.abs(chis)), 0.7):
                 strength = float(terms[0] @ terms[0])
                 return _Fit(coefficients, matrix, before, after, pixels.size, strength, pixels[hits])
             hits.append(int(chis.argmax()))
@@ -301,7 +309,9 @@ class Variables:
         is_pointlike = np.array([fit.after for fit in fits]) < allowed
         pixels, terms = self._terms(seen[0], source, 1)
         model = float(misfits[seen[0]].brightest[pixels].max(initial=0))
-        source.level = model / max(terms[0].max(initial=0), 0.01) + usual[0]
+        source.level = model / max(terms[0].max(initial=0), 0.01) + usual[: source.parts].sum()
+        if source.parts > 1 and source.level < _LEAST_STEADY * np.abs(own - usual)[:, : source.parts].max():
+            return False
         is_pointlike &= powers > [
             self._sharpest_power(k, source, misfits[k], each - usual, fit.hits) for k, each, fit in zip(seen, own, fits)
         ]
@@ -344,7 +354,7 @@ class Variables:
         row, column = divmod(int(surplus.argmax()), surplus.shape[1])
         is_alike = 0.35 < 9 * surplus.max() / flux < 1.2
         other = np.array([near.x0 + column, near.y0 + row]) - stack.half_side
-        is_apart = np.hypot(*(other - source.middle)) > 2 * self._radius  # or it is a star's proper motion
+        is_apart = np.hypot(*(other - source.middle)) > 1.5 * (self._fwhm + 1)  # or the two images touch
         return other if is_alike and is_apart else None
 
     def confirm(self, misfits: Sequence[Misfit]) -> None:
