@@ -15,6 +15,7 @@ _MOST_LONE = 120
 _LEAST_BESIDE = 0.15  # of a peak, in the two pixels beside it along each axis
 _BORDER = 3
 _NEIGHBOURS = 8
+_LEAST_SKIRT = 0.02  # of a star's peak
 _WIDTH_REACH = 12
 _STAMP_FWHMS = 4  # a stamp's radius
 _STAMP_RADII = 9, 32
@@ -85,6 +86,14 @@ def _cores(squares: Float32) -> tuple[Float64, Float64]:
     return 2 * np.sqrt(area_above_half / np.pi), offsets
 
 
+def _skirts(squares: Float32, fwhm: float) -> Float64:
+    """Return each source's median at about one FWHM from its peak, over that peak."""
+    reach = squares.shape[1] // 2
+    distances = np.hypot(*np.ogrid[-reach : reach + 1, -reach : reach + 1])
+    is_skirt = np.abs(distances - np.clip(fwhm, 1.5, reach)) < 0.6
+    return np.asarray(np.median(np.nan_to_num(squares[:, is_skirt]), axis=1) / squares[:, reach, reach], np.float64)
+
+
 def bright_sources(excess: Float32, image: Float32, good: Mask) -> BrightSources:
     """The image is in units of its noise, and `excess` is the image less its sky.
 
@@ -114,8 +123,9 @@ def bright_sources(excess: Float32, image: Float32, good: Mask) -> BrightSources
     is_lone &= np.cumsum(is_lone) <= _MOST_LONE
     chosen = np.flatnonzero(is_lone | (is_source & (np.cumsum(is_source) <= _MOST_SOURCES)))
 
-    # Those whose wings reach it most. A ring or a cosmic ray has none.
-    has_wings = ~is_in_wings & (widths > 0.7 * usual_width)
+    # The neighbours whose wings reach it most. A ring has none, and a cosmic ray has not even a star's skirt.
+    skirts = _skirts(squares, usual_width)
+    has_wings = ~is_in_wings & (skirts > 0.5 * np.maximum(skirts, _LEAST_SKIRT)[:, None])
     wing_heights = (relative_heights * has_wings * (separations > _BLENDED_FWHMS))[chosen]
     nearest = np.argsort(-wing_heights / np.maximum(separations[chosen], 1) ** 3, kind="stable")[:, :_NEIGHBOURS]
     x, y = (along[nearest] - along[chosen, None] for along in (columns, rows))
