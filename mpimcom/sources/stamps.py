@@ -126,8 +126,10 @@ class StampFit:
         y, x = np.indices(self.stamps.values.shape[1:]).reshape(2, -1) - self.stamps.radius
         wings = np.zeros(self._values.shape)
         for at_x, at_y, heights in self.stamps.neighbours.transpose(1, 2, 0)[..., None]:
-            apart = np.maximum(np.hypot(x - at_x, y - at_y) / self.stamps.radius, 0.3)
-            wings += heights * apart**-slope
+            apart = np.maximum(np.hypot(x - at_x, y - at_y) / self.stamps.radius, 0.5)
+            # The law holds only from the inner annulus outwards, so a neighbour that is nearer is left to the weights.
+            is_beyond = np.hypot(at_x, at_y) > 1.5 * self.stamps.radius
+            wings += heights * is_beyond * apart**-slope
         return wings * outer / (1 + 0.015 * slope * (slope - 1))  # an annulus's mean is a little above its middle
 
     def _design(self) -> Float64:
