@@ -17,7 +17,7 @@ _BOXES = 3, 3, 7, 7, 7, 11, 11, 11  # pixels: the sides of the boxes that smooth
 _KEPT = 2.5  # σ of the smoothed sky, on both sides of its level
 _PATCHES, _PATCH = 6, 128  # along each axis of a large image, which stand for it
 _SAMPLE = 30_000
-_LEAST_KEPT = 2.5  # pixels
+_LEAST_KEPT = 200  # pixels
 _ERROR_SHARE = 0.3  # of the scatter at the widest smoothing, which stripes and gradients raise
 
 
