@@ -122,13 +122,13 @@ class Solver:
         found, large_parts = retrying(partial(measure, self.recipe, footprint))
         for part, arrays in large_parts.items():
             self.saved.put(self._name(part, row), arrays)
-        return large_parts | {"sky": found.to_arrays()}
+        return large_parts | {"measurement": found.to_arrays()}
 
     def _part(self, part: str, row: int) -> Arrays:
         return self._saved(self._name(part, row), lambda: self._measure(row)[part])
 
     def _measured(self, row: int) -> Measurement:
-        return Measurement.from_arrays(self._part("sky", row))
+        return Measurement.from_arrays(self._part("measurement", row))
 
     def _read_fine(self, row: int) -> FineBinned:
         return FineBinned(**{name: part.astype(np.float32) for name, part in self._part("fine", row).items()})
