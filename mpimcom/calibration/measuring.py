@@ -167,7 +167,7 @@ def measure(recipe: Recipe, footprint: Footprint) -> tuple[Measurement, dict[str
         is_small = recipe.rejects_outliers and max(exposure.shape) <= _SMALL_IMAGE
         cells = _shared_cells(exposure.bounds, exposure.channel_edges(), _SMALL_CELL if is_small else COARSE)
         image, good = whole_detector(exposure, noise, rejects_blank)
-        excess = binning.excess_over_sky(image, good, Cells(exposure.bounds, exposure.channel_edges()))
+        excess = binning.excess_over_sky(image, good, _shared_cells(exposure.bounds, exposure.channel_edges(), COARSE))
         if "background" in steps and exposure.options.background == "median" and not noise.is_noiseless:
             level, error = sky_level(image, good, noise.has_few_photons)
             facts = replace(facts, level=level * noise.sigma, level_error=error * noise.sigma)
