@@ -173,7 +173,9 @@ def measure(recipe: Recipe, footprint: Footprint) -> tuple[Measurement, dict[str
             facts = replace(facts, level=level * noise.sigma, level_error=error * noise.sigma)
         if "align" in steps:
             sources = ExposureSources.find(exposure, image, excess, good, noise.sigma, native_plane(first))
-            psf = Given.of(recipe.psf.load(exposure), sources.stamps.radius + _BEYOND_STAMP)
+            model = recipe.psf.load(exposure)
+            sources = replace(sources, stamps=sources.stamps.without_neighbours(model.planes[0], model.oversampling))
+            psf = Given.of(model, sources.stamps.radius + _BEYOND_STAMP)
             facts = replace(facts, fwhm=psf.fwhm)
             parts["sources"] = sources_to_arrays(sources, psf)
         nodes = np.array(first.projection.to_pixel(directions(exposure, *cells.nodes)))

@@ -60,7 +60,7 @@ class BrightSources(NamedTuple):
     fwhms: Float64  # rough ones
     squares: Float32  # (source, y, x); NaN where a pixel is bad
     is_lone: Mask  # it has a whole core and no close neighbour, and so may show the PSF
-    neighbours: Float64  # (source, neighbour, 3): the x and y from that pixel, and the peak over the source's own
+    neighbours: Float64  # (source, neighbour, 3): the x and y from that pixel, and the sum of its 3 × 3 pixels
 
 
 def stamp_radius(fwhm: float) -> int:
@@ -129,7 +129,8 @@ def bright_sources(excess: Float32, image: Float32, good: Mask) -> BrightSources
     wing_heights = (relative_heights * has_wings * (separations > _BLENDED_FWHMS))[chosen]
     nearest = np.argsort(-wing_heights / np.maximum(separations[chosen], 1) ** 3, kind="stable")[:, :_NEIGHBOURS]
     x, y = (along[nearest] - along[chosen, None] for along in (columns, rows))
-    neighbours = np.stack([x, y, np.take_along_axis(wing_heights, nearest, 1)], 2)
+    core_sums = np.nansum(squares[(slice(None), *core)], axis=(1, 2))
+    neighbours = np.stack([x, y, core_sums[nearest] * (np.take_along_axis(wing_heights, nearest, 1) > 0)], 2)
 
     rows, columns = rows[chosen], columns[chosen]
     squares = squares_at(image, good, rows, columns, stamp_radius(float(np.quantile(widths[:40], 0.75))))

@@ -126,7 +126,8 @@ def fit_psfs(candidates: Sequence[Candidates], optics: Optics) -> StellarPsfs | 
     stars = brightest(stars_among(candidates, fit.psfs, least_stars), MOST_STARS)
     if not (sources := distinct_count(stars)):
         return None
-    stamps = [each.stamps for each in stars]
+    fine = fit.first.profile.fine
+    stamps = [each.stamps.without_neighbours(psf.planes(fine)[0], fine) for each, psf in zip(stars, fit.psfs)]
     fit.improve(stamps, most_steps=6, star_count=sources, with_modes=True)
     if optics.lambda_over_d > 0 and sources < _LEAST_FOR_ANY_BLUR and _excess_blur(fit.mean, optics) > _GREATEST_BLUR:
         return None

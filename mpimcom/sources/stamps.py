@@ -2,13 +2,13 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage, special
 
-from mpimcom.arrays import Float32, Float64, Integers, Mask
+from mpimcom.arrays import Float32, Float64, Integers, Mask, Reals
 from mpimcom.psf.band_limited import radii
 from mpimcom.psf.fitted import SHAPES, FittedPsf, field_terms
 
@@ -34,7 +34,7 @@ class Stamps:
     on_detector: Float64  # (source, 2): x and y, from −1 to 1
     offsets: Float64  # (source, 2): a first guess at each one's position, from the middle pixel
     variance_per_flux: float  # the variance that each unit of light adds
-    neighbours: Float64 | None = None  # (source, neighbour, 3): x and y, and the peak over the source's own
+    neighbours: Float64 | None = None  # (source, neighbour, 3): x, y, and the sum of its 3 × 3 pixels
 
     def __len__(self) -> int:
         return len(self.values)
@@ -56,6 +56,21 @@ class Stamps:
         fluxes = np.array(np.nansum(inside, 1), np.float64)
         fluxes[(fluxes <= 0) | (np.isnan(inside).mean(1) > 0.03)] = np.nan
         return fluxes, np.sqrt(6 * inside.shape[1] + self.variance_per_flux * fluxes) / fluxes  # most is the rim's
+
+    def without_neighbours(self, psf: Reals, oversampling: int) -> "Stamps":
+        """Take out the light of bright neighbours, each of which has the mean in rings of an image of the PSF."""
+        if self.neighbours is None:
+            return self
+        distances = np.hypot(*(np.indices(psf.shape) - (np.array(psf.shape)[:, None, None] - 1) / 2)).ravel()
+        rings = distances.astype(int)
+        ring_radii, profile = (np.bincount(rings, each) / np.bincount(rings) for each in (distances, psf.ravel()))
+        light_at = partial(np.interp, xp=ring_radii / oversampling, fp=profile, right=0)
+        in_core = light_at(radii(3, 1)).sum()
+        y, x = np.indices(self.values.shape[1:]) - self.radius
+        values = self.values.copy()
+        for at_x, at_y, core_sums in self.neighbours.transpose(1, 2, 0)[..., None, None]:
+            values -= core_sums / in_core * light_at(np.hypot(x - at_x, y - at_y))
+        return replace(self, values=values, neighbours=None)
 
     def cropped(self, radius: int) -> "Stamps":
         kept = slice(max(self.radius - radius, 0), self.radius + radius + 1)
@@ -116,22 +131,6 @@ class StampFit:
         y, x = np.indices((side, side)).reshape(2, -1) / self.stamps.radius - 1
         return np.broadcast_to([np.ones_like(x), x, y], (len(self.stamps), 3, side**2))
 
-    def _neighbours_wings(self) -> Float64 | float:
-        """Return (source, pixel), for sources of unit flux. The PSF's wings are taken to be round, and a power law."""
-        distance = radii(self._images.shape[-1], self._fine) / self.stamps.radius
-        inner, outer = (self._images[0, 0][np.abs(distance / at - 1) < 0.3].mean() for at in (0.5, 1.0))
-        if self.stamps.neighbours is None or not inner > outer > 0 or self.stamps.radius < 3 * self._psf.profile.fwhm:
-            return 0.0
-        slope = max(math.log2(inner / outer), 2)
-        y, x = np.indices(self.stamps.values.shape[1:]).reshape(2, -1) - self.stamps.radius
-        wings = np.zeros(self._values.shape)
-        for at_x, at_y, heights in self.stamps.neighbours.transpose(1, 2, 0)[..., None]:
-            apart = np.maximum(np.hypot(x - at_x, y - at_y) / self.stamps.radius, 0.5)
-            # The law holds only from the inner annulus outwards, so a neighbour that is nearer is left to the weights.
-            is_beyond = np.hypot(at_x, at_y) > 1.5 * self.stamps.radius
-            wings += heights * is_beyond * apart**-slope
-        return wings * outer / (1 + 0.015 * slope * (slope - 1))  # an annulus's mean is a little above its middle
-
     def _design(self) -> Float64:
         """Return (source, term, pixel): the source's own terms, and then its size, g1 and g2."""
         small = 0.02
@@ -176,8 +175,6 @@ class StampFit:
             fitted = (self._covariance @ (self._weighted @ self._values[..., None]))[..., 0]
             self.fluxes = np.maximum(fitted[:, 0], 1.0)
             self._residuals = self._values - (fitted[:, None] @ self._columns)[:, 0]
-            if step == 0 and steps > 1:
-                self._values -= self.fluxes[:, None] * self._neighbours_wings()
             if step < steps - 1:
                 moves = np.clip(fitted[:, 1:3] / self.fluxes[:, None], -0.5, 0.5)
                 self.offsets = np.clip(self.offsets + moves, -_MOST_OFFSET, _MOST_OFFSET)

@@ -78,8 +78,9 @@ def test_companions_prove_nothing_however_many_exposures_show_them(changes):
     assert changes == [None] * 10
 
 
-def test_the_wings_of_close_neighbours_prove_nothing(changes):
-    mpimcom.coadd(Frames(grid_of_stars(8, 15, 1000.0), shape=(170, 170)).images(), CENTRE, 3, **GIVEN)
+@pytest.mark.parametrize(("spacing", "flux"), [(15, 1000.0), (12, 5000.0)])
+def test_the_wings_of_close_neighbours_prove_nothing(changes, spacing, flux):
+    mpimcom.coadd(Frames(grid_of_stars(10, spacing, flux), shape=(200, 200)).images(), CENTRE, 3, **GIVEN)
     assert changes == [None] * 6
 
 
