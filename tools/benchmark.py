@@ -142,7 +142,7 @@ def main() -> None:
     results = json.loads(options.results.read_text()) if options.results.exists() else {"hardware": hardware()}
     options.results.parent.mkdir(parents=True, exist_ok=True)
     warm_up = (
-        "import mpimcom.coadding.stamps.work, mpimcom.coadding.sky.work, mpimcom.calibration.steps, mpimcom.run.job"
+        "import mpimcom.coadding.stamps.work, mpimcom.coadding.sky.work, mpimcom.model.mosaic.steps, mpimcom.run.job"
     )
     subprocess.run([sys.executable, "-c", warm_up], check=True)
     for name in (name for name in options.only if name not in results and (name != "skycell" or options.romancal)):

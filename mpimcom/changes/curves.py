@@ -3,23 +3,27 @@
 from collections.abc import Sequence
 from enum import IntFlag
 from functools import partial
-from typing import Any
+from itertools import compress
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.spatial import KDTree
 
-from mpimcom.arrays import Float64, Reals
+from mpimcom.arrays import Float64, Integers, Reals
 from mpimcom.changes.epochs import Dates, Epoch, Epochs, Model, Spectra, TileEpochs
-from mpimcom.changes.point_fits import RADIUS, Aperture, Blending, photon_variance
 from mpimcom.coadding.sky.work import SkyWork
 from mpimcom.errors import ConfigError
 from mpimcom.geometry.sphere import unit_vectors
+from mpimcom.model.tile.points import Points, fit_points
 from mpimcom.parallel.tasks import Task
+from mpimcom.recipe.thresholds import USUAL
 
 _COLUMNS = ("source", "ra", "dec", "mjd", "flux", "flux_err", "flags", "chi2", "exposure", "detector")
 _LEAST_LIGHT, _WHOLE_LIGHT = 0.1, 0.85  # of a source, in the usable pixels; the second over the other exposures'
 _MOST_PASSES = 8
 _SETTLED = 0.03  # σ
-_DRAWN_RADIUS = 3 * RADIUS
+_ONE_SOURCE = 0.7  # pixels, within which positions are taken for the same source's
+_POOR_FIT = 3.0  # χ² for each pixel
 
 
 class CurveFlag(IntFlag):
@@ -30,44 +34,76 @@ class CurveFlag(IntFlag):
     TEMPLATE = 16  # the exposure is one of the template's
 
 
-class _Sources:
-    """Some places on one tile, in the epochs that make the model. Fluxes are (epoch, place)."""
+class _Fluxes(NamedTuple):
+    """Of some sources in one epoch, or stacked as (epoch, source)."""
 
-    def __init__(self, model: Model, epochs: Sequence[Epoch], apertures: Sequence[Sequence[Aperture]], xy: Float64):
-        self._model, self._epochs, self._apertures = model, epochs, apertures
-        self._drawn = [[each.table.terms(x, y, _DRAWN_RADIUS) for x, y in xy.T] for each in epochs]
-        self._strengths = np.array([[each.shape @ each.shape for each in row] for row in apertures]) + 1e-30
-        shares = np.array([[each.light > _LEAST_LIGHT for each in row] for row in apertures])
-        self._is_seen = shares & (shares.sum(0) > 1)
-        self.shares = shares * np.array([[each.view.gain**2] for each in epochs]) + 1e-30
-        self.shares /= self.shares.sum(0)
-        self.blending = Blending(xy)
+    flux: Float64
+    error: Float64
+    chi2: Float64  # for each pixel
+    flags: Integers
+    light: Float64  # the share of each source that the pixels hold
+
+
+def _points(epoch: Epoch, xy: Float64) -> Points:
+    return epoch.psf.points(xy, epoch.psf.fit_radius + 1, with_slopes=False)
+
+
+def _forced_fluxes(epoch: Epoch, xy: Float64, model: Reals) -> _Fluxes:
+    """The cleaning may have taken a transient for an outlier, so a pixel goes only if the source leaves it one."""
+    points, frame = _points(epoch, xy), epoch.psf.frame
+    light = model
+    for _ in range(2):  # the sources' own photons are noise too
+        weights = epoch.weights(light)
+        fit = fit_points(points, epoch.values - model, weights, is_doubted=~epoch.is_sound)
+        light = model + points.drawn(fit.coefficients, model.size)
+    fluxes, shapes = fit.coefficients[:, 0], points.terms[:, 0]
+    is_used = points.at(~fit.is_hit)
+    variances = points.at(1 / weights) + (USUAL.unexplained * fluxes * shapes.max(1))[:, None] ** 2 + 1e-30
+    chi2 = (is_used * fit.residuals**2 / variances).sum(1) / np.maximum(is_used.sum(1), 1)
+    flags = CurveFlag.OUTLIER * points.at(fit.is_hit).any(1) | CurveFlag.POOR_FIT * (chi2 > _POOR_FIT)
+    flags |= CurveFlag.SATURATED * points.at(frame.is_filled).any(1)
+    return _Fluxes(fluxes, fit.flux_errors(), chi2, flags, shapes.sum(1) / frame.scale)
+
+
+class _Sources:
+    """Some sources on one tile, in the epochs that make the model. Fluxes are (epoch, source)."""
+
+    def __init__(self, model: Model, epochs: Sequence[Epoch], xy: Float64) -> None:
+        self._model = model
+        self._epochs = epochs
+        self._xy = xy
+        shapes = (_points(each, xy).terms[:, 0] for each in epochs)
+        lights, self._strengths = np.swapaxes([(each.sum(1), (each**2).sum(1) + 1e-30) for each in shapes], 0, 1)
+        is_seen = lights / [[each.psf.frame.scale] for each in epochs] > _LEAST_LIGHT
+        self._is_compared = is_seen & (is_seen.sum(0) > 1)
+        self.shares = is_seen * np.array([[each.view.gain**2] for each in epochs])  # of each epoch in the mean
+        self.shares /= self.shares.sum(0) + 1e-30
 
     def _departures(self, fluxes: Float64) -> Float64:
-        return (fluxes - (self.shares * fluxes).sum(0)) * self._is_seen
+        return (fluxes - (self.shares * fluxes).sum(0)) * self._is_compared
 
     def _with(self, values: Sequence[Reals], fluxes: Float64) -> list[Reals]:
-        images = [part.copy() for part in values]
-        for image, row, drawn in zip(images, fluxes, self._drawn):
-            for flux, (pixels, terms) in zip(row, drawn):
-                image[pixels] += flux * terms[0]
-        return images
+        parts = zip(values, self._epochs, fluxes)
+        return [part + each.psf.drawn(self._xy, own[:, None], 2 * each.psf.fit_radius) for part, each, own in parts]
 
     def _left(self, values: Sequence[Reals], sky: Any) -> Float64:
-        models = self._model.predicted(sky, self._epochs)
-        parts = zip(self._apertures, values, models)
-        return self._departures(np.array([[fit.flux for fit in self.blending.fits(*each, True)] for each in parts]))
+        fluxes = []
+        for each, part, model in zip(self._epochs, values, self._model.predicted(sky, self._epochs)):
+            weights = each.weights(model) * each.is_sound
+            fit = fit_points(_points(each, self._xy), part - model, weights, is_doubted=~each.is_sound)
+            fluxes.append(fit.coefficients[:, 0])
+        return self._departures(np.array(fluxes))
 
     def kept_share(self) -> Float64:
-        """Of a change in one exposure, at each place. The model takes the rest for aliased detail of the sky."""
+        """Of a change in one exposure, for each source. The model takes the rest for aliased detail of the sky."""
         signs = np.random.default_rng(0).choice([-0.3, 0.3], (len(self._epochs), 1))
         signs[:2] = [[0.3], [-0.3]][: len(signs)]
         pattern = self._departures(signs / np.sqrt(np.median(self._strengths, axis=0) + 1e-12))
-        values = self._with([np.zeros_like(each.values) for each in self._epochs], pattern / self.blending.repeats)
+        if not pattern.any():
+            return np.ones(pattern.shape[1])
+        values = self._with([np.zeros_like(each.values) for each in self._epochs], pattern)
         left = self._left(values, self._model.sky(values, tolerance=0.1))
-        return (
-            np.clip((left * pattern).sum(0) / ((pattern**2).sum(0) + 1e-30), 0.1, 1) if pattern.any() else left[0] + 1
-        )
+        return np.clip((left * pattern).sum(0) / ((pattern**2).sum(0) + 1e-30), 0.1, 1)
 
     def steady_sky(self, values: Sequence[Reals], start: Any, kept: Float64) -> Any:
         """The sky with each source at its mean flux."""
@@ -76,50 +112,52 @@ class _Sources:
             step = self._left(values, sky) / np.sqrt(kept)
             if np.abs(step * np.sqrt(self._strengths)).max() < _SETTLED:
                 break
-            values = self._with(values, -step / self.blending.repeats)
+            values = self._with(values, -step)
             sky = self._model.sky(values, sky)
         return sky
 
 
+def _distinct(xy: Float64) -> tuple[Float64, Integers]:
+    """Return the mean position of each source, and the source of each position."""
+    owners = np.full(xy.shape[1], -1)
+    for position, near in enumerate(KDTree(xy.T).query_ball_point(xy.T, _ONE_SOURCE)):
+        if owners[position] < 0:
+            owners[[each for each in near if owners[each] < 0]] = position
+    owners = np.unique(owners, return_inverse=True)[1]
+    return np.array([np.bincount(owners, each) for each in xy]) / np.bincount(owners), owners
+
+
 def _tile_rows(work: SkyWork, spectra: Spectra, xy: Float64, dates: Dates | None, task: Task) -> list[tuple[Any, ...]]:
-    """Return the place's number, and then the columns from `mjd` on. `xy` are on the block's pixels."""
-    places = np.flatnonzero(work.square(task).owns(xy))
+    """Return the position's number, and then the columns from `mjd` on. `xy` are on the block's pixels."""
+    numbers = np.flatnonzero(work.square(task).owns(xy))
     tile = TileEpochs(work, task, spectra)
-    basis = [k for k, each in enumerate(tile.epochs) if dates is None or each.began_within(dates)]
-    if not basis:
+    in_model = np.array([dates is None or each.began_within(dates) for each in tile.epochs], bool)
+    if not (chosen := list(compress(tile.epochs, in_model))):
         return []
-    at = (xy[:, places] - np.array(tile.square.centre)[:, None]) * work.geometry.native_per_pixel
-    photons = list(map(photon_variance, tile.epochs))
-    apertures = [[Aperture(each, x, y, own) for x, y in at.T] for each, own in zip(tile.epochs, photons)]
-    model = tile.model(chosen := [tile.epochs[k] for k in basis])
-    sources = _Sources(model, chosen, [apertures[k] for k in basis], at)
+    at, owners = _distinct((xy[:, numbers] - np.array(tile.square.centre)[:, None]) * work.geometry.native_per_pixel)
+    model = tile.model(chosen)
+    sources = _Sources(model, chosen, at)
     kept = sources.kept_share()
     sky = sources.steady_sky([each.values if dates else each.steady for each in chosen], tile.start, kept)
-    models = model.predicted(sky, tile.epochs)
-    all_fits = [
-        sources.blending.fits(row, epoch.values, predicted, False)
-        for row, epoch, predicted in zip(apertures, tile.epochs, models)
-    ]
+    fits = (_forced_fluxes(each, at, light) for each, light in zip(tile.epochs, model.predicted(sky, tile.epochs)))
+    found = _Fluxes(*map(np.array, zip(*fits)))
+
+    shares = np.zeros(found.flux.shape)
+    shares[in_model] = sources.shares
+    model_variance = ((shares * found.error) ** 2).sum(0)
+    own_variance = found.error**2 * (1 - 2 * shares)
+    variances = np.where(
+        in_model[:, None], (own_variance + model_variance) / kept, own_variance + model_variance / kept**2
+    )
+    is_seen = (found.light > _LEAST_LIGHT) & shares.any(0)
+    usual_light = np.ma.median(np.ma.masked_array(found.light, ~is_seen), axis=0).filled(0)
+    flags = found.flags | CurveFlag.MASKED * (found.light < _WHOLE_LIGHT * usual_light)
+    flags |= CurveFlag.TEMPLATE * (in_model[:, None] & (dates is not None))
     rows = []
-    for column, place in enumerate(places):
-        here = [row[column] for row in apertures]
-        fits = [row[column] for row in all_fits]
-        lights, shares = np.array([each.light for each in here]), dict(zip(basis, sources.shares[:, column]))
-        if not (lights[basis] > _LEAST_LIGHT).any():
-            continue
-        model_variance = sum((share * fits[k].error) ** 2 for k, share in shares.items() if lights[k] > _LEAST_LIGHT)
-        for k in np.flatnonzero(lights > _LEAST_LIGHT).tolist():
-            fit, epoch = fits[k], tile.epochs[k]
-            own = fit.error**2 * (1 - 2 * shares.get(k, 0))
-            variance = (
-                (own + model_variance) / kept[column] if k in shares else own + model_variance / kept[column] ** 2
-            )
-            flags = CurveFlag.MASKED * bool(lights[k] < _WHOLE_LIGHT * np.median(lights[lights > _LEAST_LIGHT]))
-            flags |= CurveFlag.OUTLIER * bool(fit.dropped) | CurveFlag.POOR_FIT * (fit.chi2 > 3)
-            flags |= CurveFlag.SATURATED * bool(epoch.table.frame.is_filled[here[k].pixels].any())
-            flags |= CurveFlag.TEMPLATE * (dates is not None and k in shares)
-            error, record = float(np.sqrt(max(variance, 0))), epoch.record
-            rows.append((place, record.mjd or np.nan, fit.flux, error, int(flags), fit.chi2, record.file, record.sca))
+    for epoch, position in np.argwhere(is_seen[:, owners]).tolist():
+        record, entry = tile.epochs[epoch].record, (epoch, owners[position])
+        values = found.flux[entry], np.sqrt(max(variances[entry], 0)), int(flags[entry]), found.chi2[entry]
+        rows.append((numbers[position], record.mjd or np.nan, *values, record.file, record.sca))
     return rows
 
 

@@ -1,24 +1,25 @@
 """Finding the point sources in a difference, and telling them from cosmic rays."""
 
 from collections.abc import Sequence
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
 from scipy.spatial import KDTree
 
-from mpimcom.arrays import Float32, Float64, Integers, Mask
+from mpimcom.arrays import Float32, Integers, Mask
 from mpimcom.changes.epochs import Epoch
-from mpimcom.changes.point_fits import Aperture, photon_variance
-from mpimcom.cleaning.noise import greatest_chi_squared, robust_sigma
+from mpimcom.model.robust import robust_sigma
+from mpimcom.model.tile.points import Evidence, fit_points, moves
+from mpimcom.recipe.thresholds import Thresholds
 from mpimcom.sources.peaks import local_peaks
 
 SIGNIFICANT = 5.5  # σ
 _CANDIDATE = 4.0
-_PSF_ERROR = 0.03  # of the steady light at a place
-_UNEXPLAINED = 0.04  # the share of a change's χ² that the PSF may leave
+_SMOOTHING = 0.8  # pixels
 _MOST_CANDIDATES = 2000
-_HIT, _MOST_HITS = 4.0, 8  # σ; pixels
+_LEAST_LIGHT = 0.4  # of a source's flux in the frame's pixels, and of its image's power in those that are fitted
 
 
 class Change(NamedTuple):
@@ -30,58 +31,40 @@ class Change(NamedTuple):
     is_hit: bool  # pixels of a cosmic ray were left out, so it is no witness for another
 
 
-def _fit_past_hits(terms: Float64, seen: Float64, weights: Float64) -> tuple[Float64, Mask]:
-    """Return the coefficients, and the pixels that were used: those of a cosmic ray beside the source are not."""
-    is_used = np.ones(seen.size, bool)
-    while True:
-        weighted = terms * (weights * is_used)
-        coefficients = np.linalg.solve(weighted @ terms.T + 1e-12 * np.eye(len(terms)), weighted @ seen)
-        fitted = coefficients @ terms
-        chis = (seen - fitted) * np.sqrt(weights) * is_used
-        is_sound = chis @ chis < greatest_chi_squared(seen.size, weights @ fitted**2, _UNEXPLAINED)
-        if is_sound or chis.max() < _HIT or np.count_nonzero(~is_used) == _MOST_HITS:
-            return np.asarray(coefficients, np.float64), is_used
-        is_used[chis.argmax()] = False
-
-
-def _fitted(
-    epoch: Epoch, residuals: Float32, model: Float32, x: float, y: float, photons: float, scatter: float
-) -> Change | None:
-    for _ in range(4):
-        if (aperture := Aperture(epoch, x, y, photons)).light < 0.4:
-            return None
-        seen, light = residuals[aperture.pixels].astype(float), np.abs(model[aperture.pixels])
-        weights = 1 / (1 / aperture.weights(model, 0) + (_PSF_ERROR * light) ** 2 + photons * np.maximum(seen, 0))
-        (flux, *slopes), is_used = _fit_past_hits(aperture.terms, seen, weights / scatter**2)
-        if aperture.shape[is_used] @ aperture.shape[is_used] < 0.4 * aperture.shape @ aperture.shape:
-            return None
-        weights *= is_used
-        move = np.clip(np.array(slopes) / (flux or 1), -0.6, 0.6)
-        x, y = x + move[0], y + move[1]
-        if np.abs(move).max() < 0.03:
-            break
-    left = weights @ (seen - np.array([flux, *slopes]) @ aperture.terms) ** 2 / scatter**2
-    powers = np.sort(weights * seen**2)[::-1] / scatter**2
-    explained, strength = powers.sum() - left, weights @ aperture.shape**2
-    steady = (weights * aperture.shape) @ light / strength
-    error = float(np.hypot(scatter / np.sqrt(strength), _PSF_ERROR * steady))
-    is_like_psf = left < greatest_chi_squared(seen.size, explained, _UNEXPLAINED)
-    if not (is_like_psf and abs(flux) > SIGNIFICANT * error and explained > powers[:1].sum()):
-        return None
-    return Change(x, y, float(flux), error, bool(explained > powers[:3].sum() and is_used.all()), not is_used.all())
-
-
-def find_changes(epoch: Epoch, residuals: Float32, model: Float32, is_judged: Mask) -> list[Change]:
+def find_changes(
+    epoch: Epoch, residuals: Float32, model: Float32, is_judged: Mask, thresholds: Thresholds
+) -> list[Change]:
     """`residuals` and `model` are in units of the epoch's noise."""
-    frame, photons = epoch.table.frame, photon_variance(epoch)
-    chi = residuals / np.sqrt(1 + photons * np.maximum(model, 0) + (_PSF_ERROR * model) ** 2)
-    smooth = ndimage.gaussian_filter(frame.image(chi), 0.8)
-    scatter = max(robust_sigma(frame.listed(smooth)[is_judged]) * np.sqrt(4 * np.pi) * 0.8, 1.0)
-    size = np.abs(smooth) * np.sqrt(4 * np.pi) * 0.8 / scatter
-    peaks = local_peaks(size, (size > _CANDIDATE) & (frame.image(is_judged) > 0), 2)
-    chosen = frame.pixels_at(*peaks)[:_MOST_CANDIDATES]
-    found = (_fitted(epoch, residuals, model, x, y, photons, scatter) for x, y in frame.xy[:, chosen].T)
-    return [change for change in found if change]
+    psf, frame = epoch.psf, epoch.psf.frame
+    steady_variance = (thresholds.unexplained * model) ** 2
+    chi = residuals / np.sqrt(1 / epoch.weights(model) + steady_variance)
+    smoothed = ndimage.gaussian_filter(frame.image(chi), _SMOOTHING) * np.sqrt(4 * np.pi) * _SMOOTHING
+    scatter = max(robust_sigma(frame.listed(smoothed)[is_judged]), 1.0)  # with the model's noise
+    is_candidate = (np.abs(smoothed) > _CANDIDATE * scatter) & (frame.image(is_judged) > 0)
+    xy = frame.xy[:, frame.indices[local_peaks(np.abs(smoothed), is_candidate, psf.fit_radius)][:_MOST_CANDIDATES]]
+    if not xy.size:
+        return []
+
+    weights = 1 / (1 / epoch.weights(model + np.maximum(residuals, 0)) + steady_variance) / scatter**2
+    for _ in range(4):
+        points = psf.points(xy, psf.fit_radius + 1)
+        fit = fit_points(points, residuals, weights)
+        xy = xy + moves(fit.coefficients[None]).T
+    light = points.drawn(fit.coefficients, residuals.size)
+    evidence = Evidence.of(points, np.arange(xy.shape[1]), light, residuals - light, weights * ~fit.is_hit)
+
+    shapes, is_hit, fluxes = points.terms[:, 0], points.at(fit.is_hit), fit.coefficients[:, 0]
+    weighted = shapes * points.at(weights) * (1 - is_hit)
+    strengths = (weighted * shapes).sum(1) + 1e-30
+    steady_fluxes = (weighted * points.at(np.abs(model))).sum(1) / strengths
+    errors = np.hypot(strengths**-0.5, thresholds.unexplained * steady_fluxes)
+    is_change = (np.abs(fluxes) > SIGNIFICANT * errors) & (shapes.sum(1) > _LEAST_LIGHT * frame.scale)
+    is_change &= (shapes**2 * (1 - is_hit)).sum(1) > _LEAST_LIGHT * (shapes**2).sum(1)
+    is_change &= evidence.left < thresholds.unexplained * evidence.explained
+    is_change &= evidence.explained > (points.at(weights * residuals**2) * (1 - is_hit)).max(1)  # or it is a hot pixel
+    has_hit = is_hit.sum(1) > 0
+    is_sure = (evidence.explained > evidence.masked) & ~has_hit
+    return [Change(*each) for each in compress(zip(*xy, fluxes, errors, is_sure, has_hit), is_change)]
 
 
 def confirmed(changes: Sequence[Change]) -> Integers:

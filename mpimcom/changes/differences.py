@@ -15,14 +15,14 @@ from scipy import ndimage
 from mpimcom.arrays import Float32, Integers, Stored
 from mpimcom.changes.detection import Change, confirmed, find_changes
 from mpimcom.changes.epochs import Dates, Epoch, Epochs, Spectra, TileEpochs
-from mpimcom.cleaning.frames import Stack
-from mpimcom.cleaning.noise import robust_sigma
 from mpimcom.coadding.sky.work import SkyWork
 from mpimcom.dates import iso_date
 from mpimcom.exposures.astrometry import directions
 from mpimcom.exposures.exposure import Exposure
 from mpimcom.geometry.sphere import sky_angles
 from mpimcom.geometry.window import Window
+from mpimcom.model.robust import robust_sigma
+from mpimcom.model.tile.frames import Stack
 from mpimcom.parallel.tasks import Task
 from mpimcom.planning.plans import BlockPlan
 from mpimcom.products.protection import require_replaceable
@@ -56,7 +56,7 @@ class _Piece(NamedTuple):
 def _piece(
     tile: TileEpochs, work: SkyWork, epoch: Epoch, model: Float32, depth: Float32
 ) -> tuple[_Piece, list[Change]]:
-    frame, geometry, residuals = epoch.table.frame, work.geometry, epoch.values * epoch.fade - model
+    frame, geometry, residuals = epoch.psf.frame, work.geometry, epoch.values * epoch.fade - model
     xy = frame.xy / geometry.native_per_pixel + np.array(tile.square.centre)[:, None]
     own = geometry.unpadded.scaled(geometry.stamp_side)
     is_own = tile.square.owns(xy) & own.holds(xy[1], xy[0]) & (depth > 0)
@@ -73,7 +73,8 @@ def _piece(
         flags,
     )
     is_near_core = frame.listed(ndimage.maximum_filter(frame.image(frame.is_filled), 9)) > 0
-    changes = find_changes(epoch, residuals, model, is_own & (depth >= 2) & ~is_near_core) if is_own.any() else []
+    is_judged = is_own & (depth >= 2) & ~is_near_core
+    changes = find_changes(epoch, residuals, model, is_judged, work.recipe.thresholds) if is_judged.any() else []
     return _Piece(epoch.number, *(part[is_own] for part in parts)), changes
 
 
@@ -93,7 +94,7 @@ def _tile_differences(
         own = sky
         if len(others) < len(basis):
             own = tile.model(others).sky([each.values if dates else each.steady for each in others], sky)
-        stack = Stack([each.table.frame for each in [epoch, *others[:: 1 + len(others) // 12]]], tile.square.period)
+        stack = Stack([each.psf.frame for each in [epoch, *others[:: 1 + len(others) // 12]]], tile.square.period)
         depth = stack.at_pixels(ndimage.maximum_filter(stack.depth, 3), 0) - 1
         piece, found = _piece(tile, work, epoch, shared.predicted(own, [epoch])[0], depth)
         pieces.append(piece)

@@ -2,16 +2,15 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import cache, cached_property, partial
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from mpimcom.arrays import Complexes, Float32, Float64, Mask, Reals
-from mpimcom.cleaning.psf_table import PsfTable
 from mpimcom.coadding.reading import BlockInputs, load_exposure
 from mpimcom.coadding.sky.work import SkyWork
-from mpimcom.coadding.square_cleaning import SquareCleaner
+from mpimcom.coadding.tile_scenes import SquareCleaner
 from mpimcom.config.model import Config
 from mpimcom.dates import SLACK, date_range
 from mpimcom.errors import ConfigError, InputError
@@ -19,6 +18,7 @@ from mpimcom.exposures.footprints import Footprints
 from mpimcom.kernels.sky.operator import SkyOperator, View
 from mpimcom.kernels.sky.tile import Tile
 from mpimcom.kernels.sky.views import taper
+from mpimcom.model.tile.points import FramePsf
 from mpimcom.parallel.spill import map_spilling
 from mpimcom.parallel.tasks import Key, Task
 from mpimcom.parallel.team import Team
@@ -34,6 +34,7 @@ from mpimcom.run.job import Job
 
 Dates = tuple[float, float]
 _TOLERANCE = 0.01  # of the model, over the coadd's noise
+_LIT = 8.0  # σ, from which a pixel's variance shows its photons
 
 
 def template_dates(text: object) -> Dates | None:
@@ -49,13 +50,23 @@ class Epoch:
 
     number: int  # among the block's exposures
     record: ExposureRecord
-    table: PsfTable  # a unit of flux in it is one of the mosaic's
+    psf: FramePsf  # a unit of flux in it is one of the mosaic's
     view: View  # of all its pixels
     unit: np.float32  # its noise, as the view's values have it
-    values: Float32  # less its glows and stripes
+    values: Float32  # less its stray light and stripes
     steady: Float32  # and less the changes that the cleaning found
     is_sound: Mask
     fade: Float32
+
+    @cached_property
+    def variance_per_flux(self) -> float:
+        """What a unit of light adds to a pixel's variance. Weights from a pixel's own value would bias a flux."""
+        frame = self.psf.frame
+        is_lit = self.is_sound & (frame.values > _LIT) & ~frame.is_filled
+        return max(float(np.median((frame.variance[is_lit] - 1) / frame.values[is_lit])), 0) if is_lit.any() else 0.0
+
+    def weights(self, light: Reals) -> Reals:
+        return 1 / (1 + self.variance_per_flux * np.maximum(light, 0))
 
     def began_within(self, dates: Dates) -> bool:
         return bool(self.record.mjd) and dates[0] - SLACK <= self.record.mjd <= dates[1] + SLACK
@@ -74,8 +85,8 @@ class TileEpochs:
             if part.excesses is not None and part.departures is not None:
                 steady = values - part.excesses / unit
                 values = steady + part.departures / unit
-            is_sound = np.ones(values.size, bool) if part.verdicts is None else part.verdicts == 0
-            seen = cleaner.table(number, frame), View(part.xy, view.psf, view.gain), unit, values, steady, is_sound
+            is_sound = np.ones(values.size, bool) if part.outlier_kinds is None else part.outlier_kinds == 0
+            seen = cleaner.psf(number, frame), View(part.xy, view.psf, view.gain), unit, values, steady, is_sound
             fade = taper(part.xy, self.square.period, self.square.margin)
             self.epochs.append(Epoch(number, records[number], *seen, fade))
 

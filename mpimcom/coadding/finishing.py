@@ -5,15 +5,15 @@ import math
 import numpy as np
 
 from mpimcom.arrays import Float32, Float64, Integers, Mask, Reals
-from mpimcom.cleaning.filters import box_greatest
-from mpimcom.cleaning.outliers import LEAST_DEPTH
-from mpimcom.cleaning.quality import InputVariance, near, noise_correlation
-from mpimcom.cleaning.star_check import PsfOrigin, StarErrors, likely_cause, star_errors, target_sigma
 from mpimcom.coadding.reading import BlockInputs
+from mpimcom.coadding.spreading import InputVariance, near
+from mpimcom.coadding.star_check import PsfOrigin, StarErrors, likely_cause, star_errors, target_sigma
 from mpimcom.geometry.block import BlockGeometry
 from mpimcom.kernels.pixels import BlockPixels
 from mpimcom.logs import get_logger
+from mpimcom.model.filters import box_greatest
 from mpimcom.products.assembly import Coadd, Findings, computed_fade
+from mpimcom.products.correlation import noise_correlation
 from mpimcom.products.maps import Flag
 from mpimcom.products.record import reaching
 from mpimcom.recipe.maps import Map
@@ -65,7 +65,7 @@ class Finisher:
         return depth < least
 
     def _flags_of(self, inputs: BlockInputs) -> Integers:
-        flags = self._is_shallow(inputs.pixels, _DEPTH_REACH, LEAST_DEPTH) * np.int16(Flag.THIN)
+        flags = self._is_shallow(inputs.pixels, _DEPTH_REACH, self._recipe.thresholds.least_depth) * np.int16(Flag.THIN)
         flags[self._near(inputs.saturated_xy, _SATURATION_REACH)] |= Flag.SATURATED
         for x, y, radius in inputs.spoilt.T:
             flags[near(np.array([[x], [y]]), radius, flags.shape)] |= Flag.SATURATED
@@ -89,7 +89,7 @@ class Finisher:
             flags[target][(self.geometry.faded(stamps) & self.geometry.pixels).slices] |= Flag.UNCONVERGED
         if tiles := dict.fromkeys(f"({stamps.y0}, {stamps.x0})" for _, stamps in coadd.unconverged):
             log.warning(
-                "block %s: DQ flags the tiles at stamp (row, column) %s, which did not converge in %d steps; "
+                "block %s: DQ flags the tiles at stamp (row, column) %s, which did not converge within %d steps; "
                 "to mend them, raise SKYMAXITER or KAPPAC and run the block with --overwrite",
                 *(self.geometry.name, ", ".join(tiles), self._recipe.sky.most_steps),
             )

@@ -7,13 +7,13 @@ from functools import cached_property
 import numpy as np
 
 from mpimcom.arrays import Complexes, Float64, Stored
-from mpimcom.cleaning.frames import Frame
 from mpimcom.coadding.phases import OUTLIERS
 from mpimcom.coadding.reading import BlockInputs
-from mpimcom.coadding.square_cleaning import Square, SquareCleaner
+from mpimcom.coadding.tile_scenes import Square, SquareCleaner
 from mpimcom.geometry.block import BlockGeometry
 from mpimcom.kernels.pixels import BlockPixels
 from mpimcom.kernels.sky.modes import Modes
+from mpimcom.model.tile.frames import Frame
 from mpimcom.parallel.tasks import Fetch, Item, Key, Result, Task
 from mpimcom.parallel.workers import Workers
 from mpimcom.products.assembly import Findings
@@ -59,10 +59,10 @@ class OutlierWork:
         cleaned = self._cleaner.clean(square, self._psf, None, self.workers.workspace)
         arrays: dict[str, Stored] = cleaned.findings.to_arrays()
         for exposure, part in cleaned.exposures.items():
-            if part.verdicts is not None and part.excesses is not None:
+            if part.outlier_kinds is not None and part.excesses is not None:
                 is_own = square.owns(self.inputs.pixels.exposures[exposure].xy[:, part.places])
                 is_amended = is_own & (part.excesses != 0)
-                arrays[f"dropped{exposure}"] = part.places[is_own & (part.verdicts > 0)]
+                arrays[f"dropped{exposure}"] = part.places[is_own & (part.outlier_kinds > 0)]
                 arrays[f"amended{exposure}"], arrays[f"excesses{exposure}"] = (
                     part.places[is_amended],
                     part.excesses[is_amended],

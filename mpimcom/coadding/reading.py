@@ -8,8 +8,6 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from mpimcom.arrays import Float32, Float64, Integers, Mask, Rows
-from mpimcom.calibration.science import measured_files, read_science
-from mpimcom.cleaning.backgrounds import surface
 from mpimcom.errors import InputError
 from mpimcom.exposures.astrometry import DetectorMap, directions, fixed_positions, output_positions, window_reaching
 from mpimcom.exposures.correction import Correction
@@ -24,6 +22,8 @@ from mpimcom.kernels.pixels import DETAIL, BlockPixels, ExposurePixels
 from mpimcom.layers.noise import deviates
 from mpimcom.layers.stack import LayerStack
 from mpimcom.logs import get_logger
+from mpimcom.model.mosaic.backgrounds import surface
+from mpimcom.model.science import measured_files, read_science
 from mpimcom.products.assembly import Findings
 from mpimcom.products.calibration import Calibration
 from mpimcom.products.provenance import InputFile

@@ -9,7 +9,7 @@ from mpimcom.config.keys import ROLES, Role, Settings, Trait, keys_with
 from mpimcom.config.model import Config
 from mpimcom.instruments.formats import PSF_FORMATS
 from mpimcom.recipe.choices import Choices, Part
-from mpimcom.recipe.recipe import USUAL_OUTLIER_CUT
+from mpimcom.recipe.thresholds import USUAL
 
 _FURTHER_TARGET = Role(Part.TARGETS, Trait.NONE)  # OUTPSF2, EXTRASMOOTH2 and so on
 
@@ -28,7 +28,7 @@ class Change(NamedTuple):
 def without_defaults(settings: Settings, config: Config) -> Settings:
     """Drop the keys that are stored only if they are stated, where they state what holds anyway."""
     defaults = {"NATIVEPIX": DEFAULT_NATIVE_ARCSEC, "FLUXUNIT": config.exposure_format.usual_unit(config.flux_scale)}
-    defaults["OUTLIERCUT"] = USUAL_OUTLIER_CUT
+    defaults |= {"OUTLIERCUT": USUAL.outlier, "MODELERR": USUAL.model_error, "VARIABLECUT": USUAL.least_change}
     return {name: value for name, value in settings.items() if name not in defaults or value != defaults[name]}
 
 

@@ -138,6 +138,22 @@ class InputConfig(BaseModel):
         ge=3,
         le=100,
     )
+    model_error: v.Real | None = key(
+        "MODELERR",
+        Part.KERNEL,
+        "CLEAN's outliers: the share of the light nearby that adds to a pixel's σ. Left out, it is 0.04.",
+        None,
+        ge=0.005,
+        le=0.5,
+    )
+    least_change: v.Real | None = key(
+        "VARIABLECUT",
+        Part.KERNEL,
+        "CLEAN's outliers: the share by which a source must change, to count as a variable. Left out, it is 0.05.",
+        None,
+        ge=0.01,
+        le=1,
+    )
     shared_calibration: v.RequiredPath | None = key(
         "CALIBRATION",
         None,

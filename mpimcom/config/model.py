@@ -1,6 +1,7 @@
 """A whole config: the keys of the grid, the targets and the kernel, after those of the inputs."""
 
 import json
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any, Self
 
@@ -18,6 +19,7 @@ from mpimcom.recipe import kernels
 from mpimcom.recipe.choices import Part
 from mpimcom.recipe.maps import Map
 from mpimcom.recipe.targets import Sampling, Targets, TargetShape
+from mpimcom.recipe.thresholds import USUAL, Thresholds
 
 MAX_BLOCK_SIDE = 16384
 MAX_TARGETS = 16
@@ -357,6 +359,7 @@ class Config(InputConfig):
             tile_arcsec=self.tile_arcsec or scaled_length(_LEAST_TILE_ARCSEC, self.length_scale),
             margin_arcsec=self.margin_arcsec or scaled_length(usual.margin_arcsec, self.length_scale),
             tile_shift=self.tile_shift,
+            shares_tiles="outliers" in self.cleaning and self.grid.has_overlaps,
             tolerance=self.sky_tolerance or usual.tolerance,
             most_steps=self.sky_steps,
         )
@@ -393,6 +396,11 @@ class Config(InputConfig):
     @property
     def layers(self) -> tuple[str, ...]:
         return ("SCI", *self.extra_layers)
+
+    @property
+    def thresholds(self) -> Thresholds:
+        stated = {"outlier": self.outlier_cut, "model_error": self.model_error, "least_change": self.least_change}
+        return replace(USUAL, **{name: value for name, value in stated.items() if value is not None})  # type: ignore[arg-type]
 
     @property
     def psf_core(self) -> tuple[float, float] | None:

@@ -32,3 +32,8 @@ class Grid:
     def side(self) -> int:
         """In pixels, without the padding round the outside."""
         return self.blocks_per_side * self.block_side
+
+    @property
+    def has_overlaps(self) -> bool:
+        """Whether any stamp is coadded by two blocks."""
+        return self.blocks_per_side > 1 and self.pad > 0 and self.pad_sides not in ("auto", "none")

@@ -2,7 +2,9 @@
 
 import math
 from dataclasses import dataclass
+from fractions import Fraction
 from functools import cached_property
+from itertools import pairwise, product
 
 from mpimcom.geometry.block import BlockGeometry
 from mpimcom.geometry.window import Window
@@ -14,13 +16,20 @@ class TileGrid:
     tile_arcsec: float  # at most, without the margins
     margin_arcsec: float
     shift: int = 0  # stamps
+    is_shared: bool = False  # then the tiles are fixed on the mosaic, and straddle the edges of its blocks
 
     @cached_property
-    def stamps_per_tile(self) -> int:
-        """As many as SKYTILE allows, evened out so that the last tile of a row is not nearly empty."""
-        across = self.geometry.stamps.x1
+    def _pitch(self) -> Fraction:
+        """As many stamps as SKYTILE allows, evened out so that the last tile of a row is not nearly empty."""
+        across = self.geometry.grid.block_stamps if self.is_shared else self.geometry.stamps.x1
         most = max(int(self.tile_arcsec / self.geometry.stamp_arcsec), 1)
-        return math.ceil(across / math.ceil(across / most))
+        pitch = Fraction(across, math.ceil(across / most))
+        return pitch if self.is_shared else Fraction(math.ceil(pitch))
+
+    @property
+    def stamps_per_tile(self) -> int:
+        """Shared tiles may have one fewer."""
+        return math.ceil(self._pitch)
 
     @property
     def margin(self) -> float:
@@ -32,34 +41,32 @@ class TileGrid:
         """The side of the periodic square, in output pixels."""
         return self.stamps_per_tile * self.geometry.stamp_side + 2 * self.margin
 
-    @property
-    def _shift(self) -> int:
-        return self.shift % self.stamps_per_tile
-
-    @cached_property
-    def _cells(self) -> Window:
-        return self.geometry.computed.shifted(-self._shift, -self._shift).coarsened(self.stamps_per_tile)
-
-    def _stamps_of(self, cells: Window) -> Window:
-        return cells.scaled(self.stamps_per_tile).shifted(self._shift, self._shift)
-
-    @property
-    def count(self) -> int:
-        return math.prod(self._cells.shape)
-
-    @property
-    def area(self) -> Window:
-        """The stamps of all the tiles."""
-        return self._stamps_of(self._cells)
+    def _edges(self, low: int, high: int) -> list[int]:
+        """Return the edges of the tiles that cover some rows, or columns, of stamps."""
+        origin = self.shift + (self.geometry.grid.pad - self._pitch / 2) * self.is_shared
+        first = math.ceil((low + 1 - origin) / self._pitch) - 1
+        last = math.ceil((high - origin) / self._pitch)
+        return [math.floor(origin + number * self._pitch) for number in range(first, last + 1)]
 
     @cached_property
     def tiles(self) -> list[Window]:
         """The stamps of each tile that has any to compute, row by row. Tiles may overhang the block."""
-        return [self._stamps_of(Window.around(row, column, 0)) for row, column in self._cells.cells()]
+        computed = self.geometry.computed
+        rows, columns = self._edges(computed.y0, computed.y1), self._edges(computed.x0, computed.x1)
+        return [Window(*along_y, *along_x) for along_y, along_x in product(pairwise(rows), pairwise(columns))]
+
+    @property
+    def count(self) -> int:
+        return len(self.tiles)
+
+    @property
+    def area(self) -> Window:
+        """The stamps of all the tiles."""
+        return self.tiles[0] | self.tiles[-1]
 
     def reach(self, stamps: Window) -> Window:
         """The stamps whose input pixels some tiles use."""
-        return stamps.grown(math.ceil(self.margin / self.geometry.stamp_side))
+        return stamps.grown(math.ceil(self.margin / self.geometry.stamp_side + self.is_shared / 2))
 
     def centre(self, tile: Window) -> tuple[float, float]:
         """(x, y) in output pixels."""

@@ -93,7 +93,7 @@ def aperture_factor(image: Any, radius_arcsec: Any) -> Any:
 
     `radius_arcsec` is a radius, an array of radii, or a photutils aperture of any shape.
     """
-    from mpimcom.cleaning import quality
+    from mpimcom.products import correlation as noise
 
     if "noise_correlation" not in getattr(image, "meta", ()):
         raise ConfigError("the image has no noise correlation, which comes with the letter E of OUTMAPS")
@@ -110,7 +110,7 @@ def aperture_factor(image: Any, radius_arcsec: Any) -> Any:
             ) from None
         if not ((radii > 0) & (radii < np.inf)).all():
             raise ConfigError(f"an aperture's radius must be above 0, not {radius_arcsec}")
-        of_radius = np.vectorize(quality.aperture_factor, [float], excluded=[0])
+        of_radius = np.vectorize(noise.aperture_factor, [float], excluded=[0])
         factors = of_radius(image.meta["noise_correlation"], radii / image.meta["pixel_arcsec"])
     if np.isnan(factors).any():
         raise ConfigError("the image's block has too little sky to tell the noise in so wide an aperture")

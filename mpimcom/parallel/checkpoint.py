@@ -18,7 +18,7 @@ from mpimcom.retry import may_pass, retrying
 
 log = get_logger(__name__)
 
-CHECKPOINT_FORMAT = 3
+CHECKPOINT_FORMAT = 4
 
 
 def _tasks_in(path: Path, verify: bool) -> list[int] | None:

@@ -9,13 +9,13 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import DTypeLike
 
-from mpimcom.calibration.science import corrected_cutout
 from mpimcom.config.model import Config
 from mpimcom.errors import MpimcomError, StorageError, reading
 from mpimcom.exposures.footprints import Footprint
 from mpimcom.geometry.window import Window
 from mpimcom.layers.stack import LayerStack
 from mpimcom.layers.stored import StoredLayer
+from mpimcom.model.science import corrected_cutout
 from mpimcom.parallel.rounds import SEAL_SIZE, Slot
 from mpimcom.parallel.store import Store
 from mpimcom.parallel.team import Team

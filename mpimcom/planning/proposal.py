@@ -171,7 +171,7 @@ class _Band:
         self, centre: tuple[float, float], subsets: Sequence[Sequence[int]]
     ) -> tuple[list[Dithers], _PsfTrust]:
         """Return those of each set of exposures, within the first, and how well their PSFs are known."""
-        from mpimcom.calibration import stellar_psf  # slow to import, and most surveys keep their target
+        from mpimcom.model.mosaic import stellar_psf  # slow to import, and most surveys keep their target
 
         config = self.config
         options = replace(self.footprints.options, region=around(centre, config.native_arcsec))

@@ -17,7 +17,7 @@ from mpimcom.layers.stack import ExtraLayers
 from mpimcom.products.paths import stellar_psf_path
 from mpimcom.products.stellar_psfs import StoredPsfs
 from mpimcom.recipe.choices import Part
-from mpimcom.recipe.recipe import USUAL_OUTLIER_CUT, Recipe
+from mpimcom.recipe.recipe import Recipe
 from mpimcom.spelling import suggestion
 
 _ANY_INSTRUMENTS_PSFS: dict[str, type[PsfSource]] = {
@@ -106,7 +106,7 @@ def recipe_of(config: Config) -> Recipe:
         kernel=config.kernel,
         sky=config.sky,
         cleaning=config.cleaning,
-        outlier_cut=config.outlier_cut or USUAL_OUTLIER_CUT,
+        thresholds=config.thresholds,
         layers=layers,
         maps=config.maps,
         psf_core=config.psf_core,

@@ -212,7 +212,7 @@ class Block:
 
     def aperture_factor(self, radius_arcsec: float, target: int = 0) -> float:
         """The error of the sum over a circle is this times the root of the sum of ERR² in it."""
-        from mpimcom.cleaning.quality import aperture_factor
+        from mpimcom.products.correlation import aperture_factor
 
         if not 0 < radius_arcsec < np.inf:
             raise ConfigError(f"an aperture's radius must be above 0, not {radius_arcsec}")

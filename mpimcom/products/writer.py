@@ -186,7 +186,7 @@ def map_cards(kind: MapKind, config: Config) -> Cards:
 
 
 def correlation_cards(correlation: Float32, pixel_arcsec: float) -> Cards:
-    from mpimcom.cleaning.quality import aperture_factor
+    from mpimcom.products.correlation import aperture_factor
 
     cards: Cards = {"PIXSCALE": (pixel_arcsec, "arcsec")}
     for radius in (radius for radius in _APERTURES_ARCSEC if radius > pixel_arcsec):

@@ -101,6 +101,7 @@ class Sky(Kernel):
     tile_arcsec: float
     margin_arcsec: float
     tile_shift: int
+    shares_tiles: bool  # between blocks that overlap, so that they reject the same pixels
     tolerance: float
     most_steps: int
 
@@ -112,7 +113,7 @@ class Sky(Kernel):
         return ""
 
     def tiles(self, geometry: BlockGeometry) -> TileGrid:
-        return TileGrid(geometry, self.tile_arcsec, self.margin_arcsec, self.tile_shift)
+        return TileGrid(geometry, self.tile_arcsec, self.margin_arcsec, self.tile_shift, self.shares_tiles)
 
     def input_area(self, geometry: BlockGeometry) -> Window:
         tiles = self.tiles(geometry)

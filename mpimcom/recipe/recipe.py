@@ -11,8 +11,7 @@ from mpimcom.recipe.choices import Choices
 from mpimcom.recipe.kernels import Demand, Kernel, Sky
 from mpimcom.recipe.maps import DERIVED_MAPS, Map
 from mpimcom.recipe.targets import Targets
-
-USUAL_OUTLIER_CUT = 5.0  # σ
+from mpimcom.recipe.thresholds import Thresholds
 
 
 @dataclass(frozen=True)
@@ -27,7 +26,7 @@ class Recipe:
     kernel: Kernel
     sky: Sky  # the kernel itself, if it is that one; the others use its model to find outliers and wings
     cleaning: tuple[str, ...]
-    outlier_cut: float  # σ
+    thresholds: Thresholds
     layers: ExtraLayers
     maps: str  # letters of Map
     psf_core: tuple[float, float] | None  # the radii between which the core fades, if the kernel is to use only that

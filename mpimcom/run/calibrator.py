@@ -9,15 +9,16 @@ from functools import cached_property, partial
 import numpy as np
 
 from mpimcom.arrays import Float32, Integers
-from mpimcom.calibration.saved_steps import StepsInFolder
-from mpimcom.calibration.science import measured_files
-from mpimcom.calibration.solver import Kept, Sighting, Solver
 from mpimcom.config.comparison import choices_of, without_defaults
 from mpimcom.config.model import Config
 from mpimcom.errors import ConfigError, InputError, MpimcomError, NewerFormat
 from mpimcom.exposures.footprints import Footprints
 from mpimcom.files import file_stamp
 from mpimcom.logs import get_logger
+from mpimcom.model.mosaic.measuring import Summary
+from mpimcom.model.mosaic.saved_steps import StepsInFolder
+from mpimcom.model.mosaic.solver import Kept, Solver
+from mpimcom.model.science import measured_files
 from mpimcom.parallel.lease import Lease
 from mpimcom.parallel.stopping import Stopper
 from mpimcom.parallel.team import Team
@@ -145,7 +146,7 @@ class Calibrator:
                 log.info("calibrating %d exposures", len(self.indices))
             if old and not self._is_outdated(old, afresh) and self._is_only_touched(solver, old):
                 return self.world.by_leader(partial(self._publish, steps, old, old.row_offsets))
-            seen = solver.sightings()
+            seen = solver.summaries()
             kept = self._kept(old, seen, held()) if old and not afresh else None
             solved = solver.solve(seen, kept)
             path = self.outputs.calibration
@@ -165,7 +166,7 @@ class Calibrator:
 
         return Lease.wait_for(self.outputs.calibration_state, should_go_on)
 
-    def _kept(self, old: Calibration, seen: list[Sighting], held: Collection[ExposureKey] | None) -> Kept | None:
+    def _kept(self, old: Calibration, seen: list[Summary], held: Collection[ExposureKey] | None) -> Kept | None:
         rows = {}
         for row, old_row in enumerate(self._old_rows(old)):
             if old_row is None or seen[row].error:
@@ -181,7 +182,7 @@ class Calibrator:
     def _is_only_touched(self, solver: Solver, old: Calibration) -> bool:
         """If so, note the files' new times in `old`."""
         touched, old_rows = self._touched(old), self._old_rows(old)
-        seen = solver.sightings(touched)
+        seen = solver.summaries(touched)
         rows = [old_rows[row] for row in touched]
         if any(row is None or old.exposures["content"][row].decode() != now.content for row, now in zip(rows, seen)):
             return False

@@ -8,9 +8,6 @@ from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
-from mpimcom.calibration.saved_steps import StepsInMemory
-from mpimcom.calibration.solver import Solver
-from mpimcom.calibration.stellar_psf import MeasuredPsfs, measured_psfs
 from mpimcom.config.model import Config
 from mpimcom.errors import ConfigError
 from mpimcom.exposures.exposure import Exposure
@@ -19,6 +16,9 @@ from mpimcom.exposures.psf_files import PsfImage
 from mpimcom.exposures.psf_sources import PsfSource
 from mpimcom.geometry.block import wanted_blocks
 from mpimcom.logs import get_logger
+from mpimcom.model.mosaic.saved_steps import StepsInMemory
+from mpimcom.model.mosaic.solver import Solver
+from mpimcom.model.mosaic.stellar_psf import MeasuredPsfs, measured_psfs
 from mpimcom.parallel.launcher import memory_bytes
 from mpimcom.parallel.stopping import Stopper
 from mpimcom.parallel.store import Store
@@ -68,7 +68,7 @@ def _calibration(config: Config, recipe: Recipe, footprints: Footprints) -> Cali
         return shared
     indices = mosaic_exposures(recipe, footprints)
     solver = Solver(recipe, footprints, indices, [""] * len(indices), StepsInMemory(), Team(), Stopper())
-    solved = solver.solve(solver.sightings(), None)
+    solved = solver.solve(solver.summaries(), None)
     calibration = solver.calibration(solved, None, Path("the calibration"))
     has_offsets = solved.table["rows_crc32"].nonzero()[0].tolist()
     return replace(calibration, unsaved_offsets={row: solved.offsets(row) for row in has_offsets})

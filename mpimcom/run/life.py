@@ -226,8 +226,9 @@ class Claim:
         if self.status.state is State.FAILED:
             self.fence.remove(self.folder / notes.FAILURE)
         manifest, checkpoint = notes.read_manifest(self.folder), Checkpoint(self.folder, self.fence)
-        # Before format 3 the outliers were found in another way, and half a block cannot be joined to that.
-        is_outdated = manifest is not None and manifest.format < 3 and "outliers" in self._config.cleaning
+        # Half a block cannot be joined to one whose outliers were found in another way, or on other tiles.
+        oldest = 4 if self._config.kernel.is_tiled and self._config.sky.shares_tiles else 3
+        is_outdated = manifest is not None and manifest.format < oldest and "outliers" in self._config.cleaning
         if manifest is None or is_outdated:
             checkpoint.clear()
         finished = checkpoint.finished()

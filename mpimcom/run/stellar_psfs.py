@@ -4,11 +4,11 @@ import hashlib
 from contextlib import suppress
 from dataclasses import replace
 
-from mpimcom.calibration.stellar_psf import StarSearch, content_of, measured_psfs
 from mpimcom.config.model import Config
 from mpimcom.errors import ConfigError, InputError
 from mpimcom.exposures.footprints import Footprint, Footprints
 from mpimcom.files import file_stamp, write_bytes
+from mpimcom.model.mosaic.stellar_psf import StarSearch, content_of, measured_psfs
 from mpimcom.parallel.team import Team
 from mpimcom.planning.recipes import measures_psf, recipe_of
 from mpimcom.planning.survey import mosaic_exposures

@@ -17,6 +17,7 @@ _BORDER = 3
 _NEIGHBOURS = 8
 _LEAST_SKIRT = 0.02  # of a star's peak
 _WIDTH_REACH = 12
+_WIDTH_SAMPLE = 40  # of the highest peaks, which set the scale
 _STAMP_FWHMS = 4  # a stamp's radius
 _STAMP_RADII = 9, 32
 _BLENDED_FWHMS = 2.0  # within which a neighbour can spoil a source
@@ -105,9 +106,11 @@ def bright_sources(excess: Float32, image: Float32, good: Mask) -> BrightSources
         return BrightSources(rows, columns, np.zeros((0, 2)), np.zeros(0), squares, rows > 0, np.zeros((0, 0, 3)))
     squares = squares_at(excess, good, rows, columns, _WIDTH_REACH)
     widths, offsets = _cores(squares)
-    usual_width = float(np.quantile(widths[:40], 0.5))
-
     heights = excess[rows, columns]
+    # A peak on a brighter one's ring seems very wide, and a bright star has many.
+    is_highest = heights >= np.minimum(np.nanmax(squares, axis=(1, 2)), heights[0])
+    usual_width, great_width = np.quantile(widths[is_highest][:_WIDTH_SAMPLE], [0.5, 0.75])
+
     separations = np.hypot(rows[:, None] - rows, columns[:, None] - columns)  # (source, neighbour)
     separations /= np.minimum(widths, usual_width)[:, None]  # in FWHMs
     is_lower = np.tri(len(rows), dtype=bool).T
@@ -133,6 +136,6 @@ def bright_sources(excess: Float32, image: Float32, good: Mask) -> BrightSources
     neighbours = np.stack([x, y, core_sums[nearest] * (np.take_along_axis(wing_heights, nearest, 1) > 0)], 2)
 
     rows, columns = rows[chosen], columns[chosen]
-    squares = squares_at(image, good, rows, columns, stamp_radius(float(np.quantile(widths[:40], 0.75))))
+    squares = squares_at(image, good, rows, columns, stamp_radius(great_width))
     squares -= (image[rows, columns] - excess[rows, columns])[:, None, None]
     return BrightSources(rows, columns, offsets[chosen], widths[chosen], squares, is_lone[chosen], neighbours)

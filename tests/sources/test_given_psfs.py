@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from scipy import ndimage
 
 import mpimcom
-from mpimcom.calibration import solver
-from mpimcom.cleaning.star_check import star_errors
+from mpimcom.model.mosaic import solver
+from mpimcom.coadding.star_check import star_errors
 from mpimcom.psf.given import CHANGE_VALUES, Given, PsfChange
 from mpimcom.psf.model import PsfModel
 from mpimcom.sources.peaks import local_peaks

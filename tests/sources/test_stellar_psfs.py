@@ -9,8 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import mpimcom
-from mpimcom.calibration.stellar_psf import StarSearch, measured_psfs
-from mpimcom.cleaning.noise import measured_sigma
+from mpimcom.model.mosaic.stellar_psf import StarSearch, measured_psfs
+from mpimcom.model.noise import measured_sigma
 from mpimcom.exposures.inputs import Inputs
 from mpimcom.parallel.team import Team
 from mpimcom.planning.proposal import Wishes, propose

@@ -11,10 +11,8 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from mpimcom.arrays import Complexes, Float32, Float64, Rows
-from mpimcom.cleaning.frames import Frame
-from mpimcom.cleaning.quality import CORRELATION_SAMPLE
 from mpimcom.coadding.reading import BlockInputs
-from mpimcom.coadding.square_cleaning import CleanSquare, Square, SquareCleaner, pixels_in
+from mpimcom.coadding.tile_scenes import CleanSquare, Square, SquareCleaner, pixels_in
 from mpimcom.errors import MpimcomError
 from mpimcom.geometry.block import BlockGeometry
 from mpimcom.geometry.window import Window
@@ -28,10 +26,13 @@ from mpimcom.kernels.sky.tile import Tile
 from mpimcom.kernels.sky.variation import NodeGrid
 from mpimcom.kernels.sky.views import taper
 from mpimcom.logs import get_logger
+from mpimcom.model.tile.frames import Frame
 from mpimcom.parallel.tasks import Fetch, Item, Key, Result, Task
 from mpimcom.parallel.workers import Workers
 from mpimcom.products.assembly import Patch, ReachedPsfs
+from mpimcom.products.correlation import CORRELATION_SAMPLE
 from mpimcom.products.diagnostics import STAMP_ROW, TILE_ROW, add_seconds, summarise
+from mpimcom.products.record import reaching
 from mpimcom.psf.lattice import Lattice
 from mpimcom.psf.model import NEGLIGIBLE_LIGHT
 from mpimcom.recipe.kernels import MOST_SPECTRA_BYTES, stamp_area
@@ -42,6 +43,7 @@ log = get_logger(__name__)
 
 _WIDE_PSF = 48  # native pixels, beyond which it pays not to sample a PSF on the lattice
 _SOUND_MARGIN = 0.6  # the share of the margin in which a block's outer tiles report outliers
+_HEAVY = 30.0  # a weight that weakens κ enough to stall a solve
 _PROBE_TOLERANCE = 0.08  # for the layer that only shows how the noise is correlated
 
 
@@ -187,9 +189,9 @@ class SkyWork:
             cleaned = CleanSquare(pixels_in(self.inputs, square))
         for exposure, part in cleaned.exposures.items():
             xy, layers = part.xy, self.pixels.exposures[exposure].values.take(part.places, 1)
-            if part.verdicts is not None:
+            if part.outlier_kinds is not None:
                 layers[0] -= part.excesses
-                is_sound = part.verdicts == 0
+                is_sound = part.outlier_kinds == 0
                 xy, layers = xy.compress(is_sound, 1), layers.compress(is_sound, 1)
             if xy.size:
                 exposures.append(exposure)
@@ -253,6 +255,14 @@ class SkyWork:
             has_fine_maps=recipe.instrument.sky.has_fine_maps,
         )
 
+    def _cause_of_stall(self, found: TileInputs) -> str:
+        """κ is all that holds the modes of the sky which the pixels leave open."""
+        weights = self.pixels.gains[found.exposures] ** 2
+        if weights.max() > _HEAVY:
+            heaviest = reaching(self.inputs.records)[found.exposures[weights.argmax()]].file
+            return f"{heaviest} has {weights.max():.3g} times the typical weight; take it out, or raise KAPPAC"
+        return f"{len(weights)} exposure(s) are too few for the detail, or the noise, in their PSFs; raise KAPPAC"
+
     def _coadd(
         self, task: Task, found: TileInputs, operator: SkyOperator, target: int, watch: Stopwatch
     ) -> tuple[Tile, TileCoadd]:
@@ -264,12 +274,14 @@ class SkyWork:
             self.workers.underway(task, (target + share) / len(self.recipe.targets))
 
         made = coadd_tile(tile, found.values, request, self.workers.map, watch, report)
+        where = f"the tile at stamp row {square.y0}, column {square.x0} (residual {made.residual:.1e})"
+        problem = f"the Sky kernel did not converge in {tile.most_steps} steps on {where}; raise SKYMAXITER or KAPPAC"
+        if made.has_stalled:
+            problem = f"the Sky kernel stalled on {where}, since {self._cause_of_stall(found)}"
         if not (made.converged or (Map.FLAGS in self.recipe.maps and math.isfinite(made.residual))):
-            raise MpimcomError(
-                f"the Sky kernel did not converge in {tile.most_steps} steps on the tile at stamp row {square.y0}, "
-                f"column {square.x0} (residual {made.residual:.1e}); "
-                "raise SKYMAXITER or KAPPAC, or add Q to OUTMAPS to have such a tile flagged"
-            )
+            raise MpimcomError(f"{problem}, or add Q to OUTMAPS to have such a tile flagged")
+        if made.has_stalled:
+            log.warning("block %s: %s", self.geometry.name, problem)
         return tile, made
 
     def _weights(self, stamps: Window, fetch: Fetch) -> Float64:

@@ -40,6 +40,7 @@ class TileCoadd:
     residual: float
     error: float  # estimated, over the noise
     converged: bool
+    has_stalled: bool
 
 
 class _Progress:
@@ -104,6 +105,7 @@ def coadd_tile(
         residual=float(np.max([solved.residual for solved in solves])),
         error=max(solved.error for solved in solves[:count]) * request.tolerances[0],
         converged=all(solved.converged for solved in [*solves, *(probed.solved for probed in probes)]),
+        has_stalled=any(solved.has_stalled for solved in solves),
     )
 
 

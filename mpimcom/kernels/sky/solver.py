@@ -9,6 +9,7 @@ from mpimcom.kernels.sky.backend import Array, Backend
 _EXHAUSTED = 1e-26
 _FEWEST_STEPS = 3  # that tell anything of the error
 _DOUBT = 2.0  # by which a few steps may understate the error that is left
+_PATIENCE = 150  # steps, in which the residual must halve
 _ROUGH_SHARE = 0.2  # of the tolerance, that the steps still ahead may cost by their operator's error
 
 
@@ -59,6 +60,7 @@ class Solved:
     iterations: int
     residual: float  # preconditioned, over that of the right-hand side, before the last step
     error: float  # estimated, over the tolerance
+    has_stalled: bool = False
 
     @property
     def converged(self) -> bool:
@@ -79,7 +81,8 @@ def solve(equations: Equations, rhs: Array, stop: Stop) -> Solved:
     steps: list[float] = []
     error = math.inf if first else 0.0
     allowed, alpha, guess = 0.0 if stop.relative else stop.tolerance, 1.0, 1.0
-    while error > 1 and len(steps) < stop.most_steps:
+    least_rho, halved_at = first, 0
+    while error > 1 and len(steps) < min(stop.most_steps, halved_at + _PATIENCE):
         length = stop.size(direction)
         foreseen = stop.error_after([*steps, guess * length], allowed)
         is_last = len(steps) + 1 == stop.most_steps or (len(steps) + 1 == _FEWEST_STEPS and foreseen <= 1)
@@ -105,5 +108,8 @@ def solve(equations: Equations, rhs: Array, stop: Stop) -> Solved:
             backend.combine(direction, rho / previous, (1, smoothed))
         if rho <= _EXHAUSTED * first:  # going on would divide by nothing
             error = 0.0
+        if rho < least_rho / 4:
+            least_rho, halved_at = rho, len(steps)
         stop.heard(error)
-    return Solved(sky, len(steps), math.sqrt(max(rho, 0) / first) if first else 0.0, error)
+    has_stalled = error > 1 and len(steps) == halved_at + _PATIENCE
+    return Solved(sky, len(steps), math.sqrt(max(rho, 0) / first) if first else 0.0, error, has_stalled)

@@ -1,1 +1,0 @@
-"""Measuring and solving a mosaic's corrections, and making them in an exposure's pixels."""

@@ -1,0 +1,98 @@
+"""Whether the stars of a coadd have the target PSF. Lengths are output pixels."""
+
+import math
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from mpimcom.arrays import Mask, Reals
+from mpimcom.geometry.window import Window
+from mpimcom.model.robust import robust_sigma
+from mpimcom.psf.given import Given
+from mpimcom.psf.model import PsfModel
+from mpimcom.sources.candidates import Candidates, shapes_of
+from mpimcom.sources.locus import may_be_galaxies, stellar_detections
+from mpimcom.sources.peaks import bright_sources
+from mpimcom.sources.stamps import USUAL_VARIANCE_PER_FLUX, Stamps
+
+_CORRELATED = 3.0  # about the factor by which the coadd's correlated noise raises a star's errors
+_LEAST_NOISE = 1e-5  # of the brightest pixel, for a simulation that has none
+_STAMP_FWHMS = 2
+_LEAST_STARS = 3  # to contradict the target; fewer could be galaxies that are alike by chance
+_PRECISE = 0.01  # the greatest error of a size that counts
+SIZE_LIMIT, SHAPE_LIMIT = 0.015, 0.01
+_PIXEL_VARIANCE = 1 / 12  # native pixels²
+
+PsfOrigin = Literal["stars", "model", "files"]
+
+
+@dataclass(frozen=True)
+class StarErrors:
+    """Medians. The size is σ, and its error is fractional."""
+
+    count: int = 0
+    size: float = 0.0
+    g1: float = 0.0
+    g2: float = 0.0
+
+    @property
+    def are_small(self) -> bool:
+        return abs(self.size) <= SIZE_LIMIT and math.hypot(self.g1, self.g2) <= SHAPE_LIMIT
+
+
+def target_sigma(target: Reals) -> float:
+    """Of the Gaussian that is as peaked."""
+    return float(np.sqrt(target.sum() / target.max() / (2 * np.pi)))
+
+
+def star_errors(image: Reals, usable: Mask, target: Reals, origin: PsfOrigin) -> StarErrors:
+    """`target` is centred on its middle pixel. Even one source that is like it counts as a star."""
+    sample = image[::3, ::3][usable[::3, ::3]]
+    if sample.size < 100:
+        return StarErrors()
+    noise = max(_CORRELATED * robust_sigma(sample), _LEAST_NOISE * float(np.abs(sample).max()))
+    if not noise > 0:
+        return StarErrors()
+    excess = np.where(usable, (image - np.median(sample)) / noise, 0).astype(np.float32)
+    found = bright_sources(excess, excess, usable)
+    count = len(found.rows)
+    stamps = Stamps(found.squares, np.zeros((count, 2)), found.offsets, USUAL_VARIANCE_PER_FLUX)
+    psf = Given.of(PsfModel(target[None], 1, Window.square(1)), len(target))
+    sources = Candidates(stamps, np.arange(count), found.fwhms, found.columns + 1j * found.rows)
+    sources = sources.cropped(math.ceil(_STAMP_FWHMS * psf.fwhm))
+    sources = sources.only(found.is_lone & np.isfinite(sources.stamps.values).all((1, 2)))
+    if not len(sources.stamps):
+        return StarErrors()
+
+    images = shapes_of([sources], [psf.changed(None)])
+    for least_stars in (_LEAST_STARS, 1):
+        shapes = images.shapes[stellar_detections(images, least_stars) & (images.errors < _PRECISE)]
+        if len(shapes) >= least_stars:
+            shape = np.median(shapes, axis=0)
+            errors = StarErrors(len(shapes), math.expm1(shape[0]), *shape[1:].tolist())
+            are_stars = least_stars == _LEAST_STARS and (origin == "stars" or not may_be_galaxies(len(shapes), shape))
+            if are_stars or errors.are_small:
+                return errors
+    return StarErrors()
+
+
+def likely_cause(errors: StarErrors, sigma_native: float, origin: PsfOrigin) -> str:
+    """Return a hint that suits the origin of the input PSFs, or nothing if the stars are as they should be."""
+    is_elongated = np.hypot(errors.g1, errors.g2) > max(SHAPE_LIMIT, abs(errors.size))
+    if errors.are_small:
+        return ""
+    if origin == "stars":
+        return "the PSFs fitted to the exposures' stars may miss some detail, which matters less under a wider target"
+    if origin == "model":
+        return "the exposures may be out of focus, trailed or misaligned; INPSF `stars` measures their own PSFs"
+    added = sigma_native**2 * ((1 + errors.size) ** 2 - 1)
+    if is_elongated:
+        return "the input PSFs may be transposed or flipped, or the exposures misaligned"
+    if abs(added + _PIXEL_VARIANCE) < 0.035:
+        return "the PSF files may hold the pixel response already, so that it is applied twice"
+    if abs(added) > 0.14:
+        return "the oversampling in INPSF may be wrong"
+    if added > 0:
+        return "the input PSFs may lack a blur, such as charge diffusion or jitter, or the exposures are misaligned"
+    return "the input PSFs are wider than the exposures' stars"

@@ -1,0 +1,262 @@
+"""Fitting the model of the scene on one tile.
+
+Whatever the model lacks would be taken for a fault. So it has the sources that vary or move, and each exposure's own
+stray light and stripes, before any pixel is rejected. The terms are fitted in turn, each to what the others leave.
+docs/cleaning.md has the equations.
+"""
+
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mpimcom.arrays import Complexes, Float32, Float64, Integers, Mask, Reals
+from mpimcom.kernels.sky.fit import SkyFit
+from mpimcom.kernels.sky.modes import Modes
+from mpimcom.kernels.sky.operator import View
+from mpimcom.kernels.sky.views import taper
+from mpimcom.model.filters import box_greatest, box_mean
+from mpimcom.model.robust import robust_weight
+from mpimcom.model.tile import bias
+from mpimcom.model.tile.frames import Stack
+from mpimcom.model.tile.outliers import Outliers, one_sided, sharper_than_psf
+from mpimcom.model.tile.points import FramePsf
+from mpimcom.model.tile.variables import Misfit, Variable, Variables
+from mpimcom.recipe.thresholds import Thresholds
+from mpimcom.workspace import Workspace
+
+_KAPPA = 3e-4  # over the mean exposure's response at zero frequency
+_STEPS = 4  # of the sky's solver, in each turn
+_STAGES = (6.0, 2.4, 1.2, 1.0)  # the robust weight's cut, over its last
+_SEARCHES = 3  # for variables, each of which may add a source to a blend
+_FAR_REACHES = (7, 18, 45)  # pixels, at which the model's error round a bright source is worked out
+_PEAK_RANGE = 4.0  # a star's peak differs by less than this between exposures, however it falls on their pixels
+_POSSIBLE = -100.0, 1e8  # σ: no sky gives a value beyond these
+_FILLED_WEIGHT = 0.02  # of a value that stands in for a saturated one
+_FLANKS = 5  # pixels beside a trail or a spike
+_UNFIT_REACH = 3  # pixels
+
+
+@dataclass(frozen=True)
+class FittedScene:
+    """Lists are by frame. Within the margin of the tile's edge none of it is sound."""
+
+    outlier_kinds: list[Integers]
+    excesses: list[Float32]  # to be taken out of the values
+    departures: list[Float32]  # the part of those that is from sources that vary
+    sky: Complexes  # in the frames' common unit
+    variables: list[Variable]
+    unfit: Float64  # (2, position): where no sky explains the exposures, and the model stands in for them
+
+
+class SceneFit:
+    """`transforms` are those of the frames' PSFs, and `steps` are CLEAN's. Lists are by frame."""
+
+    def __init__(
+        self,
+        psfs: Sequence[FramePsf],
+        transforms: Iterable[Complexes],
+        modes: Modes,
+        margin: float,
+        steps: Collection[str],
+        thresholds: Thresholds,
+        workspace: Workspace,
+    ) -> None:
+        self.frames = frames = [psf.frame for psf in psfs]
+        self.stack = stack = Stack(frames, modes.period)
+        self.thresholds = thresholds
+        self.variables = Variables(psfs, stack, thresholds)
+        self._steps = steps
+        self._reach = modes.period / 2 - margin / 3
+        self._tapers = [taper(frame.xy, modes.period, margin) for frame in frames]
+        self._levels = bias.levels(frames, stack)  # taken out for the fit alone, until a smooth bias replaces them
+        self._unbiased = [frame.values - level for frame, level in zip(frames, self._levels)]
+        self._has_shared_stripes = False
+
+        self._is_sharp = [sharper_than_psf(psf, values, thresholds) for psf, values in zip(psfs, self._unbiased)]
+        self._is_impossible = [(values < _POSSIBLE[0]) | (values > _POSSIBLE[1]) for values in self._unbiased]
+        peaks = [frame.nearby_greatest(np.abs(values)) / frame.scale for frame, values in zip(frames, self._unbiased)]
+        envelope = box_greatest(stack.median(peaks), 3)  # the brightest that most frames show
+        self._envelopes = [np.minimum(stack.at_pixels(envelope, k), 1e9) for k in range(len(frames))]
+        envelope[envelope == np.inf] = 0
+        far_light = np.max([box_greatest(envelope, 2 * reach + 1) / reach**2 for reach in _FAR_REACHES], axis=0)
+        self._far_light = [frame.scale / 2 * stack.at_pixels(far_light, k) for k, frame in enumerate(frames)]
+        self._weights = list(map(self._evened_weights, range(len(frames))))
+        self._find_suspects()
+
+        views = [View(frame.xy, (each * frame.scale)[None]) for frame, each in zip(frames, transforms)]
+        self.sky = SkyFit(modes, views, _KAPPA * float(np.mean([frame.scale**2 for frame in frames])), workspace)
+
+    def _evened_weights(self, k: int) -> Reals:
+        """On a bright source the model's error outweighs the noise, so a noisy exposure counts as much as any."""
+        error = (np.float32(self.thresholds.psf_error) * np.minimum(self._envelopes[k], np.float32(1e6))) ** 2
+        weights = (1 + error) / (1 + error * np.float32(self.frames[k].scale ** 2))
+        weights[self.frames[k].is_filled] *= _FILLED_WEIGHT
+        return weights
+
+    def _steady(self) -> list[Float32]:
+        """Return the values that the steady sky has to explain."""
+        return list(map(np.subtract, self._unbiased, self.variables.removed)) if self.variables else self._unbiased
+
+    def _find_suspects(self) -> None:
+        """Pixels far beyond what most frames show, or sharper than the PSF, would drag the sky. They get no weight."""
+        self.suspects = []
+        for k, (frame, values) in enumerate(zip(self.frames, self._steady())):
+            limits = _PEAK_RANGE * frame.scale * self._envelopes[k] + self.thresholds.significant
+            if self.variables:
+                limits += 0.1 * frame.listed(frame.nearby_greatest(np.abs(self.variables.removed[k])))
+            is_beyond = (np.abs(values) > limits) & (self.stack.at_pixels(self.stack.depth, k) >= 2)
+            self.suspects.append(is_beyond | self._is_sharp[k] | self._is_impossible[k] | self.variables.passing[k])
+
+    def _fit_sky(self, robust: Sequence[Reals] | None = None, steps: int = _STEPS) -> None:
+        parts = zip(self._weights, self.suspects, self.variables.hits)
+        weights = [own * ~(suspects | hits) for own, suspects, hits in parts]
+        weights = weights if robust is None else list(map(np.multiply, weights, robust))
+        self.sky.improve(list(map(np.multiply, self._steady(), self._tapers)), weights, steps)
+
+    def residuals(self) -> list[Float32]:
+        return [values * fade - model for values, fade, model in zip(self._steady(), self._tapers, self.sky.models)]
+
+    def variances(self, model_error: float) -> list[Reals]:
+        """Return the variance of each residual: the noise's, and that of a share of the light nearby."""
+        variances: list[Reals] = []
+        for frame, model, removed, far_light in zip(
+            self.frames, self.sky.models, self.variables.removed, self._far_light
+        ):
+            light = np.maximum(np.abs(model), np.abs(model + removed)) if self.variables else np.abs(model)
+            nearby = (light + frame.listed(frame.nearby_greatest(light))) / 2 + far_light
+            variances.append(frame.variance + (np.float32(model_error) * nearby) ** 2)
+        return variances
+
+    def _judge(self) -> None:
+        """Work out each pixel's χ, and that of the typical frame at each position."""
+        variances = self.variances(self.thresholds.model_error)
+        self.chis = [residuals / np.sqrt(each) for residuals, each in zip(self.residuals(), variances)]
+        sizes = [frame.nearby_greatest(np.abs(chi)) for frame, chi in zip(self.frames, self.chis)]
+        self.usual_misfit = np.where(self.stack.depth > 1, self.stack.lower_third(sizes), np.float32(0))
+
+    def _robust_weights(self, stage: float) -> list[Reals]:
+        """Where nearly all frames fit badly the model is at fault, and needs their weight to get better."""
+        cut = np.float32(stage * self.thresholds.significant)
+        cuts = np.maximum(cut, np.float32(self.thresholds.dissent) * self.usual_misfit)
+        parts = enumerate(self.chis)
+        return [robust_weight(one_sided(chi, self.thresholds), self.stack.at_pixels(cuts, k)) for k, chi in parts]
+
+    def _misfits(self) -> list[Misfit]:
+        parts = zip(self.residuals(), self.variances(self.thresholds.psf_error), self._is_sharp, self.sky.models)
+        return [Misfit(residuals, ~is_sharp / variance, model) for residuals, variance, is_sharp, model in parts]
+
+    def _find_variables(self) -> None:
+        for _ in range(_SEARCHES):
+            if not self.variables.search(self._misfits(), self._reach):
+                break
+            for _ in range(3):
+                self.variables.refit(self._misfits(), with_positions=True)
+                self._find_suspects()
+                self._fit_sky()
+        if self.variables:
+            self._confirm_variables(_STAGES[0])
+
+    def _confirm_variables(self, stage: float) -> None:
+        self.variables.confirm(self._misfits())
+        self._find_suspects()
+        self._judge()
+        self._fit_sky(self._robust_weights(stage))
+
+    def _take_off(self, biases: Sequence[Reals | None]) -> None:
+        self._unbiased = [values if own is None else values - own for values, own in zip(self._unbiased, biases)]
+        self._find_suspects()
+
+    def _uncontested(self) -> list[Mask]:
+        """Return the pixels that show a frame's bias. Beside a trail or a spike, the model holds some of its flanks."""
+        is_contested = np.zeros(self.stack.depth.shape, np.float32)
+        if any(each.any() for each in self.suspects):
+            shares = [box_mean(frame.image(each), 5) for frame, each in zip(self.frames, self.suspects)]
+            is_contested = box_greatest(self.stack.on_grid(shares, 0).max(0) > 0.62, 2 * _FLANKS + 1)
+        return [(fade > 0.95) & (self.stack.at_pixels(is_contested, k) == 0) for k, fade in enumerate(self._tapers)]
+
+    def _fit_stray_light(self, used: Sequence[Mask]) -> bool:
+        with_levels = list(map(np.add, self.residuals(), self._levels))
+        if (found := bias.stray_light(self.frames, self.stack, with_levels, used)) is None:
+            return False
+        self._take_off(list(map(np.subtract, found, self._levels)))
+        self._levels = [np.float32(0)] * len(found)
+        return True
+
+    def _fit_stripes(self, used: Sequence[Mask]) -> bool:
+        own = []
+        variances = self.variances(self.thresholds.model_error)
+        for k, (frame, residuals) in enumerate(zip(self.frames, self.residuals())):
+            # Where other exposures have put light into the model that this one lacks, its rows are not at fault.
+            is_used = used[k] & ~bias.lacks_light(frame, residuals, self.sky.models[k])
+            own.append(bias.row_offsets(frame, residuals, is_used / variances[k]))
+        if all(each is None for each in own):
+            return False
+        self._take_off(own)
+        if len(own) > 1 and not self._has_shared_stripes:
+            self._has_shared_stripes = True
+            self._judge()
+            self._fit_sky(self._robust_weights(_STAGES[1]))
+            # The model is a mean of the frames, and so holds this much of stripes that are as strong as their own.
+            weights = np.array([frame.scale**2 for frame in self.frames])
+            powers = np.array([0 if each is None else np.mean(each**2) for each in own])
+            rms = np.sqrt(powers @ weights / weights.sum() ** 2 * len(own) / (len(own) - 1))
+            parts = zip(self.frames, self.sky.models, used, powers)
+            self._take_off(
+                [
+                    bias.shared_row_offsets(frame, model, is_used, frame.scale * rms) if power else None
+                    for frame, model, is_used, power in parts
+                ]
+            )
+        return True
+
+    def _fit_bias(self) -> bool:
+        """Return whether any frame had some left."""
+        used = self._uncontested()
+        has_stray_light = "background" in self._steps and self._fit_stray_light(used)
+        has_stripes = "stripes" in self._steps and self._fit_stripes(used)
+        return has_stray_light or has_stripes
+
+    def settle(self) -> None:
+        """Fit all the terms, with weights that fall by stages for the pixels that disagree."""
+        significant = self.thresholds.significant
+        self._fit_sky(steps=2 * _STEPS)
+        if has_bias := self._fit_bias():
+            self._fit_sky()
+        self._find_variables()
+        self._judge()
+        for stage in _STAGES:
+            worst = max((one_sided(chi, self.thresholds) * ~each).max() for chi, each in zip(self.chis, self.suspects))
+            is_quiet = not (has_bias or self.variables)
+            if is_quiet and stage > 1 and worst < _STAGES[-2] * significant:
+                continue
+            robust = self._robust_weights(stage)
+            if self.variables:
+                self.variables.refit(self._misfits())
+            has_bias = has_bias and self._fit_bias()
+            self._fit_sky(robust)
+            self._judge()
+        if self.variables:  # some only seemed to vary, while the sky held a cosmic ray
+            self._confirm_variables(_STAGES[-1])
+            self._judge()
+
+    def result(self, frame_weights: Float64) -> FittedScene:
+        """The weights are the frames' own in the coadd."""
+        stack, thresholds = self.stack, self.thresholds
+        certain = list(map(np.logical_or, self._is_impossible, self.variables.passing))
+        outliers = Outliers(self.frames, stack, self.chis, self.usual_misfit, self.suspects, self._tapers, thresholds)
+        kinds = outliers.kinds(certain)
+        is_unfit = (self.usual_misfit > thresholds.significant - 1) & (stack.depth >= thresholds.least_depth)
+        is_unfit &= stack.within(self._reach)
+        is_near_unfit = box_greatest(is_unfit, 2 * _UNFIT_REACH + 1)
+        departures = self.variables.departures(frame_weights)
+        excesses = []
+        for k, (frame, residuals) in enumerate(zip(self.frames, self.residuals())):
+            # Values that contradict each other would ring far across the coadd. The model's are at least consistent.
+            is_replaced = frame.is_filled | (stack.at_pixels(is_near_unfit, k) > 0)
+            is_replaced &= (self._tapers[k] == 1) & ~certain[k]
+            biases = frame.values - self._levels[k] - self._unbiased[k]
+            excesses.append(biases + departures[k] + np.where(is_replaced, residuals, np.float32(0)))
+            kinds[k][is_replaced] = 0
+        unfit = stack.positions(*np.nonzero(is_unfit))
+        return FittedScene(kinds, excesses, departures, self.sky.sky, self.variables.found(), unfit)

@@ -1,0 +1,259 @@
+"""Sources that vary or move between exposures.
+
+Each exposure gets a flux and a shift of its own for such a source. Its departure from their mean is then taken out of
+its pixels, so that the linear coadd has the mean source, with the target PSF. Sources that touch form a group, which is
+judged as one. A star that moves by more than its shifts describe is such a group: it fades here, and brightens there.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from mpimcom.arrays import Float32, Float64, Integers, Mask, Reals
+from mpimcom.model.filters import box_mean, gaussian_mean, taken
+from mpimcom.model.tile.frames import Stack
+from mpimcom.model.tile.points import TERMS, Evidence, FramePsf, Points, fit_points, moves
+from mpimcom.recipe.thresholds import Thresholds
+from mpimcom.sources.peaks import local_peaks
+
+_MOST_CANDIDATES = 150  # on a tile, in one search
+_MOST_BLENDED = 4  # sources in a group
+_LEAST_APART = 0.8  # pixels; a source's shifts stand for any other that is nearer
+_LEAST_SEEN = 0.1  # of the power that a source's image has in the typical frame
+_BARE = 0.25  # of its greatest change, under which a source's least light is that of bare sky
+_ALONE = 4.0  # times as significant as two frames must be, for one to prove a change alone
+_ROUGH = 5.0  # times the misfit that a witness may have, with which a frame still has a flux of its own
+_WANDER = 14  # pixels, within which an asteroid is looked for in the other frames
+
+
+class Misfit(NamedTuple):
+    """What one frame shows beyond the model, in units of its noise."""
+
+    residuals: Reals
+    weights: Reals  # inverse variances, with the model's error; 0 for a pixel that is known to be a cosmic ray's
+    model: Reals  # of the steady sky
+
+
+class Variable(NamedTuple):
+    x: float
+    y: float
+    flux_range: float  # in the frames' common unit
+    motion: float  # the range of its positions, in native pixels
+
+
+class _Judgement(NamedTuple):
+    usual: Float64  # (source, term): the coefficients of the frame that is most like the others
+    is_unlike_psf: Mask  # (frame, group): the frame departs from the usual one, and not as point sources would
+    varies: Mask  # by group
+    is_on_bare_sky: Mask  # by group
+
+
+class Variables:
+    """`removed` is what has been taken out of each frame, for the model of the steady sky to be fitted to the rest."""
+
+    def __init__(self, psfs: Sequence[FramePsf], stack: Stack, thresholds: Thresholds) -> None:
+        self._psfs = psfs
+        self._frames = [psf.frame for psf in psfs]
+        self._stack = stack
+        self._thresholds = thresholds
+        self._xy = np.zeros((2, 0))
+        self._coefficients = np.zeros((len(psfs), 0, TERMS))  # (frame, source, term)
+        self._is_seen = np.zeros((len(psfs), 0), bool)  # (frame, source)
+        self._is_free = self._is_seen  # the same: whether it has coefficients of its own
+        self._fluxes = np.zeros(0)  # of a point source as bright as the least light at each one's position
+        self.removed = [np.zeros_like(frame.values) for frame in self._frames]
+        self.hits = [np.zeros(frame.values.size, bool) for frame in self._frames]  # of cosmic rays on the sources
+        self.passing = [np.zeros(frame.values.size, bool) for frame in self._frames]  # pixels of what is not sky
+
+    def __len__(self) -> int:
+        return self._xy.shape[1]
+
+    @cached_property
+    def _radius(self) -> int:
+        return round(np.median([psf.fit_radius for psf in self._psfs]))
+
+    def _points(self) -> list[Points]:
+        return [psf.points(self._xy, self._radius) for psf in self._psfs]
+
+    def _apart(self, xy: Float64) -> Float64:
+        """Return (source, position)."""
+        return np.hypot(*(self._xy[:, :, None] - xy[:, None]))
+
+    def _groups(self) -> Integers:
+        return np.asarray(connected_components(self._apart(self._xy) < 1.5 * self._radius, directed=False)[1])
+
+    def _keep(self, is_kept: Mask) -> None:
+        self._xy = self._xy[:, is_kept]
+        self._coefficients = self._coefficients[:, is_kept]
+        self._is_seen = self._is_seen[:, is_kept]
+        self._is_free = self._is_free[:, is_kept]
+        self._fluxes = self._fluxes[is_kept]
+
+    def _drawn(self, coefficients: Float64) -> list[Float32]:
+        parts = zip(self._psfs, coefficients)
+        return [psf.drawn(self._xy, own, 2 * self._radius).astype(np.float32) for psf, own in parts]
+
+    def _shows(self, points: Sequence[Points]) -> Mask:
+        """Return (frame, source): whether the frame has enough of the source's pixels for a fit."""
+        powers = np.array([(each.terms[:, 0] ** 2).sum(1) / f.scale**2 for each, f in zip(points, self._frames)])
+        return powers > _LEAST_SEEN * powers.sum(0) / np.maximum(np.count_nonzero(powers, axis=0), 1)
+
+    def _peaks(self, misfits: Sequence[Misfit], reach: float) -> Float64:
+        """Return where several frames are off at once, or one is far off on a source. The strongest come first."""
+        stack, least = self._stack, self._thresholds.significant - 1
+        chis, sizes, models = [], [], []
+        for frame, (residuals, weights, model) in zip(self._frames, misfits):
+            chis.append(frame.nearby_greatest(np.abs(residuals) * np.sqrt(weights)))
+            sizes.append(frame.image(np.abs(residuals) * (weights > 0) / frame.scale))
+            models.append(frame.image(model))
+        second = stack.ranked(chis, stack.depth - 2 - stack.depth // 25)  # in a deep stack, two may be hit by chance
+        is_far_off = stack.on_grid(chis, 0).max(0) > 3 * least
+        is_off = (second > least) | (is_far_off & (stack.on_grid(models, 0).max(0) > 2 * least))
+        if not (is_off := is_off & (stack.depth >= 2) & stack.within(reach)).any():
+            return np.zeros((2, 0))
+        total = gaussian_mean(np.minimum(stack.on_grid(sizes, 0), 1e9).sum(0), 1.0, 4)
+        rows, columns = local_peaks(total, is_off, round(1.5 * self._radius))
+        order = np.argsort(-second[rows, columns], kind="stable")[:_MOST_CANDIDATES]
+        return stack.positions(rows[order], columns[order])
+
+    def search(self, misfits: Sequence[Misfit], reach: float) -> bool:
+        """Take on the residuals within `reach` of the centre that may be a point source's. Return whether any may."""
+        xy = self._peaks(misfits, reach)
+        if len(self) and xy.size:  # a source is added to a group only on top of steady light
+            groups, apart = self._groups(), self._apart(xy)
+            is_closed = self._judge(misfits).is_on_bare_sky | (np.bincount(groups) >= _MOST_BLENDED)
+            xy = xy[:, (apart > np.where(is_closed[groups], 1.5 * self._radius, _LEAST_APART)[:, None]).all(0)]
+        if not xy.size:
+            return False
+        for _ in range(3):
+            points = [psf.points(xy, self._radius) for psf in self._psfs]
+            fits = [fit_points(each, *misfit[:2]).coefficients for each, misfit in zip(points, misfits)]
+            is_seen = self._shows(points)[..., None]
+            xy = xy + moves(is_seen * (fits - (is_seen * fits).sum(0) / np.maximum(is_seen.sum(0), 1))).T
+        xy = xy[:, (is_seen.sum(0)[:, 0] >= 2) & (self._apart(xy) > _LEAST_APART).all(0)]
+        self._xy = np.hstack([self._xy, xy])
+        self._coefficients = np.pad(self._coefficients, [(0, 0), (0, xy.shape[1]), (0, 0)])
+        self._fluxes = np.zeros(len(self))
+        self._is_seen = self._is_free = self._shows(self._points()) if len(self) else self._is_seen
+        return bool(xy.size)
+
+    def _step(self, misfits: Sequence[Misfit], points: Sequence[Points], is_free: Mask) -> list[Float64]:
+        """Fit the residuals, add that to the coefficients, and return what is left of them."""
+        left = []
+        for k, (each, (residuals, weights, _)) in enumerate(zip(points, misfits)):
+            free = each._replace(terms=each.terms * is_free[k, :, None, None])
+            fit = fit_points(free, residuals, weights)
+            self._coefficients[k] += fit.coefficients
+            self.hits[k] = fit.is_hit
+            left.append(residuals - free.drawn(fit.coefficients, residuals.size))
+        return left
+
+    def refit(self, misfits: Sequence[Misfit], with_positions: bool = False) -> None:
+        """The steady sky has taken up part of each change, and gives it back by degrees."""
+        self._step(misfits, self._points(), self._is_free)
+        if with_positions:
+            step = moves((self._coefficients - self._mean(np.ones(len(misfits)))) * self._is_free[..., None])
+            apart = self._apart(self._xy + step.T) + np.diag(np.full(len(self), np.inf))
+            step *= (apart.min(0) > 2 * _LEAST_APART)[:, None]
+            self._xy = self._xy + step.T
+            self._coefficients[..., 1:] -= self._coefficients[..., :1] * step
+        self.removed = self._drawn(self._coefficients)
+
+    def _mean(self, frame_weights: Float64) -> Float64:
+        """Return (source, term), over the frames that show each source."""
+        shares = self._is_seen * frame_weights[:, None]
+        return np.einsum("fs,fst->st", shares / np.maximum(shares.sum(0), 1e-30), self._coefficients)
+
+    def _usual(self, groups: Integers, is_seen: Mask) -> Float64:
+        """Return (source, term), from the frame of each group that is nearest to their median. Of two, the fainter."""
+        own = np.where(is_seen[..., None], self._coefficients, np.inf)
+        lower_median = np.maximum(is_seen.sum(0) - 1, 0) // 2
+        median = np.take_along_axis(np.sort(own, axis=0), lower_median[None, :, None], 0)
+        distances = np.abs(own - np.where(np.isfinite(median), median, 0)).sum(2)
+        nearest = np.argmin([np.bincount(groups, each) for each in distances], axis=0)
+        return self._coefficients[nearest[groups], np.arange(len(self))]
+
+    def _judge(self, misfits: Sequence[Misfit], left: Sequence[Reals] | None = None) -> _Judgement:
+        """A group varies if its own fluxes explain two frames, or one on a steady source, better than masks would."""
+        thresholds, points, groups = self._thresholds, self._points(), self._groups()
+        is_seen = self._is_seen
+        usual = self._usual(groups, is_seen)
+        is_member = groups[:, None] == np.arange(groups.max() + 1)
+        found, changes, lights, are_hit = [], [], [], []
+        for k, (frame, each, misfit) in enumerate(zip(self._frames, points, misfits)):
+            departure = each.drawn((self._coefficients[k] - usual) * is_seen[k, :, None], frame.values.size)
+            weights = misfit.weights * ~self.hits[k]
+            found.append(Evidence.of(each, groups, departure, left[k] if left else misfit.residuals, weights))
+            light = each.at((misfit.model + self.removed[k] + misfit.residuals) * (weights > 0))
+            changes.append((each.at(np.abs(departure)).max(1)[:, None] * is_member).max(0) / frame.scale)
+            lights.append(((light.max(1) - np.median(light, axis=1))[:, None] * is_member).max(0) / frame.scale)
+            are_hit.append(each.at(weights == 0).any(1) @ is_member)
+        explained, unexplained, masked = np.swapaxes(found, 0, 1)
+        least_light = np.where(is_seen @ is_member, lights, np.inf).min(0)
+        peaks = np.max([each.terms[:, 0].max(1) / frame.scale for each, frame in zip(points, self._frames)], axis=0)
+        self._fluxes = least_light[groups] / (peaks + 1e-30)
+
+        # What the fit misses of the other frames' changes is in the steady sky, and so in each frame's residuals.
+        misfit_shares = unexplained / np.maximum(explained, np.sort(explained, axis=0)[-2] + 1)
+        is_changed = explained > thresholds.significant**2
+        is_unlike_psf = is_changed & ((explained < masked) | (misfit_shares > _ROUGH * thresholds.unexplained))
+        is_witness = is_changed & (explained > masked) & (misfit_shares < thresholds.unexplained) & ~np.array(are_hit)
+        is_witness &= np.array(changes) > thresholds.least_change * least_light
+        is_on_bare_sky = least_light < np.maximum(_BARE * (is_witness * changes).max(0), thresholds.significant)
+        is_proven_alone = (is_witness & (explained > (_ALONE * thresholds.significant) ** 2)).any(0) & ~is_on_bare_sky
+        varies = is_proven_alone | (np.count_nonzero(is_witness, axis=0) >= 2)
+        # With no steady light, several sources are a spike, a trail or cosmic rays.
+        varies &= np.bincount(groups) <= np.where(is_on_bare_sky, 1, _MOST_BLENDED)
+        return _Judgement(usual, is_unlike_psf, varies, is_on_bare_sky)
+
+    def confirm(self, misfits: Sequence[Misfit]) -> None:
+        """Drop the sources that do not vary. A frame that departs in another way gets the usual flux, to be masked."""
+        points, groups = self._points(), self._groups()
+        usual, is_unlike_psf, varies, is_on_bare_sky = self._judge(misfits, self._step(misfits, points, self._is_seen))
+        self._is_free = self._is_seen & ~is_unlike_psf[:, groups]
+        self._coefficients = np.where(self._is_free[..., None], self._coefficients, usual)
+        is_kept = varies[groups]
+        for source in np.flatnonzero(is_kept & is_on_bare_sky[groups]).tolist():
+            is_kept[source] = not self._flag_if_passing(source, misfits)
+        for hits, each in zip(self.hits, points):
+            hits[each.pixels[~is_kept[:, None] & (each.pixels >= 0)]] = False
+        self._keep(is_kept)
+        self.removed = self._drawn(self._coefficients)
+
+    def _flag_if_passing(self, source: int, misfits: Sequence[Misfit]) -> bool:
+        """Whether the frames that lack a source agree on a like one nearby, as of an asteroid or a blot."""
+        is_free, fluxes = self._is_free[:, source], self._coefficients[:, source, 0]
+        flux = np.ptp(fluxes[is_free])
+        is_present = fluxes > fluxes[is_free].min() + flux / 2
+        x, y = self._xy[:, source, None] + np.indices((2 * _WANDER + 1,) * 2).reshape(2, -1) - _WANDER
+        sums = np.array(
+            [
+                9 * taken(box_mean(frame.image(misfit.residuals + removed), 3), frame.nearest(x, y)) / frame.scale
+                for frame, misfit, removed in zip(self._frames, misfits, self.removed)
+            ]
+        )
+        surplus = np.quantile(sums[is_free & ~is_present], 0.3, axis=0) - np.median(sums[is_present], axis=0)
+        here, there = self._xy[:, [source]], np.array([x, y])[:, [surplus.argmax()]]
+        do_touch = np.hypot(*(there - here)) < 1.5 * (np.median([psf.fwhm for psf in self._psfs]) + 1)
+        if do_touch or not 1 / 3 < surplus.max() / flux < 1.2:
+            return False
+        for psf, passing, has_source in zip(self._psfs, self.passing, is_present):
+            seen_at, not_at = (here, there) if has_source else (there, here)
+            pixels = psf.points(seen_at, self._radius, with_slopes=False).pixels
+            xy = psf.frame.xy[:, pixels := pixels[pixels >= 0]]
+            passing[pixels[np.hypot(*(xy - seen_at)) < np.hypot(*(xy - not_at))]] = True
+        return True
+
+    def departures(self, frame_weights: Float64) -> list[Float32]:
+        """Return what each frame has above the mean of the sources. The weights are the frames' in the coadd."""
+        return self._drawn(self._coefficients - self._mean(frame_weights))
+
+    def found(self) -> list[Variable]:
+        found = []
+        for source, (x, y) in enumerate(self._xy.T):
+            flux, *shifts = np.ptp(self._coefficients[self._is_free[:, source], source], axis=0)
+            found.append(Variable(x, y, flux, np.hypot(*shifts) / (self._fluxes[source] + flux)))
+        return found
