@@ -16,7 +16,7 @@ ORDER = re.findall(r"^\| `([a-z]+)` \|", (ROOT / "docs/architecture.md").read_te
 TOP = {"__init__", "__main__"}  # the other loose modules are the foundation
 SOURCES = {str(path.relative_to(PACKAGE)): path.read_text() for path in sorted(PACKAGE.rglob("*.py"))}
 
-NUMERICS = {"kernels", "cleaning", "psf"}
+NUMERICS = ("kernels/", "psf/", "sources/", "model/tile/")
 NOT_IN_NUMERICS = ("mpimcom.exposures", "mpimcom.files", "mpi4py", "h5py", "astropy")
 
 # Roman's by their nature: its simulated scenes, and its Level 3 files.
@@ -62,7 +62,7 @@ def config_below_planning(name, source):
 
 
 def files_in_numerics(name, source):
-    return [each for each in imports(source) if home(name) in NUMERICS and each.startswith(NOT_IN_NUMERICS)]
+    return [each for each in imports(source) if name.startswith(NUMERICS) and each.startswith(NOT_IN_NUMERICS)]
 
 
 def astronomy_in_parallel(name, source):
@@ -96,8 +96,8 @@ def romans_facts_elsewhere(name, source):
 PLANTED = [
     (imports_from_below, "psf/model.py", "def f():\n    from mpimcom.run.job import Job"),
     (config_below_planning, "coadding/reading.py", "from mpimcom.config.model import Config"),
-    (config_below_planning, "calibration/solver.py", "if TYPE_CHECKING:\n    import mpimcom.config.keys"),
-    (files_in_numerics, "cleaning/noise.py", "from astropy.io import fits"),
+    (config_below_planning, "model/mosaic/solver.py", "if TYPE_CHECKING:\n    import mpimcom.config.keys"),
+    (files_in_numerics, "model/tile/scene.py", "from astropy.io import fits"),
     (astronomy_in_parallel, "parallel/team.py", "from mpimcom.geometry.window import Window"),
     (other_family_of_kernels, "kernels/sky/tile.py", "from mpimcom.kernels.stamps import blas"),
     (telescope_outside_instruments, "planning/index.py", "from mpimcom.instruments.roman.facts import DETECTOR"),

@@ -69,7 +69,9 @@ class Run:
         self.faults = np.zeros((self.count, SIDE, SIDE))
         self.wcss = [turned_wcs(roll, SIDE / 2 + rng.uniform(-5, 5, 2)) for roll in self.rolls]
         lattice = np.indices((4, 4)).reshape(2, -1).T
-        self.sources += [Source(*(24 * (each - 1.5) + rng.uniform(-2, 2, 2)), 10 ** rng.uniform(3, 4)) for each in lattice]
+        self.sources += [
+            Source(*(24 * (each - 1.5) + rng.uniform(-2, 2, 2)), 10 ** rng.uniform(3, 4)) for each in lattice
+        ]
         self._free = list(rng.permutation(24.0 * (np.indices((3, 3)).reshape(2, -1).T - 1)))
 
     def free_position(self):
@@ -147,7 +149,9 @@ class Run:
         is_sound = image.meta["dq"] & UNSOUND == 0
         nearby = ndimage.maximum_filter(ideal, 2 * round(4 * self.sigma / step) + 1)
         pixel_noise = self.weights.sum() ** -0.5 * step**2
-        smoothed = ndimage.gaussian_filter(residual * (is_sound & (nearby < 30 * pixel_noise)), 3 / step, mode="constant")
+        smoothed = ndimage.gaussian_filter(
+            residual * (is_sound & (nearby < 30 * pixel_noise)), 3 / step, mode="constant"
+        )
         return {
             "blemish": np.max(np.abs(residual) / (6 * image.uncertainty.array + 0.02 * nearby) * is_sound),
             "blotches": smoothed.std() / pixel_noise * np.sqrt(4 * np.pi) * np.hypot(3, self.sigma),

@@ -14,12 +14,12 @@ from scipy import ndimage
 from scipy.interpolate import RectBivariateSpline
 
 import mpimcom
-from mpimcom.model.mosaic import solver as calibration_solver
-from mpimcom.model.mosaic import alignment
-from mpimcom.model.mosaic.backgrounds import surface
 from mpimcom.errors import Stopped
 from mpimcom.geometry.sphere import Projection, sky_angles, unit_vectors
 from mpimcom.instruments.roman.facts import DETECTOR
+from mpimcom.model.mosaic import alignment
+from mpimcom.model.mosaic import solver as calibration_solver
+from mpimcom.model.mosaic.backgrounds import surface
 from mpimcom.parallel.stopping import Stopper
 from mpimcom.products.calibration import Calibration
 from mpimcom.report.page import render_report
@@ -48,21 +48,21 @@ def catalogues(errors, rng):
 
 
 @given(st.integers(0, 99), st.sampled_from([0.0, 0.01]), st.booleans())
-def test_alignment_keeps_the_mean_and_corrects_only_what_it_can_see(seed, size, has_gross):
+def test_alignment_keeps_the_mean_and_corrects_only_what_it_can_see(seed, size, has_large):
     rng = np.random.default_rng(seed)
     areas, errors = rng.uniform(0.2, 1, 7), rng.normal(0, size, (7, 3))
-    errors -= np.average(errors[1:], 0, areas[1:]) if has_gross else np.average(errors, 0, areas)
-    errors[0] += has_gross * np.array([0.9, -0.4, 0.5])
+    errors -= np.average(errors[1:], 0, areas[1:]) if has_large else np.average(errors, 0, areas)
+    errors[0] += has_large * np.array([0.9, -0.4, 0.5])
     stars, pairs = catalogues(errors, rng), [(a, b) for a in range(7) for b in range(a + 1, 7)]
     nobody = np.zeros(7, bool)
     anchors = alignment.Anchors(areas, np.full(7, 200 + 200j), nobody, ~nobody, nobody, np.zeros((7, 3), complex), 1.3)
-    solved, is_gross = alignment.solve_alignment(
+    solved, is_large = alignment.solve_alignment(
         pairs, [alignment.match_stars(stars[a], stars[b]) for a, b in pairs], anchors
     )
     found = np.c_[solved[:, alignment.SHIFT].real, solved[:, alignment.SHIFT].imag, solved[:, alignment.FLUX].real]
     np.testing.assert_allclose(found, errors, atol=1e-3)
-    assert is_gross.any(1).tolist() == [has_gross] + [False] * 6 and not solved[:, alignment.WARP].any()
-    assert size or not found[has_gross:].any()
+    assert is_large.any(1).tolist() == [has_large] + [False] * 6 and not solved[:, alignment.WARP].any()
+    assert size or not found[has_large:].any()
 
 
 @pytest.fixture(scope="module")
@@ -78,7 +78,7 @@ def misaligned(tmp_path_factory):
 
 
 @pytest.mark.slow
-def test_shifts_and_scales_are_found_and_a_stranger_is_left_out(misaligned, tmp_path, caplog):
+def test_shifts_and_scales_are_found_and_an_unmatched_exposure_is_left_out(misaligned, tmp_path, caplog):
     settings = {"LAKERNEL": "Sky", "OUTMAPS": "", "SKYRTOL": 1e-3, "OUTSIZE": [24, 12, 0.04], "EXTRAINPUT": ["cstar16"]}
     block = misaligned.within(tmp_path).coadd(**settings, CLEAN="align")
     table = Calibration.read(tmp_path / "out/coadd_calibration.h5").exposures[:5]

@@ -5,8 +5,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import ndimage
 
-from mpimcom.model.filters import box_greatest, box_mean, gaussian_mean, sort_layers, taken
 from mpimcom.coadding.spreading import InputVariance, near
+from mpimcom.model.filters import box_greatest, box_mean, gaussian_mean, sort_layers, taken
 
 SEEDED = settings(max_examples=40, deadline=None, derandomize=True)
 

@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from mpimcom.model.tile.outliers import Verdict
-from mpimcom.model.tile.variables import Variables
+from mpimcom.model.tile.outliers import OutlierKind
 from mpimcom.parallel.stopping import Stopper
 from mpimcom.products.maps import Flag
 from mpimcom.run.job import Job, Listener, RunOptions
@@ -51,7 +50,9 @@ def test_every_kind_of_fault_is_removed_from_every_layer(spoilt, tmp_path):
         assert mask[(np.abs(extra) > detectable) & (np.hypot(*offsets(frame)) < 40)].all()
         assert not mask[~ndimage.binary_dilation(np.abs(extra) > 0.1, iterations=4)].any()
         frame.science[mask] = np.nan
-    assert set(rejected["kind"][rejected["obsid"] == 3]) >= {Verdict.EXTENDED} and not (rejected["obsid"] == 5).any()
+    assert (
+        set(rejected["kind"][rejected["obsid"] == 3]) >= {OutlierKind.EXTENDED} and not (rejected["obsid"] == 5).any()
+    )
     assert sum(row["outliers"] for row in block.exposures) == len(rejected)
     assert 0.01 < (block.map("DQ") & Flag.OUTLIER > 0).mean() < 0.5
     masked = written(tmp_path / "masked", made).coadd(**SKY | {"CLEAN": ["weights"]})
@@ -96,8 +97,9 @@ def test_a_hit_goes_even_where_few_exposures_overlap_and_the_place_is_flagged(tm
 
 
 @pytest.mark.slow
-def test_neighbouring_blocks_have_the_same_mask(spoilt, tmp_path):
-    runs, settings = spoilt.within(tmp_path), SKY | {"LAKERNEL": "Cholesky", "BLOCK": 2, "OUTSIZE": [6, 12, 0.04]}
+@pytest.mark.parametrize("kernel", ["Cholesky", "Sky"])
+def test_neighbouring_blocks_have_the_same_mask(spoilt, tmp_path, kernel):
+    runs, settings = spoilt.within(tmp_path), SKY | {"LAKERNEL": kernel, "BLOCK": 2, "OUTSIZE": [6, 12, 0.04]}
     settings |= {"PAD": 2, "PADSIDES": "all"}
     left, right = (runs.coadd(block=(bx, 0), **settings) for bx in (0, 1))
     flags = left.map("DQ")[:, -48:] & Flag.OUTLIER
@@ -117,10 +119,8 @@ def test_ranks_and_a_stop_in_the_search_change_no_bit(spoilt, tmp_path):
 
 
 @pytest.mark.slow
-def test_a_cosmic_ray_on_a_galaxy_is_withdrawn_as_a_variable(tmp_path, monkeypatch):
-    """The model first takes up the hit, and the other exposures may then seem to lack a source. Here they all do."""
-    judge = Variables._is_real
-    monkeypatch.setattr(Variables, "_is_real", lambda *given: judge(*given) or True)
+def test_a_cosmic_ray_on_a_galaxy_is_no_variable(tmp_path):
+    """The model first takes up the hit, and the other exposures may then seem to lack a source."""
     scene = small_scene(noise=1.0, stars=0, size_arcsec=6.0)
     made, rng, (ra, dec) = frames(scene), np.random.default_rng(0), scene.centre
     places = np.mgrid[-24:25:12, -24:25:12].reshape(2, -1).T * 0.11 / 3600
@@ -130,7 +130,6 @@ def test_a_cosmic_ray_on_a_galaxy_is_withdrawn_as_a_variable(tmp_path, monkeypat
             x, y = offsets(frame, ra + east / np.cos(np.radians(dec)), dec + north)
             frame.science[:] += peak * np.exp(-(x**2 + y**2) / 4.5)
             frame.science.flat[np.hypot(x - hit[0], y - hit[1]).argmin()] += (k == number % 6) * (40 + 1.5 * peak)
-    runs = written(tmp_path, made, scene)
-    assert not len(diagnostics(runs.coadd("withdrawn", **SKY)).variables)
-    monkeypatch.setattr(Variables, "retract", lambda *_: False)
-    assert len(diagnostics(runs.coadd("kept", **SKY)).variables)
+    found = diagnostics(written(tmp_path, made, scene).coadd(**SKY))
+    assert not len(found.variables)
+    assert len(found.rejected) >= len(places)

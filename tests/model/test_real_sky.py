@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import mpimcom
-from mpimcom.model.mosaic import square
 from mpimcom.instruments.roman.bands import filter_code
 from mpimcom.instruments.roman.optics import model_planes
+from mpimcom.model.tile.scene import SceneFit
 from mpimcom.products.diagnostics import Diagnostics
 from mpimcom.products.maps import Flag
 from mpimcom.run.calibrator import stored_calibration
@@ -83,17 +83,16 @@ def test_a_saturated_star_is_filled_in_and_flagged(tmp_path):
 
 def test_a_ripple_of_the_models_own_does_not_stand_in_for_sound_pixels(tmp_path, monkeypatch):
     """A very bright star leaves such ripples, some way off."""
-    settle = square._Square.settle
+    find_variables = SceneFit._find_variables
 
-    def leave_a_ripple(self, wanted):
-        settle(self, wanted)
+    def leave_a_ripple(self):
+        find_variables(self)
         ghosts = [100 * np.exp(-0.5 * (frame.xy**2).sum(0) / 1.5**2) for frame in self.frames]
-        spoilt = [model + ghost.astype(np.float32) for model, ghost in zip(self.fit.models, ghosts)]
-        self.fit.improve(spoilt, [np.ones_like(model) for model in spoilt], 8)
-        return self.chis()
+        spoilt = [model + ghost.astype(np.float32) for model, ghost in zip(self.sky.models, ghosts)]
+        self.sky.improve(spoilt, [np.ones_like(model) for model in spoilt], 8)
 
     sound, _ = cleaned(tmp_path / "sound", FRAMES.images())
-    monkeypatch.setattr(square._Square, "settle", leave_a_ripple)
+    monkeypatch.setattr(SceneFit, "_find_variables", leave_a_ripple)
     image, _ = cleaned(tmp_path / "rippled", FRAMES.images())
     assert np.abs(image.data - sound.data).max() < 0.1 * sound.uncertainty.array.min()
     assert not (image.meta["dq"] & Flag.POOR_PSF).any()

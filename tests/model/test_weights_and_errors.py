@@ -11,13 +11,13 @@ from hypothesis import strategies as st
 from scipy import ndimage, signal
 
 import mpimcom
-from mpimcom.model.noise import background_noise
 from mpimcom.coadding.spreading import near
-from mpimcom.model.saturation import saturated_cores
 from mpimcom.geometry.window import Window
 from mpimcom.instruments.roman.facts import DETECTOR
 from mpimcom.layers.grid import Source
 from mpimcom.layers.stars import interpolated_star
+from mpimcom.model.noise import background_noise
+from mpimcom.model.saturation import saturated_cores
 from mpimcom.mosaic.collection import collect
 from mpimcom.mosaic.cutout import write_cutout
 from mpimcom.parallel.team import Team

@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from scipy import ndimage
 
 import mpimcom
-from mpimcom.model.mosaic import solver
 from mpimcom.coadding.star_check import star_errors
+from mpimcom.model.mosaic import registration
 from mpimcom.psf.given import CHANGE_VALUES, Given, PsfChange
 from mpimcom.psf.model import PsfModel
 from mpimcom.sources.peaks import local_peaks
@@ -25,8 +25,8 @@ BOUNDS = mpimcom.Window(0, 100, 0, 100)
 @pytest.fixture
 def changes(monkeypatch):
     """Those that the calibration makes."""
-    made, find = [], solver.psf_changes
-    monkeypatch.setattr(solver, "psf_changes", lambda *given: made.extend(found := find(*given)) or found)
+    made, find = [], registration.psf_changes
+    monkeypatch.setattr(registration, "psf_changes", lambda *given: made.extend(found := find(*given)) or found)
     return made
 
 

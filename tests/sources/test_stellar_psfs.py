@@ -9,9 +9,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import mpimcom
+from mpimcom.exposures.inputs import Inputs
 from mpimcom.model.mosaic.stellar_psf import StarSearch, measured_psfs
 from mpimcom.model.noise import measured_sigma
-from mpimcom.exposures.inputs import Inputs
 from mpimcom.parallel.team import Team
 from mpimcom.planning.proposal import Wishes, propose
 from mpimcom.products.stellar_psfs import read_psfs

@@ -30,6 +30,7 @@ _STEPS = 4  # of the sky's solver, in each turn
 _STAGES = (6.0, 2.4, 1.2, 1.0)  # the robust weight's cut, over its last
 _SEARCHES = 3  # for variables, each of which may add a source to a blend
 _FAR_REACHES = (7, 18, 45)  # pixels, at which the model's error round a bright source is worked out
+_UNALIASED_BAND = 1.1  # cycles to a pixel. Beyond it the sky converges more slowly, and that error is greater
 _PEAK_RANGE = 4.0  # a star's peak differs by less than this between exposures, however it falls on their pixels
 _POSSIBLE = -100.0, 1e8  # σ: no sky gives a value beyond these
 _FILLED_WEIGHT = 0.02  # of a value that stands in for a saturated one
@@ -80,6 +81,7 @@ class SceneFit:
         self._envelopes = [np.minimum(stack.at_pixels(envelope, k), 1e9) for k in range(len(frames))]
         envelope[envelope == np.inf] = 0
         far_light = np.max([box_greatest(envelope, 2 * reach + 1) / reach**2 for reach in _FAR_REACHES], axis=0)
+        far_light *= np.clip((modes.highest / modes.period / _UNALIASED_BAND) ** 6, 1, 20)
         self._far_light = [frame.scale / 2 * stack.at_pixels(far_light, k) for k, frame in enumerate(frames)]
         self._weights = list(map(self._evened_weights, range(len(frames))))
         self._find_suspects()
@@ -132,15 +134,26 @@ class SceneFit:
         """Work out each pixel's χ, and that of the typical frame at each position."""
         variances = self.variances(self.thresholds.model_error)
         self.chis = [residuals / np.sqrt(each) for residuals, each in zip(self.residuals(), variances)]
-        sizes = [frame.nearby_greatest(np.abs(chi)) for frame, chi in zip(self.frames, self.chis)]
-        self.usual_misfit = np.where(self.stack.depth > 1, self.stack.lower_third(sizes), np.float32(0))
+        self.usual_misfit = self._usual(map(np.abs, self.chis))
+
+    def _usual(self, sizes: Iterable[Reals]) -> Float32:
+        """Return, on the stack's grid, the greatest of some values nearby in the typical frame."""
+        nearby = [frame.nearby_greatest(each) for frame, each in zip(self.frames, sizes)]
+        return np.where(self.stack.depth > 1, self.stack.lower_third(nearby), np.float32(0))
 
     def _robust_weights(self, stage: float) -> list[Reals]:
-        """Where nearly all frames fit badly the model is at fault, and needs their weight to get better."""
-        cut = np.float32(stage * self.thresholds.significant)
-        cuts = np.maximum(cut, np.float32(self.thresholds.dissent) * self.usual_misfit)
-        parts = enumerate(self.chis)
-        return [robust_weight(one_sided(chi, self.thresholds), self.stack.at_pixels(cuts, k)) for k, chi in parts]
+        """Where nearly all frames are off, the model is at fault and needs their weight to get better.
+
+        But if only some of them lie above it, as on a diffraction spike, those are at fault.
+        """
+        thresholds, cut = self.thresholds, np.float32(stage * self.thresholds.significant)
+        below = np.maximum(cut, thresholds.dissent * self.usual_misfit)
+        above = np.maximum(cut, thresholds.dissent * self._usual(self.chis)) if below.max() > cut else below
+        weights = []
+        for k, chi in enumerate(self.chis):
+            cuts = np.where(chi > 0, self.stack.at_pixels(above, k), self.stack.at_pixels(below, k))
+            weights.append(robust_weight(one_sided(chi, thresholds), cuts))
+        return weights
 
     def _misfits(self) -> list[Misfit]:
         parts = zip(self.residuals(), self.variances(self.thresholds.psf_error), self._is_sharp, self.sky.models)
@@ -239,6 +252,16 @@ class SceneFit:
         if self.variables:  # some only seemed to vary, while the sky held a cosmic ray
             self._confirm_variables(_STAGES[-1])
             self._judge()
+        earlier = np.inf
+        while 0 < (count := np.count_nonzero(self._is_unfit())) < earlier / 2:  # more steps may be all that it needs
+            self._fit_sky(self._robust_weights(_STAGES[-1]), 2 * _STEPS)
+            self._judge()
+            earlier = count
+
+    def _is_unfit(self) -> Mask:
+        """Return where nearly all frames disagree with the model, on the stack's grid."""
+        is_deep = (self.stack.depth >= self.thresholds.least_depth) & self.stack.within(self._reach)
+        return is_deep & (self.usual_misfit > self.thresholds.significant - 1)
 
     def result(self, frame_weights: Float64) -> FittedScene:
         """The weights are the frames' own in the coadd."""
@@ -246,8 +269,7 @@ class SceneFit:
         certain = list(map(np.logical_or, self._is_impossible, self.variables.passing))
         outliers = Outliers(self.frames, stack, self.chis, self.usual_misfit, self.suspects, self._tapers, thresholds)
         kinds = outliers.kinds(certain)
-        is_unfit = (self.usual_misfit > thresholds.significant - 1) & (stack.depth >= thresholds.least_depth)
-        is_unfit &= stack.within(self._reach)
+        is_unfit = self._is_unfit()
         is_near_unfit = box_greatest(is_unfit, 2 * _UNFIT_REACH + 1)
         departures = self.variables.departures(frame_weights)
         excesses = []

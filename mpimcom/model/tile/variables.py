@@ -198,7 +198,8 @@ class Variables:
 
         # What the fit misses of the other frames' changes is in the steady sky, and so in each frame's residuals.
         misfit_shares = unexplained / np.maximum(explained, np.sort(explained, axis=0)[-2] + 1)
-        is_changed = explained > thresholds.significant**2
+        from_noise = 2 * TERMS * np.bincount(groups)  # of the frame, and of the usual one
+        is_changed = explained > from_noise + thresholds.significant**2
         is_unlike_psf = is_changed & ((explained < masked) | (misfit_shares > _ROUGH * thresholds.unexplained))
         is_witness = is_changed & (explained > masked) & (misfit_shares < thresholds.unexplained) & ~np.array(are_hit)
         is_witness &= np.array(changes) > thresholds.least_change * least_light
