@@ -9,17 +9,20 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import ndimage
 
 from mpimcom.arrays import Float32, Float64, Integers, Mask
 from mpimcom.geometry.ramp import ramp
 from mpimcom.model.filters import mean_over
 from mpimcom.model.halos import without_halos
 from mpimcom.psf.model import PsfModel
+from mpimcom.recipe.thresholds import USUAL
 
 _BOXES = 3, 3, 7, 7, 7, 11, 11, 11  # pixels: the sides of the boxes that smooth the image, in turn
 _KEPT = 2.5  # σ of the smoothed sky, on both sides of its level
 _PATCHES, _PATCH = 6, 128  # along each axis of a large image, which stand for it
 _WIDEST_WINGS = 32  # pixels
+_PEAKED = 3.0  # a star's peak over the median round it. What is above that is a cosmic ray's, and has no wings
 _SAMPLE = 30_000
 _LEAST_KEPT = 200  # pixels
 _ERROR_SHARE = 0.3  # of the scatter at the widest smoothing, which stripes and gradients raise
@@ -56,7 +59,10 @@ def _without_wings(values: Float32, good: Mask, psf: PsfModel) -> Float32:
     middle, reach = np.array(wings.shape) // 2, min(min(wings.shape) // (2 * fine) - 1, _WIDEST_WINGS)
     wings = wings[np.ix_(*(middle[:, None] + fine * np.arange(-reach, reach + 1)))].astype(np.float32)
     core, median = 1 - float(wings.sum()), np.median(values[good])
-    return np.asarray(without_halos(values - median, good, wings, core) / core + median, np.float32)
+    excess = np.where(good, values - median, np.float32(0))
+    of_sources = np.minimum(excess, _PEAKED * np.abs(ndimage.median_filter(excess, 3)) + USUAL.significant)
+    in_wings = of_sources - without_halos(of_sources, good, wings, core)
+    return np.asarray((excess - in_wings) / core + median, np.float32)
 
 
 def sky_level(image: Float32, good: Mask, has_few_photons: bool = False, psf: PsfModel | None = None) -> SkyLevel:

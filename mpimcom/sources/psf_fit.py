@@ -19,7 +19,7 @@ _FEW_STARS = 12  # of an exposure, for the first steps
 _MIRROR_SHARES = 0.6, 0.85  # of the FWHM: first guesses at an unknown λ/D
 _WITHOUT_PIXEL = 0.95  # a profile's FWHM, over the rough one of its stars
 _FULL_TAPER = 0.8
-_CLEAR_GAIN = 30.0  # in χ², by which an unknown telescope's rings must show
+_CLEAR_GAIN = 30.0  # in χ² beyond its own scatter, by which an unknown telescope's rings must show
 _MOST_MIRRORS_BLUR = 0.2  # of an unknown telescope; it is then 40% of the PSF's variance
 _GREATEST_BLUR = 0.35  # pixels², with which a few sources are taken for stars of a known telescope
 _LEAST_FOR_ANY_BLUR = 5  # distinct stars
@@ -78,7 +78,7 @@ def _best_profile(stars: Sequence[Stamps], moffat: JointFit, optics: Optics) -> 
             JointFit(each.first, [each.psfs[k] for k in pilots]).improve(few, most_steps=8).cost for each in starts
         ]
         # A much blurred mirror can mimic any seeing's core, but has the wrong wings.
-        if mirror.cost > min(costs) - _CLEAR_GAIN or named["blur"] > _MOST_MIRRORS_BLUR:
+        if mirror.cost > min(costs) - _CLEAR_GAIN - math.sqrt(min(costs)) or named["blur"] > _MOST_MIRRORS_BLUR:
             return starts[np.argmin(costs)]
     first, mean = mirror.first, mirror.mean
     if named["taper"] < _FULL_TAPER / 2:

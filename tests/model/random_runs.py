@@ -257,7 +257,10 @@ def large_galaxy(run):
 
 
 def crowd(run):
-    run.sources += [Source(*run.rng.uniform(-65, 65, 2), 40 / run.rng.uniform(0.05, 1)) for _ in range(120)]
+    """It leaves the free positions bare, since an asteroid on a star is a flare for all that the frames can tell."""
+    positions = run.rng.uniform(-65, 65, (135, 2))
+    is_apart = np.abs((positions + 12) % 24 - 12).max(1) > 5
+    run.sources += [Source(*each, 40 / run.rng.uniform(0.05, 1)) for each in positions[is_apart]]
 
 
 TRAITS = (

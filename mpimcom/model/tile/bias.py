@@ -11,12 +11,13 @@ from scipy import ndimage
 
 from mpimcom.arrays import Float32, Float64, Mask, Reals
 from mpimcom.model.filters import box_greatest, box_mean, mean_over
-from mpimcom.model.robust import kept_share, robust_sigma, robust_weight
+from mpimcom.model.robust import kept_share, robust_fit, robust_sigma, robust_weight
 from mpimcom.model.stripes import shared_offsets, stripe_rms
 from mpimcom.model.tile.frames import Frame, Stack
 from mpimcom.recipe.thresholds import USUAL
 
 _CELL = 12  # pixels
+_LEAST_CELLS = 12  # for a plane
 _SCALES = (3.5, 0.9, 0.9)  # cells, over which residuals are smoothed, in turn
 _EVEN = 0.3  # of a pixel's noise: a frame with so much more light than the others has no say in their level
 _LEAST_SHARED = 60  # points of the grid, for a frame's level
@@ -48,6 +49,31 @@ def _cell_medians(image: Float32) -> tuple[Float64, Float64]:
     is_used = counts > _CELL**2 / 4
     scatter = np.maximum(np.where(is_used, upper - lower, 0) / 2, 1)
     return np.where(is_used, middle, 0).astype(np.float64), is_used * counts / (np.pi / 2 * scatter**2)
+
+
+def planes(frames: Sequence[Frame], residuals: Sequence[Reals], used: Sequence[Mask]) -> list[Reals] | None:
+    """Return each frame's plane over the usual one, or None if none has any."""
+    fitted = np.full((len(frames), 3), np.nan)  # in the frames' common unit
+    significance = 0.0
+    for number, (frame, values, is_used) in enumerate(zip(frames, residuals, used)):
+        medians, weights = _cell_medians(frame.image(np.where(is_used, values, np.nan), np.nan))
+        if len(cells := np.argwhere(weights)) >= _LEAST_CELLS:
+            on_detector = frame.corner[:, None] + (cells.T[::-1] + 0.5) * _CELL
+            xy = np.linalg.solve(frame.affine[:, :2], on_detector - frame.affine[:, 2:])
+            terms = np.vstack([np.ones(len(cells)), xy])
+            plane, weights = robust_fit(terms, medians[weights > 0], weights[weights > 0])
+            error = np.hypot(weights.sum() ** -0.5, USUAL.least_correction)
+            significance = max(significance, np.average((plane @ terms) ** 2, weights=weights) ** 0.5 / error)
+            fitted[number] = plane / frame.scale
+    if not (share := kept_share(significance)):
+        return None
+
+    # The mean keeps tiles alike where they meet. A frame that is far from the others has stray light, and no say.
+    known = fitted[np.isfinite(fitted[:, 0])]
+    departures = np.abs(known - np.median(known, axis=0))
+    usual = np.average(known, axis=0, weights=robust_weight(departures / (np.median(departures, axis=0) + 1e-30)))
+    fitted = share * np.nan_to_num(fitted - usual)
+    return [frame.scale * (plane[0] + plane[1:] @ frame.xy).astype(np.float32) for frame, plane in zip(frames, fitted)]
 
 
 def _smooth_part(frame: Frame, residuals: Reals, is_used: Mask) -> Float32:

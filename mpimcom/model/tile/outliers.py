@@ -71,7 +71,7 @@ class Outliers:
     frames: Sequence[Frame]
     stack: Stack
     chis: Sequence[Reals]  # the residuals, over what noise and the model's own error allow
-    usual_misfit: Float32  # the |χ| of the typical frame, on the stack's grid
+    usual_misfit: Float32  # the greatest one-sided χ nearby in the typical frame, on the stack's grid
     suspects: Sequence[Mask]  # pixels that were kept out of the fit
     tapers: Sequence[Reals]
     thresholds: Thresholds

@@ -75,7 +75,7 @@ class FramePsf:
         beside = self._table[row + steps, column].mean(), self._table[row, column + steps].mean()
         return self._table.max() / np.maximum(beside, 1e-3 * self._table.max())
 
-    def _squares(self, xy: Float64, radius: int) -> tuple[Integers, Float64]:
+    def squares(self, xy: Float64, radius: int) -> tuple[Integers, Float64]:
         """Return the pixels round each position, and its offset on the detector from the middle one."""
         frame = self.frame
         linear = frame.affine[:, :2]
@@ -90,7 +90,7 @@ class FramePsf:
         return pixels, on_detector - middles
 
     def points(self, xy: Float64, radius: int, with_slopes: bool = True) -> Points:
-        pixels, offsets = self._squares(xy, radius)
+        pixels, offsets = self.squares(xy, radius)
         moves = _STEP * np.array([[0, 1, 0, -1, 0], [0, 0, 1, 0, -1]])[:, : 5 if with_slopes else 1]
         offsets = (offsets[..., None] + (self.frame.affine[:, :2] @ moves)[:, None]).reshape(2, -1)
         x, y = (np.array(self._table.shape[::-1])[:, None] - 1) / 2 - self._oversampling * offsets

@@ -28,6 +28,8 @@ from mpimcom.workspace import Workspace
 _KAPPA = 3e-4  # over the mean exposure's response at zero frequency
 _STEPS = 4  # of the sky's solver, in each turn
 _STAGES = (6.0, 2.4, 1.2, 1.0)  # the robust weight's cut, over its last
+_STRICT_STAGE = 0.6  # the same, where the frames are split over what the sky is
+_PROGRESS = 0.8  # the share of the unfit positions that may be left, for further turns to be worth while
 _SEARCHES = 3  # for variables, each of which may add a source to a blend
 _FAR_REACHES = (7, 18, 45)  # pixels, at which the model's error round a bright source is worked out
 _UNALIASED_BAND = 1.1  # cycles to a pixel. Beyond it the sky converges more slowly, and that error is greater
@@ -80,6 +82,7 @@ class SceneFit:
         envelope = box_greatest(stack.median(peaks), 3)  # the brightest that most frames show
         self._envelopes = [np.minimum(stack.at_pixels(envelope, k), 1e9) for k in range(len(frames))]
         envelope[envelope == np.inf] = 0
+        self._brightest = envelope
         far_light = np.max([box_greatest(envelope, 2 * reach + 1) / reach**2 for reach in _FAR_REACHES], axis=0)
         far_light *= np.clip((modes.highest / modes.period / _UNALIASED_BAND) ** 6, 1, 20)
         self._far_light = [frame.scale / 2 * stack.at_pixels(far_light, k) for k, frame in enumerate(frames)]
@@ -131,24 +134,24 @@ class SceneFit:
         return variances
 
     def _judge(self) -> None:
-        """Work out each pixel's χ, and that of the typical frame at each position."""
+        """Work out each pixel's χ, and how far off the typical frame is near each position: either way, and above."""
         variances = self.variances(self.thresholds.model_error)
         self.chis = [residuals / np.sqrt(each) for residuals, each in zip(self.residuals(), variances)]
-        self.usual_misfit = self._usual(map(np.abs, self.chis))
+        self._usual_misfit = self._in_typical_frame(map(np.abs, self.chis))
+        self._usual_excess = self._in_typical_frame(self.chis)
 
-    def _usual(self, sizes: Iterable[Reals]) -> Float32:
-        """Return, on the stack's grid, the greatest of some values nearby in the typical frame."""
-        nearby = [frame.nearby_greatest(each) for frame, each in zip(self.frames, sizes)]
+    def _in_typical_frame(self, values: Iterable[Reals]) -> Float32:
+        """Return the greatest of some values nearby, on the stack's grid."""
+        nearby = [frame.nearby_greatest(each) for frame, each in zip(self.frames, values)]
         return np.where(self.stack.depth > 1, self.stack.lower_third(nearby), np.float32(0))
 
     def _robust_weights(self, stage: float) -> list[Reals]:
-        """Where nearly all frames are off, the model is at fault and needs their weight to get better.
+        """Where nearly all frames are off, the model is at fault, and needs their weight to get better.
 
         But if only some of them lie above it, as on a diffraction spike, those are at fault.
         """
         thresholds, cut = self.thresholds, np.float32(stage * self.thresholds.significant)
-        below = np.maximum(cut, thresholds.dissent * self.usual_misfit)
-        above = np.maximum(cut, thresholds.dissent * self._usual(self.chis)) if below.max() > cut else below
+        above, below = (np.maximum(cut, thresholds.dissent * each) for each in (self._usual_excess, self._usual_misfit))
         weights = []
         for k, chi in enumerate(self.chis):
             cuts = np.where(chi > 0, self.stack.at_pixels(above, k), self.stack.at_pixels(below, k))
@@ -188,13 +191,20 @@ class SceneFit:
             is_contested = box_greatest(self.stack.on_grid(shares, 0).max(0) > 0.62, 2 * _FLANKS + 1)
         return [(fade > 0.95) & (self.stack.at_pixels(is_contested, k) == 0) for k, fade in enumerate(self._tapers)]
 
-    def _fit_stray_light(self, used: Sequence[Mask]) -> bool:
-        with_levels = list(map(np.add, self.residuals(), self._levels))
-        if (found := bias.stray_light(self.frames, self.stack, with_levels, used)) is None:
-            return False
-        self._take_off(list(map(np.subtract, found, self._levels)))
-        self._levels = [np.float32(0)] * len(found)
-        return True
+    def _fit_smooth_bias(self, used: Sequence[Mask]) -> bool:
+        def with_levels() -> list[Reals]:
+            return list(map(np.add, self.residuals(), self._levels))
+
+        def take_off(found: Sequence[Reals]) -> None:
+            self._take_off(list(map(np.subtract, found, self._levels)))
+            self._levels = [np.float32(0)] * len(found)
+
+        if planes := bias.planes(self.frames, with_levels(), used):
+            take_off(planes)
+            self._fit_sky()
+        if stray_light := bias.stray_light(self.frames, self.stack, with_levels(), used):
+            take_off(stray_light)
+        return bool(planes or stray_light)
 
     def _fit_stripes(self, used: Sequence[Mask]) -> bool:
         own = []
@@ -226,9 +236,9 @@ class SceneFit:
     def _fit_bias(self) -> bool:
         """Return whether any frame had some left."""
         used = self._uncontested()
-        has_stray_light = "background" in self._steps and self._fit_stray_light(used)
+        has_smooth_bias = "background" in self._steps and self._fit_smooth_bias(used)
         has_stripes = "stripes" in self._steps and self._fit_stripes(used)
-        return has_stray_light or has_stripes
+        return has_smooth_bias or has_stripes
 
     def settle(self) -> None:
         """Fit all the terms, with weights that fall by stages for the pixels that disagree."""
@@ -252,24 +262,32 @@ class SceneFit:
         if self.variables:  # some only seemed to vary, while the sky held a cosmic ray
             self._confirm_variables(_STAGES[-1])
             self._judge()
+        self._converge()
+
+    def _converge(self) -> None:
+        """Go on while fewer and fewer positions are off in the typical frame, as the sky lets go of a fault."""
         earlier = np.inf
-        while 0 < (count := np.count_nonzero(self._is_unfit())) < earlier / 2:  # more steps may be all that it needs
-            self._fit_sky(self._robust_weights(_STAGES[-1]), 2 * _STEPS)
+        while True:
+            count = np.count_nonzero(self._is_unfit(self._usual_misfit))
+            if not 0 < count < _PROGRESS * earlier:
+                return
+            self._fit_sky(self._robust_weights(_STRICT_STAGE), 2 * _STEPS)
             self._judge()
             earlier = count
 
-    def _is_unfit(self) -> Mask:
-        """Return where nearly all frames disagree with the model, on the stack's grid."""
+    def _is_unfit(self, misfit: Reals) -> Mask:
         is_deep = (self.stack.depth >= self.thresholds.least_depth) & self.stack.within(self._reach)
-        return is_deep & (self.usual_misfit > self.thresholds.significant - 1)
+        return is_deep & (misfit > self.thresholds.significant - 1)
 
     def result(self, frame_weights: Float64) -> FittedScene:
         """The weights are the frames' own in the coadd."""
         stack, thresholds = self.stack, self.thresholds
         certain = list(map(np.logical_or, self._is_impossible, self.variables.passing))
-        outliers = Outliers(self.frames, stack, self.chis, self.usual_misfit, self.suspects, self._tapers, thresholds)
+        misfit = np.maximum(self._usual_excess, self._usual_misfit / np.float32(thresholds.deficit))
+        outliers = Outliers(self.frames, stack, self.chis, misfit, self.suspects, self._tapers, thresholds)
         kinds = outliers.kinds(certain)
-        is_unfit = self._is_unfit()
+        # Frames that show less light than they are off by agree with each other, and only the model is wrong.
+        is_unfit = self._is_unfit(misfit) & (self._brightest > thresholds.dissent * misfit)
         is_near_unfit = box_greatest(is_unfit, 2 * _UNFIT_REACH + 1)
         departures = self.variables.departures(frame_weights)
         excesses = []

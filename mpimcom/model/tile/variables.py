@@ -47,6 +47,7 @@ class Variable(NamedTuple):
 class _Judgement(NamedTuple):
     usual: Float64  # (source, term): the coefficients of the frame that is most like the others
     is_unlike_psf: Mask  # (frame, group): the frame departs from the usual one, and not as point sources would
+    may_vary: Mask  # by group, though the steady sky has yet to give back its part of the changes
     varies: Mask  # by group
     is_on_bare_sky: Mask  # by group
 
@@ -75,6 +76,11 @@ class Variables:
     def _radius(self) -> int:
         return round(np.median([psf.fit_radius for psf in self._psfs]))
 
+    @property
+    def _link(self) -> float:
+        """The distance within which sources touch."""
+        return 1.5 * self._radius
+
     def _points(self) -> list[Points]:
         return [psf.points(self._xy, self._radius) for psf in self._psfs]
 
@@ -83,9 +89,12 @@ class Variables:
         return np.hypot(*(self._xy[:, :, None] - xy[:, None]))
 
     def _groups(self) -> Integers:
-        return np.asarray(connected_components(self._apart(self._xy) < 1.5 * self._radius, directed=False)[1])
+        return np.asarray(connected_components(self._apart(self._xy) < self._link, directed=False)[1])
 
     def _keep(self, is_kept: Mask) -> None:
+        for hits, psf in zip(self.hits, self._psfs) if not is_kept.all() else ():
+            pixels = psf.squares(self._xy[:, ~is_kept], self._radius)[0]
+            hits[pixels[pixels >= 0]] = False
         self._xy = self._xy[:, is_kept]
         self._coefficients = self._coefficients[:, is_kept]
         self._is_seen = self._is_seen[:, is_kept]
@@ -114,31 +123,55 @@ class Variables:
         is_off = (second > least) | (is_far_off & (stack.on_grid(models, 0).max(0) > 2 * least))
         if not (is_off := is_off & (stack.depth >= 2) & stack.within(reach)).any():
             return np.zeros((2, 0))
-        total = gaussian_mean(np.minimum(stack.on_grid(sizes, 0), 1e9).sum(0), 1.0, 4)
-        rows, columns = local_peaks(total, is_off, round(1.5 * self._radius))
+        layers = np.minimum(stack.on_grid(sizes, 0), 1e6)
+        total = gaussian_mean(layers.sum(0) - layers.max(0), 1.0, 4)  # so that a cosmic ray hides no variable beside it
+        rows, columns = local_peaks(total * is_off, is_off, round(self._link))
         order = np.argsort(-second[rows, columns], kind="stable")[:_MOST_CANDIDATES]
         return stack.positions(rows[order], columns[order])
 
     def search(self, misfits: Sequence[Misfit], reach: float) -> bool:
         """Take on the residuals within `reach` of the centre that may be a point source's. Return whether any may."""
-        xy = self._peaks(misfits, reach)
-        if len(self) and xy.size:  # a source is added to a group only on top of steady light
-            groups, apart = self._groups(), self._apart(xy)
-            is_closed = self._judge(misfits).is_on_bare_sky | (np.bincount(groups) >= _MOST_BLENDED)
-            xy = xy[:, (apart > np.where(is_closed[groups], 1.5 * self._radius, _LEAST_APART)[:, None]).all(0)]
+        peaks = self._peaks(misfits, reach)
+        is_lone = (self._apart(peaks) > self._link).all(0)
+        xy = np.hstack([self._centred(peaks[:, is_lone], misfits), self._companions(peaks[:, ~is_lone], misfits)])
         if not xy.size:
             return False
-        for _ in range(3):
+        is_seen = self._shows([psf.points(xy, self._radius, with_slopes=False) for psf in self._psfs])
+        is_new = (is_seen.sum(0) >= 2) & (self._apart(xy) > _LEAST_APART).all(0)
+        if not is_new.any():
+            return False
+
+        count = len(self)
+        self._xy = np.hstack([self._xy, xy[:, is_new]])
+        self._is_seen = self._is_free = np.hstack([self._is_seen, is_seen[:, is_new]])
+        removed = np.pad(self._coefficients, [(0, 0), (0, len(self) - count), (0, 0)])
+        self._coefficients = removed.copy()
+        may_vary = self._judge(misfits, self._step(misfits, self._points(), self._is_seen)).may_vary
+        self._coefficients = removed
+        self._keep(may_vary[self._groups()] | (np.arange(len(self)) < count))
+        return len(self) > count
+
+    def _centred(self, xy: Float64, misfits: Sequence[Misfit]) -> Float64:
+        """Return better positions for some lone candidates."""
+        for _ in range(3 * bool(xy.size)):
             points = [psf.points(xy, self._radius) for psf in self._psfs]
-            fits = [fit_points(each, *misfit[:2]).coefficients for each, misfit in zip(points, misfits)]
             is_seen = self._shows(points)[..., None]
-            xy = xy + moves(is_seen * (fits - (is_seen * fits).sum(0) / np.maximum(is_seen.sum(0), 1))).T
-        xy = xy[:, (is_seen.sum(0)[:, 0] >= 2) & (self._apart(xy) > _LEAST_APART).all(0)]
-        self._xy = np.hstack([self._xy, xy])
-        self._coefficients = np.pad(self._coefficients, [(0, 0), (0, xy.shape[1]), (0, 0)])
-        self._fluxes = np.zeros(len(self))
-        self._is_seen = self._is_free = self._shows(self._points()) if len(self) else self._is_seen
-        return bool(xy.size)
+            fits = is_seen * [fit_points(each, *misfit[:2]).coefficients for each, misfit in zip(points, misfits)]
+            xy = xy + moves(is_seen * (fits - fits.sum(0) / np.maximum(is_seen.sum(0), 1))).T
+        return xy
+
+    def _companions(self, peaks: Float64, misfits: Sequence[Misfit]) -> Float64:
+        """Return positions for further sources, from peaks beside known ones. They need steady light to lie on."""
+        if not peaks.size:
+            return peaks
+        groups, apart = self._groups(), self._apart(peaks)
+        nearest = apart.argmin(0)
+        is_closed = self._judge(misfits).is_on_bare_sky | (np.bincount(groups) >= _MOST_BLENDED)
+        # One source in place of a pair leaves a peak on itself. Its shifts then lie along the pair.
+        shifts = (self._coefficients - self._mean(np.ones(len(misfits))))[:, nearest, 1:].swapaxes(0, 1)
+        along_pair = np.linalg.svd(shifts, full_matrices=False)[2][:, 0].T
+        beside = self._xy[:, nearest] + 2 * _LEAST_APART * along_pair
+        return np.where(apart.min(0) > _LEAST_APART, peaks, beside)[:, ~is_closed[groups[nearest]]]
 
     def _step(self, misfits: Sequence[Misfit], points: Sequence[Points], is_free: Mask) -> list[Float64]:
         """Fit the residuals, add that to the coefficients, and return what is left of them."""
@@ -157,7 +190,7 @@ class Variables:
         if with_positions:
             step = moves((self._coefficients - self._mean(np.ones(len(misfits)))) * self._is_free[..., None])
             apart = self._apart(self._xy + step.T) + np.diag(np.full(len(self), np.inf))
-            step *= (apart.min(0) > 2 * _LEAST_APART)[:, None]
+            step *= (apart.min(0) > 1.5 * _LEAST_APART)[:, None]
             self._xy = self._xy + step.T
             self._coefficients[..., 1:] -= self._coefficients[..., :1] * step
         self.removed = self._drawn(self._coefficients)
@@ -208,19 +241,20 @@ class Variables:
         varies = is_proven_alone | (np.count_nonzero(is_witness, axis=0) >= 2)
         # With no steady light, several sources are a spike, a trail or cosmic rays.
         varies &= np.bincount(groups) <= np.where(is_on_bare_sky, 1, _MOST_BLENDED)
-        return _Judgement(usual, is_unlike_psf, varies, is_on_bare_sky)
+        may_vary = np.count_nonzero(is_changed & (explained > masked), axis=0) > is_on_bare_sky
+        return _Judgement(usual, is_unlike_psf, may_vary, varies, is_on_bare_sky)
 
     def confirm(self, misfits: Sequence[Misfit]) -> None:
         """Drop the sources that do not vary. A frame that departs in another way gets the usual flux, to be masked."""
         points, groups = self._points(), self._groups()
-        usual, is_unlike_psf, varies, is_on_bare_sky = self._judge(misfits, self._step(misfits, points, self._is_seen))
+        usual, is_unlike_psf, _, varies, is_on_bare_sky = self._judge(
+            misfits, self._step(misfits, points, self._is_seen)
+        )
         self._is_free = self._is_seen & ~is_unlike_psf[:, groups]
         self._coefficients = np.where(self._is_free[..., None], self._coefficients, usual)
         is_kept = varies[groups]
         for source in np.flatnonzero(is_kept & is_on_bare_sky[groups]).tolist():
             is_kept[source] = not self._flag_if_passing(source, misfits)
-        for hits, each in zip(self.hits, points):
-            hits[each.pixels[~is_kept[:, None] & (each.pixels >= 0)]] = False
         self._keep(is_kept)
         self.removed = self._drawn(self._coefficients)
 
@@ -243,7 +277,7 @@ class Variables:
             return False
         for psf, passing, has_source in zip(self._psfs, self.passing, is_present):
             seen_at, not_at = (here, there) if has_source else (there, here)
-            pixels = psf.points(seen_at, self._radius, with_slopes=False).pixels
+            pixels = psf.squares(seen_at, self._radius)[0]
             xy = psf.frame.xy[:, pixels := pixels[pixels >= 0]]
             passing[pixels[np.hypot(*(xy - seen_at)) < np.hypot(*(xy - not_at))]] = True
         return True
