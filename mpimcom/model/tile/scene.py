@@ -167,7 +167,7 @@ class SceneFit:
             if not self.variables.search(self._misfits(), self._reach):
                 break
             for _ in range(3):
-                self.variables.refit(self._misfits(), with_positions=True)
+                self.variables.rearrange(self._misfits())
                 self._find_suspects()
                 self._fit_sky()
         if self.variables:

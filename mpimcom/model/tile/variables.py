@@ -10,6 +10,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy import ndimage
 from scipy.sparse.csgraph import connected_components
 
 from mpimcom.arrays import Float32, Float64, Integers, Mask, Reals
@@ -184,26 +185,44 @@ class Variables:
             left.append(residuals - free.drawn(fit.coefficients, residuals.size))
         return left
 
-    def refit(self, misfits: Sequence[Misfit], with_positions: bool = False) -> None:
+    def refit(self, misfits: Sequence[Misfit]) -> None:
         """The steady sky has taken up part of each change, and gives it back by degrees."""
         self._step(misfits, self._points(), self._is_free)
-        if with_positions:
-            step = moves((self._coefficients - self._mean(np.ones(len(misfits)))) * self._is_free[..., None])
-            apart = self._apart(self._xy + step.T) + np.diag(np.full(len(self), np.inf))
-            step *= (apart.min(0) > 1.5 * _LEAST_APART)[:, None]
-            self._xy = self._xy + step.T
-            self._coefficients[..., 1:] -= self._coefficients[..., :1] * step
         self.removed = self._drawn(self._coefficients)
+
+    def rearrange(self, misfits: Sequence[Misfit]) -> None:
+        """As `refit`, but sources may move, and those that a blend does not need are dropped."""
+        points = self._points()
+        self._step(misfits, points, self._is_free)
+        step = moves((self._coefficients - self._mean(np.ones(len(misfits)))) * self._is_free[..., None])
+        apart = self._apart(self._xy + step.T) + np.diag(np.full(len(self), np.inf))
+        step *= (apart.min(0) > 1.5 * _LEAST_APART)[:, None]
+        self._xy = self._xy + step.T
+        self._coefficients[..., 1:] -= self._coefficients[..., :1] * step
+        self._keep(self._are_needed(misfits, points))
+        self.removed = self._drawn(self._coefficients)
+
+    def _are_needed(self, misfits: Sequence[Misfit], points: Sequence[Points]) -> Mask:
+        """A group needs its strongest source, and those whose fluxes change in two frames for all that the rest do."""
+        groups = self._groups()
+        if groups.max() + 1 == len(self):
+            return np.ones(len(self), bool)
+        errors = np.array([fit_points(each, *misfit[:2]).flux_errors() for each, misfit in zip(points, misfits)])
+        changes = np.abs(self._coefficients - self._usual(groups))[..., 0] * self._is_seen
+        sizes, significances = (np.sort(each, axis=0)[-2] for each in (changes, changes / errors))
+        strongest = ndimage.maximum(sizes, groups, groups)
+        is_clear = (significances > self._thresholds.significant) & (sizes > self._thresholds.least_change * strongest)
+        return np.asarray(is_clear | (sizes == strongest))
 
     def _mean(self, frame_weights: Float64) -> Float64:
         """Return (source, term), over the frames that show each source."""
         shares = self._is_seen * frame_weights[:, None]
         return np.einsum("fs,fst->st", shares / np.maximum(shares.sum(0), 1e-30), self._coefficients)
 
-    def _usual(self, groups: Integers, is_seen: Mask) -> Float64:
+    def _usual(self, groups: Integers) -> Float64:
         """Return (source, term), from the frame of each group that is nearest to their median. Of two, the fainter."""
-        own = np.where(is_seen[..., None], self._coefficients, np.inf)
-        lower_median = np.maximum(is_seen.sum(0) - 1, 0) // 2
+        own = np.where(self._is_seen[..., None], self._coefficients, np.inf)
+        lower_median = np.maximum(self._is_seen.sum(0) - 1, 0) // 2
         median = np.take_along_axis(np.sort(own, axis=0), lower_median[None, :, None], 0)
         distances = np.abs(own - np.where(np.isfinite(median), median, 0)).sum(2)
         nearest = np.argmin([np.bincount(groups, each) for each in distances], axis=0)
@@ -213,7 +232,7 @@ class Variables:
         """A group varies if its own fluxes explain two frames, or one on a steady source, better than masks would."""
         thresholds, points, groups = self._thresholds, self._points(), self._groups()
         is_seen = self._is_seen
-        usual = self._usual(groups, is_seen)
+        usual = self._usual(groups)
         is_member = groups[:, None] == np.arange(groups.max() + 1)
         found, changes, lights, are_hit = [], [], [], []
         for k, (frame, each, misfit) in enumerate(zip(self._frames, points, misfits)):
