@@ -14,13 +14,17 @@ from mpimcom.changes.epochs import Dates, Epoch, Epochs, Model, Spectra, TileEpo
 from mpimcom.coadding.sky.work import SkyWork
 from mpimcom.errors import ConfigError
 from mpimcom.geometry.sphere import unit_vectors
+from mpimcom.logs import get_logger
 from mpimcom.model.tile.points import Points, fit_points
 from mpimcom.parallel.tasks import Task
 from mpimcom.recipe.thresholds import USUAL
 
+log = get_logger(__name__)
+
 _COLUMNS = ("source", "ra", "dec", "mjd", "flux", "flux_err", "flags", "chi2", "exposure", "detector")
 _LEAST_LIGHT, _WHOLE_LIGHT = 0.1, 0.85  # of a source, in the usable pixels; the second over the other exposures'
 _MOST_PASSES = 8
+_PROBE = 0.3  # σ, the changes with which the model's response is tried
 _SETTLED = 0.03  # σ
 _ONE_SOURCE = 0.7  # pixels, within which positions are taken for the same source's
 _POOR_FIT = 3.0  # χ² for each pixel
@@ -51,16 +55,17 @@ def _points(epoch: Epoch, xy: Float64) -> Points:
 def _forced_fluxes(epoch: Epoch, xy: Float64, model: Reals) -> _Fluxes:
     """The cleaning may have taken a transient for an outlier, so a pixel goes only if the source leaves it one."""
     points, frame = _points(epoch, xy), epoch.psf.frame
+    is_used = epoch.is_sound | (epoch.values >= 0)  # no source explains an outlier that is below the sky
     light = model
     for _ in range(2):  # the sources' own photons are noise too
         weights = epoch.weights(light)
-        fit = fit_points(points, epoch.values - model, weights, is_doubted=~epoch.is_sound)
+        fit = fit_points(points, epoch.values - model, weights * is_used, is_doubted=~epoch.is_sound)
         light = model + points.drawn(fit.coefficients, model.size)
     fluxes, shapes = fit.coefficients[:, 0], points.terms[:, 0]
-    is_used = points.at(~fit.is_hit)
+    is_fitted = points.at(is_used & ~fit.is_hit)
     variances = points.at(1 / weights) + (USUAL.unexplained * fluxes * shapes.max(1))[:, None] ** 2 + 1e-30
-    chi2 = (is_used * fit.residuals**2 / variances).sum(1) / np.maximum(is_used.sum(1), 1)
-    flags = CurveFlag.OUTLIER * points.at(fit.is_hit).any(1) | CurveFlag.POOR_FIT * (chi2 > _POOR_FIT)
+    chi2 = (is_fitted * fit.residuals**2 / variances).sum(1) / np.maximum(is_fitted.sum(1), 1)
+    flags = CurveFlag.OUTLIER * points.at(fit.is_hit | ~is_used).any(1) | CurveFlag.POOR_FIT * (chi2 > _POOR_FIT)
     flags |= CurveFlag.SATURATED * points.at(frame.is_filled).any(1)
     return _Fluxes(fluxes, fit.flux_errors(), chi2, flags, shapes.sum(1) / frame.scale)
 
@@ -94,22 +99,22 @@ class _Sources:
             fluxes.append(fit.coefficients[:, 0])
         return self._departures(np.array(fluxes))
 
-    def kept_share(self) -> Float64:
+    def recovered_share(self) -> Float64:
         """Of a change in one exposure, for each source. The model takes the rest for aliased detail of the sky."""
-        signs = np.random.default_rng(0).choice([-0.3, 0.3], (len(self._epochs), 1))
-        signs[:2] = [[0.3], [-0.3]][: len(signs)]
-        pattern = self._departures(signs / np.sqrt(np.median(self._strengths, axis=0) + 1e-12))
-        if not pattern.any():
-            return np.ones(pattern.shape[1])
+        signs = np.random.default_rng(0).choice([-1, 1], (len(self._epochs) + 1, 1))
+        signs[1:3] = [[1], [-1]][: len(self._epochs)]
+        signs = signs[np.cumsum(self._is_compared, axis=0), 0]  # so each source has both, in the epochs that show it
+        pattern = self._departures(_PROBE * signs / np.sqrt(self._strengths.max(0)))
         values = self._with([np.zeros_like(each.values) for each in self._epochs], pattern)
-        left = self._left(values, self._model.sky(values, tolerance=0.1))
-        return np.clip((left * pattern).sum(0) / ((pattern**2).sum(0) + 1e-30), 0.1, 1)
+        left = self._left(values, self._model.sky(values, tolerance=0.1)) if pattern.any() else pattern
+        power = (pattern**2).sum(0)
+        return np.clip(np.divide((left * pattern).sum(0), power, out=np.ones_like(power), where=power > 0), 0.1, 1)
 
-    def steady_sky(self, values: Sequence[Reals], start: Any, kept: Float64) -> Any:
+    def steady_sky(self, values: Sequence[Reals], start: Any, recovered: Float64) -> Any:
         """The sky with each source at its mean flux."""
         sky = self._model.sky(values, start)
         for _ in range(_MOST_PASSES):
-            step = self._left(values, sky) / np.sqrt(kept)
+            step = self._left(values, sky) / np.sqrt(recovered)
             if np.abs(step * np.sqrt(self._strengths)).max() < _SETTLED:
                 break
             values = self._with(values, -step)
@@ -137,8 +142,8 @@ def _tile_rows(work: SkyWork, spectra: Spectra, xy: Float64, dates: Dates | None
     at, owners = _distinct((xy[:, numbers] - np.array(tile.square.centre)[:, None]) * work.geometry.native_per_pixel)
     model = tile.model(chosen)
     sources = _Sources(model, chosen, at)
-    kept = sources.kept_share()
-    sky = sources.steady_sky([each.values if dates else each.steady for each in chosen], tile.start, kept)
+    recovered = sources.recovered_share()
+    sky = sources.steady_sky([each.values if dates else each.steady for each in chosen], tile.start, recovered)
     fits = (_forced_fluxes(each, at, light) for each, light in zip(tile.epochs, model.predicted(sky, tile.epochs)))
     found = _Fluxes(*map(np.array, zip(*fits)))
 
@@ -147,8 +152,9 @@ def _tile_rows(work: SkyWork, spectra: Spectra, xy: Float64, dates: Dates | None
     model_variance = ((shares * found.error) ** 2).sum(0)
     own_variance = found.error**2 * (1 - 2 * shares)
     variances = np.where(
-        in_model[:, None], (own_variance + model_variance) / kept, own_variance + model_variance / kept**2
+        in_model[:, None], (own_variance + model_variance) / recovered, own_variance + model_variance / recovered**2
     )
+    variances[shares > 1 - 1e-9] = np.nan  # an exposure that is the whole model has nothing to be compared with
     is_seen = (found.light > _LEAST_LIGHT) & shares.any(0)
     usual_light = np.ma.median(np.ma.masked_array(found.light, ~is_seen), axis=0).filled(0)
     flags = found.flags | CurveFlag.MASKED * (found.light < _WHOLE_LIGHT * usual_light)
@@ -156,7 +162,7 @@ def _tile_rows(work: SkyWork, spectra: Spectra, xy: Float64, dates: Dates | None
     rows = []
     for epoch, position in np.argwhere(is_seen[:, owners]).tolist():
         record, entry = tile.epochs[epoch].record, (epoch, owners[position])
-        values = found.flux[entry], np.sqrt(max(variances[entry], 0)), int(flags[entry]), found.chi2[entry]
+        values = found.flux[entry], np.sqrt(np.maximum(variances[entry], 0)), int(flags[entry]), found.chi2[entry]
         rows.append((numbers[position], record.mjd or np.nan, *values, record.file, record.sca))
     return rows
 
@@ -177,6 +183,11 @@ def light_curves(epochs: Epochs, ra: Float64, dec: Float64, dates: Dates | None 
         tasks = [task for task in work.tasks if work.square(task).owns(xy).any()]
         for found in epochs.world.map(partial(_tile_rows, work, spectra, xy, dates), tasks):
             rows += [(place, ra[place], dec[place], *rest) for place, *rest in found]
+    if rows and (uncovered := np.setdiff1d(np.arange(len(ra)), [row[0] for row in rows])).size:
+        where = f"RA {ra[uncovered[0]]:g}, Dec {dec[uncovered[0]]:g}"
+        epochs.world.by_leader(
+            partial(log.warning, "no exposure covers %d position(s), such as %s", uncovered.size, where)
+        )
     if not rows:
         raise ConfigError(f"no exposure{' of the template' if dates else ''} covers RA {ra[0]:g}, Dec {dec[0]:g}")
     units = {"ra": "deg", "dec": "deg", "mjd": "d", "flux": config.flux_unit, "flux_err": config.flux_unit}

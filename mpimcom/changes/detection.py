@@ -68,10 +68,15 @@ def find_changes(
 
 
 def confirmed(changes: Sequence[Change]) -> Integers:
-    """How many changes lie within a pixel of each, itself included; 0 for one that nothing bears out."""
+    """How many changes of its sign lie within a pixel of each, itself included; 0 for one that nothing bears out."""
     if not changes:
         return np.zeros(0, int)
-    xy, is_whole = np.array([change[:2] for change in changes]), np.array([not change.is_hit for change in changes])
-    counts, whole = (KDTree(each).query_ball_point(xy, 1.0, return_length=True) for each in (xy, xy[is_whole]))
+    # Changes of opposite signs are kept far apart along a third axis.
+    points = np.array([(change.x, change.y, 10 * np.sign(change.flux)) for change in changes])
+    is_whole = np.array([not change.is_hit for change in changes])
+    counts, whole = (
+        KDTree(each).query_ball_point(points, 1.0, return_length=True) for each in (points, points[is_whole])
+    )
+    has_witness = whole - is_whole > 0
     is_sure = np.array([change.is_surely_pointlike for change in changes])
-    return np.asarray(counts * (is_sure | (whole > is_whole)))
+    return np.asarray(counts * (is_sure | has_witness))

@@ -118,7 +118,12 @@ def _take(values: Float32, places: Integers, absent: float, out: Float32) -> Non
 
 
 def taken(values: Stored, places: Integers, absent: float = 0.0, out: Float32 | None = None) -> Float32:
-    """The flattened values at some int32 places, of which a negative one gives `absent`."""
+    """The flattened values at some indices, of which a negative one gives `absent`."""
     out = np.empty(places.shape, np.float32) if out is None else out
-    _take(np.ascontiguousarray(values, np.float32).ravel(), places.ravel(), absent, out.ravel())
+    _take(
+        np.ascontiguousarray(values, np.float32).ravel(),
+        places.astype(np.int32, copy=False).ravel(),
+        absent,
+        out.ravel(),
+    )
     return out

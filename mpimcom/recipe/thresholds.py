@@ -38,7 +38,7 @@ class Thresholds:
     """The rms, over a pixel's noise, below which a bias is left alone."""
 
     @property
-    def psf_error(self) -> float:
+    def typical_model_error(self) -> float:
         """The model's typical error, as opposed to the greatest that is allowed."""
         return self.model_error / 3
 

@@ -76,15 +76,12 @@ def _grown(is_member: Mask, shapes: Float64, errors: Float64, positions: Float64
     return locus
 
 
-def stellar_detections(images: Detections, least_stars: int = 2) -> Mask:
-    """Return which images are sound ones of stars. Galaxies differ in shape, so two sources that agree are stars.
+def _narrowest_group(shapes: Float64, errors: Float64, positions: Float64, is_precise: Mask, least_stars: int) -> Mask:
+    """Return which sources are stars. Only those that are precise have a say.
 
-    Each precise source is tried as the seed of a group, the narrowest first, and the first group wins. But neighbours
-    make a few stars of a crowded field seem narrow, so a far larger group that is nearly as narrow takes its place.
+    Each is tried as the seed of a group, the narrowest first, and the first group wins. But neighbours make a few
+    stars of a crowded field seem narrow, so a far larger group that is nearly as narrow takes its place.
     """
-    shapes, errors, image_shapes = _by_source(images)
-    positions = _medians(images.on_detector, images.source, len(shapes))
-    is_precise = errors < _PRECISE
     is_star = np.zeros(len(shapes), bool)
     count_to_win = least_stars
     widest = np.inf
@@ -101,6 +98,20 @@ def stellar_detections(images: Detections, least_stars: int = 2) -> Mask:
             is_star = is_member
             count_to_win = max(_FAR_LARGER * count, _CROWD) if widest == np.inf else count + 1
             widest = min(widest, shapes[seed, 0] + _NARROW)
+    return is_star
+
+
+def stellar_detections(images: Detections, least_stars: int = 2) -> Mask:
+    """Return which images are sound ones of stars. Galaxies differ in shape, so two sources that agree are stars.
+
+    Sources that several exposures show decide, if they can. The pieces of a satellite's trail are alike too.
+    """
+    shapes, errors, image_shapes = _by_source(images)
+    positions = _medians(images.on_detector, images.source, len(shapes))
+    is_precise = errors < _PRECISE
+    is_star = _narrowest_group(shapes, errors, positions, is_precise & (np.bincount(images.source) > 1), least_stars)
+    if not is_star.any():
+        is_star = _narrowest_group(shapes, errors, positions, is_precise, least_stars)
     # One image may depart from its source by three times the tolerance, with no more allowance for its noise.
     is_usual = _is_alike((image_shapes - shapes[images.source]) / 3, images.errors / 3)
     return is_star[images.source] & is_usual

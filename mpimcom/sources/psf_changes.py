@@ -19,7 +19,7 @@ from mpimcom.sources.shrinking import Priors, shrunk
 from mpimcom.sources.stamps import Equations, StampFit
 
 _LEAST_STARS = 4  # two in each half
-_GREATEST_SIZE = 0.3  # ln of their size over the PSF's, beyond which sources are not taken for its stars
+_MOST_UNLIKE = 0.3  # in shear, and in ln of their size over the PSF's, beyond which sources are not taken for its stars
 _FALSE_ALARMS = 1e-3  # the chance that a true PSF is changed at all
 _CERTAIN = 1.5  # times the significance that this calls for, from which the whole change is made
 _STEPS = 6
@@ -81,7 +81,7 @@ def psf_changes(candidates: Sequence[Candidates], given: Sequence[Given]) -> lis
     if count < _LEAST_STARS:
         return unchanged
     shape = np.median(images.shapes[is_star], axis=0)
-    if may_be_galaxies(count, shape) or shape[0] > _GREATEST_SIZE:
+    if may_be_galaxies(count, shape) or np.linalg.norm(shape) > _MOST_UNLIKE:
         return unchanged
 
     priors = priors_about(psfs[0], count, with_modes=True)

@@ -1,5 +1,4 @@
 import numpy as np
-import pytest
 from astropy.wcs import WCS
 from hypothesis import given
 from hypothesis import strategies as st
@@ -40,8 +39,21 @@ def test_stop_follows_groups_and_may_end_inside_one():
     assert np.argwhere(block(PAD=0, STOP=6).wanted).tolist() == [[0, 0], [0, 1], [0, 2], [0, 3], [1, 0], [1, 1]]
 
 
-@pytest.mark.parametrize("shift", [0, 1, 7])
-def test_tiles_cover_each_stamp_once(shift):
-    geometry = block(17, OUTSIZE=[22, 32, 0.04], SKYTILE=7, SKYSHIFT=shift)
-    cells = [cell for tile in TileGrid(geometry, 1.0, 1.5, 1).tiles for cell in (tile & geometry.computed).cells()]
+@given(st.integers(2, 20), st.floats(1, 12), st.integers(0, 9), st.booleans())
+def test_tiles_cover_each_stamp_once(half_side, tile_arcsec, shift, is_shared):
+    geometry = block(4, BLOCK=3, OUTSIZE=[2 * half_side, 32, 0.04], PADSIDES="all")
+    grid = TileGrid(geometry, tile_arcsec, 1.5, shift, is_shared)
+    cells = [cell for tile in grid.tiles for cell in (tile & geometry.computed).cells()]
     assert sorted(cells) == list(geometry.computed.cells())
+    assert all(tile & geometry.computed and max(tile.shape) <= grid.stamps_per_tile for tile in grid.tiles)
+
+
+@given(st.integers(2, 20), st.floats(1, 12), st.integers(0, 9))
+def test_blocks_that_overlap_share_the_tiles_there(half_side, tile_arcsec, shift):
+    blocks = [block(number, BLOCK=3, OUTSIZE=[2 * half_side, 32, 0.04], PADSIDES="all") for number in (4, 8)]
+    first, second = (each.computed.shifted(*each.mosaic_offset) for each in blocks)
+    tiles = [
+        {tile.shifted(*each.mosaic_offset) for tile in TileGrid(each, tile_arcsec, 1.5, shift, True).tiles}
+        for each in blocks
+    ]
+    assert {tile for tile in tiles[0] if tile & first & second} == tiles[0] & tiles[1] != set()

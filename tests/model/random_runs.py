@@ -4,6 +4,7 @@ A trait is a function that changes a run. Lengths are pixels, and a typical fram
 """
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import galsim
 import numpy as np
@@ -19,7 +20,7 @@ PHOTON = 0.03  # the variance that a unit of light adds
 UNSOUND = Flag.NO_DATA | Flag.THIN | Flag.POOR_PSF | Flag.SATURATED | Flag.UNCONVERGED
 LIMITS = {
     "blemish": 1.0,  # the worst sound pixel's error, over 6 ERR and 2% of the light nearby
-    "blotches": 1.3,  # the scatter of the smoothed sky over that of white noise; a sound run has 0.7, as stars are left out
+    "blotches": 1.3,  # the scatter of the smoothed sky between the stars, over that of white noise everywhere
     "level": 0.15,
     "flagged": 0.1,  # the share of the area
 }
@@ -90,7 +91,9 @@ class Run:
     def _in_frames(self, source):
         return zip(*np.broadcast_arrays(source.east, source.north, source.flux, np.ones(self.count))[:3])
 
+    @cached_property
     def images(self):
+        """They are drawn once, so every trait must come first."""
         psf = galsim.InterpolatedImage(self.psf)
         lights = [galsim.ImageD(SIDE, SIDE, xmin=0, ymin=0, scale=1) for _ in self.wcss]
         for source in self.sources:
@@ -114,7 +117,7 @@ class Run:
 
     def coadd(self, **options):
         psf = self.psf.array, FINE
-        return mpimcom.coadd(self.images(), CENTRE, JUDGED * PIXEL, psf=psf, EXTRASMOOTH=self.sigma, **options)
+        return mpimcom.coadd(self.images, CENTRE, JUDGED * PIXEL, psf=psf, EXTRASMOOTH=self.sigma, **options)
 
     @property
     def weights(self):
@@ -229,6 +232,26 @@ def proper_motion(run):
 def asteroid(run):
     """It is in one frame."""
     run.sources.append(Source(*run.free_position(), 1e3 * (np.arange(run.count) == 2), is_sky=False))
+
+
+def blot(run):
+    """A warm patch of the detector, which a dither of five to eight pixels takes across the sky."""
+    east, north = run.free_position()
+    offsets = run.rng.uniform(2.5, 3) * (run.fwhm**0.5) * (2 * (np.arange(run.count) % 2) - 1)
+    run.sources.append(Source(east + offsets, north, 300.0, is_sky=False))
+
+
+def spikes(run):
+    """Half of the frames have a bright line, as a star's spike is at one roll."""
+    for number in range(0, run.count - 1, 2):
+        (x0, y0), (x1, y1) = run.on_frame(number, -40, -25), run.on_frame(number, 40, -22)
+        y, x = np.indices((SIDE, SIDE))
+        across = ((x - x0) * (y1 - y0) - (y - y0) * (x1 - x0)) / np.hypot(x1 - x0, y1 - y0)
+        run.faults[number] += 12 * np.exp(-0.5 * (across / (0.5 * run.fwhm)) ** 2)
+
+
+def bright_star(run):
+    run.sources.append(Source(*run.free_position(), 1e7))
 
 
 def saturation(run):

@@ -15,6 +15,7 @@ from mpimcom.coadding.star_check import star_errors
 from mpimcom.model.mosaic import registration
 from mpimcom.psf.given import CHANGE_VALUES, Given, PsfChange
 from mpimcom.psf.model import PsfModel
+from mpimcom.sources.locus import Detections, stellar_detections
 from mpimcom.sources.peaks import local_peaks
 from tests.small_frames import CENTRE, GIVEN, PIXEL, Frames, grid_of_stars, measured
 from tests.sources.test_stellar_psfs import POINTS, STARS, assert_target, discs, drawn, moffat, observed
@@ -137,3 +138,12 @@ def test_exposures_of_one_name_never_share_a_psf_file(tmp_path):
     assert_target(with_psfs_in(tmp_path / "psfs"), STARS)
     with pytest.raises(mpimcom.MpimcomError, match=r"would be the PSF of both"):
         with_psfs_in(tmp_path / "psfs/monday")
+
+
+def test_the_pieces_of_a_trail_in_one_exposure_are_not_the_stars():
+    rng = np.random.default_rng(0)
+    sources = np.r_[np.repeat(np.arange(10), 3), 10 + np.arange(13)]
+    exposures = np.r_[np.tile(np.arange(3), 10), np.zeros(13, int)]
+    shapes = rng.normal(0, 0.003, (43, 3)) + np.outer(sources >= 10, [-0.38, -0.05, 0.47])
+    images = Detections(sources, exposures, shapes, np.full(43, 0.003), rng.uniform(-1, 1, (43, 2)))
+    assert np.array_equal(stellar_detections(images), sources < 10)

@@ -50,9 +50,10 @@ class LevelFit:
                 world.by_leader(partial(runner.saved.put, name, saved))
             for row, step in enumerate(np.split(saved["steps"], saved["ends"][:-1])):
                 if step.size:
-                    errors[row], levels = step[0], solution.levels[row]
-                    levels.background += step[1 : 1 + terms]
-                    levels.offsets += step[1 + terms :].reshape(levels.offsets.shape) if step.size > 1 + terms else 0
+                    (errors[row],), background, offsets = np.split(step, [1, 1 + terms])
+                    levels = solution.levels[row]
+                    levels.background += background
+                    levels.offsets += offsets.reshape(levels.offsets.shape) if offsets.size else 0
         work.corrected.cache_clear()
         return errors
 

@@ -225,10 +225,10 @@ class Solver:
 
     def _refuse_absurd_weights(self, solved: Solved, seconds: Float64) -> None:
         """Noise falls at most in proportion to the exposure time. One far lower would have the coadd to itself."""
-        noises = solved.table["noise"] * np.where((seconds > 0).all(), seconds, 1)
-        noises[list(solved.left_out)] = 0
-        if not (rows := np.flatnonzero(noises > 0)).size:
+        rows = np.setdiff1d(np.flatnonzero(solved.table["noise"] > 0), list(solved.left_out)).astype(int)
+        if not rows.size:
             return
+        noises = solved.table["noise"] * (seconds if (seconds[rows] > 0).all() else 1)
         quietest = rows[noises[rows].argmin()]
         if (ratio := np.median(noises[rows]) / noises[quietest]) > _QUIETEST:
             raise InputError(

@@ -61,9 +61,9 @@ def planes(frames: Sequence[Frame], residuals: Sequence[Reals], used: Sequence[M
             on_detector = frame.corner[:, None] + (cells.T[::-1] + 0.5) * _CELL
             xy = np.linalg.solve(frame.affine[:, :2], on_detector - frame.affine[:, 2:])
             terms = np.vstack([np.ones(len(cells)), xy])
-            plane, weights = robust_fit(terms, medians[weights > 0], weights[weights > 0])
-            error = np.hypot(weights.sum() ** -0.5, USUAL.least_correction)
-            significance = max(significance, np.average((plane @ terms) ** 2, weights=weights) ** 0.5 / error)
+            plane, robust = robust_fit(terms, medians[weights > 0], weights[weights > 0])
+            error = np.hypot(robust.sum() ** -0.5, USUAL.least_correction)
+            significance = max(significance, np.average((plane @ terms) ** 2, weights=robust) ** 0.5 / error)
             fitted[number] = plane / frame.scale
     if not (share := kept_share(significance)):
         return None
@@ -91,7 +91,7 @@ def _smooth_part(frame: Frame, residuals: Reals, is_used: Mask) -> Float32:
         # A patch of light is as significant as its brightest part, which vouches for its flanks.
         significance = ndimage.maximum_filter(np.abs(mean) / error, 2 * round(2 * scale) + 1)
         found += mean * kept_share(significance)
-    along_y, along_x = (
+    along_y, along_x = (  # bilinear interpolation, from the cells to the pixels
         np.maximum(
             1 - np.abs(np.clip((np.arange(size) + 0.5) / _CELL - 0.5, 0, cells - 1)[:, None] - np.arange(cells)), 0
         )

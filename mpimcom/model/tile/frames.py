@@ -22,7 +22,7 @@ class Frame:
     columns: Integers
     values: Float32
     variance: Float32
-    scale: float  # its value for a unit of flux that is common to all frames
+    scale: float  # its value for a flux of 1 in the frames' common unit; in a SceneFit, the typical noise over its own
     is_filled: Mask  # whether a value only stands in for a saturated one
 
     @cached_property
@@ -91,7 +91,7 @@ class Stack:
         for frame in frames:
             column, row = np.clip((frame.xy + side / 2).astype(np.int32), 0, side - 1)
             self._grid_points.append(row * side + column)
-            # A frame with several bad pixels at a position could have missed a star's core, unless it has that pixel.
+            # With under 7 of the 9 pixels at a position, the middle one counting twice, it could miss a star's core.
             has_pixel = frame.image(np.ones(frame.rows.size, np.float32))
             nearest = frame.nearest(line, line[:, None])
             has_data = taken(box_mean(has_pixel, 3) + has_pixel / 9, nearest) > 0.7
@@ -116,7 +116,7 @@ class Stack:
 
     def lower_third(self, images: Sequence[Float32]) -> Float32:
         """It stands even if most frames are hit at one position. Of three or more, it is never the least."""
-        return self.ranked(images, np.maximum((self.depth - 1) // 3, self.depth >= 3))
+        return self.ranked(images, np.maximum((self.depth - 1) // 3, np.where(self.depth >= 3, 1, 0)))
 
     def at_pixels(self, grid: Reals | Integers | Mask, frame: int) -> Float32:
         return taken(grid, self._grid_points[frame])

@@ -117,18 +117,10 @@ class Outliers:
                     rejected[k] = rejected[k] | frame.listed(grown).astype(bool)
         return rejected
 
-    def _without_holes(self, rejected: Sequence[Mask]) -> list[Mask]:
-        """Where every frame that has data would lose it, only the suspects go."""
-        if not any(mask.any() for mask in rejected):
-            return list(rejected)
-        kept = [frame.nearby_greatest((~mask).astype(np.float32)) for frame, mask in zip(self.frames, rejected)]
-        is_hole = self.stack.on_grid(kept, 0).max(0) <= 0
-        return [mask & (self.suspects[k] | (self.stack.at_pixels(is_hole, k) == 0)) for k, mask in enumerate(rejected)]
-
     def kinds(self, certain: Sequence[Mask]) -> list[Integers]:
         """Return an OutlierKind for each pixel of each frame. Some pixels are `certain` to be outliers."""
         compact = [self._compact(k, mask) for k, mask in enumerate(certain)]
         return [
             (mask * np.where(is_compact, OutlierKind.COMPACT, OutlierKind.EXTENDED)).astype(np.uint8)
-            for mask, is_compact in zip(self._without_holes(self._with_extended(compact)), compact)
+            for mask, is_compact in zip(self._with_extended(compact), compact)
         ]

@@ -23,6 +23,7 @@ TERMS = 3  # of a source that may move: its flux, and that times its shift along
 _STEP = 0.1  # pixels, of the differences that give a PSF's slopes
 _LEAST_RADIUS = 3  # pixels, of a fit
 _FAINTEST_WING = 0.05  # σ, down to which wings are drawn
+_AIRY_WINGS = 0.1  # times the flux, over the cube of the radius, is about the light in a pixel of a mirror's wings
 _RIDGE = 1e-4  # of a source's own weight, which keeps sources that nearly coincide soluble
 _MOST_HITS = 6  # pixels of a cosmic ray that may be left out of one source's fit
 _HIT = 9.0  # times the median χ of a source's pixels
@@ -101,9 +102,9 @@ class FramePsf:
         return Points(pixels, np.concatenate([images[:, :1], (images[:, 1:3] - images[:, 3:]) / (2 * _STEP)], 1))
 
     def drawn(self, xy: Float64, coefficients: Float64, least_radius: int) -> Float64:
-        """Return the light of some sources in each pixel, with wings as far as they would show if they were Airy's."""
+        """Return the light of some sources in each pixel, with wings as far as they could show."""
         widest = (max(self._table.shape) - 2 * BORDER) // (2 * self._oversampling)
-        reaches = np.cbrt(0.1 * np.abs(coefficients).max(1) * self.frame.scale / _FAINTEST_WING)
+        reaches = np.cbrt(_AIRY_WINGS * np.abs(coefficients).max(1) * self.frame.scale / _FAINTEST_WING)
         doublings = np.ceil(np.log2(np.maximum(reaches / least_radius, 1)))  # so that many are drawn at once
         radii = np.minimum(least_radius * 2**doublings, max(widest, least_radius)) * coefficients.any(1)
         light = np.zeros(self.frame.values.size)
@@ -135,7 +136,9 @@ def _hits(points: Points, residuals: Float64, weights: Float64, is_doubted: Mask
     inverses = np.linalg.pinv(weighted @ points.terms.swapaxes(1, 2), _RIDGE, hermitian=True)
     leverages = (weighted * (inverses @ points.terms)).sum(1)  # a hit on the core draws the fit to itself
     chis = residuals * np.sqrt(weights / np.maximum(1 - leverages, 0.05))
-    limits = np.maximum(_HIT * np.median(np.abs(chis), axis=1), USUAL.significant)
+    ranked = np.sort(np.where(weights > 0, np.abs(chis), np.inf))
+    medians = ranked[np.arange(len(chis)), np.count_nonzero(weights, axis=1) // 2]
+    limits = np.maximum(_HIT * medians, USUAL.significant)
     worst = np.arange(len(chis)), (chis * is_doubted).argmax(1)
     return points.pixels[worst][(chis * is_doubted)[worst] > limits]
 
@@ -188,7 +191,8 @@ class Evidence(NamedTuple):
         light, residuals, weights = light[pixels], residuals[pixels], weights[pixels]
         highs = weights * np.maximum(light + residuals, 0) ** 2
         order = np.lexsort((-highs, owners))
-        highs = highs[order] * (np.arange(owners.size) - np.searchsorted(owners, owners) < TERMS * sizes[owners])
+        rank_in_group = np.arange(owners.size) - np.searchsorted(owners, owners)
+        highs = highs[order] * (rank_in_group < TERMS * sizes[owners])
         explained, left, masked, counts = (
             np.bincount(owners, each, len(sizes)).astype(np.float64)
             for each in (weights * light**2, weights * residuals**2, highs, weights > 0)

@@ -15,7 +15,7 @@ from mpimcom.kernels.sky.fit import SkyFit
 from mpimcom.kernels.sky.modes import Modes
 from mpimcom.kernels.sky.operator import View
 from mpimcom.kernels.sky.views import taper
-from mpimcom.model.filters import box_greatest, box_mean
+from mpimcom.model.filters import box_greatest
 from mpimcom.model.robust import robust_weight
 from mpimcom.model.tile import bias
 from mpimcom.model.tile.frames import Stack
@@ -33,10 +33,10 @@ _PROGRESS = 0.8  # the share of the unfit positions that may be left, for furthe
 _SEARCHES = 3  # for variables, each of which may add a source to a blend
 _FAR_REACHES = (7, 18, 45)  # pixels, at which the model's error round a bright source is worked out
 _UNALIASED_BAND = 1.1  # cycles to a pixel. Beyond it the sky converges more slowly, and that error is greater
+_MOST_ALIASED = 20.0  # times, as measured on stars in Roman's bluest band
 _PEAK_RANGE = 4.0  # a star's peak differs by less than this between exposures, however it falls on their pixels
 _POSSIBLE = -100.0, 1e8  # σ: no sky gives a value beyond these
 _FILLED_WEIGHT = 0.02  # of a value that stands in for a saturated one
-_FLANKS = 5  # pixels beside a trail or a spike
 _UNFIT_REACH = 3  # pixels
 
 
@@ -84,8 +84,8 @@ class SceneFit:
         envelope[envelope == np.inf] = 0
         self._brightest = envelope
         far_light = np.max([box_greatest(envelope, 2 * reach + 1) / reach**2 for reach in _FAR_REACHES], axis=0)
-        far_light *= np.clip((modes.highest / modes.period / _UNALIASED_BAND) ** 6, 1, 20)
-        self._far_light = [frame.scale / 2 * stack.at_pixels(far_light, k) for k, frame in enumerate(frames)]
+        far_light *= np.clip((modes.highest / modes.period / _UNALIASED_BAND) ** 6, 1, _MOST_ALIASED)
+        self._far_light = [frame.scale * stack.at_pixels(far_light, k) for k, frame in enumerate(frames)]
         self._weights = list(map(self._evened_weights, range(len(frames))))
         self._find_suspects()
 
@@ -94,7 +94,7 @@ class SceneFit:
 
     def _evened_weights(self, k: int) -> Reals:
         """On a bright source the model's error outweighs the noise, so a noisy exposure counts as much as any."""
-        error = (np.float32(self.thresholds.psf_error) * np.minimum(self._envelopes[k], np.float32(1e6))) ** 2
+        error = (np.float32(self.thresholds.typical_model_error) * np.minimum(self._envelopes[k], np.float32(1e6))) ** 2
         weights = (1 + error) / (1 + error * np.float32(self.frames[k].scale ** 2))
         weights[self.frames[k].is_filled] *= _FILLED_WEIGHT
         return weights
@@ -129,7 +129,7 @@ class SceneFit:
             self.frames, self.sky.models, self.variables.removed, self._far_light
         ):
             light = np.maximum(np.abs(model), np.abs(model + removed)) if self.variables else np.abs(model)
-            nearby = (light + frame.listed(frame.nearby_greatest(light))) / 2 + far_light
+            nearby = (light + frame.listed(frame.nearby_greatest(light)) + far_light) / 2
             variances.append(frame.variance + (np.float32(model_error) * nearby) ** 2)
         return variances
 
@@ -159,8 +159,9 @@ class SceneFit:
         return weights
 
     def _misfits(self) -> list[Misfit]:
-        parts = zip(self.residuals(), self.variances(self.thresholds.psf_error), self._is_sharp, self.sky.models)
-        return [Misfit(residuals, ~is_sharp / variance, model) for residuals, variance, is_sharp, model in parts]
+        are_bad = map(np.logical_or, self._is_sharp, self._is_impossible)
+        parts = zip(self.residuals(), self.variances(self.thresholds.typical_model_error), are_bad, self.sky.models)
+        return [Misfit(residuals, ~is_bad / variance, model) for residuals, variance, is_bad, model in parts]
 
     def _find_variables(self) -> None:
         for _ in range(_SEARCHES):
@@ -183,21 +184,15 @@ class SceneFit:
         self._unbiased = [values if own is None else values - own for values, own in zip(self._unbiased, biases)]
         self._find_suspects()
 
-    def _uncontested(self) -> list[Mask]:
-        """Return the pixels that show a frame's bias. Beside a trail or a spike, the model holds some of its flanks."""
-        is_contested = np.zeros(self.stack.depth.shape, np.float32)
-        if any(each.any() for each in self.suspects):
-            shares = [box_mean(frame.image(each), 5) for frame, each in zip(self.frames, self.suspects)]
-            is_contested = box_greatest(self.stack.on_grid(shares, 0).max(0) > 0.62, 2 * _FLANKS + 1)
-        return [(fade > 0.95) & (self.stack.at_pixels(is_contested, k) == 0) for k, fade in enumerate(self._tapers)]
-
     def _fit_smooth_bias(self, used: Sequence[Mask]) -> bool:
         def with_levels() -> list[Reals]:
             return list(map(np.add, self.residuals(), self._levels))
 
         def take_off(found: Sequence[Reals]) -> None:
-            self._take_off(list(map(np.subtract, found, self._levels)))
-            self._levels = [np.float32(0)] * len(found)
+            """A frame that has too few pixels for any keeps its level."""
+            levels = [level * np.float32(not own.any()) for level, own in zip(self._levels, found)]
+            self._take_off([own + now - was for own, now, was in zip(found, levels, self._levels)])
+            self._levels = levels
 
         if planes := bias.planes(self.frames, with_levels(), used):
             take_off(planes)
@@ -235,7 +230,7 @@ class SceneFit:
 
     def _fit_bias(self) -> bool:
         """Return whether any frame had some left."""
-        used = self._uncontested()
+        used = [fade > 0.95 for fade in self._tapers]
         has_smooth_bias = "background" in self._steps and self._fit_smooth_bias(used)
         has_stripes = "stripes" in self._steps and self._fit_stripes(used)
         return has_smooth_bias or has_stripes
@@ -268,7 +263,7 @@ class SceneFit:
         """Go on while fewer and fewer positions are off in the typical frame, as the sky lets go of a fault."""
         earlier = np.inf
         while True:
-            count = np.count_nonzero(self._is_unfit(self._usual_misfit))
+            count = int(np.count_nonzero(self._is_unfit(self._usual_misfit)))
             if not 0 < count < _PROGRESS * earlier:
                 return
             self._fit_sky(self._robust_weights(_STRICT_STAGE), 2 * _STEPS)

@@ -51,6 +51,7 @@ class _Judgement(NamedTuple):
     may_vary: Mask  # by group, though the steady sky has yet to give back its part of the changes
     varies: Mask  # by group
     is_on_bare_sky: Mask  # by group
+    steady_fluxes: Float64  # by source: of a point source as bright as the least light at its position
 
 
 class Variables:
@@ -65,7 +66,7 @@ class Variables:
         self._coefficients = np.zeros((len(psfs), 0, TERMS))  # (frame, source, term)
         self._is_seen = np.zeros((len(psfs), 0), bool)  # (frame, source)
         self._is_free = self._is_seen  # the same: whether it has coefficients of its own
-        self._fluxes = np.zeros(0)  # of a point source as bright as the least light at each one's position
+        self._steady_fluxes = np.zeros(0)  # of those that are confirmed
         self.removed = [np.zeros_like(frame.values) for frame in self._frames]
         self.hits = [np.zeros(frame.values.size, bool) for frame in self._frames]  # of cosmic rays on the sources
         self.passing = [np.zeros(frame.values.size, bool) for frame in self._frames]  # pixels of what is not sky
@@ -93,14 +94,15 @@ class Variables:
         return np.asarray(connected_components(self._apart(self._xy) < self._link, directed=False)[1])
 
     def _keep(self, is_kept: Mask) -> None:
-        for hits, psf in zip(self.hits, self._psfs) if not is_kept.all() else ():
+        if is_kept.all():
+            return
+        for hits, psf in zip(self.hits, self._psfs):
             pixels = psf.squares(self._xy[:, ~is_kept], self._radius)[0]
             hits[pixels[pixels >= 0]] = False
         self._xy = self._xy[:, is_kept]
         self._coefficients = self._coefficients[:, is_kept]
         self._is_seen = self._is_seen[:, is_kept]
         self._is_free = self._is_free[:, is_kept]
-        self._fluxes = self._fluxes[is_kept]
 
     def _drawn(self, coefficients: Float64) -> list[Float32]:
         parts = zip(self._psfs, coefficients)
@@ -145,16 +147,18 @@ class Variables:
         count = len(self)
         self._xy = np.hstack([self._xy, xy[:, is_new]])
         self._is_seen = self._is_free = np.hstack([self._is_seen, is_seen[:, is_new]])
-        removed = np.pad(self._coefficients, [(0, 0), (0, len(self) - count), (0, 0)])
-        self._coefficients = removed.copy()
+        before_trial = np.pad(self._coefficients, [(0, 0), (0, len(self) - count), (0, 0)])
+        self._coefficients = before_trial.copy()
         may_vary = self._judge(misfits, self._step(misfits, self._points(), self._is_seen)).may_vary
-        self._coefficients = removed
+        self._coefficients = before_trial
         self._keep(may_vary[self._groups()] | (np.arange(len(self)) < count))
         return len(self) > count
 
     def _centred(self, xy: Float64, misfits: Sequence[Misfit]) -> Float64:
         """Return better positions for some lone candidates."""
-        for _ in range(3 * bool(xy.size)):
+        if not xy.size:
+            return xy
+        for _ in range(3):
             points = [psf.points(xy, self._radius) for psf in self._psfs]
             is_seen = self._shows(points)[..., None]
             fits = is_seen * [fit_points(each, *misfit[:2]).coefficients for each, misfit in zip(points, misfits)]
@@ -203,7 +207,7 @@ class Variables:
         self.removed = self._drawn(self._coefficients)
 
     def _are_needed(self, misfits: Sequence[Misfit], points: Sequence[Points]) -> Mask:
-        """A group needs its strongest source, and those whose fluxes change in two frames for all that the rest do."""
+        """A group needs its strongest source, and those that change in two frames even with their neighbours free."""
         groups = self._groups()
         if groups.max() + 1 == len(self):
             return np.ones(len(self), bool)
@@ -229,7 +233,10 @@ class Variables:
         return self._coefficients[nearest[groups], np.arange(len(self))]
 
     def _judge(self, misfits: Sequence[Misfit], left: Sequence[Reals] | None = None) -> _Judgement:
-        """A group varies if its own fluxes explain two frames, or one on a steady source, better than masks would."""
+        """A group varies if it has two witnesses, or one on a steady source.
+
+        A witness is a frame whose departure is large, has the PSF's shape, and is not as well explained by masks.
+        """
         thresholds, points, groups = self._thresholds, self._points(), self._groups()
         is_seen = self._is_seen
         usual = self._usual(groups)
@@ -246,7 +253,7 @@ class Variables:
         explained, unexplained, masked = np.swapaxes(found, 0, 1)
         least_light = np.where(is_seen @ is_member, lights, np.inf).min(0)
         peaks = np.max([each.terms[:, 0].max(1) / frame.scale for each, frame in zip(points, self._frames)], axis=0)
-        self._fluxes = least_light[groups] / (peaks + 1e-30)
+        steady_fluxes = least_light[groups] / (peaks + 1e-30)
 
         # What the fit misses of the other frames' changes is in the steady sky, and so in each frame's residuals.
         misfit_shares = unexplained / np.maximum(explained, np.sort(explained, axis=0)[-2] + 1)
@@ -260,21 +267,20 @@ class Variables:
         varies = is_proven_alone | (np.count_nonzero(is_witness, axis=0) >= 2)
         # With no steady light, several sources are a spike, a trail or cosmic rays.
         varies &= np.bincount(groups) <= np.where(is_on_bare_sky, 1, _MOST_BLENDED)
-        may_vary = np.count_nonzero(is_changed & (explained > masked), axis=0) > is_on_bare_sky
-        return _Judgement(usual, is_unlike_psf, may_vary, varies, is_on_bare_sky)
+        may_vary = np.count_nonzero(is_changed & (explained > masked), axis=0) >= np.where(is_on_bare_sky, 2, 1)
+        return _Judgement(usual, is_unlike_psf, may_vary, varies, is_on_bare_sky, steady_fluxes)
 
     def confirm(self, misfits: Sequence[Misfit]) -> None:
         """Drop the sources that do not vary. A frame that departs in another way gets the usual flux, to be masked."""
         points, groups = self._points(), self._groups()
-        usual, is_unlike_psf, _, varies, is_on_bare_sky = self._judge(
-            misfits, self._step(misfits, points, self._is_seen)
-        )
-        self._is_free = self._is_seen & ~is_unlike_psf[:, groups]
-        self._coefficients = np.where(self._is_free[..., None], self._coefficients, usual)
-        is_kept = varies[groups]
-        for source in np.flatnonzero(is_kept & is_on_bare_sky[groups]).tolist():
+        judged = self._judge(misfits, self._step(misfits, points, self._is_seen))
+        self._is_free = self._is_seen & ~judged.is_unlike_psf[:, groups]
+        self._coefficients = np.where(self._is_free[..., None], self._coefficients, judged.usual)
+        is_kept = judged.varies[groups] & (self._is_free.sum(0) >= 2)
+        for source in np.flatnonzero(is_kept & judged.is_on_bare_sky[groups]).tolist():
             is_kept[source] = not self._flag_if_passing(source, misfits)
         self._keep(is_kept)
+        self._steady_fluxes = judged.steady_fluxes[is_kept]
         self.removed = self._drawn(self._coefficients)
 
     def _flag_if_passing(self, source: int, misfits: Sequence[Misfit]) -> bool:
@@ -309,5 +315,5 @@ class Variables:
         found = []
         for source, (x, y) in enumerate(self._xy.T):
             flux, *shifts = np.ptp(self._coefficients[self._is_free[:, source], source], axis=0)
-            found.append(Variable(x, y, flux, np.hypot(*shifts) / (self._fluxes[source] + flux)))
+            found.append(Variable(x, y, flux, np.hypot(*shifts) / (self._steady_fluxes[source] + flux)))
         return found

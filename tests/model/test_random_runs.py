@@ -1,0 +1,136 @@
+"""Each trait of real frames, drawn at random by GalSim, with the defaults; and the need for each term of the model.
+
+Odd seeds are undersampled images from space, and even ones are from the ground.
+"""
+
+import numpy as np
+import pytest
+
+from mpimcom.model import sky_level
+from mpimcom.model.mosaic.levels import LevelFit
+from mpimcom.model.mosaic.registration import Registration
+from mpimcom.model.tile import bias, scene
+from mpimcom.model.tile.outliers import Outliers
+from mpimcom.model.tile.scene import SceneFit
+from mpimcom.model.tile.variables import Variables
+from mpimcom.products.maps import Flag
+from tests.model import random_runs as runs
+from tests.model.random_runs import TRAITS, over_limits, random_traits, run_with
+
+pytestmark = pytest.mark.slow
+long = pytest.mark.long
+
+
+@pytest.mark.parametrize("seed", [20, 21])
+def test_a_sound_run_is_left_alone(seed):
+    run = run_with([], seed)
+    image = run.coadd()
+    assert not image.meta["dq"].any()
+    assert np.abs(image.data - run.coadd(CLEAN="weights,background").data).max() < 0.1 * image.uncertainty.array.min()
+
+
+@pytest.mark.parametrize("other", [0, pytest.param(1, marks=long)])
+@pytest.mark.parametrize("trait", TRAITS)
+def test_each_trait(trait, other):
+    assert not over_limits([trait], 30 + TRAITS.index(trait) + other)
+
+
+@pytest.mark.parametrize("seed", [*range(4), *(pytest.param(each, marks=long) for each in range(4, 10))])
+def test_traits_together(seed):
+    assert not over_limits(random_traits(seed), seed)
+
+
+def faint_trail(run):
+    y, x = np.indices(run.faults.shape[1:]) - runs.SIDE / 2
+    run.faults[1] += 3.5 * np.exp(-0.5 * ((0.6 * x + 0.8 * y) / 2) ** 2)
+
+
+def hits_in_the_one_long_exposure(run):
+    run.noises[1:] = 5
+    for star in run.sources:
+        x, y = np.rint(run.on_frame(0, star.east, star.north) + run.rng.normal(0, 0.7, 2)).astype(int)
+        run.faults[0, y, x] += 0.6 * star.flux * runs.FINE**2 * run.psf.array.max()
+
+
+def nothing(*_):
+    return None
+
+
+def no_pixels(frame, *_):
+    return np.zeros(frame.values.size, bool)
+
+
+TERMS = {  # what switches each off, and the traits, seed and figure that show its worth
+    "planes": (bias, "planes", nothing, [runs.gradients, runs.crowd], 1, "blotches"),
+    "stray light": (bias, "stray_light", nothing, [runs.stray_light], 2, "blotches"),
+    "stripes": (bias, "row_offsets", nothing, [runs.stripes], 1, "blotches"),
+    "shared stripes": (bias, "shared_row_offsets", nothing, [runs.stripes], 2, "blotches"),
+    "rows beside a spike": (bias, "lacks_light", no_pixels, [runs.spikes, runs.stripes], 1, "blotches"),
+    "variables": (Variables, "search", nothing, [runs.supernova], 1, "blemish"),
+    "blends": (Variables, "_companions", lambda _, peaks, __: peaks[:, :0], [runs.close_variables], 2, "blemish"),
+    "pruning": (
+        Variables,
+        "_are_needed",
+        lambda own, *_: np.ones(len(own), bool),
+        [runs.supernova, runs.cosmic_rays],
+        12,
+        "blemish",
+    ),
+    "blots": (Variables, "_flag_if_passing", nothing, [runs.blot], 2, "blemish"),
+    "extended outliers": (Outliers, "_with_extended", lambda _, masks: masks, [faint_trail], 1, "blotches"),
+    "evened weights": (
+        SceneFit,
+        "_evened_weights",
+        lambda fit, k: np.ones_like(fit.frames[k].values),
+        [hits_in_the_one_long_exposure],
+        1,
+        "blemish",
+    ),
+    "convergence": (SceneFit, "_converge", nothing, [runs.spikes], 1, "blemish"),
+    "the sky's level": (LevelFit, "lower_to_empty_sky", nothing, [runs.large_galaxy], 2, "level"),
+    "wings in the level": (sky_level, "_without_wings", lambda values, *_: values, [runs.crowd], 1, "level"),
+    "alignment": (Registration, "align", nothing, [runs.clouds, runs.pointing_errors], 2, "blemish"),
+}
+
+
+@pytest.mark.parametrize("term", TERMS)
+def test_the_coadd_is_worse_without_each_term(term, monkeypatch):
+    holder, name, stand_in, traits, seed, figure = TERMS[term]
+    run = run_with(traits, seed)
+    with_it = run.score(run.coadd())[figure]
+    monkeypatch.setattr(holder, name, stand_in)
+    assert run.score(run.coadd())[figure] > 1.2 * with_it
+
+
+def test_a_very_bright_star_spoils_no_pixel_for_the_models_own_error(monkeypatch):
+    run = run_with([runs.bright_star], 2)
+    assert not (run.coadd().meta["dq"] & runs.UNSOUND).any()
+    monkeypatch.setattr(scene, "_FAR_REACHES", (10_000,))
+    assert (run.coadd().meta["dq"] & Flag.POOR_PSF).any()
+
+
+def test_levels_that_are_not_to_be_corrected_reject_no_pixel():
+    run = run_with([], 2)
+    run.faults += np.linspace(-8, 8, run.count)[:, None, None]
+    assert not run.coadd(BACKGROUND=20, CLEAN="weights,outliers").meta["dq"].any()
+
+
+def test_a_saturated_cosmic_ray_flags_no_halo():
+    run = run_with([], 2)
+    run.full_well = 5e3
+    run.faults[0, 64, 64] = 1e4
+    assert 0 < np.mean(run.coadd().meta["dq"] & Flag.SATURATED > 0) < 0.01
+
+
+def test_one_long_exposure_among_very_short_ones_has_true_stars():
+    run = run_with([], 2)
+    run.noises[1:] = 60
+    assert run.score(run.coadd())["blemish"] < 1
+
+
+@pytest.mark.parametrize(("key", "value"), [("VARIABLECUT", 0.9), ("MODELERR", 0.5)])
+def test_users_can_set_what_counts_as_a_variable(key, value):
+    run = run_with([], 2)
+    run.sources.append(runs.Source(0, 0, 1e4 * np.linspace(0.9, 1.1, run.count)))
+    assert (run.coadd().meta["dq"] & Flag.VARIABLE).any()
+    assert not (run.coadd(**{key: value}).meta["dq"] & Flag.VARIABLE).any()
