@@ -26,7 +26,7 @@ def test_a_sound_run_is_left_alone(seed):
     run = run_with([], seed)
     image = run.coadd()
     assert not image.meta["dq"].any()
-    assert np.abs(image.data - run.coadd(CLEAN="weights,background").data).max() < 0.1 * image.uncertainty.array.min()
+    assert np.std(image.data - run.coadd(CLEAN="weights").data) < 0.02 * image.uncertainty.array.min()
 
 
 @pytest.mark.parametrize("other", [0, pytest.param(1, marks=long)])
