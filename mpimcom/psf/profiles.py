@@ -64,6 +64,7 @@ class Parameter(NamedTuple):
     low: float = -math.inf
     high: float = math.inf
     is_shrunk: bool = False  # the exposures' mean is kept only as far as the stars show it
+    is_held: bool = False  # once the modes are free, since they would hide its error in all but the far wings
 
 
 @dataclass(frozen=True)
@@ -203,7 +204,7 @@ class Aperture(Profile):
         Parameter("blur's g2", 0.1, 0.1, 0.1),
         Parameter("log λ/D", 0.15, 0, 0.1),
         Parameter("obscuration", 0.05, 0, 0.05, 0.02, 0.6),
-        Parameter("taper", 0.2, 0, 0.3, -0.5, 1),  # the fall of the amplitude to the edge, which weakens the wings
+        Parameter("taper", 0.2, 0, 0.3, -0.5, 1, is_held=True),  # the amplitude's fall to the edge weakens the wings
         Parameter("pupil's g1", 0.03, 0, 0.05, -0.2, 0.2),  # for pixels that are not square
         Parameter("pupil's g2", 0.03, 0, 0.05, -0.2, 0.2),
         Parameter("defocus", 0.06, 0.06, 0.03),

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpimcom.arrays import Float64
+from mpimcom.arrays import Float64, Integers
 from mpimcom.psf.fitted import FIELD_TERMS, MODES, SHAPES, FittedPsf
 from mpimcom.psf.profiles import Profile
 from mpimcom.sources.shrinking import Priors, shrunk
@@ -47,6 +47,14 @@ def _stepped(psf: FittedPsf, goal: Float64) -> FittedPsf:
     return replace(psf, values=values)
 
 
+def _holding(priors: Priors, held: Integers, values: Float64) -> Priors:
+    """Return priors that keep some of the values as they are."""
+    centre, shared_sigmas, own_sigmas = (each.copy() for each in priors[:3])
+    centre[held] = values[held]
+    shared_sigmas[held] = own_sigmas[held] = 0
+    return priors._replace(centre=centre, shared_sigmas=shared_sigmas, own_sigmas=own_sigmas)
+
+
 def _within_limits(
     matrices: Float64, right_sides: Float64, priors: Priors, profile: Profile
 ) -> tuple[Float64, Float64, Float64]:
@@ -56,12 +64,7 @@ def _within_limits(
     limited = np.clip(solution[0][:count], *np.transpose([(each.low, each.high) for each in profile.parameters]))
     if not len(held := np.flatnonzero(limited != solution[0][:count])):
         return solution
-    centre, shared_sigmas, own_sigmas = (each.copy() for each in priors[:3])
-    centre[held] = limited[held]
-    shared_sigmas[held] = own_sigmas[held] = 0
-    return shrunk(
-        matrices, right_sides, priors._replace(centre=centre, shared_sigmas=shared_sigmas, own_sigmas=own_sigmas)
-    )
+    return shrunk(matrices, right_sides, _holding(priors, held, limited))
 
 
 class _Trial(NamedTuple):
@@ -127,6 +130,9 @@ class JointFit:
         `star_count` is that of the distinct stars. With few, the PSF is the same all over the detector.
         """
         priors = priors_about(self.first, star_count, with_modes)
+        if with_modes:
+            held = np.flatnonzero([each.is_held for each in self.first.profile.parameters])
+            priors = _holding(priors, held, self.mean.values)
         best = _Trial.of(self.psfs, stars, with_modes)
         self._damping = min(self._damping, _FIRST_DAMPING)
         for _ in range(most_steps):
