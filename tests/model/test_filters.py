@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import ndimage
 
-from mpimcom.coadding.spreading import InputVariance, near
+from mpimcom.coadding.spreading import InputMean, near
 from mpimcom.model.filters import box_greatest, box_mean, gaussian_mean, sort_layers, taken
 
 SEEDED = settings(max_examples=40, deadline=None, derandomize=True)
@@ -44,10 +44,10 @@ def test_nearness_is_a_circle(radius, count):
 @given(st.floats(0.1, 1.5))
 def test_the_input_variance_is_a_mean_under_a_bell(native_per_pixel):
     rng, (rows, columns), sigma = np.random.default_rng(0), np.indices((25, 30)), max(0.45 / native_per_pixel, 0.5)
-    found, sums = InputVariance((25, 30), native_per_pixel), np.zeros((2, 25, 30))
+    found, sums = InputMean((25, 30), native_per_pixel), np.zeros((2, 25, 30))
     for background, weight in (2.0, 0.5), (1.0, 3.0):
         xy, ratios = rng.uniform(-20, 50, (2, 8000)), rng.uniform(1, 5, 8000).astype(np.float32)
-        found.add(xy, ratios, background, weight)
+        found.add(xy, ratios * np.float32(background), weight)
         along_x, along_y = ((line - at[:, None]) / sigma for line, at in zip((columns[0], rows[:, 0]), xy))
         along_x, along_y = ((1 + each**2 / 16) ** -8 * (np.abs(each) <= 3.4) for each in (along_x, along_y))
         sums += [(along_y.T * weight * values) @ along_x for values in (ratios * background, 1)]

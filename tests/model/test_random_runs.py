@@ -45,6 +45,13 @@ def faint_trail(run):
     run.faults[1] += 3.5 * np.exp(-0.5 * ((0.6 * x + 0.8 * y) / 2) ** 2)
 
 
+def wide_trail_in_the_one_long_exposure(run):
+    run.noises[:] = 2.5
+    run.noises[1] = 1
+    y, x = np.indices(run.faults.shape[1:]) - runs.SIDE / 2
+    run.faults[1] += 30 * np.exp(-0.5 * ((0.95 * y + 0.3 * x) / 3) ** 2)
+
+
 def hits_in_the_one_long_exposure(run):
     run.noises[1:] = 5
     for star in run.sources:
@@ -78,6 +85,15 @@ TERMS = {  # what switches each off, and the traits, seed and figure that show i
     ),
     "blots": (Variables, "_flag_if_passing", nothing, [runs.blot], 2, "blemish"),
     "extended outliers": (Outliers, "_with_extended", lambda _, masks: masks, [faint_trail], 1, "blotches"),
+    "fringes": (Outliers, "_with_fringes", lambda _, masks: masks, [wide_trail_in_the_one_long_exposure], 2, "blemish"),
+    "no bias beside a trail": (
+        SceneFit,
+        "_uncontested",
+        lambda fit: [fade > 0.95 for fade in fit._tapers],
+        [wide_trail_in_the_one_long_exposure],
+        1,
+        "blotches",
+    ),
     "evened weights": (
         SceneFit,
         "_evened_weights",

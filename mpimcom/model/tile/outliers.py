@@ -18,6 +18,7 @@ _SCALES = (1.5, 4.0)  # pixels, over which residuals are smoothed
 _SMOOTH_CUT = 1.16  # of the cut for single pixels
 _SMOOTH_FLANK = 0.72
 _EXTENDED = 40  # pixels, in an outlier that is likely to have faint flanks
+_FRINGE = 2  # pixels, by which such an outlier is widened
 _SHARPNESS_MARGIN = 1.3  # by which a star may be more peaked than its PSF
 _NEIGHBOURS = np.ones((3, 3), bool)
 
@@ -117,10 +118,22 @@ class Outliers:
                     rejected[k] = rejected[k] | frame.listed(grown).astype(bool)
         return rejected
 
+    def _with_fringes(self, rejected: Sequence[Mask]) -> list[Mask]:
+        """Widen large outliers. A frame with most of the weight hides its own flanks, since the model follows it."""
+        large = [_large_groups(frame.image(mask) > 0) for frame, mask in zip(self.frames, rejected)]
+        if not any(each.any() for each in large):
+            return list(rejected)
+        widened = [box_greatest(each, 2 * _FRINGE + 1) for each in large]
+        has_enough = self.stack.depth - self.stack.on_grid(widened, 0).sum(0) >= self.thresholds.least_depth - 1
+        parts = enumerate(zip(self.frames, rejected, widened))
+        return [
+            mask | (frame.listed(wide) * self.stack.at_pixels(has_enough, k) > 0) for k, (frame, mask, wide) in parts
+        ]
+
     def kinds(self, certain: Sequence[Mask]) -> list[Integers]:
         """Return an OutlierKind for each pixel of each frame. Some pixels are `certain` to be outliers."""
         compact = [self._compact(k, mask) for k, mask in enumerate(certain)]
         return [
             (mask * np.where(is_compact, OutlierKind.COMPACT, OutlierKind.EXTENDED)).astype(np.uint8)
-            for mask, is_compact in zip(self._with_extended(compact), compact)
+            for mask, is_compact in zip(self._with_fringes(self._with_extended(compact)), compact)
         ]

@@ -15,7 +15,7 @@ from mpimcom.kernels.sky.fit import SkyFit
 from mpimcom.kernels.sky.modes import Modes
 from mpimcom.kernels.sky.operator import View
 from mpimcom.kernels.sky.views import taper
-from mpimcom.model.filters import box_greatest
+from mpimcom.model.filters import box_greatest, box_mean
 from mpimcom.model.robust import robust_weight
 from mpimcom.model.tile import bias
 from mpimcom.model.tile.frames import Stack
@@ -37,6 +37,8 @@ _MOST_ALIASED = 20.0  # times, as measured on stars in Roman's bluest band
 _PEAK_RANGE = 4.0  # a star's peak differs by less than this between exposures, however it falls on their pixels
 _POSSIBLE = -100.0, 1e8  # σ: no sky gives a value beyond these
 _FILLED_WEIGHT = 0.02  # of a value that stands in for a saturated one
+_DENSE = 0.62  # the share of 5 × 5 pixels that are suspects, in a trail or a spike
+_FLANKS = 5  # pixels beside one
 _UNFIT_REACH = 3  # pixels
 
 
@@ -184,6 +186,14 @@ class SceneFit:
         self._unbiased = [values if own is None else values - own for values, own in zip(self._unbiased, biases)]
         self._find_suspects()
 
+    def _uncontested(self) -> list[Mask]:
+        """Return the pixels that show a frame's bias. Beside a trail or a spike, the model holds some of its flanks."""
+        is_contested = np.zeros(self.stack.depth.shape, np.float32)
+        if any(each.any() for each in self.suspects):
+            shares = [box_mean(frame.image(each), 5) for frame, each in zip(self.frames, self.suspects)]
+            is_contested = box_greatest(self.stack.on_grid(shares, 0).max(0) > _DENSE, 2 * _FLANKS + 1)
+        return [(fade > 0.95) & (self.stack.at_pixels(is_contested, k) == 0) for k, fade in enumerate(self._tapers)]
+
     def _fit_smooth_bias(self, used: Sequence[Mask]) -> bool:
         def with_levels() -> list[Reals]:
             return list(map(np.add, self.residuals(), self._levels))
@@ -230,7 +240,7 @@ class SceneFit:
 
     def _fit_bias(self) -> bool:
         """Return whether any frame had some left."""
-        used = [fade > 0.95 for fade in self._tapers]
+        used = self._uncontested()
         has_smooth_bias = "background" in self._steps and self._fit_smooth_bias(used)
         has_stripes = "stripes" in self._steps and self._fit_stripes(used)
         return has_smooth_bias or has_stripes
