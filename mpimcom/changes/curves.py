@@ -14,12 +14,9 @@ from mpimcom.changes.epochs import Dates, Epoch, Epochs, Model, Spectra, TileEpo
 from mpimcom.coadding.sky.work import SkyWork
 from mpimcom.errors import ConfigError
 from mpimcom.geometry.sphere import unit_vectors
-from mpimcom.logs import get_logger
 from mpimcom.model.tile.points import Points, fit_points
 from mpimcom.parallel.tasks import Task
 from mpimcom.recipe.thresholds import USUAL
-
-log = get_logger(__name__)
 
 _COLUMNS = ("source", "ra", "dec", "mjd", "flux", "flux_err", "flags", "chi2", "exposure", "detector")
 _LEAST_LIGHT, _WHOLE_LIGHT = 0.1, 0.85  # of a source, in the usable pixels; the second over the other exposures'
@@ -183,11 +180,6 @@ def light_curves(epochs: Epochs, ra: Float64, dec: Float64, dates: Dates | None 
         tasks = [task for task in work.tasks if work.square(task).owns(xy).any()]
         for found in epochs.world.map(partial(_tile_rows, work, spectra, xy, dates), tasks):
             rows += [(place, ra[place], dec[place], *rest) for place, *rest in found]
-    if rows and (uncovered := np.setdiff1d(np.arange(len(ra)), [row[0] for row in rows])).size:
-        where = f"RA {ra[uncovered[0]]:g}, Dec {dec[uncovered[0]]:g}"
-        epochs.world.by_leader(
-            partial(log.warning, "no exposure covers %d position(s), such as %s", uncovered.size, where)
-        )
     if not rows:
         raise ConfigError(f"no exposure{' of the template' if dates else ''} covers RA {ra[0]:g}, Dec {dec[0]:g}")
     units = {"ra": "deg", "dec": "deg", "mjd": "d", "flux": config.flux_unit, "flux_err": config.flux_unit}
