@@ -8,7 +8,7 @@ from mpimcom.version import __version__
 
 if TYPE_CHECKING:
     from mpimcom.analysis.summary import Analysis, analyse
-    from mpimcom.api.functions import coadd, coadd_block, lightcurve
+    from mpimcom.api.functions import catalogue, coadd, coadd_block, lightcurve
     from mpimcom.config.model import Config
     from mpimcom.exposures.cutout import Cutout
     from mpimcom.exposures.exposure import Exposure, Timing
@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from mpimcom.layers.base import Canvas, Layer
     from mpimcom.mosaic.images import aperture_factor
     from mpimcom.mosaic.mosaic import Mosaic
+    from mpimcom.mosaic.shear_inputs import ShearInputs
     from mpimcom.mosaic.shearing import Sheared, shear
     from mpimcom.planning.loading import load_config
     from mpimcom.products.block import Block, open_block
@@ -36,12 +37,14 @@ __all__ = [
     "Mosaic",
     "MpimcomError",
     "ROMAN",
+    "ShearInputs",
     "Sheared",
     "Timing",
     "Window",
     "__version__",
     "analyse",
     "aperture_factor",
+    "catalogue",
     "coadd",
     "coadd_block",
     "lightcurve",
@@ -63,11 +66,13 @@ _HOMES = {
     "Layer": "layers.base",
     "Mosaic": "mosaic.mosaic",
     "ROMAN": "instruments.roman.wfi",
+    "ShearInputs": "mosaic.shear_inputs",
     "Sheared": "mosaic.shearing",
     "Timing": "exposures.exposure",
     "Window": "geometry.window",
     "analyse": "analysis.summary",
     "aperture_factor": "mosaic.images",
+    "catalogue": "api.functions",
     "coadd": "api.functions",
     "coadd_block": "api.functions",
     "lightcurve": "api.functions",

@@ -21,7 +21,7 @@ ROOT = Path(__file__).resolve().parents[1]
 
 
 MEMBERS = {
-    "Mosaic": "image psf_at read window_at extent",
+    "Mosaic": "image for_shear psf_at read window_at extent",
     "Block": "layer map wcs no_data noise_correlation aperture_factor exposures inputs weights verify",
     "Config": "to_dict native_arcsec flux_unit maps",
     "Cutout": "of",

@@ -91,7 +91,11 @@ def block_stars(mosaic: Mosaic, number: int, layer: str, order: int, cut: Cut, t
         return stars
     around, (y0, x0) = own.grown(RADIUS), mosaic.origin(number)
     image, weights = mosaic.read(layer, around, target), block.weights[target]
-    maps = {name: mosaic.read(name, around, target) for name in block.map_names if name not in ("KAPPA", "ERR", "DQ")}
+    maps = {
+        name: mosaic.read(name, around, target)
+        for name in block.map_names
+        if name not in ("KAPPA", "ERR", "DQ", "DETECT", "MFRAC")
+    }
     for star, k in zip(stars, inside):
         row, column = int(np.floor(y[k] + 0.5)), int(np.floor(x[k] + 0.5))
         square = Window.around(row, column, RADIUS)

@@ -1,4 +1,4 @@
-"""`coadd`, `coadd_block` and `lightcurve`."""
+"""`coadd`, `coadd_block`, `lightcurve` and `catalogue`."""
 
 import os
 from collections.abc import Mapping, Sequence
@@ -201,3 +201,20 @@ def lightcurve(
     dates = template_dates(template)
     with each_message_once():
         return light_curves(Epochs.of(load_config(config), Team(comm)), ra, dec, dates)
+
+
+def catalogue(
+    mosaics: Any, threshold: float = 5.0, apertures_arcsec: Sequence[float] = (), shapes: bool = False
+) -> Any:
+    """Return an astropy table of the sources in a finished mosaic, or in a list of bands on one grid.
+
+    Each is a `Mosaic`, or whatever that takes. `threshold` is the least significance, in σ. The apertures are radii,
+    by default one and two FWHMs. With `shapes` AnaCal finds the sources, and adds its shapes and responses.
+    """
+    from mpimcom.catalogues.table import make_catalogue
+
+    given = mosaics if isinstance(mosaics, list | tuple) else [mosaics]
+    if not given:
+        raise ConfigError("the list of mosaics is empty")
+    opened = [each if isinstance(each, Mosaic) else Mosaic(each) for each in given]
+    return make_catalogue(opened, threshold, list(apertures_arcsec), shapes, Team())

@@ -25,6 +25,7 @@ COMMANDS = (
     "analyse",
     "report",
     "cutout",
+    "catalogue",
     "picture",
     "export",
     "compress",

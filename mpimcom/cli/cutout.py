@@ -30,12 +30,16 @@ def cutout(
         float | None,
         typer.Option(min=0.001, help="With --separate: the radius in arcsec whose error the weights give."),
     ] = None,
+    shear: Annotated[
+        bool, typer.Option("--shear", help="Add what shear codes need: noise, weight, masked fraction and mask.")
+    ] = False,
     output: finished.Output = None,
     assignments: common.Assignments = None,
 ) -> None:
     """Stitch part or all of a mosaic into a plain 2D FITS image, with its maps and its PSF."""
     from mpimcom.mosaic import handing_on
     from mpimcom.mosaic.cutout import write_cutout
+    from mpimcom.products.writer import write_fits
 
     mosaic = finished.open_mosaic(source, assignments)
     path = finished.output_path(output, f"{finished.target_mark(target)}_cutout.fits", [mosaic], [source])
@@ -54,12 +58,19 @@ def cutout(
             names = ", ".join(other.name for other in handing_on.companions(path).values())
             print(f"wrote {path}, with {names}; the weights give the error in a circle of radius {radius:g}″")
         else:
-            handing_on.write_together(image, path)
+            write_fits(path, handing_on.image_hdus(image))
             print(f"wrote {path}: {image.shape[1]} × {image.shape[0]} pixels, on the grid of OUTWCS")
 
     def write() -> None:
         window = finished.chosen_window(mosaic, ra, dec, size)
         finished.warn_of_gaps(mosaic, window)
+        if shear:
+            if separate or layer.upper() != "SCI" or (units or "nJy").lower() != "njy":
+                raise ConfigError("--shear gives one file, in flux per pixel; drop --separate, --layer and --units")
+            mosaic.for_shear(window, target).write(path)
+            return print(
+                f"wrote {path}: {window.shape[1]} × {window.shape[0]} pixels, with NOISE, WEIGHT, MFRAC and MASK"
+            )
         if separate or is_regridded:
             return write_image(window)
         write_cutout(mosaic, path, window, layer, target, maps, units)

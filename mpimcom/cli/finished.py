@@ -26,6 +26,7 @@ Dec = Annotated[str | None, typer.Option(help="Of the centre: degrees, -46:18:04
 Size = Annotated[str | None, typer.Option(help="Side in arcsec, or as 2arcmin; the whole mosaic by default.")]
 _WRITTEN = {
     ".fits": (common.FITS_SUFFIXES, "FITS"),
+    ".ecsv": ((".ecsv", ".csv", ".fits"), "a table"),
     ".png": (common.PICTURE_SUFFIXES, "a picture"),
     ".html": ((".html", ".htm"), "a web page"),
     "": ((), "a folder"),

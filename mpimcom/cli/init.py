@@ -133,6 +133,14 @@ def _proposed(
     return configs, format_accounts(merged(*accounts))
 
 
+def _for_shear(settings: "Settings") -> "Settings":
+    from mpimcom.planning.loading import load_config
+
+    config = load_config(settings)
+    layers = list(dict.fromkeys([*config.extra_layers, "skynoise1"]))
+    return settings | {"EXTRAINPUT": layers, "OUTMAPS": "".join(dict.fromkeys(config.requested_maps + "USEQDM"))}
+
+
 def _require_free(output: Path, overwrite: bool) -> None:
     from mpimcom.products.protection import require_replaceable
 
@@ -158,6 +166,9 @@ def init(
         str | None, typer.Option(help="all, or a list: a config for each band, on one grid and with one PSF.")
     ] = None,
     like: Annotated[Path | None, typer.Option(help="Take the grid and the PSF of this config.")] = None,
+    shear: Annotated[
+        bool, typer.Option("--shear", help="Add the noise layer and the maps for shear codes and for detection.")
+    ] = False,
     ask: Annotated[bool, typer.Option("--ask", help="Ask about each setting, even with a folder or preset.")] = False,
     output: Annotated[
         Path | None,
@@ -195,6 +206,7 @@ def init(
         except ValueError as error:
             raise ConfigError(f"--preset: {error}") from None
     configs = {path: _ask(settings, given) if ask or not settings else settings for path, settings in configs.items()}
+    configs = {path: _for_shear(settings) if shear else settings for path, settings in configs.items()}
     for path, settings in configs.items():
         _require_free(path, overwrite)
         require_replaceable(path, [load_config(settings)], may_be_config=True)

@@ -29,7 +29,7 @@ def write_table(table: Any, path: Path) -> None:
     from mpimcom.files import atomic
 
     with atomic(path) as temporary:
-        if path.suffix.lower() == ".fits":
+        if path.suffix.lower() == ".fits" and "exposure" in table.colnames:
             from mpimcom.products.writer import header_text
 
             table = table.copy()

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from mpimcom.arrays import Float32, Float64, Integers, Mask, Reals
+from mpimcom.arrays import Float32, Float64, Integers, Mask, Reals, Rows
 from mpimcom.coadding.reading import BlockInputs
-from mpimcom.coadding.spreading import InputVariance, near
+from mpimcom.coadding.spreading import InputMean, near
 from mpimcom.coadding.star_check import PsfOrigin, StarErrors, likely_cause, star_errors, target_sigma
 from mpimcom.geometry.block import BlockGeometry
 from mpimcom.kernels.pixels import BlockPixels
@@ -44,6 +44,25 @@ class Finisher:
         self._passband = next((psf.model.colour.passband for psf in inputs.psfs if psf.model.colour), None)
         self._flags = self._flags_of(inputs) if Map.FLAGS in maps else None
         self._variance = self._variance_per_sigma(inputs) if Map.ERROR in maps else None
+        self._weights = [record.weight for record in reaching(inputs.records)]
+        self._masked = self._masked_share(inputs) if Map.MASKED_FRACTION in maps else None
+
+    def _masked_share(self, inputs: BlockInputs) -> InputMean:
+        """Without the outliers, which a tiled kernel has yet to find."""
+        share = InputMean(self.geometry.pixels.shape, self.geometry.native_per_pixel)
+        for pixels, masked_xy, weight in zip(inputs.pixels.exposures, inputs.masked_xy, self._weights):
+            is_sound = np.ones(pixels.xy.shape[1], bool) if pixels.details is None else ~pixels.details["is_filled"]
+            share.add(pixels.xy[:, is_sound], np.zeros(is_sound.sum(), np.float32), weight)
+            share.add(masked_xy, np.ones(masked_xy.shape[1], np.float32), weight)
+        return share
+
+    def _with_outliers(self, share: InputMean, rejected: Rows) -> Reals:
+        for exposure, weight in enumerate(self._weights):
+            xy = rejected["xy"][rejected["exposure"] == exposure].T
+            share.add(xy, np.ones(xy.shape[1], np.float32), weight)
+            if self._recipe.kernel.is_tiled:  # they were counted as sound
+                share.add(xy, np.zeros(xy.shape[1], np.float32), -weight)
+        return np.clip(share.image(), 0, 1)
 
     def _near(self, xy: Float64, reach: float) -> Mask:
         return near(xy, max(reach / self.geometry.native_per_pixel, 0.75), self.geometry.pixels.shape)
@@ -78,10 +97,12 @@ class Finisher:
 
     def _variance_per_sigma(self, inputs: BlockInputs) -> Reals:
         """The output's variance over Σ, which is that of the weighted inputs near it."""
-        ratio = InputVariance(self.geometry.pixels.shape, self.geometry.native_per_pixel)
+        ratio = InputMean(self.geometry.pixels.shape, self.geometry.native_per_pixel)
         for pixels, record in zip(inputs.pixels.exposures, reaching(inputs.records)):
             assert pixels.details is not None
-            ratio.add(pixels.xy, pixels.details["variance"], record.noise**2 * record.weight, record.weight)
+            ratio.add(
+                pixels.xy, pixels.details["variance"] * np.float32(record.noise**2 * record.weight), record.weight
+            )
         return ratio.image()
 
     def _flag_unconverged(self, coadd: Coadd, flags: Integers) -> None:
@@ -110,6 +131,9 @@ class Finisher:
                 flags[(coadd.maps[Map.LEAKAGE] > _POOR_LEAKAGE) & ~is_blank] |= Flag.POOR_PSF
             self._flag_unconverged(coadd, flags)
             coadd.maps[Map.FLAGS] = flags
+        if self._masked is not None:
+            masked = np.where(is_blank, np.float32(1), self._with_outliers(self._masked, coadd.findings.rejected))
+            coadd.maps[Map.MASKED_FRACTION] = np.repeat(masked[None], len(coadd.layers), axis=0)
         if self._variance is not None and coadd.probe is not None:
             noise = np.maximum(np.asarray(coadd.maps[Map.NOISE], np.float32), 0)
             coadd.maps[Map.ERROR] = np.where(is_blank, np.nan, np.sqrt(noise * self._variance))

@@ -4,6 +4,7 @@ import hashlib
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
@@ -23,7 +24,7 @@ from mpimcom.layers.noise import deviates
 from mpimcom.layers.stack import LayerStack
 from mpimcom.logs import get_logger
 from mpimcom.model.mosaic.backgrounds import surface
-from mpimcom.model.science import measured_files, read_science
+from mpimcom.model.science import corrected_cutout, measured_files, read_science
 from mpimcom.products.assembly import Findings
 from mpimcom.products.calibration import Calibration
 from mpimcom.products.provenance import InputFile
@@ -64,6 +65,7 @@ class Loaded:
     psf: PlacedPsf | None = None
     saturated_xy: Float64 = field(default_factory=lambda: np.zeros((2, 0)))  # of the pixels that were lost to it
     spoilt: Float64 = field(default_factory=lambda: np.zeros((3, 0)))  # x, y and radius round saturated sources
+    masked_xy: Float64 = field(default_factory=lambda: np.zeros((2, 0)))  # if their share is to be mapped
     files: Sequence[InputFile] = ()  # with their checksums, for a block that is to be kept
 
 
@@ -103,7 +105,9 @@ def _placed(recipe: Recipe, exposure: Exposure, geometry: BlockGeometry) -> tupl
 
 
 def _extra_layers(recipe: Recipe, exposure: Exposure, window: Window, root_weight: float) -> Float32:
-    stack = LayerStack(recipe.layers, exposure)
+    stack = LayerStack(
+        recipe.layers, exposure, partial(corrected_cutout, exposure, rejects_blank=recipe.weighs_exposures)
+    )
     layers = stack.draw(window)
     if Map.ERROR not in recipe.maps:
         return layers
@@ -220,7 +224,9 @@ def _load(recipe: Recipe, exposure: Exposure, geometry: BlockGeometry, record: E
         if recipe.kernel.is_tiled and recipe.kernel.is_mixed_precision:  # a deep stack's PSFs outweigh its pixels
             psf = replace(psf, planes=psf.planes.astype(np.float32, copy=False))
         placed_psf = PlacedPsf(psf, DetectorMap.fit(exposure, geometry.projection, window), root_weight)
-    return Loaded(record, pixels, placed_psf, positions[:, is_lost], _circles_on_block(exposure, geometry, spoilt))
+    masked_xy = positions[:, is_needed & (is_lost | ~(is_usable & is_finite)) & (Map.MASKED_FRACTION in recipe.maps)]
+    spoilt = _circles_on_block(exposure, geometry, spoilt)
+    return Loaded(record, pixels, placed_psf, positions[:, is_lost], spoilt, masked_xy)
 
 
 def _correction(footprint: Footprint, calibration: Calibration | None) -> Correction:
@@ -263,6 +269,7 @@ class BlockInputs:
         self.pixels = BlockPixels(reaching, read_area(recipe, geometry), recipe.solved_layers)
         self.saturated_xy = np.hstack([np.zeros((2, 0)), *(each.saturated_xy for each in loaded)])
         self.spoilt = np.hstack([np.zeros((3, 0)), *(each.spoilt for each in loaded)])
+        self.masked_xy = [each.masked_xy for each in loaded if each.pixels]
         self.findings = Findings()
 
     def clear(self) -> None:

@@ -99,17 +99,16 @@ def _add_bells(xy: Float64, values: Float32, weight: float, sigma: float, lines:
                 _add_run((out, at + width, along_x, run * _LANES, along_y[row]))
 
 
-class InputVariance:
-    """The mean variance of the inputs that make up each output pixel, by the squares of their weights."""
+class InputMean:
+    """The mean of some quantity over the inputs that make up each output pixel, by the squares of their weights."""
 
     def __init__(self, shape: tuple[int, int], native_per_pixel: float) -> None:
         self._sigma = max(_WEIGHT_WIDTH / native_per_pixel, 0.5)
         self._rim = rim = _LANES * (int(2 * _BELL_REACH * self._sigma) // _LANES + 1)
         self._sums = np.zeros((shape[0] + 2 * rim, 2, shape[1] + 2 * rim), np.float32)
 
-    def add(self, xy: Float64, ratios: Float32, background: float, weight: float) -> None:
-        """`ratios` are the pixels' variances over the `background`'s."""
-        values, lines = ratios * np.float32(background), np.empty((2, self._rim), np.float32)
+    def add(self, xy: Float64, values: Float32, weight: float) -> None:
+        lines = np.empty((2, self._rim), np.float32)
         _add_bells(np.ascontiguousarray(xy), values, weight, self._sigma, lines, self._sums)
 
     def image(self) -> Reals:

@@ -110,8 +110,8 @@ class Config(InputConfig):
     requested_maps: v.MapLetters = key(
         "OUTMAPS",
         Part.KERNEL,
-        "Maps: U leakage, S noise, K κ, T total weight, N effective coverage, E error, Q flags. Left out, it is all of "
-        "them, or USKTN for PyIMCOM's formats.",
+        "Maps: U leakage, S noise, K κ, T total weight, N effective coverage, E error, Q flags, D detection, M masked "
+        "fraction. Left out, it is USKTNEQ, or USKTN for PyIMCOM's formats.",
         "USKTN",
         Trait.BY_FORMAT,
     )

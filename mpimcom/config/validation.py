@@ -25,7 +25,7 @@ from mpimcom.errors import ConfigError, InputError
 from mpimcom.exposures.conventions import Conventions
 from mpimcom.instruments.formats import PLAIN_FORMAT, PYIMCOM_FORMAT, described_by
 from mpimcom.logs import get_logger
-from mpimcom.recipe.maps import Map
+from mpimcom.recipe.maps import USUAL_MAPS
 from mpimcom.spelling import suggestion
 
 log = get_logger(__name__)
@@ -94,7 +94,7 @@ def _defaults(known: Settings, format_name: str, is_destriped: bool) -> Settings
     instrument = exposure_format.instrument
     defaults: Settings = {}
     if exposure_format.is_calibrated:
-        defaults |= {"CLEAN": "all", "OUTMAPS": "".join(Map)}
+        defaults |= {"CLEAN": "all", "OUTMAPS": USUAL_MAPS}
     elif is_destriped:
         defaults["CLEAN"] = "stripes"
     defaults |= {**instrument.default_settings, **exposure_format.default_settings}

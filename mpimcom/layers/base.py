@@ -11,6 +11,7 @@ import numpy as np
 
 from mpimcom.arrays import Float64, Numbers
 from mpimcom.errors import ConfigError
+from mpimcom.exposures.cutout import Cutout
 from mpimcom.exposures.exposure import Exposure
 from mpimcom.exposures.psf_sources import PsfSource
 from mpimcom.files import Location
@@ -24,6 +25,11 @@ class Canvas:
 
     exposure: Exposure
     psf_source: PsfSource
+    read_corrected: Callable[[Window], Cutout] | None = None
+
+    def corrected(self, window: Window) -> Cutout:
+        """Return some of the science pixels, with the calibration's corrections if there are any."""
+        return self.read_corrected(window) if self.read_corrected else self.exposure.read(window)
 
     @cached_property
     def psf(self) -> PsfModel:

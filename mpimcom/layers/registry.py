@@ -16,6 +16,7 @@ _BUILT_IN = {
     **dict.fromkeys(("truth", "labnoise", "skyerr", "noise"), "stored.StoredLayer"),
     "whitenoise": "noise.WhiteNoise",
     "realnoise": "noise.RealNoise",
+    "skynoise": "sky_noise.SkyNoise",
     "1fnoise": "noise.FlickerNoise",
     "cstar": "stars.InterpolatedStars",
     "nstar": "stars.NoisyStars",

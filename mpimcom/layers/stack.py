@@ -3,6 +3,7 @@
 import hashlib
 import json
 import operator
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import reduce
 from pathlib import Path
@@ -12,6 +13,7 @@ import numpy as np
 from mpimcom.arrays import Float32
 from mpimcom.caches import read_arrays, write_arrays
 from mpimcom.errors import InputError
+from mpimcom.exposures.cutout import Cutout
 from mpimcom.exposures.exposure import Exposure
 from mpimcom.exposures.psf_sources import PsfSource
 from mpimcom.files import Location, file_stamp
@@ -39,13 +41,15 @@ class ExtraLayers:
     @property
     def needs_noise(self) -> bool:
         """Whether any is drawn with the noise that the calibration measures."""
-        return any(name.startswith("realnoise") for name in self.names)
+        return any(name.startswith(("realnoise", "skynoise")) for name in self.names)
 
 
 class LayerStack:
-    def __init__(self, wanted: ExtraLayers, exposure: Exposure) -> None:
+    def __init__(
+        self, wanted: ExtraLayers, exposure: Exposure, read_corrected: Callable[[Window], Cutout] | None = None
+    ) -> None:
         self.wanted = wanted
-        self.canvas = Canvas(exposure, wanted.psf)
+        self.canvas = Canvas(exposure, wanted.psf, read_corrected)
         self.layers = {name: make_layer(name) for name in wanted.names}
 
     def files(self) -> list[Location]:
@@ -86,7 +90,7 @@ class LayerStack:
         correction = exposure.correction
         inputs = [(path.name, file_stamp(path)) for path in (*exposure.files(), *self.files())]
         placing = correction.rotation, correction.magnification, correction.blur, repr(correction.psf_change)
-        scaling = correction.scale, correction.noise, correction.variance_scale
+        scaling = correction.scale, correction.noise, correction.variance_scale, correction.rows is None
         digest = hashlib.sha256(json.dumps([self.wanted.digest, inputs, placing, scaling]).encode()).hexdigest()[:16]
         return Path(f"{self.wanted.cache_stem}_{exposure.obsid:08d}_{exposure.sca:02d}_v{CACHE_FORMAT}_{digest}")
 

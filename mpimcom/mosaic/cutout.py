@@ -1,6 +1,5 @@
 """A window of a mosaic as a plain FITS image. It is written a piece at a time, so it may be larger than memory."""
 
-import math
 import shutil
 import tempfile
 from collections.abc import Iterator
@@ -14,9 +13,9 @@ from astropy.io import fits
 
 from mpimcom.arrays import Float64
 from mpimcom.errors import ConfigError, StorageError
-from mpimcom.exposures.flux_units import AB_ZERO_POINT
 from mpimcom.files import atomic
 from mpimcom.geometry.window import Window
+from mpimcom.mosaic.handing_on import photometry_cards
 from mpimcom.mosaic.images import time_cards
 from mpimcom.mosaic.mosaic import Mosaic
 from mpimcom.mosaic.psfs import full_width, local_psf, target_psf
@@ -46,13 +45,6 @@ def _image_header(shape: tuple[int, ...], cards: Cards, name: str, dtype: str = 
     return made.tostring().encode()
 
 
-def photometry_cards(flux_per_value: float) -> Cards:
-    """For values that become nJy in a pixel by this factor. Programs look for the zero point under several names."""
-    zero_point = round(AB_ZERO_POINT - 2.5 * math.log10(flux_per_value), 6)
-    cards: Cards = dict.fromkeys(("MAGZP", "MAGZERO", "PHOTZP"), (zero_point, "AB mag = this - 2.5 log10(sum)"))
-    return cards | {"MAGSYS": "AB"}
-
-
 def _planes(mosaic: Mosaic, layer: str, maps: bool, units: str | None) -> list[_Plane]:
     block, config = mosaic.any_block(), mosaic.config
     factor, unit = conversion(block.config, units)
@@ -73,7 +65,7 @@ def _planes(mosaic: Mosaic, layer: str, maps: bool, units: str | None) -> list[_
         if kind is FLAGS:
             planes.append(_Plane(kind.hdu, kind.hdu, map_cards(kind, config), dtype=">i2"))
         elif kind is not ERROR:
-            estimated = config.kernel.is_tiled and kind.letter != "T"
+            estimated = config.kernel.is_tiled and kind.letter in "USN"
             planes.append(_Plane(kind.hdu, kind.hdu, {"QUANTITY": kind.symbol, "ESTIMATE": estimated}))
         elif is_science:
             planes.append(_Plane(kind.hdu, kind.hdu, {"BUNIT": unit}, factor))

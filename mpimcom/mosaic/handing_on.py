@@ -1,5 +1,6 @@
 """An image as the files that Source Extractor and its like take."""
 
+import math
 from pathlib import Path
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 from astropy.io import fits
 
 from mpimcom.errors import ConfigError
-from mpimcom.mosaic.cutout import photometry_cards
+from mpimcom.exposures.flux_units import AB_ZERO_POINT
 from mpimcom.mosaic.images import aperture_factor
 from mpimcom.products.writer import Cards, correlation_cards, header, write_fits
 
@@ -20,6 +21,13 @@ def companions(path: Path) -> dict[str, Path]:
     return {kind: path.with_name(f"{stem}.{kind}{mark}{rest}" if mark else f"{rest}.{kind}.fits") for kind in KINDS}
 
 
+def photometry_cards(flux_per_value: float) -> Cards:
+    """For values that become nJy in a pixel by this factor. Programs look for the zero point under several names."""
+    zero_point = round(AB_ZERO_POINT - 2.5 * math.log10(flux_per_value), 6)
+    cards: Cards = dict.fromkeys(("MAGZP", "MAGZERO", "PHOTZP"), (zero_point, "AB mag = this - 2.5 log10(sum)"))
+    return cards | {"MAGSYS": "AB"}
+
+
 def _cards(image: Any) -> Cards:
     meta, width = image.meta, (round(image.meta["fwhm_arcsec"], 4), "arcsec")
     cards = dict(image.wcs.to_header(relax=True)) | {"LAYER": "SCI", "FILTER": meta["filter"], "BUNIT": str(image.unit)}
@@ -28,8 +36,8 @@ def _cards(image: Any) -> Cards:
     return cards | (photometry_cards(1.0) if "MAGZP" in meta else {})
 
 
-def write_together(image: Any, path: Path) -> None:
-    """With the HDUs of a cutout."""
+def image_hdus(image: Any) -> list[Any]:
+    """Return the HDUs of a cutout."""
     meta, cards = image.meta, _cards(image)
     hdus = [fits.PrimaryHDU(image.data, header(cards))]
     if image.uncertainty is not None:
@@ -38,7 +46,7 @@ def write_together(image: Any, path: Path) -> None:
         hdus.append(fits.ImageHDU(meta["noise_correlation"], header(factors), name="NOISECOR"))
     hdus.append(fits.ImageHDU(image.psf, header({"PIXSCALE": cards["PIXSCALE"]}), name="PSF"))
     names = {"dq": "DQ", "psf_colour": "PSFCOLOR", "passband": "PASSBAND"}
-    write_fits(path, hdus + [fits.ImageHDU(meta[key], name=name) for key, name in names.items() if key in meta])
+    return hdus + [fits.ImageHDU(meta[key], name=name) for key, name in names.items() if key in meta]
 
 
 def write_apart(image: Any, path: Path, radius_arcsec: float | None = None) -> float:

@@ -12,6 +12,7 @@ from mpimcom.mosaic.finding import FoundBlocks, find_blocks, holds_blocks
 from mpimcom.mosaic.images import science_image, window_wcs
 from mpimcom.mosaic.other_grids import OtherGrid, image_on
 from mpimcom.mosaic.psfs import psf_at
+from mpimcom.mosaic.shear_inputs import ShearInputs, shear_inputs
 from mpimcom.mosaic.stitching import Stitched, binning
 from mpimcom.products.locations import Source, location_of
 
@@ -35,6 +36,10 @@ class Mosaic(Stitched):
         if wcs is None and (window or not self.config.output_grid):
             return science_image(self, window or self.first.cell_pixels or self.extent, target)
         return image_on(self, OtherGrid.of(self.config.output_grid if wcs is None else wcs, shape), target)
+
+    def for_shear(self, window: Window | None = None, target: int = 0) -> ShearInputs:
+        """Return the image with what shear codes need. The config must be from `init --shear`."""
+        return shear_inputs(self, window or self.first.cell_pixels or self.extent, target)
 
     def psf_at(self, position: Any, wavelength_nm: Any = None, spectrum: Any = None, target: int = 0) -> Float64:
         """Return the PSF that was reached at a SkyCoord or (ra, dec), on the mosaic's pixels and centred on one.

@@ -18,7 +18,7 @@ from mpimcom.geometry.block import BlockGeometry, block_number
 from mpimcom.geometry.window import Window
 from mpimcom.kernels.resampling import LEAST_VARIANCE, MOST_VARIANCE, Resampler
 from mpimcom.logs import get_logger
-from mpimcom.mosaic.cutout import photometry_cards
+from mpimcom.mosaic.handing_on import photometry_cards
 from mpimcom.mosaic.mosaic import Mosaic
 from mpimcom.mosaic.psfs import LocalPsf, local_psf
 from mpimcom.products.locations import Source

@@ -98,13 +98,16 @@ FLAG_MEANINGS = {
     Flag.POOR_PSF: "U/C is above 1e-3, or the exposures disagree",
     Flag.SATURATED: "near a source that lost pixels to saturation",
     Flag.OUTLIER: "an input pixel was removed as an outlier",
-    Flag.UNCONVERGED: "the solver reached SKYMAXITER",
+    Flag.UNCONVERGED: "the solver stalled, or reached SKYMAXITER",
     Flag.VARIABLE: "a source varies or moves; this is its mean",
 }
+BRIGHT = 128  # the further bit, of masks and catalogues, for the surroundings of a very bright source
 HARMLESS = Flag.OUTLIER | Flag.VARIABLE  # the value is good
 ERROR = PlainKind("E", "ERR", "error of the science layer", np.float32, 1, "", "sigma")
 FLAGS = PlainKind("Q", "DQ", "data-quality flags", np.int16, 1, "", "flags")
-ALL_MAPS = MAPS | {kind.letter: kind for kind in (ERROR, FLAGS)}
+DETECTION = PlainKind("D", "DETECT", "significance of a point source", np.float32, 1, "", "S/N")
+MASKED_FRACTION = PlainKind("M", "MFRAC", "masked share of the input weight", np.float32, 1, "", "masked fraction")
+ALL_MAPS = MAPS | {kind.letter: kind for kind in (ERROR, FLAGS, DETECTION, MASKED_FRACTION)}
 
 
 def map_kind(name: str) -> MapKind | None:
@@ -121,5 +124,5 @@ def blanked(values: Stored, name: str, no_data: Mask) -> Stored:
     """Where there are no data a layer or map is NaN, but for those that say so themselves. It is changed in place."""
     letter = kind.letter if (kind := map_kind(name)) else ""
     if letter != FLAGS.letter:
-        values[no_data] = {"U": 1.0, "N": 0.0}.get(letter, np.nan)
+        values[no_data] = {"U": 1.0, "N": 0.0, "M": 1.0}.get(letter, np.nan)
     return values

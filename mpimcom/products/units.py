@@ -7,7 +7,7 @@ from mpimcom.errors import ConfigError
 
 
 def shares_science_unit(layer: str) -> bool:
-    return layer.lower().startswith(("sci", "realnoise", "truth", "skyerr"))
+    return layer.lower().startswith(("sci", "realnoise", "skynoise", "truth", "skyerr"))
 
 
 def stored_unit(config: Config) -> str:

@@ -18,7 +18,7 @@ from mpimcom.geometry.block import BlockGeometry
 from mpimcom.products.assembly import Coadd
 from mpimcom.products.diagnostics import versions
 from mpimcom.products.label import label_cards, state_size
-from mpimcom.products.maps import ALL_MAPS, ERROR, FLAG_MEANINGS, FLAGS, MapKind, kind_for
+from mpimcom.products.maps import ALL_MAPS, ERROR, FLAG_MEANINGS, FLAGS, MapKind, PlainKind, kind_for
 from mpimcom.products.record import ExposureRecord
 from mpimcom.products.units import stored_unit
 from mpimcom.retry import retrying
@@ -176,6 +176,8 @@ def map_cards(kind: MapKind, config: Config) -> Cards:
         return {"BUNIT": stored_unit(config), "ESTIMATE": (True, "see docs/cleaning.md")}
     if kind is FLAGS:
         return {f"FLAG{flag.value}": (flag.name, meaning) for flag, meaning in FLAG_MEANINGS.items()}
+    if isinstance(kind, PlainKind):
+        return {"QUANTITY": (kind.symbol, kind.meaning)}
     cards: Cards = {"UNIT": (kind.unit, kind.comment)}
     if config.kernel.is_tiled:
         cards |= {

@@ -65,7 +65,7 @@ class Kernel(ABC):
     @property
     def lacking_maps(self) -> str:
         """The maps that it cannot make, or would leave uniform."""
-        return Map.KAPPA if len(self.kappas) == 1 else ""
+        return Map.KAPPA * (len(self.kappas) == 1) + Map.DETECTION * (not self.is_tiled)
 
     def refusal(self) -> str:
         """Return why it cannot work with its settings, or nothing if it can."""
@@ -131,6 +131,7 @@ class Sky(Kernel):
         for_maps = float(Map.LEAKAGE in demand.maps or Map.NOISE in demand.maps)
         for_maps += 0.35 * (Map.TOTAL_WEIGHT in demand.maps)
         for_maps += 0.15 * (Map.COVERAGE in demand.maps)
+        for_maps += 0.15 * (Map.DETECTION in demand.maps)
         for_maps += 0.4 * (Map.ERROR in demand.maps)
         return demand.targets * (demand.layers + for_maps) + 0.6 * demand.rejects_outliers
 
@@ -289,7 +290,7 @@ class Empirical(StampKernel):
 
     @property
     def lacking_maps(self) -> str:
-        uniform = Map.KAPPA + Map.TOTAL_WEIGHT
+        uniform = Map.KAPPA + Map.TOTAL_WEIGHT + Map.DETECTION
         return uniform if self.measures_quality else uniform + Map.LEAKAGE + Map.NOISE + Map.ERROR
 
     def refusal(self) -> str:

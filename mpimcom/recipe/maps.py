@@ -13,6 +13,9 @@ class Map(StrEnum):
     COVERAGE = "N"
     ERROR = "E"
     FLAGS = "Q"
+    DETECTION = "D"
+    MASKED_FRACTION = "M"
 
 
-DERIVED_MAPS = Map.ERROR + Map.FLAGS  # which no kernel makes; they are worked out from the others
+USUAL_MAPS = "USKTNEQ"
+DERIVED_MAPS = Map.ERROR + Map.FLAGS + Map.MASKED_FRACTION  # which no kernel makes

@@ -56,7 +56,7 @@ class Recipe:
 
     @property
     def needs_calibration(self) -> bool:
-        return bool(self.cleaning) or Map.ERROR in self.maps or self.layers.needs_noise
+        return bool(self.cleaning) or bool({Map.ERROR, Map.DETECTION} & set(self.maps)) or self.layers.needs_noise
 
     @property
     def layer_count(self) -> int:

@@ -27,6 +27,8 @@ _MAP_LABELS = {
     "N": "coverage [exposures]",
     "E": "1σ error",
     "Q": "flags [sum of bits]",
+    "D": "significance of a point source [σ]",
+    "M": "masked fraction",
 }
 
 

@@ -15,8 +15,8 @@ from scipy.ndimage import maximum_filter
 import mpimcom
 from mpimcom import Window
 from mpimcom.layers.registry import make_layer
-from mpimcom.mosaic.catalogue import truth_hdus
 from mpimcom.mosaic.conditions import PROPERTIES, property_hdus, weighted_properties
+from mpimcom.mosaic.truth import truth_hdus
 from mpimcom.parallel.team import Team
 from mpimcom.products.record import ExposureRecord
 from mpimcom.psf.model import PsfModel

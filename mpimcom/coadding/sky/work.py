@@ -235,12 +235,12 @@ class SkyWork:
         kappa = self.kappa * self.basis.norms[target]
         return Tile(operator, self.basis.targets[target], kappa, self.kernel.most_steps, reach)
 
-    def _request(self, task: Task, target: int, start: Complexes | None) -> Request:
+    def _request(self, task: Task, target: int, found: TileInputs) -> Request:
         geometry, square = self.geometry, self.grid.tiles[task.number]
         pixels, (x0, y0) = geometry.faded(square & geometry.computed), self.grid.centre(square)
         x, y = (pixels.columns - x0) * geometry.native_per_pixel, (pixels.rows - y0) * geometry.native_per_pixel
         seed = geometry.number * self.grid.count + task.number
-        recipe = self.recipe
+        recipe, records = self.recipe, reaching(self.inputs.records)
         probe = recipe.layer_count if Map.ERROR in recipe.maps else None
         return Request(
             x,
@@ -249,10 +249,11 @@ class SkyWork:
             norm=self.basis.norms[target],
             tolerances=[self.kernel.tolerance] * recipe.layer_count + [_PROBE_TOLERANCE],
             seed=seed,
-            start=start,
+            start=self.starting_sky(found.cleaned),
             rough_layer=probe,
             skipped_layer=None if square & self._probed else probe,
             has_fine_maps=recipe.instrument.sky.has_fine_maps,
+            noises=[records[each].noise * self.pixels.gains[each] for each in found.exposures],
         )
 
     def _cause_of_stall(self, found: TileInputs) -> str:
@@ -267,7 +268,7 @@ class SkyWork:
         self, task: Task, found: TileInputs, operator: SkyOperator, target: int, watch: Stopwatch
     ) -> tuple[Tile, TileCoadd]:
         """A tile that does not converge is left to DQ. Where nothing would show it, it fails the block."""
-        request, square = self._request(task, target, self.starting_sky(found.cleaned)), self.grid.tiles[task.number]
+        request, square = self._request(task, target, found), self.grid.tiles[task.number]
         tile = self.tile(operator, target, float(np.abs([*request.x, *request.y]).max()))
 
         def report(share: float) -> None:

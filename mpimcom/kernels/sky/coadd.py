@@ -9,6 +9,7 @@ import numpy as np
 
 from mpimcom.arrays import Complexes, Float32, Float64, Reals
 from mpimcom.kernels.mapping import Mapper
+from mpimcom.kernels.sky.detection import significance
 from mpimcom.kernels.sky.maps import Combs, coverage_map
 from mpimcom.kernels.sky.modes import Waves
 from mpimcom.kernels.sky.solver import Solved
@@ -30,6 +31,7 @@ class Request:
     rough_layer: int | None = None  # one that needs only two digits
     skipped_layer: int | None = None  # one that is left blank
     has_fine_maps: bool = True  # where the coverage is thin
+    noises: Sequence[float] = ()  # of each exposure's science values on empty sky, for the map D
 
 
 @dataclass(frozen=True)
@@ -96,6 +98,8 @@ def coadd_tile(
             for letter, image in zip("SU", combs.maps(probes, x, y, request.norm)):
                 if letter in maps:
                     maps[letter][:] = image
+        if "D" in maps:
+            maps["D"][:] = significance(tile.operator, [part[0] for part in values], request.noises, outputs)
         if "N" in maps:
             maps["N"][:] = coverage_map(tile, x, y)
     return TileCoadd(

@@ -1,0 +1,1 @@
+"""Catalogues of the sources in finished mosaics. docs/catalogues.md has the method."""
