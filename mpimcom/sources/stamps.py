@@ -19,6 +19,7 @@ _OUTLIER = 4.0  # σ, at which a pixel has half its weight
 _LEAST_MODEL_ERROR = 0.002  # of a star's peak
 _STAR_SCATTER = 0.004, 0.0015, 0.0015  # in size, g1 and g2, from stars' colours, brightness and companions
 _WEIGHT_WIDTH = 1.4  # times the PSF's σ, for a source's moments
+_NEIGHBOURS_WING = 2e-3  # of the peak of a brighter source in a stamp: how unsure it leaves the sky
 _UNCROWDED = 1.3  # σ, by which noise alone may put a rim's median above its 16th percentile
 _DEGENERACY = 1.5  # by which a free flux raises the error of a size
 _OWN_TERMS = 6  # of each source: flux, x, y, and the level and the two slopes of its sky
@@ -235,7 +236,9 @@ class StampFit:
         # The trial PSF's own error is the same for all stars, and so is no part of this.
         noise = 1 + self.stamps.variance_per_flux * np.maximum(light, 0)
         errors = _DEGENERACY / np.sqrt((self._is_good * self._columns[:, _OWN_TERMS] ** 2 / noise).sum(1)) / self.fluxes
-        errors = np.hypot(errors, 2 * sky_errors / np.maximum(light.max(1), 1))
+        peaks = np.maximum(self.fluxes * self._columns[:, 0].max(1), 1)
+        sky_errors = np.hypot(sky_errors, _NEIGHBOURS_WING * np.maximum(light.max(1) - peaks, 0))
+        errors = np.hypot(errors, 2 * sky_errors / peaks)
         return self._log_shapes(light) - self._log_shapes(self._columns[:, 0]), errors
 
     def cost(self) -> float:

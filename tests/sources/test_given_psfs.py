@@ -13,10 +13,13 @@ from scipy import ndimage
 import mpimcom
 from mpimcom.coadding.star_check import star_errors
 from mpimcom.model.mosaic import registration
+from mpimcom.psf.fitted import FittedPsf
 from mpimcom.psf.given import CHANGE_VALUES, Given, PsfChange
 from mpimcom.psf.model import PsfModel
+from mpimcom.psf.profiles import Seeing
 from mpimcom.sources.locus import Detections, stellar_detections
 from mpimcom.sources.peaks import local_peaks
+from mpimcom.sources.stamps import ANY_SHAPE, StampFit, Stamps
 from tests.small_frames import CENTRE, GIVEN, PIXEL, Frames, grid_of_stars, measured
 from tests.sources.test_stellar_psfs import POINTS, STARS, assert_target, discs, drawn, moffat, observed
 
@@ -147,3 +150,17 @@ def test_the_pieces_of_a_trail_in_one_exposure_are_not_the_stars():
     shapes = rng.normal(0, 0.003, (43, 3)) + np.outer(sources >= 10, [-0.38, -0.05, 0.47])
     images = Detections(sources, exposures, shapes, np.full(43, 0.003), rng.uniform(-1, 1, (43, 2)))
     assert np.array_equal(stellar_detections(images), sources < 10)
+
+
+def test_a_faint_star_beside_far_brighter_ones_has_no_precise_size():
+    """Their wings bend the sky in its stamp, alike in every exposure, and two such stars would pass for the locus."""
+    psf = FittedPsf.plain(Seeing(3.5), np.array([0, 0, 0, 0.27]))
+    star = galsim.Convolve(galsim.Moffat(beta=1 / 0.27, fwhm=3.5), galsim.Pixel(1))
+
+    def size_error(*neighbours):
+        light = 900 * star + sum((2e4 * star.shift(*each) for each in neighbours), 1e-9 * star)
+        values = light.drawImage(nx=29, ny=29, scale=1, method="no_pixel").array
+        stamps = Stamps(values[None], np.zeros((1, 2)), np.zeros((1, 2)), 0.01)
+        return StampFit(stamps, psf).fit(4, ANY_SHAPE).shapes()[1][0]
+
+    assert size_error() < 0.03 < size_error((12, 3), (-8, -9)) / 2
