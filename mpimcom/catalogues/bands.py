@@ -9,7 +9,7 @@ from scipy import signal
 
 from mpimcom.arrays import Float32, Float64, Reals
 from mpimcom.geometry.window import Window
-from mpimcom.mosaic.bright_sources import usual_error, wing_errors
+from mpimcom.mosaic.bright_sources import sky_error, wing_errors
 from mpimcom.mosaic.mosaic import Mosaic
 
 _PSF_FWHMS = 2.5  # the radius of the PSF with which fluxes are fitted
@@ -72,5 +72,9 @@ class Band:
         return self.point_significance
 
     @cached_property
+    def sky_error(self) -> float:
+        return sky_error(self.image.uncertainty.array)
+
+    @cached_property
     def wing_errors(self) -> Float32:
-        return wing_errors(self.data, usual_error(self.image), self.fwhm)
+        return wing_errors(self.data, self.sky_error, self.fwhm)

@@ -1,6 +1,5 @@
 """Finding the sources in a piece of a mosaic. Whether a peak is one depends only on the pixels near it."""
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -12,16 +11,25 @@ from mpimcom.geometry.window import Window
 from mpimcom.sources.peaks import local_peaks
 
 _ISLAND_FWHMS = 8  # the radius within which a peak must stand clear
-_SHORE = 0.5  # of the threshold: the level down to which it must, if it is faint. Noise joins up below that
-_RIPPLE = 0.1  # of its height, by which it must stand clear besides, since the light round a bright source is uneven
+_LOWEST_CONTOUR = 0.5  # of the threshold: the level down to which it must, if it is faint. Noise joins up below that
+_LEAST_CONTRAST = (
+    0.1  # of its height, by which it must stand clear besides, since the light round a bright source is uneven
+)
 _IN_COADD = 0.5  # of the threshold, that the coadd must show too
+_OVER_WINGS = 5  # times the error of a bright source's wings, that a source on them must exceed
 _RING_FWHMS = 2.5  # the radius at which the light under a peak is measured
 _RING_POINTS = 24
 
 
 def combined(images: Sequence[Reals]) -> Reals:
-    """Return the significance in several bands together."""
-    return np.sum(images, axis=0) / np.float32(math.sqrt(len(images)))
+    """Return the significance in several bands together. A band's is 0 where it has no data."""
+    counts = np.maximum(np.count_nonzero(images, axis=0), 1)
+    return np.sum(images, axis=0) / np.sqrt(counts, dtype=np.float32)
+
+
+def _significance_in_coadd(band: Band) -> Reals:
+    """It is 0 where the light may be an error of a bright source's wings."""
+    return band.point_significance * ((band.wing_errors == 0) | (band.data > _OVER_WINGS * band.wing_errors))
 
 
 def _stands_clear(image: Reals, row: int, column: int, level: float, reach: int) -> bool:
@@ -43,15 +51,13 @@ def find_sources(bands: Sequence[Band], owned: Window, threshold: float) -> tupl
     fwhm = max(band.fwhm for band in bands)
     is_wanted = np.zeros(image.shape, bool)
     is_wanted[owned.slices] = True
-    is_wanted &= (image > threshold) & (combined([band.point_significance for band in bands]) > _IN_COADD * threshold)
-    for band in bands:
-        is_wanted &= (band.wing_errors == 0) | (band.data > threshold * band.wing_errors)
+    is_wanted &= (image > threshold) & (combined(list(map(_significance_in_coadd, bands))) > _IN_COADD * threshold)
     rows, columns = local_peaks(image, is_wanted, max(round(fwhm / 2), 1))
     ring = _RING_FWHMS * fwhm * np.exp(2j * np.pi * np.arange(_RING_POINTS) / _RING_POINTS)
     around = ndimage.map_coordinates(image, [rows[:, None] + ring.imag, columns[:, None] + ring.real], order=0)
     is_high = image[rows, columns] - np.median(around, axis=1) > threshold
     rows, columns = rows[is_high], columns[is_high]
-    levels = np.maximum((1 - _RIPPLE) * image[rows, columns] - threshold, _SHORE * threshold)
+    levels = np.maximum((1 - _LEAST_CONTRAST) * image[rows, columns] - threshold, _LOWEST_CONTOUR * threshold)
     reach = round(_ISLAND_FWHMS * fwhm)
     is_source = np.array([_stands_clear(image, *each, reach) for each in zip(rows, columns, levels)], bool)
     return rows[is_source], columns[is_source]

@@ -20,19 +20,17 @@ _KRON_FACTOR = 2.5
 _KRON_LIMITS = 1.5, 8.0  # FWHMs, of the radius of its aperture
 _FACTOR_RADII = 16  # at which the factor on an aperture's error is worked out
 
-BLENDED = 2 * BRIGHT  # the flag of a source that has another within its Kron radius
+BLENDED = 2 * BRIGHT  # the flag of a source that has another within its Kron aperture
 
 
-def _mean_image(bands: Sequence[Band]) -> Stored:
-    """Each band counts by its signal over its noise."""
-    errors = [np.median(band.variance[::4, ::4]) ** 0.5 or band.variance.max() ** 0.5 or 1 for band in bands]
-    return np.array([band.data / error for band, error in zip(bands, errors)], np.float32).sum(0)
+def _noise_scaled_sum(bands: Sequence[Band]) -> Stored:
+    return np.array([band.data / (band.sky_error or 1) for band in bands], np.float32).sum(0)
 
 
 def centroids(bands: Sequence[Band], rows: Integers, columns: Integers) -> tuple[Float64, Float64]:
     """Return x and y under a Gaussian window. A source that a neighbour draws away keeps its peak's."""
     fwhm = max(band.fwhm for band in bands)
-    x, y, _ = sep.winpos(_mean_image(bands), columns, rows, fwhm / FWHM_PER_SIGMA)
+    x, y, _ = sep.winpos(_noise_scaled_sum(bands), columns, rows, fwhm / FWHM_PER_SIGMA)
     has_stayed = np.hypot(x - columns, y - rows) < fwhm / 2
     return np.where(has_stayed, x, columns), np.where(has_stayed, y, rows)
 
@@ -40,7 +38,7 @@ def centroids(bands: Sequence[Band], rows: Integers, columns: Integers) -> tuple
 def kron_radii(bands: Sequence[Band], x: Float64, y: Float64) -> Float64:
     """Return the radii of circles that hold most of each source's light. They serve all the bands."""
     fwhm = max(band.fwhm for band in bands)
-    moments = sep.kron_radius(_mean_image(bands), x, y, 1.0, 1.0, 0.0, _KRON_SEARCH * fwhm)[0]
+    moments = sep.kron_radius(_noise_scaled_sum(bands), x, y, 1.0, 1.0, 0.0, _KRON_SEARCH * fwhm)[0]
     return np.asarray(np.clip(_KRON_FACTOR * np.nan_to_num(moments), *np.multiply(_KRON_LIMITS, fwhm)), np.float64)
 
 
@@ -52,14 +50,14 @@ def _in_circles(band: Band, x: Float64, y: Float64, radii: Float64) -> tuple[Flo
 
 
 def fluxes(band: Band, x: Float64, y: Float64, apertures: dict[str, Float64]) -> Columns:
-    """Return the flux of a point source and that in each of some circles, with their errors."""
+    """Return the flux of a point source and that in each of some circles, with their errors. NaN is for no data."""
     columns: Columns = {
         "psf_flux": ndimage.map_coordinates(band.point_fluxes, [y, x], np.float64, mode="nearest"),
         "psf_flux_err": ndimage.map_coordinates(band.point_errors, [y, x], np.float64, order=1, mode="nearest"),
     }
     for name, radii in apertures.items():
         columns[f"{name}_flux"], columns[f"{name}_flux_err"] = _in_circles(band, x, y, radii)
-    return columns
+    return {name: np.where(columns["psf_flux_err"] > 0, values, np.nan) for name, values in columns.items()}
 
 
 def flags(band: Band, x: Float64, y: Float64) -> Integers:

@@ -44,8 +44,8 @@ def anacal_sources(bands: Sequence[Band], units: Sequence[float], owned: Window,
     """Return x, y and the shapes of the sources in a part of the bands' window. `units` are from `flux_unit`."""
     import anacal
 
-    inputs = [band.mosaic.for_shear(band.window) for band in bands]
-    if not all(each.weight.any() for each in inputs):
+    units = [unit for unit, band in zip(units, bands) if band.sky_error]
+    if not (inputs := [band.mosaic.for_shear(band.window) for band in bands if band.sky_error]):
         return dict.fromkeys(("x", "y", *_COLUMNS), np.zeros(0))
     scale = _PSF_SIGMA * FWHM_PER_SIGMA / max(band.fwhm for band in bands)
     height, width = bands[0].window.shape

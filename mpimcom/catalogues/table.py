@@ -65,7 +65,7 @@ class _Job:
             "y": y + window.y0,
             "significance": ndimage.map_coordinates(significance, [y, x], np.float64, mode="nearest"),
             "flags": np.bitwise_or.reduce([measuring.flags(band, x, y) for band in bands]),
-            "kron_radius": kron,
+            "kron_aperture": kron,
         }
         for band in bands:
             suffix = f"_{band.mosaic.config.band}" if len(bands) > 1 else ""
@@ -123,14 +123,14 @@ def _table(job: _Job, columns: Columns) -> Any:
     order = np.lexsort((columns["x"], columns["y"]))
     columns = {name: values[order] for name, values in columns.items()}
     xy = np.c_[columns["x"], columns["y"]]
-    columns["flags"] |= np.int16(BLENDED) * (KDTree(xy).query(xy, [2])[0][:, 0] < columns["kron_radius"])
+    columns["flags"] |= np.int16(BLENDED) * (KDTree(xy).query(xy, [2])[0][:, 0] < columns["kron_aperture"])
     ra, dec = sky_angles(first.projection.to_sky(*xy.T))
     wanted = first.first.cell_pixels or first.extent
     columns |= {"x": xy[:, 0] - wanted.x0, "y": xy[:, 1] - wanted.y0}
-    columns["kron_radius"] *= first.first.pixel_arcsec
+    columns["kron_aperture"] *= first.first.pixel_arcsec
     table = Table({"id": np.arange(len(xy)), "ra": ra, "dec": dec} | columns)
     table["ra"].unit = table["dec"].unit = "deg"
-    table["kron_radius"].unit = "arcsec"
+    table["kron_aperture"].unit = "arcsec"
     for mosaic in job.mosaics:
         for name in table.colnames:
             if "_flux" in name and (len(job.mosaics) == 1 or name.endswith(f"_{mosaic.config.band}")):

@@ -60,7 +60,7 @@ class Window:
         return np.arange(self.x0, self.x1)
 
     def __bool__(self) -> bool:
-        return self.y1 > self.y0 and self.x1 > self.x0
+        return bool(self.y1 > self.y0 and self.x1 > self.x0)
 
     def __and__(self, other: Window) -> Window:
         return Window(max(self.y0, other.y0), min(self.y1, other.y1), max(self.x0, other.x0), min(self.x1, other.x1))

@@ -1,7 +1,7 @@
 """A draw of the noise of an exposure's empty sky, for shear codes. It has no photons of sources.
 
 A detector's 1/f noise correlates the pixels of a row, and whatever the cleaning leaves of that is drawn too. The sky
-correlates pixels alike in all directions, so what the rows have above the columns is the detector's.
+correlates pixels alike in all directions, so the rows' correlation less the columns' is the detector's.
 """
 
 import numpy as np
@@ -33,7 +33,7 @@ def _covariances(values: Reals, is_sky: Mask, lags: int) -> tuple[Float64, Float
 
 
 def row_correlation(values: Reals, is_usable: Mask) -> Float64:
-    """Return what the rows have above the columns, at each lag from 1. `values` are in units of the noise."""
+    """Return the rows' correlation less the columns', at each lag from 1. `values` are in units of the noise."""
     lags = min(_LONGEST_LAG, min(values.shape) // 3)
     if lags < 1 or not is_usable.any():
         return np.zeros(0)

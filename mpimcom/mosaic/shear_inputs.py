@@ -12,14 +12,17 @@ from mpimcom.arrays import Float32, Float64, Integers
 from mpimcom.errors import ConfigError
 from mpimcom.geometry.window import Window
 from mpimcom.layers.registry import split_name
-from mpimcom.mosaic.bright_sources import WIDEST_FWHMS, usual_error, wing_errors
+from mpimcom.mosaic.bright_sources import WIDEST_FWHMS, sky_error, wing_errors
 from mpimcom.mosaic.handing_on import image_hdus
 from mpimcom.mosaic.images import science_image
 from mpimcom.mosaic.psfs import full_width, target_psf
 from mpimcom.mosaic.stitching import Stitched
+from mpimcom.products.correlation import aperture_factor
 from mpimcom.products.maps import BRIGHT, HARMLESS, Flag
 from mpimcom.products.writer import header, write_fits
 
+_SKY_REACH = 512  # pixels, within which the sky's noise is measured, since a source may fill a small window
+_SOURCE_FWHMS = 2  # the radius of the circle in which the weight gives the right noise
 _NEEDED_MAPS = ("SIGMA", "ERR", "DQ", "MFRAC")
 
 
@@ -70,19 +73,19 @@ def noise_layer(mosaic: Stitched) -> str:
 def shear_inputs(mosaic: Stitched, window: Window, target: int) -> ShearInputs:
     layer, per_pixel = noise_layer(mosaic), np.float32(mosaic.first.native_per_pixel**2)
     fwhm = full_width(target_psf(mosaic, target))
-    wider = window | (window.grown(math.ceil(WIDEST_FWHMS * fwhm)) & mosaic.extent)
-    science = mosaic.read("SCI", wider, target) * per_pixel
+    wider = window | (window.grown(max(math.ceil(WIDEST_FWHMS * fwhm), _SKY_REACH)) & mosaic.extent)
+    science, errors = (mosaic.read(name, wider, target) * per_pixel for name in ("SCI", "ERR"))
     image = science_image(mosaic, window, target)
-    bright = wing_errors(science, usual_error(image), fwhm)[window.within(wider)]
+    bright = wing_errors(science, sky_error(errors), fwhm)[window.within(wider)]
     mask = image.meta["dq"] & ~np.int16(HARMLESS) | np.int16(BRIGHT) * (bright > 0)
 
     # ERR follows the sources' photons, and a weight that did so would bias their shapes. Σ does not.
-    sigma = mosaic.read("SIGMA", window, target)
-    has_data = (image.meta["dq"] & Flag.NO_DATA == 0) & (sigma > 0) & (image.uncertainty.array > 0)
+    root_sigma = np.sqrt(mosaic.read("SIGMA", wider, target))
+    sky_errors = (root_sigma * sky_error(errors / root_sigma))[window.within(wider)]
+    has_data = (image.meta["dq"] & Flag.NO_DATA == 0) & (sky_errors > 0)
     weight = np.zeros(window.shape, np.float32)
-    if has_data.any():
-        variance_per_sigma = np.median(image.uncertainty.array[has_data] ** 2 / sigma[has_data])
-        weight[has_data] = 1 / (sigma[has_data] * variance_per_sigma * image.meta["noise_correlation"].sum())
+    factor = aperture_factor(image.meta["noise_correlation"], _SOURCE_FWHMS * fwhm)
+    weight[has_data] = (factor * sky_errors[has_data]) ** -2
     image.data = np.nan_to_num(image.data)
     noise = np.nan_to_num(mosaic.read(layer, window, target)) * per_pixel
     masked_fraction = np.nan_to_num(mosaic.read("MFRAC", window, target), nan=1)

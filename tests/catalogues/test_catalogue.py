@@ -24,7 +24,7 @@ STARS = STARS[(np.hypot(*(STARS[:, :2] - BRIGHT_STAR[:2]).T) > 28) & (np.hypot(*
 FOR_SHEAR = {"OUTMAPS": "USEQDM", "EXTRAINPUT": ["skynoise1"]}
 
 
-def field(folder, band, scale, seed):
+def field(folder, band, scale, seed, blocks=range(4)):
     """Faint stars, a very bright one, and a smooth galaxy. One exposure has a patch of bad pixels, and one a hit."""
     frames = Frames(np.vstack([STARS, BRIGHT_STAR]), shape=(300, 300), scales=scale, seed=seed)
     images = frames.images()
@@ -37,7 +37,7 @@ def field(folder, band, scale, seed):
     settings = frames.write(folder / band, images, FILTER=band) | FOR_SHEAR
     settings |= {"BLOCK": 2, "OUTSIZE": [8, 30, 0.04], "OUT": str(folder / "out" / band), "BACKGROUND": 20}
     (path := folder / f"{band}.json").write_text(json.dumps(settings))
-    for number in range(4):
+    for number in blocks:
         mpimcom.coadd_block(path, number)
     return path
 
@@ -140,6 +140,32 @@ def test_two_bands_on_two_ranks_give_true_colours(config, tmp_path):
     assert found["aper1_flux_R"].sum() / found["aper1_flux_G"].sum() == pytest.approx(2, rel=0.015)
     assert found["psf_flux_R"].unit == "nJy"
     assert found.meta["APER1"] == pytest.approx(0.3)
+
+
+@pytest.mark.slow
+def test_a_band_with_no_data_hides_no_source_and_gives_no_flux(config, tmp_path):
+    alone = mpimcom.catalogue(config)
+    both = mpimcom.catalogue([config, field(tmp_path, "R", 1.0, 2, blocks=[0])])
+    is_lacking = np.minimum(both["x"], both["y"]) > 300
+    assert is_lacking.sum() > 5
+    assert np.isnan(both["psf_flux_R"][is_lacking]).all()
+    assert both["significance"][is_lacking].value == pytest.approx(
+        alone["significance"][np.minimum(alone["x"], alone["y"]) > 300].value, rel=1e-3
+    )
+
+
+@pytest.mark.slow
+def test_a_high_threshold_keeps_the_brightest_star(config):
+    assert mpimcom.catalogue(config, threshold=900)["psf_flux"].value == pytest.approx([BRIGHT_STAR[2]], rel=0.005)
+
+
+@pytest.mark.slow
+def test_a_stamp_that_a_star_fills_has_a_wider_windows_weight_and_mask(config):
+    mosaic = mpimcom.Mosaic(config)
+    small, large = (mpimcom.Window.around(*pixel_of(mosaic.image(), BRIGHT_STAR[:2]), reach) for reach in (8, 100))
+    stamp, whole = mosaic.for_shear(small), mosaic.for_shear(large)
+    assert stamp.weight == pytest.approx(whole.weight[small.within(large)], rel=0.01)
+    assert np.array_equal(stamp.mask, whole.mask[small.within(large)])
 
 
 @pytest.mark.slow
