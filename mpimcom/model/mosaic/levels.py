@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from mpimcom.arrays import Float32, Float64, Reals, Rows
+from mpimcom.arrays import Float32, Float64, Rows
 from mpimcom.model.mosaic import backgrounds
 from mpimcom.model.mosaic.backgrounds import Freedom
 from mpimcom.model.mosaic.measuring import Facts
@@ -17,8 +17,7 @@ from mpimcom.model.stripes import stripe_rms
 from mpimcom.products.calibration import rows_checksum
 from mpimcom.recipe.thresholds import USUAL
 
-_SWEEPS = 20
-_MOMENTUM = 0.75  # of the last step. Exposures whose rows are nearly parallel part with their stripes only slowly
+_SWEEPS = 10  # With many more, the curvature that all exposures share drifts, since no data fix it
 _FIRST_SWEEPS = 3  # that leave each channel's own rows alone, since those could take up everything else
 _SIGNIFICANT_LEVEL = 2.5  # σ, from which the sky's level is corrected
 
@@ -42,7 +41,6 @@ class LevelFit:
         for levels, plane in zip(solution.levels, planes):
             levels.background += plane
         errors = np.full(len(found), np.inf)
-        last_steps: dict[int, Reals] = {}
         for sweep in range(_SWEEPS):
             work.corrected.cache_clear()
             name = f"sweep-{sweep}-{runner.stage}"
@@ -52,9 +50,7 @@ class LevelFit:
                 world.by_leader(partial(runner.saved.put, name, saved))
             for row, step in enumerate(np.split(saved["steps"], saved["ends"][:-1])):
                 if step.size:
-                    errors[row] = step[0]
-                    last_steps[row] = step[1:] + _MOMENTUM * last_steps.get(row, 0)
-                    background, offsets = np.split(last_steps[row], [terms])
+                    (errors[row],), background, offsets = np.split(step, [1, 1 + terms])
                     levels = solution.levels[row]
                     levels.background += background
                     levels.offsets += offsets.reshape(levels.offsets.shape) if offsets.size else 0
