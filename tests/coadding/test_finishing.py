@@ -27,7 +27,8 @@ def test_gaps_and_thin_places_are_those_that_every_pixel_would_show(runs, side):
         is_kept = area.scaled(side).holds(xy[1], xy[0]) & (rng.normal(size=2) @ (xy - 60) < 35)
         xy = xy[:, is_kept & (np.hypot(*(xy - 47.6)) > 8) & (rng.random(4900) > 0.05)]
         exposures.append(ExposurePixels.sort(xy, np.zeros((1, xy.shape[1]), "f4"), area, side))
-    nothing = {"psfs": [], "findings": Findings(), "saturated_xy": np.zeros((2, 0)), "spoilt": np.zeros((3, 0))}
+    nothing = {"psfs": [], "records": [], "findings": Findings()}
+    nothing |= {"saturated_xy": np.zeros((2, 0)), "spoilt": np.zeros((3, 0))}
     finisher = Finisher(
         geometry, SimpleNamespace(recipe=recipe_of(config), pixels=BlockPixels(exposures, area, 1), **nothing)
     )

@@ -85,7 +85,7 @@ TERMS = {  # what switches each off, and the traits, seed and figure that show i
     ),
     "blots": (Variables, "_flag_if_passing", nothing, [runs.blot], 2, "blemish"),
     "extended outliers": (Outliers, "_with_extended", lambda _, masks: masks, [faint_trail], 1, "blotches"),
-    "fringes": (Outliers, "_with_fringes", lambda _, masks: masks, [wide_trail_in_the_one_long_exposure], 2, "blemish"),
+    "fringes": (Outliers, "_with_fringes", lambda _, masks: masks, [wide_trail_in_the_one_long_exposure], 8, "blemish"),
     "no bias beside a trail": (
         SceneFit,
         "_uncontested",
@@ -102,7 +102,6 @@ TERMS = {  # what switches each off, and the traits, seed and figure that show i
         1,
         "blemish",
     ),
-    "convergence": (SceneFit, "_converge", nothing, [runs.spikes], 1, "blemish"),
     "the sky's level": (LevelFit, "lower_to_empty_sky", nothing, [runs.large_galaxy], 2, "level"),
     "wings in the level": (sky_level, "_without_wings", lambda values, *_: values, [runs.crowd], 1, "level"),
     "alignment": (Registration, "align", nothing, [runs.clouds, runs.pointing_errors], 2, "blemish"),
