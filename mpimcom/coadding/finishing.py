@@ -6,6 +6,7 @@ import numpy as np
 
 from mpimcom.arrays import Float32, Float64, Integers, Mask, Reals, Rows
 from mpimcom.coadding.reading import BlockInputs
+from mpimcom.coadding.ringing import ringing
 from mpimcom.coadding.spreading import InputMean, near
 from mpimcom.coadding.star_check import PsfOrigin, StarErrors, likely_cause, star_errors, target_sigma
 from mpimcom.geometry.block import BlockGeometry
@@ -139,6 +140,13 @@ class Finisher:
             coadd.maps[Map.ERROR] = np.where(is_blank, np.nan, np.sqrt(noise * self._variance))
             is_whole = np.outer(rows > 0.999, columns > 0.999) & ~self._no_data
             coadd.correlation = np.array([self._correlation(*each, is_whole) for each in zip(coadd.probe, noise)])
+            if self._flags is not None and self._recipe.kernel.aims_at_target:
+                self._flag_ringing(coadd, is_whole)
+
+    def _flag_ringing(self, coadd: Coadd, is_whole: Mask) -> None:
+        for target, flags in enumerate(coadd.maps[Map.FLAGS]):
+            psf, errors = self._recipe.targets.on_output_pixels(target), coadd.maps[Map.ERROR][target]
+            flags[ringing(coadd.layers[target, 0], errors, is_whole, psf, self._recipe.thresholds)] |= Flag.POOR_PSF
 
     def _correlation(self, probe: Float32, noise: Float32, is_whole: Mask) -> Float32:
         """Of the usual sky: at a hole's rim the noise is another thing altogether."""

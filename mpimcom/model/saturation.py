@@ -19,7 +19,7 @@ _RIM = 5
 _LEAST_SOUND = 18  # pixels, for a fit
 _STEPS = 6
 _TOLERANCE = 0.08  # of the predicted value
-_WORST_FIT = 0.2  # rms residual over rms light, beyond which not even a first guess can be had from a star
+_WORST_FIT = 0.2  # the misfit beyond which not even a first guess can be had from a star
 _STARLIKE = 0.06  # the same, within which the source is a star
 _SPOILT = 13.0  # pixels beyond the lost ones that are in doubt if it is not
 _WINGS_LOST, _HALO_REACH = 5.5, 7.0  # a lost core of this radius means a halo that no PSF holds, to so many radii
@@ -58,6 +58,12 @@ def _fitted_star(values: Reals, variance: Reals, used: Mask, psf: FittedPsf, on_
     return noise * StampFit(stamps, psf).fit(_STEPS, shape_scatter=1e-6).models[0]
 
 
+def _misfit(values: Reals, model: Reals) -> float:
+    """Return the rms residual over the rms light. A pixel counts for no more than its light, as it may be a hit."""
+    light = model - model.min()
+    return float(np.std(np.clip(values - model, -light, light)) / np.std(model))
+
+
 def saturated_cores(
     values: Reals, variance: Reals, good: Mask, saturated: Mask, psf: PsfModel, window: Window
 ) -> Cores:
@@ -87,11 +93,11 @@ def saturated_cores(
             continue
         on_detector = unit_places(psf.bounds, column + window.x0, row + window.y0)
         model = _fitted_star(values[part], variance[part], sound, given(), on_detector)
-        if not (misfit := np.std((values[part] - model)[sound]) / np.std(model[sound])) <= _WORST_FIT:
+        if not (misfit := _misfit(values[part][sound], model[sound])) <= _WORST_FIT:
             continue
         doubtful = group & good[part]
         if doubtful.any() and _is_as_predicted(
-            values[part][doubtful], model[doubtful], variance[part][doubtful], float(misfit)
+            values[part][doubtful], model[doubtful], variance[part][doubtful], misfit
         ):
             cores.trusted[part] |= doubtful
         lost = group & ~cores.trusted[part]

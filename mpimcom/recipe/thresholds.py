@@ -42,5 +42,10 @@ class Thresholds:
         """The model's typical error, as opposed to the greatest that is allowed."""
         return self.model_error / 3
 
+    @property
+    def star_error(self) -> float:
+        """The typical error of the PSF itself, where that is fitted to a star."""
+        return self.model_error / 8
+
 
 USUAL = Thresholds()

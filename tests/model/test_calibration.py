@@ -17,9 +17,10 @@ import mpimcom
 from mpimcom.errors import Stopped
 from mpimcom.geometry.sphere import Projection, sky_angles, unit_vectors
 from mpimcom.instruments.roman.facts import DETECTOR
-from mpimcom.model.mosaic import alignment
+from mpimcom.model.mosaic import alignment, backgrounds
 from mpimcom.model.mosaic import solver as calibration_solver
 from mpimcom.model.mosaic.backgrounds import surface
+from mpimcom.model.mosaic.cells import Cells
 from mpimcom.parallel.stopping import Stopper
 from mpimcom.products.calibration import Calibration
 from mpimcom.report.page import render_report
@@ -63,6 +64,15 @@ def test_alignment_keeps_the_mean_and_corrects_only_what_it_can_see(seed, size, 
     np.testing.assert_allclose(found, errors, atol=1e-3)
     assert is_large.any(1).tolist() == [has_large] + [False] * 6 and not solved[:, alignment.WARP].any()
     assert size or not found[has_large:].any()
+
+
+def test_two_of_four_exposures_that_agree_by_chance_are_not_the_frame():
+    errors = np.array([[0.3, 0, 0], [0.3, 0, 0], [-0.3, 0.6, 0], [-0.3, -0.6, 0]])
+    stars, pairs = catalogues(errors, np.random.default_rng(1)), list(itertools.combinations(range(4), 2))
+    nobody = np.zeros(4, bool)
+    anchors = alignment.Anchors(np.ones(4), np.zeros(4), nobody, ~nobody, nobody, np.zeros((4, 3), complex), 1.3)
+    solved, _ = alignment.solve_alignment(pairs, [alignment.match_stars(stars[a], stars[b]) for a, b in pairs], anchors)
+    np.testing.assert_allclose(solved[:, alignment.SHIFT], errors @ [1, 1j, 0], atol=2e-3)
 
 
 @pytest.fixture(scope="module")
@@ -185,8 +195,21 @@ def whole_detectors(rng):
         yield replace(frame, window=DETECTOR, science=image + stripes[:, None] + background, truth=image[:1]), stripes
 
 
+def test_broad_stripes_are_guessed_from_one_exposure_unless_its_sky_is_as_uneven():
+    rng, cells = np.random.default_rng(1), Cells(DETECTOR, ())
+    stripes = rng.normal(0, 0.3, (cells.shape[0], 1))
+    nebula = 20 * ndimage.gaussian_filter(rng.normal(0, 1, cells.shape), 2)
+
+    def guess(sky):
+        means = sky + rng.normal(0, 1 / 32, cells.shape)
+        return backgrounds.own_bands(backgrounds.coarse_map(cells, means, cells.areas, 1.0))[:, None]
+
+    assert np.std(guess(stripes) - stripes) < 0.25 * stripes.std()  # a cubic is left to the background
+    assert not guess(nebula).any()
+
+
 @pytest.mark.slow
-def test_stripes_fall_tenfold_and_a_large_galaxy_keeps_its_flux(tmp_path):
+def test_stripes_fall_twentyfold_and_a_large_galaxy_keeps_its_flux(tmp_path):
     made, stripes = zip(*whole_detectors(np.random.default_rng(1)))
     runs = written(tmp_path, made)
     del made
@@ -196,7 +219,7 @@ def test_stripes_fall_tenfold_and_a_large_galaxy_keeps_its_flux(tmp_path):
     left = [true - calibration.row_offsets(row) for row, true in enumerate(stripes)]
     left = [each - np.polyval(np.polyfit(rows, each, 3), rows) for each in left]  # which the background takes
     print(f"stripes fall by {np.std(stripes) / np.std(left):.1f}")
-    assert np.std(left) < np.std(stripes) / 10
+    assert np.std(left) < np.std(stripes) / 20
     y, x = (np.indices(image.shape) - 127.5) * 0.5
     galaxy = 2 * np.exp(-0.5 * (x**2 + y**2) / 15**2)
     design, is_used = np.array([galaxy, x**0, x, y]), np.ones(image.shape, bool)

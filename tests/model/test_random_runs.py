@@ -5,7 +5,9 @@ Odd seeds are undersampled images from space, and even ones are from the ground.
 
 import numpy as np
 import pytest
+from scipy import ndimage
 
+from mpimcom.coadding.finishing import Finisher
 from mpimcom.model import sky_level
 from mpimcom.model.mosaic.levels import LevelFit
 from mpimcom.model.mosaic.registration import Registration
@@ -89,7 +91,7 @@ TERMS = {  # what switches each off, and the traits, seed and figure that show i
     "no bias beside a trail": (
         SceneFit,
         "_uncontested",
-        lambda fit: [fade > 0.95 for fade in fit._tapers],
+        property(lambda fit: [fade > 0.95 for fade in fit._tapers]),
         [wide_trail_in_the_one_long_exposure],
         1,
         "blotches",
@@ -122,6 +124,55 @@ def test_a_very_bright_star_spoils_no_pixel_for_the_models_own_error(monkeypatch
     assert not (run.coadd().meta["dq"] & runs.UNSOUND).any()
     monkeypatch.setattr(scene, "_FAR_REACHES", (10_000,))
     assert (run.coadd().meta["dq"] & Flag.POOR_PSF).any()
+
+
+def test_the_rings_of_a_very_bright_undersampled_star_are_flagged(monkeypatch):
+    run = run_with([], 3)
+    run.sources.append(runs.Source(*run.free_position(), 7e5))
+    flagged = run.score(run.coadd())
+    assert flagged["blemish"] < 1
+    assert flagged["flagged"] < 0.1
+    monkeypatch.setattr(Finisher, "_flag_ringing", nothing)
+    assert run.score(run.coadd())["blemish"] > 1.5
+
+
+def test_the_sky_far_from_a_very_bright_star_loses_no_pixel():
+    run = run_with([], 7)
+    run.sources.append(runs.Source(*run.free_position(), 1e6))
+    assert not run.coadd().meta["dq"].any()
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+def test_hits_of_a_tenth_of_a_stars_peak_are_rejected(seed):
+    run = run_with([], seed)
+    for star in run.sources:
+        star.flux = 5e4
+    for number, star in enumerate(run.sources[:5]):
+        x, y = np.rint(run.on_frame(number, star.east, star.north) + run.rng.normal(0, 0.7, 2)).astype(int)
+        run.faults[number, y, x] += 0.1 * star.flux * runs.FINE**2 * run.psf.array.max()
+    assert ndimage.label(run.coadd().meta["dq"] & Flag.OUTLIER)[1] == 5
+
+
+def test_hot_pixels_that_most_frames_have_near_one_position_are_all_rejected():
+    run = run_with([], 2)
+    for number in range(run.count - 1):
+        x, y = np.rint(run.on_frame(number, 0, 0) + run.rng.uniform(-1, 1, 2)).astype(int)
+        run.faults[number, y, x] += 10 ** run.rng.uniform(1.5, 3)
+    assert run.score(run.coadd())["blemish"] < 1
+
+
+def test_the_gaps_of_a_bright_crowd_are_not_taken_for_rings():
+    run = run_with([], 2)
+    run.sources += [runs.Source(*each, 2e3) for each in run.rng.uniform(-55, 55, (250, 2))]
+    assert not (run.coadd().meta["dq"] & Flag.POOR_PSF).any()
+
+
+def test_a_cosmic_ray_beside_a_saturated_star_flags_no_more_than_its_core():
+    run = run_with([runs.saturation], 1)
+    star = run.sources[-1]
+    x, y = np.rint(run.on_frame(0, star.east, star.north)).astype(int)
+    run.faults[0, y + 4, x : x + 3] = 0.8 * run.full_well
+    assert np.mean(run.coadd().meta["dq"] & Flag.SATURATED > 0) < 0.03
 
 
 def test_levels_that_are_not_to_be_corrected_reject_no_pixel():

@@ -108,10 +108,10 @@ def _potentials(count: int, pairs: Integers, differences: Complexes, weights: Fl
 
 
 def _is_far(values: Complexes, limit: float) -> Mask:
-    """Those far from a cluster that holds at least half."""
+    """Those far from a cluster that holds more than half."""
     tree = KDTree(as_points(values))
     votes = tree.query_ball_point(as_points(values), limit, return_length=True)
-    if len(values) < 3 or 2 * votes.max() < len(values):
+    if len(values) < 3 or 2 * votes.max() <= len(values):
         return np.zeros(len(values), bool)
     cluster = values[tree.query_ball_point(as_points(values)[votes.argmax()], limit)]
     return np.abs(values - cluster.mean()) > max(limit, 8 * cluster.std())

@@ -16,7 +16,7 @@ from scipy.sparse.linalg import cg
 from mpimcom.arrays import Float32, Float64, Integers, Mask, Numbers, Reals
 from mpimcom.geometry.window import Window
 from mpimcom.model.mosaic.cells import COARSE, Cells, OthersSky, SkyMap
-from mpimcom.model.robust import reweighted, robust_fit, robust_sigma
+from mpimcom.model.robust import kept_share, reweighted, robust_fit, robust_sigma
 from mpimcom.psf.model import unit_places
 from mpimcom.recipe.thresholds import USUAL
 
@@ -127,6 +127,18 @@ def solve_planes(pairs: Integers, equations: Float64, is_held: Mask) -> Float64:
         planes *= is_free
     backgrounds[:, :_PLANE] = planes.reshape(count, _PLANE)
     return backgrounds
+
+
+def own_bands(own: SkyMap) -> Float32:
+    """Return a first guess at the offset of each band of rows, from the exposure alone.
+
+    The sky has as much structure along columns as along rows, so the rows count only if they have far more.
+    """
+    design, is_used = _cell_terms(own.cells), own.weights > 0
+    cubic = robust_fit(design[:, is_used.ravel()], own.values[is_used], own.weights[is_used])[0] @ design
+    residuals = np.ma.array(own.values - cubic.reshape(is_used.shape), mask=~is_used)
+    bands, columns = np.ma.median(residuals, axis=1), np.ma.median(residuals, axis=0)
+    return np.asarray(kept_share(bands.std() / (columns.std() + 1e-30)) * bands.filled(0), np.float32)
 
 
 def improvement(own: SkyMap, others: OthersSky, freedom: Freedom) -> tuple[Levels, float]:

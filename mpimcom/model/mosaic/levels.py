@@ -35,6 +35,9 @@ class LevelFit:
         """Solve for all the planes at once, and then step each exposure towards the others. Return a term's errors."""
         runner, work, world = self.runner, self.work, self.runner.world
         solution, terms = work.solution, len(backgrounds.POWERS)
+        for levels, bands in zip(solution.levels, runner.for_each(work.own_bands)):
+            levels.offsets += bands
+        work.corrected.cache_clear()
         found = runner.once_for_each("planes", work.compare_planes)
         pairs, equations = (np.concatenate([each[name] for each in found]) for name in ("pairs", "equations"))
         planes = world.by_leader(partial(backgrounds.solve_planes, pairs, equations, solution.is_held))

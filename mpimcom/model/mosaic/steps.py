@@ -20,8 +20,6 @@ _FINE_NEIGHBOURS = 8
 _TOUCHING, _OVERLAPPING = 1.3, 0.9  # between centres, in sides of a detector
 _EXPECTED_FLUX = 400.0  # over a pixel's noise, above which a star must be found
 _MANY_STARS = 100  # beyond which an exposure's list may end before that flux
-_PARALLEL = 0.03  # the slope between two exposures' rows, below which each could take over the other's stripes
-_PARALLEL_VARIANCE = 30.0  # the factor on such a one's variance
 _EXAMPLE_SIDE = 512
 PAIR = np.dtype(
     [("first", "i8"), ("second", "i8"), ("matches", "i8"), ("expected", "i8", 2)]
@@ -98,6 +96,7 @@ class CalibrationWork:
         self.neighbours, self._native_per_pixel = neighbour_lists(corners), native_per_pixel
         self._nodes_on = lru_cache(maxsize=20_000)(self._find_nodes_on)
         self.corrected = lru_cache(maxsize=512)(self._correct)  # to be cleared whenever the levels change
+        self._own_rows = lru_cache(maxsize=32)(lambda index: self._rows_against(index, []))
 
     def survey(self, index: int) -> Survey:
         survey = self.measured(index).survey
@@ -143,6 +142,13 @@ class CalibrationWork:
         means = survey.binned.means * np.float32(noise) - self.solution.levels[index].in_cells(survey.cells)
         return backgrounds.coarse_map(survey.cells, means, survey.binned.counts, noise)
 
+    def own_bands(self, index: int) -> Float32:
+        """Exposures whose rows are nearly parallel can hardly tell each other's stripes, and need this start."""
+        is_free = self.solution.is_used[index] and not self.solution.is_held[index]
+        if not (is_free and self.survey(index).freedom.rows and self.corrected(index).weights.any()):
+            return np.zeros((1, 1), np.float32)
+        return backgrounds.own_bands(self.corrected(index))[:, None]
+
     def compare_planes(self, index: int) -> dict[str, Stored]:
         pairs, equations = [], []
         for other in (other for other in self._others(index) if other > index):
@@ -175,32 +181,25 @@ class CalibrationWork:
         )
         return backgrounds.surface(self.solution.levels[index].background, survey.cells.bounds, x, y).item()
 
-    def _fine_map(self, index: int, unit: float, rows: Float32 | None = None) -> SkyMap:
-        """Fine cells over `unit`, less the background and the offsets: `rows`, or else the coarse ones."""
+    def _fine_map(self, index: int, unit: float, rows: Float32) -> SkyMap:
+        """Fine cells over `unit`, less the background and the offsets of `rows`."""
         coarse, levels, noise = self.survey(index).cells, self.solution.levels[index], self._noise(index)
         cells, means = _fine_cells(coarse), self.finely_binned(index).means
-        rows = _along_rows(coarse, levels.offsets) if rows is None else rows
         offsets = _in_bands(cells, rows)
         values = np.nan_to_num(means) * np.float32(noise) - Levels(levels.background, offsets).in_cells(cells)
         variances = np.where(np.isnan(means), np.float32(np.inf), np.float32((noise / unit) ** 2))
         return SkyMap(cells, np.asarray(values / np.float32(unit), np.float32), variances)
 
-    def _single_rows(self, index: int) -> Float64:
-        """What the coarse offsets leave in each (row, channel), in units of the noise."""
+    def _rows_against(self, index: int, others: Sequence[int]) -> Float32:
+        """Return the offset of each (row, channel), over the sky that some other exposures show."""
         noise, coarse = self._noise(index), self.corrected(index)
-        own = self._fine_map(index, noise)
-        seen, others = OthersSky(own.cells), self._others(index)
-        overlaps = [
-            self.survey(other).cells.bounds.holds(*self._nodes_on(index, other)[::-1]).mean() for other in others
-        ]
-        for k in np.argsort(np.negative(overlaps), kind="stable")[:_FINE_NEIGHBOURS]:
-            nodes = self._nodes_on(index, others[k])
-            along_x, along_y = nodes[:, NODES // 2, -1] - nodes[:, NODES // 2, 0]
-            if overlaps[k]:
-                sky = self._fine_map(others[k], noise)
-                if abs(along_y) < _PARALLEL * abs(along_x):
-                    sky = replace(sky, variances=sky.variances * np.float32(_PARALLEL_VARIANCE))
-                seen.add(sky, nodes)
+        rows = _along_rows(coarse.cells, self.solution.levels[index].offsets)
+        if not self.survey(index).freedom.rows:
+            return rows
+        own = self._fine_map(index, noise, rows)
+        seen = OthersSky(own.cells)
+        for other in others:
+            seen.add(self._fine_map(other, noise, self._own_rows(other)), self._nodes_on(index, other))
         nearest = ndimage.distance_transform_edt(coarse.weights == 0, return_distances=False, return_indices=True)
         along_y, along_x = (
             np.maximum(1 - np.abs(places[at.astype(int), None] - np.arange(count, dtype=np.float32)), 0)
@@ -208,17 +207,19 @@ class CalibrationWork:
         )
         smooth = along_y @ (coarse.values[tuple(nearest)] / np.float32(noise)) @ along_x.T
         # A fine cell may straddle two coarse ones, whose step is then in its rows too.
-        rows, binned = _along_rows(coarse.cells, self.solution.levels[index].offsets), self.finely_binned(index)
+        binned = self.finely_binned(index)
         steps = (rows - _along_rows(own.cells, _in_bands(own.cells, rows))).T / np.float32(noise)
         binned = replace(binned, rows=binned.rows - binned.row_counts * steps)
-        return stripes.offsets_against(binned, own, seen, smooth).T
+        return rows + (noise * stripes.offsets_against(binned, own, seen, smooth).T).astype(np.float32)
 
     def row_offsets(self, index: int) -> Float32:
         """In the form of `Correction.rows`."""
         survey, noise = self.survey(index), self._noise(index)
-        rows = _along_rows(survey.cells, self.solution.levels[index].offsets).astype(np.float64)
-        if survey.freedom.rows:
-            rows += noise * self._single_rows(index)
+        others = np.array(self._others(index), int)
+        nodes = (self._nodes_on(index, other) for other in others)
+        overlaps = np.array([self.survey(k).cells.bounds.holds(y, x).mean() for k, (x, y) in zip(others, nodes)])
+        widest = np.argsort(-overlaps, kind="stable")[: min(_FINE_NEIGHBOURS, np.count_nonzero(overlaps))]
+        rows = self._rows_against(index, others[widest].tolist())
         alternation = noise * stripes.alternation(*survey.binned.alternation)
         if not (alternation.any() or np.ptp(rows, axis=1).any()):
             return rows[:, 0].astype(np.float32)

@@ -98,7 +98,7 @@ class Stack:
             self._frame_pixels.append(np.where(has_data, nearest, -1))
         self.depth: Integers = np.array([each >= 0 for each in self._frame_pixels]).sum(0, np.int32)
 
-    def on_grid(self, images: Sequence[Float32], absent: float) -> Float32:
+    def on_grid(self, images: Sequence[Float32 | Mask], absent: float) -> Float32:
         """Return (frame, y, x), from an image of each frame."""
         layers = np.empty((len(images), *self.depth.shape), np.float32)
         for image, pixels, layer in zip(images, self._frame_pixels, layers):

@@ -50,7 +50,8 @@ def sharper_than_psf(psf: FramePsf, values: Reals, thresholds: Thresholds) -> Ma
     return is_sharp
 
 
-def _large_groups(image: Mask) -> Mask:
+def large_groups(image: Mask) -> Mask:
+    """Return the pixels of trails, spikes and large cosmic rays."""
     if np.count_nonzero(image) < _EXTENDED:
         return np.zeros_like(image)
     labels = ndimage.label(image, _NEIGHBOURS)[0]
@@ -74,7 +75,7 @@ class Outliers:
     chis: Sequence[Reals]  # the residuals, over what noise and the model's own error allow
     usual_misfit: Float32  # the greatest one-sided χ nearby in the typical frame, on the stack's grid
     suspects: Sequence[Mask]  # pixels that were kept out of the fit
-    tapers: Sequence[Reals]
+    are_plain: Sequence[Mask]  # pixels whose χ is all noise
     thresholds: Thresholds
 
     def _is_deep(self, k: int) -> Mask:
@@ -97,7 +98,7 @@ class Outliers:
         weight = _smoothed(frame.image(used), scale)
         smoothed = np.asarray(total / np.sqrt(np.maximum(weight, 0.05)), np.float32)
         least_scatter = 0.5 / (np.sqrt(4 * np.pi) * scale)  # half of white noise's
-        scatter = robust_sigma(frame.listed(smoothed)[self.tapers[k] == 1][::7])
+        scatter = robust_sigma(frame.listed(smoothed)[self.are_plain[k]][::7])
         return smoothed / np.float32(max(scatter, least_scatter) * self.thresholds.outlier)
 
     def _with_extended(self, compact: Sequence[Mask]) -> list[Mask]:
@@ -107,7 +108,7 @@ class Outliers:
             images = [self._smoothed_excess(k, ~mask, scale) for k, mask in enumerate(rejected)]
             typical = None
             for k, (frame, image) in enumerate(zip(self.frames, images)):
-                is_large = _large_groups(frame.image(rejected[k]) > 0)
+                is_large = large_groups(frame.image(rejected[k]) > 0)
                 if not (is_large.any() or image.max() > _SMOOTH_CUT):
                     continue
                 typical = stack.median(images) if typical is None else typical
@@ -120,7 +121,7 @@ class Outliers:
 
     def _with_fringes(self, rejected: Sequence[Mask]) -> list[Mask]:
         """Widen large outliers. A frame with most of the weight hides its own flanks, since the model follows it."""
-        large = [_large_groups(frame.image(mask) > 0) for frame, mask in zip(self.frames, rejected)]
+        large = [large_groups(frame.image(mask) > 0) for frame, mask in zip(self.frames, rejected)]
         if not any(each.any() for each in large):
             return list(rejected)
         widened = [box_greatest(each, 2 * _FRINGE + 1) for each in large]

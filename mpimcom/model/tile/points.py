@@ -161,8 +161,9 @@ def fit_points(points: Points, values: Reals, weights: Reals, is_doubted: Mask |
         coefficients = factors.solve(weighted @ values[used])
         coefficients += factors.solve(np.repeat(ridge, terms) * coefficients)  # what the ridge held back
         residuals = (values[used] - coefficients @ design)[columns] * (points.pixels >= 0)
-        hits = _hits(points, residuals, own_weights[columns] * (points.pixels >= 0), doubted)
-        if not hits.size or attempt == _MOST_HITS:
+        if attempt == _MOST_HITS or not doubted.any():
+            break
+        if not (hits := _hits(points, residuals, own_weights[columns] * (points.pixels >= 0), doubted)).size:
             break
         is_hit[hits] = True
     return PointFit(coefficients.reshape(count, terms), residuals, is_hit, factors)

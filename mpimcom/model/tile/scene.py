@@ -7,6 +7,7 @@ docs/cleaning.md has the equations.
 
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -15,21 +16,21 @@ from mpimcom.kernels.sky.fit import SkyFit
 from mpimcom.kernels.sky.modes import Modes
 from mpimcom.kernels.sky.operator import View
 from mpimcom.kernels.sky.views import taper
-from mpimcom.model.filters import box_greatest, box_mean
+from mpimcom.model.filters import box_greatest
 from mpimcom.model.robust import robust_weight
 from mpimcom.model.tile import bias
 from mpimcom.model.tile.frames import Stack
-from mpimcom.model.tile.outliers import Outliers, one_sided, sharper_than_psf
+from mpimcom.model.tile.outliers import Outliers, large_groups, one_sided, sharper_than_psf
 from mpimcom.model.tile.points import FramePsf
+from mpimcom.model.tile.star_hits import hits_on_stars
 from mpimcom.model.tile.variables import Misfit, Variable, Variables
 from mpimcom.recipe.thresholds import Thresholds
+from mpimcom.sources.peaks import local_peaks
 from mpimcom.workspace import Workspace
 
 _KAPPA = 3e-4  # over the mean exposure's response at zero frequency
 _STEPS = 4  # of the sky's solver, in each turn
 _STAGES = (6.0, 2.4, 1.2, 1.0)  # the robust weight's cut, over its last
-_STRICT_STAGE = 0.6  # the same, where the frames are split over what the sky is
-_PROGRESS = 0.8  # the share of the unfit positions that may be left, for further turns to be worth while
 _SEARCHES = 3  # for variables, each of which may add a source to a blend
 _FAR_REACHES = (7, 18, 45)  # pixels, at which the model's error round a bright source is worked out
 _UNALIASED_BAND = 1.1  # cycles to a pixel. Beyond it the sky converges more slowly, and that error is greater
@@ -37,8 +38,8 @@ _MOST_ALIASED = 20.0  # times, as measured on stars in Roman's bluest band
 _PEAK_RANGE = 4.0  # a star's peak differs by less than this between exposures, however it falls on their pixels
 _POSSIBLE = -100.0, 1e8  # σ: no sky gives a value beyond these
 _FILLED_WEIGHT = 0.02  # of a value that stands in for a saturated one
-_DENSE = 0.62  # the share of 5 × 5 pixels that are suspects, in a trail or a spike
-_FLANKS = 5  # pixels beside one
+_FLANKS = 5  # pixels beside a trail or a spike
+_PLAIN = 1.2  # times the noise's variance, below which the model's error does not matter
 _UNFIT_REACH = 3  # pixels
 
 
@@ -71,6 +72,7 @@ class SceneFit:
         self.stack = stack = Stack(frames, modes.period)
         self.thresholds = thresholds
         self.variables = Variables(psfs, stack, thresholds)
+        self._psfs = psfs
         self._steps = steps
         self._reach = modes.period / 2 - margin / 3
         self._tapers = [taper(frame.xy, modes.period, margin) for frame in frames]
@@ -139,8 +141,9 @@ class SceneFit:
         """Work out each pixel's χ, and how far off the typical frame is near each position: either way, and above."""
         variances = self.variances(self.thresholds.model_error)
         self.chis = [residuals / np.sqrt(each) for residuals, each in zip(self.residuals(), variances)]
-        self._usual_misfit = self._in_typical_frame(map(np.abs, self.chis))
-        self._usual_excess = self._in_typical_frame(self.chis)
+        telling = [chi * ~is_sharp for chi, is_sharp in zip(self.chis, self._is_sharp)]  # hits say nothing of the model
+        self._usual_misfit = self._in_typical_frame(map(np.abs, telling))
+        self._usual_excess = self._in_typical_frame(telling)
 
     def _in_typical_frame(self, values: Iterable[Reals]) -> Float32:
         """Return the greatest of some values nearby, on the stack's grid."""
@@ -186,12 +189,11 @@ class SceneFit:
         self._unbiased = [values if own is None else values - own for values, own in zip(self._unbiased, biases)]
         self._find_suspects()
 
+    @cached_property
     def _uncontested(self) -> list[Mask]:
-        """Return the pixels that show a frame's bias. Beside a trail or a spike, the model holds some of its flanks."""
-        is_contested = np.zeros(self.stack.depth.shape, np.float32)
-        if any(each.any() for each in self.suspects):
-            shares = [box_mean(frame.image(each), 5) for frame, each in zip(self.frames, self.suspects)]
-            is_contested = box_greatest(self.stack.on_grid(shares, 0).max(0) > _DENSE, 2 * _FLANKS + 1)
+        """The pixels that show a frame's bias. Beside a trail or a spike, the model holds some of its flanks."""
+        trails = [large_groups(frame.image(each) > 0) for frame, each in zip(self.frames, self.suspects)]
+        is_contested = box_greatest(self.stack.on_grid(trails, 0).max(0), 2 * _FLANKS + 1)
         return [(fade > 0.95) & (self.stack.at_pixels(is_contested, k) == 0) for k, fade in enumerate(self._tapers)]
 
     def _fit_smooth_bias(self, used: Sequence[Mask]) -> bool:
@@ -240,7 +242,7 @@ class SceneFit:
 
     def _fit_bias(self) -> bool:
         """Return whether any frame had some left."""
-        used = self._uncontested()
+        used = self._uncontested
         has_smooth_bias = "background" in self._steps and self._fit_smooth_bias(used)
         has_stripes = "stripes" in self._steps and self._fit_stripes(used)
         return has_smooth_bias or has_stripes
@@ -267,32 +269,31 @@ class SceneFit:
         if self.variables:  # some only seemed to vary, while the sky held a cosmic ray
             self._confirm_variables(_STAGES[-1])
             self._judge()
-        self._converge()
 
-    def _converge(self) -> None:
-        """Go on while fewer and fewer positions are off in the typical frame, as the sky lets go of a fault."""
-        earlier = np.inf
-        while True:
-            count = int(np.count_nonzero(self._is_unfit(self._usual_misfit)))
-            if not 0 < count < _PROGRESS * earlier:
-                return
-            self._fit_sky(self._robust_weights(_STRICT_STAGE), 2 * _STEPS)
-            self._judge()
-            earlier = count
-
-    def _is_unfit(self, misfit: Reals) -> Mask:
-        is_deep = (self.stack.depth >= self.thresholds.least_depth) & self.stack.within(self._reach)
-        return is_deep & (misfit > self.thresholds.significant - 1)
+    def _hits_on_stars(self) -> list[Mask]:
+        """They are sought where the model's error is more than the noise."""
+        light = self.stack.median(
+            [f.image(model) / np.float32(f.scale) for f, model in zip(self.frames, self.sky.models)]
+        )
+        is_bright = light > self.thresholds.significant / self.thresholds.model_error
+        is_bright &= (self.stack.depth >= self.thresholds.least_depth) & self.stack.within(self._reach)
+        xy = self.stack.positions(*local_peaks(light, is_bright, self.variables.radius))
+        parts = zip(self.frames, self.variances(self.thresholds.star_error), self.suspects, self._tapers)
+        weights = [~(suspects | f.is_filled) * (fade == 1) / variance for f, variance, suspects, fade in parts]
+        return hits_on_stars(self._psfs, xy, self._steady(), weights, self.thresholds)
 
     def result(self, frame_weights: Float64) -> FittedScene:
         """The weights are the frames' own in the coadd."""
         stack, thresholds = self.stack, self.thresholds
-        certain = list(map(np.logical_or, self._is_impossible, self.variables.passing))
+        certain = [a | b | c for a, b, c in zip(self._is_impossible, self.variables.passing, self._hits_on_stars())]
         misfit = np.maximum(self._usual_excess, self._usual_misfit / np.float32(thresholds.deficit))
-        outliers = Outliers(self.frames, stack, self.chis, misfit, self.suspects, self._tapers, thresholds)
+        parts = zip(self.frames, self.variances(thresholds.model_error), self._tapers)
+        are_plain = [(fade == 1) & (variance < _PLAIN * frame.variance) for frame, variance, fade in parts]
+        outliers = Outliers(self.frames, stack, self.chis, misfit, self.suspects, are_plain, thresholds)
         kinds = outliers.kinds(certain)
+        is_unfit = (misfit > thresholds.significant - 1) & (stack.depth >= thresholds.least_depth)
         # Frames that show less light than they are off by agree with each other, and only the model is wrong.
-        is_unfit = self._is_unfit(misfit) & (self._brightest > thresholds.dissent * misfit)
+        is_unfit &= stack.within(self._reach) & (self._brightest > thresholds.dissent * misfit)
         is_near_unfit = box_greatest(is_unfit, 2 * _UNFIT_REACH + 1)
         departures = self.variables.departures(frame_weights)
         excesses = []

@@ -75,16 +75,17 @@ class Variables:
         return self._xy.shape[1]
 
     @cached_property
-    def _radius(self) -> int:
+    def radius(self) -> int:
+        """That of a point source's fit."""
         return round(np.median([psf.fit_radius for psf in self._psfs]))
 
     @property
     def _link(self) -> float:
         """The distance within which sources touch."""
-        return 1.5 * self._radius
+        return 1.5 * self.radius
 
     def _points(self) -> list[Points]:
-        return [psf.points(self._xy, self._radius) for psf in self._psfs]
+        return [psf.points(self._xy, self.radius) for psf in self._psfs]
 
     def _apart(self, xy: Float64) -> Float64:
         """Return (source, position)."""
@@ -97,7 +98,7 @@ class Variables:
         if is_kept.all():
             return
         for hits, psf in zip(self.hits, self._psfs):
-            pixels = psf.squares(self._xy[:, ~is_kept], self._radius)[0]
+            pixels = psf.squares(self._xy[:, ~is_kept], self.radius)[0]
             hits[pixels[pixels >= 0]] = False
         self._xy = self._xy[:, is_kept]
         self._coefficients = self._coefficients[:, is_kept]
@@ -106,7 +107,7 @@ class Variables:
 
     def _drawn(self, coefficients: Float64) -> list[Float32]:
         parts = zip(self._psfs, coefficients)
-        return [psf.drawn(self._xy, own, 2 * self._radius).astype(np.float32) for psf, own in parts]
+        return [psf.drawn(self._xy, own, 2 * self.radius).astype(np.float32) for psf, own in parts]
 
     def _shows(self, points: Sequence[Points]) -> Mask:
         """Return (frame, source): whether the frame has enough of the source's pixels for a fit."""
@@ -139,7 +140,7 @@ class Variables:
         xy = np.hstack([self._centred(peaks[:, is_lone], misfits), self._companions(peaks[:, ~is_lone], misfits)])
         if not xy.size:
             return False
-        is_seen = self._shows([psf.points(xy, self._radius, with_slopes=False) for psf in self._psfs])
+        is_seen = self._shows([psf.points(xy, self.radius, with_slopes=False) for psf in self._psfs])
         is_new = (is_seen.sum(0) >= 2) & (self._apart(xy) > _LEAST_APART).all(0)
         if not is_new.any():
             return False
@@ -159,7 +160,7 @@ class Variables:
         if not xy.size:
             return xy
         for _ in range(3):
-            points = [psf.points(xy, self._radius) for psf in self._psfs]
+            points = [psf.points(xy, self.radius) for psf in self._psfs]
             is_seen = self._shows(points)[..., None]
             fits = is_seen * [fit_points(each, *misfit[:2]).coefficients for each, misfit in zip(points, misfits)]
             xy = xy + moves(is_seen * (fits - fits.sum(0) / np.maximum(is_seen.sum(0), 1))).T
@@ -302,7 +303,7 @@ class Variables:
             return False
         for psf, passing, has_source in zip(self._psfs, self.passing, is_present):
             seen_at, not_at = (here, there) if has_source else (there, here)
-            pixels = psf.squares(seen_at, self._radius)[0]
+            pixels = psf.squares(seen_at, self.radius)[0]
             xy = psf.frame.xy[:, pixels := pixels[pixels >= 0]]
             passing[pixels[np.hypot(*(xy - seen_at)) < np.hypot(*(xy - not_at))]] = True
         return True
