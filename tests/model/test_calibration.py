@@ -1,5 +1,6 @@
 """The calibration of a mosaic: its fits, its file, and how jobs share it."""
 
+import itertools
 import os
 import subprocess
 from dataclasses import replace
