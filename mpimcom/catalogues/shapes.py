@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mpimcom.arrays import Float64
+from mpimcom.arrays import Float64, Reals
 from mpimcom.catalogues.bands import Band
 from mpimcom.catalogues.measuring import Columns
 from mpimcom.geometry.window import Window
@@ -17,6 +17,7 @@ _POINT_ERROR = 15.0  # nJy
 _SETTINGS = {"sigma_arcsec": 0.2, "omega_f": 0.15, "omega_v": 0.003, "fpfs_c0": 30.0}
 _FORCED = {"num_epochs": 0, "force_size": True, "force_center": True}
 _STAMP, _CELL, _OVERLAP = 64, 1024, 160  # pixels
+_TURNED = 128
 _SAMPLE = 512
 _COLUMNS = {
     "e1": "fpfs_e1", "e2": "fpfs_e2", "de1_dg1": "fpfs_de1_dg1", "de2_dg2": "fpfs_de2_dg2",
@@ -34,10 +35,20 @@ def flux_unit(mosaic: Mosaic) -> float:
     return 1.0
 
 
-def _psf_stamp(psf: Float64) -> Float64:
+def psf_stamp(psf: Float64) -> Float64:
     """Its peak is at the pixel (32, 32)."""
     middle = len(psf) // 2 + _STAMP
     return np.pad(psf, _STAMP)[Window.square(_STAMP).shifted(middle - _STAMP // 2, middle - _STAMP // 2).slices]
+
+
+def turned(noise: Reals, window: Window) -> Reals:
+    """AnaCal needs noise whose correlation is turned by 90°. Small squares are turned, so the depth stays in place."""
+    whole = Window(
+        *(_TURNED * (edge // _TURNED) for edge in (window.y0, window.y1 + _TURNED, window.x0, window.x1 + _TURNED))
+    )
+    padding = [(window.y0 - whole.y0, whole.y1 - window.y1), (window.x0 - whole.x0, whole.x1 - window.x1)]
+    squares = np.pad(noise, padding, "reflect").reshape(whole.shape[0] // _TURNED, _TURNED, -1, _TURNED)
+    return np.rot90(squares, axes=(3, 1)).reshape(whole.shape)[window.within(whole)]
 
 
 def anacal_sources(bands: Sequence[Band], units: Sequence[float], owned: Window, threshold: float) -> Columns:
@@ -54,10 +65,12 @@ def anacal_sources(bands: Sequence[Band], units: Sequence[float], owned: Window,
     )
     found = anacal.task.Task(scale=scale, snr_peak_min=threshold, **_SETTINGS, **_FORCED).process_image(
         np.array([each.image.data / unit for each, unit in zip(inputs, units)], np.float32),
-        np.array([_psf_stamp(each.psf) for each in inputs]),
+        np.array([psf_stamp(each.psf) for each in inputs]),
         [1 / float(np.median(each.weight[each.weight > 0])) / unit**2 for each, unit in zip(inputs, units)],
         cells,
-        noise_array=np.array([each.noise / unit for each, unit in zip(inputs, units)], np.float32),
+        noise_array=np.array(
+            [turned(each.noise, bands[0].window) / unit for each, unit in zip(inputs, units)], np.float32
+        ),
     )
     x, y = found["x1_det"] / scale, found["x2_det"] / scale
     is_kept = found["is_primary"] & owned.holds(y, x)

@@ -18,6 +18,7 @@ REACH = 64  # pixels from a saturated one that decide about it
 _RIM = 5
 _LEAST_SOUND = 18  # pixels, for a fit
 _STEPS = 6
+_HIT = 5.0
 _TOLERANCE = 0.08  # of the predicted value
 _WORST_FIT = 0.2  # the misfit beyond which not even a first guess can be had from a star
 _STARLIKE = 0.06  # the same, within which the source is a star
@@ -59,9 +60,9 @@ def _fitted_star(values: Reals, variance: Reals, used: Mask, psf: FittedPsf, on_
 
 
 def _misfit(values: Reals, model: Reals) -> float:
-    """Return the rms residual over the rms light. A pixel counts for no more than its light, as it may be a hit."""
-    light = model - model.min()
-    return float(np.std(np.clip(values - model, -light, light)) / np.std(model))
+    """Return the rms residual over the rms light. A pixel that has many times the star's light is a cosmic ray's."""
+    residuals = values - model
+    return float(np.std(residuals * (residuals < _HIT * (model - model.min()))) / np.std(model))
 
 
 def saturated_cores(

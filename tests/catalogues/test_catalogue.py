@@ -12,6 +12,7 @@ from scipy import ndimage
 
 import mpimcom
 from mpimcom.catalogues import table as pieces
+from mpimcom.catalogues.shapes import turned
 from mpimcom.layers.sky_noise import row_correlation, row_filter
 from mpimcom.products.maps import BRIGHT
 from tests.small_frames import CENTRE, EFFECTIVE, GIVEN, PIXEL, Frames, grid_of_stars, sky
@@ -198,6 +199,14 @@ def test_the_noise_layer_has_the_rows_correlation_and_not_the_galaxies(stripes):
     for lag in (0, 1, 10, 50):
         expected = (lag == 0) + stripes**2 * (1 - lag / 125)
         assert taps[lag:] @ taps[: len(taps) - lag] == pytest.approx(expected, abs=0.035)
+
+
+def test_anacal_gets_noise_whose_correlation_is_turned_and_whose_depth_is_not():
+    noise = ndimage.uniform_filter1d(np.random.default_rng(0).normal(size=(300, 600)), 5, axis=1)
+    noise[:, 300:] *= 3
+    found = turned(noise, mpimcom.Window(-7, 293, 40, 640))
+    assert np.std(np.diff(found, axis=0)) == pytest.approx(np.std(np.diff(noise, axis=1)), rel=0.15)
+    assert found[:, 400:].std() == pytest.approx(3 * found[:, :200].std(), rel=0.05)
 
 
 @pytest.mark.slow

@@ -20,6 +20,8 @@ _FINE_NEIGHBOURS = 8
 _TOUCHING, _OVERLAPPING = 1.3, 0.9  # between centres, in sides of a detector
 _EXPECTED_FLUX = 400.0  # over a pixel's noise, above which a star must be found
 _MANY_STARS = 100  # beyond which an exposure's list may end before that flux
+_PARALLEL = 0.03  # the slope between two exposures' rows, below which each could take over the other's stripes
+_PARALLEL_VARIANCE = 30.0  # the factor on such a one's variance
 _EXAMPLE_SIDE = 512
 PAIR = np.dtype(
     [("first", "i8"), ("second", "i8"), ("matches", "i8"), ("expected", "i8", 2)]
@@ -96,7 +98,6 @@ class CalibrationWork:
         self.neighbours, self._native_per_pixel = neighbour_lists(corners), native_per_pixel
         self._nodes_on = lru_cache(maxsize=20_000)(self._find_nodes_on)
         self.corrected = lru_cache(maxsize=512)(self._correct)  # to be cleared whenever the levels change
-        self._own_rows = lru_cache(maxsize=32)(lambda index: self._rows_against(index, []))
 
     def survey(self, index: int) -> Survey:
         survey = self.measured(index).survey
@@ -181,11 +182,11 @@ class CalibrationWork:
         )
         return backgrounds.surface(self.solution.levels[index].background, survey.cells.bounds, x, y).item()
 
-    def _fine_map(self, index: int, unit: float, rows: Float32) -> SkyMap:
-        """Fine cells over `unit`, less the background and the offsets of `rows`."""
+    def _fine_map(self, index: int, unit: float, rows: Float32 | None = None) -> SkyMap:
+        """Fine cells over `unit`, less the background and the offsets: `rows`, or else the coarse ones."""
         coarse, levels, noise = self.survey(index).cells, self.solution.levels[index], self._noise(index)
         cells, means = _fine_cells(coarse), self.finely_binned(index).means
-        offsets = _in_bands(cells, rows)
+        offsets = _in_bands(cells, _along_rows(coarse, levels.offsets) if rows is None else rows)
         values = np.nan_to_num(means) * np.float32(noise) - Levels(levels.background, offsets).in_cells(cells)
         variances = np.where(np.isnan(means), np.float32(np.inf), np.float32((noise / unit) ** 2))
         return SkyMap(cells, np.asarray(values / np.float32(unit), np.float32), variances)
@@ -199,7 +200,11 @@ class CalibrationWork:
         own = self._fine_map(index, noise, rows)
         seen = OthersSky(own.cells)
         for other in others:
-            seen.add(self._fine_map(other, noise, self._own_rows(other)), self._nodes_on(index, other))
+            sky, nodes = self._fine_map(other, noise), self._nodes_on(index, other)
+            along_x, along_y = nodes[:, NODES // 2, -1] - nodes[:, NODES // 2, 0]
+            if abs(along_y) < _PARALLEL * abs(along_x):
+                sky = replace(sky, variances=sky.variances * np.float32(_PARALLEL_VARIANCE))
+            seen.add(sky, nodes)
         nearest = ndimage.distance_transform_edt(coarse.weights == 0, return_distances=False, return_indices=True)
         along_y, along_x = (
             np.maximum(1 - np.abs(places[at.astype(int), None] - np.arange(count, dtype=np.float32)), 0)

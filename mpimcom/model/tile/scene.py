@@ -31,6 +31,8 @@ from mpimcom.workspace import Workspace
 _KAPPA = 3e-4  # over the mean exposure's response at zero frequency
 _STEPS = 4  # of the sky's solver, in each turn
 _STAGES = (6.0, 2.4, 1.2, 1.0)  # the robust weight's cut, over its last
+_STRICT_STAGE = 0.6  # the same, where the frames are split over what the sky is
+_PROGRESS = 0.8  # the share of the unfit positions that may be left, for further turns to be worth while
 _SEARCHES = 3  # for variables, each of which may add a source to a blend
 _FAR_REACHES = (7, 18, 45)  # pixels, at which the model's error round a bright source is worked out
 _UNALIASED_BAND = 1.1  # cycles to a pixel. Beyond it the sky converges more slowly, and that error is greater
@@ -269,6 +271,22 @@ class SceneFit:
         if self.variables:  # some only seemed to vary, while the sky held a cosmic ray
             self._confirm_variables(_STAGES[-1])
             self._judge()
+        self._converge()
+
+    def _converge(self) -> None:
+        """Go on while fewer and fewer positions are off in the typical frame, as the sky lets go of a fault."""
+        earlier = np.inf
+        while True:
+            count = int(np.count_nonzero(self._is_unfit(self._usual_misfit)))
+            if not 0 < count < _PROGRESS * earlier:
+                return
+            self._fit_sky(self._robust_weights(_STRICT_STAGE), 2 * _STEPS)
+            self._judge()
+            earlier = count
+
+    def _is_unfit(self, misfit: Reals) -> Mask:
+        is_deep = (self.stack.depth >= self.thresholds.least_depth) & self.stack.within(self._reach)
+        return is_deep & (misfit > self.thresholds.significant - 1)
 
     def _hits_on_stars(self) -> list[Mask]:
         """They are sought where the model's error is more than the noise."""
@@ -291,9 +309,8 @@ class SceneFit:
         are_plain = [(fade == 1) & (variance < _PLAIN * frame.variance) for frame, variance, fade in parts]
         outliers = Outliers(self.frames, stack, self.chis, misfit, self.suspects, are_plain, thresholds)
         kinds = outliers.kinds(certain)
-        is_unfit = (misfit > thresholds.significant - 1) & (stack.depth >= thresholds.least_depth)
         # Frames that show less light than they are off by agree with each other, and only the model is wrong.
-        is_unfit &= stack.within(self._reach) & (self._brightest > thresholds.dissent * misfit)
+        is_unfit = self._is_unfit(misfit) & (self._brightest > thresholds.dissent * misfit)
         is_near_unfit = box_greatest(is_unfit, 2 * _UNFIT_REACH + 1)
         departures = self.variables.departures(frame_weights)
         excesses = []
