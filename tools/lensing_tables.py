@@ -2,7 +2,6 @@
 
 from doc_tables import table
 
-from mpimcom.analysis.lensing import MULTIPLICATIVE_LIMIT
 from mpimcom.instruments.roman.presets import usual_target
 from mpimcom.report.pictures import new_figure
 
@@ -47,9 +46,6 @@ def tables(results):
         made["kernels"] = _side_by_side(
             {title: _column(runs[name], runs["Cholesky"]["noise"]) for name, title in titles.items()}
         )
-    if run := results.get("end-to-end"):
-        row = [f"{run['galaxies']} of {run['of']}", f"{run['outliers']:,}", *(_bias(run[name]) for name in BIAS_GOALS)]
-        made["end-to-end"] = table(["galaxies", "pixels rejected", *(f"{name} × 10⁵" for name in BIAS_GOALS)], [row])
     return made
 
 
@@ -61,8 +57,6 @@ def missed_goals(results):
         met[f"{field}: area"] = run["kept"][1] >= 0.9
         met |= {f"{field}: {k}": abs(run[k][0]) < goal and run[k][1] < goal / 2 for k, goal in BIAS_GOALS.items()}
         met |= {f"{field}: {name}": run[name][0] < STAR_GOALS[field] for name in STAR_ERRORS}
-    if run := results.get("end-to-end"):
-        met["end to end: m"] = abs(run["m"][0]) < MULTIPLICATIVE_LIMIT and run["m"][1] < 2e-4
     return [name for name, is_met in met.items() if not is_met]
 
 

@@ -1,10 +1,11 @@
-"""The end-to-end part of validate_lensing.py: sheared galaxies in the science pixels of spoilt Level 2 files.
+"""Surveys for measure_shear.py: sheared galaxies in Level 2 files that have every fault, coadded with the defaults.
 
-Two surveys have opposite shears, and the same noise and faults. The noise is also coadded as a layer, and added to
-the ideal image, so that what is left is the work of the faults and of the cleaning.
+Three surveys have the same stars, noise and faults. Two have galaxies, under opposite shears. The third has none, and
+shows what the cleaning leaves of the stripes and backgrounds. That, and the noise, go into the ideal images.
 """
 
 import json
+import shutil
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -14,43 +15,49 @@ import numpy as np
 from scipy import ndimage
 
 import mpimcom
-from mpimcom.analysis.cuts import block_cut
-from mpimcom.analysis.galaxies import RADIUS_ARCSEC, IdealImage, sky_shape
-from mpimcom.analysis.lensing import shear_biases
+from mpimcom.analysis.galaxies import IdealImage
 from mpimcom.geometry.sphere import Projection, sky_angles, unit_vectors
 from mpimcom.instruments.roman.facts import DETECTOR
 from mpimcom.simulation.scene import Scene
 from mpimcom.simulation.writers import level2_name, level2_tree, write_scene, write_sparse
 
-SHEAR = 0.04 + 0.03j
-SPACING_ARCSEC = 2.8
+SHEAR = 0.03  # along west
+SPACING_ARCSEC, BORDER_ARCSEC = 2.8, 2.6
 SECONDS, READ_NOISE = 140.0, 9.0  # the gain is 1
-HITS_PER_PIXEL, BAD_SHARE, STRIPES = 7.7e-4, 0.02, 0.3  # the last is over a pixel's noise
+HITS_PER_PIXEL, BAD_SHARE = 7.7e-4, 0.02
+STRIPES, GRADIENT, TRAIL = 0.3, 1.5, 30.0  # over a pixel's noise
+LOUDER = {0: 4, 4: 2}  # by exposure: the factor on its noise
+TRAILED = 1
 SHIFT_ARCSEC, FLUX_SCALE = 0.008, 0.02
 
 
 @dataclass(frozen=True)
 class ShearedScene(Scene):
-    shear: complex = 0j
+    """Every twelfth source is a star. On a grid, galaxies are of 20.5 to 24 mag; at random places, of up to 25.5."""
+
+    shear: float | None = None  # None for no galaxies
+    is_random: bool = False
 
     @cached_property
     def sources(self):
-        """On a jittered grid: galaxies of 20.5 to 24 mag, and at every twelfth place a star to align on."""
-        rng, half = np.random.default_rng([self.seed, 0]), self.size_arcsec / 2 - RADIUS_ARCSEC - 0.6
+        rng, half = np.random.default_rng([self.seed, 0]), self.size_arcsec / 2 - BORDER_ARCSEC
         line = np.arange(-half, half, SPACING_ARCSEC)
-        places = np.reshape(np.meshgrid(line, line), (2, -1))
-        places, count = places + rng.uniform(-0.4, 0.4, places.shape), places.shape[1]
+        places = np.reshape(np.meshgrid(line, line), (2, -1)) + rng.uniform(-0.4, 0.4, (2, line.size**2))
+        if self.is_random:
+            places = rng.uniform(-half, half, places.shape)
+        count = places.shape[1]
         is_star = np.arange(count) % 12 == 5
-        magnitudes = np.where(is_star, rng.uniform(19, 20, count), rng.uniform(20.5, 24, count))
-        own = 0.4 * np.sqrt(rng.random(count)) * np.exp(2j * np.pi * rng.random(count))
-        shapes = (own + self.shear) / (1 + self.shear.conjugate() * own) * ~is_star
+        magnitudes = np.where(is_star, rng.uniform(19, 20, count), rng.uniform(20.5, 24, count) + 1.5 * self.is_random)
+        own, shear = 0.4 * np.sqrt(rng.random(count)) * np.exp(2j * np.pi * rng.random(count)), self.shear or 0
+        shapes = (own + shear) / (1 + shear * own) * ~is_star
         ra, dec = sky_angles(Projection(*self.centre, 1.0).to_sky(*places))
         radii = rng.uniform(0.1, 0.3, count) * ~is_star
-        return np.column_stack([ra, dec, 10 ** ((31.4 - magnitudes) / 2.5), radii, shapes.real, shapes.imag])
+        rows = np.column_stack([ra, dec, 10 ** ((31.4 - magnitudes) / 2.5), radii, shapes.real, shapes.imag])
+        return rows[is_star] if self.shear is None else rows
 
 
 def misplaced(frames, seed):
-    """The errors of place and of flux scale average to zero, as no calibration could find their mean."""
+    """The errors of position and of flux scale average to zero, as no calibration could find their mean."""
     errors = np.random.default_rng([seed, 2]).standard_normal((len(frames), 3))
     for frame, (east, north, scale) in zip(frames, errors - errors.mean(0)):
         header = frame.header.copy()
@@ -59,23 +66,31 @@ def misplaced(frames, seed):
         yield replace(frame, header=header, science=frame.truth * (1 + FLUX_SCALE * scale))
 
 
-def add_hits(rate, sigma, rng):
-    count = rng.poisson(HITS_PER_PIXEL * rate.size)
-    (y, x), angles = rng.uniform(6, len(rate) - 6, (2, count)), rng.uniform(0, 2 * np.pi, count)
-    lengths, heights = rng.integers(1, 6, count), sigma * 10 ** rng.uniform(1.2, 3.5, count)
+def faults(frame, rng):
+    """Return the stripes, the gradient, any trail and the cosmic rays, in units of a usual pixel's noise."""
+    side = len(DETECTOR.rows)
+    white, drifting = rng.standard_normal((2, side))
+    along_y, along_x = np.outer(rng.normal(0, GRADIENT, 2), np.linspace(-1, 1, side))
+    image = np.add.outer(STRIPES * (white + 6 * ndimage.gaussian_filter1d(drifting, 10)) + along_y, along_x)
+    if frame.obsid == TRAILED:
+        image += TRAIL * np.exp(-0.5 * (np.add.outer(*np.outer([0.8, 0.6], DETECTOR.rows - side / 2)) / 3) ** 2)
+    count = rng.poisson(HITS_PER_PIXEL * image.size)
+    (y, x), angles = rng.uniform(6, side - 6, (2, count)), rng.uniform(0, 2 * np.pi, count)
+    lengths, heights = rng.integers(1, 6, count), 10 ** rng.uniform(1.2, 3.5, count)
     for step in range(5):
         pixels = (y + step * np.sin(angles)).astype(int), (x + step * np.cos(angles)).astype(int)
-        np.add.at(rate, pixels, heights * (step < lengths))
+        np.add.at(image, pixels, heights * (step < lengths))
+    return image
 
 
 def write_raw(inputs, frame, scene):
-    """Over the whole detector, in place of the clean file."""
+    """Write the whole detector in place of the clean file, and its noise as the layer `labnoise`."""
     tree, rng = level2_tree(frame, scene.band), np.random.default_rng([scene.seed, 3, frame.obsid])
-    photons = np.maximum(tree["data"], 0) / np.float32(SECONDS)
-    err = np.sqrt(photons + np.float32(READ_NOISE / SECONDS) ** 2)
-    noise, sigma, rows = err * rng.standard_normal(err.shape, "f4"), err[0, 0], rng.standard_normal((2, len(err)))
-    rate = tree["data"] + noise + STRIPES * sigma * (rows[0] + 6 * ndimage.gaussian_filter1d(rows[1], 10))[:, None]
-    add_hits(rate, sigma, rng)
+    variance = np.maximum(tree["data"], 0) / np.float32(SECONDS) + np.float32(READ_NOISE / SECONDS) ** 2
+    sigma = np.sqrt(variance[0, 0])
+    err = np.sqrt(variance + (LOUDER.get(frame.obsid, 1) ** 2 - 1) * sigma**2)
+    noise = err * rng.standard_normal(err.shape, "f4")
+    rate = tree["data"] + noise + sigma * faults(frame, rng)
     tree |= {"data": rate.astype("f4"), "err": err, "dq": (rng.random(DETECTOR.shape, "f4") < BAD_SHARE).astype("u4")}
     (path,) = inputs.glob(f"{level2_name(frame)}_*_cal.asdf")
     asdf.AsdfFile({"roman": tree}).write_to(path)
@@ -85,39 +100,51 @@ def write_raw(inputs, frame, scene):
 
 
 def coadded(scene, folder):
-    """Only the grid and the noise's layer are set; the κ and all the cleaning are the defaults."""
-    frames = list(misplaced(list(scene.frames()), scene.seed))
-    settings = json.loads(write_scene(folder, scene, "roman_l2", frames).read_text())
-    for frame in frames:
-        write_raw(folder / "in", frame, scene)
-    del settings["KAPPAC"]
-    grid = {"BLOCK": 1, "OUTSIZE": [2 * round(scene.size_arcsec / 2.5), 32, 0.0390625]}
-    return mpimcom.coadd_block(settings | grid | {"LAKERNEL": "Sky", "EXTRAINPUT": ["labnoise"]})
+    """Only the grid, the layers and the maps are set; the κ and all the cleaning are the defaults."""
+    if not (path := folder / "out/coadd_00_00.fits").exists():
+        frames = list(misplaced(list(scene.frames()), scene.seed))
+        settings = json.loads(write_scene(folder, scene, "roman_l2", frames).read_text())
+        for frame in frames:
+            write_raw(folder / "in", frame, scene)
+        del settings["KAPPAC"]
+        settings |= {"BLOCK": 1, "OUTSIZE": [2 * round(scene.size_arcsec / 2.5), 32, 0.0390625], "LAKERNEL": "Sky"}
+        for_shear = {"EXTRAINPUT": ["labnoise", "skynoise1"], "OUTMAPS": "USEQDM"}
+        mpimcom.coadd_block(settings | ({"EXTRAINPUT": ["labnoise"]} if scene.shear is None else for_shear))
+        shutil.rmtree(folder / "in")
+    return mpimcom.Mosaic(path)
 
 
-def shapes(scene, block):
-    """Return (galaxy, 2): the measured and the ideal shape, or NaN for those that the cut leaves out."""
-    mosaic = mpimcom.Mosaic(block.path)
-    plane, window, cut = mosaic.projection, mosaic.extent, block_cut(mosaic, 0, 0)
-    ideal, galaxies = IdealImage(mosaic, window), []
-    for ra, dec, flux, radius, g1, g2 in scene.sources:
-        (x, y), matrix = map(float, plane.to_pixel(unit_vectors(ra, dec))), plane.from_west_and_north(ra, dec)
-        profile = galsim.Exponential(half_light_radius=radius or 1e-5).shear(g1=g1, g2=g2).transform(*matrix.ravel())
-        ideal.add(profile.withFlux(flux), 12 * radius / plane.pixel_arcsec, x, y)
-        galaxies += [(x, y, matrix)] * bool(radius)
-    images, found = (mosaic.read("SCI", window), ideal.pixels + mosaic.read("labnoise", window)), []
-    for x, y, matrix in galaxies:
-        square = mpimcom.Window.around(round(y), round(x), round(RADIUS_ARCSEC / plane.pixel_arcsec)) & window
-        pair = [sky_shape(image[square.within(window)], x - square.x0, y - square.y0, matrix) for image in images]
-        found.append(pair if cut.keeps(round(y), round(x)) else [np.nan] * 2)
-    return np.array(found, complex)
+def positions(mosaic, sources):
+    return np.array(mosaic.projection.to_pixel(unit_vectors(*sources[:, :2].T)))
 
 
-def end_to_end(folder, size_arcsec=60.0, seed=1):
-    scenes = [ShearedScene(noise=0.0, size_arcsec=size_arcsec, seed=seed, shear=sign * SHEAR) for sign in (1, -1)]
-    blocks = [coadded(scene, folder / name) for scene, name in zip(scenes, ("plus", "minus"))]
-    found = np.array([shapes(scene, block) for scene, block in zip(scenes, blocks)])
-    kept = found[:, np.isfinite(found).all((0, 2))]
-    biases = shear_biases(np.array([SHEAR, -SHEAR]), kept[..., 0], kept[..., 1])
-    outliers = int(sum(record.outliers for record in blocks[0].records))
-    return {"galaxies": kept.shape[1], "of": found.shape[1], "outliers": outliers, **biases}
+class IdealMosaic(mpimcom.Mosaic):
+    """A coadd whose science layer is the true galaxies with the target PSF, on its own noise and the empty survey."""
+
+    def __init__(self, real, empty, scene):
+        super().__init__(real.paths[0])
+        whole, plane = real.extent, real.projection
+        ideal, galaxies = IdealImage(real, whole), scene.sources[scene.sources[:, 3] > 0]
+        for (ra, dec, flux, radius, g1, g2), x, y in zip(galaxies, *positions(real, galaxies).tolist()):
+            disc = galsim.Exponential(half_light_radius=radius, flux=flux).shear(g1=g1, g2=g2)
+            on_pixels = disc.transform(*plane.from_west_and_north(ra, dec).ravel()).withFlux(flux)
+            ideal.add(on_pixels, 12 * radius / plane.pixel_arcsec, x, y)
+        leftovers = empty.read("SCI", whole) - empty.read("labnoise", whole)
+        self.pixels = (ideal.pixels + real.read("labnoise", whole) + leftovers).astype(np.float32)
+
+    def read(self, name, window, target=0):
+        pixels = super().read(name, window, target)
+        if name == "SCI" and (part := window & self.extent):
+            pixels[part.within(window)] = self.pixels[part.within(self.extent)]
+        return pixels
+
+
+def surveys(folder, **traits):
+    """Return for each sign of the shear the scene, its coadd, and the ideal one."""
+    empty = coadded(ShearedScene(noise=0.0, **traits), folder / "empty")
+    made = []
+    for name, shear in (("plus", SHEAR), ("minus", -SHEAR)):
+        scene = ShearedScene(noise=0.0, shear=shear, **traits)
+        real = coadded(scene, folder / name)
+        made.append((scene, real, IdealMosaic(real, empty, scene)))
+    return made

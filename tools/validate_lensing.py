@@ -3,7 +3,7 @@
 
     python tools/validate_lensing.py [--only PART ...] [--work FOLDER] [--write-docs]
 
-All parts but end-to-end need the survey's fields (--shared). Results are kept as they come, so an interrupted run
+All parts need the survey's fields (--shared). Results are kept as they come, so an interrupted run
 goes on where it stopped. Everything takes about 40 minutes on one core. The status is 1 if a goal is missed.
 """
 
@@ -22,7 +22,6 @@ single_threaded_blas()
 import numpy as np  # noqa: E402
 from doc_tables import replace_tables  # noqa: E402
 from lensing_tables import FIELDS, missed_goals, tables, trade_figure  # noqa: E402
-from sheared_survey import end_to_end  # noqa: E402
 from timing import ROOT  # noqa: E402
 
 import mpimcom  # noqa: E402
@@ -33,7 +32,7 @@ STARS, NOISE = "cstar16", "whitenoise1"
 SHEARS = ("0.02:0", "-0.01:0.0173205", "-0.01:-0.0173205")
 TRADE_KAPPAS = (1e-4, 2e-5, 4e-6)
 PATCH = {"OUTSIZE": [12, 34, 0.0490196], "INPAD": 0.8, "FADE": 1}  # 20″ of the current production's stamps
-PARTS = [*FIELDS, *(f"trade-{field}" for field in FIELDS), "cholesky", "end-to-end"]
+PARTS = [*FIELDS, *(f"trade-{field}" for field in FIELDS), "cholesky"]
 
 
 def galaxy_layers(order):
@@ -63,8 +62,6 @@ def measured(folder, out, **changes):
 
 def measure(part, options):
     out = options.work.resolve() / part
-    if part == "end-to-end":
-        return end_to_end(out)
     if part == "cholesky":
         folder, both = field_folder("typical", options), PATCH | {"EXTRAINPUT": [NOISE, STARS, *galaxy_layers(16)]}
         return {

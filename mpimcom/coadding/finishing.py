@@ -145,9 +145,10 @@ class Finisher:
 
     def _flag_ringing(self, coadd: Coadd, is_whole: Mask) -> None:
         for target, flags in enumerate(coadd.maps[Map.FLAGS]):
-            psf, errors = self._recipe.targets.on_output_pixels(target), coadd.maps[Map.ERROR][target]
-            errors = np.where(flags & Flag.SATURATED, np.inf, errors)  # which has a reach of its own
-            flags[ringing(coadd.layers[target, 0], errors, is_whole, psf, self._recipe.thresholds)] |= Flag.POOR_PSF
+            if (is_saturated := flags & Flag.SATURATED > 0).any():
+                image, errors = coadd.layers[target, 0], coadd.maps[Map.ERROR][target]
+                psf = self._recipe.targets.on_output_pixels(target)
+                flags[ringing(image, errors, is_whole, is_saturated, psf, self._recipe.thresholds)] |= Flag.SATURATED
 
     def _correlation(self, probe: Float32, noise: Float32, is_whole: Mask) -> Float32:
         """Of the usual sky: at a hole's rim the noise is another thing altogether."""

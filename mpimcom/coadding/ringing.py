@@ -1,4 +1,4 @@
-"""Finding where a coadd rings: round a star so bright that the least error of its PSF stands above the noise."""
+"""Finding the rings round saturated stars, where the least error of the PSF or of a lost core is above the noise."""
 
 import numpy as np
 
@@ -7,20 +7,25 @@ from mpimcom.coadding.spreading import near
 from mpimcom.model.filters import box_greatest, box_mean
 from mpimcom.recipe.thresholds import Thresholds
 
-_REACH = 2.0  # FWHMs from a trough, within which its crests lie
+_CRESTS = 2.0  # FWHMs from a trough, within which its crests lie
+_RINGS = 12  # FWHMs from a saturated core, within which troughs are looked for
 
 
-def ringing(image: Reals, errors: Reals, usable: Mask, psf: Reals, thresholds: Thresholds) -> Mask:
+def ringing(image: Reals, errors: Reals, usable: Mask, is_saturated: Mask, psf: Reals, thresholds: Thresholds) -> Mask:
     """Return the pixels near troughs. No light is negative, so a sound image has none below its sky.
 
     A trough must be deeper than the noise, a small share of the light nearby, and the PSF's own troughs allow.
     """
     fwhm = 2 * np.sqrt(np.count_nonzero(psf > psf.max() / 2) / np.pi)
-    two, four = (2 * round(count * fwhm / 2) + 1 for count in (2, 4))  # the sides of squares, in FWHMs
+
+    def side(reach_fwhms: float) -> int:
+        return 2 * round(reach_fwhms * fwhm) + 1
+
     image = np.where(usable, image, np.float32(0))
     # Smoothing evens the rings out. In a crowd it also fills the gaps between stars, so it may not rise far above zero.
-    sky = np.minimum(-box_greatest(-box_mean(image, two), four), thresholds.flank * errors)
+    sky = np.minimum(-box_greatest(-box_mean(image, side(1)), side(_CRESTS)), thresholds.flank * errors)
     share = np.float32(thresholds.typical_model_error - min(psf.min() / psf.max(), 0))
-    is_trough = sky - image > thresholds.significant * errors + share * (box_greatest(image, two) - sky)
-    rows, columns = np.nonzero(is_trough & (box_greatest(~usable, four) == 0))
-    return near(np.array([columns, rows], float), _REACH * fwhm, image.shape) & usable
+    is_trough = sky - image > thresholds.significant * errors + share * (box_greatest(image, side(1)) - sky)
+    is_trough &= ~is_saturated & (box_greatest(is_saturated, side(_RINGS)) > 0)
+    rows, columns = np.nonzero(is_trough & (box_greatest(~usable, side(_CRESTS)) == 0))
+    return near(np.array([columns, rows], float), _CRESTS * fwhm, image.shape) & usable

@@ -95,7 +95,7 @@ class Flag(IntFlag):
 FLAG_MEANINGS = {
     Flag.NO_DATA: "no input pixel within 1.5 native pixels",
     Flag.THIN: "under 3 exposures: outliers may stay",
-    Flag.POOR_PSF: "U/C is above 1e-3, inputs disagree, or it rings",
+    Flag.POOR_PSF: "U/C is above 1e-3, or the exposures disagree",
     Flag.SATURATED: "near a source that lost pixels to saturation",
     Flag.OUTLIER: "an input pixel was removed as an outlier",
     Flag.UNCONVERGED: "the solver stalled, or reached SKYMAXITER",

@@ -8,6 +8,7 @@ import pytest
 from scipy import ndimage
 
 from mpimcom.coadding.finishing import Finisher
+from mpimcom.coadding.ringing import ringing
 from mpimcom.model import sky_level
 from mpimcom.model.mosaic.levels import LevelFit
 from mpimcom.model.mosaic.registration import Registration
@@ -16,6 +17,7 @@ from mpimcom.model.tile.outliers import Outliers
 from mpimcom.model.tile.scene import SceneFit
 from mpimcom.model.tile.variables import Variables
 from mpimcom.products.maps import Flag
+from mpimcom.recipe.thresholds import USUAL
 from tests.model import random_runs as runs
 from tests.model.random_runs import TRAITS, over_limits, random_traits, run_with
 
@@ -126,9 +128,10 @@ def test_a_very_bright_star_spoils_no_pixel_for_the_models_own_error(monkeypatch
     assert (run.coadd().meta["dq"] & Flag.POOR_PSF).any()
 
 
-def test_the_rings_of_a_very_bright_undersampled_star_are_flagged(monkeypatch):
+def test_the_rings_of_a_saturated_undersampled_star_are_flagged(monkeypatch):
     run = run_with([], 3)
-    run.sources.append(runs.Source(*run.free_position(), 7e5))
+    run.sources.append(runs.Source(*run.free_position(), 5e5))
+    run.full_well = 1e5
     flagged = run.score(run.coadd())
     assert flagged["blemish"] < 1
     assert flagged["flagged"] < 0.1
@@ -164,7 +167,10 @@ def test_hot_pixels_that_most_frames_have_near_one_position_are_all_rejected():
 def test_the_gaps_of_a_bright_crowd_are_not_taken_for_rings():
     run = run_with([], 2)
     run.sources += [runs.Source(*each, 2e3) for each in run.rng.uniform(-55, 55, (250, 2))]
-    assert not (run.coadd().meta["dq"] & Flag.POOR_PSF).any()
+    image = run.coadd()
+    is_middle = np.zeros(image.shape, bool)
+    is_middle[len(is_middle) // 2, len(is_middle) // 2] = True
+    assert not ringing(image.data, image.uncertainty.array, ~image.mask, is_middle, image.psf, USUAL).any()
 
 
 def test_a_cosmic_ray_beside_a_saturated_star_flags_no_more_than_its_core():

@@ -26,7 +26,7 @@ _FAINTEST_WING = 0.05  # σ, down to which wings are drawn
 _AIRY_WINGS = 0.1  # times the flux, over the cube of the radius, is about the light in a pixel of a mirror's wings
 _RIDGE = 1e-4  # of a source's own weight, which keeps sources that nearly coincide soluble
 _MOST_HITS = 6  # pixels of a cosmic ray that may be left out of one source's fit
-_HIT = 9.0  # times the median χ of a source's pixels
+_HIT = 9.0
 _GREATEST_MOVE = 0.5  # pixels, in one step
 _COLUMNS_AT_ONCE = 256  # of an inverse
 
@@ -130,7 +130,7 @@ class PointFit(NamedTuple):
         return np.sqrt(np.concatenate(variances))
 
 
-def _hits(points: Points, residuals: Float64, weights: Float64, is_doubted: Mask) -> Integers:
+def _hits(points: Points, residuals: Float64, weights: Float64, is_doubted: Mask, ratio: float) -> Integers:
     """Return each source's highest pixel, if it is far above the fit to the others. All is (source, pixel)."""
     weighted = points.terms * weights[:, None]
     inverses = np.linalg.pinv(weighted @ points.terms.swapaxes(1, 2), _RIDGE, hermitian=True)
@@ -138,13 +138,18 @@ def _hits(points: Points, residuals: Float64, weights: Float64, is_doubted: Mask
     chis = residuals * np.sqrt(weights / np.maximum(1 - leverages, 0.05))
     ranked = np.sort(np.where(weights > 0, np.abs(chis), np.inf))
     medians = ranked[np.arange(len(chis)), np.count_nonzero(weights, axis=1) // 2]
-    limits = np.maximum(_HIT * medians, USUAL.significant)
+    limits = np.maximum(ratio * medians, USUAL.significant)
     worst = np.arange(len(chis)), (chis * is_doubted).argmax(1)
     return points.pixels[worst][(chis * is_doubted)[worst] > limits]
 
 
-def fit_points(points: Points, values: Reals, weights: Reals, is_doubted: Mask | None = None) -> PointFit:
-    """Fit all the sources at once, leaving out cosmic rays. Only the pixels that are doubted, if given, can be such."""
+def fit_points(
+    points: Points, values: Reals, weights: Reals, is_doubted: Mask | None = None, hit_ratio: float = _HIT
+) -> PointFit:
+    """Fit all the sources at once, leaving out cosmic rays. Only the pixels that are doubted, if given, can be such.
+
+    A hit's χ is significant, and is `hit_ratio` times the median of its source's pixels.
+    """
     count, terms, _ = points.terms.shape
     used, columns = np.unique(np.maximum(points.pixels, 0), return_inverse=True)
     columns = columns.reshape(points.pixels.shape)
@@ -163,7 +168,7 @@ def fit_points(points: Points, values: Reals, weights: Reals, is_doubted: Mask |
         residuals = (values[used] - coefficients @ design)[columns] * (points.pixels >= 0)
         if attempt == _MOST_HITS or not doubted.any():
             break
-        if not (hits := _hits(points, residuals, own_weights[columns] * (points.pixels >= 0), doubted)).size:
+        if not (hits := _hits(points, residuals, own_weights[columns] * (points.pixels >= 0), doubted, hit_ratio)).size:
             break
         is_hit[hits] = True
     return PointFit(coefficients.reshape(count, terms), residuals, is_hit, factors)

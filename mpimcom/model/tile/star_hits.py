@@ -26,7 +26,7 @@ def _fit_stars(
     """Return the sources' positions in one frame, the greatest χ of each, and the pixels that were left out as hits."""
     for _ in range(3):
         points = _with_sky(psf.points(xy, psf.fit_radius), psf.fit_radius)
-        fit = fit_points(points, values, weights, np.full(values.size, allows_hits))
+        fit = fit_points(points, values, weights, np.full(values.size, allows_hits), hit_ratio=0)
         xy = xy + moves(fit.coefficients[None, :, :TERMS]).T
     own_weights = points.at(weights * ~fit.is_hit)
     worst = (np.abs(fit.residuals) * np.sqrt(own_weights)).max(1)

@@ -1,0 +1,157 @@
+#!/usr/bin/env python3
+"""Measure the end-to-end shear biases of docs/lensing.md, from raw Level 2 files with every fault.
+
+    python tools/measure_shear.py [--only PART ...] [--metadetect PYTHON] [--work FOLDER] [--write-docs]
+
+A part is a band, for galaxies at known positions, or `random-N` for the Nth field of galaxies at random ones. Each
+takes about five minutes on one core, and as long again with metadetect. Results are kept as they come.
+The status is 1 if AnaCal's m at known positions misses its goal.
+"""
+
+import argparse
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+from mpimcom.parallel.launcher import single_threaded_blas
+
+single_threaded_blas()
+
+import anacal  # noqa: E402
+import numpy as np  # noqa: E402
+from astropy.table import Table  # noqa: E402
+from doc_tables import replace_tables, table  # noqa: E402
+from scipy.spatial import KDTree  # noqa: E402
+from sheared_survey import positions, surveys  # noqa: E402
+from timing import ROOT  # noqa: E402
+
+import mpimcom  # noqa: E402
+from mpimcom.analysis.cuts import block_cut  # noqa: E402
+from mpimcom.analysis.lensing import MULTIPLICATIVE_LIMIT  # noqa: E402
+from mpimcom.catalogues.shapes import psf_stamp, turned  # noqa: E402
+from mpimcom.instruments.roman.bands import FILTERS  # noqa: E402
+
+BANDS = ("Y106", "H158", "F184")
+PARTS = [*BANDS, *(f"random-{number}" for number in range(1, 5))]
+SIZE_ARCSEC = 75.0
+MOST_UNCERTAINTY = 4e-5
+PATCH = 256  # pixels, of the squares that the jackknife leaves out in turn
+MATCH = 5  # pixels
+
+
+def anacal_at(mosaic, xy):
+    """Return rows of x, y, the ellipticity e1 and its response."""
+    inputs = mosaic.for_shear(mosaic.extent)
+    found = anacal.fpfs.process_image(
+        fpfs_config=anacal.fpfs.FpfsConfig(sigma_shapelets1=0.2 * 2**0.5),
+        pixel_scale=mosaic.first.pixel_arcsec,
+        noise_variance=1 / float(np.median(inputs.weight)),
+        mag_zero=31.4,
+        gal_array=np.asarray(inputs.image.data, np.float32),
+        psf_array=psf_stamp(inputs.psf),
+        noise_array=np.ascontiguousarray(turned(inputs.noise, mosaic.extent)),
+        detection=np.rec.fromarrays(np.rint(xy[::-1]), names="y,x"),
+    )
+    return np.c_[xy.T, found["fpfs1_e1"], found["fpfs1_de1_dg1"]]
+
+
+def metadetect_at(mosaic, xy, python, folder):
+    """As `anacal_at`. The rows are NaN for galaxies that any of the sheared images lacks."""
+    mosaic.for_shear(mosaic.extent).write(folder / "for_shear.fits")
+    script = ROOT / "tools/run_metadetect.py"
+    words = [python, script, folder / "for_shear.fits", folder / "shapes.fits", "--shears", "noshear", "1p", "1m"]
+    subprocess.run(words, check=True)
+    found, shapes = Table.read(folder / "shapes.fits"), []
+    for shear in ("noshear", "1p", "1m"):
+        rows = found[(found["shear"] == shear) & (found["wmom_flags"] == 0)]
+        apart, nearest = KDTree(np.c_[rows["x"], rows["y"]]).query(xy.T)
+        shapes.append(np.where(apart < MATCH, rows["wmom_g"][nearest, 0], np.nan))
+    return np.c_[xy.T, shapes[0], (shapes[1] - shapes[2]) / 0.02]
+
+
+def catalogued(mosaic):
+    """As `anacal_at`, for the sources that the catalogue finds, with their weights."""
+    found = mpimcom.catalogue(mosaic, shapes=True)
+    w, e = found["w"], found["e1"]
+    return np.c_[found["x"], found["y"], w * e, w * found["de1_dg1"] + found["dw_dg1"] * e]
+
+
+def patch_sums(catalogues):
+    """Return (patch, catalogue, 3): the sums of e, of the response, and of 1."""
+    patches = [each[:, 0] // PATCH * 100 + each[:, 1] // PATCH for each in catalogues]
+    values = [np.c_[each[:, 2:], np.ones(len(each))] for each in catalogues]
+    return [
+        [rows[own == patch].sum(0).tolist() for own, rows in zip(patches, values)]
+        for patch in np.unique(np.concatenate(patches))
+    ]
+
+
+def of_the_same_galaxies(catalogues):
+    is_known = np.isfinite(catalogues).all((0, 2))
+    return patch_sums([each[is_known] for each in catalogues])
+
+
+def measure(part, options):
+    """Return each code's `patch_sums`, for the coadd and the ideal image under +g, and then under −g."""
+    folder = options.work.resolve() / part
+    if part not in BANDS:
+        made = surveys(folder, size_arcsec=SIZE_ARCSEC, seed=100 + int(part.removeprefix("random-")), is_random=True)
+        return {"catalogue": patch_sums([catalogued(mosaic) for _, *both in made for mosaic in both])}
+    made = surveys(folder, size_arcsec=SIZE_ARCSEC, seed=1 + BANDS.index(part), band=FILTERS.index(part))
+    scene, first, _ = made[0]
+    xy = positions(first, scene.sources[scene.sources[:, 3] > 0])
+    for cut in (block_cut(real, 0, 0) for _, real, _ in made):
+        xy = xy[:, [cut.keeps(round(y), round(x)) for x, y in xy.T]]
+    mosaics = [mosaic for _, *both in made for mosaic in both]
+    found = {"AnaCal": of_the_same_galaxies([anacal_at(mosaic, xy) for mosaic in mosaics])}
+    if python := options.metadetect:
+        found["metadetect"] = of_the_same_galaxies([metadetect_at(mosaic, xy, python, folder) for mosaic in mosaics])
+    return found
+
+
+def biases(sums):
+    """Return m and c1 of the coadd against the ideal image, their jackknife errors, and the number of sources."""
+
+    def estimate(totals):
+        (real_plus, ideal_plus, real_minus, ideal_minus), responses = totals[:, 0], totals[:2, 1] + totals[2:, 1]
+        shears = np.array([real_plus - real_minus, ideal_plus - ideal_minus]) / responses
+        offsets = np.array([real_plus + real_minus, ideal_plus + ideal_minus]) / responses
+        return shears[0] / shears[1] - 1, offsets[0] - offsets[1]
+
+    sums = np.array(sums)
+    errors = np.std([estimate(sums.sum(0) - patch) for patch in sums], axis=0) * np.sqrt(len(sums) - 1)
+    return *zip(estimate(sums.sum(0)), errors), int(sums[:, 0, 2].sum())
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--only", nargs="*", choices=PARTS, default=PARTS)
+    parser.add_argument("--metadetect", metavar="PYTHON", help="of an environment that has metadetect")
+    parser.add_argument("--work", type=Path, default=Path("work/shear"), help="for the coadds and the results")
+    parser.add_argument("--write-docs", action="store_true", help="put the table into docs/")
+    options = parser.parse_args()
+    options.work.mkdir(parents=True, exist_ok=True)
+    rows = {}
+    for part in PARTS:
+        if not (path := options.work / f"{part}.json").exists() and part in options.only:
+            path.write_text(json.dumps(measure(part, options)))
+        for code, sums in json.loads(path.read_text()).items() if path.exists() else ():
+            rows.setdefault((part if part in BANDS else "H158, at random", code), []).extend(sums)
+    found = {name: biases(sums) for name, sums in rows.items()}
+    cells = [
+        [*name, f"{count:,}", *(f"{value * 1e5:+.1f} ± {error * 1e5:.1f}" for value, error in both)]
+        for name, (*both, count) in found.items()
+    ]
+    print(made := table(["galaxies", "measured by", "number", "m × 10⁵", "c1 × 10⁵"], cells))
+    if options.write_docs:
+        replace_tables(ROOT / "docs/lensing.md", {"end-to-end": made})
+    of_anacal = {band: m for (band, code), (m, _, _) in found.items() if code == "AnaCal"}
+    if missed := [
+        band for band, (m, error) in of_anacal.items() if abs(m) > MULTIPLICATIVE_LIMIT or error > MOST_UNCERTAINTY
+    ]:
+        sys.exit("missed: " + ", ".join(missed))
+
+
+if __name__ == "__main__":
+    main()
