@@ -22,10 +22,12 @@ def ringing(image: Reals, errors: Reals, usable: Mask, is_saturated: Mask, psf: 
         return 2 * round(reach_fwhms * fwhm) + 1
 
     image = np.where(usable, image, np.float32(0))
-    # Smoothing evens the rings out. In a crowd it also fills the gaps between stars, so it may not rise far above zero.
-    sky = np.minimum(-box_greatest(-box_mean(image, side(1)), side(_CRESTS)), thresholds.flank * errors)
+    smoothed = box_mean(image, side(1))  # which evens the rings out
+    sky = -box_greatest(-smoothed, side(_CRESTS))
+    # In a crowd the gaps between the stars are troughs too.
+    is_sparse = box_mean(smoothed - sky < thresholds.significant * errors, side(2 * _CRESTS)) > 0.5
     share = np.float32(thresholds.typical_model_error - min(psf.min() / psf.max(), 0))
     is_trough = sky - image > thresholds.significant * errors + share * (box_greatest(image, side(1)) - sky)
-    is_trough &= ~is_saturated & (box_greatest(is_saturated, side(_RINGS)) > 0)
+    is_trough &= is_sparse & ~is_saturated & (box_greatest(is_saturated, side(_RINGS)) > 0)
     rows, columns = np.nonzero(is_trough & (box_greatest(~usable, side(_CRESTS)) == 0))
     return near(np.array([columns, rows], float), _CRESTS * fwhm, image.shape) & usable
