@@ -34,7 +34,7 @@ from mpimcom.instruments.roman.bands import FILTERS  # noqa: E402
 
 BANDS = ("Y106", "H158", "F184")
 PARTS = [*BANDS, *(f"random-{number}" for number in range(1, 5))]
-SIZE_ARCSEC = 75.0
+SIZE_ARCSEC = 60.0
 MOST_UNCERTAINTY = 4e-5
 PATCH = 256  # pixels, of the squares that the jackknife leaves out in turn
 MATCH = 5  # pixels

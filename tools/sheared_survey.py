@@ -1,11 +1,13 @@
 """Surveys for measure_shear.py: sheared galaxies in Level 2 files that have every fault, coadded with the defaults.
 
-Three surveys have the same stars, noise and faults. Two have galaxies, under opposite shears. The third has none, and
-shows what the cleaning leaves of the stripes and backgrounds. That, and the noise, go into the ideal images.
+Two surveys have opposite shears, and the same noise and faults. The noise, with what the calibration leaves of the
+stripes and the backgrounds, is also coadded as a layer, and goes into the ideal image.
 """
 
 import json
 import shutil
+import subprocess
+import sys
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -18,6 +20,11 @@ import mpimcom
 from mpimcom.analysis.galaxies import IdealImage
 from mpimcom.geometry.sphere import Projection, sky_angles, unit_vectors
 from mpimcom.instruments.roman.facts import DETECTOR
+from mpimcom.model.science import corrected_cutout
+from mpimcom.parallel.stopping import Stopper
+from mpimcom.parallel.team import Team
+from mpimcom.planning.survey import find_footprints
+from mpimcom.run.calibrator import stored_calibration
 from mpimcom.simulation.scene import Scene
 from mpimcom.simulation.writers import level2_name, level2_tree, write_scene, write_sparse
 
@@ -35,7 +42,7 @@ SHIFT_ARCSEC, FLUX_SCALE = 0.008, 0.02
 class ShearedScene(Scene):
     """Every twelfth source is a star. On a grid, galaxies are of 20.5 to 24 mag; at random places, of up to 25.5."""
 
-    shear: float | None = None  # None for no galaxies
+    shear: float = 0.0
     is_random: bool = False
 
     @cached_property
@@ -48,12 +55,11 @@ class ShearedScene(Scene):
         count = places.shape[1]
         is_star = np.arange(count) % 12 == 5
         magnitudes = np.where(is_star, rng.uniform(19, 20, count), rng.uniform(20.5, 24, count) + 1.5 * self.is_random)
-        own, shear = 0.4 * np.sqrt(rng.random(count)) * np.exp(2j * np.pi * rng.random(count)), self.shear or 0
-        shapes = (own + shear) / (1 + shear * own) * ~is_star
+        own = 0.4 * np.sqrt(rng.random(count)) * np.exp(2j * np.pi * rng.random(count))
+        shapes = (own + self.shear) / (1 + self.shear * own) * ~is_star
         ra, dec = sky_angles(Projection(*self.centre, 1.0).to_sky(*places))
         radii = rng.uniform(0.1, 0.3, count) * ~is_star
-        rows = np.column_stack([ra, dec, 10 ** ((31.4 - magnitudes) / 2.5), radii, shapes.real, shapes.imag])
-        return rows[is_star] if self.shear is None else rows
+        return np.column_stack([ra, dec, 10 ** ((31.4 - magnitudes) / 2.5), radii, shapes.real, shapes.imag])
 
 
 def misplaced(frames, seed):
@@ -66,12 +72,16 @@ def misplaced(frames, seed):
         yield replace(frame, header=header, science=frame.truth * (1 + FLUX_SCALE * scale))
 
 
-def faults(frame, rng):
-    """Return the stripes, the gradient, any trail and the cosmic rays, in units of a usual pixel's noise."""
-    side = len(DETECTOR.rows)
-    white, drifting = rng.standard_normal((2, side))
-    along_y, along_x = np.outer(rng.normal(0, GRADIENT, 2), np.linspace(-1, 1, side))
-    image = np.add.outer(STRIPES * (white + 6 * ndimage.gaussian_filter1d(drifting, 10)) + along_y, along_x)
+def bias(rng):
+    """Return stripes and a gradient, in units of a usual pixel's noise."""
+    white, drifting = rng.standard_normal((2, len(DETECTOR.rows)))
+    along_y, along_x = np.outer(rng.normal(0, GRADIENT, 2), np.linspace(-1, 1, len(white)))
+    return np.add.outer(STRIPES * (white + 6 * ndimage.gaussian_filter1d(drifting, 10)) + along_y, along_x)
+
+
+def outliers(frame, rng):
+    """Return cosmic rays and any trail, in the same units."""
+    image, side = np.zeros(DETECTOR.shape, np.float32), len(DETECTOR.rows)
     if frame.obsid == TRAILED:
         image += TRAIL * np.exp(-0.5 * (np.add.outer(*np.outer([0.8, 0.6], DETECTOR.rows - side / 2)) / 3) ** 2)
     count = rng.poisson(HITS_PER_PIXEL * image.size)
@@ -84,34 +94,46 @@ def faults(frame, rng):
 
 
 def write_raw(inputs, frame, scene):
-    """Write the whole detector in place of the clean file, and its noise as the layer `labnoise`."""
+    """Write the whole detector in place of the clean file. Return the flux of the outliers in the frame's window."""
     tree, rng = level2_tree(frame, scene.band), np.random.default_rng([scene.seed, 3, frame.obsid])
     variance = np.maximum(tree["data"], 0) / np.float32(SECONDS) + np.float32(READ_NOISE / SECONDS) ** 2
     sigma = np.sqrt(variance[0, 0])
     err = np.sqrt(variance + (LOUDER.get(frame.obsid, 1) ** 2 - 1) * sigma**2)
-    noise = err * rng.standard_normal(err.shape, "f4")
-    rate = tree["data"] + noise + sigma * faults(frame, rng)
+    hits = sigma * outliers(frame, rng)
+    rate = tree["data"] + err * rng.standard_normal(err.shape, "f4") + sigma * bias(rng) + hits
     tree |= {"data": rate.astype("f4"), "err": err, "dq": (rng.random(DETECTOR.shape, "f4") < BAD_SHARE).astype("u4")}
     (path,) = inputs.glob(f"{level2_name(frame)}_*_cal.asdf")
     asdf.AsdfFile({"roman": tree}).write_to(path)
     photometry = tree["meta"]["photometry"]
-    in_flux = noise[frame.window.slices] * 1e15 * photometry["conversion_megajanskys"] * photometry["pixel_area"]
-    write_sparse(inputs / f"labnoise/slope_{frame.obsid}_{frame.sca}.fits", frame.window, in_flux)
+    return hits[frame.window.slices] * 1e15 * photometry["conversion_megajanskys"] * photometry["pixel_area"]
+
+
+def write_noise(path, frames, hits):
+    """Write as the layer `labnoise` all that the calibrated pixels hold beside the sources and the outliers."""
+    config = mpimcom.load_config(path)
+    subprocess.run([sys.executable, "-m", "mpimcom", "calibrate", path], check=True, capture_output=True)
+    calibration, footprints = stored_calibration(config), find_footprints(config, Team(), Stopper())
+    for frame, own_hits in zip(frames, hits):
+        correction = calibration.correction(frame.obsid, frame.sca)
+        with footprints[footprints.obsids.tolist().index(frame.obsid)].opened(correction) as exposure:
+            pixels = corrected_cutout(exposure, frame.window, rejects_blank=True).image / correction.scale
+        layer = path.parent / f"in/labnoise/slope_{frame.obsid}_{frame.sca}.fits"
+        write_sparse(layer, frame.window, np.nan_to_num(pixels - frame.science - own_hits))
 
 
 def coadded(scene, folder):
     """Only the grid, the layers and the maps are set; the κ and all the cleaning are the defaults."""
-    if not (path := folder / "out/coadd_00_00.fits").exists():
+    if not (block := folder / "out/coadd_00_00.fits").exists():
         frames = list(misplaced(list(scene.frames()), scene.seed))
-        settings = json.loads(write_scene(folder, scene, "roman_l2", frames).read_text())
-        for frame in frames:
-            write_raw(folder / "in", frame, scene)
-        del settings["KAPPAC"]
+        path = write_scene(folder, scene, "roman_l2", frames)
+        settings = json.loads(path.read_text()) | {"EXTRAINPUT": ["labnoise", "skynoise1"], "OUTMAPS": "USEQDM"}
         settings |= {"BLOCK": 1, "OUTSIZE": [2 * round(scene.size_arcsec / 2.5), 32, 0.0390625], "LAKERNEL": "Sky"}
-        for_shear = {"EXTRAINPUT": ["labnoise", "skynoise1"], "OUTMAPS": "USEQDM"}
-        mpimcom.coadd_block(settings | ({"EXTRAINPUT": ["labnoise"]} if scene.shear is None else for_shear))
+        del settings["KAPPAC"]
+        path.write_text(json.dumps(settings))
+        write_noise(path, frames, [write_raw(folder / "in", frame, scene) for frame in frames])
+        mpimcom.coadd_block(path)
         shutil.rmtree(folder / "in")
-    return mpimcom.Mosaic(path)
+    return mpimcom.Mosaic(block)
 
 
 def positions(mosaic, sources):
@@ -119,18 +141,16 @@ def positions(mosaic, sources):
 
 
 class IdealMosaic(mpimcom.Mosaic):
-    """A coadd whose science layer is the true galaxies with the target PSF, on its own noise and the empty survey."""
+    """A coadd whose science layer is the true sources with the target PSF, on the coadd's own noise."""
 
-    def __init__(self, real, empty, scene):
+    def __init__(self, real, scene):
         super().__init__(real.paths[0])
-        whole, plane = real.extent, real.projection
-        ideal, galaxies = IdealImage(real, whole), scene.sources[scene.sources[:, 3] > 0]
-        for (ra, dec, flux, radius, g1, g2), x, y in zip(galaxies, *positions(real, galaxies).tolist()):
-            disc = galsim.Exponential(half_light_radius=radius, flux=flux).shear(g1=g1, g2=g2)
+        ideal, plane = IdealImage(real, real.extent), real.projection
+        for (ra, dec, flux, radius, g1, g2), x, y in zip(scene.sources, *positions(real, scene.sources).tolist()):
+            disc = galsim.Exponential(half_light_radius=radius or 1e-5).shear(g1=g1, g2=g2)
             on_pixels = disc.transform(*plane.from_west_and_north(ra, dec).ravel()).withFlux(flux)
             ideal.add(on_pixels, 12 * radius / plane.pixel_arcsec, x, y)
-        leftovers = empty.read("SCI", whole) - empty.read("labnoise", whole)
-        self.pixels = (ideal.pixels + real.read("labnoise", whole) + leftovers).astype(np.float32)
+        self.pixels = (ideal.pixels + real.read("labnoise", real.extent)).astype(np.float32)
 
     def read(self, name, window, target=0):
         pixels = super().read(name, window, target)
@@ -141,10 +161,9 @@ class IdealMosaic(mpimcom.Mosaic):
 
 def surveys(folder, **traits):
     """Return for each sign of the shear the scene, its coadd, and the ideal one."""
-    empty = coadded(ShearedScene(noise=0.0, **traits), folder / "empty")
     made = []
     for name, shear in (("plus", SHEAR), ("minus", -SHEAR)):
         scene = ShearedScene(noise=0.0, shear=shear, **traits)
         real = coadded(scene, folder / name)
-        made.append((scene, real, IdealMosaic(real, empty, scene)))
+        made.append((scene, real, IdealMosaic(real, scene)))
     return made

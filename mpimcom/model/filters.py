@@ -111,6 +111,12 @@ def sort_layers(layers: Float32) -> Float32:
     return layers
 
 
+def median_of_nine(image: Float32) -> Float32:
+    """Of each pixel and its neighbours. The image's edge stands in for what is beyond it."""
+    shifted = np.lib.stride_tricks.sliding_window_view(np.pad(image, 1, "edge"), image.shape)
+    return sort_layers(np.array(shifted).reshape(9, *image.shape))[4]
+
+
 @compiled("void(f4[::1], i4[::1], f4, f4[::1])")
 def _take(values: Float32, places: Integers, absent: float, out: Float32) -> None:
     for k in range(places.size):

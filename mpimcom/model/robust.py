@@ -5,13 +5,14 @@ import numpy as np
 from mpimcom.arrays import Float64, Reals
 from mpimcom.recipe.thresholds import USUAL
 
+SIGMA_PER_MEDIAN_DEVIATION = 1.4826  # of a Gaussian
 _REWEIGHTINGS = 3
 _SAMPLE = 2000  # residuals, which are plenty for their scatter
 
 
 def robust_sigma(values: Reals) -> float:
     """Return the σ that the median absolute deviation implies, or 0 if there are no values."""
-    return float(1.4826 * np.median(np.abs(values - np.median(values)))) if values.size else 0.0
+    return float(SIGMA_PER_MEDIAN_DEVIATION * np.median(np.abs(values - np.median(values)))) if values.size else 0.0
 
 
 def robust_weight(chi: Reals, cut: float | Reals = USUAL.significant) -> Reals:

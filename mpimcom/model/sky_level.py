@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import ndimage
 
 from mpimcom.arrays import Float32, Float64, Integers, Mask
 from mpimcom.geometry.ramp import ramp
-from mpimcom.model.filters import mean_over
+from mpimcom.model.filters import mean_over, median_of_nine
 from mpimcom.model.halos import without_halos
+from mpimcom.model.robust import SIGMA_PER_MEDIAN_DEVIATION
 from mpimcom.psf.model import PsfModel
 from mpimcom.recipe.thresholds import USUAL
 
@@ -43,10 +43,11 @@ def _patches(has_data: ArrayLike) -> Integers:
 
 def _mode(values: Float64, least_sigma: float) -> tuple[float, float]:
     """Return the commonest value, and the scatter below it, where no source lies."""
-    mode = float(np.median(values))
+    values = np.sort(values)
+    mode = float(values[len(values) // 2])
     for _ in range(15):
-        below = values[values <= mode]
-        sigma = max(1.4826 * float(np.median(mode - below)), least_sigma)
+        median_below = values[np.searchsorted(values, mode) // 2]
+        sigma = max(SIGMA_PER_MEDIAN_DEVIATION * float(mode - median_below), least_sigma)
         offsets = (values - mode) / max(sigma / 2, least_sigma)
         mode = float(np.average(values, weights=np.exp(-0.5 * offsets**2) + 1e-30))
     return mode, sigma
@@ -60,7 +61,7 @@ def _without_wings(values: Float32, good: Mask, psf: PsfModel) -> Float32:
     wings = wings[np.ix_(*(middle[:, None] + fine * np.arange(-reach, reach + 1)))].astype(np.float32)
     core, median = 1 - float(wings.sum()), np.median(values[good])
     excess = np.where(good, values - median, np.float32(0))
-    of_sources = np.minimum(excess, _PEAKED * np.abs(ndimage.median_filter(excess, 3)) + USUAL.significant)
+    of_sources = np.minimum(excess, _PEAKED * np.abs(median_of_nine(excess)) + USUAL.significant)
     in_wings = of_sources - without_halos(of_sources, good, wings, core)
     return np.asarray((excess - in_wings) / core + median, np.float32)
 

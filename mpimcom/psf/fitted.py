@@ -78,9 +78,9 @@ def _images(transforms: Complexes, k: Frequencies, reach: int, fine: int | None 
     side = k.period * (fine or k.fine)
     if side != k.side:
         half = min(k.side, side) // 2
-        padded = np.zeros((len(transforms), side, side // 2 + 1), transforms.dtype)
-        padded[:, :half, :half] = transforms[:, :half, :half]
-        padded[:, 1 - half :, :half] = transforms[:, 1 - half :, :half]
+        padded = np.zeros((len(transforms), side, half), transforms.dtype)  # `irfft` pads the other axis
+        padded[:, :half] = transforms[:, :half, :half]
+        padded[:, 1 - half :] = transforms[:, 1 - half :, :half]
         transforms = padded
     kept = np.arange(-reach, reach + 1)
     return fft.irfft(fft.ifft(transforms, axis=1)[:, kept], side)[:, :, kept]
@@ -174,7 +174,7 @@ class FittedPsf:
         widest = min(max(_LEAST_REACH, round(_REACH_IN_FWHMS * self.profile.fwhm)), _GREATEST_REACH)
         k = Frequencies(16 * math.ceil(3 * widest / 16), self.profile.fine)
         x, y = self._centroid()
-        centred = self.over_detector(k) * np.exp(2j * np.pi * (k.kx * x + k.ky * y))
+        centred = self.over_detector(k) * np.exp(2j * np.pi * (k.kx * x + k.ky * y)).astype(np.complex64)
         planes = _images(centred, k, widest * oversampling, oversampling)
 
         distance = radii(planes.shape[1], oversampling)

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from scipy import ndimage
 
 from mpimcom.coadding.spreading import InputMean, near
-from mpimcom.model.filters import box_greatest, box_mean, gaussian_mean, sort_layers, taken
+from mpimcom.model.filters import box_greatest, box_mean, gaussian_mean, median_of_nine, sort_layers, taken
 
 SEEDED = settings(max_examples=40, deadline=None, derandomize=True)
 
@@ -19,6 +19,7 @@ def test_filters_match_scipys(height, width, reach):
     smooth = ndimage.gaussian_filter(image, 1.5, mode="constant", radius=reach)
     assert np.allclose(gaussian_mean(image, 1.5, reach), smooth, atol=1e-6)
     assert np.array_equal(box_greatest(image, side), ndimage.maximum_filter(image, side, mode="nearest"))
+    assert np.array_equal(median_of_nine(image), ndimage.median_filter(image, 3))
 
 
 @SEEDED
