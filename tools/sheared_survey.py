@@ -116,9 +116,9 @@ def write_noise(path, frames, hits):
     for frame, own_hits in zip(frames, hits):
         correction = calibration.correction(frame.obsid, frame.sca)
         with footprints[footprints.obsids.tolist().index(frame.obsid)].opened(correction) as exposure:
-            pixels = corrected_cutout(exposure, frame.window, rejects_blank=True).image / correction.scale
+            pixels = corrected_cutout(exposure, frame.window, rejects_blank=True).image
         layer = path.parent / f"in/labnoise/slope_{frame.obsid}_{frame.sca}.fits"
-        write_sparse(layer, frame.window, np.nan_to_num(pixels - frame.science - own_hits))
+        write_sparse(layer, frame.window, np.nan_to_num(pixels - correction.scale * (frame.science + own_hits)))
 
 
 def coadded(scene, folder):

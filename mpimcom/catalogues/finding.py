@@ -15,7 +15,7 @@ _LOWEST_CONTOUR = 0.5  # of the threshold: the level down to which it must, if i
 _LEAST_CONTRAST = (
     0.1  # of its height, by which it must stand clear besides, since the light round a bright source is uneven
 )
-_IN_COADD = 0.5  # of the threshold, that the coadd must show too
+_IN_COADD = 0.5  # of a faint peak's significance, that the coadd must show too. It has no diffraction spikes
 _OVER_WINGS = 5  # times the error of a bright source's wings, that a source on them must exceed
 _RING_FWHMS = 2.5  # the radius at which the light under a peak is measured
 _RING_POINTS = 24
@@ -51,7 +51,8 @@ def find_sources(bands: Sequence[Band], owned: Window, threshold: float) -> tupl
     fwhm = max(band.fwhm for band in bands)
     is_wanted = np.zeros(image.shape, bool)
     is_wanted[owned.slices] = True
-    is_wanted &= (image > threshold) & (combined(list(map(_significance_in_coadd, bands))) > _IN_COADD * threshold)
+    in_coadd = combined(list(map(_significance_in_coadd, bands)))
+    is_wanted &= (image > threshold) & (in_coadd > np.minimum(_IN_COADD * image, threshold))
     rows, columns = local_peaks(image, is_wanted, max(round(fwhm / 2), 1))
     ring = _RING_FWHMS * fwhm * np.exp(2j * np.pi * np.arange(_RING_POINTS) / _RING_POINTS)
     around = ndimage.map_coordinates(image, [rows[:, None] + ring.imag, columns[:, None] + ring.real], order=0)

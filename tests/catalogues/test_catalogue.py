@@ -67,7 +67,7 @@ def matched(table):
     return table[nearest], apart.arcsec / PIXEL
 
 
-def test_the_detection_image_is_the_matched_filter_of_all_the_pixels():
+def test_the_detection_image_is_as_deep_as_the_matched_filter_of_all_the_pixels():
     """One exposure is three times as noisy, and one has holes."""
     images = Frames(grid_of_stars(2, 15, 60.0), count=4).images()
     images[1].data = 20 + 3 * np.random.default_rng(0).normal(size=images[1].shape)
@@ -83,7 +83,8 @@ def test_the_detection_image_is_the_matched_filter_of_all_the_pixels():
         )
         image = mpimcom.coadd(images, CENTRE, 3, **settings)
     found = made[0].read("DETECT", made[0].first.cell_pixels or made[0].extent)
-    for row, column in np.random.default_rng(1).integers(0, len(found), (40, 2)):
+    pairs = []
+    for row, column in np.random.default_rng(1).integers(0, len(found), (80, 2)):
         signal = variance = 0.0
         for each in images:
             x, y = each.wcs.world_to_pixel(image.wcs.pixel_to_world(column, row))
@@ -91,9 +92,19 @@ def test_the_detection_image_is_the_matched_filter_of_all_the_pixels():
             weights = np.isfinite(each.data) / each.uncertainty.array**2
             signal += np.nansum(weights * psf * (each.data - 20))
             variance += np.sum(weights * psf**2)
-        assert found[row, column] == pytest.approx(
-            signal / variance**0.5, rel=0.02, abs=0.02
-        )  # the variance is band-limited
+        pairs.append((found[row, column], signal / variance**0.5))
+    ours, matched_filter = np.transpose(pairs)
+    # A correlation of 0.998 with the matched filter keeps that share of its signal-to-noise.
+    assert np.corrcoef(ours, matched_filter)[0, 1] > 0.998
+    assert ours.std() == pytest.approx(matched_filter.std(), rel=0.02)
+
+
+@pytest.mark.slow
+def test_the_detection_image_lacks_a_bright_stars_wings(config):
+    mosaic = mpimcom.Mosaic(config)
+    found, (row, column) = mosaic.read("DETECT", mosaic.extent), pixel_of(mosaic.image(), BRIGHT_STAR[:2])
+    distances = np.hypot(*(np.indices(found.shape).T - [row, column]).T) * mosaic.first.native_per_pixel
+    assert abs(found[(distances > 11) & (distances < 13)].mean()) < 1e-4 * found[row, column]
 
 
 @pytest.mark.slow
