@@ -35,6 +35,7 @@ HITS_PER_PIXEL, BAD_SHARE = 7.7e-4, 0.02
 STRIPES, GRADIENT, TRAIL = 0.3, 1.5, 30.0  # over a pixel's noise
 LOUDER = {0: 4, 4: 2}  # by exposure: the factor on its noise
 TRAILED = 1
+NOISE_LIKE = 7.0  # times an exposure's own noise, under which a hit can't surely be told from that, and counts as it
 SHIFT_ARCSEC, FLUX_SCALE = 0.008, 0.02
 
 
@@ -105,6 +106,7 @@ def write_raw(inputs, frame, scene):
     (path,) = inputs.glob(f"{level2_name(frame)}_*_cal.asdf")
     asdf.AsdfFile({"roman": tree}).write_to(path)
     photometry = tree["meta"]["photometry"]
+    hits *= hits > NOISE_LIKE * sigma * LOUDER.get(frame.obsid, 1)
     return hits[frame.window.slices] * 1e15 * photometry["conversion_megajanskys"] * photometry["pixel_area"]
 
 

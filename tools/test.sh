@@ -30,6 +30,11 @@ else
         DEBIAN_FRONTEND=noninteractive apt-get install -y -qq build-essential pkg-config mpich libhdf5-mpich-dev openmpi-bin \
             source-extractor >/dev/null
     fi
+    if command -v micromamba >/dev/null; then  # conda-forge lacks metadetect for some processors; its test then skips
+        [[ -x .venv/metadetect/bin/python ]] || micromamba create -q -y -p "$PWD/.venv/metadetect" -c conda-forge \
+            metadetect=0.12.0 ngmix astropy python=3.11 >/dev/null || true
+        [[ ! -x .venv/metadetect/bin/python ]] || export MPIMCOM_TEST_METADETECT=$PWD/.venv/metadetect/bin/python
+    fi
     if pkg-config --exists hdf5-mpich 2>/dev/null; then
         export MPIMCOM_TEST_MPIO=$PWD/.venv/mpio
         [[ -d $MPIMCOM_TEST_MPIO/h5py ]] || PYTHON=python tools/build_parallel_h5py.sh "$MPIMCOM_TEST_MPIO"

@@ -1,6 +1,9 @@
 """The detection image, the catalogue and what shear codes need, on a field that GalSim draws."""
 
 import json
+import os
+import subprocess
+from pathlib import Path
 
 import galsim
 import numpy as np
@@ -22,6 +25,7 @@ STARS = grid_of_stars(12, 15, 40.0)
 STARS[::5, 2] = 600
 BRIGHT_STAR, HALO = np.array([45.0, 45.0, 2e5]), np.array([-45.0, -45.0])
 STARS = STARS[(np.hypot(*(STARS[:, :2] - BRIGHT_STAR[:2]).T) > 28) & (np.hypot(*(STARS[:, :2] - HALO).T) > 38)]
+METADETECT = os.environ.get("MPIMCOM_TEST_METADETECT")
 FOR_SHEAR = {"OUTMAPS": "USEQDM", "EXTRAINPUT": ["skynoise1"]}
 
 
@@ -220,9 +224,10 @@ def test_anacal_gets_noise_whose_correlation_is_turned_and_whose_depth_is_not():
     assert found[:, 400:].std() == pytest.approx(3 * found[:, :200].std(), rel=0.05)
 
 
-@pytest.mark.slow
-def test_anacals_shapes_and_responses_give_the_shear(tmp_path):
-    pytest.importorskip("anacal")
+@pytest.fixture(scope="module")
+def sheared(tmp_path_factory):
+    """The config of 16 galaxies under a shear of 0.03, whose own shapes cancel."""
+    folder = tmp_path_factory.mktemp("sheared")
     images = Frames(np.zeros((0, 3)), shape=(220, 220)).images()
     psf = galsim.InterpolatedImage(galsim.Image(EFFECTIVE, scale=1 / 6))
     for image in images:
@@ -234,8 +239,28 @@ def test_anacals_shapes_and_responses_give_the_shear(tmp_path):
             galsim.Convolve(disc.rotate(-roll), psf).drawImage(
                 canvas, center=centre, method="no_pixel", add_to_image=True
             )
-    mpimcom.coadd(images, CENTRE, 13, folder=tmp_path, **GIVEN, **FOR_SHEAR)
-    found = mpimcom.catalogue(tmp_path / "config.json", shapes=True)
+    mpimcom.coadd(images, CENTRE, 13, folder=folder, **GIVEN, **FOR_SHEAR)
+    return folder / "config.json"
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not METADETECT, reason="MPIMCOM_TEST_METADETECT names no Python that has metadetect")
+def test_the_recipe_for_metadetect_gives_the_shear(sheared, tmp_path):
+    cli("cutout", sheared, "--shear", "-o", tmp_path / "in.fits")
+    script = Path(__file__).parents[2] / "tools/run_metadetect.py"
+    words = [METADETECT, script, "in.fits", "out.fits", "--shears", "noshear", "1p", "1m"]
+    subprocess.run(words, cwd=tmp_path, check=True, timeout=600)
+    found = Table.read(tmp_path / "out.fits")
+    found = found[(found["wmom_flags"] == 0) & (found["wmom_s2n"] > 10)]
+    plain, plus, minus = (found["wmom_g"][found["shear"] == each, 0] for each in ("noshear", "1p", "1m"))
+    assert len(plain) == 16
+    assert plain.mean() / ((plus.mean() - minus.mean()) / 0.02) == pytest.approx(0.03, abs=0.002)
+
+
+@pytest.mark.slow
+def test_anacals_shapes_and_responses_give_the_shear(sheared):
+    pytest.importorskip("anacal")
+    found = mpimcom.catalogue(sheared, shapes=True)
     assert len(found) == 16
     responses = found["w"] * found["de1_dg1"] + found["dw_dg1"] * found["e1"]
     assert np.sum(found["w"] * found["e1"]) / responses.sum() == pytest.approx(0.03, abs=0.002)
