@@ -4,6 +4,7 @@ The vector types are generic, so LLVM maps them to AVX-512, AVX2 or NEON as the 
 """
 
 import platform
+import threading
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -15,25 +16,40 @@ from numba.extending import intrinsic
 _FEATURES = codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
 HAS_WIDE_VECTORS = platform.machine() == "x86_64" and "+avx512f" in _FEATURES
 _FAST = ("contract",)
-_TYPES = {"REAL": ("f4", "f8"), "COMPLEX": ("c8", "c16")}
+_deferred: list[tuple[Any, str]] = []  # loops, each with the signature of its float64 form
+_compiling = threading.Lock()
 
 
 def compiled(signature: str, allocates: bool = False, reorder: bool = False) -> Any:
-    """Compile on import, or load from the cache. REAL or COMPLEX in the signature stands for both precisions.
+    """Compile on import, or load from the cache.
 
+    BOTH in the signature stands for f4 and f8. So does REAL, but its f8 form waits for `compile_doubles`.
     Unless the loop allocates, reference counting is off: its atomic instructions cost more than the arithmetic.
     """
-    variants = [signature.replace(word, kind) for word in _TYPES if word in signature for kind in _TYPES[word]]
+    variants = list(dict.fromkeys(signature.replace("REAL", "f4").replace("BOTH", kind) for kind in ("f4", "f8")))
     flags = {"contract", "nsz"} | ({"reassoc"} if reorder else set())
-    options = {"nogil": True, "fastmath": flags, "error_model": "numpy", "_nrt": allocates}
+    options = {"nogil": True, "fastmath": flags, "error_model": "numpy", "_nrt": allocates, "no_cfunc_wrapper": True}
 
     def compile_loop(loop: Callable[..., Any]) -> Any:
         try:
-            return numba.njit(variants or [signature], cache=True, **options)(loop)
+            made = numba.njit(variants, cache=True, **options)(loop)
         except RuntimeError:  # numba has found no folder that it may write its cache in
-            return numba.njit(variants or [signature], **options)(loop)
+            made = numba.njit(variants, **options)(loop)
+        if "REAL" in signature:
+            _deferred.append((made, signature.replace("REAL", "f8")))
+        return made
 
     return compile_loop
+
+
+def compile_doubles() -> None:
+    """Few runs need them, and they would add half to the time of a first use."""
+    with _compiling:
+        while _deferred:
+            loop, signature = _deferred.pop(0)  # in order, since later loops call earlier ones
+            loop.disable_compile(False)
+            loop.compile(signature)
+            loop.disable_compile()
 
 
 class Vectors:

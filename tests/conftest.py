@@ -2,6 +2,7 @@ import os
 
 from mpimcom.parallel.launcher import single_threaded_blas
 
+os.environ["OMP_NUM_THREADS"] = "1"  # or each test would take a thread for every core
 single_threaded_blas()
 
 import pytest  # noqa: E402

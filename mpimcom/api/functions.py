@@ -60,7 +60,7 @@ def coadd_block(
     *,
     comm: Any = None,
     overwrite: bool = False,
-    threads: int = 1,
+    threads: int | None = None,
 ) -> Block:
     """Coadd one block, given by number or as (bx, by), write it under OUT and return it.
 
@@ -89,7 +89,9 @@ def _proposed(inputs: Inputs, wishes: Wishes) -> tuple[Config, Sequence[Exposure
     return config, proposed.footprints.exposures
 
 
-def _coadd_in_memory(inputs: Inputs, wishes: Wishes, psfs: GivenPsfs, target: PsfImage | None, threads: int) -> Mosaic:
+def _coadd_in_memory(
+    inputs: Inputs, wishes: Wishes, psfs: GivenPsfs, target: PsfImage | None, threads: int | None
+) -> Mosaic:
     psf_source = None
     if isinstance(psfs, PsfImage):
         psf_source = GivenImages("file", "", FILE_OVERSAMPLING, shared=psfs)
@@ -126,7 +128,7 @@ def coadd(
     size_arcsec: float | None = None,
     *,
     folder: PathLike | None = None,
-    threads: int = 1,
+    threads: int | None = None,
     psf: Any = None,
     wcs: Any = None,
     shape: tuple[int, int] | None = None,
@@ -142,6 +144,8 @@ def coadd(
 
     `psf` is a photutils model, an array on the exposures' pixels, (array, oversampling) or a file; or a list with one
     for each exposure. `target_psf` is an image for the coadd's PSF: a file, or (array, pixel in arcsec).
+
+    `threads` solve tiles side by side, and change no bit. By default there is one for each core, up to eight.
 
     Other keywords are config keys. Without a `folder` or an OUT the coadd is made in memory. With one, the images,
     the config and the blocks are kept there, and a second call resumes, or starts again with `overwrite`.

@@ -67,7 +67,7 @@ def check(
     paths: common.ConfigPaths,
     blocks: common.Blocks = None,
     assignments: common.Assignments = None,
-    threads: common.Threads = 1,
+    threads: common.Threads = None,
     forecast: Annotated[bool, typer.Option("--forecast", help="Estimate from OBSFILE alone, with no files.")] = False,
     files: Annotated[bool, typer.Option("--files", help="List every file of the folder, however many.")] = False,
 ) -> None:
@@ -75,7 +75,7 @@ def check(
 
     Start it with your launcher to test that, and the scratch store, as well.
     """
-    options = blocks, assignments, threads, forecast, files
+    options = blocks, assignments, threads or 1, forecast, files
     common.for_each(common.config_paths(paths), lambda path: _check(path, *options))
 
 

@@ -42,7 +42,9 @@ Blocks = Annotated[
     str | None,
     typer.Option("--blocks", help="Only these: 3, 0-7, 01_02, 2/16 (every 16th from 2) or suite, with commas."),
 ]
-Threads = Annotated[int, typer.Option(min=1, max=256, help="Threads for each rank, which share its memory.")]
+Threads = Annotated[
+    int | None, typer.Option(min=1, max=256, help="Threads for each rank: 1 under a launcher, or else the cores.")
+]
 TargetIndex = Annotated[int, typer.Option("--target", min=0, help="Which target PSF, counted from 0.")]
 
 

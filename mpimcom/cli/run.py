@@ -40,7 +40,7 @@ def run(
     team_size: Annotated[
         int | None, typer.Option(min=1, help="Ranks that share a block; automatic by default.")
     ] = None,
-    threads: common.Threads = 1,
+    threads: common.Threads = None,
     checkpoint_every: Annotated[str, typer.Option(help="Time between checkpoints.")] = "40s",
     scratch_limit: Annotated[float, typer.Option(min=0, max=1e6, help="GiB of scratch store for each rank.")] = 1.0,
     store: Annotated[StoreDriver, typer.Option(help="auto uses parallel HDF5 where h5py has it.")] = StoreDriver.auto,

@@ -17,7 +17,10 @@ def workload_class(recipe: Recipe) -> Callable[[BlockGeometry, BlockInputs, Work
     """Importing a workload compiles its kernels, or loads them from numba's cache."""
     if recipe.kernel.is_tiled:
         from mpimcom.coadding.sky.work import SkyWork
+        from mpimcom.simd import compile_doubles
 
+        if not recipe.kernel.is_mixed_precision:
+            compile_doubles()
         return SkyWork
     from mpimcom.coadding.stamps.work import StampWork
 

@@ -39,7 +39,15 @@ def is_first_rank() -> bool:
 
 def single_threaded_blas() -> None:
     """Call before numpy loads, or each rank starts a thread for every core of the node."""
+    allowed_threads()
     os.environ.update(dict.fromkeys(_THREAD_VARIABLES, "1"))
+
+
+@cache
+def allowed_threads() -> int:
+    """Return how many threads this process may take unasked: the cores, or OMP_NUM_THREADS as the user set it."""
+    stated, cores = os.environ.get("OMP_NUM_THREADS", ""), len(usable_cores())
+    return max(min(int(stated), cores), 1) if stated.isdecimal() else cores
 
 
 def keep_freed_memory() -> None:

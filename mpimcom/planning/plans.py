@@ -9,8 +9,13 @@ from mpimcom.arrays import Float64, Integers
 from mpimcom.errors import ConfigError
 from mpimcom.exposures.footprints import Footprint, Footprints
 from mpimcom.geometry.block import BlockGeometry
+from mpimcom.parallel.launcher import allowed_threads, has_launcher, memory_bytes
+from mpimcom.parallel.team import Team
 from mpimcom.planning import costs
 from mpimcom.recipe.recipe import Recipe
+
+_MOST_THREADS = 8  # beyond which reading and writing, which take one, are most of a run
+_MOST_STAMP_THREADS = 3  # since more would go to BLAS, and change the last bits
 
 
 @dataclass(frozen=True)
@@ -74,6 +79,15 @@ class MosaicPlan:
     def largest(self) -> BlockPlan:
         """The block that needs most memory."""
         return self[int(self.estimates.memory_bytes.argmax())]
+
+
+def default_threads(plan: BlockPlan, world: Team) -> int:
+    """Return the threads for a rank. Only a process that no launcher started takes several, as far as they fit."""
+    if world.size > 1 or has_launcher():
+        return 1
+    most = min(allowed_threads(), _MOST_THREADS if plan.recipe.kernel.is_tiled else _MOST_STAMP_THREADS)
+    fitting = (count for count in range(most, 1, -1) if sum(plan.memory_parts(count).values()) < memory_bytes() / 2)
+    return next(fitting, 1)
 
 
 def refuse_oversized(plan: BlockPlan, threads: int, ranks_on_node: int, available: int) -> None:

@@ -1,7 +1,7 @@
 """A whole mosaic on one rank, with its PSFs, its calibration and its blocks all in memory."""
 
 from collections.abc import Sequence
-from contextlib import closing
+from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -26,7 +26,7 @@ from mpimcom.parallel.team import Team
 from mpimcom.parallel.workers import Workers
 from mpimcom.planning.choosing import with_choices
 from mpimcom.planning.loading import calibrating_config
-from mpimcom.planning.plans import refuse_oversized
+from mpimcom.planning.plans import default_threads, refuse_oversized
 from mpimcom.planning.recipes import measures_psf, recipe_of
 from mpimcom.planning.survey import find_footprints, mosaic_exposures, survey
 from mpimcom.products.block import Block
@@ -74,10 +74,10 @@ def _calibration(config: Config, recipe: Recipe, footprints: Footprints) -> Cali
     return replace(calibration, unsaved_offsets={row: solved.offsets(row) for row in has_offsets})
 
 
-def coadd_in_memory(config: Config, held: HeldInputs, threads: int, listener: Listener) -> list[Block]:
+def coadd_in_memory(config: Config, held: HeldInputs, threads: int | None, listener: Listener) -> list[Block]:
     """Return the blocks that a job would write. Only a deep stack of files uses the disk, for a scratch file."""
     team = Team()
-    with threadpool_limits(1), closing(Workers(threads)) as workers:
+    with threadpool_limits(1), ExitStack() as closer:
         footprints = find_footprints(config, team, Stopper(), keep_index=False, exposures=held.exposures)
         recipe = held.recipe(config)
         if measures_psf(config) and recipe.reads_psf:
@@ -85,7 +85,8 @@ def coadd_in_memory(config: Config, held: HeldInputs, threads: int, listener: Li
             held = replace(held, psf=MeasuredPsfs("stars", "", recipe.psf.oversampling, psfs=psfs))
         config = with_choices(config, held.recipe(config), footprints)
         recipe = held.recipe(config)
-        plan = survey(recipe, footprints, wanted_blocks(recipe.grid), team, threads)
+        plan = survey(recipe, footprints, wanted_blocks(recipe.grid), team, threads or 1)
+        threads = threads or default_threads(plan.largest, team)
         refuse_oversized(plan.largest, threads, 1, memory_bytes())
         calibration = _calibration(config, recipe, footprints) if recipe.needs_calibration else None
         if calibration:
@@ -96,7 +97,7 @@ def coadd_in_memory(config: Config, held: HeldInputs, threads: int, listener: Li
         crew = Crew(
             config,
             Store(team, "", 0),
-            workers,
+            closer.enter_context(closing(Workers(threads))),
             Stopper(),
             RunOptions().checkpoint_seconds,
             calibration,

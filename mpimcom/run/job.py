@@ -34,7 +34,7 @@ from mpimcom.parallel.workers import Workers
 from mpimcom.planning import costs
 from mpimcom.planning.choosing import with_unit
 from mpimcom.planning.loading import calibrating_config
-from mpimcom.planning.plans import BlockPlan, MosaicPlan, refuse_oversized
+from mpimcom.planning.plans import BlockPlan, MosaicPlan, default_threads, refuse_oversized
 from mpimcom.planning.recipes import recipe_of
 from mpimcom.planning.survey import find_footprints, mosaic_exposures, survey
 from mpimcom.products.calibration import Calibration
@@ -62,7 +62,7 @@ NOT_BEGUN = "stopped before the job began"
 class RunOptions:
     overwrite: bool = False
     team_size: int | None = None
-    threads: int = 1
+    threads: int | None = None  # of each rank; None for `default_threads`
     checkpoint_seconds: float = 40.0
     scratch_bytes: int = 1 << 30  # for each rank
     store_driver: str = "auto"
@@ -157,7 +157,7 @@ class Job:
         ensure_stellar_psfs(self.config, footprints, world, self.options.overwrite)
         settling = partial(self.stopper.interruptible, partial(settle, self.config, footprints, discarded))
         self.config = sharing_imports(world, settling)
-        plan = survey(self.recipe, footprints, numbers, world, self.options.threads, self.stopper)
+        plan = survey(self.recipe, footprints, numbers, world, self.options.threads or 1, self.stopper)
         return plan, Ledger(self.config, world.by_leader(partial(Listing.take, self.config)))
 
     def _calibrator(self, footprints: Footprints) -> Calibrator:
@@ -263,7 +263,8 @@ class Job:
         return [known[number] for number in sorted(numbers)]
 
     def _check_nodes(self, plan: MosaicPlan) -> None:
-        world, threads = self.world, self.options.threads
+        world = self.world
+        self._threads = threads = self.options.threads or default_threads(plan.largest, world)
         host = world.hosts[world.rank]
         node = world.split(world.hosts.index(host))
         self._ranks_on_node = node.size
@@ -298,7 +299,7 @@ class Job:
         store = Store(team, self.config.scratch, limit, options.store_driver, self._ranks_on_node)
         claimer, outcomes = Claimer(ledger, layout.shares, colour, job), []
         claims = iter(claimer)
-        with closing(Workers(options.threads, world.rank)) as workers:
+        with closing(Workers(self._threads, world.rank)) as workers:
             crew = Crew(
                 self.config,
                 store,

@@ -9,6 +9,10 @@ import pytest
 from astropy.io import fits
 
 import mpimcom
+from mpimcom.parallel import launcher
+from mpimcom.parallel.team import Team
+from mpimcom.planning import costs, plans
+from mpimcom.planning.recipes import recipe_of
 from mpimcom.products.diagnostics import Diagnostics
 from tests.support import SIGMA, Runs, error, ideal_stars, image_bytes, small_scene
 
@@ -150,6 +154,28 @@ def test_a_block_without_exposures_is_blank(runs, kernel):
 def test_threads_change_no_bit(runs, settings):
     threaded = mpimcom.coadd_block(runs.config("threads", **settings), threads=2)
     assert image_bytes(threaded.path) == image_bytes(runs.coadd(**settings).path)
+
+
+@pytest.mark.parametrize(
+    ("kernel", "cores", "gib", "variables", "threads"),
+    [
+        ("Sky", 4, 64, {}, 4),
+        ("Sky", 64, 64, {}, 8),
+        ("Sky", 4, 64, {"OMP_NUM_THREADS": "2"}, 2),
+        ("Sky", 4, 64, {"PMI_RANK": "0"}, 1),
+        ("Sky", 4, 0.01, {}, 1),
+        ("Cholesky", 64, 64, {}, 3),
+    ],
+)
+def test_a_run_takes_the_cores_that_it_may(runs, monkeypatch, kernel, cores, gib, variables, threads):
+    monkeypatch.delenv("OMP_NUM_THREADS")
+    for name, value in variables.items():
+        monkeypatch.setenv(name, value)
+    monkeypatch.setattr(launcher, "usable_cores", lambda: set(range(cores)))
+    monkeypatch.setattr(plans, "allowed_threads", launcher.allowed_threads.__wrapped__)
+    monkeypatch.setattr(plans, "memory_bytes", lambda: gib * 2**30)
+    plan = plans.BlockPlan(recipe_of(runs.config(LAKERNEL=kernel)), 0, [], costs.Depth(6, 6), 0)
+    assert plans.default_threads(plan, Team()) == threads
 
 
 def test_a_tile_that_fails_on_one_of_two_threads_gives_its_own_error(runs):

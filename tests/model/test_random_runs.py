@@ -181,6 +181,13 @@ def test_a_cosmic_ray_beside_a_saturated_star_flags_no_more_than_its_core():
     assert np.mean(run.coadd().meta["dq"] & Flag.SATURATED > 0) < 0.03
 
 
+def test_threads_change_no_bit_of_a_cleaned_coadd():
+    run = run_with([runs.cosmic_rays, runs.variable], 2)
+    one, three = (run.coadd(threads=threads, SKYTILE=4.5) for threads in (1, 3))
+    assert np.array_equal(one.data, three.data)
+    assert np.array_equal(one.uncertainty.array, three.uncertainty.array)
+
+
 def test_levels_that_are_not_to_be_corrected_reject_no_pixel():
     run = run_with([], 2)
     run.faults += np.linspace(-8, 8, run.count)[:, None, None]

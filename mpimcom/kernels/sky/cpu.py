@@ -10,6 +10,7 @@ from mpimcom.kernels.sky import bundles, gridding, planes
 from mpimcom.kernels.sky.backend import Products
 from mpimcom.kernels.sky.bundles import bundled_shape
 from mpimcom.kernels.sky.butterflies import POINT, plan
+from mpimcom.simd import compile_doubles
 from mpimcom.workspace import Workspace, aligned
 
 _Places = tuple[int, gridding.Places]  # the grid's size, and the pixels on it
@@ -31,6 +32,8 @@ class Cpu:
     def __init__(self, dtype: Any, workspace: Workspace) -> None:
         self.dtype, self._complex = np.dtype(dtype), np.result_type(dtype, np.complex64)
         self._workspace, self._no_terms = workspace, np.zeros((0, *bundled_shape(0)), dtype)
+        if self.dtype == np.float64:
+            compile_doubles()
 
     def put(self, pixels: Reals) -> Reals:
         return np.ascontiguousarray(pixels, self.dtype)

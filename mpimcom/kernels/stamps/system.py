@@ -19,7 +19,7 @@ from mpimcom.stopwatch import Stopwatch
 _TILE = 16
 
 
-@compiled("void(f8[:, ::1], i8[::1], i8[::1], b1, REAL[:, ::1], i8, i8)")
+@compiled("void(f8[:, ::1], i8[::1], i8[::1], b1, BOTH[:, ::1], i8, i8)")
 def gather(
     block: Float64, rows: Integers, columns: Integers, transposed: bool, out: Reals, top: int, left: int
 ) -> None:

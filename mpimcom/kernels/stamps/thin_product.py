@@ -55,7 +55,7 @@ def _add_tile(
                         v.store(v.add(v.load(place, total.type.count), total), place)
 
 
-@compiled("void(REAL[::1], i8[::1], i8[::1], REAL[:, ::1], REAL[:, ::1])")
+@compiled("void(BOTH[::1], i8[::1], i8[::1], BOTH[:, ::1], BOTH[:, ::1])")
 def add_product(a: Reals, rows: Integers, columns: Integers, x: Reals, out: Reals) -> None:
     """out[i] += Σ a[rows[i] + columns[j]] x[j], where `a` is flat, and `x` and `out` are `widened`."""
     width, lanes = x.shape[1], _VECTOR_BYTES // x.itemsize
