@@ -9,7 +9,10 @@ from pathlib import Path
 import numpy as np
 from timing import ROOT, timed
 
+from mpimcom.products.diagnostics import Diagnostics
+
 sys.path.insert(0, str(ROOT))
+STARRY_SETS = ("irac", "irac1", "decam_i", "decam_z", "saao")  # of real frames, which need no PSF to be given
 COMMAND = [sys.executable, "-m", "mpimcom"]
 
 
@@ -39,6 +42,32 @@ def irac(options: argparse.Namespace, scratch: Path) -> list[tuple[str, str]]:
     source = options.shared / "flight/irac"
     cost(scratch, "init", source, "--set", f"INPSF={source}/psf/irac_ch2_warm_7_psf.fits")
     return [("nine IRAC frames, the whole field", f"{cost(scratch, 'run', 'config.json')['seconds']:.0f} s")]
+
+
+def night(options: argparse.Namespace, scratch: Path) -> list[tuple[str, str]]:
+    """It needs Source Extractor, PSFEx and SWarp."""
+    script, folder = options.shared / "time_swarp.py", options.fields.resolve() / "night"
+    pairs = [json.loads(timed([sys.executable, str(script), str(folder)], scratch)[1]) for _ in range(3)]
+    median = sorted(pairs, key=lambda pair: pair["ratio"])[1]
+    found = f"{median['mpimcom']:.0f} s: **{median['ratio']:.1f}** times Source Extractor, PSFEx and SWarp together"
+    return [("ten ground-based frames of 2048²: `init`, `run` and `cutout`", found)]
+
+
+def steps(options: argparse.Namespace, scratch: Path) -> list[tuple[str, str]]:
+    import mpimcom
+
+    most = {}
+    for name in STARRY_SETS:
+        mpimcom.coadd(options.shared / "flight" / name, folder=scratch / name, threads=1)
+        tiles = np.concatenate([Diagnostics.read(path).tiles for path in scratch.glob(f"{name}/**/*_??_??.h5")])
+        most[name] = max(tiles["iterations"].max(), tiles["map_iterations"].max())
+    return [("the most steps of a solve, on real frames", ", ".join(f"`{name}` {n}" for name, n in most.items()))]
+
+
+def first_demo(options: argparse.Namespace, scratch: Path) -> list[tuple[str, str]]:
+    fresh = ["env", f"NUMBA_CACHE_DIR={scratch}/compiled", f"XDG_CACHE_HOME={scratch}/cache", *COMMAND, "demo"]
+    first, second = (timed(fresh, scratch)[0]["seconds"] for _ in range(2))
+    return [("the first `mpimcom demo` after an install, and the second", f"{first:.0f} s and {second:.0f} s")]
 
 
 def depth(options: argparse.Namespace, scratch: Path) -> list[tuple[str, str]]:
@@ -118,4 +147,4 @@ def skycells(options: argparse.Namespace, scratch: Path) -> list[tuple[str, str]
     ]
 
 
-JOBS = {job.__name__: job for job in (skycell, irac, depth, notebook, changes, skycells)}
+JOBS = {job.__name__: job for job in (skycell, night, irac, steps, first_demo, depth, notebook, changes, skycells)}
