@@ -43,7 +43,7 @@ def compiled(signature: str, allocates: bool = False, reorder: bool = False) -> 
 
 
 def compile_doubles() -> None:
-    """Few runs need them, and they would add half to the time of a first use."""
+    """Compile the float64 forms of the REAL loops that are imported so far. Few runs need them, so they wait."""
     with _compiling:
         while _deferred:
             loop, signature = _deferred.pop(0)  # in order, since later loops call earlier ones

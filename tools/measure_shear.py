@@ -1,11 +1,12 @@
 #!/usr/bin/env python3
-"""Measure the end-to-end shear biases of docs/lensing.md, from raw Level 2 files with every fault.
+"""Measure the end-to-end shear biases of docs/lensing.md, from raw Level 2 files with faults.
 
     python tools/measure_shear.py [--only PART ...] [--metadetect PYTHON] [--work FOLDER] [--write-docs]
 
 A part is a band, for galaxies at known positions, or `random-N` for the Nth field of galaxies at random ones. Each
-takes about five minutes on one core, and as long again with metadetect. Results are kept as they come.
-The status is 1 if AnaCal's m at known positions misses its goal.
+takes about five minutes on one core, and Y106 twenty; metadetect adds three. Coadds and results are kept in the work
+folder, so delete that to measure changed code. The status is 1 unless, in every band, AnaCal's |m| is within the
+coadd's share of the budget and has an uncertainty under 4e-5.
 """
 
 import argparse
@@ -134,7 +135,11 @@ def main():
     options.work.mkdir(parents=True, exist_ok=True)
     rows = {}
     for part in PARTS:
-        if not (path := options.work / f"{part}.json").exists() and part in options.only:
+        path = options.work / f"{part}.json"
+        lacks_metadetect = (
+            options.metadetect and part in BANDS and path.exists() and "metadetect" not in path.read_text()
+        )
+        if part in options.only and (lacks_metadetect or not path.exists()):
             path.write_text(json.dumps(measure(part, options)))
         for code, sums in json.loads(path.read_text()).items() if path.exists() else ():
             rows.setdefault((part if part in BANDS else "H158, at random", code), []).extend(sums)
@@ -146,11 +151,13 @@ def main():
     print(made := table(["galaxies", "measured by", "number", "m × 10⁵", "c1 × 10⁵"], cells))
     if options.write_docs:
         replace_tables(ROOT / "docs/lensing.md", {"end-to-end": made})
-    of_anacal = {band: m for (band, code), (m, _, _) in found.items() if code == "AnaCal"}
+    of_anacal = {band: found.get((band, "AnaCal"), [(np.nan, np.nan)])[0] for band in BANDS}
     if missed := [
-        band for band, (m, error) in of_anacal.items() if abs(m) > MULTIPLICATIVE_LIMIT or error > MOST_UNCERTAINTY
+        band
+        for band, (m, error) in of_anacal.items()
+        if not (abs(m) < MULTIPLICATIVE_LIMIT and error < MOST_UNCERTAINTY)
     ]:
-        sys.exit("missed: " + ", ".join(missed))
+        sys.exit("missed, or not measured: " + ", ".join(missed))
 
 
 if __name__ == "__main__":

@@ -54,6 +54,7 @@ def measure(path, shears):
     for y0, x0 in CELL * np.argwhere(np.ones(np.array(planes.shape[1:]) // CELL)):
         parts = planes[:, y0 : y0 + CELL + 2 * MARGIN, x0 : x0 + CELL + 2 * MARGIN].copy()
         if not parts[2].all():  # metadetect takes no cell with a hole
+            print(f"left out the cell at x = {x0}, y = {y0}: part of it or of its margin has no data")
             continue
         observations = ngmix.observation.get_mb_obs(observation(parts, psf, scale))
         found = metadetect.do_metadetect(config, observations, np.random.RandomState([y0, x0])) or {}
@@ -64,6 +65,8 @@ def measure(path, shears):
                 table["shear"], table["x"], table["y"] = shear, x + x0, y + y0
                 is_own = (np.minimum(x, y) >= 0) & (np.maximum(x, y) < CELL)
                 tables.append(table[is_own & (table["y"] < hdus[0].shape[0]) & (table["x"] < hdus[0].shape[1])])
+    if not tables:
+        raise SystemExit(f"{path}: no cell has both data everywhere and a source")
     return vstack(tables)
 
 

@@ -1,4 +1,4 @@
-"""Surveys for measure_shear.py: sheared galaxies in Level 2 files that have every fault, coadded with the defaults.
+"""Surveys for measure_shear.py: sheared galaxies in faulty Level 2 files, coadded with the defaults.
 
 Two surveys have opposite shears, and the same noise and faults. The noise, with what the calibration leaves of the
 stripes and the backgrounds, is also coadded as a layer, and goes into the ideal image.
@@ -35,7 +35,7 @@ HITS_PER_PIXEL, BAD_SHARE = 7.7e-4, 0.02
 STRIPES, GRADIENT, TRAIL = 0.3, 1.5, 30.0  # over a pixel's noise
 LOUDER = {0: 4, 4: 2}  # by exposure: the factor on its noise
 TRAILED = 1
-NOISE_LIKE = 7.0  # times an exposure's own noise, under which a hit can't surely be told from that, and counts as it
+NOISE_LIKE = 7.0  # times an exposure's own noise, under which a hit or a trail's flank counts as noise
 SHIFT_ARCSEC, FLUX_SCALE = 0.008, 0.02
 
 

@@ -6,7 +6,6 @@ from typing import Annotated
 import typer
 
 from mpimcom.cli import common, finished
-from mpimcom.cli.lightcurve import write_table
 
 
 def catalogue(
@@ -32,7 +31,7 @@ def catalogue(
     table = make_catalogue(mosaics, threshold, aperture or (), shapes, world)
 
     def write() -> None:
-        write_table(table, path)
+        finished.write_table(table, path)
         print(f"wrote {path}: {len(table):,} sources in {table.meta['filters']}")
 
     world.by_leader(write)

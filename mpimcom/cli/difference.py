@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from mpimcom.cli import common
-from mpimcom.cli.lightcurve import Template, require_table_path, write_table
+from mpimcom.cli.lightcurve import Template, require_table_path, write_by_exposure
 from mpimcom.errors import ConfigError
 
 
@@ -53,5 +53,5 @@ def difference(
         raise ConfigError(
             "no chosen exposure overlaps another, or the template; see --exposure, --dates and --template"
         )
-    world.by_leader(lambda: write_table(changes, listing))
+    world.by_leader(lambda: write_by_exposure(changes, listing))
     common.say(f"wrote {len(paths)} difference(s) in {folder}, and {len(changes)} change(s) in {listing}")

@@ -3,18 +3,19 @@
 import logging
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from mpimcom.cli import common
 from mpimcom.errors import ConfigError
-from mpimcom.files import location_of
+from mpimcom.files import atomic, location_of
 
 if TYPE_CHECKING:
     from mpimcom.geometry.window import Window
     from mpimcom.mosaic.mosaic import Mosaic
 
+TABLE_FORMATS = {".ecsv": "ascii.ecsv", ".csv": "ascii.csv", ".fits": "fits"}
 _HELP = "A run's config, its folder of blocks, or one block's file or address."
 # An address is not made a Path, which would change its query and show its secrets.
 Source = Annotated[Path, typer.Argument(metavar="CONFIG", help=_HELP, parser=location_of)]
@@ -98,3 +99,8 @@ def output_path(chosen: Path | None, ending: str, mosaics: Sequence["Mosaic"], s
     common.world().by_leader(lambda: require_replaceable(path, [mosaic.config for mosaic in mosaics], sources))
     common.require_suffix(path, *_WRITTEN[suffix])
     return path
+
+
+def write_table(table: Any, path: Path) -> None:
+    with atomic(path) as temporary:
+        table.write(temporary, format=TABLE_FORMATS[path.suffix.lower()], overwrite=True)

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from mpimcom.cli import common
+from mpimcom.cli.finished import TABLE_FORMATS, write_table
 from mpimcom.errors import ConfigError
 
 if TYPE_CHECKING:
@@ -14,27 +15,24 @@ if TYPE_CHECKING:
 Template = Annotated[
     str | None, typer.Option(metavar="FIRST,LAST", help="Measure against the exposures of these dates alone.")
 ]
-_TABLES = {".ecsv": "ascii.ecsv", ".csv": "ascii.csv", ".fits": "fits"}
 
 
 def require_table_path(path: Path, config: "Config", sources: list[Path]) -> None:
     from mpimcom.products.protection import require_replaceable
 
-    if path.suffix.lower() not in (*_TABLES, *common.PICTURE_SUFFIXES):
+    if path.suffix.lower() not in (*TABLE_FORMATS, *common.PICTURE_SUFFIXES):
         raise ConfigError(f"--output: {path} must end in .ecsv, .csv, .fits or, for a picture, .png or .pdf")
     common.world().by_leader(lambda: require_replaceable(path, [config], sources))
 
 
-def write_table(table: Any, path: Path) -> None:
-    from mpimcom.files import atomic
+def write_by_exposure(table: Any, path: Path) -> None:
+    """FITS holds only ASCII, and the column `exposure` has users' file names."""
+    from mpimcom.products.writer import header_text
 
-    with atomic(path) as temporary:
-        if path.suffix.lower() == ".fits" and "exposure" in table.colnames:
-            from mpimcom.products.writer import header_text
-
-            table = table.copy()
-            table["exposure"] = [header_text(name) for name in table["exposure"]] or table["exposure"]
-        table.write(temporary, format=_TABLES[path.suffix.lower()], overwrite=True)
+    if path.suffix.lower() == ".fits":
+        table = table.copy()
+        table["exposure"] = [header_text(name) for name in table["exposure"]] or table["exposure"]
+    write_table(table, path)
 
 
 def lightcurve(
@@ -58,7 +56,7 @@ def lightcurve(
     def write() -> None:
         from mpimcom.report.curves import draw_curves
 
-        (write_table if path.suffix.lower() in _TABLES else draw_curves)(table, path)
+        (write_by_exposure if path.suffix.lower() in TABLE_FORMATS else draw_curves)(table, path)
         if missing := ra.size - len(set(table["source"])):
             common.warn(f"{missing} place(s) have no exposure to be measured against")
         print(f"wrote {path}: {len(table)} fluxes at {ra.size - missing} place(s), over {table.meta['flux_is_over']}")

@@ -145,15 +145,16 @@ def test_the_sky_far_from_a_very_bright_star_loses_no_pixel():
     assert not run.coadd().meta["dq"].any()
 
 
-@pytest.mark.parametrize("seed", [1, 2])
-def test_hits_of_a_tenth_of_a_stars_peak_are_rejected(seed):
+@pytest.mark.parametrize(("seed", "stars", "hits"), [(1, 16, 5), (2, 16, 5), (1, 1, 1)])
+def test_hits_of_a_tenth_of_a_stars_peak_are_rejected(seed, stars, hits):
     run = run_with([], seed)
+    run.sources = run.sources[:stars]
     for star in run.sources:
         star.flux = 5e4
-    for number, star in enumerate(run.sources[:5]):
+    for number, star in enumerate(run.sources[:hits]):
         x, y = np.rint(run.on_frame(number, star.east, star.north) + run.rng.normal(0, 0.7, 2)).astype(int)
         run.faults[number, y, x] += 0.1 * star.flux * runs.FINE**2 * run.psf.array.max()
-    assert ndimage.label(run.coadd().meta["dq"] & Flag.OUTLIER)[1] == 5
+    assert ndimage.label(run.coadd().meta["dq"] & Flag.OUTLIER)[1] == hits
 
 
 def test_hot_pixels_that_most_frames_have_near_one_position_are_all_rejected():

@@ -58,7 +58,7 @@ def significance(operator: SkyOperator, values: Sequence[Reals], noises: Sequenc
     """`noises` are those of each exposure's `values` on empty sky."""
     backend, modes = operator.backend, operator.modes
     if not (unit := max(noises)):
-        unit = math.inf
+        unit = math.inf  # which makes the map of noiseless exposures zero
 
     def sums(of: SkyOperator, pixels: Sequence[Reals]) -> Complexes:
         return backend.get_modes(of.transposed(map(backend.put, pixels)))

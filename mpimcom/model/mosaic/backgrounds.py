@@ -132,7 +132,8 @@ def solve_planes(pairs: Integers, equations: Float64, is_held: Mask) -> Float64:
 def own_bands(own: SkyMap) -> Float32:
     """Return a first guess at the offset of each band of rows, from the exposure alone.
 
-    The sky has as much structure along columns as along rows, so the rows count only if they have far more.
+    The sky has as much structure along columns as along rows. So the rows count only if their scatter is
+    significantly greater, which is five times.
     """
     design, is_used = _cell_terms(own.cells), own.weights > 0
     cubic = robust_fit(design[:, is_used.ravel()], own.values[is_used], own.weights[is_used])[0] @ design

@@ -1,6 +1,5 @@
 """Fitting each exposure's PSF, position and flux scale to its stars, into the calibration's table."""
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -24,6 +23,7 @@ from mpimcom.sources.psf_changes import psf_changes
 
 _PSF_GROUP = 16  # exposures, at most, whose PSFs are corrected together
 _NOTABLE_SIZE = 0.05  # a change of a PSF's size that is worth a warning
+_MOST_NAMED = 3  # exposures that get such a warning of their own
 
 
 @dataclass(frozen=True)
@@ -137,10 +137,13 @@ class Registration:
             is_free = ~solution.is_held[rows]
             for name, values in columns.items():
                 table[name][rows[is_free]] = values[is_free]
-        for row in np.flatnonzero((table["psf_fwhm"] > 0) & ~solution.is_held).tolist():
-            size = math.sqrt(max(1 + table["blur"][row] * (FWHM_PER_SIGMA / table["psf_fwhm"][row]) ** 2, 0)) - 1
-            if abs(size) > _NOTABLE_SIZE:
-                self.notes.append(
-                    f"{self.paths[row]}: its focus or seeing is not its PSF's: stars are {size:+.0%} in size, "
-                    "for which the PSF is corrected"
-                )
+        rows = np.flatnonzero((table["psf_fwhm"] > 0) & ~solution.is_held)
+        sizes = np.sqrt(np.maximum(1 + table["blur"][rows] * (FWHM_PER_SIGMA / table["psf_fwhm"][rows]) ** 2, 0)) - 1
+        worst_first = np.argsort(-np.abs(sizes), kind="stable")[: np.count_nonzero(np.abs(sizes) > _NOTABLE_SIZE)]
+        for row, size in zip(rows[worst_first[:_MOST_NAMED]], sizes[worst_first]):
+            self.notes.append(
+                f"{self.paths[row]}: its focus or seeing is not its PSF's: stars are {size:+.0%} in size, "
+                "for which the PSF is corrected"
+            )
+        if len(worst_first) > _MOST_NAMED:
+            self.notes.append(f"the PSFs of {len(worst_first) - _MOST_NAMED} more exposure(s) are corrected likewise")

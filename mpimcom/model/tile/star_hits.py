@@ -45,7 +45,7 @@ def hits_on_stars(
     is_star = is_sound.sum(0) >= np.maximum(is_off.sum(0), thresholds.least_depth - 1)
     for k, psf in enumerate(psfs):
         is_doubted = is_off[k] & is_star
-        if not 0 < is_doubted.sum() <= np.sum(is_sound[k] & is_star):  # or it is this frame's PSF that is off
+        if not 0 < is_doubted.sum() <= max(np.sum(is_sound[k] & is_star), 1):  # or it is this frame's PSF that is off
             continue
         at, left, is_hit = _fit_stars(psf, positions[k][:, is_doubted], values[k], weights[k], True)
         pixels = psf.squares(at[:, left < thresholds.outlier], psf.fit_radius)[0]
