@@ -189,6 +189,15 @@ def test_threads_change_no_bit_of_a_cleaned_coadd():
     assert np.array_equal(one.uncertainty.array, three.uncertainty.array)
 
 
+def test_further_turns_of_the_fit_leave_less_of_a_saturated_galaxy_unexplained(monkeypatch):
+    run = run_with([], 1)
+    run.sources.append(runs.Source(*run.free_position(), 3e6, run.disc(2)))
+    run.full_well = 3e4
+    with_them = np.count_nonzero(run.coadd().meta["dq"] & Flag.POOR_PSF)
+    monkeypatch.setattr(SceneFit, "_converge", nothing)
+    assert np.count_nonzero(run.coadd().meta["dq"] & Flag.POOR_PSF) > 1.2 * with_them
+
+
 def test_levels_that_are_not_to_be_corrected_reject_no_pixel():
     run = run_with([], 2)
     run.faults += np.linspace(-8, 8, run.count)[:, None, None]

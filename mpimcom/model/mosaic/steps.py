@@ -21,7 +21,6 @@ _TOUCHING, _OVERLAPPING = 1.3, 0.9  # between centres, in sides of a detector
 _EXPECTED_FLUX = 400.0  # over a pixel's noise, above which a star must be found
 _MANY_STARS = 100  # beyond which an exposure's list may end before that flux
 _PARALLEL = 0.03  # the slope between two exposures' rows, below which each could take over the other's stripes
-_PARALLEL_VARIANCE = 30.0  # the factor on such a one's variance
 _EXAMPLE_SIDE = 512
 PAIR = np.dtype(
     [("first", "i8"), ("second", "i8"), ("matches", "i8"), ("expected", "i8", 2)]
@@ -98,6 +97,7 @@ class CalibrationWork:
         self.neighbours, self._native_per_pixel = neighbour_lists(corners), native_per_pixel
         self._nodes_on = lru_cache(maxsize=20_000)(self._find_nodes_on)
         self.corrected = lru_cache(maxsize=512)(self._correct)  # to be cleared whenever the levels change
+        self._own_rows = lru_cache(maxsize=32)(lambda index: self._rows_against(index, []))
 
     def survey(self, index: int) -> Survey:
         survey = self.measured(index).survey
@@ -198,13 +198,14 @@ class CalibrationWork:
         if not self.survey(index).freedom.rows:
             return rows
         own = self._fine_map(index, noise, rows)
-        seen = OthersSky(own.cells)
+        crossing, parallel = OthersSky(own.cells), OthersSky(own.cells)
         for other in others:
-            sky, nodes = self._fine_map(other, noise), self._nodes_on(index, other)
+            nodes = self._nodes_on(index, other)
             along_x, along_y = nodes[:, NODES // 2, -1] - nodes[:, NODES // 2, 0]
-            if abs(along_y) < _PARALLEL * abs(along_x):
-                sky = replace(sky, variances=sky.variances * np.float32(_PARALLEL_VARIANCE))
-            seen.add(sky, nodes)
+            if abs(along_y) < _PARALLEL * abs(along_x):  # what it would take for its own stripes might be sky
+                parallel.add(self._fine_map(other, noise), nodes)
+            else:
+                crossing.add(self._fine_map(other, noise, self._own_rows(other)), nodes)
         nearest = ndimage.distance_transform_edt(coarse.weights == 0, return_distances=False, return_indices=True)
         along_y, along_x = (
             np.maximum(1 - np.abs(places[at.astype(int), None] - np.arange(count, dtype=np.float32)), 0)
@@ -215,7 +216,7 @@ class CalibrationWork:
         binned = self.finely_binned(index)
         steps = (rows - _along_rows(own.cells, _in_bands(own.cells, rows))).T / np.float32(noise)
         binned = replace(binned, rows=binned.rows - binned.row_counts * steps)
-        return rows + (noise * stripes.offsets_against(binned, own, seen, smooth).T).astype(np.float32)
+        return rows + (noise * stripes.offsets_against(binned, own, crossing, parallel, smooth).T).astype(np.float32)
 
     def row_offsets(self, index: int) -> Float32:
         """In the form of `Correction.rows`."""

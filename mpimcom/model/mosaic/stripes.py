@@ -10,6 +10,7 @@ from mpimcom.model.stripes import are_shared, row_means, shared_offsets
 from mpimcom.recipe.thresholds import USUAL
 
 _LEAST_ALTERNATION = 0.02
+_LEAST_CROSSED = 20  # fine cells of a row
 _OTHERS_LIGHT = 0.6  # of a pixel's noise
 _CELL_CLIP = 1.5  # of a pixel's noise: a fine cell that is further from the others' sky holds a source
 
@@ -46,15 +47,29 @@ def own_stripes(binned: FineBinned) -> tuple[bool, bool]:
     return are_shared(*_jumps(whole_sums, whole_counts)), has_own
 
 
-def offsets_against(binned: FineBinned, own: SkyMap, others: OthersSky, smooth: Float32) -> Float64:
+def offsets_against(
+    binned: FineBinned, own: SkyMap, crossing: OthersSky, parallel: OthersSky, smooth: Float32
+) -> Float64:
     """Return (channel, row): what is left in an exposure's rows once the sky that the others show is taken out.
 
-    `own` is its corrected fine cells. Where no other exposure overlaps, its own `smooth` level stands in for the sky.
+    `own` is its corrected fine cells. The sky is that of the exposures whose rows cross its own; failing those, of the
+    ones with parallel rows; and where none overlaps, its own `smooth` level.
     """
-    differences = own.values - np.where(others.weights > 0, others.values, smooth)
+    is_crossed = crossing.weights > 0
+    is_parallel = (parallel.weights > 0) & ~is_crossed
+    differences = own.values - np.where(is_crossed, crossing.values, np.where(is_parallel, parallel.values, smooth))
     is_used = np.isfinite(own.variances) & (np.abs(differences) < _CELL_CLIP + 4 * robust_sigma(differences[::7, ::7]))
     theirs = own.values - smooth - differences
     is_used &= (theirs < _OTHERS_LIGHT) | (differences > -0.5 * theirs)  # or it is another's spike or trail
+
+    # The parallel exposures' own stripes show as a step between their part of a row and the rest of it.
+    with_theirs, without = (
+        (differences * part).sum(1) / np.maximum(part.sum(1), 1)
+        for part in (is_used & is_parallel, is_used & ~is_parallel)
+    )
+    is_known = (is_used & is_crossed).sum(1) >= _LEAST_CROSSED
+    differences -= is_parallel * ((with_theirs - without) * is_known)[:, None].astype(np.float32)
+
     band = own.cells.cell_of_pixels()[0]
     totals, cells = (
         by_halves(each.astype(np.float32), own.cells)[..., band] for each in (differences * is_used, is_used)
