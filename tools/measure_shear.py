@@ -4,7 +4,7 @@
     python tools/measure_shear.py [--only PART ...] [--metadetect PYTHON] [--work FOLDER] [--write-docs]
 
 A part is a band, for galaxies at known positions, or `random-N` for the Nth field of galaxies at random ones. Each
-takes about five minutes on one core, and Y106 twenty; metadetect adds three. Coadds and results are kept in the work
+takes about five minutes on one core, and metadetect adds three. Coadds and results are kept in the work
 folder, so delete that to measure changed code. The status is 1 unless, in every band, AnaCal's |m| is within the
 coadd's share of the budget and has an uncertainty under 4e-5.
 """
@@ -33,7 +33,8 @@ from mpimcom.analysis.lensing import MULTIPLICATIVE_LIMIT  # noqa: E402
 from mpimcom.catalogues.shapes import psf_stamp, turned  # noqa: E402
 from mpimcom.instruments.roman.bands import FILTERS  # noqa: E402
 
-BANDS = ("Y106", "H158", "F184")
+DITHERS = {"Y106": 4, "H158": 3, "F184": 3}  # at each of two rolls
+BANDS = tuple(DITHERS)
 PARTS = [*BANDS, *(f"random-{number}" for number in range(1, 5))]
 SIZE_ARCSEC = 60.0
 MOST_UNCERTAINTY = 4e-5
@@ -99,7 +100,9 @@ def measure(part, options):
     if part not in BANDS:
         made = surveys(folder, size_arcsec=SIZE_ARCSEC, seed=100 + int(part.removeprefix("random-")), is_random=True)
         return {"catalogue": patch_sums([catalogued(mosaic) for _, *both in made for mosaic in both])}
-    made = surveys(folder, size_arcsec=SIZE_ARCSEC, seed=1 + BANDS.index(part), band=FILTERS.index(part))
+    made = surveys(
+        folder, size_arcsec=SIZE_ARCSEC, seed=1 + BANDS.index(part), band=FILTERS.index(part), dithers=DITHERS[part]
+    )
     scene, first, _ = made[0]
     xy = positions(first, scene.sources[scene.sources[:, 3] > 0])
     for cut in (block_cut(real, 0, 0) for _, real, _ in made):

@@ -271,7 +271,21 @@ class SceneFit:
         if self.variables:  # some only seemed to vary, while the sky held a cosmic ray
             self._confirm_variables(_STAGES[-1])
             self._judge()
+        if self.variables:
+            self._try_steady()
         self._converge()
+
+    def _try_steady(self) -> None:
+        robust = self._robust_weights(_STAGES[-1])
+
+        def refit() -> list[Misfit]:
+            self._fit_sky(robust, 2 * _STEPS)
+            return self._misfits()
+
+        if self.variables.drop_if_steady(self._misfits(), refit):
+            self._find_suspects()
+            refit()
+            self._judge()
 
     def _converge(self) -> None:
         """Go on while fewer and fewer positions are off in the typical frame, as the sky lets go of a fault."""

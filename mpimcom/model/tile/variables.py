@@ -5,7 +5,7 @@ its pixels, so that the linear coadd has the mean source, with the target PSF. S
 judged as one. A star that moves by more than its shifts describe is such a group: it fades here, and brightens there.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -27,6 +27,7 @@ _LEAST_SEEN = 0.1  # of the power that a source's image has in the typical frame
 _BARE = 0.25  # of its greatest change, under which a source's least light is that of bare sky
 _ALONE = 4.0  # times as significant as two frames must be, for one to prove a change alone
 _ROUGH = 5.0  # times the misfit that a witness may have, with which a frame still has a flux of its own
+_WINGS = 0.1  # the least share of a point source's χ² that lies outside its three highest pixels
 _WANDER = 14  # pixels, within which an asteroid is looked for in the other frames
 
 
@@ -260,8 +261,13 @@ class Variables:
         misfit_shares = unexplained / np.maximum(explained, np.sort(explained, axis=0)[-2] + 1)
         from_noise = 2 * TERMS * np.bincount(groups)  # of the frame, and of the usual one
         is_changed = explained > from_noise + thresholds.significant**2
-        is_unlike_psf = is_changed & ((explained < masked) | (misfit_shares > _ROUGH * thresholds.unexplained))
-        is_witness = is_changed & (explained > masked) & (misfit_shares < thresholds.unexplained) & ~np.array(are_hit)
+        # Where the PSF is little wider than a pixel, a flux and a shift can mimic a cosmic ray.
+        is_like_hit = masked > (1 - _WINGS) * explained
+        is_unlike_psf = (
+            (explained < masked) | (is_like_hit & are_hit) | (misfit_shares > _ROUGH * thresholds.unexplained)
+        )
+        is_unlike_psf &= is_changed
+        is_witness = is_changed & ~is_like_hit & (misfit_shares < thresholds.unexplained) & ~np.array(are_hit)
         is_witness &= np.array(changes) > thresholds.least_change * least_light
         is_on_bare_sky = least_light < np.maximum(_BARE * (is_witness * changes).max(0), thresholds.significant)
         is_proven_alone = (is_witness & (explained > (_ALONE * thresholds.significant) ** 2)).any(0) & ~is_on_bare_sky
@@ -283,6 +289,31 @@ class Variables:
         self._keep(is_kept)
         self._steady_fluxes = judged.steady_fluxes[is_kept]
         self.removed = self._drawn(self._coefficients)
+
+    def drop_if_steady(self, misfits: Sequence[Misfit], refit: Callable[[], Sequence[Misfit]]) -> bool:
+        """Try the sources that a cosmic ray has touched as steady ones. Return whether there were any.
+
+        Under few, aliased frames the sky may take up part of a hit, and the other frames' changes then make up for it.
+        `refit` fits the sky to what is left once `removed` is taken out.
+        """
+        points, groups = self._points(), self._groups()
+        are_hit = [
+            each.at((misfit.weights == 0) | hits).any(1) for each, misfit, hits in zip(points, misfits, self.hits)
+        ]
+        is_doubted = np.isin(groups, groups[np.any(are_hit | (self._is_seen & ~self._is_free), axis=0)])
+        if not is_doubted.any():
+            return False
+        as_variables = self._coefficients
+        self._coefficients = as_variables * ~is_doubted[:, None]
+        self.removed = self._drawn(self._coefficients)
+        misfits = refit()
+        may_vary = self._judge(misfits, self._step(misfits, points, self._is_free)).may_vary
+        self._coefficients = as_variables
+        is_kept = may_vary[groups] | ~is_doubted
+        self._keep(is_kept)
+        self._steady_fluxes = self._steady_fluxes[is_kept]
+        self.removed = self._drawn(self._coefficients)
+        return True
 
     def _flag_if_passing(self, source: int, misfits: Sequence[Misfit]) -> bool:
         """Whether the frames that lack a source agree on a like one nearby, as of an asteroid or a blot."""
