@@ -3,6 +3,7 @@
 Odd seeds are undersampled images from space, and even ones are from the ground.
 """
 
+import galsim
 import numpy as np
 import pytest
 from scipy import ndimage
@@ -196,6 +197,36 @@ def test_further_turns_of_the_fit_leave_less_of_a_saturated_galaxy_unexplained(m
     with_them = np.count_nonzero(run.coadd().meta["dq"] & Flag.POOR_PSF)
     monkeypatch.setattr(SceneFit, "_converge", nothing)
     assert np.count_nonzero(run.coadd().meta["dq"] & Flag.POOR_PSF) > 1.2 * with_them
+
+
+def hits_on_galaxies_under_a_sharp_psf(seed):
+    """Four frames count, and the PSF is about one pixel wide, as in Roman's Y106."""
+    run = run_with([], seed)
+    sharp = galsim.Convolve(galsim.Airy(0.9, obscuration=0.3), galsim.Pixel(1))
+    psf = sharp.drawImage(bounds=run.psf.bounds, scale=1 / runs.FINE, method="no_pixel")
+    run.psf, run.sigma = psf / psf.array.sum(), 0.9
+    run.noises[4:] = 30
+    for number, source in enumerate(run.sources):
+        source.profile = run.disc(run.rng.uniform(1, 3))
+        runs.add_track(
+            run, number % 4, *(run.on_frame(number % 4, source.east, source.north) + run.rng.normal(0, 1, 2))
+        )
+    return run
+
+
+def test_few_hits_on_galaxies_pass_for_variables_under_a_sharp_psf(monkeypatch):
+    run = hits_on_galaxies_under_a_sharp_psf(1)
+
+    def variables():
+        flags = run.coadd(OUTMAPS="Q", SKYMAXITER=3).meta["dq"]  # only the cleaning matters here
+        return ndimage.label(flags & Flag.VARIABLE)[1]
+
+    assert variables() <= 1
+    with monkeypatch.context() as patch:
+        patch.setattr(SceneFit, "_try_steady", nothing)
+        assert variables() > 2
+    monkeypatch.setattr("mpimcom.model.tile.variables._WINGS", 0)
+    assert variables() > 2
 
 
 def test_levels_that_are_not_to_be_corrected_reject_no_pixel():
