@@ -3,7 +3,7 @@
 
     python tools/measure_shear.py [--only PART ...] [--metadetect PYTHON] [--work FOLDER] [--write-docs]
 
-A part is a band, for galaxies at known positions, or `random-N` for the Nth field of galaxies at random ones. Each
+A part is a field, such as `H158-1` with galaxies at known positions, or `random-1` with them at random ones. Each
 takes about five minutes on one core, and metadetect adds three. Coadds and results are kept in the work
 folder, so delete that to measure changed code. The status is 1 unless, in every band, AnaCal's |m| is within the
 coadd's share of the budget and has an uncertainty under 4e-5.
@@ -35,7 +35,7 @@ from mpimcom.instruments.roman.bands import FILTERS  # noqa: E402
 
 DITHERS = {"Y106": 4, "H158": 3, "F184": 3}  # at each of two rolls
 BANDS = tuple(DITHERS)
-PARTS = [*BANDS, *(f"random-{number}" for number in range(1, 5))]
+PARTS = [f"{kind}-{number}" for kind in (*BANDS, "random") for number in range(1, 5)]
 SIZE_ARCSEC = 60.0
 MOST_UNCERTAINTY = 4e-5
 PATCH = 256  # pixels, of the squares that the jackknife leaves out in turn
@@ -97,12 +97,12 @@ def of_the_same_galaxies(catalogues):
 def measure(part, options):
     """Return each code's `patch_sums`, for the coadd and the ideal image under +g, and then under −g."""
     folder = options.work.resolve() / part
-    if part not in BANDS:
-        made = surveys(folder, size_arcsec=SIZE_ARCSEC, seed=100 + int(part.removeprefix("random-")), is_random=True)
+    kind, number = part.split("-")
+    if kind == "random":
+        made = surveys(folder, size_arcsec=SIZE_ARCSEC, seed=100 + int(number), is_random=True)
         return {"catalogue": patch_sums([catalogued(mosaic) for _, *both in made for mosaic in both])}
-    made = surveys(
-        folder, size_arcsec=SIZE_ARCSEC, seed=1 + BANDS.index(part), band=FILTERS.index(part), dithers=DITHERS[part]
-    )
+    seed = len(BANDS) * (int(number) - 1) + BANDS.index(kind) + 1
+    made = surveys(folder, size_arcsec=SIZE_ARCSEC, seed=seed, band=FILTERS.index(kind), dithers=DITHERS[kind])
     scene, first, _ = made[0]
     xy = positions(first, scene.sources[scene.sources[:, 3] > 0])
     for cut in (block_cut(real, 0, 0) for _, real, _ in made):
@@ -138,14 +138,14 @@ def main():
     options.work.mkdir(parents=True, exist_ok=True)
     rows = {}
     for part in PARTS:
-        path = options.work / f"{part}.json"
+        path, kind = options.work / f"{part}.json", part.split("-")[0]
         lacks_metadetect = (
-            options.metadetect and part in BANDS and path.exists() and "metadetect" not in path.read_text()
+            options.metadetect and kind in BANDS and path.exists() and "metadetect" not in path.read_text()
         )
         if part in options.only and (lacks_metadetect or not path.exists()):
             path.write_text(json.dumps(measure(part, options)))
         for code, sums in json.loads(path.read_text()).items() if path.exists() else ():
-            rows.setdefault((part if part in BANDS else "H158, at random", code), []).extend(sums)
+            rows.setdefault((kind if kind in BANDS else "H158, at random", code), []).extend(sums)
     found = {name: biases(sums) for name, sums in rows.items()}
     cells = [
         [*name, f"{count:,}", *(f"{value * 1e5:+.1f} ± {error * 1e5:.1f}" for value, error in both)]
