@@ -4,9 +4,9 @@
     python tools/measure_shear.py [--only PART ...] [--metadetect PYTHON] [--work FOLDER] [--write-docs]
 
 A part is a field, such as `H158-1` with galaxies at known positions, or `random-1` with them at random ones. Each
-takes about five minutes on one core, and metadetect adds three. Coadds and results are kept in the work
-folder, so delete that to measure changed code. The status is 1 unless, in every band, AnaCal's |m| is within the
-coadd's share of the budget and has an uncertainty under 4e-5.
+takes about four minutes on one core, or fifteen in Y106, and metadetect adds three. Coadds and results are kept in the
+work folder, so delete that to measure changed code. The status is 1 unless, on every field of every band, AnaCal's |m|
+is within the coadd's share of the budget, with an uncertainty under 4e-5.
 """
 
 import argparse
@@ -136,7 +136,7 @@ def main():
     parser.add_argument("--write-docs", action="store_true", help="put the table into docs/")
     options = parser.parse_args()
     options.work.mkdir(parents=True, exist_ok=True)
-    rows = {}
+    found = {}
     for part in PARTS:
         path, kind = options.work / f"{part}.json", part.split("-")[0]
         lacks_metadetect = (
@@ -145,21 +145,19 @@ def main():
         if part in options.only and (lacks_metadetect or not path.exists()):
             path.write_text(json.dumps(measure(part, options)))
         for code, sums in json.loads(path.read_text()).items() if path.exists() else ():
-            rows.setdefault((kind if kind in BANDS else "H158, at random", code), []).extend(sums)
-    found = {name: biases(sums) for name, sums in rows.items()}
+            found[part, code] = biases(sums)
     cells = [
         [*name, f"{count:,}", *(f"{value * 1e5:+.1f} ± {error * 1e5:.1f}" for value, error in both)]
         for name, (*both, count) in found.items()
     ]
-    print(made := table(["galaxies", "measured by", "number", "m × 10⁵", "c1 × 10⁵"], cells))
+    print(made := table(["field", "measured by", "sources", "m × 10⁵", "c1 × 10⁵"], cells))
     if options.write_docs:
         replace_tables(ROOT / "docs/lensing.md", {"end-to-end": made})
-    of_anacal = {band: found.get((band, "AnaCal"), [(np.nan, np.nan)])[0] for band in BANDS}
-    if missed := [
-        band
-        for band, (m, error) in of_anacal.items()
-        if not (abs(m) < MULTIPLICATIVE_LIMIT and error < MOST_UNCERTAINTY)
-    ]:
+    of_anacal = {part: m for (part, code), (m, _, _) in found.items() if code == "AnaCal"}
+    missed = [
+        part for part, (m, error) in of_anacal.items() if abs(m) > MULTIPLICATIVE_LIMIT or error > MOST_UNCERTAINTY
+    ]
+    if missed := missed + [band for band in BANDS if not any(part.startswith(band) for part in of_anacal)]:
         sys.exit("missed, or not measured: " + ", ".join(missed))
 
 
