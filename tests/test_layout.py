@@ -146,7 +146,7 @@ def test_the_manual_lists_every_package():
 
 @pytest.mark.slow
 def test_every_tool_still_imports():
-    need_peers = ("check_romanisim", "draw_comparison")
+    need_peers = ("check_romanisim", "draw_comparison", "run_metadetect")
     names = ", ".join(path.stem for path in sorted((ROOT / "tools").glob("*.py")) if path.stem not in need_peers)
     done = subprocess.run([sys.executable, "-c", f"import {names}"], cwd=ROOT / "tools", capture_output=True, text=True)
     assert done.returncode == 0, done.stderr

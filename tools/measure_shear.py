@@ -19,7 +19,6 @@ from mpimcom.parallel.launcher import single_threaded_blas
 
 single_threaded_blas()
 
-import anacal  # noqa: E402
 import numpy as np  # noqa: E402
 from astropy.table import Table  # noqa: E402
 from doc_tables import replace_tables, table  # noqa: E402
@@ -44,6 +43,8 @@ MATCH = 5  # pixels
 
 def anacal_at(mosaic, xy):
     """Return rows of x, y, the ellipticity e1 and its response."""
+    import anacal
+
     inputs = mosaic.for_shear(mosaic.extent)
     found = anacal.fpfs.process_image(
         fpfs_config=anacal.fpfs.FpfsConfig(sigma_shapelets1=0.2 * 2**0.5),
