@@ -12,9 +12,7 @@ from mpimcom.sources.peaks import local_peaks
 
 _ISLAND_FWHMS = 8  # the radius within which a peak must stand clear
 _LOWEST_CONTOUR = 0.5  # of the threshold: the level down to which it must, if it is faint. Noise joins up below that
-_LEAST_CONTRAST = (
-    0.1  # of its height, by which it must stand clear besides, since the light round a bright source is uneven
-)
+_LEAST_CONTRAST = 0.1  # of its height, by which it must stand clear too, as the light round a bright source is uneven
 _IN_COADD = 0.5  # of a faint peak's significance, that the coadd must show too. It has no diffraction spikes
 _OVER_WINGS = 5  # times the error of a bright source's wings, that a source on them must exceed
 _RING_FWHMS = 2.5  # the radius at which the light under a peak is measured

@@ -43,9 +43,7 @@ def psf_stamp(psf: Float64) -> Float64:
 
 def turned(noise: Reals, window: Window) -> Reals:
     """AnaCal needs noise whose correlation is turned by 90°. Small squares are turned, so the depth stays in place."""
-    whole = Window(
-        *(_TURNED * (edge // _TURNED) for edge in (window.y0, window.y1 + _TURNED, window.x0, window.x1 + _TURNED))
-    )
+    whole = window.coarsened(_TURNED).scaled(_TURNED)
     padding = [(window.y0 - whole.y0, whole.y1 - window.y1), (window.x0 - whole.x0, whole.x1 - window.x1)]
     squares = np.pad(noise, padding, "reflect").reshape(whole.shape[0] // _TURNED, _TURNED, -1, _TURNED)
     return np.rot90(squares, axes=(3, 1)).reshape(whole.shape)[window.within(whole)]

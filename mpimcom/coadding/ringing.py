@@ -5,6 +5,7 @@ import numpy as np
 from mpimcom.arrays import Mask, Reals
 from mpimcom.coadding.spreading import near
 from mpimcom.model.filters import box_greatest, box_mean
+from mpimcom.psf.model import fwhm_by_area
 from mpimcom.recipe.thresholds import Thresholds
 
 _CRESTS = 2.0  # FWHMs from a trough, within which its crests lie
@@ -16,7 +17,7 @@ def ringing(image: Reals, errors: Reals, usable: Mask, is_saturated: Mask, psf: 
 
     A trough must be deeper than the noise, a small share of the light nearby, and the PSF's own troughs allow.
     """
-    fwhm = 2 * np.sqrt(np.count_nonzero(psf > psf.max() / 2) / np.pi)
+    fwhm = fwhm_by_area(psf)
 
     def side(reach_fwhms: float) -> int:
         return 2 * round(reach_fwhms * fwhm) + 1

@@ -146,7 +146,7 @@ class PsfModel:
         finer = max(96 // reach, 1)
         spectrum = np.fft.fftshift(np.fft.fft2(core))
         fine = np.abs(np.fft.ifft2(spectrum, [finer * size for size in core.shape]))
-        width = 2 * np.sqrt(np.count_nonzero(fine > fine.max() / 2) / np.pi) / (finer * self.oversampling)
+        width = fwhm_by_area(fine) / (finer * self.oversampling)
         return float(width), float(psf.sum() ** 2 / np.square(psf).sum() / self.oversampling**2)
 
     def core(self, inner: float, outer: float) -> PsfModel:
@@ -154,3 +154,8 @@ class PsfModel:
         cut = [max((size - 2 * ceil((outer + 1) * self.oversampling)) // 2, 0) for size in self.planes.shape[1:]]
         faded = self.planes * ramp((outer - self.radii) / (outer - inner))
         return replace(self, planes=faded[:, cut[0] : faded.shape[1] - cut[0], cut[1] : faded.shape[2] - cut[1]])
+
+
+def fwhm_by_area(psf: Reals) -> float:
+    """Return the diameter, in samples, of a circle with the area that lies above half of the peak."""
+    return float(2 * np.sqrt(np.count_nonzero(psf > psf.max() / 2) / np.pi))

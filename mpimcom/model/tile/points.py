@@ -4,7 +4,6 @@ Variables, light curves and differences share this fit. Positions are (2, source
 centre.
 """
 
-import math
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -17,6 +16,7 @@ from mpimcom.arrays import Float64, Integers, Mask, Reals
 from mpimcom.model.filters import taken
 from mpimcom.model.tile.frames import Frame
 from mpimcom.psf.interpolate import BORDER, bordered, interpolate_grids
+from mpimcom.psf.model import fwhm_by_area
 from mpimcom.recipe.thresholds import USUAL
 
 TERMS = 3  # of a source that may move: its flux, and that times its shift along x and along y
@@ -62,7 +62,7 @@ class FramePsf:
 
     @cached_property
     def fwhm(self) -> float:
-        return 2 * math.sqrt(np.count_nonzero(self._table > self._table.max() / 2) / math.pi) / self._oversampling
+        return fwhm_by_area(self._table) / self._oversampling
 
     @property
     def fit_radius(self) -> int:
