@@ -4,38 +4,36 @@ import sys
 import traceback
 from contextlib import suppress
 from importlib import import_module
-from typing import Annotated
+from itertools import chain
+from typing import Annotated, Any
 
 import typer
+from typer.core import TyperGroup
 
 from mpimcom.cli import common
 from mpimcom.errors import MpimcomError
 from mpimcom.parallel import launcher
 from mpimcom.version import __version__
 
-COMMANDS = (
-    "demo",
-    "simulate",
-    "init",
-    "check",
-    "calibrate",
-    "run",
-    "status",
-    "collect",
-    "analyse",
-    "report",
-    "cutout",
-    "catalogue",
-    "picture",
-    "export",
-    "compress",
-    "shear",
-    "lightcurve",
-    "difference",
-    "truth",
-    "properties",
-    "inspect",
-)
+COMMANDS = {
+    "Try it out": ("demo", "simulate"),
+    "Make a coadd": ("init", "check", "calibrate", "run", "status", "collect"),
+    "Look at it": ("report", "picture"),
+    "Write it out": ("cutout", "export", "compress"),
+    "Measure the sky": ("catalogue", "lightcurve", "difference", "shear"),
+    "Test the coadd": ("analyse", "truth", "properties", "inspect"),
+}
+
+
+class _GroupedCommands(TyperGroup):
+    """Lists the commands under headings, each with the whole first line of its docstring."""
+
+    def format_commands(self, ctx: Any, formatter: Any) -> None:
+        width = max(map(len, self.commands))
+        for heading, names in COMMANDS.items():
+            rows = [(name.ljust(width), (self.commands[name].help or "").partition("\n")[0]) for name in names]
+            with formatter.section(heading):
+                formatter.write_dl(rows)
 
 
 def _version(wanted: bool) -> None:
@@ -52,6 +50,7 @@ def _root(
 
 def make_app() -> typer.Typer:
     app = typer.Typer(
+        cls=_GroupedCommands,
         no_args_is_help=True,
         add_completion=False,
         pretty_exceptions_enable=False,
@@ -59,7 +58,7 @@ def make_app() -> typer.Typer:
         context_settings={"help_option_names": ["-h", "--help"]},
     )
     app.callback()(_root)
-    for name in COMMANDS:
+    for name in chain(*COMMANDS.values()):
         app.command(name)(getattr(import_module(f"mpimcom.cli.{name}"), name))
     return app
 

@@ -23,7 +23,10 @@ def analyse(
     output: finished.Output = None,
     assignments: common.Assignments = None,
 ) -> None:
-    """Write tables of coverage, cost, map histograms, noise spectra, star moments, and the shear biases m and c."""
+    """Write tables of noise, star shapes and shear biases.
+
+    They cover the coverage, the cost, the maps' histograms, noise spectra, star moments, and the biases m and c.
+    """
     from mpimcom.analysis import summary
     from mpimcom.analysis.tables import write_tables
     from mpimcom.planning.blocks import choose_blocks

@@ -17,7 +17,9 @@ def calibrate(
     time_limit: lifetime.TimeLimit = None,
     stall_limit: lifetime.StallLimit = lifetime.STALL_LIMIT,
 ) -> None:
-    """Measure each exposure's noise, background, stripes, shift and flux scale. `run` does this if it is missing.
+    """Measure each exposure's noise, background and alignment.
+
+    That includes its stripes and its flux scale. `run` does this itself if the calibration is missing.
 
     Exit status: 0 done, 1 a failure, 2 refused, 75 unfinished, with its finished steps saved.
     """

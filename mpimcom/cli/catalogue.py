@@ -20,7 +20,10 @@ def catalogue(
     output: finished.Output = None,
     assignments: common.Assignments = None,
 ) -> None:
-    """List the sources of a mosaic, or of several bands on one grid, with their fluxes and errors."""
+    """List the sources, with their fluxes and errors.
+
+    It takes one mosaic, or several bands on one grid.
+    """
     from mpimcom.catalogues.table import make_catalogue
 
     world = common.world()

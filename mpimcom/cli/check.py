@@ -71,9 +71,10 @@ def check(
     forecast: Annotated[bool, typer.Option("--forecast", help="Estimate from OBSFILE alone, with no files.")] = False,
     files: Annotated[bool, typer.Option("--files", help="List every file of the folder, however many.")] = False,
 ) -> None:
-    """Check the inputs and the MPI and HDF5 set-up, and estimate what the run will need.
+    """Check the inputs and the set-up, and estimate the cost.
 
-    Start it with your launcher to test that, and the scratch store, as well.
+    It opens every input, and reports the MPI and HDF5 libraries. Start it with your launcher to test the launcher and
+    the scratch store as well.
     """
     options = blocks, assignments, threads or 1, forecast, files
     common.for_each(common.config_paths(paths), lambda path: _check(path, *options))

@@ -8,7 +8,10 @@ from mpimcom.cli import common, finished
 
 
 def collect(sources: finished.Sources, blocks: common.Blocks = None, assignments: common.Assignments = None) -> None:
-    """Verify the blocks, share their padding, and merge their diagnostics. Safe to interrupt and to repeat."""
+    """Verify the blocks, and fill in their padding.
+
+    It also merges their diagnostics into one file. It is safe to interrupt and to repeat.
+    """
     common.for_each(common.config_paths(sources), lambda source: _collect(source, blocks, assignments))
 
 

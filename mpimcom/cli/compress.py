@@ -56,7 +56,10 @@ def _many_blocks(
 def compress(
     source: finished.Source, output: Output = None, blocks: common.Blocks = None, assignments: common.Assignments = None
 ) -> None:
-    """Write a block, or all of a mosaic, in PyIMCOM's compressed form. The originals stay."""
+    """Write blocks in PyIMCOM's compressed format.
+
+    It takes one block, or all of a mosaic. The originals are kept.
+    """
     from mpimcom.mosaic.finding import holds_blocks
 
     if holds_blocks(source) and not (isinstance(source, Path) and source.is_dir()) and blocks is None:

@@ -36,7 +36,10 @@ def cutout(
     output: finished.Output = None,
     assignments: common.Assignments = None,
 ) -> None:
-    """Stitch part or all of a mosaic into a plain 2D FITS image, with its maps and its PSF."""
+    """Write all or part of a mosaic as one FITS image.
+
+    The file also holds the maps and the PSF.
+    """
     from mpimcom.mosaic import handing_on
     from mpimcom.mosaic.cutout import write_cutout
     from mpimcom.products.writer import write_fits

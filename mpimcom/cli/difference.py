@@ -28,7 +28,10 @@ def difference(
     output: Annotated[Path | None, typer.Option("--output", "-o", help="A folder; OUT_differences by default.")] = None,
     assignments: common.Assignments = None,
 ) -> None:
-    """Write exposures less the model of the others, or of a template, and a table of the point sources that changed."""
+    """Write difference images, and list what has changed.
+
+    Each is an exposure minus the model of the other exposures, or of a template.
+    """
     world, config = common.world(), common.read_config(config_path, assignments, "mpimcom.changes.differences")
     from mpimcom.changes.differences import write_differences
     from mpimcom.changes.epochs import Epochs, template_dates

@@ -15,7 +15,10 @@ def export(
     target: common.TargetIndex = 0,
     assignments: common.Assignments = None,
 ) -> None:
-    """Write the mosaic as the mission's Level 3 files: on its skycell if it has one, in MJy/sr, with errors."""
+    """Write a mosaic as Roman's Level 3 files.
+
+    They are in MJy/sr, with errors, and on the mosaic's skycell if it has one.
+    """
     from mpimcom.mosaic.export import export_sheet, sheets
 
     world, mosaic = common.world(), finished.open_mosaic(source, assignments)

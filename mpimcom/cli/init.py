@@ -177,7 +177,10 @@ def init(
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace that file if it exists.")] = False,
     schema: Annotated[bool, typer.Option("--schema", help="Print the config's JSON Schema instead.")] = False,
 ) -> None:
-    """Write a config: from a folder of exposures or an association, from a preset and --set, or by asking."""
+    """Write a config for a folder of exposures.
+
+    It also takes an association, or a preset and --set. With none of those, it asks about each main setting.
+    """
     from mpimcom.config.model import with_public_paths
     from mpimcom.config.parsing import format_settings, parse_assignments
     from mpimcom.config.reference import json_schema

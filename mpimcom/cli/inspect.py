@@ -18,7 +18,10 @@ def inspect(
     output: Annotated[str | None, typer.Option("--output", "-o", help="Stem of the two files.")] = None,
     assignments: common.Assignments = None,
 ) -> None:
-    """Save one stamp's A, b and T, and draw its input pixels, matrices, weights, and Σ against U."""
+    """Save and draw the linear system of one stamp.
+
+    It saves A, b and T, and draws the input pixels, the matrices, the weights, and Σ against U.
+    """
     import numpy as np
 
     from mpimcom.analysis.inspection import inspect_stamp

@@ -42,7 +42,10 @@ def lightcurve(
     output: Annotated[Path | None, typer.Option("--output", "-o", help="A table, or a picture.")] = None,
     assignments: common.Assignments = None,
 ) -> None:
-    """Measure a point source's flux in each exposure, over that in the coadd or in a template."""
+    """Measure a point source's flux in each exposure.
+
+    The flux is the excess over the source's flux in the coadd, or in a template.
+    """
     world, config = common.world(), common.read_config(config_path, assignments, "mpimcom.changes.curves")
     from mpimcom.changes.curves import light_curves
     from mpimcom.changes.epochs import Epochs, template_dates

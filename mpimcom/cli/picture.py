@@ -19,7 +19,10 @@ def picture(
     output: finished.Output = None,
     assignments: common.Assignments = None,
 ) -> None:
-    """Draw a layer or map as a PNG, or as -o says: PDF, JPEG or SVG. Runs in several bands make a colour composite."""
+    """Draw a layer, a map or a colour composite.
+
+    The picture is a PNG, or a PDF, JPEG or SVG if -o says so. Runs in several bands make a colour composite.
+    """
     from mpimcom.config.comparison import grid_differences
     from mpimcom.products.maps import map_kind
     from mpimcom.report import pictures

@@ -14,7 +14,10 @@ def properties(
     output: finished.Output = None,
     assignments: common.Assignments = None,
 ) -> None:
-    """Write maps of depth, exposure time, date, background and input PSF size, as images and as HEALPix."""
+    """Write maps of depth, exposure time, date and seeing.
+
+    The background has a map too. Each is written as an image and as a HEALPix table.
+    """
     import numpy as np
 
     from mpimcom.mosaic.conditions import PROPERTIES, property_hdus

@@ -21,7 +21,10 @@ def shear(
     output: finished.Output = None,
     assignments: common.Assignments = None,
 ) -> None:
-    """Write the image that a sheared sky would have given, for metadetection, with its mask."""
+    """Write an artificially sheared image, for metadetection.
+
+    It is the image that a sheared sky would have given, and comes with its mask.
+    """
     from mpimcom.mosaic import shearing
 
     mosaic = finished.open_mosaic(source, assignments)

@@ -34,7 +34,10 @@ def simulate(
         ),
     ] = None,
 ) -> None:
-    """Write a scene of Roman exposures from GalSim's Roman model, and a config for it."""
+    """Write simulated Roman exposures, and a config for them.
+
+    The scene is drawn with GalSim's model of Roman.
+    """
     from mpimcom.instruments.roman.bands import filter_code
     from mpimcom.simulation.faults import TRAITS
     from mpimcom.simulation.scene import Scene

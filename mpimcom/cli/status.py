@@ -7,7 +7,10 @@ from mpimcom.cli import common
 
 
 def status(paths: common.ConfigPaths, blocks: common.Blocks = None, assignments: common.Assignments = None) -> None:
-    """Show which blocks are done, running, failed or out of date, and the time left."""
+    """Show the state of each block, and the time left.
+
+    A block may be done, running, failed or out of date, among other states. No job needs to be running.
+    """
     common.for_each(common.config_paths(paths), lambda path: _show(path, blocks, assignments))
 
 

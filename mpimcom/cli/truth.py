@@ -4,7 +4,10 @@ from mpimcom.cli import common, finished
 
 
 def truth(source: finished.Source, output: finished.Output = None, assignments: common.Assignments = None) -> None:
-    """Write the catalogue of a mosaic's injected stars and galaxies. It needs only the config."""
+    """Write the catalogue of injected stars and galaxies.
+
+    It needs only the config.
+    """
     from mpimcom.mosaic.truth import truth_hdus
     from mpimcom.products.writer import write_fits
 
