@@ -5,12 +5,12 @@ from typing import Any
 
 _SOLVED = "the offsets are solved by robust least squares, to convergence"
 DESTRIPING_KEYS = {
-    "DSMODEL": "turns on CLEAN's stripes, which fits one offset for each row",
-    "DSOBSFILE": "turns on CLEAN's stripes, which reads the exposures of INDATA",
+    "DSMODEL": "the model cannot be chosen; CLEAN's stripes fits offsets to rows, channels and alternate columns",
+    "DSOBSFILE": "the file is not read; CLEAN's stripes works on the exposures of INDATA",
     "DSOUT": "no destriped copies are written; the offsets are in OUT_calibration.h5",
     "DSCOST": _SOLVED,
     "CGMODEL": _SOLVED,
-    "AMPCOLS": "bands of columns get no offsets; CLEAN's background fits a smooth surface",
+    "AMPCOLS": "the width cannot be chosen; CLEAN's stripes fits offsets to the detector's own readout channels",
     "DSNOISEFILE": "no noise is added for destriping; coadd a noise layer with EXTRAINPUT",
     "GAINDIR": "gain maps are not read; CLEAN's weights takes the noise from the exposures",
     "DSRESTART": "a calibration resumes by itself when it is run again",

@@ -31,109 +31,163 @@ class InputConfig(BaseModel):
     pointing_table: v.PathText = key(
         "OBSFILE",
         None,
-        "Table of pointings (FITS, CSV or ECSV). Without it, the folder is indexed by its own WCS.",
+        "A table of Roman's pointings, in FITS, CSV or ECSV. Without it, every file's own WCS is read.",
         "",
         Trait.PATH,
     )
     exposures: Annotated[tuple[v.RequiredPath, v.FormatName], v.Commas] = key(
         "INDATA",
         Part.READING,
-        "[folder or association, format] of the exposures: roman_l2, fits, a camera such as wfc3_ir or decam, or "
-        "PyIMCOM's dc2_imsim, anlsim and L2_2506.",
+        "[folder or association, format] of the exposures. The format is fits, roman_l2, a camera such as wfc3_ir or "
+        "decam, or one of PyIMCOM's: dc2_imsim, anlsim and L2_2506.",
         traits=Trait.PATH,
     )
     dates: v.Dates = key(
-        "DATES", Part.DATES, "[first, last] start of the exposures to use, as ISO dates or MJDs.", None
+        "DATES",
+        Part.DATES,
+        "[first, last], as ISO dates or MJDs. Only the exposures that began in this range are used.",
+        None,
     )
     native_pixel: Annotated[float, Field(ge=0.002, le=MAX_PIXEL_ARCSEC), v.Number] | None = key(
         "NATIVEPIX",
         Part.READING,
-        "The exposures' nominal pixel in arcsec, which is the unit of length. Left out, it is 0.11.",
+        "The nominal side of an exposure's pixel, in arcsec. Lengths in native pixels are in this unit.",
         None,
         Trait.FORM,
     )
     stated_unit: Annotated[str, Field(min_length=1, max_length=40)] | None = key(
         "FLUXUNIT",
         Part.READING,
-        "The mosaic's unit. Left out, it is nJy if any exposure is calibrated, or else their commonest unit.",
+        "The mosaic's unit of flux. Left out, it is nJy if any exposure is calibrated, or else their commonest unit.",
         None,
     )
     band: str = key(
         "FILTER",
         Part.READING,
-        "The band: a code from 0 to 10, or a name such as H158, F158 or F125W.",
+        "The band: a name such as R, F125W, F158 or H158, or PyIMCOM's code for it, from 0 to 10.",
         traits=Trait.FORM,
     )
     psf_source: _PsfKey = key(
         "INPSF",
         Part.PSF,
-        "One file, `stars` or `roman`; or [folder, format, oversampling] with the format files, roman, epsf, stpsf, "
-        "piff, dc2_imsim, anlsim or L2_2506. Roman's formats need it; for the others it is `stars`.",
+        "The exposures' PSFs: `stars` to measure them, `roman` for the built-in model, or one file. Or it is [folder, "
+        "format, oversampling], with the format files, roman, epsf, stpsf, piff, dc2_imsim, anlsim or L2_2506.",
         traits=Trait.PATH | Trait.BY_FORMAT,
     )
     drawing_psf_source: _PsfKey | None = key(
-        "INPSFDRAW", Part.LAYERS, "Another INPSF, used only to draw injected sources.", None, Trait.PATH
+        "INPSFDRAW",
+        Part.LAYERS,
+        "Other PSFs, given as for INPSF, that are used only to draw injected sources.",
+        None,
+        Trait.PATH,
     )
     permanent_mask: v.PathText = key(
         "PMASK",
         Part.READING,
-        "FITS cube with a plane for each detector; non-zero is good unless GOODVAL = 0.",
+        "Roman's permanent mask: a FITS cube with a plane for each detector. Non-zero pixels are good, unless its "
+        "card GOODVAL is 0.",
         "",
         Trait.PATH,
     )
-    cosmic_ray_rate: v.Real = key("CMASK", Part.READING, "Simulated cosmic-ray hits per pixel.", 0.0, ge=0, le=1)
+    cosmic_ray_rate: v.Real = key(
+        "CMASK",
+        Part.READING,
+        "The rate of simulated cosmic rays to mask in Roman's exposures, in hits per pixel.",
+        0.0,
+        ge=0,
+        le=1,
+    )
     extra_layers: Annotated[tuple[v.LayerName, ...], v.Layers] = key(
-        "EXTRAINPUT", Part.LAYERS, "Layers coadded after the science layer.", (), Trait.FORM, max_length=255
+        "EXTRAINPUT",
+        Part.LAYERS,
+        "Further layers, such as injected stars or noise, to coadd with the science layer's weights.",
+        (),
+        Trait.FORM,
+        max_length=255,
     )
     optional_layers: Annotated[tuple[v.LayerName, ...], v.Layers] = key(
-        "ALLOWMISSING", None, "Layers that are zero, with a warning, where their file is missing.", ()
+        "ALLOWMISSING", None, "Layers whose files may be missing. Such a layer is then zero, with a warning.", ()
     )
     lab_noise_threshold: v.Real = key(
         "LABNOISETHRESHOLD",
         Part.LAYERS,
-        "With CMASK and a labnoise layer, mask pixels whose lab noise reaches this.",
+        "With CMASK and a labnoise layer, pixels whose laboratory noise reaches this value are masked.",
         3.0,
         gt=0,
     )
     rejected_flags: Annotated[tuple[v.Whole | str, ...], v.Listed, v.Words] = key(
-        "DQREJECT", Part.READING, "The data-quality flags to mask, by name or as bit masks.", ("DO_NOT_USE",)
+        "DQREJECT",
+        Part.READING,
+        "The data-quality flags that reject a pixel, by name or as bit masks.",
+        ("DO_NOT_USE",),
     )
     background: v.Background = key(
-        "BACKGROUND", Part.READING, "The sky to subtract: median, meta, none or a level.", "median"
+        "BACKGROUND",
+        Part.READING,
+        "The sky to subtract from each exposure: its median, the level in its metadata (meta), none, or a number.",
+        "median",
     )
     flux_scale: v.FluxScale = key(
         "FLUXSCALE",
         Part.READING,
-        "Pixel areas for roman_l2 and for counts: from the wcs, or all nominal. With none, roman_l2 stays in DN/s.",
+        "The pixel areas that turn roman_l2 files and counts into fluxes: those of the wcs, or the nominal one for "
+        "all. With none, roman_l2 stays in DN/s.",
         "wcs",
     )
-    stored_unit: v.Name | None = key("INUNIT", Part.READING, "The unit of the images' values, in place of BUNIT.", None)
-    zero_point: v.CardOrNumber = key(
-        "ZEROPOINT", Part.READING, "The AB magnitude of a stored sum of 1: a card, a number, or none.", None
+    stored_unit: v.Name | None = key(
+        "INUNIT", Part.READING, "The unit of the images' values. It overrides the card BUNIT.", None
     )
-    rate_zero_point: v.CardOrNumber = key("RATEZEROPOINT", Part.READING, "The same, for one count a second.", None)
-    gain: v.CardOrNumber = key("GAIN", Part.READING, "Electrons for one count: a card, a number, or none.", None)
-    saturation: v.CardOrNumber = key("SATURATE", Part.READING, "The same, for the value that is saturated.", None)
-    seconds: v.CardOrNumber = key("EXPTIME", Part.READING, "The same, for the exposure time in seconds.", None)
-    date_card: v.Name | None = key("DATECARD", Part.READING, "The card with the start: an MJD, a JD or a date.", None)
-    band_card: v.Name | None = key("BANDCARD", Part.READING, "The card with the band; none makes all one band.", None)
-    science_plane: v.Name | None = key("SCIPLANE", Part.READING, "The HDU, or the files' suffix, of the images.", None)
-    sigma_plane: v.Name | None = key("ERRPLANE", Part.READING, "The same for 1σ errors, or none.", None)
-    variance_plane: v.Name | None = key("VARPLANE", Part.READING, "The same for variances, or none.", None)
-    weight_plane: v.Name | None = key("WHTPLANE", Part.READING, "The same for weights, where 0 is bad, or none.", None)
-    flags_plane: v.Name | None = key("DQPLANE", Part.READING, "The same for flags, where 0 is good, or none.", None)
+    zero_point: v.CardOrNumber = key(
+        "ZEROPOINT",
+        Part.READING,
+        "The AB magnitude of a source whose stored values sum to 1: a card's name, a number, or none.",
+        None,
+    )
+    rate_zero_point: v.CardOrNumber = key(
+        "RATEZEROPOINT",
+        Part.READING,
+        "The AB magnitude of a source of one count per second: a card's name, a number, or none.",
+        None,
+    )
+    gain: v.CardOrNumber = key(
+        "GAIN", Part.READING, "The gain, in electrons per count: a card's name, a number, or none.", None
+    )
+    saturation: v.CardOrNumber = key(
+        "SATURATE", Part.READING, "The value at which a pixel saturates: a card's name, a number, or none.", None
+    )
+    seconds: v.CardOrNumber = key(
+        "EXPTIME", Part.READING, "The exposure time in seconds: a card's name, a number, or none.", None
+    )
+    date_card: v.Name | None = key(
+        "DATECARD", Part.READING, "The card that gives the start of the exposure, as an MJD, a JD or a date.", None
+    )
+    band_card: v.Name | None = key(
+        "BANDCARD", Part.READING, "The card that names the band. With none, all images count as one band.", None
+    )
+    science_plane: v.Name | None = key(
+        "SCIPLANE", Part.READING, "The HDU, or the suffix of the files, that holds the images.", None
+    )
+    sigma_plane: v.Name | None = key("ERRPLANE", Part.READING, "The HDU or suffix that holds 1σ errors, or none.", None)
+    variance_plane: v.Name | None = key(
+        "VARPLANE", Part.READING, "The HDU or suffix that holds variances, or none.", None
+    )
+    weight_plane: v.Name | None = key(
+        "WHTPLANE", Part.READING, "The HDU or suffix that holds weights, where 0 is bad, or none.", None
+    )
+    flags_plane: v.Name | None = key(
+        "DQPLANE", Part.READING, "The HDU or suffix that holds flags, where 0 is good, or none.", None
+    )
     cleaning: v.Steps = key(
         "CLEAN",
         Part.CLEANING,
-        "Any of weights, outliers, background, stripes and align. Left out, it is all of them, or none for PyIMCOM's "
-        "formats.",
+        "The steps of the cleaning: any of weights, outliers, background, stripes and align.",
         (),
         Trait.BY_FORMAT,
     )
     outlier_cut: v.Real | None = key(
         "OUTLIERCUT",
         Part.KERNEL,
-        "CLEAN's outliers: the σ from the model at which a pixel is rejected. Left out, it is 5.",
+        "A pixel is rejected when it lies this many σ from the model of the scene.",
         None,
         ge=3,
         le=100,
@@ -141,7 +195,7 @@ class InputConfig(BaseModel):
     model_error: v.Real | None = key(
         "MODELERR",
         Part.KERNEL,
-        "CLEAN's outliers: the share of the light nearby that adds to a pixel's σ. Left out, it is 0.04.",
+        "The error that is allowed for the model of the scene, as a fraction of the light near a pixel.",
         None,
         ge=0.005,
         le=0.5,
@@ -149,7 +203,7 @@ class InputConfig(BaseModel):
     least_change: v.Real | None = key(
         "VARIABLECUT",
         Part.KERNEL,
-        "CLEAN's outliers: the share by which a source must change, to count as a variable. Left out, it is 0.05.",
+        "The fraction of its light by which a source must change, to count as a variable.",
         None,
         ge=0.01,
         le=1,
@@ -157,22 +211,32 @@ class InputConfig(BaseModel):
     shared_calibration: v.RequiredPath | None = key(
         "CALIBRATION",
         None,
-        "The config of a wider mosaic, whose calibration is used so that neighbours agree.",
+        "The config of a wider mosaic. Its calibration is used, so that neighbouring mosaics agree.",
         None,
         Trait.PATH,
     )
     interpixel_capacitance: bool = key(
         "PSFIPC",
         Part.PSF,
-        "Built-in PSF: add interpixel capacitance. Left out, it is true for roman_l2 alone.",
+        "Whether to add interpixel capacitance to the built-in PSF.",
         False,
         Trait.BY_FORMAT,
     )
     diffusion_arcsec: v.Real = key(
-        "PSFDIFFUSION", Part.PSF, "Built-in PSF: σ of charge diffusion; real files have 0.033.", 0.0, ge=0, le=0.2
+        "PSFDIFFUSION",
+        Part.PSF,
+        "The σ of charge diffusion to add to the built-in PSF, in arcsec. For real files it is 0.033.",
+        0.0,
+        ge=0,
+        le=0.2,
     )
     jitter_arcsec: v.Real = key(
-        "PSFJITTER", Part.PSF, "Built-in PSF: σ of the pointing's jitter; real files have 0.008.", 0.0, ge=0, le=0.2
+        "PSFJITTER",
+        Part.PSF,
+        "The σ of pointing jitter to add to the built-in PSF, in arcsec. For real files it is 0.008.",
+        0.0,
+        ge=0,
+        le=0.2,
     )
 
     @field_validator("band", mode="before", json_schema_input_type=int | str)
@@ -199,7 +263,7 @@ class InputConfig(BaseModel):
 
     @property
     def native_arcsec(self) -> float:
-        """The side of a native pixel: the unit of length of PSFs and solvers, and of the area that fluxes are per."""
+        """The side of a native pixel. It is the unit of length for PSFs, and stored fluxes are per its area."""
         return self.native_pixel or DEFAULT_NATIVE_ARCSEC
 
     @property

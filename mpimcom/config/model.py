@@ -58,7 +58,17 @@ def scaled_length(arcsec: float, scale: float) -> float:
 
 
 class Config(InputConfig):
-    """The settings of a mosaic. Make one with `mpimcom.load_config`."""
+    """The checked settings of a mosaic, which cannot be changed. Make one with `mpimcom.load_config`.
+
+    Attributes
+    ----------
+    centre : (ra, dec)
+        The key CTR, in degrees.
+    band : str
+        The key FILTER.
+    out : str
+        The key OUT.
+    """
 
     model_config = ConfigDict(title="mpimcom configuration")
 
@@ -66,31 +76,37 @@ class Config(InputConfig):
         "CTR", Part.GRID, "[ra, dec] of the mosaic's centre, in degrees or sexagesimal.", traits=Trait.FORM
     )
     pole_longitude: v.Real = key(
-        "LONPOLE", Part.GRID, "Native longitude of the pole, degrees.", 180.0, Trait.FORM, ge=-360, le=360
+        "LONPOLE",
+        Part.GRID,
+        "The native longitude of the celestial pole, in degrees. It sets the grid's rotation.",
+        180.0,
+        Trait.FORM,
+        ge=-360,
+        le=360,
     )
     skycell: SkyCell | None = key(
         "SKYCELL",
         Part.GRID,
-        "Coadd on this skycell's TAN grid, which is centred on CTR. `init` copies it from an association.",
+        "A skycell on whose TAN grid to coadd. CTR must be its middle. `init` copies it from an association.",
         None,
         Trait.FORM,
     )
     image_shape: Annotated[tuple[Pixels, Pixels], v.Words] | None = key(
         "SHAPE",
         Part.EXTENT,
-        "[width, height] in pixels of an oblong mosaic, round CTR. Blocks outside it are not made.",
+        "[width, height] in pixels of an oblong mosaic, centred on CTR. Blocks outside it are not made.",
         None,
         Trait.FORM,
     )
     output_grid: v.RequiredPath | None = key(
         "OUTWCS",
         None,
-        "A FITS image or header on whose grid `cutout` gives the mosaic. `init` covers it.",
+        "A FITS image or header on whose grid `cutout` writes the mosaic. `init` sizes the mosaic to cover it.",
         None,
         Trait.PATH,
     )
     blocks_per_side: v.Whole = key(
-        "BLOCK", Part.GRID, "Blocks on a side of the mosaic.", traits=Trait.FORM, ge=1, le=256
+        "BLOCK", Part.GRID, "The number of blocks on a side of the mosaic.", traits=Trait.FORM, ge=1, le=256
     )
     output_size: Annotated[OutputSize, v.Words] = key(
         "OUTSIZE",
@@ -98,36 +114,54 @@ class Config(InputConfig):
         "[stamps on a block's side (even), pixels on a stamp's side, pixel size in arcsec].",
         traits=Trait.FORM,
     )
-    fade: v.Whole = key("FADE", Part.EDGES, "Transition pixels on each side of a stamp.", 3, Trait.FORM, ge=0)
-    pad: v.Whole = key("PAD", Part.GRID, "Padding stamps on each side of a block.", 0, Trait.FORM, ge=0, le=64)
+    fade: v.Whole = key(
+        "FADE",
+        Part.EDGES,
+        "The number of pixels on each side of a stamp over which it is blended with its neighbour.",
+        3,
+        Trait.FORM,
+        ge=0,
+    )
+    pad: v.Whole = key(
+        "PAD", Part.GRID, "The number of stamps of padding on each side of a block.", 0, Trait.FORM, ge=0, le=64
+    )
     pad_sides: v.PadSides = key(
         "PADSIDES",
         Part.EDGES,
-        "Padding to compute: all, none, auto (the mosaic's outer sides) or letters of BTLR.",
+        "The sides whose padding is computed: all, none, auto for the mosaic's outer sides, or any of the letters B, "
+        "T, L and R.",
         "auto",
     )
-    stop: v.Whole = key("STOP", Part.KERNEL, "Stop each block after this many stamps; 0 is all.", 0, ge=0)
+    stop: v.Whole = key("STOP", Part.KERNEL, "Stop each block after this many stamps. With 0, all are made.", 0, ge=0)
     requested_maps: v.MapLetters = key(
         "OUTMAPS",
         Part.KERNEL,
-        "Maps: U leakage, S noise, K κ, T total weight, N effective coverage, E error, Q flags, D detection, M masked "
-        "fraction. Left out, it is USKTNEQ, or USKTN for PyIMCOM's formats.",
+        "The maps to make, as letters: U leakage, S noise, K κ, T total weight, N effective coverage, E errors, Q "
+        "flags, D detection, M masked fraction.",
         "USKTN",
         Trait.BY_FORMAT,
     )
 
-    out: v.RequiredPath = key("OUT", None, "Stem of the output files.", traits=Trait.PATH)
+    out: v.RequiredPath = key("OUT", None, "The stem of the output files' names, such as out/coadd.", traits=Trait.PATH)
     scratch: v.PathText = key(
-        "TEMPFILE", None, "Stem or folder of the scratch store; otherwise $TMPDIR.", "", Trait.PATH
+        "TEMPFILE",
+        None,
+        "A folder, or a stem of file names, for the scratch store. Left out, it is `$TMPDIR`.",
+        "",
+        Trait.PATH,
     )
     layer_cache: v.PathText = key(
-        "INLAYERCACHE", None, "Stem of a cache of each exposure's drawn layers.", "", Trait.PATH
+        "INLAYERCACHE",
+        None,
+        "The stem of a cache, which keeps the layers that are drawn for each exposure.",
+        "",
+        Trait.PATH,
     )
 
     target_count: v.Whole = key(
         "NOUT",
         Part.TARGETS,
-        "Target PSFs. Further ones are OUTPSF2 and EXTRASMOOTH2, and so on.",
+        "The number of target PSFs. The second is set by OUTPSF2 and EXTRASMOOTH2, and so on.",
         1,
         Trait.FORM,
         ge=1,
@@ -136,21 +170,21 @@ class Config(InputConfig):
     target_shape: v.Shape = key(
         "OUTPSF",
         Part.TARGETS,
-        "Target PSF: a Gaussian, or an Airy disk smoothed by it. Left out, it is GAUSSIAN, or AIRYOBSC for Roman.",
+        "The target PSF: a Gaussian, or an obscured or unobscured Airy disk that is smoothed by a Gaussian.",
         "AIRYOBSC",
         Trait.FORM | Trait.BY_FORMAT,
     )
     target_sigma: Smoothing = key(
         "EXTRASMOOTH",
         Part.TARGETS,
-        "σ of the target's Gaussian, native pixels. Left out, it is 0.94, or 1.5 / 2.355 for Roman.",
+        "The σ of the target PSF's Gaussian, in native pixels.",
         1.5 / 2.355,
         Trait.FORM | Trait.BY_FORMAT,
     )
     target_file: v.RequiredPath | None = key(
         "OUTPSFIMAGE",
         Part.TARGETS,
-        "A FITS image with PIXSCALE in arcsec, to be the first target PSF in OUTPSF's place.",
+        "A FITS image to be the first target PSF, in place of OUTPSF. Its card PIXSCALE gives its pixel in arcsec.",
         None,
         Trait.PATH,
     )
@@ -158,28 +192,37 @@ class Config(InputConfig):
     psf_side: Annotated[int, Field(ge=8, le=256), v.Number] | None = key(
         "NPIXPSF",
         Part.KERNEL,
-        "Side of a sampled PSF, native pixels. Left out, it is 48, or for Sky enough for the whole PSF.",
+        "The side of the square on which each PSF is sampled, in native pixels.",
         None,
         Trait.CHOSEN,
     )
     psf_split: tuple[v.Real, ...] = key(
         "PSFSPLIT",
         Part.KERNEL,
-        "[r1, r2, ε]: stamp kernels use the PSF's core, which fades out from r1 to r2 native pixels.",
+        "[r1, r2, ε]. The stamp kernels then use only the PSF's core, which fades out between r1 and r2 native pixels.",
         (),
     )
-    psf_circular: bool = key("PSFCIRC", Part.KERNEL, "Cut every PSF to a circle of diameter NPIXPSF.", False)
-    psf_normalised: bool = key("PSFNORM", Part.KERNEL, "Scale every PSF to unit sum.", False)
+    psf_circular: bool = key("PSFCIRC", Part.KERNEL, "Whether to cut every PSF to a circle of diameter NPIXPSF.", False)
+    psf_normalised: bool = key("PSFNORM", Part.KERNEL, "Whether to scale every PSF to unit sum.", False)
     amplitude_penalty: Annotated[tuple[Penalty, Penalty], v.Words] = key(
-        "AMPPEN", Part.KERNEL, "[a, w]: weight leakage on scales above w native pixels by 1 + a.", (0.0, 0.0)
+        "AMPPEN", Part.KERNEL, "[a, w]. Leakage on scales above w native pixels counts 1 + a times as much.", (0.0, 0.0)
     )
-    flat_penalty: v.Real = key("FLATPEN", Part.KERNEL, "Penalty on unequal weights between exposures.", 0.0, ge=0, le=1)
-    interpolator: v.Interpolator = key("PSFINTERP", None, "Either value gets the exact 10-point interpolator.", "D5512")
+    flat_penalty: v.Real = key(
+        "FLATPEN",
+        Part.KERNEL,
+        "A penalty on giving the exposures unequal weights. The Sky kernel ignores it.",
+        0.0,
+        ge=0,
+        le=1,
+    )
+    interpolator: v.Interpolator = key(
+        "PSFINTERP", None, "PyIMCOM's choice of interpolator. Either value gets the exact 10-point one.", "D5512"
+    )
 
     acceptance_arcsec: v.Real = key(
         "INPAD",
         Part.KERNEL,
-        "Acceptance radius of input pixels, arcsec. Left out, it is 1.055, scaled with NATIVEPIX.",
+        "The acceptance radius, in arcsec. The stamp kernels use the input pixels that lie this near to a stamp.",
         1.055,
         Trait.BY_FORMAT,
         ge=0,
@@ -188,59 +231,75 @@ class Config(InputConfig):
     kernel_name: v.KernelName = key(
         "LAKERNEL",
         Part.KERNEL,
-        "The solver. Sky is the fastest; Cholesky gives PyIMCOM's pixels.",
+        "The kernel, which is the method that finds the weights. Sky is the fastest, and Cholesky gives PyIMCOM's "
+        "pixels.",
         "Cholesky",
         Trait.FORM,
     )
     iterative_tolerance: v.Real = key(
-        "ITERRTOL", Part.KERNEL, "Iterative: relative residual at which to stop.", 1.5e-3, gt=0, lt=1
+        "ITERRTOL", Part.KERNEL, "The relative residual at which the Iterative kernel stops.", 1.5e-3, gt=0, lt=1
     )
-    iterative_steps: v.Whole = key("ITERMAX", Part.KERNEL, "Iterative: most steps for a pixel.", 30, ge=1, le=10000)
-    skip_quality_control: bool = key("EMPIRNQC", Part.KERNEL, "Empirical: read no PSF, and make no U or S map.", False)
+    iterative_steps: v.Whole = key(
+        "ITERMAX",
+        Part.KERNEL,
+        "The greatest number of steps that the Iterative kernel takes for a pixel.",
+        30,
+        ge=1,
+        le=10000,
+    )
+    skip_quality_control: bool = key(
+        "EMPIRNQC",
+        Part.KERNEL,
+        "Whether the Empirical kernel skips its quality control. It then reads no PSF, and makes no U or S map.",
+        False,
+    )
     kappas: Annotated[tuple[Annotated[float, Field(ge=0, le=1000), v.Number], ...], v.Listed, v.Words] = key(
         "KAPPAC",
         Part.KERNEL,
-        "κ/C, which trades leakage for noise: one value, or rising nodes. Left out, it is [1e-5, 1e-4, 1e-3], or for "
-        "Sky the band's own.",
+        "κ/C, the weight of noise against leakage. A lower value gives a truer PSF and more noise. Give one value, or "
+        "rising nodes for a search.",
         (1e-5, 1e-4, 1e-3),
         Trait.FORM | Trait.BY_FORMAT,
         min_length=1,
         max_length=16,
     )
-    leakage_target: v.Real = key("UCMIN", Part.KERNEL, "The κ search lowers κ until U/C is this small.", 1e-6, ge=0)
-    noise_ceiling: v.Real = key("SMAX", Part.KERNEL, "The κ search keeps Σ below this.", 0.5, gt=0)
+    leakage_target: v.Real = key(
+        "UCMIN", Part.KERNEL, "The search for κ lowers it until the leakage U/C is this small.", 1e-6, ge=0
+    )
+    noise_ceiling: v.Real = key("SMAX", Part.KERNEL, "The search for κ keeps the noise Σ below this.", 0.5, gt=0)
     precision: v.Precision = key(
-        "PRECISION", Part.KERNEL, "mixed uses float32 where it is checked to be enough.", "mixed"
+        "PRECISION", Part.KERNEL, "With mixed, float32 is used wherever a check shows that it is enough.", "mixed"
     )
 
     tile_arcsec: Length | None = key(
         "SKYTILE",
         Part.KERNEL,
-        "Sky: greatest side of a tile, without margins, arcsec. Left out, a run fits it to its inputs.",
+        "The greatest side of a Sky tile without its margins, in arcsec.",
         None,
         Trait.CHOSEN,
     )
     margin_arcsec: Length | None = key(
         "SKYMARGIN",
         Part.KERNEL,
-        "Sky: data used beyond each side of a tile, arcsec. Left out, a run fits it to the PSFs.",
+        "How far beyond each side of a Sky tile the data are used, in arcsec.",
         None,
         Trait.CHOSEN,
     )
     tile_shift: v.Whole = key(
-        "SKYSHIFT", Part.KERNEL, "Sky: move the tile grid by this many stamps, to test for seams.", 0, ge=0
+        "SKYSHIFT", Part.KERNEL, "Move Sky's grid of tiles by this many stamps, to test for seams.", 0, ge=0
     )
     sky_tolerance: Annotated[float, Field(ge=1e-8, le=0.1), v.Number] | None = key(
         "SKYRTOL",
         Part.KERNEL,
-        "Sky: rms error at which to stop, over the noise. Left out, it is 5e-3, or 1e-4 for Roman.",
+        "Sky stops when its estimated rms error is under this fraction of the noise.",
         None,
         Trait.CHOSEN,
     )
     sky_steps: v.Whole = key(
         "SKYMAXITER",
         None,
-        "Sky: most iterations; a tile that needs more is flagged in DQ, or else fails.",
+        "The greatest number of Sky's iterations. A tile that needs more is flagged in DQ; without DQ, it fails its "
+        "block.",
         3000,
         ge=1,
         le=10**6,
@@ -389,7 +448,7 @@ class Config(InputConfig):
 
     @property
     def maps(self) -> str:
-        """The requested maps, less those that the kernel leaves uniform or cannot make."""
+        """The letters of OUTMAPS, without those of maps that the kernel leaves uniform or cannot make."""
         lacking = self.kernel.lacking_maps
         return "".join(letter for letter in self.requested_maps if letter not in lacking)
 
@@ -436,7 +495,10 @@ class Config(InputConfig):
         return super().input_paths + [Path(name) for name in (self.target_file, self.output_grid) if name]
 
     def to_dict(self) -> Settings:
-        """Return the settings under PyIMCOM's keys and spellings, with the defaults that no run has yet to choose."""
+        """Return the settings under PyIMCOM's keys and spellings.
+
+        The defaults are filled in, except for those that a run has yet to choose.
+        """
         settings = self.model_dump(mode="json", by_alias=True, exclude_none=True)
         settings |= {"OUTMAPS": self.maps, "EMPIRNQC": not self.kernel.needs_psf}
         for number, target in enumerate(self.further_targets, 2):

@@ -6,6 +6,22 @@ from typing import Any
 from mpimcom.config.foreign import FOREIGN_KEYS, FOREIGN_NAMES
 from mpimcom.config.keys import ROLES, Trait, keys_with
 from mpimcom.config.model import KEYS, Config
+from mpimcom.recipe.thresholds import USUAL
+
+_GROUPS = {  # by the first key of each
+    "OBSFILE": "The exposures",
+    "INUNIT": "Cards and planes of FITS images",
+    "CLEAN": "Cleaning",
+    "PSFIPC": "Roman's built-in PSF",
+    "CTR": "The output grid",
+    "OUTMAPS": "Outputs",
+    "NOUT": "The target PSF, and the sampling of PSFs",
+    "INPAD": "The kernel",
+    "SKYTILE": "The Sky kernel",
+    "TILESCHM": "Labels",
+}
+_SET_BY_INIT = ("NATIVEPIX", "LAKERNEL")  # so that few runs have the fields' own defaults
+_THRESHOLDS = {"OUTLIERCUT": USUAL.outlier, "MODELERR": USUAL.model_error, "VARIABLECUT": USUAL.least_change}
 
 
 def json_schema() -> dict[str, Any]:
@@ -51,13 +67,22 @@ def foreign_key_table() -> str:
     return "\n".join(["| key | in mpimcom |", "|---|---|", *rows])
 
 
+def _default(name: str) -> str:
+    field = KEYS[name]
+    if ROLES[name].traits & (Trait.BY_FORMAT | Trait.CHOSEN) or name in _SET_BY_INIT:
+        return "[depends](#defaults)"
+    if field.is_required():
+        return "required"
+    value = _THRESHOLDS.get(name, field.default)
+    return "not set" if value in (None, "", ()) else f"`{json.dumps(value)}`"
+
+
 def key_table() -> str:
+    """Return a table for each group of keys, under its heading."""
     properties = json_schema()["properties"]
-    rows = ["| key | default | allowed | meaning |", "|---|---|---|---|"]
+    lines = []
     for name, field in KEYS.items():
-        if ROLES[name].traits & (Trait.BY_FORMAT | Trait.CHOSEN):
-            default = "depends"
-        else:
-            default = "required" if field.is_required() else f"`{json.dumps(field.default)}`"
-        rows.append(f"| {name} | {default} | {_allowed(properties[name])} | {field.description} |")
-    return "\n".join(rows)
+        if name in _GROUPS:
+            lines += ["", f"### {_GROUPS[name]}", "", "| key | default | allowed | meaning |", "|---|---|---|---|"]
+        lines.append(f"| {name} | {_default(name)} | {_allowed(properties[name])} | {field.description} |")
+    return "\n".join(lines) + "\n"
