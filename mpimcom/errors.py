@@ -8,7 +8,16 @@ from mpimcom.addresses import without_secrets
 
 
 class MpimcomError(Exception):
-    """Base of every error that is reported without a traceback."""
+    """A fault in the settings or the files, which the user can mend. Its message names the cause.
+
+    Examples
+    --------
+    >>> try:
+    ...     mpimcom.load_config("missing.json")
+    ... except mpimcom.MpimcomError as error:
+    ...     print(error)
+    missing.json: no such file
+    """
 
     def __init__(self, message: str = "") -> None:
         super().__init__(without_secrets(message))

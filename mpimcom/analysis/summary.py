@@ -38,7 +38,21 @@ _BLOCK_UNITS = {"fidelity": "dB", "worst_fidelity": "dB", "wall_time": "s", "cor
 
 @dataclass
 class Analysis:
-    """Tables are astropy's, with units."""
+    """What `analyse` has measured. The tables are astropy's, and have units.
+
+    Attributes
+    ----------
+    blocks : Table
+        A row for each block, with its mean coverage, the medians of its maps, and its cost.
+    problems : dict
+        Why each block that was left out is missing or damaged, by the block's number.
+    histograms : dict of Table
+        For each map, the number of pixels that have each stored value.
+    spectra_1d, spectra_2d : dict
+        For each noise layer, its power spectrum as a table of annuli, and as an image.
+    stars, galaxies : dict of Table
+        For each layer of injected sources, a row for each source.
+    """
 
     mosaic: Mosaic
     target: int
@@ -57,15 +71,27 @@ class Analysis:
 
     @cached_property
     def lensing(self) -> Lensing:
-        """The shear biases and the PSF's errors, against the survey's requirements."""
+        """The shear biases and the PSF's errors. Its table `requirements` holds each against the survey's limit."""
         return assess(self.stars, self.galaxies, *self.kept_shares)
 
     def statistics(self, layer: str) -> Any:
-        """The rms, median and worst of each star error."""
+        """Return a table of the rms, median and worst value of each of the stars' errors.
+
+        Parameters
+        ----------
+        layer : str
+            A key of `stars`.
+        """
         return statistics.one_point(self.stars[layer])
 
     def correlations(self, layer: str) -> Any:
-        """Pearson's and Spearman's coefficients among the star errors and the maps."""
+        """Return a table of Pearson's and Spearman's coefficients, among the stars' errors and the maps.
+
+        Parameters
+        ----------
+        layer : str
+            A key of `stars`.
+        """
         labels, pearson, spearman = statistics.correlations(self.stars[layer])
         labels = [label.replace("Σ", "Sigma") for label in labels]
         rows = [(labels[i], labels[j], pearson[i, j], spearman[i, j]) for i in range(len(labels)) for j in range(i)]
@@ -205,9 +231,33 @@ def analyse(
     target: int = 0,
     comm: Any = None,
 ) -> Analysis:
-    """Analyse a mosaic, or the blocks with the given numbers. Every rank of `comm` must make the call.
+    """Measure a mosaic's maps, its noise layers, and its injected stars and galaxies.
 
-    `star_layers` defaults to every injected star layer; write "SCI@14" for stars on grid 14 in another layer.
+    Parameters
+    ----------
+    source : Mosaic, Config or path
+        The mosaic, or whatever `Mosaic` takes.
+    blocks : list of int, optional
+        The numbers of the blocks to measure. By default it is all of them.
+    star_layers : list of str, optional
+        The layers in which to measure stars. By default it is every layer of injected stars. "SCI@14" means the science
+        layer, at the points of the HEALPix grid of order 14.
+    target : int
+        The number of the target PSF, where the run has several.
+    comm : optional
+        An mpi4py communicator, every rank of which must make the call.
+
+    Returns
+    -------
+    Analysis
+        The tables that `mpimcom analyse` writes.
+
+    Examples
+    --------
+    >>> analysis = mpimcom.analyse("config.json")
+    >>> list(analysis.stars)
+    ['cstar15']
+    >>> errors = analysis.statistics("cstar15")
     """
     world = Team(comm)
     mosaic: Mosaic = world.by_leader(lambda: source if isinstance(source, Mosaic) else Mosaic(source))

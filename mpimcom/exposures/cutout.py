@@ -32,7 +32,10 @@ def pixel_flags(shape: tuple[int, int], **masks: Mask | None) -> Integers:
 
 @dataclass(frozen=True)
 class Cutout:
-    """A window of an exposure, as 2-D arrays in its unit of flux. Each step of the reading returns a new one."""
+    """A window of an exposure, as 2-D arrays in its unit of flux.
+
+    `Exposure.read` returns one, and each later step of the reading returns a new one. Make one with `Cutout.of`.
+    """
 
     window: Window
     image: Reals  # the flux in each pixel, less the sky
@@ -52,7 +55,19 @@ class Cutout:
         saturated: Mask | None = None,
         blank: Mask | None = None,
     ) -> "Cutout":
-        """Make a cutout from an image of flux less the sky, and masks that are true where a pixel has the fault."""
+        """Make a cutout from an image and its masks.
+
+        Parameters
+        ----------
+        window : Window
+            Where the pixels lie on the detector.
+        image : array
+            The flux in each pixel, with the sky subtracted.
+        variance : array, optional
+            The variance of each pixel, including the sources' photons.
+        rejected, saturated, blank : array of bool, optional
+            True where a pixel is not to be used, where it is saturated, and where it holds nothing at all.
+        """
         flags = pixel_flags(window.shape, rejected=rejected, saturated=saturated, blank=blank)
         return cls(window, np.asarray(image), flags, variance)
 

@@ -29,7 +29,17 @@ from mpimcom.remote import Remote
 
 
 class Timing(NamedTuple):
-    """When an exposure began and how long it took. NaN is unknown."""
+    """When an exposure began, and how long it took. NaN means unknown.
+
+    Parameters
+    ----------
+    seconds : float
+        The exposure time.
+    start_mjd : float
+        The start, as a modified Julian date.
+    is_counts : bool
+        Whether the pixels grow with the exposure time, and have Poisson noise.
+    """
 
     seconds: float = math.nan
     start_mjd: float = math.nan
@@ -65,8 +75,20 @@ class _StatedAstrometry(NamedTuple):
 class Exposure(ABC):
     """One detector's image from one pointing. Subclass it to add an input format.
 
-    A subclass has a `shape` and a `wcs`, as attributes or properties, and defines `find` and `read`. As it is found,
-    an exposure is a small value that ranks pass to one another. Only the copy that `opened` returns holds a file.
+    A subclass has a `shape` and a `wcs`, as attributes or properties, and defines `find` and `read`. The exposures
+    that `find` returns are passed between ranks, so they should be small, and hold no open file. Only the copy that
+    `opened` returns may hold one.
+
+    Parameters
+    ----------
+    path : Path
+        The exposure's file.
+    obsid, sca : int
+        The numbers of the pointing and of the detector. They order the exposures, and seed their noise.
+    band : str
+        The name of its band.
+    name : str
+        The name by which products know the file. By default it is that of `path`.
     """
 
     instrument: ClassVar[Instrument] = Instrument("images")
@@ -77,7 +99,6 @@ class Exposure(ABC):
     correction = Correction()
 
     def __init__(self, path: Any, obsid: int = 0, sca: int = 1, band: str = "UNKNOWN", name: str = "") -> None:
-        """`obsid` and `sca` number the pointing and the detector. They order the exposures, and seed their noise."""
         self.path = path
         self.obsid = obsid
         self.sca = sca
@@ -87,7 +108,15 @@ class Exposure(ABC):
     @classmethod
     @abstractmethod
     def find(cls, source: Any, band: str) -> list[Self]:
-        """List the exposures of one band in INDATA's folder or association, without reading their pixels."""
+        """List the exposures of one band, without reading their pixels.
+
+        Parameters
+        ----------
+        source : Path or address
+            INDATA's folder or association.
+        band : str
+            The band that FILTER names.
+        """
 
     @classmethod
     def discover(cls, source: Any) -> list[Self]:
@@ -194,7 +223,15 @@ class Exposure(ABC):
 
     @abstractmethod
     def read(self, window: Window, with_variance: bool = False) -> Cutout:
-        """Return the pixels of a window. A pixel's value must not depend on the window."""
+        """Return the pixels of a window as a `Cutout`. A pixel's value must not depend on the window.
+
+        Parameters
+        ----------
+        window : Window
+            The pixels of the detector to read.
+        with_variance : bool
+            Whether the variance is wanted too, if the format has one.
+        """
 
     def subtracted_sky(self, window: Window) -> float:
         """Return the level that `read` takes off a window's pixels."""

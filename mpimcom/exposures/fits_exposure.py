@@ -44,13 +44,29 @@ class _Hdu(NamedTuple):
 
 
 class FitsExposure(ImageExposure):
-    """One chip of a FITS file. `sca` counts the file's science images from 1."""
+    """One chip of a FITS file. Subclass it to add a camera.
+
+    It takes the same parameters as `Exposure`. `sca` counts the file's science images from 1.
+
+    Attributes
+    ----------
+    instrument : Instrument
+        What is known of the telescope.
+    rejected_bits, saturated_bits : int
+        The bits of the file's quality flags that reject a pixel, and those that mean saturation.
+    """
 
     sidecars: tuple[Sidecar, ...] = ()
 
     @classmethod
     def recognises(cls, cards: Any) -> bool:
-        """Return whether a file is this instrument's. `cards` are those of its primary and first science HDUs."""
+        """Return whether a file is from this camera.
+
+        Parameters
+        ----------
+        cards : mapping
+            The cards of the file's primary HDU, and of its first science HDU.
+        """
         return True
 
     @classmethod

@@ -78,7 +78,25 @@ def unknown_wavelength(band: str) -> float:
 
 @dataclass(frozen=True)
 class Instrument:
-    """A camera behind a round mirror. What is NaN is unknown, and is then taken from the stars."""
+    """A camera behind a round mirror. Whatever is NaN is unknown, and is then measured from the stars.
+
+    Parameters
+    ----------
+    name : str
+        The name that messages use.
+    mirror_m : float
+        The mirror's diameter, in metres.
+    obscuration : float
+        The fraction of that diameter that is hidden.
+    wavelength_nm : function
+        It takes a band's name, and returns the wavelength in the middle of the band.
+    pixel_arcsec : float
+        The nominal side of a pixel.
+
+    Examples
+    --------
+    >>> camera = mpimcom.Instrument("MyCam", mirror_m=1.0, wavelength_nm=lambda band: 1250.0, pixel_arcsec=0.3)
+    """
 
     name: str
     mirror_m: float = math.nan

@@ -15,7 +15,23 @@ Cell = tuple[int, int]  # (row, column) of a pixel, a stamp or a group
 
 @dataclass(frozen=True, order=True)
 class Window:
-    """Rows y0 to y1 and columns x0 to x1, 0-based, the upper bounds excluded."""
+    """A rectangle of pixels, counted from 0. As in a slice, the upper bounds are excluded.
+
+    Parameters
+    ----------
+    y0, y1 : int
+        The first row, and the row after the last.
+    x0, x1 : int
+        The same for the columns.
+
+    Examples
+    --------
+    >>> window = mpimcom.Window(10, 20, 0, 50)
+    >>> window.shape
+    (10, 50)
+    >>> window.slices
+    (slice(10, 20, None), slice(0, 50, None))
+    """
 
     y0: int
     y1: int

@@ -21,7 +21,13 @@ from mpimcom.psf.model import PsfModel
 
 @dataclass
 class Canvas:
-    """The exposure that a layer is drawn for."""
+    """The exposure that a layer is drawn for, as `Layer.draw` gets it.
+
+    Attributes
+    ----------
+    exposure : Exposure
+        The exposure itself.
+    """
 
     exposure: Exposure
     psf_source: PsfSource
@@ -33,7 +39,7 @@ class Canvas:
 
     @cached_property
     def psf(self) -> PsfModel:
-        """The PSF for injected sources, read on first use."""
+        """The PSF for injected sources, which is read on first use. `psf.at(x, y)` is its oversampled image."""
         return self.psf_source.load(self.exposure)
 
     @cached_property
@@ -60,11 +66,30 @@ class Canvas:
         return 1_000_000 * (18 * number + chip + 1) + self.exposure.obsid + (beyond << 80)
 
     def rng(self, number: int) -> np.random.Generator:
+        """Return a random generator that depends only on this exposure and on a number.
+
+        Parameters
+        ----------
+        number : int
+            The layer's seed.
+        """
         return np.random.default_rng(self.seed(number))
 
 
 class Layer(ABC):
-    """A layer called FAMILY[NUMBER][,OPTION…]. Subclass it to add one; raise ValueError for bad options."""
+    """An image that is drawn for each exposure, and coadded with the science layer's weights. Subclass it to add one.
+
+    Its name in EXTRAINPUT is FAMILY[NUMBER][,OPTION…]. To refuse bad options, raise `ValueError` in `__init__`.
+
+    Parameters
+    ----------
+    family : str
+        The first part of the name.
+    number : int or None
+        The number that follows it, if there is one.
+    options : list of str
+        The parts after the commas.
+    """
 
     def __init__(self, family: str, number: int | None, options: list[str]) -> None:
         self.family = family
@@ -73,10 +98,18 @@ class Layer(ABC):
 
     @abstractmethod
     def draw(self, canvas: Canvas, window: Window) -> Numbers:
-        """Return the pixels of a detector window. A pixel's value must not depend on the window."""
+        """Return the layer's pixels in a window, as an array. A pixel's value must not depend on the window.
+
+        Parameters
+        ----------
+        canvas : Canvas
+            The exposure to draw for.
+        window : Window
+            The pixels of its detector.
+        """
 
     def files(self, canvas: Canvas) -> Sequence[Location]:
-        """The files that `draw` reads, so that caches and restarts notice when they change."""
+        """Return the files that `draw` reads for a canvas, so that caches and restarts notice when they change."""
         return []
 
     def expect(self, form: str, numbered: bool, *option_counts: int) -> None:

@@ -28,22 +28,29 @@ _NEEDED_MAPS = ("SIGMA", "ERR", "DQ", "MFRAC")
 
 @dataclass(frozen=True)
 class ShearInputs:
-    """Images are in flux per pixel, and are 0 where there are no data."""
+    """What a shear code needs, as `Mosaic.for_shear` returns it.
+
+    The images are in flux per pixel, and are 0 where there are no data.
+
+    Attributes
+    ----------
+    image : CCDData
+        The science layer as `Mosaic.image` gives it, with its WCS, errors and PSF.
+    noise : array
+        A draw of the noise of the sky alone, coadded with the science layer's weights and masks.
+    weight : array
+        The inverse variance that independent pixels would need for the same noise in a source's flux.
+    masked_fraction : array
+        The fraction of the exposures' weight that was masked or rejected.
+    mask : array
+        The bits of DQ that spoil a pixel, and 128 around a very bright source. It is 0 where the pixel is sound.
+    """
 
     image: Any
-    """The science layer as `Mosaic.image` gives it, with its WCS, errors and PSF."""
-
     noise: Float32
-    """A draw of the noise of the sky alone, coadded with the science layer's weights and masks."""
-
     weight: Float32
-    """The inverse variance that independent pixels would need for the same noise in a source's flux."""
-
     masked_fraction: Float32
-    """The share of the exposures' weight that was masked or rejected."""
-
     mask: Integers
-    """The bits of DQ that spoil a pixel, and 128 round a very bright source. It is 0 where the pixel is sound."""
 
     @property
     def psf(self) -> Float64:

@@ -38,7 +38,23 @@ _POOR_LEAKAGE = 1e-7
 
 @dataclass(frozen=True)
 class Sheared:
-    """`images` are (layer, y, x) in the blocks' units, and zero where `mask` is true. `header` is FITS's."""
+    """An artificially sheared image, as `shear` returns it.
+
+    Attributes
+    ----------
+    images : array
+        The layers as (layer, y, x), in the blocks' units. They are zero where `mask` is true.
+    mask : array
+        True for the pixels that cannot be used.
+    layer_names : tuple of str
+        The name of each layer.
+    header : Header
+        The FITS header, with the WCS.
+    psf : array
+        The PSF on the same pixels, with a sum of 1.
+    errors, noise : array or None
+        If the blocks have ERR: the science layer's errors, and a random draw of noise that has the same correlation.
+    """
 
     images: Float32
     mask: Mask
@@ -51,7 +67,7 @@ class Sheared:
 
     @property
     def wcs(self) -> Any:
-        """It gives each object's true position."""
+        """The WCS of the images. It gives each object's true position, from before the shear."""
         from astropy.wcs import WCS
 
         return WCS(self.header, naxis=2, fix=False)
@@ -150,9 +166,37 @@ def shear(
     max_leakage: float = math.inf,
     max_noise: float = math.inf,
 ) -> Sheared:
-    """Return `size` × `size` pixels about a block, of a sky with the reduced shear `g` and a PSF `grow` times wider.
+    """Return the image that a sheared sky would have given, as metadetection needs it.
 
-    Positive g1 stretches objects along x. Pixels whose U/C or Σ is past a limit are masked, with their surroundings.
+    Parameters
+    ----------
+    source : Mosaic, Config or path
+        The mosaic, or whatever `Mosaic` takes. Its target PSF must be a Gaussian.
+    block : int or (bx, by)
+        The block on which the image is centred.
+    size : int
+        The side of the image, in pixels. It may reach into other blocks.
+    g : (g1, g2)
+        The reduced shear. A positive g1 stretches objects along x.
+    grow : float
+        The factor by which the round PSF of the result is wider than the target, such as 1.06.
+    layers : list of str, optional
+        The layers to shear. By default it is all of them.
+    target : int
+        The number of the target PSF, where the run has several.
+    max_leakage, max_noise : float
+        Pixels whose U/C or Σ is above these limits are masked, together with their surroundings.
+
+    Returns
+    -------
+    Sheared
+        The sheared layers, with their mask and their PSF.
+
+    Examples
+    --------
+    >>> sheared = mpimcom.shear("config.json", (0, 0), size=128, g=(0.02, 0), grow=1.06, layers=["SCI"])
+    >>> sheared.images.shape
+    (1, 128, 128)
     """
     mosaic = source if isinstance(source, Mosaic) else Mosaic(source)
     number, example, shear = block_number(mosaic.config.grid, block), mosaic.any_block(), complex(*g)

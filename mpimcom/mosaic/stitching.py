@@ -96,7 +96,7 @@ class Stitched:
 
     @property
     def extent(self) -> Window:
-        """All the blocks, without the outer padding."""
+        """The `Window` of all the blocks, without the padding around the mosaic."""
         return self.own_pixels(0) | self.own_pixels(self.config.blocks_per_side**2 - 1)
 
     @cached_property
@@ -106,6 +106,15 @@ class Stitched:
         return replace(self.first.projection, ra=header["CRVAL1"], dec=header["CRVAL2"])
 
     def window_at(self, ra: float, dec: float, size_arcsec: float) -> Window:
+        """Return the `Window` of mosaic pixels for a square on the sky.
+
+        Parameters
+        ----------
+        ra, dec : float
+            The middle of the square, in degrees.
+        size_arcsec : float
+            Its side.
+        """
         x, y = self.projection.to_pixel(unit_vectors(ra, dec))
         side = max(round(size_arcsec / self.first.pixel_arcsec), 1)
         window = Window.square(side).shifted(round(float(y) - (side - 1) / 2), round(float(x) - (side - 1) / 2))
@@ -189,7 +198,25 @@ class Stitched:
         return place, np.where(weight > 0, values * weight if map_kind(name) else values, np.float32(0)), weight
 
     def read(self, name: str, window: Window, target: int = 0) -> Float32:
-        """Stitch a layer or map across blocks, whether or not their padding is shared. NaN is where none has data."""
+        """Return part of a layer or a map as an array, which is NaN where there are no data.
+
+        The blocks are joined whether or not `collect` has filled in their padding. Layers are in flux per native pixel.
+
+        Parameters
+        ----------
+        name : str
+            A layer such as "SCI", or a map such as "FIDELITY".
+        window : Window
+            The mosaic pixels to read.
+        target : int
+            The number of the target PSF, where the run has several.
+
+        Examples
+        --------
+        >>> mosaic = mpimcom.Mosaic("config.json")
+        >>> mosaic.read("whitenoise1", mosaic.window_at(*mosaic.config.centre, size_arcsec=5)).shape
+        (128, 128)
+        """
         if map_kind(name) is FLAGS:
             return self._by_weight(window, lambda block, part: block.stored(name, target, part), np.nan)
         return blanked(self.stitched(name, window, target), name, self.no_data(window))

@@ -43,7 +43,31 @@ def _check_runnable(config: Config) -> None:
 
 
 def load_config(source: str | os.PathLike[str] | Mapping[str, Any] | Config, **overrides: Any) -> Config:
-    """Read and check a config, from a JSON or TOML file or a mapping. Keywords replace its keys."""
+    """Read a config, and check it.
+
+    Parameters
+    ----------
+    source : path, dict or Config
+        A JSON or TOML file, or the settings themselves.
+    **overrides
+        Keys of the config, which replace those in `source`.
+
+    Returns
+    -------
+    Config
+        The checked settings.
+
+    Raises
+    ------
+    MpimcomError
+        If the file cannot be read, or any setting is wrong. The message names every fault.
+
+    Examples
+    --------
+    >>> config = mpimcom.load_config("config.json", EXTRASMOOTH=1.1)
+    >>> config.to_dict()["EXTRASMOOTH"]
+    1.1
+    """
     if isinstance(source, Config):
         if not overrides:
             return source
