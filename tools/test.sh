@@ -1,5 +1,6 @@
 #!/usr/bin/env bash
-# Install everything into .venv, then run ruff, mypy and the tests. Further arguments go to pytest.
+# Install everything into .venv, run ruff and mypy, build the manual, and run the tests.
+# Further arguments go to pytest.
 #
 #   tools/test.sh            with the mpio driver where the system has, or root can install, MPICH's HDF5
 #   tools/test.sh --quick    without the tests marked slow
@@ -14,6 +15,7 @@ python -m pip install --quiet --editable '.[test,mpich]'
 ruff check .
 ruff format --check .
 mypy
+NO_MKDOCS_2_WARNING=1 mkdocs build --strict
 
 if [[ ${1:-} == --long ]]; then
     shift
