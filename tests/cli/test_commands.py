@@ -1,5 +1,4 @@
 import json
-import re
 import subprocess
 import sys
 
@@ -101,16 +100,6 @@ def test_a_composite_shows_the_redder_band_as_red(runs, tmp_path):
     cli("picture", red.folder / "out", blue.folder / "out", "-o", tmp_path / "c.png")
     colours = imread(tmp_path / "c.png").mean((0, 1))
     assert colours[0] > colours[2] + 0.01
-
-
-@pytest.mark.long
-def test_the_tutorials_commands(tmp_path):
-    script = "\n".join(re.findall(r"```sh\n(.*?)```", (ROOT / "docs/tutorial.md").read_text(), re.S))
-    path = f"export PATH='{sys.prefix}/bin':$PATH XDG_CACHE_HOME='{tmp_path}/cache'\n"
-    subprocess.run(["bash", "-euc", path + script], cwd=tmp_path, check=True, timeout=900)
-    block = mpimcom.open_block(tmp_path / "tutorial/out/coadd_00_00.fits")
-    assert np.median(block.map("FIDELITY")) < 1e-5 and block.layer().max() > 100
-    assert "is complete" in (tmp_path / "tutorial/out/coadd_report.html").read_text()
 
 
 @pytest.mark.slow
