@@ -62,7 +62,7 @@ def test_init_asks_explains_and_checks(tmp_path):
         "4 32 0.04",
     ]
     printed = cli("init", "-o", tmp_path / "c.json", input="\n".join(answers) + "\n" * 12)
-    assert "is not a filter" in printed and "multiple of 2" in printed and "Acceptance radius" in printed
+    assert "is not a filter" in printed and "multiple of 2" in printed and "acceptance radius" in printed
     config = mpimcom.load_config(tmp_path / "c.json")
     assert (config.band, config.centre, config.extra_layers) == ("H158", (10, -44), ("cstar14", "gsext14,seed=1"))
     assert "exists" in cli("init", "-o", tmp_path / "c.json", status=2)
