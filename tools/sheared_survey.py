@@ -14,16 +14,20 @@ from functools import cached_property
 import asdf
 import galsim
 import numpy as np
+from astropy.wcs import WCS
 from scipy import ndimage
 
 import mpimcom
 from mpimcom.analysis.galaxies import IdealImage
 from mpimcom.geometry.sphere import Projection, sky_angles, unit_vectors
 from mpimcom.instruments.roman.facts import DETECTOR
+from mpimcom.layers.grid import Source
+from mpimcom.layers.stars import interpolated_star
 from mpimcom.model.science import corrected_cutout
 from mpimcom.parallel.stopping import Stopper
 from mpimcom.parallel.team import Team
 from mpimcom.planning.survey import find_footprints
+from mpimcom.psf.model import PsfModel, with_pixel_response
 from mpimcom.run.calibrator import stored_calibration
 from mpimcom.simulation.scene import Scene
 from mpimcom.simulation.writers import level2_name, level2_tree, write_scene, write_sparse
@@ -37,6 +41,8 @@ LOUDER = {0: 4, 4: 2}  # by exposure: the factor on its noise
 TRAILED = 1
 NOISE_LIKE = 7.0  # times an exposure's own noise, under which a hit or a trail's flank counts as noise
 SHIFT_ARCSEC, FLUX_SCALE = 0.008, 0.02
+FIELD_ARCSEC, FIELD_STARS = 640.0, 800  # a square that holds a detector at any roll
+STAR_REACH = 32  # pixels
 
 
 @dataclass(frozen=True)
@@ -62,15 +68,36 @@ class ShearedScene(Scene):
         radii = rng.uniform(0.1, 0.3, count) * ~is_star
         return np.column_stack([ra, dec, 10 ** ((31.4 - magnitudes) / 2.5), radii, shapes.real, shapes.imag])
 
+    @cached_property
+    def field_stars(self):
+        """Rows of ra, dec and flux over the rest of the detectors, on which a real calibration would rest too."""
+        rng = np.random.default_rng([self.seed, 4])
+        positions = rng.uniform(-FIELD_ARCSEC / 2, FIELD_ARCSEC / 2, (2, FIELD_STARS))
+        positions = positions[:, np.hypot(*positions) > 1.5 * self.size_arcsec]
+        ra, dec = sky_angles(Projection(*self.centre, 1.0).to_sky(*positions))
+        return np.column_stack([ra, dec, 10 ** ((31.4 - rng.uniform(19, 20, len(ra))) / 2.5)])
 
-def misplaced(frames, seed):
-    """The errors of position and of flux scale average to zero, as no calibration could find their mean."""
-    errors = np.random.default_rng([seed, 2]).standard_normal((len(frames), 3))
-    for frame, (east, north, scale) in zip(frames, errors - errors.mean(0)):
-        header = frame.header.copy()
-        header["CRVAL1"] += SHIFT_ARCSEC * east / 3600 / np.cos(np.radians(header["CRVAL2"]))
-        header["CRVAL2"] += SHIFT_ARCSEC * north / 3600
-        yield replace(frame, header=header, science=frame.truth * (1 + FLUX_SCALE * scale))
+
+def misplaced(frame, east, north, scale):
+    """Return the frame as its file will state it. The errors are in units of SHIFT_ARCSEC and FLUX_SCALE."""
+    header = frame.header.copy()
+    header["CRVAL1"] += SHIFT_ARCSEC * east / 3600 / np.cos(np.radians(header["CRVAL2"]))
+    header["CRVAL2"] += SHIFT_ARCSEC * north / 3600
+    return replace(frame, header=header, science=frame.truth * (1 + FLUX_SCALE * scale))
+
+
+def field_brightness(frame, scene):
+    """Return the whole detector's image of the field's stars, in nJy for each steradian."""
+    wcs, image = WCS(frame.header), np.zeros(DETECTOR.shape, np.float32)
+    psf = PsfModel(with_pixel_response(frame.planes, scene.oversampling), scene.oversampling, DETECTOR)
+    for ra, dec, flux in scene.field_stars:
+        x, y = map(float, wcs.all_world2pix(ra, dec, 0, tolerance=1e-8))
+        star = Source(0, x, y)
+        if (window := star.reach(STAR_REACH)) & DETECTOR == window:
+            here, right, up = unit_vectors(*wcs.all_pix2world([x, x + 1, x], [y, y, y + 1], 0))
+            pixel_area = np.linalg.norm(np.cross(right - here, up - here))
+            image[window.slices] += flux / pixel_area * interpolated_star(psf, star, window)
+    return image
 
 
 def bias(rng):
@@ -94,9 +121,12 @@ def outliers(frame, rng):
     return image
 
 
-def write_raw(inputs, frame, scene):
+def write_raw(inputs, frame, stars, scene):
     """Write the whole detector in place of the clean file. Return the flux of the outliers in the frame's window."""
     tree, rng = level2_tree(frame, scene.band), np.random.default_rng([scene.seed, 3, frame.obsid])
+    photometry = tree["meta"]["photometry"]
+    brightness_per_rate = 1e15 * photometry["conversion_megajanskys"]
+    tree["data"] += stars / np.float32(brightness_per_rate)
     variance = np.maximum(tree["data"], 0) / np.float32(SECONDS) + np.float32(READ_NOISE / SECONDS) ** 2
     sigma = np.sqrt(variance[0, 0])
     err = np.sqrt(variance + (LOUDER.get(frame.obsid, 1) ** 2 - 1) * sigma**2)
@@ -105,9 +135,8 @@ def write_raw(inputs, frame, scene):
     tree |= {"data": rate.astype("f4"), "err": err, "dq": (rng.random(DETECTOR.shape, "f4") < BAD_SHARE).astype("u4")}
     (path,) = inputs.glob(f"{level2_name(frame)}_*_cal.asdf")
     asdf.AsdfFile({"roman": tree}).write_to(path)
-    photometry = tree["meta"]["photometry"]
     hits *= hits > NOISE_LIKE * sigma * LOUDER.get(frame.obsid, 1)
-    return hits[frame.window.slices] * 1e15 * photometry["conversion_megajanskys"] * photometry["pixel_area"]
+    return hits[frame.window.slices] * brightness_per_rate * photometry["pixel_area"]
 
 
 def write_noise(path, frames, hits):
@@ -126,13 +155,20 @@ def write_noise(path, frames, hits):
 def coadded(scene, folder):
     """Only the grid, the layers and the maps are set; the κ and all the cleaning are the defaults."""
     if not (block := folder / "out/coadd_00_00.fits").exists():
-        frames = list(misplaced(list(scene.frames()), scene.seed))
+        true_frames = list(scene.frames())
+        errors = np.random.default_rng([scene.seed, 2]).standard_normal((len(true_frames), 3))
+        errors -= errors.mean(0)  # which no calibration could find
+        frames = [misplaced(frame, *own) for frame, own in zip(true_frames, errors)]
         path = write_scene(folder, scene, "roman_l2", frames)
         settings = json.loads(path.read_text()) | {"EXTRAINPUT": ["labnoise", "skynoise1"], "OUTMAPS": "USEQDM"}
         settings |= {"BLOCK": 1, "OUTSIZE": [2 * round(scene.size_arcsec / 2.5), 32, 0.0390625], "LAKERNEL": "Sky"}
         del settings["KAPPAC"]
         path.write_text(json.dumps(settings))
-        write_noise(path, frames, [write_raw(folder / "in", frame, scene) for frame in frames])
+        hits = [
+            write_raw(folder / "in", frame, field_brightness(true, scene) * (1 + FLUX_SCALE * scale), scene)
+            for frame, true, scale in zip(frames, true_frames, errors[:, 2])
+        ]
+        write_noise(path, frames, hits)
         mpimcom.coadd_block(path)
         shutil.rmtree(folder / "in")
     return mpimcom.Mosaic(block)

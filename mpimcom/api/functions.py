@@ -23,18 +23,22 @@ from mpimcom.exposures.inventory import warn_of_losses
 from mpimcom.exposures.psf_files import PsfImage
 from mpimcom.exposures.psf_sources import GivenImages
 from mpimcom.geometry.block import block_number, wanted_blocks
-from mpimcom.logs import each_message_once
+from mpimcom.logs import each_message_once, get_logger
 from mpimcom.mosaic.finding import blocks_in_memory
 from mpimcom.mosaic.mosaic import Mosaic
 from mpimcom.mosaic.other_grids import OtherGrid
 from mpimcom.mosaic.stitching import MAX_IMAGE_SIDE
+from mpimcom.mosaic.verdict import Grade, judge
 from mpimcom.parallel.team import Team
 from mpimcom.planning.loading import load_config
 from mpimcom.planning.proposal import Wishes, propose
 from mpimcom.products.block import Block
 from mpimcom.products.paths import Outputs
+from mpimcom.products.writer import header_text
 from mpimcom.run.in_memory import HeldInputs, coadd_in_memory
 from mpimcom.run.job import Job, RunOptions
+
+log = get_logger(__name__)
 
 PathLike = str | os.PathLike[str]
 GivenPsfs = PsfImage | list[PsfImage] | None
@@ -62,10 +66,26 @@ def coadd_block(
     overwrite: bool = False,
     threads: int | None = None,
 ) -> Block:
-    """Coadd one block, given by number or as (bx, by), write it under OUT and return it.
+    """Coadd one block, write it under OUT, and return it.
 
-    A finished block is returned as it is, and a half-done one resumes. Every rank of `comm`, an mpi4py
-    communicator, must make the call.
+    A finished block is returned as it is, and one that is half done resumes.
+
+    Parameters
+    ----------
+    config : Config, path or dict
+        The mosaic's settings.
+    block : int or (bx, by)
+        The block's number, or its column and row in the mosaic.
+    comm : optional
+        An mpi4py communicator, every rank of which must make the call.
+    overwrite : bool
+        Whether to start again, even if the block exists.
+    threads : int, optional
+        How many tiles to solve side by side. It changes no bit of the result.
+
+    Examples
+    --------
+    >>> science = mpimcom.coadd_block("config.json", (0, 0)).layer("SCI")
     """
     config = load_config(config)
     number = block_number(config.grid, block)
@@ -136,19 +156,44 @@ def coadd(
     overwrite: bool = False,
     **settings: Any,
 ) -> Any:
-    """Coadd some exposures, and return what `Mosaic.image` does.
+    """Coadd some exposures into one image.
 
-    `files` is a folder, an association, or a list of paths, URLs, HDUs, (array, WCS) pairs or astropy images. A WCS
-    may be any that has astropy's shared interface. `centre` is a SkyCoord or (ra, dec); without it and the size, the
-    well-covered area is taken. `wcs` and `shape` give any other grid.
+    Parameters
+    ----------
+    files : path or list
+        A folder or an association; or a list of paths, URLs, HDUs, (array, WCS) pairs or astropy images. A WCS may be
+        any that has astropy's shared interface.
+    centre : SkyCoord or (ra, dec), optional
+        The middle of the image. Without it and the size, the area that is well covered is taken.
+    size_arcsec : float, optional
+        The side of the image.
+    folder : path, optional
+        Where to keep the exposures' arrays, the config and the blocks, so that a second call resumes. Without it, and
+        without the key OUT, the coadd is made in memory.
+    threads : int, optional
+        How many tiles to solve side by side. It changes no bit. By default there is one for each core, up to eight.
+    psf : optional
+        A photutils model, an array on the exposures' pixels, (array, oversampling) or a file; or a list with one for
+        each exposure. By default it is the instrument's model, or is measured from the stars.
+    wcs, shape : optional
+        Any other celestial grid for the image, in place of `centre` and `size_arcsec`.
+    target_psf : optional
+        An image for the coadd's PSF: a file, or (array, pixel in arcsec).
+    overwrite : bool
+        Whether to start again in `folder`.
+    **settings
+        Any keys of the config.
 
-    `psf` is a photutils model, an array on the exposures' pixels, (array, oversampling) or a file; or a list with one
-    for each exposure. `target_psf` is an image for the coadd's PSF: a file, or (array, pixel in arcsec).
+    Returns
+    -------
+    CCDData
+        As from `Mosaic.image`. Its `meta["verdict"]` is "good", "unchecked" or "poor", and `meta["doubts"]` says why it
+        is not good.
 
-    `threads` solve tiles side by side, and change no bit. By default there is one for each core, up to eight.
-
-    Other keywords are config keys. Without a `folder` or an OUT the coadd is made in memory. With one, the images,
-    the config and the blocks are kept there, and a second call resumes, or starts again with `overwrite`.
+    Examples
+    --------
+    >>> image = mpimcom.coadd("exposures", centre=(9.55, -44.1), size_arcsec=30)
+    >>> print(image.meta["verdict"], image.meta["doubts"])
     """
     given = upper_keys(settings.items())
     wcs = given.get("OUTWCS") if wcs is None else wcs
@@ -175,8 +220,14 @@ def coadd(
 
     def image_of(mosaic: Mosaic) -> Any:
         if grid:
-            return mosaic.image(wcs=grid.wcs, shape=grid.shape)
-        return mosaic.image(None if side is None else mosaic.window_at(*mosaic.config.centre, side))
+            image = mosaic.image(wcs=grid.wcs, shape=grid.shape)
+        else:
+            image = mosaic.image(None if side is None else mosaic.window_at(*mosaic.config.centre, side))
+        verdict = judge(mosaic, wanted_blocks(mosaic.config.grid))
+        log.info("%s", verdict)
+        doubts = " ".join(check.text for check in verdict.checks if check.grade is not Grade.GOOD)
+        image.meta |= {"verdict": verdict.grade.value, "doubts": header_text(doubts)}
+        return image
 
     if folder is None and "OUT" in given:  # the blocks are to be kept, and the images that they are made from too
         folder = Path(given["OUT"]).parent
@@ -193,10 +244,22 @@ def coadd(
 def lightcurve(
     config: Config | PathLike | Mapping[str, Any], at: Any, *, template: Any = None, comm: Any = None
 ) -> Any:
-    """Return an astropy table of the point-source flux in each exposure, over that in the coadd.
+    """Return an astropy table of the point-source flux in each exposure, above that in the coadd.
 
-    `at` is a SkyCoord, (ra, dec) pairs, or a table with those columns. With `template`, a first and a last date, the
-    fluxes are over those of the exposures that began between them. Every rank of `comm` must make the call.
+    Parameters
+    ----------
+    config : Config, path or dict
+        The mosaic's settings.
+    at : SkyCoord, (ra, dec) pairs or table
+        The positions to measure. A table needs the columns `ra` and `dec`.
+    template : (first date, last date), optional
+        With it, the fluxes are above the mean of the exposures that began between those dates.
+    comm : optional
+        An mpi4py communicator, every rank of which must make the call.
+
+    Examples
+    --------
+    >>> curve = mpimcom.lightcurve("config.json", (9.55, -44.1))
     """
     from mpimcom.changes.curves import light_curves
     from mpimcom.changes.epochs import Epochs, template_dates
@@ -210,10 +273,22 @@ def lightcurve(
 def catalogue(
     mosaics: Any, threshold: float = 5.0, apertures_arcsec: Sequence[float] = (), shapes: bool = False
 ) -> Any:
-    """Return an astropy table of the sources in a finished mosaic, or in a list of bands on one grid.
+    """Return an astropy table of the sources in a finished mosaic, or in several bands on one grid.
 
-    Each is a `Mosaic`, or whatever that takes. `threshold` is the least significance, in σ. The apertures are radii,
-    by default one and two FWHMs. With `shapes` AnaCal finds the sources, and adds its shapes and responses.
+    Parameters
+    ----------
+    mosaics : Mosaic or list
+        Each is a `Mosaic`, or whatever that takes.
+    threshold : float
+        The least significance of a source, in σ.
+    apertures_arcsec : list of float
+        The radii of the apertures. By default they are one and two FWHMs.
+    shapes : bool
+        Whether AnaCal is to find the sources, and to add its shapes and their responses to shear.
+
+    Examples
+    --------
+    >>> sources = mpimcom.catalogue("config.json", apertures_arcsec=[0.3, 0.6])
     """
     from mpimcom.catalogues.table import make_catalogue
 

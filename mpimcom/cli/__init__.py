@@ -18,7 +18,7 @@ from mpimcom.version import __version__
 COMMANDS = {
     "Try it out": ("demo", "simulate"),
     "Make a coadd": ("init", "check", "calibrate", "run", "status", "collect"),
-    "Look at it": ("report", "picture"),
+    "Look at it": ("verdict", "report", "picture"),
     "Write it out": ("cutout", "export", "compress"),
     "Measure the sky": ("catalogue", "lightcurve", "difference", "shear"),
     "Test the coadd": ("analyse", "truth", "properties", "inspect"),

@@ -13,7 +13,10 @@ _SETTINGS = {"LAKERNEL": "Sky", "CLEAN": ["weights", "outliers", "stripes"], "OU
 
 
 def demo(folder: Annotated[Path, typer.Argument(help="Where the results go.")] = Path("mpimcom-demo")) -> None:
-    """Simulate raw exposures with cosmic rays and stripes, clean and coadd them, and draw the result."""
+    """Simulate exposures, coadd them, and draw the result.
+
+    It needs no data. The exposures have cosmic rays and stripes, which the run removes.
+    """
     marker = folder / "README.txt"
     if not marker.exists() and any((folder / name).exists() for name in ("in", "out", "config.json")):
         raise ConfigError(f"{folder} holds files that the demo would replace; name another folder")
@@ -28,7 +31,6 @@ def demo(folder: Annotated[Path, typer.Argument(help="Where the results go.")] =
     from mpimcom.report.demo_figure import demo_figure
     from mpimcom.report.page import render_report
     from mpimcom.report.pictures import save_figure
-    from mpimcom.report.verdict import verdict
     from mpimcom.run.job import Job, RunOptions
     from mpimcom.simulation.faults import with_faults
     from mpimcom.simulation.scene import Scene
@@ -49,6 +51,5 @@ def demo(folder: Annotated[Path, typer.Argument(help="Where the results go.")] =
     analysis, raw = analyse(config), frames[0]
     write_text(report := folder / "report.html", render_report([analysis]))
     save_figure(demo_figure(raw.science, WCS(raw.header)[raw.window.slices], analysis.mosaic), folder / "demo.png")
-    found = verdict(analysis)
-    print(f"\nThe coadd {found.headline}. {' '.join(found.sentences)}")
+    print(f"\n{analysis.mosaic.verdict()}")
     print(f"Picture: {folder / 'demo.png'}", f"Report:  {report}", f"Config:  {config_path}", sep="\n")

@@ -11,7 +11,7 @@ def report(
     output: finished.Output = None,
     assignments: common.Assignments = None,
 ) -> None:
-    """Write one HTML page on a run, or on several side by side."""
+    """Write an HTML page on one run, or on several."""
     from mpimcom.analysis.summary import analyse
     from mpimcom.files import write_text
     from mpimcom.planning.blocks import choose_blocks

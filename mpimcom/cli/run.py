@@ -49,7 +49,9 @@ def run(
         str, typer.Option(envvar="MPIMCOM_JOB_ID", help="A job that is requeued under this name overwrites only once.")
     ] = "",
 ) -> None:
-    """Coadd the blocks of one mosaic or several, on one rank or under mpiexec. Run it again to resume.
+    """Coadd a mosaic, or resume it.
+
+    It takes one mosaic or several, on one rank or under mpiexec, and ends with the verdict on each.
 
     Exit status: 0 all done, 1 a failure and nothing else to do, 2 refused, 75 unfinished and checkpointed.
     """
@@ -89,7 +91,16 @@ def run(
         if partial:
             _write_partials(common.as_begun(config), chosen)
         statuses.append(summarise(config, result, overwrite and any(each.detail != NOT_BEGUN for each in result)))
+        if result and not statuses[-1]:
+            _say_verdict(config, chosen)
     lifetime.leave(max(statuses), stopper)
+
+
+def _say_verdict(config: "Config", numbers: Sequence[int]) -> None:
+    from mpimcom.mosaic.mosaic import Mosaic
+    from mpimcom.mosaic.verdict import judge
+
+    common.say(common.world().by_leader(lambda: str(judge(Mosaic(config), numbers))))
 
 
 def _write_partials(config: "Config", numbers: Sequence[int]) -> None:

@@ -8,7 +8,6 @@ from mpimcom.arrays import Float32, Float64, Integers, Mask, Reals, Rows
 from mpimcom.coadding.reading import BlockInputs
 from mpimcom.coadding.ringing import ringing
 from mpimcom.coadding.spreading import InputMean, near
-from mpimcom.coadding.star_check import PsfOrigin, StarErrors, likely_cause, star_errors, target_sigma
 from mpimcom.geometry.block import BlockGeometry
 from mpimcom.kernels.pixels import BlockPixels
 from mpimcom.logs import get_logger
@@ -18,7 +17,6 @@ from mpimcom.products.correlation import noise_correlation
 from mpimcom.products.maps import Flag
 from mpimcom.products.record import reaching
 from mpimcom.recipe.maps import Map
-from mpimcom.recipe.recipe import Recipe
 
 log = get_logger(__name__)
 
@@ -158,23 +156,3 @@ class Finisher:
             math.ceil(self.geometry.scaled_arcsec(_CORRELATION_ARCSEC) / self.geometry.pixel_arcsec), len(probe) // 2
         )
         return noise_correlation(probe / np.sqrt(np.where(usable, noise, 1)), usable, reach)
-
-
-def check_stars(recipe: Recipe, geometry: BlockGeometry, coadd: Coadd) -> StarErrors:
-    """Measure the science layer's stars against the first target, and warn if they are not like it."""
-    if not recipe.kernel.aims_at_target:
-        return StarErrors()
-    rows, columns = computed_fade(geometry)
-    usable = np.outer(rows > 0.999, columns > 0.999) & ~np.asarray(coadd.no_data)
-    if Map.FLAGS in coadd.maps:
-        # A wrong PSF sets most other flags on the stars, which must not hide it.
-        usable &= (np.asarray(coadd.maps[Map.FLAGS][0], np.int16) & Flag.SATURATED.value) == 0
-    target = recipe.targets.on_output_pixels(0)
-    origin: PsfOrigin = "stars" if recipe.psf.is_from_stars else "model" if recipe.psf.is_built_in else "files"
-    errors = star_errors(coadd.layers[0, 0], usable, target, origin)
-    if cause := likely_cause(errors, target_sigma(target) * geometry.native_per_pixel, origin):
-        found = f"{errors.size:+.1%} in size and ({errors.g1:+.3f}, {errors.g2:+.3f}) in shape"
-        log.warning(
-            "block %s: its %d stars differ from the target PSF by %s; %s", geometry.name, errors.count, found, cause
-        )
-    return errors

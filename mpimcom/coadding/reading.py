@@ -179,8 +179,10 @@ def _with_conditions(
     if Map.ERROR in recipe.maps:
         record = replace(record, read_noise=correction.noise * math.sqrt(exposure.read_noise_share(window)))
     if cutout.psf:
-        fwhm, area = cutout.psf.sizes((window.x0 + window.x1) / 2, (window.y0 + window.y1) / 2)
-        record = replace(record, psf_fwhm=fwhm * exposure.pixel_arcsec, psf_area=area)
+        middle_xy = (window.x0 + window.x1) / 2, (window.y0 + window.y1) / 2
+        fwhm, area = cutout.psf.sizes(*middle_xy)
+        ellipticity = cutout.psf.ellipticity(*middle_xy)
+        record = replace(record, psf_fwhm=fwhm * exposure.pixel_arcsec, psf_area=area, psf_ellipticity=ellipticity)
     return record
 
 

@@ -1,20 +1,21 @@
 """Whether the stars of a coadd have the target PSF. Lengths are output pixels."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
 
-from mpimcom.arrays import Mask, Reals
+from mpimcom.arrays import Float32, Mask, Reals
 from mpimcom.geometry.window import Window
 from mpimcom.model.robust import robust_sigma
+from mpimcom.psf.fitted import FittedPsf
 from mpimcom.psf.given import Given
 from mpimcom.psf.model import PsfModel
 from mpimcom.sources.candidates import Candidates, shapes_of
 from mpimcom.sources.locus import may_be_galaxies, stellar_detections
 from mpimcom.sources.peaks import bright_sources
-from mpimcom.sources.stamps import USUAL_VARIANCE_PER_FLUX, Stamps
+from mpimcom.sources.stamps import USUAL_VARIANCE_PER_FLUX, StampFit, Stamps
 
 _CORRELATED = 3.0  # about the factor by which the coadd's correlated noise raises a star's errors
 _LEAST_NOISE = 1e-5  # of the brightest pixel, for a simulation that has none
@@ -22,6 +23,7 @@ _STAMP_FWHMS = 2
 _LEAST_STARS = 3  # to contradict the target; fewer could be galaxies that are alike by chance
 _PRECISE = 0.01  # the greatest error of a size that counts
 SIZE_LIMIT, SHAPE_LIMIT = 0.015, 0.01
+RESIDUAL_LIMIT = 0.03  # of the peak
 _PIXEL_VARIANCE = 1 / 12  # native pixels²
 
 PsfOrigin = Literal["stars", "model", "files"]
@@ -35,6 +37,8 @@ class StarErrors:
     size: float = 0.0
     g1: float = 0.0
     g2: float = 0.0
+    residual: float = 0.0  # the greatest value of the stack beyond its noise
+    stack: Float32 = field(default_factory=lambda: np.zeros((1, 1), np.float32))  # of the residuals, over the peaks
 
     @property
     def are_small(self) -> bool:
@@ -44,6 +48,15 @@ class StarErrors:
 def target_sigma(target: Reals) -> float:
     """Of the Gaussian that is as peaked."""
     return float(np.sqrt(target.sum() / target.max() / (2 * np.pi)))
+
+
+def _stacked_residual(stars: Stamps, psf: FittedPsf) -> tuple[float, Float32]:
+    """Return the median image of the stars less the PSF, over their peaks; and before it, its greatest real value."""
+    models = StampFit(stars, psf).fit(4, shape_scatter=1e-6).models
+    peaks = np.ptp(models, axis=(1, 2))
+    stack = np.median((stars.values - models) / peaks[:, None, None], axis=0).astype(np.float32)
+    noise = 1 / np.median(peaks) / math.sqrt(len(peaks))  # which is about 3σ, since the stamps' unit is _CORRELATED σ
+    return max(float(np.abs(stack).max() - noise), 0.0), stack
 
 
 def star_errors(image: Reals, usable: Mask, target: Reals, origin: PsfOrigin) -> StarErrors:
@@ -65,13 +78,17 @@ def star_errors(image: Reals, usable: Mask, target: Reals, origin: PsfOrigin) ->
     if not len(sources.stamps):
         return StarErrors()
 
-    images = shapes_of([sources], [psf.changed(None)])
+    stated = psf.changed(None)
+    images = shapes_of([sources], [stated])
     for least_stars in (_LEAST_STARS, 1):
-        shapes = images.shapes[stellar_detections(images, least_stars) & (images.errors < _PRECISE)]
-        if len(shapes) >= least_stars:
-            shape = np.median(shapes, axis=0)
-            errors = StarErrors(len(shapes), math.expm1(shape[0]), *shape[1:].tolist())
-            are_stars = least_stars == _LEAST_STARS and (origin == "stars" or not may_be_galaxies(len(shapes), shape))
+        is_star = stellar_detections(images, least_stars) & (images.errors < _PRECISE)
+        if (count := int(is_star.sum())) >= least_stars:
+            shape = np.median(images.shapes[is_star], axis=0)
+            size, g1, g2 = shape.tolist()
+            errors = StarErrors(
+                count, math.expm1(size), g1, g2, *_stacked_residual(sources.stamps.only(is_star), stated)
+            )
+            are_stars = least_stars == _LEAST_STARS and (origin == "stars" or not may_be_galaxies(count, shape))
             if are_stars or errors.are_small:
                 return errors
     return StarErrors()

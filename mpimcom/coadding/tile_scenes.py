@@ -5,7 +5,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from mpimcom.arrays import Complexes, Float32, Float64, Integers, Mask
+from mpimcom.arrays import Complexes, Float32, Float64, Integers, Mask, Rows
+from mpimcom.coadding.misfits import squared_misfits
 from mpimcom.coadding.reading import BlockInputs
 from mpimcom.geometry.window import Window
 from mpimcom.kernels.sky.modes import Modes, band_limit, modes_for
@@ -13,7 +14,7 @@ from mpimcom.kernels.sky.views import in_square
 from mpimcom.model.tile.frames import Frame
 from mpimcom.model.tile.points import FramePsf
 from mpimcom.model.tile.scene import SceneFit
-from mpimcom.products.assembly import Findings
+from mpimcom.products.assembly import SOURCE_MISFIT, Findings
 from mpimcom.products.diagnostics import VARIABLE_ROW
 from mpimcom.products.record import reaching
 from mpimcom.workspace import Workspace
@@ -119,6 +120,16 @@ class SquareCleaner:
                 tables.append(table)
         return Findings(np.concatenate(tables))
 
+    def _misfits(self, square: Square, exposures: list[int], xy: Float64, squared: Float64) -> Rows:
+        """List the misfits (frame, source) that were measured, of the sources that the square owns."""
+        xy = xy / self._inputs.geometry.native_per_pixel + np.array(square.centre)[:, None]
+        frames, sources = np.nonzero(np.isfinite(squared) & square.owns(xy))
+        table = np.zeros(frames.size, SOURCE_MISFIT)
+        table["exposure"] = np.take(exposures, frames)
+        table["squared"] = squared[frames, sources]
+        table["x"], table["y"] = xy[:, sources]
+        return table
+
     def clean(
         self,
         square: Square,
@@ -158,4 +169,5 @@ class SquareCleaner:
         variables["motion"] /= scale
         unfit = cleaned.unfit / scale + centre
         findings.variables, findings.unfit = variables[square.owns(xy)], unfit[:, square.owns(unfit)].T
+        findings.misfits = self._misfits(square, list(frames), *squared_misfits(fit, psfs, cleaned.departures))
         return CleanSquare(exposures, cleaned.sky * np.float32(typical), findings)

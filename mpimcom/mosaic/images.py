@@ -91,7 +91,16 @@ def _shape_factor(image: Any, aperture: Any) -> float:
 def aperture_factor(image: Any, radius_arcsec: Any) -> Any:
     """Return the factor on an aperture's error, as photutils gives it, for the correlation of a coadd's noise.
 
-    `radius_arcsec` is a radius, an array of radii, or a photutils aperture of any shape.
+    Parameters
+    ----------
+    image : CCDData
+        As `coadd` or `Mosaic.image` returns it.
+    radius_arcsec : float, array or aperture
+        A radius, an array of radii, or a photutils aperture of any shape.
+
+    Examples
+    --------
+    >>> factor = mpimcom.aperture_factor(image, 0.3)
     """
     from mpimcom.products import correlation as noise
 

@@ -13,15 +13,19 @@ from mpimcom.psf.colour import Passband
 from mpimcom.recipe.recipe import Recipe
 
 REJECTED_PIXEL = np.dtype([("exposure", "i4"), ("column", "i2"), ("row", "i2"), ("kind", "i2"), ("xy", "f8", 2)])
+SOURCE_MISFIT = np.dtype([("exposure", "i4"), ("squared", "f4"), ("x", "f8"), ("y", "f8")])
+HALVES_SAMPLE = np.dtype([("x", "i4"), ("y", "i4"), ("science", "f4"), ("probe", "f4")])
 
 
 @dataclass
 class Findings:
-    """What the cleaning found. Places are the block's pixels."""
+    """What the cleaning and the checks found. Places are the block's pixels."""
 
     rejected: Rows = field(default_factory=lambda: np.zeros(0, REJECTED_PIXEL))
     variables: Rows = field(default_factory=lambda: np.zeros(0, VARIABLE_ROW))
     unfit: Float64 = field(default_factory=lambda: np.zeros((0, 2)))  # where no sky explains the exposures
+    misfits: Rows = field(default_factory=lambda: np.zeros(0, SOURCE_MISFIT))  # of bright sources in each exposure
+    halves: Rows = field(default_factory=lambda: np.zeros(0, HALVES_SAMPLE))  # the difference of two halves of them
 
     def to_arrays(self) -> dict[str, Stored]:
         return dict(vars(self))
@@ -39,6 +43,8 @@ class Findings:
             self.rejected[pixels.holds(*self.rejected["xy"].T[::-1])],
             self.variables[pixels.holds(self.variables["y"], self.variables["x"])],
             self.unfit[pixels.holds(*self.unfit.T[::-1])],
+            self.misfits[pixels.holds(self.misfits["y"], self.misfits["x"])],
+            self.halves[pixels.holds(self.halves["y"], self.halves["x"])],
         )
 
 

@@ -16,6 +16,7 @@ from mpimcom.config.validation import stored_config
 from mpimcom.errors import ConfigError, InputError, reading
 from mpimcom.geometry.block import BlockGeometry
 from mpimcom.geometry.window import Window
+from mpimcom.products.checks import BlockChecks
 from mpimcom.products.compressed import coded_layers
 from mpimcom.products.compressed.codes import Code
 from mpimcom.products.edges import restore_edges
@@ -32,9 +33,16 @@ T = TypeVar("T")
 
 
 class Block:
-    """A coadded block, plain or compressed, in a file or at an address.
+    """One block of a mosaic, as `open_block` and `coadd_block` return it.
 
-    It holds no open file and no pixels: each call reads, and verifies, what it returns.
+    It holds no open file and no pixels. Each call reads what it returns, and verifies its checksum.
+
+    Attributes
+    ----------
+    config : Config
+        The settings that it was made with.
+    layer_names, map_names : tuple of str
+        The layers and the maps that it has.
     """
 
     def __init__(self, path: Source) -> None:
@@ -108,7 +116,7 @@ class Block:
 
     @cached_property
     def wcs(self) -> Any:
-        """The celestial WCS, from astropy."""
+        """The block's celestial WCS, as an astropy `WCS`."""
         from astropy.wcs import WCS
 
         with warnings.catch_warnings():
@@ -170,7 +178,13 @@ class Block:
         return kind_as_stored(kind, self._file.parts[kind.hdu].header).decode(counts)
 
     def no_data(self, window: Window | None = None) -> Mask:
-        """Where the block was coadded, but no exposure has a usable pixel."""
+        """Return a mask of the pixels that were coadded, but for which no exposure has a usable pixel.
+
+        Parameters
+        ----------
+        window : Window, optional
+            The pixels of the block to read. By default it is all of them.
+        """
         window = window or Window.square(self.shape[-1])
         if "NODATA" in self._file.parts:
             return self._verified(lambda file: file.image("NODATA", (), window)) != 0
@@ -185,22 +199,53 @@ class Block:
         return ~self.weights.any(axis=(0, 1)) & (self.is_shared | self.geometry.wanted)
 
     def layer(self, name: str = "SCI", target: int = 0, window: Window | None = None) -> Float32:
-        """Return a layer as float32 (y, x), with its padding, and NaN where there are no data.
+        """Return a layer as a float32 array (y, x), with its padding. It is NaN where there are no data.
 
-        A source of unit flux sums to (native pixel / pixel size)².
+        The values are flux per native pixel, so a source of unit flux sums to (native pixel / output pixel)².
+
+        Parameters
+        ----------
+        name : str
+            "SCI" for the science layer, or an entry of EXTRAINPUT.
+        target : int
+            The number of the target PSF, where the run has several.
+        window : Window, optional
+            The pixels of the block to read. By default it is all of them.
+
+        Examples
+        --------
+        >>> block = mpimcom.open_block("out/coadd_00_00.fits")
+        >>> block.layer("SCI", window=mpimcom.Window(0, 100, 0, 200)).shape
+        (100, 200)
         """
         return blanked(
             self.stored(self.layer_names[self.layer_index(name)], target, window), name, self.no_data(window)
         )
 
     def map(self, name: str, target: int = 0, window: Window | None = None) -> Stored:
-        """Return a map, named by HDU or letter, as physical values: FIDELITY gives U/C and SIGMA gives Σ."""
+        """Return a map as physical values, and not as the stored logarithms.
+
+        Parameters
+        ----------
+        name : str
+            The map's HDU, or its letter in OUTMAPS. "FIDELITY" gives the leakage U/C, and "SIGMA" gives the noise Σ.
+        target : int
+            The number of the target PSF, where the run has several.
+        window : Window, optional
+            The pixels of the block to read. By default it is all of them.
+        """
         if map_kind(name) is None:
             raise InputError(f"{self.path}: has no map {name!r}, only {', '.join(self.map_names) or 'layers'}")
         return blanked(self.stored(name, target, window), name, self.no_data(window))
 
     def noise_correlation(self, target: int = 0) -> Float32:
-        """The correlation of two pixels' noise, by their offset (y, x) from the middle of the array."""
+        """Return the correlation of two pixels' noise, by their offset (y, x) from the middle of the array.
+
+        Parameters
+        ----------
+        target : int
+            The number of the target PSF, where the run has several.
+        """
         self.require_target(target)
         if "NOISECOR" not in self._file.parts:
             raise InputError(f"{self.path}: has no noise correlation, which comes with the letter E of OUTMAPS")
@@ -211,7 +256,15 @@ class Block:
         return self._verified(lambda file: file.image(name, plane)) if name in self._file.parts else None
 
     def aperture_factor(self, radius_arcsec: float, target: int = 0) -> float:
-        """The error of the sum over a circle is this times the root of the sum of ERR² in it."""
+        """Return the error of the sum over a circle, divided by the root of the sum of ERR² in it.
+
+        Parameters
+        ----------
+        radius_arcsec : float
+            The circle's radius.
+        target : int
+            The number of the target PSF, where the run has several.
+        """
         from mpimcom.products.correlation import aperture_factor
 
         if not 0 < radius_arcsec < np.inf:
@@ -222,8 +275,15 @@ class Block:
         return factor
 
     @property
+    def checks(self) -> BlockChecks:
+        """What was measured for the verdict. PyIMCOM's blocks, and older ones, have nothing."""
+        if "CHECKS" not in self._file.parts:
+            return BlockChecks()
+        return BlockChecks.from_hdu(self._verified(lambda file: file.hdu("CHECKS")))
+
+    @property
     def exposures(self) -> list[dict[str, Any]]:
-        """The rows of INDATA."""
+        """A dictionary for each exposure, with the columns of the HDU INDATA."""
         return self._rows("INDATA")
 
     @property
@@ -244,7 +304,7 @@ class Block:
 
     @property
     def weights(self) -> Float32:
-        """INWEIGHT: (target, exposure, stamp y, stamp x)."""
+        """Each exposure's mean weight in each stamp, as an array (target, exposure, stamp y, stamp x)."""
         return self._verified(lambda file: file.image("INWEIGHT")).astype(np.float32)
 
     @cached_property
@@ -281,7 +341,13 @@ class Block:
         return self._stated_sum or str(self._file.data_sum("PRIMARY"))
 
     def verify(self, checksums: bool = True) -> None:
-        """Raise InputError if an HDU is missing, cut short or fails its checksum."""
+        """Raise an `MpimcomError` if an HDU is missing, is cut short or fails its checksum.
+
+        Parameters
+        ----------
+        checksums : bool
+            Whether to read all the data, to test the checksums.
+        """
         self._follow_replacement()
         letters = [letter for letter in self.config.maps if letter in MAPS or not self.header.get("PARTIAL")]
         expected = ["INDATA", "INWEIGHT", "INWTFLAT", *(ALL_MAPS[letter].hdu for letter in letters)]
@@ -297,7 +363,24 @@ class Block:
 
 
 def open_block(path: Source) -> Block:
-    """Open a block that mpimcom or PyIMCOM wrote: plain or compressed, from a file, https:// or s3://."""
+    """Open a block that mpimcom or PyIMCOM wrote.
+
+    Parameters
+    ----------
+    path : path or str
+        The block's file, plain or compressed. It may be an `https://` or `s3://` address.
+
+    Returns
+    -------
+    Block
+        The block, of which only the headers have been read.
+
+    Examples
+    --------
+    >>> block = mpimcom.open_block("out/coadd_00_00.fits")
+    >>> block.layer_names
+    ('SCI', 'whitenoise1', 'cstar15')
+    """
     return Block(path)
 
 

@@ -29,6 +29,9 @@ class ExposureRecord:
     read_noise: float = 0.0  # the part of `noise` that is not the photons'
     psf_fwhm: float = 0.0  # arcsec
     psf_area: float = 0.0  # noise-equivalent, in native pixels
+    psf_ellipticity: float = 0.0  # 1 − b / a
+    misfit: float = 0.0  # the rms by which its typical bright source departs from the others', over the rms light
+    misfit_sources: int = 0  # on which that was measured
     outline: tuple[float, ...] = ()  # the RA of each corner, and then the Dec
 
     @property

@@ -16,6 +16,7 @@ from mpimcom.dates import iso_date
 from mpimcom.files import atomic
 from mpimcom.geometry.block import BlockGeometry
 from mpimcom.products.assembly import Coadd
+from mpimcom.products.checks import BlockChecks
 from mpimcom.products.diagnostics import versions
 from mpimcom.products.label import label_cards, state_size
 from mpimcom.products.maps import ALL_MAPS, ERROR, FLAG_MEANINGS, FLAGS, MapKind, PlainKind, kind_for
@@ -67,6 +68,7 @@ def exposure_hdus(exposures: Sequence[ExposureRecord], weights: Float32, estimat
     formats = {"obsid": "J", "sca": "I", "ra": "D", "dec": "D", "pa": "D", "valid": "L"}
     formats |= {"seconds": "D", "mjd": "D", "noise": "D", "weight": "D", "outliers": "J"}
     formats |= dict.fromkeys(("background", "scatter", "read_noise", "psf_fwhm", "psf_area"), "D")
+    formats |= {"psf_ellipticity": "D", "misfit": "D", "misfit_sources": "J"}
     columns = [
         fits.Column(name, code, unit=_UNITS.get(name), array=[getattr(row, name) for row in exposures])
         for name, code in formats.items()
@@ -160,6 +162,10 @@ def block_hdus(
         hdus.append(fits.ImageHDU(coadd.psfs.places, name="PSFPLACE"))
         hdus.append(fits.ImageHDU(coadd.passband.table(), header(PASSBAND_CARDS), name="PASSBAND"))
     return hdus
+
+
+def checks_hdu(checks: BlockChecks) -> Any:
+    return fits.ImageHDU(checks.star_stack, header(checks.cards()), name="CHECKS")
 
 
 def date_cards(exposures: Sequence[ExposureRecord]) -> Cards:

@@ -149,6 +149,15 @@ class PsfModel:
         width = fwhm_by_area(fine) / (finer * self.oversampling)
         return float(width), float(psf.sum() ** 2 / np.square(psf).sum() / self.oversampling**2)
 
+    def ellipticity(self, x: float, y: float) -> float:
+        """Return 1 − b / a of the core, from the moments of the light above a quarter of the peak."""
+        psf = self.at(x, y)
+        rows, columns = np.nonzero(psf > psf.max() / 4)
+        if rows.size < 3:
+            return 0.0
+        least, greatest = np.linalg.eigvalsh(np.cov(columns, rows, aweights=psf[rows, columns] - psf.max() / 4))
+        return float(1 - np.sqrt(max(least, 0) / greatest))
+
     def core(self, inner: float, outer: float) -> PsfModel:
         """The PSF, faded to nothing between two radii."""
         cut = [max((size - 2 * ceil((outer + 1) * self.oversampling)) // 2, 0) for size in self.planes.shape[1:]]

@@ -1,6 +1,8 @@
 """The exposures of a run: their list, and their outlines round the mosaic's footprint."""
 
-from typing import Any
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any, NamedTuple
 
 import numpy as np
 from astropy.time import Time
@@ -8,29 +10,72 @@ from matplotlib.collections import PolyCollection
 
 from mpimcom.analysis.summary import Analysis
 from mpimcom.arrays import Float64
+from mpimcom.errors import MpimcomError
 from mpimcom.exposures.instrument import FocalPlane
 from mpimcom.geometry.sphere import unit_vectors
 from mpimcom.geometry.window import Window
 from mpimcom.mosaic.images import window_wcs
+from mpimcom.mosaic.verdict import exposure_misfits
+from mpimcom.planning.loading import calibrating_config
 from mpimcom.products.record import ExposureRecord
 from mpimcom.report.pictures import new_figure, plain, sky_axes
+from mpimcom.run.calibrator import stored_calibration
 
-HEADINGS = ("file", "detector", "start (UTC)", "seconds", "PSF FWHM [″]", "background", "noise")
+HEADINGS = (
+    "number", "file", "detector", "start (UTC)", "seconds", "background", "noise",
+    "PSF FWHM [″]", "ellipticity", "transparency", "weight", "misfit",
+)  # fmt: skip
 MOST_LISTED = 2000
 
 
-def exposure_rows(analysis: Analysis) -> list[list[str]]:
-    def row(record: ExposureRecord) -> list[str]:
-        start = Time(record.mjd, format="mjd", scale="tai").iso[:16] if record.mjd else "–"  # needs no leap seconds
-        sizes = record.seconds, record.psf_fwhm, record.background, record.noise or record.scatter
-        return [
-            record.file or f"obsid {record.obsid}",
-            str(record.sca),
-            start,
-            *(f"{x:.3g}" if x else "–" for x in sizes),
-        ]
+class Conditions(NamedTuple):
+    """What was measured of one exposure. NaN is unknown."""
 
-    return [row(record) for record in sorted(analysis.exposures, key=lambda each: each.file)[:MOST_LISTED]]
+    fwhm: float
+    ellipticity: float
+    transparency: float  # its stars' fluxes as its file states them, over those on the mosaic's scale
+    weight: float
+    misfit: float
+
+
+def _transparencies(analysis: Analysis) -> dict[tuple[int, int], float]:
+    config = analysis.mosaic.ledger.config
+    with suppress(MpimcomError):
+        if "align" in config.cleaning and (calibration := stored_calibration(calibrating_config(config))):
+            table = calibration.exposures
+            return dict(zip(zip(table["obsid"].tolist(), table["sca"].tolist()), table["flux_scale"].tolist()))
+    return {}
+
+
+def _in_order(analysis: Analysis) -> list[ExposureRecord]:
+    return sorted(analysis.exposures, key=lambda each: (each.mjd, each.file))[:MOST_LISTED]
+
+
+def conditions(analysis: Analysis) -> dict[tuple[int, int], Conditions]:
+    """Return them in the order of time. The PSF is that on the first block which the exposure reaches."""
+    mosaic, transparencies = analysis.mosaic, _transparencies(analysis)
+    misfits = exposure_misfits([each for n in analysis.blocks["block"].tolist() for each in mosaic.block(n).records])
+    return {
+        record.key: Conditions(
+            fwhm=record.psf_fwhm or np.nan,
+            ellipticity=record.psf_ellipticity or np.nan,
+            transparency=transparencies.get(record.key, np.nan),
+            weight=record.weight,
+            misfit=misfits.get(record.key, np.nan),
+        )
+        for record in _in_order(analysis)
+    }
+
+
+def exposure_rows(analysis: Analysis, measured: Mapping[tuple[int, int], Conditions]) -> list[list[str]]:
+    rows = []
+    for number, record in enumerate(_in_order(analysis), 1):
+        start = Time(record.mjd, format="mjd", scale="tai").iso[:16] if record.mjd else "–"  # needs no leap seconds
+        sizes = record.seconds, record.background, record.noise or record.scatter
+        row = [str(number), record.file or f"obsid {record.obsid}", str(record.sca), start]
+        row += [f"{value:.3g}" if value else "–" for value in sizes]
+        rows.append(row + [f"{value:.3f}" if np.isfinite(value) else "–" for value in measured[record.key]])
+    return rows
 
 
 def _corners(record: ExposureRecord, focal_plane: FocalPlane | None) -> Float64 | None:

@@ -11,10 +11,11 @@ import jinja2
 import numpy as np
 
 from mpimcom.analysis.summary import Analysis
+from mpimcom.mosaic.verdict import judge
 from mpimcom.products.maps import MAPS
-from mpimcom.report import exposures, figures, lensing, opening
+from mpimcom.report import evidence, exposures, figures, lensing, opening
 from mpimcom.report.corrections import HEADINGS, corrections
-from mpimcom.report.verdict import facts, verdict
+from mpimcom.report.facts import facts
 from mpimcom.run.life import Ledger, State
 from mpimcom.version import __version__
 
@@ -147,25 +148,33 @@ def _footprints(runs: dict[str, Analysis]) -> list[Image]:
     return _embedded(*(exposures.footprint(label, run) for label, run in runs.items()))
 
 
+def _summary(label: str, analysis: Analysis) -> dict[str, Any]:
+    """Return what the page says of one run."""
+    numbers = sorted([*analysis.blocks["block"].tolist(), *analysis.problems])
+    measured = exposures.conditions(analysis)
+    has_injected_sources = bool(analysis.stars or analysis.galaxies)
+    return {
+        "label": label,
+        "verdict": judge(analysis.mosaic, numbers, analysis.stale),
+        "facts": facts(analysis),
+        "beside_mean": _embedded(evidence.beside_plain_mean(label, analysis)),
+        "stacked_stars": _embedded(evidence.stacked_stars(label, analysis)),
+        "worst": worst_blocks(analysis),
+        "failures": _failures(analysis),
+        "config": analysis.mosaic.config.to_json(),
+        "exposures": exposures.exposure_rows(analysis, measured),
+        "exposure_images": _embedded(evidence.each_exposure(measured)),
+        "exposure_count": len(analysis.exposures),
+        "variables": _variables(analysis),
+        "lensing": lensing.lensing_section(analysis.lensing) if has_injected_sources else None,
+        "lensing_images": _embedded(lensing.trend_figure(analysis.lensing), lensing.rho_figure(analysis.lensing)),
+    }
+
+
 def render_report(analyses: Sequence[Analysis]) -> str:
     runs = labelled(analyses)
     environment = jinja2.Environment(loader=jinja2.PackageLoader("mpimcom.report", "."), autoescape=True)
-    summaries = [
-        {
-            "label": label,
-            "verdict": verdict(analysis),
-            "facts": facts(analysis),
-            "worst": worst_blocks(analysis),
-            "failures": _failures(analysis),
-            "config": analysis.mosaic.config.to_json(),
-            "exposures": exposures.exposure_rows(analysis),
-            "exposure_count": len(analysis.exposures),
-            "variables": _variables(analysis),
-            "lensing": lensing.lensing_section(analysis.lensing),
-            "lensing_images": _embedded(lensing.trend_figure(analysis.lensing), lensing.rho_figure(analysis.lensing)),
-        }
-        for label, analysis in runs.items()
-    ]
+    summaries = [_summary(label, analysis) for label, analysis in runs.items()]
     cleaned = [(label, made, _embedded(made.figure)) for label, run in runs.items() if (made := corrections(run))]
     return environment.get_template("page.html").render(
         name=", ".join(dict.fromkeys(analysis.mosaic.name for analysis in analyses)),

@@ -12,7 +12,8 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from mpimcom.arrays import Rows
-from mpimcom.coadding.finishing import Finisher, check_stars
+from mpimcom.coadding.checking import check_block
+from mpimcom.coadding.finishing import Finisher
 from mpimcom.coadding.phases import COADD
 from mpimcom.coadding.reading import BlockInputs, Loaded, exposure_files, load_exposure
 from mpimcom.coadding.workloads import Phase, add_up, phase_classes, workload_class
@@ -31,11 +32,12 @@ from mpimcom.parallel.workers import Workers, ignore_progress
 from mpimcom.planning.plans import BlockPlan
 from mpimcom.products.assembly import Coadd, Findings
 from mpimcom.products.calibration import Calibration
+from mpimcom.products.checks import BlockChecks
 from mpimcom.products.diagnostics import RANK_PHASES, RANK_ROW, REJECTED_ROW, Diagnostics, RunFacts
 from mpimcom.products.maps import decibels
 from mpimcom.products.provenance import inputs_hdu
 from mpimcom.products.record import ExposureRecord, reaching
-from mpimcom.products.writer import block_hdus
+from mpimcom.products.writer import block_hdus, checks_hdu
 from mpimcom.recipe.maps import Map
 from mpimcom.run.keepers import Keeper
 from mpimcom.run.outcomes import Ending, Outcome
@@ -192,12 +194,16 @@ class BlockRun:
         return row
 
     def _diagnostics(
-        self, coadd: Coadd, records: list[ExposureRecord], rejected: Rows, reports: list[_RankReport]
+        self,
+        coadd: Coadd,
+        records: list[ExposureRecord],
+        rejected: Rows,
+        checks: BlockChecks,
+        reports: list[_RankReport],
     ) -> Diagnostics:
         ranks = np.concatenate([report.row for report in reports])
         ranks["peak_memory_bytes"][0] = peak_memory_bytes()
         computed = Counter(key for report in reports for key in report.computed)
-        stars = check_stars(self.recipe, self.geometry, coadd)
         facts = RunFacts(
             block=self.plan.number,
             team_size=self.team.size,
@@ -207,10 +213,10 @@ class BlockRun:
             non_finite_pixels=sum(record.non_finite for record in records),
             store_driver=self.crew.store.driver,
             items_computed_twice=computed.total() - len(computed),
-            stars=stars.count,
-            star_size_error=stars.size,
-            star_g1=stars.g1,
-            star_g2=stars.g2,
+            stars=checks.stars,
+            star_size_error=checks.star_size or 0.0,
+            star_g1=checks.star_g1 or 0.0,
+            star_g2=checks.star_g2 or 0.0,
         )
         return Diagnostics(
             self.crew.config.to_stored(),
@@ -234,14 +240,26 @@ class BlockRun:
             raise StorageError(f"{self.keeper.name}: part of its checkpoint vanished during the run; run again")
         assert finisher
         finisher.finish(coadd)
-        records, rejected = _with_outliers(records, coadd.findings)
-        exposures, diagnostics = reaching(records), self._diagnostics(coadd, records, rejected, reports)
-        hdus = [*block_hdus(self.crew.config, self.geometry, coadd, exposures), inputs_hdu(self._files)]
+        calibration = self.crew.calibration
+        checks = check_block(self.recipe, self.geometry, coadd, len(calibration.left_out) if calibration else 0)
+        records, rejected = _with_outliers(_with_misfits(records, coadd.findings), coadd.findings)
+        diagnostics = self._diagnostics(coadd, records, rejected, checks, reports)
+        hdus = block_hdus(self.crew.config, self.geometry, coadd, reaching(records))
+        hdus += [checks_hdu(checks), inputs_hdu(self._files)]
         is_blank = not coadd.weights.any()
         self.keeper.finish(hdus, diagnostics, is_blank)
         if is_blank:
             return Outcome(number, Ending.EMPTY, f"no exposure reaches it; {path} is blank")
         return Outcome(number, Ending.DONE, f"{path}: {_summary(coadd, diagnostics)}")
+
+
+def _with_misfits(records: list[ExposureRecord], found: Findings) -> list[ExposureRecord]:
+    measured = {}
+    for exposure, record in enumerate(reaching(records)):
+        if (squared := found.misfits["squared"][found.misfits["exposure"] == exposure]).size:
+            misfit = max(float(np.median(squared)), 0) ** 0.5
+            measured[record.key] = replace(record, misfit=misfit, misfit_sources=squared.size)
+    return [measured.get(record.key, record) for record in records]
 
 
 def _with_outliers(records: list[ExposureRecord], found: Findings) -> tuple[list[ExposureRecord], Rows]:

@@ -108,6 +108,11 @@ def exact_rows(tile, x, with_prior=True):
     return skies @ g.T, ((skies @ normal - target) ** 2).sum(1) / NORM
 
 
+def coadd(tile, values, tolerance):
+    solved = tile.fit(values, tolerance)
+    return replace(solved, sky=solved.sky * tile.target)
+
+
 def white_noise(views, seed=1):
     rng = np.random.default_rng(seed)
     return [rng.standard_normal(view.xy.shape[1]) for view in views]
@@ -119,7 +124,7 @@ def test_the_coadd_matches_a_dense_solve(name):
     modes, x = Modes(22.0, 20), np.linspace(-10, 10, 15)
     tile = make_tile(modes, make_views(modes, COVERAGES[name], 6))
     values = white_noise(tile.views)
-    solved = tile.coadd(values, 5e-6)
+    solved = coadd(tile, values, 5e-6)
     assert solved.converged and solved.iterations < 400
     assert error(Waves(modes, x, x).image(solved.sky).ravel(), exact_rows(tile, x)[0] @ np.concatenate(values)) < 1e-4
 
@@ -145,7 +150,7 @@ def test_the_prior_spares_the_psf_beyond_a_holes_rim():
 def test_holes_cost_a_bounded_number_of_steps(name):
     modes = Modes(60.0, 54)
     tile = make_tile(modes, make_views(modes, COVERAGES[name], 3))
-    assert tile.coadd(white_noise(tile.views), 1e-4).iterations < {"hole": 50, "edge": 150}[name]
+    assert coadd(tile, white_noise(tile.views), 1e-4).iterations < {"hole": 50, "edge": 150}[name]
 
 
 @pytest.mark.parametrize(("name", "most"), [("one exposure", 40), ("two exposures", 20)])
@@ -153,7 +158,7 @@ def test_the_polynomial_keeps_the_aliases_of_thin_coverage(name, most):
     """With the diagonal alias cut off its density, one exposure took 400 steps."""
     modes = Modes(60.0, 54)
     tile = make_tile(modes, make_views(modes, COVERAGES[name], 1))
-    assert tile.coadd(white_noise(tile.views), 1e-4).iterations < most
+    assert coadd(tile, white_noise(tile.views), 1e-4).iterations < most
 
 
 @pytest.mark.slow
@@ -173,7 +178,7 @@ def test_a_plain_back_end_gives_the_same_coadd_and_maps():
     for backend in (Cpu(np.float64, Workspace()), PlainBackend()):
         tile = make_tile(modes, views, backend=backend)
         probed = Combs(tile, 1).probe(0)
-        image = Waves(modes, x, x).image(tile.coadd(white_noise(views), 1e-6).sky)
+        image = Waves(modes, x, x).image(coadd(tile, white_noise(views), 1e-6).sky)
         found.append((image, probed.noise, probed.leakage, coverage_map(tile, x, x)))
     assert error(*(each[0] for each in found)) < 2e-5
     assert all(error(*pair) < 1e-3 for pair in zip(*found))
@@ -245,10 +250,10 @@ def test_the_coadd_is_linear_in_any_units(name):
     star = [30 * np.exp(-((view.xy - 9) ** 2).sum(0)) for view in views]
     outputs = Waves(modes, *[np.linspace(-19, 19, 60)] * 2, np.complex128)
     a, b, both = (
-        outputs.image(tile.coadd(v, 5e-6).sky) for v in (noise, star, [1e-30 * (n + s) for n, s in zip(noise, star)])
+        outputs.image(coadd(tile, v, 5e-6).sky) for v in (noise, star, [1e-30 * (n + s) for n, s in zip(noise, star)])
     )
     assert error(1e30 * both, a + b) < 1e-4
-    assert not tile.coadd([0 * n for n in noise], 5e-6).sky.any()
+    assert not coadd(tile, [0 * n for n in noise], 5e-6).sky.any()
 
 
 def test_a_layer_has_the_same_bits_beside_a_like_one():
@@ -340,7 +345,7 @@ def test_one_exposure_keeps_its_psfs_variation_for_long_enough():
     """Its solution magnifies the operator's error. With the variation dropped as soon as under six, it is 5e-3 off."""
     modes = Modes(22.0, 20)
     tile = make_tile(modes, make_views(modes, COVERAGES["one exposure"], 6))
-    rough, exact = (tile.coadd(white_noise(tile.views), tolerance).sky for tolerance in (1e-4, 1e-7))
+    rough, exact = (coadd(tile, white_noise(tile.views), tolerance).sky for tolerance in (1e-4, 1e-7))
     assert error(rough, exact) < 1.5e-3
 
 
@@ -349,7 +354,7 @@ def test_a_few_pixels_in_an_empty_tile_are_solved_for_in_float32():
     modes, x = Modes(80.0, 72), np.linspace(-1, 1, 5)
     views = make_views(modes, lambda e, x, y: np.hypot(x, y) < 2, 1)
     tiles = (make_tile(modes, views, backend=Cpu(dtype, Workspace())) for dtype in (np.float32, np.float64))
-    single, double = (tile.coadd(white_noise(views), 1e-4) for tile in tiles)
+    single, double = (coadd(tile, white_noise(views), 1e-4) for tile in tiles)
     assert single.converged and error(*(Waves(modes, x, x).image(each.sky) for each in (single, double))) < 1e-2
 
 
@@ -390,7 +395,7 @@ def test_a_rough_transform_is_neither_cut_nor_normalised():
 def test_a_tile_is_freed_as_soon_as_it_is_dropped():
     modes = Modes(22.0, 20)
     tile = make_tile(modes, make_views(modes, COVERAGES["hole"], 3))
-    tile.coadd(white_noise(tile.views), 1e-2), Combs(tile, 1).probe(0)
+    coadd(tile, white_noise(tile.views), 1e-2), Combs(tile, 1).probe(0)
     gc.disable()
     try:
         alive, tile = weakref.ref(tile), None
@@ -402,7 +407,7 @@ def test_a_tile_is_freed_as_soon_as_it_is_dropped():
 def test_the_rough_image_is_the_exact_one():
     modes, x, y = Modes(22.0, 20), np.linspace(-13, 9, 17), np.linspace(-4, 12, 11)
     tile = make_tile(modes, make_views(modes, COVERAGES["full"], 1))
-    sky = tile.coadd(white_noise(tile.views), 1e-2).sky
+    sky = coadd(tile, white_noise(tile.views), 1e-2).sky
     assert error(tile.rough_image(sky, x, y), Waves(modes, x, y).image(sky)) < 1e-4
 
 

@@ -10,7 +10,7 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from mpimcom.arrays import Complexes, Float32, Float64, Rows
+from mpimcom.arrays import Complexes, Float32, Float64, Reals, Rows
 from mpimcom.coadding.reading import BlockInputs
 from mpimcom.coadding.tile_scenes import CleanSquare, Square, SquareCleaner, pixels_in
 from mpimcom.errors import MpimcomError
@@ -29,7 +29,7 @@ from mpimcom.logs import get_logger
 from mpimcom.model.tile.frames import Frame
 from mpimcom.parallel.tasks import Fetch, Item, Key, Result, Task
 from mpimcom.parallel.workers import Workers
-from mpimcom.products.assembly import Patch, ReachedPsfs
+from mpimcom.products.assembly import HALVES_SAMPLE, Patch, ReachedPsfs
 from mpimcom.products.correlation import CORRELATION_SAMPLE
 from mpimcom.products.diagnostics import STAMP_ROW, TILE_ROW, add_seconds, summarise
 from mpimcom.products.record import reaching
@@ -45,6 +45,7 @@ _WIDE_PSF = 48  # native pixels, beyond which it pays not to sample a PSF on the
 _SOUND_MARGIN = 0.6  # the share of the margin in which a block's outer tiles report outliers
 _HEAVY = 30.0  # a weight that weakens κ enough to stall a solve
 _PROBE_TOLERANCE = 0.08  # for the layer that only shows how the noise is correlated
+_HALVES_SAMPLES = 128  # along a side of a tile
 
 
 class TileInputs(NamedTuple):
@@ -122,6 +123,14 @@ class SkyWork:
         side = step * max(round(CORRELATION_SAMPLE / (step * geometry.stamp_side)), 1)
         squares = (Window.square(side).shifted(tile.y0, tile.x0) & geometry.computed for tile in self.grid.tiles)
         return max(squares, key=lambda each: (self.pixels.counts_in(each).any(0) & geometry.wanted[each.slices]).sum())
+
+    @cached_property
+    def _halved(self) -> Window:
+        """The tile on which two halves of the exposures are compared: of those that are probed, the fullest."""
+        geometry = self.geometry
+        probed = [tile for tile in self.grid.tiles if tile & self._probed]
+        owned = [tile & geometry.computed for tile in probed]
+        return probed[np.argmax([(self.pixels.counts_in(each) * geometry.wanted[each.slices]).sum() for each in owned])]
 
     def item(self, key: Key) -> Item:
         """A complex64 takes the room of one float64."""
@@ -254,7 +263,18 @@ class SkyWork:
             skipped_layer=None if square & self._probed else probe,
             has_fine_maps=recipe.instrument.sky.has_fine_maps,
             noises=[records[each].noise * self.pixels.gains[each] for each in found.exposures],
+            halved_layers=(0, probe) if probe and not target and square == self._halved else (),
         )
+
+    def _halves_samples(self, stamps: Window, halves: list[Reals]) -> Rows:
+        pixels = self.geometry.faded(stamps)
+        inside = pixels & self.geometry.pixels
+        step = math.ceil(max(inside.shape) / _HALVES_SAMPLES)
+        rows, columns = np.meshgrid(inside.rows[::step], inside.columns[::step])
+        table = np.zeros(rows.shape, HALVES_SAMPLE)
+        table["x"], table["y"] = columns, rows
+        table["science"], table["probe"] = (image[rows - pixels.y0, columns - pixels.x0] for image in halves)
+        return table.ravel()
 
     def _cause_of_stall(self, found: TileInputs) -> str:
         """κ is all that holds the modes of the sky which the pixels leave open."""
@@ -309,6 +329,8 @@ class SkyWork:
                     tile, made = self._coadd(task, found, operator, target, watch)
                     tiles += [tile] if self._has_colour else []
                     patch.images[target], patch.unconverged[target] = made.images, not made.converged
+                    if made.halves:
+                        patch.findings.halves = self._halves_samples(stamps, made.halves)
                     row["iterations"], row["map_iterations"] = made.iterations, made.map_iterations
                     row["residual"], row["error"] = made.residual, made.error
                     row["float64"] = not self.kernel.is_mixed_precision

@@ -10,6 +10,7 @@ import numpy as np
 from mpimcom.arrays import Complexes, Float32, Float64, Reals
 from mpimcom.kernels.mapping import Mapper
 from mpimcom.kernels.sky.detection import significance
+from mpimcom.kernels.sky.halves import halves_difference
 from mpimcom.kernels.sky.maps import Combs, coverage_map
 from mpimcom.kernels.sky.modes import Waves
 from mpimcom.kernels.sky.solver import Solved
@@ -32,6 +33,7 @@ class Request:
     skipped_layer: int | None = None  # one that is left blank
     has_fine_maps: bool = True  # where the coverage is thin
     noises: Sequence[float] = ()  # of each exposure's science values on empty sky, for the map D
+    halved_layers: Sequence[int] = ()  # of which the difference of two halves of the exposures is wanted
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,7 @@ class TileCoadd:
     error: float  # estimated, over the noise
     converged: bool
     has_stalled: bool
+    halves: list[Reals]  # an image for each of the request's `halved_layers`
 
 
 class _Progress:
@@ -74,20 +77,22 @@ def coadd_tile(
     exact = count + ("T" in maps)
     rough = [0.1] * (exact - count + (combs.count if combs else 0))
     progress = _Progress([*request.tolerances[:count], *rough], report)
+    halves: dict[int, Reals] = {}
 
     def coadd(layer: int) -> Solved:
         heard = partial(progress.heard, layer)
         if layer == request.skipped_layer:
             heard(0)
             return Solved(None, 0, 0.0, 0.0)
-        if layer < count:
-            start = None if layer else request.start
-            solved = tile.coadd(
-                [part[layer] for part in values], request.tolerances[layer], heard, start, layer == request.rough_layer
-            )
-        else:
+        if layer == count:
             solved = tile.total_weight(_TOTAL_WEIGHT_TOLERANCE, heard)
-        (images[layer] if layer < count else maps["T"])[:] = outputs.image(solved.sky)
+            maps["T"][:] = outputs.image(solved.sky)
+            return replace(solved, sky=None)
+        pixels, start = [part[layer] for part in values], None if layer else request.start
+        solved = tile.fit(pixels, request.tolerances[layer], heard, start, layer == request.rough_layer)
+        images[layer] = outputs.image(solved.sky * tile.target)
+        if layer in request.halved_layers:
+            halves[layer] = outputs.image(halves_difference(tile, pixels, solved.sky))
         return replace(solved, sky=None)
 
     with watch("solve"):
@@ -110,6 +115,7 @@ def coadd_tile(
         error=max(solved.error for solved in solves[:count]) * request.tolerances[0],
         converged=all(solved.converged for solved in [*solves, *(probed.solved for probed in probes)]),
         has_stalled=any(solved.has_stalled for solved in solves),
+        halves=[halves[layer] for layer in request.halved_layers],
     )
 
 

@@ -152,18 +152,6 @@ class Tile:
         solved = solve(self.equations, rhs - self.add_prior(sky, backend.zeros(self.modes.highest)), stop)
         return replace(solved, sky=backend.get_modes(solved.sky + sky))
 
-    def coadd(
-        self,
-        values: Sequence[Reals],
-        tolerance: float,
-        heard: Callable[[float], None] = Stop.heard,
-        start: Complexes | None = None,
-        is_rough: bool = False,
-    ) -> Solved:
-        """Return the modes of H for one layer's pixels."""
-        solved = self.fit(values, tolerance, heard, start, is_rough)
-        return replace(solved, sky=solved.sky * self.target)
-
     def fit(
         self,
         values: Sequence[Reals],
@@ -172,8 +160,9 @@ class Tile:
         start: Complexes | None = None,
         is_rough: bool = False,
     ) -> Solved:
-        """Return the sky behind some pixels. The rms error that it gives H is under `tolerance` times H's noise.
+        """Return the sky behind some pixels. Times `target`, it is their coadd H.
 
+        The rms error of H is under `tolerance` times its noise.
         A layer that is mostly blank has no noise, and its rms stands in. `start` is a sky that is nearly right.
         """
         sample = np.concatenate([part[:: 1 + part.size // 4096] for part in values]).astype(np.float64)

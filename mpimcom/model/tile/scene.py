@@ -302,14 +302,23 @@ class SceneFit:
         is_deep = (self.stack.depth >= self.thresholds.least_depth) & self.stack.within(self._reach)
         return is_deep & (misfit > self.thresholds.significant - 1)
 
-    def _hits_on_stars(self) -> list[Mask]:
-        """They are sought where the model's error is more than the noise."""
-        light = self.stack.median(
+    @cached_property
+    def _light(self) -> Float32:
+        """The settled model of the sky, in units of the typical noise, on the stack's grid."""
+        return self.stack.median(
             [f.image(model) / np.float32(f.scale) for f, model in zip(self.frames, self.sky.models)]
         )
-        is_bright = light > self.thresholds.significant / self.thresholds.model_error
-        is_bright &= (self.stack.depth >= self.thresholds.least_depth) & self.stack.within(self._reach)
-        xy = self.stack.positions(*local_peaks(light, is_bright, self.variables.radius))
+
+    def bright_peaks(self, least: float, least_depth: int) -> Float64:
+        """Return (2, source): the peaks of the settled model that are above some σ, the highest first."""
+        is_bright = (self._light > least) & (self.stack.depth >= least_depth) & self.stack.within(self._reach)
+        return self.stack.positions(*local_peaks(self._light, is_bright, self.variables.radius))
+
+    def _hits_on_stars(self) -> list[Mask]:
+        """They are sought where the model's error is more than the noise."""
+        xy = self.bright_peaks(self.thresholds.significant / self.thresholds.model_error, self.thresholds.least_depth)
+        if not xy.size:
+            return [np.zeros_like(each) for each in self.suspects]
         parts = zip(self.frames, self.variances(self.thresholds.star_error), self.suspects, self._tapers)
         weights = [~(suspects | f.is_filled) * (fade == 1) / variance for f, variance, suspects, fade in parts]
         return hits_on_stars(self._psfs, xy, self._steady(), weights, self.thresholds)

@@ -38,8 +38,6 @@ def hits_on_stars(
 ) -> list[Mask]:
     """Return the pixels of each frame that are hit. `xy` are the bright sources, of which some may be stars."""
     hits = [np.zeros(each.size, bool) for each in values]
-    if not xy.size:
-        return hits
     positions, worst, _ = zip(*(_fit_stars(psf, xy, values[k], weights[k], False) for k, psf in enumerate(psfs)))
     is_sound, is_off = np.less(worst, thresholds.outlier), np.greater(worst, thresholds.outlier)  # (frame, source)
     is_star = is_sound.sum(0) >= np.maximum(is_off.sum(0), thresholds.least_depth - 1)
