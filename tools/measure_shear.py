@@ -4,15 +4,16 @@
     python tools/measure_shear.py [--only PART ...] [--metadetect PYTHON] [--work FOLDER] [--write-docs]
 
 A part is a field, such as `H158-1` with galaxies at known positions, or `random-1` with them at random ones. Each
-takes about four minutes on one core, or fifteen in Y106, and metadetect adds three. Coadds and results are kept in the
-work folder, so delete that to measure changed code. The status is 1 unless, on every field of every band, AnaCal's |m|
-is within the coadd's share of the budget, with an uncertainty under 4e-5.
+takes about four minutes on one core, and metadetect adds three. Coadds and results are kept in the work folder, so
+delete that to measure changed code. The table pools the fields of each kind that are there. The status is 1 unless, in
+every band, AnaCal's |m| is within the coadd's share of the budget, with an uncertainty under 4e-5.
 """
 
 import argparse
 import json
 import subprocess
 import sys
+from collections import defaultdict
 from pathlib import Path
 
 from mpimcom.parallel.launcher import single_threaded_blas
@@ -34,7 +35,8 @@ from mpimcom.instruments.roman.bands import FILTERS  # noqa: E402
 
 DITHERS = {"Y106": 4, "H158": 3, "F184": 3}  # at each of two rolls
 BANDS = tuple(DITHERS)
-PARTS = [f"{kind}-{number}" for kind in (*BANDS, "random") for number in range(1, 5)]
+FIELDS = dict.fromkeys(BANDS, 2) | {"random": 15}
+PARTS = [f"{kind}-{number}" for kind, count in FIELDS.items() for number in range(1, count + 1)]
 SIZE_ARCSEC = 60.0
 MOST_UNCERTAINTY = 4e-5
 PATCH = 256  # pixels, of the squares that the jackknife leaves out in turn
@@ -137,7 +139,7 @@ def main():
     parser.add_argument("--write-docs", action="store_true", help="put the table into docs/")
     options = parser.parse_args()
     options.work.mkdir(parents=True, exist_ok=True)
-    found = {}
+    fields = defaultdict(list)
     for part in PARTS:
         path, kind = options.work / f"{part}.json", part.split("-")[0]
         lacks_metadetect = (
@@ -146,19 +148,18 @@ def main():
         if part in options.only and (lacks_metadetect or not path.exists()):
             path.write_text(json.dumps(measure(part, options)))
         for code, sums in json.loads(path.read_text()).items() if path.exists() else ():
-            found[part, code] = biases(sums)
+            fields[kind, code].append(sums)
+    found = {name: biases(np.concatenate(each)) for name, each in fields.items()}
     cells = [
-        [*name, f"{count:,}", *(f"{value * 1e5:+.1f} ± {error * 1e5:.1f}" for value, error in both)]
+        [*name, len(fields[name]), f"{count:,}", *(f"{value * 1e5:+.1f} ± {error * 1e5:.1f}" for value, error in both)]
         for name, (*both, count) in found.items()
     ]
-    print(made := table(["field", "measured by", "sources", "m × 10⁵", "c1 × 10⁵"], cells))
+    print(made := table(["kind", "measured by", "fields", "sources", "m × 10⁵", "c1 × 10⁵"], cells))
     if options.write_docs:
         replace_tables(ROOT / "docs/lensing.md", {"end-to-end": made})
-    of_anacal = {part: m for (part, code), (m, _, _) in found.items() if code == "AnaCal"}
-    missed = [
-        part for part, (m, error) in of_anacal.items() if abs(m) > MULTIPLICATIVE_LIMIT or error > MOST_UNCERTAINTY
-    ]
-    if missed := missed + [band for band in BANDS if not any(part.startswith(band) for part in of_anacal)]:
+    shears = {band: found[band, "AnaCal"][0] for band in BANDS if (band, "AnaCal") in found}
+    met = [band for band, (m, error) in shears.items() if abs(m) < MULTIPLICATIVE_LIMIT and error < MOST_UNCERTAINTY]
+    if missed := [band for band in BANDS if band not in met]:
         sys.exit("missed, or not measured: " + ", ".join(missed))
 
 

@@ -1,4 +1,4 @@
-"""The thresholds of the model of the scene. docs/cleaning.md has the equations that they enter."""
+"""The thresholds of the model of the scene. docs/scene-model.md has the equations that they enter."""
 
 from dataclasses import dataclass
 

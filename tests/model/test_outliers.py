@@ -4,11 +4,13 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
+from mpimcom.instruments.roman.bands import FILTERS
+from mpimcom.instruments.roman.optics import model_planes
 from mpimcom.model.tile.outliers import OutlierKind
 from mpimcom.parallel.stopping import Stopper
 from mpimcom.products.maps import Flag
 from mpimcom.run.job import Job, Listener, RunOptions
-from tests.model.scenes import SCENE, SKY, diagnostics, frames, offsets, worst, written
+from tests.model.scenes import SCENE, SKY, diagnostics, frames, noisier, offsets, worst, written
 from tests.support import cli, image_bytes, small_scene
 
 STAMPS = SKY | {
@@ -133,3 +135,16 @@ def test_a_cosmic_ray_on_a_galaxy_is_no_variable(tmp_path):
     found = diagnostics(written(tmp_path, made, scene).coadd(**SKY))
     assert not len(found.variables)
     assert len(found.rejected) >= len(places)
+
+
+@pytest.mark.slow
+def test_a_trail_in_a_blue_band_costs_the_other_exposures_no_pixel(tmp_path):
+    """The sky takes some of it up as aliases, which make the others seem to hold an asteroid."""
+    blue = {"psf": model_planes, "band": FILTERS.index("Y106"), "dithers": 4}
+    scene = small_scene(**blue, noise=1.0, stars=0, size_arcsec=14.0)
+    made = frames(scene)
+    x, y = offsets(made[1])
+    made[1] = replace(made[1], science=made[1].science + 30 * np.exp(-0.5 * ((0.6 * x + 0.8 * y) / 3) ** 2))
+    made[0], made[4] = noisier(made[0], 4), noisier(made[4], 2)
+    settings = SKY | {"FILTER": "Y106", "OUTSIZE": [30, 12, 0.04], "SKYRTOL": 1e-2, "KAPPAC": [1e-3]}
+    assert set(diagnostics(written(tmp_path, made, scene).coadd(**settings)).rejected["obsid"]) == {1}

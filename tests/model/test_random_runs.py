@@ -158,6 +158,18 @@ def test_hits_of_a_tenth_of_a_stars_peak_are_rejected(seed, stars, hits):
     assert ndimage.label(run.coadd().meta["dq"] & Flag.OUTLIER)[1] == hits
 
 
+def test_a_trail_gives_its_frame_no_stripes(monkeypatch):
+    """It raises the level that the frame is first given, and the rest of the frame then lies below the model."""
+    found, row_offsets = [], bias.row_offsets
+    monkeypatch.setattr(bias, "row_offsets", lambda *given: found.append(row_offsets(*given)) or found[-1])
+    run = run_with([], 2)
+    y, x = np.indices(run.faults.shape[1:]) - runs.SIDE / 2
+    run.faults[1] += 30 * np.exp(-0.5 * ((0.6 * x + 0.8 * y) / 5) ** 2)
+    run.coadd(CLEAN=["weights", "outliers", "stripes"])
+    assert found
+    assert all(each is None for each in found)
+
+
 def test_hot_pixels_that_most_frames_have_near_one_position_are_all_rejected():
     run = run_with([], 2)
     for number in range(run.count - 1):

@@ -18,8 +18,9 @@ from mpimcom.kernels.sky.tile import Tile
 from mpimcom.kernels.sky.weighting import strong_band
 from mpimcom.simd import compiled
 
-_TOOTH_SPACING = 4.6  # native pixels: far enough apart that two teeth share little weight
+_TOOTH_SPACING = 4.6  # native pixels, or σ of a target that is wider: two teeth so far apart share little weight
 _TOLERANCE = 0.1
+_SLOW_SPAN = 4  # steps, over which the pace of a solve is judged on a tile with open aliases
 _RIM_REACH = 2.0  # native pixels
 _FAINT_TARGET = 1e-4  # of Γ's transform, beyond which no mode counts for the coverage
 _SHIFTS, _FINE_SHIFTS = 2, 3  # along each side
@@ -50,6 +51,12 @@ def _add_squares(places: Integers, values: Reals, sums: Float64) -> None:
         sums[places[n]] += values[n] ** 2
 
 
+def _sigma(tile: Tile) -> float:
+    """Return the σ of the Gaussian that has the target's noise-equivalent area."""
+    total = abs(tile.target[tile.modes.highest, 0])
+    return float(total * tile.modes.period / tile.modes.norm(tile.target) / np.sqrt(4 * np.pi))
+
+
 class Combs:
     """`probe` each number up to `count`, and then make `maps` of what they found."""
 
@@ -57,7 +64,7 @@ class Combs:
         self.tile, self.seed, self.operator = tile, seed, tile.rough_operator
         period = tile.modes.period
         self.shifts = shifts = _FINE_SHIFTS if may_refine and tile.is_partly_thin else _SHIFTS
-        self.teeth = max(round(period / _TOOTH_SPACING), 1)
+        self.teeth = max(round(period / _TOOTH_SPACING / max(_sigma(tile), 1)), 1)
         self.spacing, self.step = period / self.teeth, period / self.teeth / shifts
         self.positions = (np.arange(shifts * self.teeth) + 0.5) * self.step - period / 2  # of all the combs' teeth
         self._is_on_rim = tile.coverage.is_near_hole(_RIM_REACH, self.positions)
@@ -118,9 +125,8 @@ class Combs:
         x, y = self.positions[comb.column :: self.shifts], self.positions[comb.row :: self.shifts]
         signs = np.random.default_rng([self.seed, number]).choice([-1.0, 1.0], comb.is_probed.shape) * comb.is_probed
         rhs = tile.backend.put_modes(self._transform(signs, x[0], y[0]))
-        stop = Stop(
-            lambda sky: tile.backend.dot(sky, sky) ** 0.5, _TOLERANCE, True, tile.most_steps, heard, is_rough=True
-        )
+        stop = Stop(lambda sky: tile.backend.dot(sky, sky) ** 0.5, _TOLERANCE, True, tile.most_steps, heard)
+        stop = replace(stop, is_rough=True, rough_span=_SLOW_SPAN if tile.has_open_aliases else 1)
         solved = solve(tile.rough_equations, rhs, stop)
         return Probed(self._noise(solved.sky, comb), self._leakage(solved.sky, x, y), replace(solved, sky=None))
 

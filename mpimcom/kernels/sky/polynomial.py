@@ -5,7 +5,9 @@ comes near 1 / B. Its degree is even, so it is positive even where B is not, and
 """
 
 import math
-from functools import lru_cache
+from collections.abc import Sequence
+from functools import lru_cache, reduce
+from operator import add
 
 import numpy as np
 from scipy.linalg import eigvalsh_tridiagonal
@@ -41,27 +43,27 @@ def _fine_enough(modes: Modes, highest: int, density: Reals) -> Modes:
 
 
 class Polynomial:
-    """`psf` is the mean on the band that matters, and `density` the modes of all the pixels' density.
+    """Each of a few groups of exposures has one of `psfs`, on the band that matters, and the modes of its density.
 
-    `diagonal` is 1 / (response + κ) on all modes, and `prior` the factors and weights of the prior in holes, if any.
+    `diagonal` is about 1 / (response + κ) on all modes, and `prior` the factors and weights of the prior in any holes.
     """
 
     def __init__(
         self,
         modes: Modes,
-        psf: Complexes,
-        density: Array,
+        psfs: Sequence[Complexes],
+        densities: Sequence[Array],
         diagonal: Reals,
         prior: tuple[Reals, Reals] | None,
         backend: Backend,
     ) -> None:
-        self._backend, self._highest = backend, psf.shape[1] - 1
+        self._backend, self._highest = backend, psfs[0].shape[1] - 1
         roots = np.sqrt(inner_band(diagonal, self._highest))
         beyond = diagonal.copy()
         inner_band(beyond, self._highest)[...] = 0
         self._beyond, self._roots = backend.put_factors(beyond), backend.put_factors(roots)
-        fine = _fine_enough(modes, self._highest, np.abs(backend.get_modes(density)))
-        self._products = [density_weighting(backend, psf * roots, fine, density, 0)]
+        fine = _fine_enough(modes, self._highest, np.abs(backend.get_modes(reduce(add, densities))))
+        self._products = [density_weighting(backend, psf * roots, fine, own, 0) for psf, own in zip(psfs, densities)]
         if prior:
             self._products.append(Weighting.of_image(backend, inner_band(prior[0], self._highest) * roots, prior[1]))
         low, high = self._extreme_eigenvalues()

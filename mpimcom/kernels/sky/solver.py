@@ -42,6 +42,7 @@ class Stop:
     most_steps: int
     heard: Callable[[float], None] = lambda error: None  # after each step, with its error over the tolerance
     is_rough: bool = False  # then the last two steps tell the error, and are not doubted
+    rough_span: int = 1  # or the last two runs of so many steps, where the first few fall faster than the rest
 
     @classmethod
     def after(cls, steps: int, is_rough: bool = False) -> "Stop":
@@ -50,7 +51,7 @@ class Stop:
 
     def error_after(self, steps: Sequence[float], allowed: float) -> float:
         """From the steps' sizes, over what is allowed."""
-        left = remaining_error(steps, 1) if self.is_rough else _DOUBT * remaining_error(steps)
+        left = remaining_error(steps, self.rough_span) if self.is_rough else _DOUBT * remaining_error(steps)
         return left / allowed if allowed else math.inf
 
 

@@ -27,6 +27,9 @@ _FAINTEST_RESPONSE = 1e-3  # of its peak, that counts whatever κ is
 # The polynomial gains nothing from modes whose response is under this share of its peak, and under so many times κ.
 _SMOOTHED_RESPONSE, _SMOOTHED_KAPPAS = 2e-6, 12.0
 _THIN_SHARE = 0.03  # of a tile, that is thin or empty
+_ALIASED_BAND = 0.7  # cycles to a pixel
+_THIN_KAPPAS = 8.0  # times κ: the least response that the preconditioner assumes on a thin and aliased tile
+_MEAN_SERVES = 0.5  # the share of the detail that the mean PSF must account for, to precondition alone
 _LEAST_TRUSTED = 1e-3  # of a tile's area
 
 
@@ -117,11 +120,42 @@ class Tile:
         return DensityOperator(self.modes, self.rough_views, self._fine, self._densities, band, self.backend)
 
     @cached_property
+    def _smoothed_band(self) -> int:
+        return self._band(float(np.clip(_SMOOTHED_RESPONSE * self.response.max() / self.kappa, 1, _SMOOTHED_KAPPAS)))
+
+    @cached_property
+    def has_open_aliases(self) -> bool:
+        """Whether part of the tile has too few exposures to tell the sky's modes from their aliases."""
+        return self.is_partly_thin and self._smoothed_band > _ALIASED_BAND * self.modes.period
+
+    def _sharp_and_blurred(self) -> list[list[int]]:
+        """Return the rough views as one set; or as two, if a few sharp exposures hold most of the fine detail.
+
+        Where those few are masked or absent, the sky is far less sure than the density of all the pixels says.
+        """
+        together = [list(range(len(self._groups)))]
+        if len(self._groups) == 1:
+            return together
+        psf, weight = mean_psf(self.views)
+        of_mean_psf = weight / self.modes.period**2 * np.vdot(psf, psf * self.diagonal).real
+        shares = np.array([np.vdot(response(self.modes, [view]), self.diagonal) for view in self.rough_views])
+        if of_mean_psf > _MEAN_SERVES * shares.sum():
+            return together
+        sharpest_first = np.argsort([-np.vdot(view.power, self.diagonal) for view in self.rough_views], kind="stable")
+        count = int(np.abs(np.cumsum(shares[sharpest_first])[:-1] - shares.sum() / 2).argmin()) + 1
+        return [sharpest_first[:count].tolist(), sharpest_first[count:].tolist()]
+
+    @cached_property
     def _polynomial(self) -> Polynomial:
-        kappas = float(np.clip(_SMOOTHED_RESPONSE * self.response.max() / self.kappa, 1, _SMOOTHED_KAPPAS))
-        psf = inner_band(mean_psf(self.views)[0], self._band(kappas))
-        density = reduce(add, self._densities)
-        return Polynomial(self.modes, psf, density, self.diagonal, self._holes, self.backend)
+        band, sets = self._smoothed_band, self._sharp_and_blurred()
+        views = [[self.views[k] for group in own for k in self._groups[group]] for own in sets]
+        psfs = [inner_band(blended(own).psf[0] if len(sets) > 1 else mean_psf(own)[0], band) for own in views]
+        densities = [reduce(add, (self._densities[group] for group in own)) for own in sets]
+        diagonal = self.diagonal
+        if self.has_open_aliases:
+            # The solution leaves the faint aliases near zero there. Boosting them would only mislead the first steps.
+            diagonal = 1 / (self.response + np.float32(_THIN_KAPPAS * self.kappa))
+        return Polynomial(self.modes, psfs, densities, diagonal, self._holes, self.backend)
 
     # The equations refer to the tile. If it held them, only the garbage collector could free it, many tiles later.
     @property

@@ -1,7 +1,7 @@
 """Smooth backgrounds and the levels of amplifiers and bands of rows, from where exposures disagree.
 
 What all exposures show at a place is sky, and stays. Values are in the science layer's units.
-docs/cleaning.md has the method.
+docs/scene-model.md has the method.
 """
 
 from dataclasses import dataclass

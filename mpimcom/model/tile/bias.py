@@ -134,7 +134,8 @@ def row_offsets(frame: Frame, residuals: Reals, weights: Reals, most_rms: float 
         np.array([np.einsum("yx,yx->y", each, half) for half in (is_left, ~is_left)])[:, None]
         for each in (weights * frame.image(residuals), weights)
     )
-    offsets = shared_offsets(sums, counts)[0]
+    level = sums.sum() / max(counts.sum(), 1)  # which both halves share, and is no stripe
+    offsets = shared_offsets(sums - level * counts, counts)[0]
     if not offsets.any():
         return None
     return (offsets[frame.rows - frame.corner[1]] * min(most_rms / stripe_rms(offsets), 1)).astype(np.float32)

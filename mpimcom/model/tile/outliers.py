@@ -1,4 +1,4 @@
-"""Finding the pixels that their own PSF or the other exposures contradict. docs/cleaning.md has the method."""
+"""Finding the pixels that their own PSF or the other exposures contradict. docs/scene-model.md has the method."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

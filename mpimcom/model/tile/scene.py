@@ -2,7 +2,7 @@
 
 Whatever the model lacks would be taken for a fault. So it has the sources that vary or move, and each exposure's own
 stray light and stripes, before any pixel is rejected. The terms are fitted in turn, each to what the others leave.
-docs/cleaning.md has the equations.
+docs/scene-model.md has the equations.
 """
 
 from collections.abc import Collection, Iterable, Sequence

@@ -25,6 +25,7 @@ _MOST_BLENDED = 4  # sources in a group
 _LEAST_APART = 0.8  # pixels; a source's shifts stand for any other that is nearer
 _LEAST_SEEN = 0.1  # of the power that a source's image has in the typical frame
 _BARE = 0.25  # of its greatest change, under which a source's least light is that of bare sky
+_OVER_LIGHT = 2.0  # by which a change may seem to exceed the height of the source that changes
 _ALONE = 4.0  # times as significant as two frames must be, for one to prove a change alone
 _ROUGH = 5.0  # times the misfit that a witness may have, with which a frame still has a flux of its own
 _WINGS = 0.1  # the least share of a point source's χ² that lies outside its three highest pixels
@@ -243,14 +244,18 @@ class Variables:
         is_seen = self._is_seen
         usual = self._usual(groups)
         is_member = groups[:, None] == np.arange(groups.max() + 1)
-        found, changes, lights, are_hit = [], [], [], []
+        found, changes, lights, heights, are_hit = [], [], [], [], []
         for k, (frame, each, misfit) in enumerate(zip(self._frames, points, misfits)):
             departure = each.drawn((self._coefficients[k] - usual) * is_seen[k, :, None], frame.values.size)
             weights = misfit.weights * ~self.hits[k]
             found.append(Evidence.of(each, groups, departure, left[k] if left else misfit.residuals, weights))
             light = each.at((misfit.model + self.removed[k] + misfit.residuals) * (weights > 0))
+            light -= np.median(light, axis=1, keepdims=True)
+            psf, matched = each.terms[:, 0], each.terms[:, 0] * each.at(misfit.weights > 0)
+            height = psf.max(1) * (matched * light).sum(1) / ((matched * psf).sum(1) + 1e-30)
+            heights.append((height[:, None] * is_member).max(0) / frame.scale)
             changes.append((each.at(np.abs(departure)).max(1)[:, None] * is_member).max(0) / frame.scale)
-            lights.append(((light.max(1) - np.median(light, axis=1))[:, None] * is_member).max(0) / frame.scale)
+            lights.append((light.max(1)[:, None] * is_member).max(0) / frame.scale)
             are_hit.append(each.at(weights == 0).any(1) @ is_member)
         explained, unexplained, masked = np.swapaxes(found, 0, 1)
         least_light = np.where(is_seen @ is_member, lights, np.inf).min(0)
@@ -267,6 +272,8 @@ class Variables:
             (explained < masked) | (is_like_hit & are_hit) | (misfit_shares > _ROUGH * thresholds.unexplained)
         )
         is_unlike_psf &= is_changed
+        # No change is greater than the light. But a sky that has taken up a trail, as aliases, makes it seem so.
+        is_changed &= np.array(changes) < _OVER_LIGHT * np.maximum(heights, np.sort(heights, axis=0)[-2])
         is_witness = is_changed & ~is_like_hit & (misfit_shares < thresholds.unexplained) & ~np.array(are_hit)
         is_witness &= np.array(changes) > thresholds.least_change * least_light
         is_on_bare_sky = least_light < np.maximum(_BARE * (is_witness * changes).max(0), thresholds.significant)
