@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from mpimcom.mosaic.mosaic import Mosaic
     from mpimcom.mosaic.shear_inputs import ShearInputs
     from mpimcom.mosaic.shearing import Sheared, shear
+    from mpimcom.mosaic.verdict import Verdict
     from mpimcom.planning.loading import load_config
     from mpimcom.products.block import Block, open_block
 
@@ -40,6 +41,7 @@ __all__ = [
     "ShearInputs",
     "Sheared",
     "Timing",
+    "Verdict",
     "Window",
     "__version__",
     "analyse",
@@ -69,6 +71,7 @@ _HOMES = {
     "ShearInputs": "mosaic.shear_inputs",
     "Sheared": "mosaic.shearing",
     "Timing": "exposures.exposure",
+    "Verdict": "mosaic.verdict",
     "Window": "geometry.window",
     "analyse": "analysis.summary",
     "aperture_factor": "mosaic.images",

@@ -67,7 +67,7 @@ def check(
     paths: common.ConfigPaths,
     blocks: common.Blocks = None,
     assignments: common.Assignments = None,
-    threads: common.Threads = None,
+    threads: Annotated[int, typer.Option(min=1, max=256, help="Threads for each rank, for the memory's estimate.")] = 1,
     forecast: Annotated[bool, typer.Option("--forecast", help="Estimate from OBSFILE alone, with no files.")] = False,
     files: Annotated[bool, typer.Option("--files", help="List every file of the folder, however many.")] = False,
 ) -> None:
@@ -76,7 +76,7 @@ def check(
     It opens every input, and reports the MPI and HDF5 libraries. Start it with your launcher to test the launcher and
     the scratch store as well.
     """
-    options = blocks, assignments, threads or 1, forecast, files
+    options = blocks, assignments, threads, forecast, files
     common.for_each(common.config_paths(paths), lambda path: _check(path, *options))
 
 
@@ -130,7 +130,7 @@ def _check(
     depths = plans.estimates.mean_depths
     report = {
         "blocks": f"{len(plans)}, of which {(plans.estimates.exposure_counts == 0).sum()} have no exposure",
-        "exposures": f"{len(footprints)} in {config.band}, {min(depths):.1f} to {max(depths):.1f} deep",
+        "exposures": f"{len(footprints)} in {config.band}, {min(depths):.1f} to {max(depths):.1f} deep on average",
         "MPI": f"{_mpi_library()}; {world.size} rank(s)",
         "HDF5": f"{h5py.version.hdf5_version}, {'parallel' if has_mpio() else 'serial: a store file for each rank'}",
         "time": f"about {float(f'{needs.core_seconds / 3600:.2g}'):,.10g} core-hours with {config.kernel}",

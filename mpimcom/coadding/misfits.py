@@ -32,7 +32,7 @@ def squared_misfits(fit: SceneFit, psfs: Sequence[FramePsf], departures: Sequenc
         light -= np.min(light, axis=1, where=is_used, initial=1e30, keepdims=True) * is_used
         variance = psf.frame.variance[pixels]
         power, excess, noise = (
-            np.sum(each, axis=1, where=is_used, dtype=np.float64)
+            np.where(is_used, each, 0).astype(np.float64).sum(1)
             for each in (light**2, (residuals[pixels] + departure[pixels]) ** 2 - variance, 2 * variance**2)
         )
         is_clear = (is_used.mean(1) > 0.8) & (np.sqrt(noise) < MISFIT_LIMIT**2 * power)

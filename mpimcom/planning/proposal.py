@@ -31,7 +31,7 @@ from mpimcom.planning.index import Index, candidates
 from mpimcom.planning.recipes import around, measures_psf, psf_source, read_options
 from mpimcom.planning.sharpness import MOST_DITHERS, Dithers
 from mpimcom.planning.skycells import skycell_settings
-from mpimcom.products.paths import exposure_index_path
+from mpimcom.products.paths import exposure_index_path, state_folder
 from mpimcom.recipe.choices import Part
 from mpimcom.spelling import listed
 
@@ -73,7 +73,7 @@ class Wishes:
     like: Config | None = None  # a mosaic whose grid and target PSFs are to be taken
     cover: Cover | None = None
     psf: PsfSource | None = None  # one that is in memory, in place of INPSF
-    keeps_index: bool = True  # under OUT, to spare the run a look at each file
+    keeps_index: bool = True  # under OUT, with any fit of the PSFs, to spare the run their work
 
 
 def _from_association(association: Association, size: Size | None) -> Settings:
@@ -130,9 +130,10 @@ class _Band:
         options = replace(read_options(self.config), permanent_mask=None, cosmic_ray_rate=0.0)
         if self._given_centre:
             options = replace(options, region=around(self._given_centre, self.config.native_arcsec))
-        index_path = exposure_index_path(checked_value("OUT", given.get("OUT", USUAL_OUT)))
+        out = checked_value("OUT", given.get("OUT", USUAL_OUT))
+        self._state = state_folder(out) if wishes.keeps_index else None
         found = candidates(self.config, options, exposures=exposures.exposures)
-        index = Index(found, self.config.dates, index_path if wishes.keeps_index else None, may_save=True)
+        index = Index(found, self.config.dates, exposure_index_path(out) if wishes.keeps_index else None, may_save=True)
         self.footprints = found = index.complete([index.look(range(len(index)))])
         found.other_files = {**other_files, **found.other_files}
         if len(unusable := found.errors | found.left_out) == len(found):
@@ -180,7 +181,7 @@ class _Band:
         trust = _PsfTrust()
         indices = subsets[0]
         if measures_psf(config) and not self._wishes.psf:
-            search = stellar_psf.StarSearch(centre, rejects_blank="weights" in config.cleaning)
+            search = stellar_psf.StarSearch(centre, "weights" in config.cleaning, self._state, saves_fits=True)
             measured = stellar_psf.measured_psfs(search, footprints, np.array(indices), Team())
             psfs = stellar_psf.MeasuredPsfs("stars", "", psfs.oversampling, psfs=measured)
             if fitted := [psf for psf in measured.values() if psf.fitted]:

@@ -104,7 +104,7 @@ def stacked_stars(label: str, analysis: Analysis) -> Any:
     if not checks:
         return None
     reach = min(len(each.star_stack) for each in checks) // 2
-    stacks = [each.star_stack[Window.around(*[len(each.star_stack) // 2] * 2, reach).slices] for each in checks]
+    stacks = [each.star_stack[Window.square(len(each.star_stack)).middle_pixel.grown(reach).slices] for each in checks]
     stack = 100 * np.average(stacks, axis=0, weights=[each.stars for each in checks])
     figure, ((place,),) = new_figure(1, 1, 4.8, 3.9)
     half, limit = (reach + 0.5) * mosaic.first.pixel_arcsec, max(np.abs(stack).max(), 100 * RESIDUAL_LIMIT / 3)

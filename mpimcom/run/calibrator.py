@@ -59,7 +59,7 @@ def summary(calibration: Calibration) -> str:
             size = np.median(table[column][is_made] / table["noise"][is_made])
             facts.append(f"{name} of {size:.2g} σ removed from {is_made.sum()}")
     if table["shift_mas"].any():
-        facts.append(f"shifts of {np.sqrt(np.mean((table['shift_mas'] ** 2).sum(1))):.2g} mas rms")
+        facts.append(f"shifts of {np.sqrt(np.mean((table['shift_mas'] ** 2).sum(1))):,.1f} mas rms")
     if (table["flux_scale"] != 1).any():
         facts.append(f"flux scales of {table['flux_scale'].std():.2%} rms")
     if (is_changed := table["blur"] != 0).any():

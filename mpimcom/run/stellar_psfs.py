@@ -12,13 +12,13 @@ from mpimcom.model.mosaic.stellar_psf import StarSearch, content_of, measured_ps
 from mpimcom.parallel.team import Team
 from mpimcom.planning.recipes import measures_psf, recipe_of
 from mpimcom.planning.survey import mosaic_exposures
-from mpimcom.products.paths import stellar_psf_path
+from mpimcom.products.paths import state_folder, stellar_psf_path
 from mpimcom.products.protection import is_foreign_image
 from mpimcom.products.stellar_psfs import PsfFile, detector_key, packed_psfs, read_psfs
 
 
 def star_search(config: Config) -> StarSearch:
-    return StarSearch(config.centre, rejects_blank=recipe_of(config).weighs_exposures)
+    return StarSearch(config.centre, recipe_of(config).weighs_exposures, state_folder(config.out))
 
 
 def _files_digest(footprint: Footprint) -> str:

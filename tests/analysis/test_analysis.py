@@ -99,7 +99,7 @@ def test_missing_and_damaged_blocks_are_named(copied):
     printed = cli("collect", copied.file(**MOSAIC), status=1)
     assert "missing block(s)" in printed and "00_01.fits: is damaged" in printed and "00_02.fits" in printed
     assert "6 of 9 blocks verified; padding shared into 3" in printed
-    assert "3 blocks are missing, failed or damaged" in render_report([mpimcom.analyse(mosaic_of(copied))])
+    assert "3 block(s) are missing, failed or damaged" in render_report([mpimcom.analyse(mosaic_of(copied))])
 
 
 @pytest.mark.slow

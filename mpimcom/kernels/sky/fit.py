@@ -13,6 +13,8 @@ from mpimcom.kernels.sky.operator import SkyOperator, View, response
 from mpimcom.kernels.sky.solver import Equations, Stop, solve
 from mpimcom.workspace import Workspace
 
+_SETTLED = 4.0  # in χ², over all the pixels of a tile: a step that gains less moves none of them by 2σ
+
 
 class SkyFit:
     """Steps of the coadd's solver on (GᵀWG + κ) s = GᵀWI, from wherever the last ones ended."""
@@ -40,5 +42,5 @@ class SkyFit:
         rhs, precondition = self._operator.transposed(pulls), partial(self._backend.scaled, self._diagonal)
         self._backend.combine(rhs, 1, (-float(self._kappa), self._sky))
         equations = Equations(self._backend, self._operator.modes.highest, apply, precondition)
-        self._sky += solve(equations, rhs, Stop.after(steps)).sky
+        self._sky += solve(equations, rhs, Stop.after(steps, least_gain=_SETTLED)).sky
         self.models = list(self._operator.forward(self._sky))

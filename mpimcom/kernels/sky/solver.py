@@ -43,11 +43,12 @@ class Stop:
     heard: Callable[[float], None] = lambda error: None  # after each step, with its error over the tolerance
     is_rough: bool = False  # then the last two steps tell the error, and are not doubted
     rough_span: int = 1  # or the last two runs of so many steps, where the first few fall faster than the rest
+    least_gain: float = 0.0  # it also stops after a step that lowers the χ² of the equations by less than this
 
     @classmethod
-    def after(cls, steps: int, is_rough: bool = False) -> "Stop":
-        """It measures nothing."""
-        return cls(lambda sky: 0.0, 1.0, False, steps, is_rough=is_rough)
+    def after(cls, steps: int, is_rough: bool = False, least_gain: float = 0.0) -> "Stop":
+        """It measures no error."""
+        return cls(lambda sky: 0.0, 1.0, False, steps, is_rough=is_rough, least_gain=least_gain)
 
     def error_after(self, steps: Sequence[float], allowed: float) -> float:
         """From the steps' sizes, over what is allowed."""
@@ -103,6 +104,8 @@ def solve(equations: Equations, rhs: Array, stop: Stop) -> Solved:
         steps.append(alpha * length)
         allowed = stop.tolerance * (stop.size(sky) if stop.relative else 1)
         error = stop.error_after(steps, allowed)
+        if alpha * rho < stop.least_gain:
+            error = 0.0
         if error > 1 and len(steps) < stop.most_steps:  # else spare the preconditioner
             smoothed = real(equations.precondition(residual))
             previous, rho = rho, backend.dot(residual, smoothed)

@@ -6,10 +6,10 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from mpimcom.arrays import Integers
 from mpimcom.errors import InputError
@@ -24,10 +24,11 @@ from mpimcom.model.mosaic.exposure_sources import ExposureSources
 from mpimcom.model.mosaic.measuring import measured_noise, whole_detector
 from mpimcom.model.noise import Noise
 from mpimcom.parallel.team import Team
+from mpimcom.products.psf_fits import kept_fit
 from mpimcom.products.stellar_psfs import ExposureKey, MeasuredPsf
 from mpimcom.psf.model import PsfModel
 from mpimcom.sources.candidates import Candidates, repeated
-from mpimcom.sources.psf_fit import Optics, StellarPsfs, fit_psfs, mirror_psf
+from mpimcom.sources.psf_fit import Optics, StellarPsfs, mirror_psf
 
 log = get_logger(__name__)
 
@@ -35,14 +36,14 @@ _USUAL_BLUR = 0.1  # pixels², of a detector's diffusion and a telescope's jitte
 _LEAST_IMAGES = 30  # of sources, for a detector to be fitted apart from the others
 _STEADY = 0.02  # the spread in size within which an exposure with no star may have the others' mean PSF
 
-_last_fit: dict[bytes, StellarPsfs | None] = {}  # `coadd` measures the same exposures for its target and its run
-
 
 class StarSearch(NamedTuple):
     """How the stars are looked for."""
 
     centre: tuple[float, float]  # of the mosaic
     rejects_blank: bool
+    folder: Path | None = None  # of the fits that are kept
+    saves_fits: bool = False
 
 
 @dataclass(frozen=True)
@@ -105,21 +106,6 @@ def _detector_groups(seen: Sequence[_Seen], candidates: Sequence[Candidates]) ->
     return [group for group in groups if group]
 
 
-def _fit(task: tuple[list[Candidates], Optics]) -> StellarPsfs | None:
-    candidates, optics = task
-    digest = hashlib.sha256(repr(optics).encode())
-    for stamps, sources, *_ in candidates:
-        digest.update(stamps.values.tobytes() + stamps.on_detector.tobytes() + sources.tobytes())
-        digest.update(repr(stamps.variance_per_flux).encode())
-    key = digest.digest()
-    if key not in (known := _last_fit.copy()):
-        with threadpool_limits(1):
-            known = {key: fit_psfs(candidates, optics)}
-        _last_fit.clear()
-        _last_fit.update(known)
-    return known[key]
-
-
 def _of_group(fitted: StellarPsfs | None, seen: Sequence[_Seen], others: StellarPsfs | None) -> list[MeasuredPsf]:
     """An exposure that shows no star has no PSF, unless the PSF is steady or the telescope is known."""
     if fitted is None:
@@ -165,7 +151,12 @@ def measured_psfs(
     )
     candidates = repeated([each.candidates for each in seen], x + 1j * y)
     groups = _detector_groups(seen, candidates)
-    fits = world.map(_fit, [([candidates[number] for number in group], seen[group[0]].optics) for group in groups])
+
+    def fit(group: list[int]) -> StellarPsfs | None:
+        own = [candidates[number] for number in group]
+        return kept_fit(own, seen[group[0]].optics, search.folder, search.saves_fits)
+
+    fits = world.map(fit, groups)
     richest = max(filter(None, fits), key=lambda each: each.sources, default=None)
     psfs: dict[ExposureKey, MeasuredPsf] = {}
     for group, fitted in zip(groups, fits):

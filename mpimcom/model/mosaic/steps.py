@@ -221,7 +221,7 @@ class CalibrationWork:
     def row_offsets(self, index: int) -> Float32:
         """In the form of `Correction.rows`."""
         survey, noise = self.survey(index), self._noise(index)
-        others = np.array(self._others(index), int)
+        others = np.array(self._others(index) if survey.freedom.rows else [], int)
         nodes = (self._nodes_on(index, other) for other in others)
         overlaps = np.array([self.survey(k).cells.bounds.holds(y, x).mean() for k, (x, y) in zip(others, nodes)])
         widest = np.argsort(-overlaps, kind="stable")[: min(_FINE_NEIGHBOURS, np.count_nonzero(overlaps))]

@@ -141,8 +141,8 @@ class SceneFit:
 
     def _judge(self) -> None:
         """Work out each pixel's χ, and how far off the typical frame is near each position: either way, and above."""
-        variances = self.variances(self.thresholds.model_error)
-        self.chis = [residuals / np.sqrt(each) for residuals, each in zip(self.residuals(), variances)]
+        self._judged_variances = self.variances(self.thresholds.model_error)
+        self.chis = [residuals / np.sqrt(each) for residuals, each in zip(self.residuals(), self._judged_variances)]
         telling = [chi * ~is_sharp for chi, is_sharp in zip(self.chis, self._is_sharp)]  # hits say nothing of the model
         self._usual_misfit = self._in_typical_frame(map(np.abs, telling))
         self._usual_excess = self._in_typical_frame(telling)
@@ -328,7 +328,7 @@ class SceneFit:
         stack, thresholds = self.stack, self.thresholds
         certain = [a | b | c for a, b, c in zip(self._is_impossible, self.variables.passing, self._hits_on_stars())]
         misfit = np.maximum(self._usual_excess, self._usual_misfit / np.float32(thresholds.deficit))
-        parts = zip(self.frames, self.variances(thresholds.model_error), self._tapers)
+        parts = zip(self.frames, self._judged_variances, self._tapers)
         are_plain = [(fade == 1) & (variance < _PLAIN * frame.variance) for frame, variance, fade in parts]
         outliers = Outliers(self.frames, stack, self.chis, misfit, self.suspects, are_plain, thresholds)
         kinds = outliers.kinds(certain)
