@@ -8,6 +8,7 @@ import sys
 
 import pytest
 
+import mpimcom
 from mpimcom.instruments.roman import bands, facts
 from tests.support import ROOT
 
@@ -150,3 +151,7 @@ def test_every_tool_still_imports():
     names = ", ".join(path.stem for path in sorted((ROOT / "tools").glob("*.py")) if path.stem not in need_peers)
     done = subprocess.run([sys.executable, "-c", f"import {names}"], cwd=ROOT / "tools", capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
+
+
+def test_the_citation_has_the_version():
+    assert f"\nversion: {mpimcom.__version__}\n" in (ROOT / "CITATION.cff").read_text()

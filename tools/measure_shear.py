@@ -41,6 +41,7 @@ SIZE_ARCSEC = 60.0
 MOST_UNCERTAINTY = 4e-5
 PATCH = 256  # pixels, of the squares that the jackknife leaves out in turn
 MATCH = 5  # pixels
+STAR_MASK_ARCSEC = 3.0
 
 
 def anacal_at(mosaic, xy):
@@ -75,9 +76,11 @@ def metadetect_at(mosaic, xy, python, folder):
     return np.c_[xy.T, shapes[0], (shapes[1] - shapes[2]) / 0.02]
 
 
-def catalogued(mosaic):
-    """As `anacal_at`, for the sources that the catalogue finds, with their weights."""
+def catalogued(mosaic, scene):
+    """As `anacal_at`, for the sources that the catalogue finds away from the stars, with their weights."""
     found = mpimcom.catalogue(mosaic, shapes=True)
+    stars = KDTree(positions(mosaic, scene.sources[scene.sources[:, 3] == 0]).T)
+    found = found[stars.query(np.c_[found["x"], found["y"]])[0] * mosaic.first.pixel_arcsec > STAR_MASK_ARCSEC]
     w, e = found["w"], found["e1"]
     return np.c_[found["x"], found["y"], w * e, w * found["de1_dg1"] + found["dw_dg1"] * e]
 
@@ -103,7 +106,7 @@ def measure(part, options):
     kind, number = part.split("-")
     if kind == "random":
         made = surveys(folder, size_arcsec=SIZE_ARCSEC, seed=100 + int(number), is_random=True)
-        return {"catalogue": patch_sums([catalogued(mosaic) for _, *both in made for mosaic in both])}
+        return {"catalogue": patch_sums([catalogued(mosaic, scene) for scene, *both in made for mosaic in both])}
     seed = len(BANDS) * (int(number) - 1) + BANDS.index(kind) + 1
     made = surveys(folder, size_arcsec=SIZE_ARCSEC, seed=seed, band=FILTERS.index(kind), dithers=DITHERS[kind])
     scene, first, _ = made[0]

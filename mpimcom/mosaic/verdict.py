@@ -185,8 +185,11 @@ def _noise(blocks: Mapping[str, BlockChecks]) -> Check:
     name = max(ratios, key=lambda name: abs(ratios[name] - 1))
     text = f"Two halves of the exposures differ by {ratios[name]:.2f} times what ERR foretells."
     text += _in_blocks(name, len(ratios), len(blocks))
-    if is_off := abs(ratios[name] - 1) > NOISE_LIMIT:
-        text += " The exposures may have stripes, or noise that is correlated or wrongly stated."
+    if ratios[name] > 1 + NOISE_LIMIT:
+        text += " The exposures may have stripes, or correlated noise."
+    elif ratios[name] < 1 - NOISE_LIMIT:
+        text += " The exposures' files may overstate their errors."
+    is_off = abs(ratios[name] - 1) > NOISE_LIMIT
     return Check("noise", _grade(is_off, len(ratios), len(blocks)), text, ratios[name])
 
 

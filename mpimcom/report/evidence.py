@@ -56,13 +56,14 @@ def _interpolated(
 def plain_mean(mosaic: Mosaic, window: Window) -> Float64:
     """Return the weighted mean of the calibrated exposures, in the science layer's units. It is NaN without data.
 
-    They are interpolated linearly, and keep their own PSFs and their outliers. The window lies in one block.
+    They are interpolated linearly, and keep their own PSFs and their outliers.
     """
     config = mosaic.ledger.config
     recipe = recipe_of(config)
     footprints = find_footprints(config, Team(), Stopper(), keep_index=False, quietly=True)
     calibration = stored_calibration(calibrating_config(config)) if recipe.needs_calibration else None
-    weights = {record.key: record.weight for record in mosaic.middle_block(window).records}
+    blocks = (mosaic.block(number) for number in mosaic.touching(window) if number in mosaic.paths)
+    weights = {record.key: record.weight for block in blocks for record in block.records}
     total, weight = np.zeros((2, *window.shape))
     for index, key in enumerate(zip(footprints.obsids.tolist(), footprints.scas.tolist())):
         if key in weights:
@@ -76,8 +77,7 @@ def plain_mean(mosaic: Mosaic, window: Window) -> Float64:
 def beside_plain_mean(label: str, analysis: Analysis) -> Any:
     """Return None if the exposures are out of reach."""
     mosaic = analysis.mosaic
-    own = mosaic.own_pixels(mosaic.middle_block(mosaic.extent).geometry.number)
-    window = own.middle_pixel.grown(_SIDE // 2) & own
+    window = mosaic.extent.middle_pixel.grown(_SIDE // 2) & mosaic.extent
     try:
         mean = plain_mean(mosaic, window)
     except MpimcomError:
@@ -87,7 +87,7 @@ def beside_plain_mean(label: str, analysis: Analysis) -> Any:
     coadd = mosaic.read("SCI", window, analysis.target)
     figure, (places,) = new_figure(1, 3, 4.4, 3.9)
     wcs, unit, norm = window_wcs(mosaic, window), unit_label(mosaic.config, "SCI"), stretch(coadd)
-    draw_plane(places[0], coadd, "SCI", wcs, f"{label}: the coadd", "", norm)
+    draw_plane(places[0], coadd, "SCI", wcs, label, "", norm)
     draw_plane(places[1], mean, "SCI", wcs, "a plain weighted mean", "", norm)
     axes = sky_axes(places[2], wcs, coadd.shape, "k")
     limit = float(np.nanquantile(np.abs(coadd - mean), 0.995)) or 1.0

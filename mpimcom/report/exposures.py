@@ -20,6 +20,7 @@ from mpimcom.planning.loading import calibrating_config
 from mpimcom.products.record import ExposureRecord
 from mpimcom.report.pictures import new_figure, plain, sky_axes
 from mpimcom.run.calibrator import stored_calibration
+from mpimcom.sources.matching import LEAST_MATCHES
 
 HEADINGS = (
     "number", "file", "detector", "start (UTC)", "seconds", "background", "noise",
@@ -42,7 +43,7 @@ def _transparencies(analysis: Analysis) -> dict[tuple[int, int], float]:
     config = analysis.mosaic.ledger.config
     with suppress(MpimcomError):
         if "align" in config.cleaning and (calibration := stored_calibration(calibrating_config(config))):
-            table = calibration.exposures
+            table = calibration.exposures[calibration.exposures["stars"] >= LEAST_MATCHES]
             return dict(zip(zip(table["obsid"].tolist(), table["sca"].tolist()), table["flux_scale"].tolist()))
     return {}
 

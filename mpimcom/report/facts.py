@@ -13,8 +13,11 @@ LEAST_STARS = 10  # for an rms that is good to a quarter
 
 
 def map_level(analysis: Analysis, name: str, level: float) -> float:
-    table = analysis.histograms.get(name)
-    return np.nan if table is None else quantile(np.asarray(table["value"]), np.asarray(table["pixels"]), level)
+    """Return a quantile of a map. A leakage of 1 marks where there are no data, and is left out."""
+    if (table := analysis.histograms.get(name)) is None:
+        return np.nan
+    table = table[table["value"] < 1] if name == "FIDELITY" else table
+    return quantile(np.asarray(table["value"]), np.asarray(table["pixels"]), level) if len(table) else np.nan
 
 
 def depth_magnitude(analysis: Analysis) -> float:

@@ -148,8 +148,8 @@ def _footprints(runs: dict[str, Analysis]) -> list[Image]:
     return _embedded(*(exposures.footprint(label, run) for label, run in runs.items()))
 
 
-def _summary(label: str, analysis: Analysis) -> dict[str, Any]:
-    """Return what the page says of one run."""
+def _summary(label: str, title: str, analysis: Analysis) -> dict[str, Any]:
+    """Return what the page says of one run. `title` is for its pictures."""
     numbers = sorted([*analysis.blocks["block"].tolist(), *analysis.problems])
     measured = exposures.conditions(analysis)
     has_injected_sources = bool(analysis.stars or analysis.galaxies)
@@ -157,8 +157,8 @@ def _summary(label: str, analysis: Analysis) -> dict[str, Any]:
         "label": label,
         "verdict": judge(analysis.mosaic, numbers, analysis.stale),
         "facts": facts(analysis),
-        "beside_mean": _embedded(evidence.beside_plain_mean(label, analysis)),
-        "stacked_stars": _embedded(evidence.stacked_stars(label, analysis)),
+        "beside_mean": _embedded(evidence.beside_plain_mean(title, analysis)),
+        "stacked_stars": _embedded(evidence.stacked_stars(title, analysis)),
         "worst": worst_blocks(analysis),
         "failures": _failures(analysis),
         "config": analysis.mosaic.config.to_json(),
@@ -174,7 +174,7 @@ def _summary(label: str, analysis: Analysis) -> dict[str, Any]:
 def render_report(analyses: Sequence[Analysis]) -> str:
     runs = labelled(analyses)
     environment = jinja2.Environment(loader=jinja2.PackageLoader("mpimcom.report", "."), autoescape=True)
-    summaries = [_summary(label, analysis) for label, analysis in runs.items()]
+    summaries = [_summary(label, label if len(runs) > 1 else "the coadd", analysis) for label, analysis in runs.items()]
     cleaned = [(label, made, _embedded(made.figure)) for label, run in runs.items() if (made := corrections(run))]
     return environment.get_template("page.html").render(
         name=", ".join(dict.fromkeys(analysis.mosaic.name for analysis in analyses)),
