@@ -12,8 +12,8 @@ from mpimcom.logs import get_logger
 from mpimcom.model.filters import box_greatest
 from mpimcom.model.robust import robust_sigma
 from mpimcom.products.assembly import Coadd, computed_fade
-from mpimcom.products.checks import BlockChecks
 from mpimcom.products.maps import HARMLESS, Flag
+from mpimcom.products.measurements import BlockMeasurements
 from mpimcom.psf.model import fwhm_by_area
 from mpimcom.recipe.maps import Map
 from mpimcom.recipe.recipe import Recipe
@@ -22,22 +22,25 @@ from mpimcom.recipe.thresholds import USUAL
 log = get_logger(__name__)
 
 _LEAST_SAMPLES = 500  # of the difference of the halves
-_LEAST_NOISE_LEFT = 0.3  # of the coadd's noise, in that difference
+_LEAST_SURVIVING = 0.3  # of the coadd's noise, in that difference
 _CELL_FWHMS = 30  # the side of the cells in which the sky is found
 _SIGMAS_TO_30TH = 0.524  # from the median of a Gaussian to its 30th percentile
 
 
 def _has(coadd: Coadd, flags: int) -> Mask:
-    return np.asarray(coadd.maps[Map.FLAGS][0], np.int16) & int(flags) != 0
+    return (np.asarray(coadd.maps[Map.FLAGS][0], np.int16) & int(flags)) != 0
 
 
 def _with_stars(
-    checks: BlockChecks, recipe: Recipe, geometry: BlockGeometry, coadd: Coadd, usable: Mask
-) -> BlockChecks:
-    """Warn if the stars are not like the target."""
+    checks: BlockMeasurements, recipe: Recipe, geometry: BlockGeometry, coadd: Coadd, usable: Mask
+) -> BlockMeasurements:
+    """Add the measurements of the stars, and warn if they are not like the target."""
     target = recipe.targets.on_output_pixels(0)
     origin: PsfOrigin = "stars" if recipe.psf.is_from_stars else "model" if recipe.psf.is_built_in else "files"
     errors = star_errors(coadd.layers[0, 0], usable, target, origin)
+    if errors.may_be_galaxies:
+        why = f"its {errors.count} like sources, which are {errors.size:.1%} wider than the PSF, could be galaxies"
+        return replace(checks, star_cause=why)
     if not errors.count:
         return checks
     if cause := likely_cause(errors, target_sigma(target) * geometry.native_per_pixel, origin):
@@ -64,7 +67,7 @@ def _troughs(image: Reals, errors: Reals, is_sound: Mask, psf: Reals) -> Mask:
     """
     fwhm = fwhm_by_area(psf)
     whole, side = Window(0, len(image), 0, image.shape[1]), round(_CELL_FWHMS * fwhm)
-    if psf.min() < 0:  # the target's own troughs are no fault
+    if psf.min() < 0:  # raise each pixel by the deepest trough that the target gives its brightest neighbour
         image = image - psf.min() / psf.max() * box_greatest(np.where(is_sound, image, 0), len(psf) | 1)
     is_trough = np.zeros_like(is_sound)
     for row, column in whole.coarsened(side).cells():
@@ -87,23 +90,25 @@ def _noise_ratio(coadd: Coadd, is_sound: Mask) -> float | None:
     if np.count_nonzero(is_used) < _LEAST_SAMPLES:
         return None
     halves, root_noise = halves[is_used], np.sqrt(noise[is_used])
-    noise_left = robust_sigma(halves["probe"] / root_noise) / robust_sigma(probe[is_used] / root_noise)
-    if noise_left < _LEAST_NOISE_LEFT:
+    surviving_share = robust_sigma(halves["probe"] / root_noise) / robust_sigma(probe[is_used] / root_noise)
+    if surviving_share < _LEAST_SURVIVING:
         return None
-    return robust_sigma(halves["science"] / errors[is_used]) / noise_left
+    return robust_sigma(halves["science"] / errors[is_used]) / surviving_share
 
 
-def check_block(recipe: Recipe, geometry: BlockGeometry, coadd: Coadd, left_out: int) -> BlockChecks:
-    """`left_out` is the number of exposures that the calibration could not use."""
+def check_block(recipe: Recipe, geometry: BlockGeometry, coadd: Coadd, left_out: int) -> BlockMeasurements:
+    """`left_out` is the number of its exposures that the calibration could not use."""
     rows, columns = computed_fade(geometry)
     has_data = np.outer(rows > 0.999, columns > 0.999) & ~np.asarray(coadd.no_data)
     own = geometry.unpadded.scaled(geometry.stamp_side).slices
-    checks = BlockChecks(area=int(has_data[own].sum()), left_out=left_out)
+    checks = BlockMeasurements(area=int(has_data[own].sum()), left_out=left_out)
     has_flags = Map.FLAGS in coadd.maps
     if recipe.kernel.aims_at_target:
         # A wrong PSF sets most flags on the stars, which must not hide it.
         unsaturated = has_data & ~_has(coadd, Flag.SATURATED) if has_flags else has_data
         checks = _with_stars(checks, recipe, geometry, coadd, unsaturated)
+    else:
+        checks = replace(checks, star_cause=f"the {recipe.kernel} kernel does not aim at a target PSF")
     if not has_flags:
         return checks
 

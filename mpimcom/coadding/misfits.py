@@ -28,13 +28,14 @@ def squared_misfits(fit: SceneFit, psfs: Sequence[FramePsf], departures: Sequenc
     for own, psf, residuals, steady, removed, departure in parts:
         pixels = psf.squares(xy, fit.variables.radius)[0]
         is_used = (pixels >= 0) & ~psf.frame.is_filled[pixels]
+        # The mean sky is the steady one, with what was taken out for the variables less this frame's own part.
         light = steady[pixels] + removed[pixels] - departure[pixels]
         light -= np.min(light, axis=1, where=is_used, initial=1e30, keepdims=True) * is_used
         variance = psf.frame.variance[pixels]
-        power, excess, noise = (
+        power, excess, variance_of_excess = (
             np.where(is_used, each, 0).astype(np.float64).sum(1)
             for each in (light**2, (residuals[pixels] + departure[pixels]) ** 2 - variance, 2 * variance**2)
         )
-        is_clear = (is_used.mean(1) > 0.8) & (np.sqrt(noise) < MISFIT_LIMIT**2 * power)
+        is_clear = (is_used.mean(1) > 0.8) & (np.sqrt(variance_of_excess) < MISFIT_LIMIT**2 * power)
         own[is_clear] = excess[is_clear] / power[is_clear]
     return xy, misfits

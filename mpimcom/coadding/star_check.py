@@ -1,7 +1,7 @@
 """Whether the stars of a coadd have the target PSF. Lengths are output pixels."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 import numpy as np
@@ -24,14 +24,16 @@ _LEAST_STARS = 3  # to contradict the target; fewer could be galaxies that are a
 _PRECISE = 0.01  # the greatest error of a size that counts
 SIZE_LIMIT, SHAPE_LIMIT = 0.015, 0.01
 RESIDUAL_LIMIT = 0.03  # of the peak
-_PIXEL_VARIANCE = 1 / 12  # native pixels²
+_PIXEL_VARIANCE = 1 / 12  # native pixels², as are the next two
+_LIKE_A_PIXEL = 0.035  # within which a lack of variance is that of a pixel
+_GREATEST_BLUR = 0.14  # that diffusion or jitter could explain
 
 PsfOrigin = Literal["stars", "model", "files"]
 
 
 @dataclass(frozen=True)
 class StarErrors:
-    """Medians. The size is σ, and its error is fractional."""
+    """The stars' medians against the target. `size` is their σ over the target's, less 1."""
 
     count: int = 0
     size: float = 0.0
@@ -39,6 +41,7 @@ class StarErrors:
     g2: float = 0.0
     residual: float = 0.0  # the greatest value of the stack beyond its noise
     stack: Float32 = field(default_factory=lambda: np.zeros((1, 1), np.float32))  # of the residuals, over the peaks
+    may_be_galaxies: bool = False  # the sources are wider than the target, but too few to be surely stars
 
     @property
     def are_small(self) -> bool:
@@ -51,7 +54,7 @@ def target_sigma(target: Reals) -> float:
 
 
 def _stacked_residual(stars: Stamps, psf: FittedPsf) -> tuple[float, Float32]:
-    """Return the median image of the stars less the PSF, over their peaks; and before it, its greatest real value."""
+    """Return the greatest residual above the noise, and the median image of the residuals over their peaks."""
     models = StampFit(stars, psf).fit(4, shape_scatter=1e-6).models
     peaks = np.ptp(models, axis=(1, 2))
     stack = np.median((stars.values - models) / peaks[:, None, None], axis=0).astype(np.float32)
@@ -80,18 +83,23 @@ def star_errors(image: Reals, usable: Mask, target: Reals, origin: PsfOrigin) ->
 
     stated = psf.changed(None)
     images = shapes_of([sources], [stated])
-    for least_stars in (_LEAST_STARS, 1):
+
+    def of_group(least_stars: int) -> StarErrors:
         is_star = stellar_detections(images, least_stars) & (images.errors < _PRECISE)
-        if (count := int(is_star.sum())) >= least_stars:
-            shape = np.median(images.shapes[is_star], axis=0)
-            size, g1, g2 = shape.tolist()
-            errors = StarErrors(
-                count, math.expm1(size), g1, g2, *_stacked_residual(sources.stamps.only(is_star), stated)
-            )
-            are_stars = least_stars == _LEAST_STARS and (origin == "stars" or not may_be_galaxies(count, shape))
-            if are_stars or errors.are_small:
-                return errors
-    return StarErrors()
+        if (count := int(is_star.sum())) < least_stars:
+            return StarErrors()
+        size, g1, g2 = shape = np.median(images.shapes[is_star], axis=0)
+        residual, stack = _stacked_residual(sources.stamps.only(is_star), stated)
+        errors = StarErrors(count, math.expm1(size), float(g1), float(g2), residual, stack)
+        is_doubtful = origin != "stars" and may_be_galaxies(count, shape) and not errors.are_small
+        return replace(errors, may_be_galaxies=is_doubtful)
+
+    # Three stars may refute the target. One may only confirm it.
+    several = of_group(_LEAST_STARS)
+    if several.count and not several.may_be_galaxies:
+        return several
+    few = of_group(1)
+    return few if few.count and few.are_small and few.residual < RESIDUAL_LIMIT else several
 
 
 def likely_cause(errors: StarErrors, sigma_native: float, origin: PsfOrigin) -> str:
@@ -106,9 +114,9 @@ def likely_cause(errors: StarErrors, sigma_native: float, origin: PsfOrigin) -> 
     added = sigma_native**2 * ((1 + errors.size) ** 2 - 1)
     if is_elongated:
         return "the input PSFs may be transposed or flipped, or the exposures misaligned"
-    if abs(added + _PIXEL_VARIANCE) < 0.035:
+    if abs(added + _PIXEL_VARIANCE) < _LIKE_A_PIXEL:
         return "the PSF files may hold the pixel response already, so that it is applied twice"
-    if abs(added) > 0.14:
+    if abs(added) > _GREATEST_BLUR:
         return "the oversampling in INPSF may be wrong"
     if added > 0:
         return "the input PSFs may lack a blur, such as charge diffusion or jitter, or the exposures are misaligned"

@@ -16,7 +16,6 @@ from mpimcom.config.validation import stored_config
 from mpimcom.errors import ConfigError, InputError, reading
 from mpimcom.geometry.block import BlockGeometry
 from mpimcom.geometry.window import Window
-from mpimcom.products.checks import BlockChecks
 from mpimcom.products.compressed import coded_layers
 from mpimcom.products.compressed.codes import Code
 from mpimcom.products.edges import restore_edges
@@ -24,6 +23,7 @@ from mpimcom.products.fits_file import FitsFile
 from mpimcom.products.label import BLOCK_FORMAT
 from mpimcom.products.locations import Location, Source, location_of, stamp_of
 from mpimcom.products.maps import ALL_MAPS, MAPS, blanked, kind_as_stored, map_kind
+from mpimcom.products.measurements import BlockMeasurements
 from mpimcom.products.record import ExposureRecord
 from mpimcom.records import as_record
 from mpimcom.retry import retrying
@@ -275,11 +275,11 @@ class Block:
         return factor
 
     @property
-    def checks(self) -> BlockChecks:
+    def measurements(self) -> BlockMeasurements:
         """What was measured for the verdict. PyIMCOM's blocks, and older ones, have nothing."""
         if "CHECKS" not in self._file.parts:
-            return BlockChecks()
-        return BlockChecks.from_hdu(self._verified(lambda file: file.hdu("CHECKS")))
+            return BlockMeasurements()
+        return BlockMeasurements.from_hdu(self._verified(lambda file: file.hdu("CHECKS")))
 
     @property
     def exposures(self) -> list[dict[str, Any]]:

@@ -21,9 +21,9 @@ _last_fit: dict[str, StellarPsfs | None] = {}
 def _digest(candidates: Sequence[Candidates], optics: Optics) -> str:
     """Return a digest of all that a fit rests on."""
     digest = hashlib.sha256(repr((__version__, optics)).encode())
-    for stamps, sources, *_ in candidates:
-        digest.update(stamps.values.tobytes() + stamps.on_detector.tobytes() + sources.tobytes())
-        digest.update(repr(stamps.variance_per_flux).encode())
+    for stamps, sources, fwhms, _ in candidates:
+        for part in (*vars(stamps).values(), sources, fwhms):
+            digest.update(b"" if part is None else np.asarray(part).tobytes())
     return digest.hexdigest()[:32]
 
 

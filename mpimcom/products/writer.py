@@ -16,10 +16,10 @@ from mpimcom.dates import iso_date
 from mpimcom.files import atomic
 from mpimcom.geometry.block import BlockGeometry
 from mpimcom.products.assembly import Coadd
-from mpimcom.products.checks import BlockChecks
 from mpimcom.products.diagnostics import versions
 from mpimcom.products.label import label_cards, state_size
 from mpimcom.products.maps import ALL_MAPS, ERROR, FLAG_MEANINGS, FLAGS, MapKind, PlainKind, kind_for
+from mpimcom.products.measurements import BlockMeasurements
 from mpimcom.products.record import ExposureRecord
 from mpimcom.products.units import stored_unit
 from mpimcom.retry import retrying
@@ -164,7 +164,7 @@ def block_hdus(
     return hdus
 
 
-def checks_hdu(checks: BlockChecks) -> Any:
+def checks_hdu(checks: BlockMeasurements) -> Any:
     return fits.ImageHDU(checks.star_stack, header(checks.cards()), name="CHECKS")
 
 

@@ -12,7 +12,7 @@ from mpimcom.analysis.summary import Analysis
 from mpimcom.arrays import Float64, Mask
 from mpimcom.coadding.misfits import MISFIT_LIMIT
 from mpimcom.coadding.star_check import RESIDUAL_LIMIT
-from mpimcom.errors import MpimcomError
+from mpimcom.errors import InputError, MpimcomError
 from mpimcom.exposures.astrometry import DetectorMap, window_reaching
 from mpimcom.exposures.correction import Correction
 from mpimcom.exposures.exposure import Exposure
@@ -62,6 +62,8 @@ def plain_mean(mosaic: Mosaic, window: Window) -> Float64:
     recipe = recipe_of(config)
     footprints = find_footprints(config, Team(), Stopper(), keep_index=False, quietly=True)
     calibration = stored_calibration(calibrating_config(config)) if recipe.needs_calibration else None
+    if recipe.needs_calibration and not calibration:
+        raise InputError(f"{mosaic.outputs.calibration}: is missing, or is of other settings")
     blocks = (mosaic.block(number) for number in mosaic.touching(window) if number in mosaic.paths)
     weights = {record.key: record.weight for block in blocks for record in block.records}
     total, weight = np.zeros((2, *window.shape))
@@ -98,10 +100,10 @@ def beside_plain_mean(label: str, analysis: Analysis) -> Any:
 
 
 def stacked_stars(label: str, analysis: Analysis) -> Any:
-    """Return the mean over the blocks of their stars' residual, or None if none has stars."""
+    """Return the mean over the blocks of their stars' residual, or None if none has stars of this target."""
     mosaic = analysis.mosaic
-    checks = [each for number in analysis.blocks["block"].tolist() if (each := mosaic.block(number).checks).stars]
-    if not checks:
+    checks = [each for number in analysis.blocks["block"].tolist() if (each := mosaic.block(number).measurements).stars]
+    if analysis.target or not checks:
         return None
     reach = min(len(each.star_stack) for each in checks) // 2
     stacks = [each.star_stack[Window.square(len(each.star_stack)).middle_pixel.grown(reach).slices] for each in checks]

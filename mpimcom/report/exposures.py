@@ -34,7 +34,7 @@ class Conditions(NamedTuple):
 
     fwhm: float
     ellipticity: float
-    transparency: float  # its stars' fluxes as its file states them, over those on the mosaic's scale
+    transparency: float  # its stars' fluxes over those in the mosaic; below 1 under a cloud
     weight: float
     misfit: float
 
@@ -71,7 +71,8 @@ def conditions(analysis: Analysis) -> dict[tuple[int, int], Conditions]:
 def exposure_rows(analysis: Analysis, measured: Mapping[tuple[int, int], Conditions]) -> list[list[str]]:
     rows = []
     for number, record in enumerate(_in_order(analysis), 1):
-        start = Time(record.mjd, format="mjd", scale="tai").iso[:16] if record.mjd else "–"  # needs no leap seconds
+        # The date is UTC already. Calling it TAI only spares a look at the leap seconds.
+        start = Time(record.mjd, format="mjd", scale="tai").iso[:16] if record.mjd else "–"
         sizes = record.seconds, record.background, record.noise or record.scatter
         row = [str(number), record.file or f"obsid {record.obsid}", str(record.sca), start]
         row += [f"{value:.3g}" if value else "–" for value in sizes]

@@ -32,9 +32,9 @@ from mpimcom.parallel.workers import Workers, ignore_progress
 from mpimcom.planning.plans import BlockPlan
 from mpimcom.products.assembly import Coadd, Findings
 from mpimcom.products.calibration import Calibration
-from mpimcom.products.checks import BlockChecks
 from mpimcom.products.diagnostics import RANK_PHASES, RANK_ROW, REJECTED_ROW, Diagnostics, RunFacts
 from mpimcom.products.maps import decibels
+from mpimcom.products.measurements import BlockMeasurements
 from mpimcom.products.provenance import inputs_hdu
 from mpimcom.products.record import ExposureRecord, reaching
 from mpimcom.products.writer import block_hdus, checks_hdu
@@ -198,7 +198,7 @@ class BlockRun:
         coadd: Coadd,
         records: list[ExposureRecord],
         rejected: Rows,
-        checks: BlockChecks,
+        checks: BlockMeasurements,
         reports: list[_RankReport],
     ) -> Diagnostics:
         ranks = np.concatenate([report.row for report in reports])
@@ -229,6 +229,13 @@ class BlockRun:
             coadd.findings.variables,
         )
 
+    def _left_out(self) -> int:
+        """Return the number of the block's exposures that the calibration could not use."""
+        if not (calibration := self.crew.calibration):
+            return 0
+        keys = calibration.exposures[["obsid", "sca"]][list(calibration.left_out)].tolist()
+        return len(set(keys).intersection(footprint.key for footprint in self.plan.footprints))
+
     def _write(self, finisher: Finisher | None, records: list[ExposureRecord], reports: list[_RankReport]) -> Outcome:
         number = self.plan.number
         path = self.keeper.name
@@ -240,8 +247,7 @@ class BlockRun:
             raise StorageError(f"{self.keeper.name}: part of its checkpoint vanished during the run; run again")
         assert finisher
         finisher.finish(coadd)
-        calibration = self.crew.calibration
-        checks = check_block(self.recipe, self.geometry, coadd, len(calibration.left_out) if calibration else 0)
+        checks = check_block(self.recipe, self.geometry, coadd, self._left_out())
         records, rejected = _with_outliers(_with_misfits(records, coadd.findings), coadd.findings)
         diagnostics = self._diagnostics(coadd, records, rejected, checks, reports)
         hdus = block_hdus(self.crew.config, self.geometry, coadd, reaching(records))

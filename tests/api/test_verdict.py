@@ -85,7 +85,7 @@ def rings(run):
         (cloud, "exposures", 62),
         (resampled_frames, "noise", 64),
         (saturated_stars, "flags", 63),
-        (two_frames, "flags", 66),
+        (two_frames, "depth", 66),
         (rings, "ringing", 68),
     ],
 )
@@ -167,3 +167,19 @@ def test_the_report_has_each_exposures_transparency_and_psf(kept):
     transparencies = np.array([each.transparency for each in measured])
     assert transparencies / transparencies[-1] == pytest.approx(run.transparencies, abs=0.01)
     assert [each.ellipticity for each in measured] == pytest.approx([0.037] * run.count, abs=0.006)
+
+
+def test_no_blocks_are_not_called_good(kept):
+    with pytest.raises(mpimcom.MpimcomError, match="no block"):
+        mpimcom.Mosaic(kept[2]).verdict([])
+
+
+def test_a_few_wide_sources_are_named_but_prove_nothing(checks_of):
+    run = Run(76)
+    run.sources = [source for source in run.sources if max(abs(source.east), abs(source.north)) < 20]
+    for source in run.sources:
+        source.profile = galsim.Exponential(half_light_radius=0.5).shear(g1=0)
+        source.flux = 1e4
+    checks, _ = checks_of(run)
+    assert checks["stars"].grade == "unchecked"
+    assert "4 like sources" in checks["stars"].text

@@ -27,7 +27,7 @@ _FAINTEST_RESPONSE = 1e-3  # of its peak, that counts whatever κ is
 # The polynomial gains nothing from modes whose response is under this share of its peak, and under so many times κ.
 _SMOOTHED_RESPONSE, _SMOOTHED_KAPPAS = 2e-6, 12.0
 _THIN_SHARE = 0.03  # of a tile, that is thin or empty
-_ALIASED_BAND = 0.7  # cycles to a pixel
+_ALIASED_BAND = 0.7  # cycles to a pixel. Up to about here, the aliases are too faint to matter
 _THIN_KAPPAS = 8.0  # times κ: the least response that the preconditioner assumes on a thin and aliased tile
 _MEAN_SERVES = 0.5  # the share of the detail that the mean PSF must account for, to precondition alone
 _LEAST_TRUSTED = 1e-3  # of a tile's area
@@ -137,16 +137,18 @@ class Tile:
         if len(self._groups) == 1:
             return together
         psf, weight = mean_psf(self.views)
-        of_mean_psf = weight / self.modes.period**2 * np.vdot(psf, psf * self.diagonal).real
-        shares = np.array([np.vdot(response(self.modes, [view]), self.diagonal) for view in self.rough_views])
-        if of_mean_psf > _MEAN_SERVES * shares.sum():
+        detail_of_mean_psf = weight / self.modes.period**2 * np.vdot(psf, psf * self.diagonal).real
+        details = np.array([np.vdot(response(self.modes, [view]), self.diagonal) for view in self.rough_views])
+        if detail_of_mean_psf > _MEAN_SERVES * details.sum():
             return together
         sharpest_first = np.argsort([-np.vdot(view.power, self.diagonal) for view in self.rough_views], kind="stable")
-        count = int(np.abs(np.cumsum(shares[sharpest_first])[:-1] - shares.sum() / 2).argmin()) + 1
+        # They are split where the sharp ones hold nearest to half of the detail.
+        count = int(np.abs(np.cumsum(details[sharpest_first])[:-1] - details.sum() / 2).argmin()) + 1
         return [sharpest_first[:count].tolist(), sharpest_first[count:].tolist()]
 
     @cached_property
     def _polynomial(self) -> Polynomial:
+        """The preconditioner. Sets of unlike PSFs must keep their power, which their plain means would lose."""
         band, sets = self._smoothed_band, self._sharp_and_blurred()
         views = [[self.views[k] for group in own for k in self._groups[group]] for own in sets]
         psfs = [inner_band(blended(own).psf[0] if len(sets) > 1 else mean_psf(own)[0], band) for own in views]

@@ -24,7 +24,7 @@ _CARDS = {
 
 
 @dataclass(frozen=True)
-class BlockChecks:
+class BlockMeasurements:
     """None stands for what could not be measured. All of it is of the first target PSF."""
 
     stars: int = 0
@@ -46,6 +46,6 @@ class BlockChecks:
         return {card: (values[name], note) for name, (card, note) in _CARDS.items() if values[name] is not None}
 
     @classmethod
-    def from_hdu(cls, hdu: Any) -> "BlockChecks":
+    def from_hdu(cls, hdu: Any) -> "BlockMeasurements":
         values = {name: hdu.header[card] for name, (card, _) in _CARDS.items() if card in hdu.header}
         return cls(**values, star_stack=hdu.data.astype(np.float32))
