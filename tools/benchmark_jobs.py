@@ -22,15 +22,16 @@ def cost(folder: Path, *words: object) -> dict[str, float]:
 
 def skycell(options: argparse.Namespace, scratch: Path) -> list[tuple[str, str]]:
     """The association is the one that romancal is given, so that part needs it."""
-    folder = options.fields.resolve() / "typical"
+    folder = options.fields.resolve() / "skycell"
     if not (folder / "truth.json").exists():
-        timed([sys.executable, str(options.shared / "survey.py"), "make", "typical", str(folder)], scratch)
+        make = options.shared / "survey.py", "make", "skycell", folder, "rays,sky,shifts"
+        timed([sys.executable, *map(str, make)], scratch)
     theirs = timed([options.romancal, str(options.shared / "time_romancal.py"), str(folder)], scratch)[0]
     given = "--set", f"OUT={scratch}/out/coadd", "-o", scratch / "cell.json"
     first, ours = cost(folder, "init", "cell_asn.json", *given), cost(folder, "run", scratch / "cell.json")
     seconds = first["seconds"] + ours["seconds"]
     return [
-        ("one skycell of `typical`, romancal", f"{theirs['seconds']:.0f} s, {theirs['peak_gib']:.1f} GiB"),
+        ("one skycell full of sources, romancal", f"{theirs['seconds']:.0f} s, {theirs['peak_gib']:.1f} GiB"),
         (
             "the same, `init` and `run`",
             f"{seconds:.0f} s, {ours['peak_gib']:.2f} GiB: **{seconds / theirs['seconds']:.2f}** times romancal's time",

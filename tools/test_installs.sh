@@ -2,8 +2,8 @@
 # Install mpimcom outside the checkout, as users do, and try it there.
 #
 #   tools/test_installs.sh lowest    every declared dependency at its lower bound: the tests of all that uses one
-#   tools/test_installs.sh wheel     from a wheel: the demo
-#   tools/test_installs.sh git       from the last commit, by a git URL: the demo
+#   tools/test_installs.sh wheel     from a wheel: the demo and the notebook
+#   tools/test_installs.sh git       from the last commit, by a git URL: the demo and the notebook
 set -euo pipefail
 checkout=$(cd "$(dirname "$0")/.." && pwd)
 work=$(mktemp -d)
@@ -11,6 +11,13 @@ trap 'rm -rf "$work"' EXIT
 cd "$work"
 "${PYTHON:-python3}" -m venv env
 export PATH=$work/env/bin:$PATH
+
+try_it() {
+    time mpimcom demo
+    pip install --quiet "mpimcom[asdf]" ipykernel nbclient photutils
+    cp "$checkout/docs/example.ipynb" .
+    time jupyter execute example.ipynb
+}
 
 case ${1:-} in
 lowest)
@@ -28,11 +35,11 @@ PYTHON
 wheel)
     pip wheel --quiet --no-deps "$checkout"
     pip install --quiet mpimcom-*.whl
-    time mpimcom demo
+    try_it
     ;;
 git)
     pip install --quiet "git+file://$checkout"
-    time mpimcom demo
+    try_it
     ;;
 *)
     echo "usage: $0 lowest|wheel|git" >&2
