@@ -14,7 +14,7 @@ export PATH=$work/env/bin:$PATH
 
 try_it() {
     time mpimcom demo
-    pip install --quiet "mpimcom[asdf]" ipykernel nbclient photutils
+    pip install --quiet ipykernel nbclient photutils
     cp "$checkout/docs/example.ipynb" .
     time jupyter execute example.ipynb
 }

@@ -81,7 +81,7 @@ def _troughs(image: Reals, errors: Reals, is_sound: Mask, psf: Reals) -> Mask:
 
 
 def _noise_ratio(coadd: Coadd, is_sound: Mask) -> float | None:
-    """Return the noise that two halves of the exposures show, over ERR."""
+    """Return the noise that two halves of the exposures show on the emptier half of the sky, over ERR."""
     assert coadd.probe is not None
     halves = coadd.findings.halves
     pixels = halves["y"], halves["x"]
@@ -89,6 +89,8 @@ def _noise_ratio(coadd: Coadd, is_sound: Mask) -> float | None:
     is_used = is_sound[pixels] & (errors > 0) & (noise > 0)
     if np.count_nonzero(is_used) < _LEAST_SAMPLES:
         return None
+    input_noise = errors[is_used] / np.sqrt(noise[is_used])
+    is_used[is_used] = input_noise <= np.median(input_noise)  # on a source, ERR may rest on a guess at the gain
     halves, root_noise = halves[is_used], np.sqrt(noise[is_used])
     surviving_share = robust_sigma(halves["probe"] / root_noise) / robust_sigma(probe[is_used] / root_noise)
     if surviving_share < _LEAST_SURVIVING:

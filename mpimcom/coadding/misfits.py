@@ -7,8 +7,8 @@ import numpy as np
 from mpimcom.arrays import Float32, Float64
 from mpimcom.model.tile.points import FramePsf
 from mpimcom.model.tile.scene import SceneFit
+from mpimcom.products.measurements import MISFIT_LIMIT
 
-MISFIT_LIMIT = 0.06  # the rms residual over the rms light, beyond which an exposure disagrees with the others
 _LEAST_PEAK = 15.0  # σ
 _MOST_SOURCES = 40  # on a tile
 
@@ -29,11 +29,11 @@ def squared_misfits(fit: SceneFit, psfs: Sequence[FramePsf], departures: Sequenc
         pixels = psf.squares(xy, fit.variables.radius)[0]
         is_used = (pixels >= 0) & ~psf.frame.is_filled[pixels]
         # The mean sky is the steady one, with what was taken out for the variables less this frame's own part.
-        light = steady[pixels] + removed[pixels] - departure[pixels]
-        light -= np.min(light, axis=1, where=is_used, initial=1e30, keepdims=True) * is_used
-        variance = psf.frame.variance[pixels]
+        light = steady[pixels].astype(np.float64) + removed[pixels] - departure[pixels]
+        light -= np.min(light, axis=1, where=is_used, initial=light.max(), keepdims=True)
+        variance = psf.frame.variance[pixels].astype(np.float64)
         power, excess, variance_of_excess = (
-            np.where(is_used, each, 0).astype(np.float64).sum(1)
+            np.where(is_used, each, 0).sum(1)
             for each in (light**2, (residuals[pixels] + departure[pixels]) ** 2 - variance, 2 * variance**2)
         )
         is_clear = (is_used.mean(1) > 0.8) & (np.sqrt(variance_of_excess) < MISFIT_LIMIT**2 * power)

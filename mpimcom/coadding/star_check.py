@@ -9,6 +9,7 @@ import numpy as np
 from mpimcom.arrays import Float32, Mask, Reals
 from mpimcom.geometry.window import Window
 from mpimcom.model.robust import robust_sigma
+from mpimcom.products.measurements import RESIDUAL_LIMIT, SHAPE_LIMIT, SIZE_LIMIT
 from mpimcom.psf.fitted import FittedPsf
 from mpimcom.psf.given import Given
 from mpimcom.psf.model import PsfModel
@@ -22,8 +23,6 @@ _LEAST_NOISE = 1e-5  # of the brightest pixel, for a simulation that has none
 _STAMP_FWHMS = 2
 _LEAST_STARS = 3  # to contradict the target; fewer could be galaxies that are alike by chance
 _PRECISE = 0.01  # the greatest error of a size that counts
-SIZE_LIMIT, SHAPE_LIMIT = 0.015, 0.01
-RESIDUAL_LIMIT = 0.03  # of the peak
 _PIXEL_VARIANCE = 1 / 12  # native pixels², as are the next two
 _LIKE_A_PIXEL = 0.035  # within which a lack of variance is that of a pixel
 _GREATEST_BLUR = 0.14  # that diffusion or jitter could explain

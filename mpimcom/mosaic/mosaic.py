@@ -20,7 +20,6 @@ from mpimcom.mosaic.stitching import Stitched, binning
 from mpimcom.mosaic.verdict import Verdict, judge
 from mpimcom.parallel.team import Team
 from mpimcom.products.locations import Source, location_of
-from mpimcom.run.staleness import stale_blocks
 
 
 class Mosaic(Stitched):
@@ -104,6 +103,7 @@ class Mosaic(Stitched):
         >>> verdict = mpimcom.Mosaic("config.json").verdict()
         >>> doubts = [check.text for check in verdict.checks if check.grade != "good"]
         """
+        from mpimcom.run.staleness import stale_blocks  # which loads compiled code that readers don't need
 
         def is_sound(number: int) -> bool:
             try:

@@ -7,11 +7,9 @@ from dataclasses import asdict, dataclass
 from enum import StrEnum
 from typing import Any
 
-from mpimcom.coadding.misfits import MISFIT_LIMIT
-from mpimcom.coadding.star_check import RESIDUAL_LIMIT, SHAPE_LIMIT, SIZE_LIMIT
 from mpimcom.errors import ConfigError, InputError
 from mpimcom.mosaic.stitching import Stitched
-from mpimcom.products.measurements import BlockMeasurements
+from mpimcom.products.measurements import MISFIT_LIMIT, RESIDUAL_LIMIT, SHAPE_LIMIT, SIZE_LIMIT, BlockMeasurements
 from mpimcom.products.record import ExposureRecord
 from mpimcom.spelling import listed
 

@@ -7,6 +7,10 @@ import numpy as np
 
 from mpimcom.arrays import Float32
 
+SIZE_LIMIT, SHAPE_LIMIT = 0.015, 0.01  # of the stars' errors: a fraction of σ, and a shear
+RESIDUAL_LIMIT = 0.03  # of their stacked residual, over the peak
+MISFIT_LIMIT = 0.06  # the rms residual over the rms light, beyond which an exposure disagrees with the others
+
 _CARDS = {
     "stars": ("STARS", "stars that were held against the target PSF"),
     "star_size": ("STARSIZE", "their median error in size, as a fraction"),

@@ -10,8 +10,6 @@ from scipy import ndimage
 
 from mpimcom.analysis.summary import Analysis
 from mpimcom.arrays import Float64, Mask
-from mpimcom.coadding.misfits import MISFIT_LIMIT
-from mpimcom.coadding.star_check import RESIDUAL_LIMIT
 from mpimcom.errors import InputError, MpimcomError
 from mpimcom.exposures.astrometry import DetectorMap, window_reaching
 from mpimcom.exposures.correction import Correction
@@ -26,6 +24,7 @@ from mpimcom.parallel.team import Team
 from mpimcom.planning.loading import calibrating_config
 from mpimcom.planning.recipes import recipe_of
 from mpimcom.planning.survey import find_footprints
+from mpimcom.products.measurements import MISFIT_LIMIT, RESIDUAL_LIMIT
 from mpimcom.report.exposures import Conditions
 from mpimcom.report.pictures import draw_plane, new_figure, plain, sky_axes, stretch, unit_label
 from mpimcom.run.calibrator import stored_calibration

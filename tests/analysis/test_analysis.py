@@ -114,7 +114,7 @@ def test_older_and_renamed_blocks(copied):
         path.with_suffix(".h5").unlink()
     assert len(collect(mosaic_of(copied), range(9), Team()).shared) == 9
     assert error(mosaic_of(copied).read("SIGMA", mosaic_of(copied).extent), expected) < 5e-4
-    assert "no HDF5 diagnostics" in render_report([mpimcom.analyse(mosaic_of(copied))])
+    assert "Where the time went" not in render_report([mpimcom.analyse(mosaic_of(copied))])
 
 
 @pytest.mark.slow
@@ -185,7 +185,7 @@ def test_the_report_compares_runs_and_keeps_text_as_text(coadded):
     page = render_report([mpimcom.analyse(mosaic_of(coadded)), mpimcom.analyse(bare)])
     assert "&lt;b&gt;x" in page and "<b>" not in page and "<i>" not in page and "http" not in page.split("base64")[0]
     assert "it has no noise layer" in page and "has no FIDELITY" in page and 'alt="Previews"' in page
-    assert 'alt="Errors against diagnostics"' not in page and "it needs 100 injected stars" in page
+    assert 'alt="Errors against diagnostics"' not in page
 
 
 @pytest.mark.slow

@@ -106,7 +106,8 @@ def test_a_composite_shows_the_redder_band_as_red(runs, tmp_path):
 def test_the_demo(tmp_path):
     printed = cli("demo", cwd=tmp_path)
     folder = tmp_path / "mpimcom-demo"
-    assert "is complete" in printed and "is complete" in (folder / "report.html").read_text()
+    assert "The coadd is good." in printed
+    assert "The coadd is good." in (folder / "report.html").read_text()
     assert imread(folder / "demo.png").std() > 0.1
     block = mpimcom.open_block(folder / "out/coadd_00_00.fits")
     with h5py.File(folder / "out/coadd_calibration.h5") as calibration:

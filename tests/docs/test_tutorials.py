@@ -23,7 +23,7 @@ def code_blocks(page, language):
 def shell(blocks, folder):
     """Return what the commands printed."""
     path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
-    environment = os.environ | {"PATH": path, "XDG_CACHE_HOME": str(folder / "cache")}
+    environment = os.environ | {"PATH": path}
     command = ["bash", "-euc", "\n".join(blocks)]
     done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True, timeout=900)
     assert done.returncode == 0, done.stderr
@@ -56,7 +56,6 @@ def test_a_night_of_ground_based_frames(tmp_path, monkeypatch):
 def test_romans_tutorial_and_then_the_references_examples(tmp_path, monkeypatch, capsys):
     shell(code_blocks("tutorial.md", "sh"), tmp_path)
     monkeypatch.chdir(tmp_path / "tutorial")
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
     block = mpimcom.open_block("out/coadd_00_00.fits")
     assert np.median(block.map("FIDELITY")) < 1e-5
     assert block.layer().max() > 100

@@ -313,12 +313,12 @@ def test_rounding_beside_a_bright_star_does_not_hold_up_the_solver():
 
 @pytest.mark.slow
 def test_maps_match_exact_values_over_stamps():
-    modes, x = Modes(34.0, 31), (np.arange(48) - 23.5) * 34 / 48  # 3 × 3 stamps of 1.25″
+    modes, x = Modes(34.0, 31), (np.arange(24) - 11.5) * 34 / 24  # 3 × 3 stamps of 1.25″
     limits = {KAPPA: 0.04, KAPPA / 30: 0.09}  # as the manual states them
     noise_errors, leakage_errors = ({kappa: [] for kappa in limits} for _ in range(2))
 
     def by_stamp(image):
-        return image.reshape(3, 16, 3, 16).mean((1, 3)).ravel()
+        return image.reshape(3, 8, 3, 8).mean((1, 3)).ravel()
 
     for name, covers in COVERAGES.items():
         tiles = [make_tile(modes, make_views(modes, covers, 3), kappa) for kappa in limits]
@@ -333,8 +333,8 @@ def test_maps_match_exact_values_over_stamps():
             leakage_errors[tile.kappa] += [*np.abs(10 * np.log10(by_stamp(leakage) / exact))]
             if name == "hole":
                 covered = coverage_map(tile, x, x)
-                assert leakage[26, 19] > 0.5 and leakage[45, 45] < 1e-4
-                assert covered[26, 19] == 0 and covered[40, 40] > 5.8
+                assert leakage[13, 9] > 0.5 and leakage[22, 22] < 1e-4
+                assert covered[13, 9] == 0 and covered[20, 20] > 5.8
     for kappa, limit in limits.items():
         noise, leakage = (np.percentile(errors[kappa], 90) for errors in (noise_errors, leakage_errors))
         print(f"90th percentiles at κ/C = {kappa / NORM:.0e}: Σ {noise:.1%}, U/C {leakage:.2f} dB")

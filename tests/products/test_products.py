@@ -24,7 +24,7 @@ def test_a_block_verifies_and_keeps_a_users_text(runs):
             names = [hdu.name for hdu in hdus if "CHECKSUM" in hdu.header]
             stored = json.loads("".join(hdus["CONFIG"].data["text"]))
             assert hdus[0].header["MPIMFMT"] == 2 and hdus["CONFIG"].header["VMPIMCOM"] == mpimcom.__version__
-    assert " ".join(names) == "PRIMARY CONFIG INDATA INWEIGHT INWTFLAT FIDELITY SIGMA INWTSUM EFFCOVER INPUTS"
+    assert " ".join(names) == "PRIMARY CONFIG INDATA INWEIGHT INWTFLAT FIDELITY SIGMA INWTSUM EFFCOVER CHECKS INPUTS"
     assert (stored["RERUN"], stored["LAKERNEL"], stored["FILTER"]) == (label, "Cholesky", 2) and stored["OUT"].endswith(
         stem
     )
