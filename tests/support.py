@@ -38,6 +38,7 @@ QUICK = {
     "OUTSIZE": [4, 12, 0.04], "INPAD": 0.45, "FADE": 2, "NPIXPSF": 24, "EXTRASMOOTH": SIGMA, "KAPPAC": [5e-4],
     "SKYMARGIN": 2.5,
 }  # fmt: skip
+_EXPECTED = {}
 
 
 def lopsided_psf(band, sca, oversampling):
@@ -103,6 +104,13 @@ class Runs:
 
     def coadd(self, name="coadd", block=0, **changes):
         return mpimcom.coadd_block(self.config(name, **changes), block)
+
+    def expected_bytes(self, **changes):
+        """Those of the block that one rank makes. They are kept for other tests, so the inputs must not change."""
+        key = self.inputs, json.dumps(changes, sort_keys=True)
+        if key not in _EXPECTED:
+            _EXPECTED[key] = image_bytes(self.coadd("alone", **changes).path)
+        return _EXPECTED[key]
 
     def exposure_files(self):
         return sorted((self.inputs / "simple").iterdir())

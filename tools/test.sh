@@ -44,5 +44,5 @@ else
 fi
 
 # Compile once, so that the test workers don't all do it together.
-python -c 'import mpimcom.coadding.stamps.work, mpimcom.coadding.sky.work'
+python -c 'import mpimcom.coadding.stamps.work, mpimcom.coadding.sky.work, mpimcom.run.job'
 pytest -q -n 2 --dist worksteal ${selection[@]+"${selection[@]}"} "$@"

@@ -54,7 +54,7 @@ def wait_for_a_new_part(runs, process):
     [("Cholesky", (3,)), ("Sky", (2, 5)), long("Cholesky", (2, 5)), long("Sky", (3,)), long("Iterative", (3,))],
 )
 def test_any_number_of_ranks_gives_the_same_bits(runs, kernel, counts):
-    expected = image_bytes(runs.coadd("alone", **KERNELS[kernel]).path)
+    expected = runs.expected_bytes(**KERNELS[kernel])
     for ranks in counts:
         cli("run", runs.file(**KERNELS[kernel]), "--overwrite", ranks=ranks)
         assert image_bytes(runs.folder / "out/coadd_00_00.fits") == expected
@@ -71,9 +71,7 @@ def test_the_mpio_driver_gives_the_same_bits(runs, ranks):
     env = {"PYTHONPATH": folder, "LD_LIBRARY_PATH": str(library.parent), "MPI4PY_LIBMPI": str(library)}
     cli("run", runs.file(**KERNELS["Cholesky"]), ranks=ranks, env=env, launcher="mpiexec.mpich")
     assert diagnostics(runs).run.store_driver == "mpio" and diagnostics(runs).ranks["items_from_others"].sum() > 0
-    assert image_bytes(runs.folder / "out/coadd_00_00.fits") == image_bytes(
-        runs.coadd("alone", **KERNELS["Cholesky"]).path
-    )
+    assert image_bytes(runs.folder / "out/coadd_00_00.fits") == runs.expected_bytes(**KERNELS["Cholesky"])
 
 
 @pytest.mark.long
@@ -97,7 +95,7 @@ def test_kills_at_random_moments_change_no_bit(runs, kernel):
     assert "1 paused" in cli("status", config)
     cli("run", config, ranks=5)
     assert diagnostics(runs).run.resumed_stamps > 0 and not list((runs.folder / "scratch").iterdir())
-    assert image_bytes(runs.folder / "out/coadd_00_00.fits") == image_bytes(runs.coadd("alone", **KERNELS[kernel]).path)
+    assert image_bytes(runs.folder / "out/coadd_00_00.fits") == runs.expected_bytes(**KERNELS[kernel])
 
 
 @pytest.mark.parametrize("number, ranks", [(signal.SIGTERM, 1), (signal.SIGUSR1, 2)])
@@ -188,7 +186,7 @@ def test_a_write_that_fails_keeps_the_checkpoint(runs):
         resource.setrlimit(resource.RLIMIT_FSIZE, (150_000, 150_000))
 
     config = runs.file(**KERNELS["Cholesky"])
-    expected = image_bytes(runs.coadd("alone", **KERNELS["Cholesky"]).path)
+    expected = runs.expected_bytes(**KERNELS["Cholesky"])
     assert "coadd_00_00.fits: cannot be written" in cli("run", config, *OFTEN, status=1, preexec_fn=limit)
     damaged = min(parts(runs))
     damaged.write_bytes(damaged.read_bytes()[:-50])
@@ -220,8 +218,8 @@ if os.environ.get("PMI_RANK") == "1":
 """
     cli("run", runs.file(**KERNELS["Cholesky"]), ranks=2, env=patched(runs.folder, slow))
     assert 0 < (diagnostics(runs).stamps["rank"] == 1).mean() < 0.35
-    expected = runs.coadd("alone", **KERNELS["Cholesky"]).path
-    assert image_bytes(runs.folder / "out/coadd_00_00.fits") == image_bytes(expected)
+    expected = runs.expected_bytes(**KERNELS["Cholesky"])
+    assert image_bytes(runs.folder / "out/coadd_00_00.fits") == expected
 
 
 @pytest.mark.long
@@ -237,8 +235,8 @@ if "PMI_RANK" in os.environ:
     cli("run", runs.file(**KERNELS["Cholesky"], TEMPFILE=""), ranks=4, env=patched(runs.folder, two_hosts))
     ranks = diagnostics(runs).ranks
     assert all(ranks["items_from_others"][ranks["host"] == host].sum() > 0 for host in (b"node0", b"node1"))
-    expected = runs.coadd("alone", **KERNELS["Cholesky"]).path
-    assert image_bytes(runs.folder / "out/coadd_00_00.fits") == image_bytes(expected)
+    expected = runs.expected_bytes(**KERNELS["Cholesky"])
+    assert image_bytes(runs.folder / "out/coadd_00_00.fits") == expected
     assert not list(runs.folder.glob("node?/*"))
 
 
