@@ -10,6 +10,7 @@ import pytest
 from scipy.linalg import cho_factor, cho_solve
 
 from mpimcom.kernels.sky import colours, coverage
+from mpimcom.kernels.sky import tile as tile_module
 from mpimcom.kernels.sky.basis import SkyBasis
 from mpimcom.kernels.sky.coadd import Request, coadd_tile
 from mpimcom.kernels.sky.cpu import Cpu
@@ -313,12 +314,12 @@ def test_rounding_beside_a_bright_star_does_not_hold_up_the_solver():
 
 @pytest.mark.slow
 def test_maps_match_exact_values_over_stamps():
-    modes, x = Modes(34.0, 31), (np.arange(24) - 11.5) * 34 / 24  # 3 × 3 stamps of 1.25″
+    modes, x = Modes(34.0, 31), (np.arange(48) - 23.5) * 34 / 48  # 3 × 3 stamps of 1.25″
     limits = {KAPPA: 0.04, KAPPA / 30: 0.09}  # as the manual states them
     noise_errors, leakage_errors = ({kappa: [] for kappa in limits} for _ in range(2))
 
     def by_stamp(image):
-        return image.reshape(3, 8, 3, 8).mean((1, 3)).ravel()
+        return image.reshape(3, 16, 3, 16).mean((1, 3)).ravel()
 
     for name, covers in COVERAGES.items():
         tiles = [make_tile(modes, make_views(modes, covers, 3), kappa) for kappa in limits]
@@ -326,15 +327,16 @@ def test_maps_match_exact_values_over_stamps():
         normal, prior = g.T @ g, dense_prior(tiles[0]) if tiles[0].coverage.firmness.any() else 0
         for tile in tiles:
             skies = cho_solve(cho_factor(normal + prior + tile.kappa * np.eye(len(normal))), target.T).T
-            reached, combs = skies @ normal, Combs(tile, 1)
+            reached = target - tile.kappa * skies - (skies @ prior if np.ndim(prior) else 0)  # skies @ normal
+            combs = Combs(tile, 1)
             noise, leakage = combs.maps([combs.probe(k) for k in range(combs.count)], x, x, NORM)
             exact = by_stamp(((reached - target) ** 2).sum(1)) / NORM
             noise_errors[tile.kappa] += [*np.abs(by_stamp(noise) / by_stamp((reached * skies).sum(1)) - 1)]
             leakage_errors[tile.kappa] += [*np.abs(10 * np.log10(by_stamp(leakage) / exact))]
             if name == "hole":
                 covered = coverage_map(tile, x, x)
-                assert leakage[13, 9] > 0.5 and leakage[22, 22] < 1e-4
-                assert covered[13, 9] == 0 and covered[20, 20] > 5.8
+                assert leakage[26, 19] > 0.5 and leakage[45, 45] < 1e-4
+                assert covered[26, 19] == 0 and covered[40, 40] > 5.8
     for kappa, limit in limits.items():
         noise, leakage = (np.percentile(errors[kappa], 90) for errors in (noise_errors, leakage_errors))
         print(f"90th percentiles at κ/C = {kappa / NORM:.0e}: Σ {noise:.1%}, U/C {leakage:.2f} dB")
@@ -420,3 +422,33 @@ def test_only_a_smooth_psf_is_transformed_from_a_sparser_lattice(spike, is_spars
     transform = basis.quickest(psf, turn, False)
     assert (transform != basis._transform) == is_sparse
     assert error(transform(psf, turn), gaussian(basis.modes, 0.7) * basis.modes.soft_edge) < 1e-5 + 2 * spike
+
+
+def seeing_limited(modes, sigmas, coverage):
+    """Exposures with Gaussian PSFs of some widths."""
+    views = make_views(modes, coverage, 1)
+    return [View(view.xy, (gaussian(modes, sigma) * modes.soft_edge)[None]) for view, sigma in zip(views, sigmas)]
+
+
+def test_the_noise_map_of_a_wide_target_is_as_even_as_the_coverage():
+    """Probes that were spaced for Roman's PSF shared their weights, and scattered by a third."""
+    modes, x, norm = Modes(60.0, 24), np.linspace(-28, 28, 40), 1 / (4 * np.pi * 2.3**2)
+    tile = make_tile(modes, seeing_limited(modes, [2.2] * 6, COVERAGES["full"]), 2e-4 * norm, sigma=2.3)
+    combs = Combs(tile, 1)
+    noise = combs.maps([combs.probe(k) for k in range(combs.count)], x, x, norm)[0]
+    exact = (modes.norm(tile.target * np.sqrt(tile.response) * tile.diagonal) / modes.period) ** 2
+    assert np.std(noise / exact) < 0.05
+    assert np.mean(noise / exact) == pytest.approx(1, abs=0.03)
+
+
+def test_a_sharp_exposure_that_covers_half_of_a_tile_is_preconditioned_apart(monkeypatch):
+    modes = Modes(60.0, 33)
+    views = seeing_limited(modes, [1.4, 2.2, 2.3, 2.4, 2.5, 2.6], lambda e, x, y: (e > 0) | (x < 0))
+    solved = []
+    for share in (tile_module._MEAN_SERVES, 0):
+        monkeypatch.setattr(tile_module, "_MEAN_SERVES", share)
+        tile = make_tile(modes, views, KAPPA / 20, sigma=2.2)
+        solved.append(coadd(tile, white_noise(views), 1e-4))
+    apart, together = solved
+    assert apart.iterations < 0.8 * together.iterations
+    assert error(apart.sky, together.sky) < 1e-3

@@ -14,6 +14,7 @@ from mpimcom.model.mosaic.stellar_psf import StarSearch, measured_psfs
 from mpimcom.model.noise import measured_sigma
 from mpimcom.parallel.team import Team
 from mpimcom.planning.proposal import Wishes, propose
+from mpimcom.products import psf_fits
 from mpimcom.products.stellar_psfs import read_psfs
 from mpimcom.psf.fitted import FittedPsf
 from mpimcom.psf.model import PsfModel
@@ -57,11 +58,11 @@ def observed(psfs, profiles=POINTS, rays=0):
     return images
 
 
-def fitted(images):
+def fitted(images, folder=None):
     wishes = Wishes({"EXTRASMOOTH": 1, "CTR": list(MIDDLE)}, (5, 5), keeps_index=False)
     (proposal,) = propose(Inputs.of(images), wishes)
     found = proposal.footprints
-    psfs = measured_psfs(StarSearch(MIDDLE, True), found, np.arange(len(found)), Team())
+    psfs = measured_psfs(StarSearch(MIDDLE, True, folder, saves_fits=True), found, np.arange(len(found)), Team())
     return [psfs[each.key] for each in sorted(found, key=lambda each: each.exposure.name)]
 
 
@@ -195,6 +196,17 @@ def test_psfs_are_the_same_on_any_ranks_and_stay_when_frames_are_added(tmp_path)
     after = read_psfs(path).by_exposure
     assert len(after) == 4
     assert all(np.array_equal(psf.fitted.values, after[key].fitted.values) for key, psf in before.items())
+
+
+def test_a_fit_that_init_keeps_is_the_one_that_a_run_would_make(tmp_path, monkeypatch):
+    images = observed([moffat(fwhm) for fwhm in (2.4, 3, 2.7)])
+    monkeypatch.setattr(psf_fits, "_last_fit", {})
+    fresh = fitted(images, tmp_path)
+    monkeypatch.setattr(psf_fits, "_last_fit", {})
+    monkeypatch.setattr(psf_fits, "fit_psfs", None)
+    for made, read in zip(fresh, fitted(images, tmp_path), strict=True):
+        assert np.array_equal(made.fitted.planes(2), read.fitted.planes(2))
+        assert (made.stars, made.error) == (read.stars, read.error)
 
 
 def test_a_file_of_format_1_goes_on_serving(tmp_path):
