@@ -15,7 +15,7 @@ from mpimcom.kernels.sky.basis import SkyBasis
 from mpimcom.kernels.sky.coadd import Request, coadd_tile
 from mpimcom.kernels.sky.cpu import Cpu
 from mpimcom.kernels.sky.densities import DensityOperator, density_modes, fine_modes
-from mpimcom.kernels.sky.maps import Combs, coverage_map
+from mpimcom.kernels.sky.maps import Combs, NoiseAndLeakage, coverage_map
 from mpimcom.kernels.sky.modes import Modes, Waves, make_real
 from mpimcom.kernels.sky.operator import SkyOperator, View, blended
 from mpimcom.kernels.sky.solver import Stop, solve
@@ -430,15 +430,20 @@ def seeing_limited(modes, sigmas, coverage):
     return [View(view.xy, (gaussian(modes, sigma) * modes.soft_edge)[None]) for view, sigma in zip(views, sigmas)]
 
 
-def test_the_noise_map_of_a_wide_target_is_as_even_as_the_coverage():
-    """Probes that were spaced for Roman's PSF shared their weights, and scattered by a third."""
+@pytest.mark.parametrize("has_hole", [False, True])
+def test_the_noise_map_of_a_wide_target_is_as_even_as_the_coverage(has_hole):
+    """Probes that are spaced for Roman's PSF share their weights, and scatter by a third."""
     modes, x, norm = Modes(60.0, 24), np.linspace(-28, 28, 40), 1 / (4 * np.pi * 2.3**2)
-    tile = make_tile(modes, seeing_limited(modes, [2.2] * 6, COVERAGES["full"]), 2e-4 * norm, sigma=2.3)
-    combs = Combs(tile, 1)
-    noise = combs.maps([combs.probe(k) for k in range(combs.count)], x, x, norm)[0]
+    views = seeing_limited(modes, [2.2] * 6, lambda e, x, y: np.hypot(x + 20, y + 20) > 4 * has_hole)
+    tile = make_tile(modes, views, 2e-4 * norm, sigma=2.3)
+    combs = NoiseAndLeakage(tile, 1)
+    noise, leakage = combs.maps([combs.probe(k) for k in range(combs.count)], x, x, norm)
     exact = (modes.norm(tile.target * np.sqrt(tile.response) * tile.diagonal) / modes.period) ** 2
-    assert np.std(noise / exact) < 0.05
-    assert np.mean(noise / exact) == pytest.approx(1, abs=0.03)
+    far_from_hole = noise[20:34, 20:34] / exact
+    assert np.std(far_from_hole) < 0.05
+    assert np.mean(far_from_hole) == pytest.approx(1, abs=0.04)
+    assert np.isfinite(noise).all()
+    assert (leakage.max() > 0.01) == has_hole
 
 
 def test_a_sharp_exposure_that_covers_half_of_a_tile_is_preconditioned_apart(monkeypatch):

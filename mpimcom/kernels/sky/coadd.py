@@ -11,7 +11,7 @@ from mpimcom.arrays import Complexes, Float32, Float64, Reals
 from mpimcom.kernels.mapping import Mapper
 from mpimcom.kernels.sky.detection import significance
 from mpimcom.kernels.sky.halves import halves_difference
-from mpimcom.kernels.sky.maps import Combs, coverage_map
+from mpimcom.kernels.sky.maps import NoiseAndLeakage, coverage_map
 from mpimcom.kernels.sky.modes import Waves
 from mpimcom.kernels.sky.solver import Solved
 from mpimcom.kernels.sky.tile import Tile
@@ -73,7 +73,7 @@ def coadd_tile(
     images = np.zeros((count + len(request.maps), y.size, x.size), np.float32)
     maps = dict(zip(request.maps, images[count:]))
     outputs = Waves(tile.modes, x, y, np.result_type(tile.backend.dtype, np.complex64).type)
-    combs = Combs(tile, request.seed, request.has_fine_maps) if {*"US"} & {*maps} else None
+    combs = NoiseAndLeakage(tile, request.seed, request.has_fine_maps) if {*"US"} & {*maps} else None
     exact = count + ("T" in maps)
     rough = [0.1] * (exact - count + (combs.count if combs else 0))
     progress = _Progress([*request.tolerances[:count], *rough], report)

@@ -18,7 +18,8 @@ from mpimcom.kernels.sky.tile import Tile
 from mpimcom.kernels.sky.weighting import strong_band
 from mpimcom.simd import compiled
 
-_TOOTH_SPACING = 4.6  # native pixels, or σ of a target that is wider: two teeth so far apart share little weight
+_TOOTH_SPACING = 4.6  # native pixels: far enough apart that two teeth share little weight
+_WIDE_TARGET = 1.3  # σ in native pixels, from which they must be spaced in units of that σ instead
 _TOLERANCE = 0.1
 _SLOW_SPAN = 4  # steps, over which the pace of a solve is judged on a tile with open aliases
 _RIM_REACH = 2.0  # native pixels
@@ -58,13 +59,16 @@ def _sigma(tile: Tile) -> float:
 
 
 class Combs:
-    """`probe` each number up to `count`, and then make `maps` of what they found."""
+    """`probe` each number up to `count`, and then make `maps` of what they found.
 
-    def __init__(self, tile: Tile, seed: int, may_refine: bool = True) -> None:
+    A `widening` spaces the teeth further apart. Such combs leave out the rims of holes, where their Σ is NaN.
+    """
+
+    def __init__(self, tile: Tile, seed: int, may_refine: bool = True, widening: float = 1.0) -> None:
         self.tile, self.seed, self.operator = tile, seed, tile.rough_operator
         period = tile.modes.period
         self.shifts = shifts = _FINE_SHIFTS if may_refine and tile.is_partly_thin else _SHIFTS
-        self.teeth = max(round(period / _TOOTH_SPACING / max(_sigma(tile), 1)), 1)
+        self.teeth = max(round(period / _TOOTH_SPACING / widening), 1)
         self.spacing, self.step = period / self.teeth, period / self.teeth / shifts
         self.positions = (np.arange(shifts * self.teeth) + 0.5) * self.step - period / 2  # of all the combs' teeth
         self._is_on_rim = tile.coverage.is_near_hole(_RIM_REACH, self.positions)
@@ -73,6 +77,9 @@ class Combs:
             # Teeth in a hole or on its rim err so much, and so widely, that the others need combs without them.
             spared = [Comb(x, y, ~self._is_on_rim[y::shifts, x::shifts]) for x, y, _ in self._combs]
             self._combs += [comb for comb in spared if comb.is_probed.any()]
+        self._skips_rims = widening > 1 and bool(self._is_on_rim.any())
+        if self._skips_rims:
+            del self._combs[: shifts**2]
         self.count = len(self._combs)
         self._places = [self._squares(view.xy) for view in tile.rough_views]
         self._target = (tile.target.conj() / period).astype(np.complex64)
@@ -145,7 +152,37 @@ class Combs:
         noise, leakage = along_y @ found @ along_x.T
         if self._is_on_rim.any():  # there U falls by decades from one tooth to the next
             logarithm = _cubic(apart[1]) @ np.log(found[1]) @ _cubic(apart[0]).T
-            leakage = np.where(along_y @ self._is_on_rim @ along_x.T > 0, np.exp(np.minimum(logarithm, 0)), leakage)
+            is_near_rim = along_y @ self._is_on_rim @ along_x.T > 0
+            leakage = np.where(is_near_rim, np.exp(np.minimum(logarithm, 0)), leakage)
+            if self._skips_rims:
+                noise[is_near_rim] = np.nan
+        return noise, leakage
+
+
+class NoiseAndLeakage:
+    """The combs that suit a tile. They are used as one `Combs` is.
+
+    Under a wide target, close teeth share their weights and mottle Σ. But only they can follow U across a hole's rim.
+    """
+
+    def __init__(self, tile: Tile, seed: int, may_refine: bool = True) -> None:
+        widenings = [1.0]
+        if (sigma := _sigma(tile)) > _WIDE_TARGET:
+            widenings = [1.0, sigma] if tile.coverage.firmness.any() else [sigma]
+        self._sets = [Combs(tile, seed, may_refine, widening) for widening in widenings]
+        self._combs = [(combs, number) for combs in self._sets for number in range(combs.count)]
+        self.count = len(self._combs)
+
+    def probe(self, number: int, heard: Callable[[float], None] = Stop.heard) -> Probed:
+        combs, own_number = self._combs[number]
+        return combs.probe(own_number, heard)
+
+    def maps(self, probes: Sequence[Probed], x: Float64, y: Float64, norm: float) -> tuple[Float64, Float64]:
+        first, *others = self._sets
+        noise, leakage = first.maps(probes[: first.count], x, y, norm)
+        for wide in others:
+            even_noise = wide.maps(probes[first.count :], x, y, norm)[0]
+            noise = np.where(np.isnan(even_noise), noise, even_noise)
         return noise, leakage
 
 
