@@ -18,8 +18,8 @@ if TYPE_CHECKING:
 TABLE_FORMATS = {".ecsv": "ascii.ecsv", ".csv": "ascii.csv", ".fits": "fits"}
 _HELP = "A run's config, its folder of blocks, or one block's file or address."
 # An address is not made a Path, which would change its query and show its secrets.
-Source = Annotated[Path, typer.Argument(metavar="CONFIG", help=_HELP, parser=location_of)]
-Sources = Annotated[list[Path], typer.Argument(metavar="CONFIG...", help=_HELP, parser=location_of)]
+Source = Annotated[Any, typer.Argument(metavar="CONFIG", help=_HELP, parser=location_of)]
+Sources = Annotated[list[Any], typer.Argument(metavar="CONFIG...", help=_HELP, parser=location_of)]
 Output = Annotated[Path | None, typer.Option("--output", "-o", help="Where to write; beside the blocks by default.")]
 StarLayers = Annotated[list[str] | None, typer.Option("--stars", help="A star layer to measure, or LAYER@ORDER.")]
 Ra = Annotated[str | None, typer.Option(help="Of the centre: degrees, 00:43:37.6 or 00h43m37.6s.")]

@@ -107,5 +107,5 @@ def estimate(plan: MosaicPlan) -> Estimate:
         _START_SECONDS + seconds * slowness,
         float(plan.estimates.memory_bytes.max()),
         2 * plan.recipe.kernel.shared_bytes(geometry, depth) + 5e6 * depth * plan.recipe.kernel.needs_psf,
-        np.count_nonzero(plan.estimates.exposure_counts).item() * costs.output_bytes(plan.recipe, geometry),
+        int(np.count_nonzero(plan.estimates.exposure_counts)) * costs.output_bytes(plan.recipe, geometry),
     )
