@@ -48,10 +48,10 @@ def irac(options: argparse.Namespace, scratch: Path) -> list[tuple[str, str]]:
 def night(options: argparse.Namespace, scratch: Path) -> list[tuple[str, str]]:
     """It needs Source Extractor, PSFEx and SWarp."""
     script, folder = options.shared / "time_swarp.py", options.fields.resolve() / "night"
-    pairs = [json.loads(timed([sys.executable, str(script), str(folder)], scratch)[1]) for _ in range(3)]
+    pairs = [json.loads(timed([sys.executable, str(script), str(folder), "10", "1024"], scratch)[1]) for _ in range(3)]
     median = sorted(pairs, key=lambda pair: pair["ratio"])[1]
     found = f"{median['mpimcom']:.0f} s: **{median['ratio']:.1f}** times Source Extractor, PSFEx and SWarp together"
-    return [("ten ground-based frames of 2048²: `init`, `run` and `cutout`", found)]
+    return [("ten ground-based frames of 1024²: `init`, `run` and `cutout`", found)]
 
 
 def steps(options: argparse.Namespace, scratch: Path) -> list[tuple[str, str]]:
