@@ -27,6 +27,7 @@ def demo(folder: Annotated[Path, typer.Argument(help="Where the results go.")] =
     from mpimcom.cli.progress import Progress
     from mpimcom.config.parsing import format_settings, read_settings
     from mpimcom.files import write_text
+    from mpimcom.mosaic.verdict import judge
     from mpimcom.planning.loading import load_config
     from mpimcom.report.demo_figure import demo_figure
     from mpimcom.report.page import render_report
@@ -51,5 +52,5 @@ def demo(folder: Annotated[Path, typer.Argument(help="Where the results go.")] =
     analysis, raw = analyse(config), frames[0]
     write_text(report := folder / "report.html", render_report([analysis]))
     save_figure(demo_figure(raw.science, WCS(raw.header)[raw.window.slices], analysis.mosaic), folder / "demo.png")
-    print(f"\n{analysis.mosaic.verdict()}")
+    print(f"\n{judge(analysis.mosaic, [0], analysis.stale)}")
     print(f"Picture: {folder / 'demo.png'}", f"Report:  {report}", f"Config:  {config_path}", sep="\n")

@@ -11,7 +11,7 @@ from mpimcom.geometry.window import Window
 from mpimcom.logs import get_logger
 from mpimcom.model.filters import box_greatest
 from mpimcom.model.robust import robust_sigma
-from mpimcom.products.assembly import Coadd, computed_fade
+from mpimcom.products.assembly import Coadd, wholly_computed
 from mpimcom.products.maps import HARMLESS, Flag
 from mpimcom.products.measurements import BlockMeasurements
 from mpimcom.psf.model import fwhm_by_area
@@ -100,8 +100,7 @@ def _noise_ratio(coadd: Coadd, is_sound: Mask) -> float | None:
 
 def check_block(recipe: Recipe, geometry: BlockGeometry, coadd: Coadd, left_out: int) -> BlockMeasurements:
     """`left_out` is the number of its exposures that the calibration could not use."""
-    rows, columns = computed_fade(geometry)
-    has_data = np.outer(rows > 0.999, columns > 0.999) & ~np.asarray(coadd.no_data)
+    has_data = wholly_computed(geometry) & ~np.asarray(coadd.no_data)
     own = geometry.unpadded.scaled(geometry.stamp_side).slices
     checks = BlockMeasurements(area=int(has_data[own].sum()), left_out=left_out)
     has_flags = Map.FLAGS in coadd.maps

@@ -12,7 +12,7 @@ from mpimcom.geometry.block import BlockGeometry
 from mpimcom.kernels.pixels import BlockPixels
 from mpimcom.logs import get_logger
 from mpimcom.model.filters import box_greatest
-from mpimcom.products.assembly import Coadd, Findings, computed_fade
+from mpimcom.products.assembly import Coadd, Findings, computed_fade, wholly_computed
 from mpimcom.products.correlation import noise_correlation
 from mpimcom.products.maps import Flag
 from mpimcom.products.record import reaching
@@ -136,7 +136,7 @@ class Finisher:
         if self._variance is not None and coadd.probe is not None:
             noise = np.maximum(np.asarray(coadd.maps[Map.NOISE], np.float32), 0)
             coadd.maps[Map.ERROR] = np.where(is_blank, np.nan, np.sqrt(noise * self._variance))
-            is_whole = np.outer(rows > 0.999, columns > 0.999) & ~self._no_data
+            is_whole = wholly_computed(self.geometry) & ~self._no_data
             coadd.correlation = np.array([self._correlation(*each, is_whole) for each in zip(coadd.probe, noise)])
             if self._flags is not None and self._recipe.kernel.aims_at_target:
                 self._flag_ringing(coadd, is_whole)

@@ -119,6 +119,12 @@ def computed_fade(geometry: BlockGeometry) -> list[Float64]:
     return sums
 
 
+def wholly_computed(geometry: BlockGeometry) -> Mask:
+    """Return the pixels that have the full weight of the computed stamps, and so are not faded."""
+    rows, columns = computed_fade(geometry)
+    return np.outer(rows > 0.999, columns > 0.999)
+
+
 def faded_sides(geometry: BlockGeometry) -> list[Float64]:
     """As `computed_fade`, but 1 at the array's own edges: the weight that a finished block's layers keep."""
     computed, last, fade = geometry.computed, geometry.stamps.x1, geometry.grid.fade
